@@ -1,0 +1,22 @@
+"""Large-scale black-box optimisation by cooperative co-evolution, in JAX."""
+
+from jaxcc import suites
+from jaxcc._version import __version__
+from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.cooperative import cooperative
+from jaxcc.drivers.asktell import AskTell
+from jaxcc.drivers.minimize import minimize
+from jaxcc.drivers.result import Result
+from jaxcc.drivers.run import run
+from jaxcc.drivers.scipy_bridge import scipy_method
+from jaxcc.parts.allocation import contribution, round_robin
+from jaxcc.parts.grouping import delta_grouping, fixed_groups, random_grouping
+from jaxcc.parts.protocol import Allocation, Group, Grouping, Optimizer, SizePolicy, Survey, cut
+from jaxcc.parts.sansde import sansde
+from jaxcc.parts.sizes import fixed_size, record_sizes, uniform_sizes
+from jaxcc.parts.weighting import adaptive_weighting
+from jaxcc.problem.problem import Problem
+from jaxcc.problem.structure import Structure, Terms
+from jaxcc.recipes import decc, decc_d, decc_dml, decc_g, decc_ml, decc_nw, mlcc
+from jaxcc.studies.folder import load_study
+from jaxcc.studies.study import study

@@ -1,0 +1,1 @@
+"""The cycle: joins parts into an algorithm, and runs it as pure JAX."""

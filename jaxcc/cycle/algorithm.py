@@ -1,0 +1,186 @@
+"""An algorithm: a list of stages, with the functional interface `init` and `step`."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.cycle.compiled import advance
+from jaxcc.cycle.ledger import open_ledger
+from jaxcc.cycle.state import State
+from jaxcc.cycle.sweep import Sweep
+from jaxcc.parts.evolution import uniform_in
+from jaxcc.parts.protocol import cut
+from jaxcc.parts.stage import Search, Stage, counter, int32
+from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
+from jaxcc.problem.problem import Problem, for_search
+
+
+class Info(NamedTuple):
+    """What one cycle did.
+
+    Attributes:
+        fun: The best value after it.
+        nfev: The number of points that it evaluated.
+        group_size: The size of its largest group.
+        done: Whether the run is over. Further steps change nothing.
+    """
+
+    fun: Array
+    nfev: Array
+    group_size: Array
+    done: Array
+
+
+class Setup(NamedTuple):
+    """A run's checked settings. They are data, so that other values do not recompile."""
+
+    lower: Any
+    upper: Any
+    budget: Any
+    trials_only: Any
+    sign: Any
+    target: Any
+    x0: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Algorithm:
+    """A cooperative algorithm, made by `cooperative` or a recipe. Its methods are pure.
+
+    Attributes:
+        name: What results call it.
+        members: The size of its population.
+
+    Example:
+        >>> algorithm, problem = jaxcc.decc(), jaxcc.suites.cec2008(1, dim=10)
+        >>> state = algorithm.init(jax.random.key(0), problem, max_evals=1000)
+        >>> state, info = algorithm.step(state, problem)
+        >>> int(state.nit), int(state.nfev)
+        (1, 200)
+    """
+
+    name: str = dataclasses.field(compare=False)
+    members: int
+    _stages: tuple[Stage, ...] = dataclasses.field(repr=False)
+
+    def init(
+        self,
+        key: Array,
+        problem: Problem,
+        max_evals: int | None = None,
+        *,
+        count: str = "all",
+        x0: Any = None,
+        maximize: bool = False,
+        target: float | None = None,
+    ) -> State:
+        """A new run, in which nothing has been evaluated yet. The keywords are those of `minimize`."""
+        if not isinstance(problem, Problem):
+            raise TypeError(f"expected a jaxcc.Problem, got {type(problem).__name__}")
+        budget = problem.protocol.max_evals if max_evals is None else max_evals
+        return start(
+            self, key, check_setup(self, problem.lower, problem.upper, budget, count, x0, maximize, target)
+        )
+
+    def step(self, state: State, problem: Problem) -> tuple[State, Info]:
+        """One cycle: a `lax.scan` over its groups, then its other stages. It never exceeds the budget."""
+        if (problem.dim, problem.dtype) != (state.search.x.shape[-1], state.search.x.dtype):
+            raise ValueError(
+                f"the state has {state.search.x.shape[-1]} variables of {state.search.x.dtype}, "
+                f"but the problem has {problem.dim} of {problem.dtype}"
+            )
+        return _step(self, state, for_search(problem))
+
+
+def check_setup(
+    algorithm: Algorithm,
+    lower: Any,
+    upper: Any,
+    max_evals: Any,
+    count: str,
+    x0: Any,
+    maximize: bool,
+    target: Any,
+) -> Setup:
+    one_of("count", count, ("all", "trials"))
+    integer, dtype = jnp.result_type(int), lower.dtype
+    if not is_traced(max_evals):
+        max_evals = whole_number("max_evals", max_evals, least=algorithm.members)
+        # Counting trials only, nfev can reach a little over three times the budget.
+        if max_evals > np.iinfo(integer).max // (4 if count == "trials" else 1):
+            raise ValueError(
+                f"max_evals = {max_evals} overflows the {integer.name} counters; lower it, or call "
+                'jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
+            )
+    if target is not None and not is_traced(target) and np.isnan(float(target)):
+        raise ValueError("target must be a number, got NaN")
+    return Setup(
+        lower=lower,
+        upper=upper,
+        budget=jnp.asarray(max_evals, integer),
+        trials_only=np.bool_(count == "trials"),
+        sign=dtype.type(-1 if maximize else 1),
+        target=jnp.asarray(np.nan if target is None else target, dtype),
+        x0=None if x0 is None else check_start(x0, lower, upper),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
+    lower, upper = setup.lower, setup.upper
+    dim, dtype = len(lower), lower.dtype
+    population_key, run_key = jax.random.split(key)
+    population = uniform_in(jax.random.uniform(population_key, (dim, algorithm.members), dtype), lower, upper)
+    if setup.x0 is not None:
+        population = population.at[:, 0].set(setup.x0)
+    most_groups = max(stage.most_groups(dim) for stage in algorithm._stages if isinstance(stage, Sweep))
+    groups = cut(jnp.arange(dim), dim)
+    search = Search(
+        population=population,
+        x=population[:, 0],
+        lower=lower,
+        upper=upper,
+        value=jnp.array(jnp.inf, dtype),
+        row_values=jnp.full(algorithm.members, jnp.inf, dtype),
+        unscored=jnp.array(True),
+        groups=groups._replace(edges=groups.edges[: most_groups + 1]),
+        generations=int32(1),
+        links=jnp.full(dim, -1, jnp.int32),
+    )
+    words = jax.random.bits(run_key, (2,), jnp.uint32)
+    ledger = open_ledger(words, search, setup.budget, setup.trials_only, setup.sign, setup.target)
+    state = State(
+        search, tuple(stage.init(search) for stage in algorithm._stages), ledger, int32(0), counter()
+    )
+    # A part may start its memory with Python numbers; their weak types would force a second compilation.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+def advance_by(algorithm: Algorithm, state: State, problem: Problem, evals: Array, cycles: Array) -> State:
+    """Run until the run is done, or has gone on for `evals` more evaluations or `cycles` more cycles."""
+
+    def going(now: State) -> Array:
+        return (now.nfev - state.nfev < evals) & (now.cycles - state.cycles < cycles)
+
+    return advance(algorithm._stages, state, problem, going)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(algorithm: Algorithm, state: State, problem: Problem) -> tuple[State, Info]:
+    after = advance(algorithm._stages, state, problem, lambda now: now.cycles == state.cycles)
+    return after, Info(
+        after.fun, after.nfev - state.nfev, jnp.diff(after.search.groups.edges).max(), after.done
+    )
+
+
+def diagnostics_of(algorithm: Algorithm, state: State) -> dict[str, Array]:
+    reports = [
+        stage.report(memory, len(state.search.x))
+        for stage, memory in zip(algorithm._stages, state.memories, strict=True)
+    ]
+    return {name: value for report in reports for name, value in report.items()}

@@ -1,0 +1,118 @@
+"""The one place where evaluations are counted, NaN is ranked and the best point is kept."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.parts.stage import Move, Search, counter, select
+
+EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
+
+
+class Ledger(NamedTuple):
+    words: Array  # The run's seed.
+    batches: Array
+    nfev: Array
+    njev: Array
+    spent: Array  # What the budget has been charged.
+    budget: Array
+    trials_only: Array
+    sign: Array  # -1 to maximise. Everything below is in the minimised sign.
+    target: Array  # NaN for none.
+    exhausted: Array  # Whether the next batch did not fit.
+    best: Array
+    # The best point of earlier stages: a restart may have taken the context vector away from it.
+    kept_x: Array
+    kept_value: Array
+    marks: Array
+    history: Array  # The best value after the last batch that ended within each mark.
+
+    @property
+    def done(self) -> Array:
+        return self.exhausted | (self.best <= self.target)
+
+
+def history_marks(budget: Array, members: int) -> Array:
+    percent = jnp.arange(1, 101)
+    regular = budget // 100 * percent + budget % 100 * percent // 100
+    ratios = np.geomspace(0.01, 1, EARLY_MARKS, endpoint=False, dtype=np.float32)
+    early = (ratios * regular[0].astype(jnp.float32)).astype(int)
+    return jnp.maximum(jnp.concatenate([early, regular]), members)
+
+
+def open_ledger(
+    words: Array, search: Search, budget: Array, trials_only: Array, sign: Array, target: Array
+) -> Ledger:
+    marks = history_marks(budget, len(search.row_values))
+    return Ledger(
+        words=words,
+        batches=jnp.uint32(0),
+        nfev=counter(),
+        njev=counter(),
+        spent=counter(),
+        budget=budget,
+        trials_only=trials_only,
+        sign=sign,
+        target=sign * target,
+        exhausted=jnp.array(False),
+        best=search.value,
+        kept_x=search.x,
+        kept_value=search.value,
+        marks=marks,
+        history=jnp.full(marks.shape, search.value),
+    )
+
+
+def with_budget(ledger: Ledger, budget: Array, members: int) -> Ledger:
+    """Carry on under a larger budget. A new mark that has passed falls back to the old mark before it."""
+    marks = history_marks(budget, members)
+    earlier = jnp.maximum(jnp.searchsorted(ledger.marks, marks, side="right") - 1, 0)
+    passed = marks < ledger.spent
+    return ledger._replace(
+        budget=budget,
+        exhausted=jnp.array(False),
+        marks=jnp.where(passed, ledger.marks[earlier], marks),
+        history=jnp.where(passed, ledger.history[earlier], ledger.best),
+    )
+
+
+def admit(ledger: Ledger, move: Move, wanted: Array) -> tuple[Ledger, Array]:
+    """Whether a batch that is wanted may run. The first one that does not fit ends the run."""
+    wanted &= ~ledger.done
+    fits = move.size <= ledger.budget - ledger.spent
+    if move.kind == "review":
+        fits |= ledger.trials_only
+    return ledger._replace(exhausted=ledger.exhausted | (wanted & ~fits)), wanted & fits
+
+
+def ranked(ledger: Ledger, returned: Array) -> Array:
+    """The objective's values as the parts see them: lower is better, and NaN is +inf."""
+    return jnp.where(jnp.isnan(returned), jnp.inf, ledger.sign * returned)
+
+
+def record(
+    ledger: Ledger, search: Search, points: Array, values: Array, evaluated: Array, is_trial: bool
+) -> tuple[Ledger, Search]:
+    """Count `evaluated` points, and let a strictly better one of `points` become the context vector."""
+    winner = jnp.argmin(values)
+    improves = (evaluated > 0) & (values[winner] < search.value)
+    x, value = select(improves, (points[:, winner], values[winner]), (search.x, search.value))
+    spent = ledger.spent + (evaluated if is_trial else jnp.where(ledger.trials_only, 0, evaluated))
+    best = jnp.minimum(ledger.best, value)
+    ledger = ledger._replace(
+        batches=ledger.batches + (evaluated > 0).astype(jnp.uint32),
+        nfev=ledger.nfev + evaluated,
+        spent=spent,
+        best=best,
+        history=jnp.where(ledger.marks >= spent, best, ledger.history),
+    )
+    return ledger, search._replace(x=x, value=value)
+
+
+def keep_best(ledger: Ledger, search: Search) -> Ledger:
+    x, value = select(
+        search.value < ledger.kept_value, (search.x, search.value), (ledger.kept_x, ledger.kept_value)
+    )
+    return ledger._replace(kept_x=x, kept_value=value)

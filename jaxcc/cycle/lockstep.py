@@ -1,0 +1,37 @@
+"""Control flow that stays real under `vmap`.
+
+With a condition that differs between runs, `vmap` executes every branch and copies the whole state in
+every iteration. These helpers reduce the condition over the runs first, so that one kernel runs a single
+seed at its true width, and a batch of seeds at the width of its widest.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax import Array, lax
+
+from jaxcc.parts.stage import select
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def most(value: Array) -> Array:
+    """The largest `value` among the runs that are vmapped together; for booleans, whether any is true."""
+    return value
+
+
+@most.def_vmap
+def _most_of_batch(axis_size: int, in_batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return most(values.max(axis=0) if in_batched[0] else values), False
+
+
+def if_any(condition: Array, change: Callable[[T], T], state: T) -> T:
+    """Apply `change` if any run needs it. `change` must leave the other runs as they are."""
+    return lax.cond(most(condition), change, lambda same: same, state)
+
+
+def when(condition: Array, change: Callable[[T], T], state: T) -> T:
+    """Apply `change` in the runs where `condition` holds, at no cost if there are none."""
+    return if_any(condition, lambda old: select(condition, change(old), old), state)

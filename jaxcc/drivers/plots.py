@@ -1,0 +1,50 @@
+"""Plots that results and reports share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+def new_axes() -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def plain(text: str) -> str:
+    """Text that Matplotlib will neither read as mathematics nor hide from a legend."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def draw_convergence(ax: Any, histories: Mapping[str, Any], colours: Mapping[str, Any] | None = None) -> Any:
+    """The median of each history's runs, in a band between the quartiles."""
+    drawn = []
+    for name, history in histories.items():
+        evals = np.atleast_2d(history.evals).max(axis=0)
+        # Order statistics, not interpolation, so that an infinite run does not spoil the rest.
+        quartiles = np.quantile(np.atleast_2d(history.best), [0.25, 0.5, 0.75], axis=0, method="nearest")
+        quartiles = np.where(np.isfinite(quartiles), quartiles, np.nan)
+        (line,) = ax.plot(evals, quartiles[1], label=plain(name), color=(colours or {}).get(name))
+        ax.fill_between(evals, quartiles[0], quartiles[2], color=line.get_color(), alpha=0.2, linewidth=0)
+        drawn.append(quartiles[np.isfinite(quartiles)])
+    _choose_scale(ax, np.concatenate(drawn))
+    ax.set(xlabel="evaluations", ylabel="best value")
+    ax.ticklabel_format(axis="x", scilimits=(0, 4))
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _choose_scale(ax: Any, values: np.ndarray) -> None:
+    positive = values[values > 0]
+    if positive.size == 0 or values.min() < 0 or positive.max() < 100 * positive.min():
+        return
+    if values.min() > 0:
+        ax.set_yscale("log")
+        return
+    # A logarithmic axis cannot hold an exact 0: give it a linear stretch at the foot.
+    low, high = max(np.floor(np.log10(positive.min())), -300), np.ceil(np.log10(positive.max()))
+    ax.set_yscale("symlog", linthresh=10**low, linscale=max(1, (high - low) / 12))
+    ax.set_yticks([0, *10 ** np.arange(low, high + 1, np.ceil((high - low) / 6))])
+    ax.set_ylim(-0.3 * 10**low, 3 * positive.max())

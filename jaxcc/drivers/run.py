@@ -1,0 +1,69 @@
+"""A whole run as one pure function, and the keys that runs start from."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.cycle.algorithm import Algorithm, advance_by
+from jaxcc.cycle.state import State
+from jaxcc.drivers.result import Result, result_of
+from jaxcc.problem.checks import whole_number
+from jaxcc.problem.problem import Problem, for_search
+from jaxcc.recipes import as_algorithm
+
+
+def as_key(seed: Any) -> Array:
+    """A typed JAX key from a whole number, or from a typed or raw key."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        if seed.shape != ():
+            raise ValueError(f"expected one key, got shape {seed.shape}; use runs or jax.vmap for several")
+        return seed
+    if isinstance(seed, jax.Array | np.ndarray) and seed.ndim == 1 and seed.dtype == np.uint32:
+        return jax.random.wrap_key_data(jnp.asarray(seed))
+    number = whole_number("seed", seed, 0, 2**64 - 1)
+    # jax.random.key drops the upper 32 bits unless 64-bit mode is on.
+    return jax.random.wrap_key_data(
+        jnp.array(np.array(divmod(number, 2**32), np.uint32)), impl="threefry2x32"
+    )
+
+
+def unlimited() -> np.integer:
+    integer = jnp.result_type(int)
+    return integer.type(np.iinfo(integer).max)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _finish(algorithm: Algorithm, state: State, problem: Problem) -> State:
+    return advance_by(algorithm, state, problem, jnp.asarray(unlimited()), jnp.asarray(unlimited()))
+
+
+def run(
+    algorithm: str | Algorithm,
+    problem: Problem,
+    key: Array,
+    max_evals: int | None = None,
+    *,
+    count: str = "all",
+    x0: Any = None,
+    maximize: bool = False,
+    target: float | None = None,
+) -> Result:
+    """One whole run, as a pure function that is open to `jit` and `vmap`.
+
+    The keywords are those of `minimize`, whose run r has the key `jax.random.fold_in(jax.random.key(seed), r)`.
+
+    Example:
+        >>> problem, keys = jaxcc.suites.cec2008(1, dim=10), jax.random.split(jax.random.key(0), 3)
+        >>> results = jax.vmap(lambda key: jaxcc.run(jaxcc.decc(), problem, key, max_evals=1000))(keys)
+        >>> results.x.shape
+        (3, 10)
+    """
+    algorithm = as_algorithm(algorithm)
+    state = algorithm.init(
+        as_key(key), problem, max_evals, count=count, x0=x0, maximize=maximize, target=target
+    )
+    return result_of(algorithm, _finish(algorithm, state, for_search(problem)))

@@ -1,0 +1,62 @@
+"""jaxcc as a method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcc.drivers.minimize import minimize
+from jaxcc.drivers.result import Result
+
+_SCIPY_NAMES = {"maxfev": "max_evals", "disp": "progress"}
+
+
+def _for_scipy(result: Result) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    names = ("x", "fun", "nfev", "nit", "success", "status", "message", "history", "algorithm")
+    return OptimizeResult({name: getattr(result, name) for name in names})
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: np.ndarray,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> Any:
+    """A `method` for `scipy.optimize.minimize`. Its `options` are keywords of `jaxcc.minimize`.
+
+    `jit` defaults to false here. SciPy's `maxfev` and `disp` stand for `max_evals` and `progress`.
+
+    Example:
+        >>> import scipy.optimize
+        >>> found = scipy.optimize.minimize(
+        ...     lambda x: np.sum((x - 1) ** 2), np.zeros(3), bounds=[(-5, 5)] * 3, method=jaxcc.scipy_method
+        ... )
+        >>> found.x.round(2).tolist()
+        [1.0, 1.0, 1.0]
+    """
+    if constraints:
+        raise ValueError("jaxcc handles bounds only: add a penalty to the objective in place of constraints")
+    if bounds is None:
+        raise ValueError("jaxcc searches a box: pass finite bounds to scipy.optimize.minimize")
+    options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
+    # SciPy asks methods to accept what they do not know, since it may pass more in future.
+    unused = [name for name in options if name not in inspect.signature(minimize).parameters]
+    if unused:
+        warnings.warn(f"jaxcc does not use {', '.join(unused)}", RuntimeWarning, stacklevel=3)
+
+    def on_cycle(result: Result) -> Any:
+        assert callback is not None
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            return callback(intermediate_result=_for_scipy(result))
+        return callback(result.x)
+
+    used = {"jit": False} | {name: value for name, value in options.items() if name not in unused}
+    return _for_scipy(minimize(fun, bounds=bounds, x0=x0, args=args, callback=callback and on_cycle, **used))

@@ -1,0 +1,77 @@
+"""The loop between compiled chunks: progress, callbacks and checkpoints. None changes a run's path."""
+
+import dataclasses
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcc.cycle.state import State
+from jaxcc.drivers.fleets import Fleet
+from jaxcc.drivers.host import HostRuns
+from jaxcc.drivers.result import RUNNING, STOPPED, Result
+from jaxcc.drivers.run import unlimited
+
+_CHUNK_SECONDS = 1.0
+_SAVING_SHARE = 0.05  # The most of the time that goes to checkpoints.
+
+
+def progress_bar(show: bool, total: float, **options: Any) -> Any:
+    """A bar on standard error, for terminals and notebooks only."""
+    from tqdm import tqdm
+
+    if show and "ipykernel" in sys.modules:
+        from tqdm.auto import tqdm as notebook_tqdm
+
+        return notebook_tqdm(total=total, **options)
+    return tqdm(total=total, disable=None if show else True, **options)
+
+
+def _asks_to_stop(callback: Callable[[Result], Any], results: Result) -> bool:
+    try:
+        return bool(callback(results))
+    except StopIteration:
+        return True
+
+
+def supervise(
+    fleet: Fleet,
+    bar: Any = None,
+    callback: Callable[[Result], Any] | None = None,
+    save: Callable[[State], None] | None = None,
+    abandoned: Callable[[], bool] = lambda: False,
+) -> Result:
+    """Advance a fleet to its end. With a callback, a chunk is one cycle; otherwise about a second."""
+    most, results = unlimited(), fleet.results()
+    evals, next_save, stopped, unsaved = 1.0, 0.0, False, False
+    began = time.monotonic()
+
+    def clock() -> float:
+        return fleet.agree(time.monotonic() - began)
+
+    if save and (results.status == RUNNING).any():
+        save(fleet.states())  # A path that cannot be written fails before any evaluation is spent.
+    while (results.status == RUNNING).any() and not stopped:
+        before = clock()
+        try:
+            fleet.advance(*((most, type(most)(1)) if callback else (type(most)(evals), most)))
+        except BaseException:
+            if save and isinstance(fleet, HostRuns):
+                save(fleet.states())  # Costly evaluations are kept, up to the batch that failed.
+            raise
+        now, results, unsaved = clock(), fleet.results(), True
+        evals = min(max(1, evals * min(8, _CHUNK_SECONDS / max(now - before, 1e-6))), 1e9)
+        if save and now >= next_save:
+            save(fleet.states())
+            next_save, unsaved = now + (clock() - now) / _SAVING_SHARE, False
+        if bar is not None:
+            bar.set_postfix_str(
+                f"median {np.quantile(results.fun, 0.5, method='nearest'):.4g}", refresh=False
+            )
+            bar.update(int(results.history.evals[:, -1].sum()) - bar.n)
+        stopped = abandoned() or (callback is not None and _asks_to_stop(callback, results))
+    if save and unsaved:
+        save(fleet.states())
+    return dataclasses.replace(results, status=np.where(results.status == RUNNING, STOPPED, results.status))

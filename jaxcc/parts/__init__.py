@@ -1,0 +1,1 @@
+"""The parts of an algorithm. They propose batches and accept values, and never see an objective."""

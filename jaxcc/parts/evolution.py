@@ -1,0 +1,46 @@
+"""The operators that the differential evolutions share."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcc.parts import draws
+from jaxcc.problem.numerics import computed_once
+
+
+def rotations(population: Array, offsets: list[Array]) -> list[Array]:
+    """Donors: for each offset, member i gets member i + offset. Slices vectorise, and a gather does not."""
+    members = population.shape[1]
+    twice = jnp.concatenate([population, population], axis=1)
+    return [
+        lax.dynamic_slice_in_dim(twice, offset, members, axis=1, allow_negative_indices=False)
+        for offset in offsets
+    ]
+
+
+def crossover_mask(key: Array, stream: int, shape: tuple[int, ...], size: Array, rate: Array) -> Array:
+    """Binomial crossover. A member that drew none of the first `size` rows gets one at random."""
+    # Drawing each member's first crossed row, which is geometric, saves a pass to look for empty members.
+    first = jnp.floor(jnp.log(draws.uniform(key, stream, shape[1:])) / jnp.log1p(-rate))
+    drew_one = first < size.astype(jnp.float32)
+    spare = draws.integers(key, stream + 1, shape[1:], size).astype(jnp.float32)
+    first, rate = (
+        computed_once(jnp.where(drew_one, first, spare)),
+        computed_once(jnp.where(drew_one, rate, 0)),
+    )
+    row = jnp.arange(shape[0], dtype=jnp.float32)[:, None]
+    return (row == first) | ((row > first) & (draws.uniform(key, stream + 2, shape) < rate))
+
+
+def reflect(points: Array, lower: Array, upper: Array) -> Array:
+    """Bring back a point beyond a bound by its excess, modulo the width of the box."""
+    width = upper - lower
+    above = points > upper
+    excess = jnp.where(above, points - upper, lower - points)
+    # The remainder operation calls the C library for each element; this form vectorises.
+    inside = excess - jnp.floor(excess * (1 / jnp.where(width > 0, width, 1))) * width
+    return jnp.where(above, upper - inside, jnp.where(excess > 0, lower + inside, points))
+
+
+def uniform_in(unit: Array, lower: Array, upper: Array) -> Array:
+    """Points of a box, one a column, from uniform numbers."""
+    return jnp.minimum(lower[:, None] + unit * (upper - lower)[:, None], upper[:, None])

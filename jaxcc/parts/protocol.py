@@ -1,0 +1,151 @@
+"""What a part is: the records that it is handed, and the methods that it needs.
+
+Arrays of points hold one point a column, shape (variables, points). Groups are then whole rows, and a
+number for each point broadcasts as it stands.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Memory = Any  # A pytree of arrays that a part carries from call to call, with fixed shapes and types.
+
+
+class Group(NamedTuple):
+    """One group of variables during a visit, as an `Optimizer` sees it.
+
+    Attributes:
+        population: The members' values for the group, shape `(width, members)`.
+        values: Each member's value in the context vector. NaN has become +inf; lower is better.
+        lower: The lower bounds, shape `(width, 1)`.
+        upper: The upper bounds, likewise.
+        size: How many of the rows are variables. The others are padding: what is put there is ignored.
+        generation: The number of generations done in this visit.
+        generations: The number that the visit will have.
+        notes: The group's rows of what the optimiser's `init_notes` made, if it has that method.
+    """
+
+    population: Array
+    values: Array
+    lower: Array
+    upper: Array
+    size: Array
+    generation: Array | int
+    generations: Array | int
+    notes: Any
+
+
+class Optimizer(Protocol):
+    """A subcomponent optimiser: runs generations on one group at a time.
+
+    To keep something for each variable, such as an archive, add a method `init_notes(population)` that
+    returns arrays with one row a variable. Each visit gets its rows as `group.notes`.
+    """
+
+    def init(self, population: Array) -> Memory:
+        """The first memory, given the whole population."""
+
+    def ask(self, memory: Memory, key: Array, group: Group) -> tuple[Memory, Array]:
+        """Trial points, shaped as `group.population`. The cycle clips them to the box."""
+
+    def tell(self, memory: Memory, group: Group, trials: Array, values: Array) -> tuple[Memory, Group]:
+        """The group with its new `population`, `values` and `notes`."""
+
+
+class Groups(NamedTuple):
+    """A division of the variables, made by `cut`: group k is `order[edges[k]:edges[k + 1]]`."""
+
+    order: Array
+    edges: Array
+    total: Array  # The number of groups.
+
+
+class Survey(NamedTuple):
+    """What a `Grouping` may look at.
+
+    Attributes:
+        population: Shape `(variables, members)`.
+        x: The context vector.
+        links: A label for each variable, shared by those found to interact; -1 for the others.
+    """
+
+    population: Array
+    x: Array
+    links: Array
+
+
+class Grouping(Protocol):
+    """Divides the variables at the start of each cycle.
+
+    Groups may hold at most `size` variables. For others, add a method `widths(dim, sizes)` that returns
+    the widths to compile for: each cycle is padded to the least of them that holds its largest group.
+    """
+
+    def init(self, population: Array) -> Memory:
+        """The first memory, given the whole population."""
+
+    def split(self, memory: Memory, key: Array, survey: Survey, size: Array) -> tuple[Memory, Groups]:
+        """This cycle's groups, made with `cut`. `size` is the size policy's choice."""
+
+
+class SizePolicy(Protocol):
+    """Chooses each cycle's group size from a fixed set."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The sizes that it chooses from."""
+
+    def init(self, value: Array) -> Memory:
+        """The first memory. `value` is +inf, in the problem's dtype."""
+
+    def choose(self, memory: Memory, key: Array, value: Array) -> tuple[Memory, Array]:
+        """An index into `sizes`, given the best value so far."""
+
+
+class Allocation(Protocol):
+    """Chooses which group to visit next, and when the cycle ends. A cycle starts with group 0."""
+
+    def init(self, most_groups: int, value: Array) -> Memory:
+        """The first memory. `value` is +inf, in the problem's dtype."""
+
+    def next(
+        self, memory: Memory, group: Array, gain: Array, visits: Array, total: Array
+    ) -> tuple[Memory, Array]:
+        """The next of `total` groups, or -1 to end the cycle, after `visits` visits of this cycle.
+
+        The last visit was to `group`, and lowered the best value by `gain`.
+        """
+
+
+def cut(order: Array, size: Array | int, labels: Array | None = None) -> Groups:
+    """Cut an order of the variables into groups of `size`. The last may be shorter.
+
+    Args:
+        order: A permutation of the variables.
+        size: The most that a group holds: one number, or with `labels` one for each place in `order`.
+        labels: A label for each place in `order`. A new group also starts wherever it changes.
+
+    Example:
+        >>> groups = jaxcc.cut(jnp.array([4, 2, 0, 1, 3]), 2)
+        >>> int(groups.total), groups.edges[:4].tolist()
+        (3, [0, 2, 4, 5])
+    """
+    order, size = jnp.asarray(order, jnp.int32), jnp.asarray(size, jnp.int32)
+    dim = len(order)
+    if labels is None:
+        total = -(-dim // size)
+        return Groups(
+            order, jnp.minimum(jnp.minimum(jnp.arange(dim + 1, dtype=jnp.int32), total) * size, dim), total
+        )
+    place = jnp.arange(dim, dtype=jnp.int32)
+    label_start = lax.cummax(jnp.where(labels != jnp.roll(labels, 1), place, 0))
+    starts = (place - label_start) % size == 0
+    edges = jnp.flatnonzero(starts, size=dim + 1, fill_value=dim).astype(jnp.int32)
+    return Groups(order, edges, starts.sum(dtype=jnp.int32))
+
+
+def gain_of(before: Array, after: Array) -> Array:
+    """How far a value fell: 0 where it did not, or where either value is not finite."""
+    fall = before - after
+    return jnp.where(jnp.isfinite(fall) & (fall > 0), fall, 0)

@@ -1,0 +1,143 @@
+"""SaNSDE: self-adaptive differential evolution with neighbourhood search (Yang, Tang and Yao, CEC 2008)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcc.parts import draws
+from jaxcc.parts.evolution import crossover_mask, reflect, rotations
+from jaxcc.parts.protocol import Group, Optimizer, gain_of
+from jaxcc.parts.stage import int32, select
+from jaxcc.problem.checks import whole_number
+from jaxcc.problem.numerics import computed_once
+
+LEARNING_PERIOD = 24
+RATE_PERIOD = 5
+
+
+class Learning(NamedTuple):
+    """Everything that a visit forgets, unless learning is carried."""
+
+    generation: Array
+    odds: Array  # p, of mutating towards the best; fp, of a normal F.
+    tallies: Array  # [p or fp, option taken or not, success or failure]
+    gain: Array
+    gain_times_rate: Array
+    rates: Array  # Each member's CR.
+    choices: Array  # Each member's two options in this generation.
+
+
+class SansdeMemory(NamedTuple):
+    mean_rate: Array
+    learning: Learning
+
+
+class Draws(NamedTuple):
+    """The random part of one generation."""
+
+    choices: Array
+    scale: Array
+    offsets: list[Array]
+    rates: Array
+    crossed: Array
+
+
+def _unlearned(members: int, dtype: jnp.dtype) -> Learning:
+    zero = jnp.zeros((), dtype)
+    return Learning(
+        generation=int32(0),
+        odds=jnp.full(2, 0.5, jnp.float32),
+        tallies=jnp.ones((2, 2, 2), jnp.float32),
+        gain=zero,
+        gain_times_rate=zero,
+        rates=jnp.zeros(members, jnp.float32),
+        choices=jnp.zeros((2, members), bool),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Sansde:
+    differences: int
+    carry: bool
+
+    def init(self, population: Array) -> SansdeMemory:
+        return SansdeMemory(jnp.float32(0.5), _unlearned(population.shape[1], population.dtype))
+
+    def draw(self, memory: SansdeMemory, key: Array, group: Group) -> Draws:
+        learning, shape = memory.learning, group.population.shape
+        members = shape[1]
+        choices = computed_once(draws.uniform(key, 0, (2, members))) < learning.odds[:, None]
+        unit = draws.uniform(key, 1, (members,))
+        scale = jnp.where(choices[1], jnp.abs(0.5 + 0.3 * draws.normal(unit)), draws.half_cauchy(unit))
+        fresh_rates = draws.normal_in_unit_interval(draws.uniform(key, 2, (members,)), memory.mean_rate, 0.1)
+        rates = computed_once(jnp.where(learning.generation % RATE_PERIOD == 0, fresh_rates, learning.rates))
+        crossed = crossover_mask(key, 4, shape, group.size, rates)
+        return Draws(choices, computed_once(scale), draws.distinct(key, 3, 4, members), rates, crossed)
+
+    def ask(self, memory: SansdeMemory, key: Array, group: Group) -> tuple[SansdeMemory, Array]:
+        x = group.population
+        if not self.carry:
+            unlearned = _unlearned(x.shape[1], x.dtype)
+            memory = memory._replace(learning=select(group.generation == 0, unlearned, memory.learning))
+        drawn = self.draw(memory, key, group)
+        a, b, c, d = rotations(x, drawn.offsets)
+        scale, best = drawn.scale.astype(x.dtype), x[:, jnp.argmin(group.values), None]
+        spread = a - b + c - d if self.differences == 2 else a - b
+        mutant = jnp.where(drawn.choices[0], x + scale * (best - x + spread), c + scale * (a - b))
+        trials = jnp.where(drawn.crossed, reflect(mutant, group.lower, group.upper), x)
+        learning = memory.learning._replace(rates=drawn.rates, choices=drawn.choices)
+        return memory._replace(learning=learning), trials
+
+    def tell(
+        self, memory: SansdeMemory, group: Group, trials: Array, values: Array
+    ) -> tuple[SansdeMemory, Group]:
+        won = values <= group.values
+        survivors = group._replace(
+            population=jnp.where(won, trials, group.population), values=jnp.where(won, values, group.values)
+        )
+        too_short_to_learn = isinstance(group.generations, int) and group.generations == 1 and not self.carry
+        if too_short_to_learn:
+            return memory._replace(learning=_unlearned(len(values), values.dtype)), survivors
+        return _learn(memory, won, gain_of(group.values, values)), survivors
+
+
+def _learn(memory: SansdeMemory, won: Array, gains: Array) -> SansdeMemory:
+    learning = memory.learning
+    taken = jnp.stack([learning.choices, ~learning.choices], axis=1)
+    outcomes = taken[:, :, None] & jnp.stack([won, ~won])
+    learning = learning._replace(
+        generation=(learning.generation + 1) % (LEARNING_PERIOD * RATE_PERIOD),
+        tallies=learning.tallies + outcomes.sum(axis=-1, dtype=jnp.float32),
+        gain=learning.gain + gains.sum(),
+        gain_times_rate=learning.gain_times_rate + (gains * learning.rates.astype(gains.dtype)).sum(),
+    )
+    success_rates = learning.tallies[..., 0] / learning.tallies.sum(axis=-1)
+    mean_rate = (learning.gain_times_rate / learning.gain).astype(jnp.float32)
+    updated = SansdeMemory(
+        jnp.where(jnp.isfinite(mean_rate), mean_rate, memory.mean_rate),
+        _unlearned(len(won), gains.dtype)._replace(
+            generation=learning.generation,
+            odds=success_rates[:, 0] / success_rates.sum(axis=1),
+            rates=learning.rates,
+            choices=learning.choices,
+        ),
+    )
+    return select(learning.generation % LEARNING_PERIOD == 0, updated, memory._replace(learning=learning))
+
+
+def sansde(*, differences: int = 2, carry: bool = False) -> Optimizer:
+    """SaNSDE, the subcomponent optimiser of the paper's five algorithms (Yang, Tang and Yao, CEC 2008).
+
+    The mutant is `x + F (best - x) + F (a - b + c - d)` or `c + F (a - b)`. It learns which to use, whether
+    F is normal or Cauchy, and the mean crossover rate.
+
+    Args:
+        differences: 2, or 1 to leave out `+ c - d`.
+        carry: Keep what was learned from one visit to the next. The published algorithms do not.
+
+    Example:
+        >>> algorithm = jaxcc.decc_ml(optimizer=jaxcc.sansde(carry=True))
+    """
+    return Sansde(whole_number("differences", differences, 1, 2), bool(carry))

@@ -1,0 +1,105 @@
+"""Size policies: which group size a cycle uses."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcc.parts import draws
+from jaxcc.parts.protocol import SizePolicy
+from jaxcc.parts.stage import int32
+from jaxcc.problem.checks import whole_number
+
+PAPER_SIZES = (5, 10, 25, 50, 100)
+
+
+def _checked(sizes: Iterable[int]) -> tuple[int, ...]:
+    checked = tuple(whole_number("a group size", size) for size in sizes)
+    if not checked:
+        raise ValueError("sizes must hold at least one group size")
+    return checked
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedSize:
+    sizes: tuple[int, ...]
+
+    def init(self, value: Array) -> None:
+        return None
+
+    def choose(self, memory: None, key: Array, value: Array) -> tuple[None, Array]:
+        return memory, int32(0)
+
+
+def fixed_size(size: int) -> SizePolicy:
+    """The same group size in every cycle. `cooperative` also takes the bare number.
+
+    Example:
+        >>> jaxcc.fixed_size(100).sizes
+        (100,)
+    """
+    return FixedSize(_checked([size]))
+
+
+class LastCycle(NamedTuple):
+    choice: Array  # -1 before the first cycle.
+    value: Array  # At its start.
+
+
+@dataclasses.dataclass(frozen=True)
+class UniformSizes:
+    sizes: tuple[int, ...]
+
+    def init(self, value: Array) -> LastCycle:
+        return LastCycle(int32(-1), value)
+
+    def choose(self, last: LastCycle, key: Array, value: Array) -> tuple[LastCycle, Array]:
+        keep = (last.choice >= 0) & (value < last.value)
+        choice = jnp.where(keep, last.choice, draws.integers(key, 0, (), len(self.sizes)))
+        return LastCycle(choice, value), choice
+
+
+def uniform_sizes(sizes: Iterable[int] = PAPER_SIZES) -> SizePolicy:
+    """DECC-ML's rule: keep a size while cycles improve the best value, then draw another uniformly.
+
+    Example:
+        >>> algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 4, 8]))
+    """
+    return UniformSizes(_checked(sizes))
+
+
+class Records(NamedTuple):
+    last: LastCycle
+    records: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class RecordSizes:
+    sizes: tuple[int, ...]
+
+    def init(self, value: Array) -> Records:
+        return Records(LastCycle(int32(-1), value), jnp.ones(len(self.sizes), value.dtype))
+
+    def choose(self, memory: Records, key: Array, value: Array) -> tuple[Records, Array]:
+        before = memory.last.value
+        record = jnp.where(jnp.isfinite(before) & (before != 0), (before - value) / jnp.abs(before), 0)
+        # Where the best value changes sign a record can be huge; far below this cap it already always wins.
+        record = jnp.minimum(record, 1e6)
+        records = jnp.where(
+            jnp.arange(len(self.sizes), dtype=jnp.int32) == memory.last.choice, record, memory.records
+        )
+        records = jnp.where((records < 1e-4).all(), 1, records)
+        choice = int32(jax.random.categorical(key, 7 * (records - records.max())))
+        return Records(LastCycle(choice, value), records), choice
+
+
+def record_sizes(sizes: Iterable[int] = PAPER_SIZES) -> SizePolicy:
+    """MLCC's rule: draw a size with odds exp(7 r), r being the relative gain of its last cycle.
+
+    Example:
+        >>> algorithm = jaxcc.mlcc(sizes=jaxcc.record_sizes([10, 50]))
+    """
+    return RecordSizes(_checked(sizes))

@@ -1,0 +1,1 @@
+"""What is minimised: bounds, objective and declared structure. Imports no other layer."""

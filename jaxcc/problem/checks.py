@@ -1,0 +1,119 @@
+"""Checks of users' input, shared by every layer."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """`value` as an int. Floats such as 1e5 are accepted where they are whole."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise ValueError(f"{name} must be a whole number, got {value!r}")
+    number = math.trunc(value)
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {number}")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most}, got {number}")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in list(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def resolve_dtype(dtype: Any) -> np.dtype:
+    """The float type to work in: JAX's default unless one is asked for."""
+    default = jnp.result_type(float)
+    if dtype is None:
+        return default
+    resolved = np.dtype(dtype)
+    one_of("dtype", resolved.name, ("float32", "float64"))
+    if resolved.itemsize > default.itemsize:
+        raise ValueError(
+            'float64 needs JAX\'s 64-bit mode: put jax.config.update("jax_enable_x64", True) '
+            "at the start of the program"
+        )
+    return resolved
+
+
+def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype) -> tuple[Any, Any]:
+    """Bounds as two vectors of `dtype`. Scalars become views, so a huge `dim` allocates nothing yet."""
+    if lower is None or upper is None:
+        raise ValueError("the search needs a box: give both lower and upper bounds")
+    traced = is_traced(lower, upper)
+    if traced:
+        lower, upper = jnp.asarray(lower, dtype), jnp.asarray(upper, dtype)
+    else:
+        lower, upper = _as_floats("lower", lower), _as_floats("upper", upper)
+    lengths = {"dim": whole_number("dim", dim)} if dim is not None else {}
+    for name, bound in (("lower", lower), ("upper", upper)):
+        if bound.ndim > 1:
+            raise ValueError(f"{name} must be a number or a vector, got shape {bound.shape}")
+        if bound.ndim == 1:
+            lengths[name] = whole_number(f"the length of {name}", len(bound))
+    if not lengths:
+        raise ValueError("scalar bounds do not give the number of variables: pass dim")
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} gives {length}" for name, length in lengths.items())
+        raise ValueError(f"the number of variables is unclear: {found}")
+    shape = (next(iter(lengths.values())),)
+    if traced:
+        return jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+    lower, upper = _rounded_inwards(*np.broadcast_arrays(np.atleast_1d(lower), upper), dtype)
+    return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
+
+
+def _as_floats(name: str, bound: Any) -> np.ndarray:
+    try:
+        return np.asarray(bound, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or a vector of numbers: {error}") from None
+
+
+def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        low, high = lower.astype(dtype), upper.astype(dtype)
+        faults = {
+            "a bound is NaN": np.isnan(lower) | np.isnan(upper),
+            "a bound is infinite (the box must be finite)": np.isinf(lower) | np.isinf(upper),
+            "the lower bound is above the upper bound": lower > upper,
+            f"the width of the box overflows {dtype.name}": ~np.isfinite(high - low),
+        }
+    for fault, where in faults.items():
+        if where.any():
+            index = int(where.argmax())
+            raise ValueError(f"{fault} at index {index}: lower = {lower[index]}, upper = {upper[index]}")
+    # float32 may round a bound out of the user's box. Step back in, unless no float32 lies inside.
+    inner_low = np.where(low < lower, np.nextafter(low, dtype.type(np.inf)), low)
+    inner_high = np.where(high > upper, np.nextafter(high, dtype.type(-np.inf)), high)
+    has_room = inner_low <= inner_high
+    return np.where(has_room, inner_low, low), np.where(has_room, inner_high, high)
+
+
+def check_start(x0: Any, lower: Any, upper: Any) -> Any:
+    """A starting point as a vector inside the box."""
+    if np.shape(x0) != lower.shape:
+        raise ValueError(f"x0 has shape {np.shape(x0)}, but the problem has {len(lower)} variables")
+    if is_traced(x0, lower, upper):
+        return jnp.clip(jnp.asarray(x0, lower.dtype), lower, upper)
+    point, lower, upper = _as_floats("x0", x0), np.asarray(lower), np.asarray(upper)
+    # A point on the user's float64 bound may lie one float32 step outside the rounded box.
+    slack = np.spacing(np.maximum(abs(lower), abs(upper))) if lower.dtype == np.float32 else 0
+    outside = ~((point >= lower - slack) & (point <= upper + slack))
+    if outside.any():
+        index = int(outside.argmax())
+        fault = "is NaN" if np.isnan(point[index]) else f"= {point[index]} is outside the bounds"
+        raise ValueError(f"x0[{index}] {fault}: it must lie in [{lower[index]}, {upper[index]}]")
+    return np.clip(point.astype(lower.dtype), lower, upper)

@@ -1,0 +1,60 @@
+"""Numerical kernels that XLA's CPU back end runs slowly in their usual form."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Reduction(NamedTuple):
+    identity: float
+    combine: Callable[[Array, Array], Array]
+    along: Callable[..., Array]
+
+
+REDUCTIONS = {
+    "sum": Reduction(0.0, jnp.add, jnp.sum),
+    "product": Reduction(1.0, jnp.multiply, jnp.prod),
+    "max": Reduction(-math.inf, jnp.maximum, jnp.max),
+}
+
+
+def computed_once(array: Array) -> Array:
+    """`array`, kept out of the loops that read it.
+
+    XLA's CPU back end fuses a cheap chain into every loop that uses it: numbers for each member would be
+    worked out again for each variable. JAX 0.10 drops barriers before it fuses, but never repeats a division.
+    """
+
+    def divided_by_one(array: Array) -> Array:
+        return lax.optimization_barrier(lax.div(array, lax.optimization_barrier(jnp.ones_like(array))))
+
+    return lax.platform_dependent(array, cpu=divided_by_one, default=lambda same: same)
+
+
+def sin_pi(turns: Array) -> Array:
+    """sin(pi t) for |t| <= 1/2, to rounding: a Taylor polynomial vectorises, and the library's sine does not."""
+    length = 11 if turns.dtype == jnp.float64 else 7
+    series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(length)]
+    square = turns * turns
+    total = jnp.full_like(turns, series[-1])
+    for coefficient in reversed(series[:-1]):
+        total = total * square + coefficient
+    return turns * total
+
+
+def versine(turns: Array) -> Array:
+    """1 - cos(2 pi t), with no cancellation near whole t."""
+    return 2 * sin_pi(turns - jnp.round(turns)) ** 2
+
+
+def take(array: Array, indices: Array) -> Array:
+    """Rows of `array`. An index past the end marks padding, and reads the last row."""
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def put(array: Array, indices: Array, rows: Array) -> Array:
+    """`array` with rows replaced. An index past the end marks padding, and writes nothing."""
+    return array.at[indices].set(rows, mode="drop", wrap_negative_indices=False)

@@ -1,0 +1,174 @@
+"""Declared structure: an objective written as terms, so that a visit evaluates only those it moves."""
+
+import copy
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.problem.checks import one_of
+from jaxcc.problem.numerics import REDUCTIONS, Reduction
+
+T = TypeVar("T")
+
+
+def register_attributes(data: Sequence[str], static: Sequence[str]) -> Callable[[type[T]], type[T]]:
+    """Make a class a pytree that JAX rebuilds without the constructor, whose checks need real arrays."""
+
+    def register(cls: type[T]) -> type[T]:
+        def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in data]
+            return children, tuple(getattr(node, name) for name in static)
+
+        def unflatten(constants: tuple[Any, ...], children: Any) -> T:
+            node = object.__new__(cls)
+            vars(node).update(zip([*static, *data], [*constants, *children], strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        return cls
+
+    return register
+
+
+def as_tuple(values: Any) -> tuple[Any, ...]:
+    return values if isinstance(values, tuple) else (values,)
+
+
+@register_attributes(data=("variables", "readers", "data", "shared"), static=("fun", "reduce"))
+class Terms:
+    """A family of terms with one formula, each reading a few variables.
+
+    Args:
+        fun: Maps `(x, *data, *shared)` to one number. `x` holds the variables of one term.
+        variables: Which variables each term reads. `None`: term i reads the number `x[i]`. Shape `(T,)`:
+            term t reads the number `x[variables[t]]`. Shape `(T, k)`: it reads a vector of k.
+        data: Arrays with one row a term. `fun` gets its term's row of each.
+        shared: Arrays that every term gets whole.
+        reduce: How the terms combine: `"sum"`, `"product"` or `"max"`.
+
+    Example:
+        >>> pairs = [[0, 1], [1, 2]]
+        >>> springs = jaxcc.Terms(lambda x, rest: (x[1] - x[0] - rest) ** 2, pairs, data=np.array([1.0, 2.0]))
+        >>> float(jaxcc.Problem(springs, lower=0, upper=9, dim=3)(np.array([0.0, 1.0, 5.0])))
+        4.0
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Array],
+        variables: Any = None,
+        *,
+        data: Any = (),
+        shared: Any = (),
+        reduce: str = "sum",
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"Terms needs a function, got {type(fun).__name__}")
+        one_of("reduce", reduce, REDUCTIONS)
+        self.fun, self.reduce = fun, reduce
+        self.variables: Any = None if variables is None else np.asarray(variables)
+        self.data = jax.tree.map(jnp.asarray, as_tuple(data))
+        self.shared = jax.tree.map(jnp.asarray, as_tuple(shared))
+        self.readers: Any = None  # For each variable, the terms that read it. Needs the problem's size.
+
+
+@register_attributes(data=("terms",), static=("finish",))
+class Structure:
+    """An objective made of families of terms. Pass it to `Problem` in place of a function.
+
+    Args:
+        *terms: The families.
+        finish: Maps the reduced value of each family to the objective. The default adds them.
+
+    Example:
+        >>> squares, largest = jaxcc.Terms(jnp.square), jaxcc.Terms(jnp.abs, reduce="max")
+        >>> both = jaxcc.Structure(squares, largest, finish=lambda total, top: jnp.sqrt(total) + top)
+        >>> float(jaxcc.Problem(both, lower=-5, upper=5, dim=2)(np.array([3.0, -4.0])))
+        9.0
+    """
+
+    def __init__(self, *terms: Terms, finish: Callable[..., Array] | None = None) -> None:
+        if not terms or not all(isinstance(family, Terms) for family in terms):
+            raise TypeError("Structure needs one or more Terms")
+        self.terms = terms
+        self.finish = _add if finish is None else finish
+
+
+def _add(*totals: Array) -> Array:
+    return functools.reduce(operator.add, totals)
+
+
+def bind(structure: Structure, dim: int) -> Structure:
+    """Check a structure against the problem's size, and index its terms by variable."""
+    return Structure(*(_bind_terms(terms, dim) for terms in structure.terms), finish=structure.finish)
+
+
+def _bind_terms(terms: Terms, dim: int) -> Terms:
+    bound, count = copy.copy(terms), dim
+    if terms.variables is not None:
+        variables = np.asarray(terms.variables)
+        if variables.dtype.kind not in "iu" or variables.ndim not in (1, 2) or variables.size == 0:
+            raise ValueError(
+                f"variables must be integers of shape (T,) or (T, k), got {variables.dtype} {variables.shape}"
+            )
+        if variables.min() < 0 or variables.max() >= dim:
+            raise ValueError(
+                f"terms read variables {variables.min()} to {variables.max()}; the problem has 0 to {dim - 1}"
+            )
+        count = len(variables)
+        bound.variables = jnp.asarray(variables, jnp.int32)
+        bound.readers = jnp.asarray(_readers(variables.reshape(count, -1), dim), jnp.int32)
+    for column in jax.tree.leaves(terms.data):
+        if column.shape[:1] != (count,):
+            raise ValueError(f"data needs one row for each of the {count} terms, got shape {column.shape}")
+    return bound
+
+
+def _readers(variables: np.ndarray, dim: int) -> np.ndarray:
+    """A table whose row v lists the terms that read variable v, padded with the number of terms."""
+    count = len(variables)
+    pairs = np.unique(variables.astype(np.int64) * count + np.arange(count)[:, None])
+    variable, term = np.divmod(pairs, count)
+    rank = np.arange(len(pairs)) - np.searchsorted(variable, variable)
+    table = np.full((dim, rank.max() + 1), count)
+    table[variable, rank] = term
+    return table
+
+
+def reduction_of(terms: Terms) -> Reduction:
+    return REDUCTIONS[terms.reduce]
+
+
+def term_values(terms: Terms, inputs: Array, data: Any) -> Array:
+    """Values of shape (terms, points), from inputs whose first axis is terms and last is points."""
+
+    def one_value(x: Array, row: Any) -> Array:
+        value = jnp.asarray(terms.fun(x, *row, *terms.shared), inputs.dtype)
+        if value.size != 1:
+            raise ValueError(f"a term must return one number, got shape {value.shape}")
+        return value.reshape(())
+
+    return jax.vmap(jax.vmap(one_value, in_axes=(-1, None)))(inputs, data)
+
+
+def all_term_values(terms: Terms, points: Array) -> Array:
+    return term_values(terms, points if terms.variables is None else points[terms.variables], terms.data)
+
+
+def finish_totals(structure: Structure, totals: Sequence[Array]) -> Array:
+    values = jax.vmap(structure.finish)(*totals)
+    if values.size != totals[0].size:
+        raise ValueError(f"finish must return one number, got shape {values.shape[1:]}")
+    return values.reshape(-1).astype(totals[0].dtype)
+
+
+def evaluate_structure(structure: Structure, points: Array) -> Array:
+    """The objective at each column of `points`."""
+    totals = [reduction_of(terms).along(all_term_values(terms, points), axis=0) for terms in structure.terms]
+    return finish_totals(structure, totals)

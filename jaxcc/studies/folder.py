@@ -1,0 +1,224 @@
+"""The study folder: a manifest, and one JSON file for each finished piece."""
+
+import dataclasses
+import json
+import os
+import platform
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from filelock import FileLock
+
+from jaxcc._version import __version__
+from jaxcc.drivers.files import check_format, write_text
+from jaxcc.drivers.identity import check_same, digest
+from jaxcc.drivers.result import History, Result
+
+FORMAT = 1
+MANIFEST = "study.json"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
+    """The finished runs of one algorithm on one problem. Arrays have a leading run axis.
+
+    Attributes:
+        problem: The problem's name.
+        dim: Its number of variables.
+        algorithm: The algorithm's name in the study.
+        max_evals: The budget of a run.
+        checkpoints: The percentages of the budget at which the problem's protocol reports.
+        planned: The number of runs asked for.
+        runs: The numbers of those that are finished.
+        fun: Their best values.
+        nfev: The points that they evaluated.
+        seconds: Their wall times, any compilation included.
+        history: As in `Result`.
+        diagnostics: As in `Result`.
+    """
+
+    problem: str
+    dim: int
+    algorithm: str
+    max_evals: int
+    checkpoints: tuple[int, ...]
+    planned: int
+    runs: np.ndarray
+    fun: np.ndarray
+    nfev: np.ndarray
+    seconds: np.ndarray
+    history: History = dataclasses.field(repr=False)
+    diagnostics: dict[str, np.ndarray] = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """What a study folder holds.
+
+    Attributes:
+        path: The folder.
+        settings: Its `seed`, `count` and `dtype`.
+        cells: One for each algorithm on each problem, finished or not.
+        environments: The versions and devices that computed them.
+    """
+
+    path: Path
+    settings: dict[str, Any]
+    cells: list[Cell] = dataclasses.field(repr=False)
+    environments: list[dict[str, str]] = dataclasses.field(repr=False)
+
+
+def _file_name(name: str) -> str:
+    """A name that is safe on any file system, and that no other name gives."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,60}", name):
+        return name
+    if re.fullmatch(r"cec\d{4}(:[fi]\d+)+", name):
+        return name.replace(":", ".")
+    return re.sub(r"[^a-z0-9]+", "-", name.lower())[:40] + "+" + digest(name)[:8]
+
+
+def problem_key(name: str, dim: int) -> str:
+    return f"{_file_name(name)}-d{dim}"
+
+
+def cell_folder(path: Path, problem: str, algorithm: str) -> Path:
+    return path / "results" / problem / _file_name(algorithm)
+
+
+def lock(path: Path, name: str) -> FileLock:
+    """A lock that every host sees, and that the system lifts if its holder dies."""
+    (path / "locks").mkdir(parents=True, exist_ok=True)
+    return FileLock(path / "locks" / f"{name}.lock")
+
+
+def _read_json(file: Path, fields: Sequence[str], remedy: str) -> dict[str, Any]:
+    try:
+        content = json.loads(file.read_bytes())
+        version = content["format"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{file} is damaged; {remedy}") from error
+    check_format(version, FORMAT, str(file))
+    if not all(field in content for field in fields):
+        raise ValueError(f"{file} is damaged; {remedy}")
+    return content
+
+
+def read_manifest(path: Path) -> dict[str, Any]:
+    if not (path / MANIFEST).is_file():
+        raise FileNotFoundError(f"{path} is not a study folder: it has no {MANIFEST}")
+    return _read_json(
+        path / MANIFEST, ("settings", "problems", "algorithms", "cells"), "restore it from a copy"
+    )
+
+
+def register(path: Path, wanted: dict[str, Any]) -> None:
+    """Add a grid to the manifest, unless it clashes with what is there."""
+    strangers = [entry for entry in path.glob("[!.]*") if entry.name != "locks"]
+    if strangers and not (path / MANIFEST).exists():
+        raise ValueError(f"{path} is not empty, and is not a study folder; name a new folder")
+    with lock(path, "manifest"):
+        empty = {
+            "format": FORMAT,
+            "settings": wanted["settings"],
+            "problems": {},
+            "algorithms": {},
+            "cells": {},
+        }
+        manifest = read_manifest(path) if (path / MANIFEST).exists() else empty
+        check_same(manifest["settings"], wanted["settings"], f"the study in {path}")
+        for kind in ("problems", "algorithms"):
+            for name, identity in wanted[kind].items():
+                check_same(manifest[kind].setdefault(name, identity), identity, f"{name} in the study {path}")
+        for problem, planned in wanted["cells"].items():
+            known = manifest["cells"].setdefault(problem, {})
+            known |= {algorithm: max(runs, known.get(algorithm, 0)) for algorithm, runs in planned.items()}
+        write_text(path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+
+
+def finished_runs(folder: Path) -> set[int]:
+    spans = [re.fullmatch(r"runs-(\d+)-(\d+)\.json", file.name) for file in folder.glob("runs-*.json")]
+    return {run for span in spans if span for run in range(int(span[1]), int(span[2]) + 1)}
+
+
+def json_numbers(values: Any) -> Any:
+    """Numbers for strict JSON, which has no infinity: that is written as a string."""
+    array = np.asarray(values)
+    return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+
+
+def environment(device: Any, batching: str) -> dict[str, str]:
+    return {
+        "jaxcc": __version__,
+        "jax": jax.__version__,
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+        "device": f"{device.device_kind} ({platform.machine()})",
+        "batching": batching,
+    }
+
+
+def write_piece(folder: Path, runs: range, results: Result, seconds: float, where: dict[str, str]) -> None:
+    records = [
+        {
+            "run": run,
+            "seconds": round(seconds / len(runs), 3),
+            **{name: json_numbers(getattr(results, name)[row]) for name in ("fun", "nfev", "njev", "nit")},
+            "evals": json_numbers(results.history.evals[row]),
+            "best": json_numbers(results.history.best[row]),
+            "diagnostics": {name: json_numbers(values[row]) for name, values in results.diagnostics.items()},
+        }
+        for row, run in enumerate(runs)
+    ]
+    piece = {"format": FORMAT, "environment": where, "runs": records}
+    write_text(folder / f"runs-{runs[0]:04}-{runs[-1]:04}.json", json.dumps(piece) + "\n")
+
+
+def _cell(problem: dict[str, Any], algorithm: str, planned: int, records: list[dict[str, Any]]) -> Cell:
+    def column(name: str, dtype: type) -> np.ndarray:
+        return np.array([record[name] for record in records], dtype)
+
+    names = records[0]["diagnostics"] if records else ()
+    return Cell(
+        problem=problem["problem"],
+        dim=problem["dim"],
+        algorithm=algorithm,
+        max_evals=problem["max_evals"],
+        checkpoints=tuple(problem["checkpoints"]),
+        planned=planned,
+        runs=column("run", int),
+        fun=column("fun", float),
+        nfev=column("nfev", int),
+        seconds=column("seconds", float),
+        history=History(column("evals", int), column("best", float)),
+        diagnostics={name: np.array([record["diagnostics"][name] for record in records]) for name in names},
+    )
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study folder, finished or not.
+
+    Example:
+        >>> _ = jaxcc.study(["decc"], [jaxcc.suites.cec2008(1, dim=10)], runs=2, max_evals=1000, out="first")
+        >>> [(cell.algorithm, len(cell.fun)) for cell in jaxcc.load_study("first").cells]
+        [('decc', 2)]
+    """
+    path = Path(path)
+    manifest, cells, environments = read_manifest(path), [], []
+    for problem, planned in manifest["cells"].items():
+        for algorithm, runs in planned.items():
+            records: dict[int, dict[str, Any]] = {}
+            for file in sorted(cell_folder(path, problem, algorithm).glob("runs-*.json")):
+                piece = _read_json(file, ("environment", "runs"), "delete it, and run the study again")
+                records = {record["run"]: record for record in piece["runs"]} | records
+                if piece["environment"] not in environments:
+                    environments.append(piece["environment"])
+            cells.append(
+                _cell(
+                    manifest["problems"][problem], algorithm, runs, [records[run] for run in sorted(records)]
+                )
+            )
+    return Study(path, manifest["settings"], cells, environments)

@@ -1,0 +1,1 @@
+from jaxcc.suites.suite2008 import cec2008

@@ -1,0 +1,102 @@
+"""The CEC 2008 large-scale suite (Tang, Yao, Suganthan, MacNish, Chen, Chen and Yang)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.problem.checks import whole_number
+from jaxcc.problem.numerics import versine
+from jaxcc.problem.problem import Problem, Protocol, as_benchmark
+from jaxcc.problem.structure import Structure, Terms
+from jaxcc.suites import bases
+from jaxcc.suites.fractal import fractal_terms
+from jaxcc.suites.streams import subtract_with_borrow
+
+
+class _Function(NamedTuple):
+    title: str
+    bound: float
+    bias: float
+    separable: bool
+    shift_range: tuple[float, float] = (0, 0)
+    stream_offset: int = 0
+
+
+_FUNCTIONS = {
+    1: _Function("sphere", 100, -450, True, (-100, 100), 2000),
+    2: _Function("Schwefel 2.21", 100, -450, False, (-100, 0), 3000),
+    3: _Function("Rosenbrock", 100, 390, False, (-90, 90), 3000),
+    4: _Function("Rastrigin", 5, -330, True, (-5, 5), 2_006_000),
+    5: _Function("Griewank", 600, -180, False, (-600, 600)),
+    6: _Function("Ackley", 32, -140, True, (-30, 30)),
+    7: _Function("FastFractal DoubleDip", 1, 0, False),
+}
+TITLES = {number: function.title for number, function in _FUNCTIONS.items()}
+
+
+def _shift(number: int, dim: int, instance: int) -> np.ndarray:
+    offset = _FUNCTIONS[number].stream_offset
+    if instance:
+        unit = np.random.default_rng([2008, number, instance]).random(dim)
+    elif number == 4:
+        unit = np.random.RandomState(5489).random_sample(offset + dim)[offset:]
+    else:
+        unit = subtract_with_borrow(211601 if number == 2 else 2**31, offset + dim)[offset:]
+    low, high = _FUNCTIONS[number].shift_range
+    return low + (high - low) * unit
+
+
+def _distance(x: Array, shift: Array) -> Array:
+    return jnp.abs(x - shift)
+
+
+def _cosine(x: Array, shift: Array, frequency: Array) -> Array:
+    return 1 - versine((x - shift) * frequency)
+
+
+def _griewank(squares: Array, cosines: Array) -> Array:
+    return squares / 4000 + (1 - cosines)
+
+
+def _structure(number: int, shift: np.ndarray) -> Terms | Structure:
+    variables = np.arange(len(shift))
+    match number:
+        case 1:
+            return Terms(bases.shifted_square, data=shift)
+        case 2:
+            return Terms(_distance, data=shift, reduce="max")
+        case 3:
+            return bases.rosenbrock_terms(variables[None], shift)
+        case 4:
+            return Terms(bases.shifted_rastrigin, data=shift)
+        case 5:
+            cosines = Terms(_cosine, data=(shift, 1 / (2 * np.pi * np.sqrt(variables + 1))), reduce="product")
+            return Structure(Terms(bases.shifted_square, data=shift), cosines, finish=_griewank)
+        case _:
+            return Structure(*bases.ackley_terms(None, shift), finish=bases.ackley)
+
+
+def cec2008(function: int, dim: int = 1000, *, instance: int = 0, dtype: Any = None) -> Problem:
+    """A function of the CEC 2008 large-scale suite. It returns the error, with no bias.
+
+    Args:
+        function: 1 to 7.
+        dim: 2 or more. The official shifts end at 1000; beyond that they follow the same random stream.
+        instance: 0 for the official instance, or any larger number for a fresh seeded one.
+        dtype: `float32` or `float64`. The default is JAX's.
+
+    Example:
+        >>> problem = jaxcc.suites.cec2008(4, dim=100)
+        >>> float(problem(problem.x_opt))
+        0.0
+    """
+    number = whole_number("the CEC 2008 function", function, 1, len(_FUNCTIONS))
+    dim, instance = whole_number("dim", dim, 2), whole_number("instance", instance, 0)
+    facts = _FUNCTIONS[number]
+    shift = None if number == 7 else _shift(number, dim, instance)
+    structure = fractal_terms(dim, 1 + instance) if shift is None else _structure(number, shift)
+    name = bases.benchmark_name("cec2008", number, instance)
+    problem = Problem(structure, -facts.bound, facts.bound, dim, name=name, x_opt=shift, dtype=dtype)
+    return as_benchmark(problem, facts.bias, Protocol(5000 * dim), np.full(dim, -1 if facts.separable else 0))
