@@ -12,6 +12,10 @@ from jaxcc.drivers.scipy_bridge import scipy_method
 from jaxcc.parts.allocation import contribution, round_robin
 from jaxcc.parts.grouping import delta_grouping, fixed_groups, random_grouping
 from jaxcc.parts.protocol import Allocation, Group, Grouping, Optimizer, SizePolicy, Survey, cut
+from jaxcc.parts.quasi_newton import quasi_newton
+from jaxcc.parts.rdg import rdg2, rdg3
+from jaxcc.parts.shade import shade
+from jaxcc.drivers.find_groups import find_groups
 from jaxcc.parts.sansde import sansde
 from jaxcc.parts.sizes import fixed_size, record_sizes, uniform_sizes
 from jaxcc.parts.weighting import adaptive_weighting

@@ -138,7 +138,9 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     population = uniform_in(jax.random.uniform(population_key, (dim, algorithm.members), dtype), lower, upper)
     if setup.x0 is not None:
         population = population.at[:, 0].set(setup.x0)
-    most_groups = max(stage.most_groups(dim) for stage in algorithm._stages if isinstance(stage, Sweep))
+    most_groups = max(
+        (stage.most_groups(dim) for stage in algorithm._stages if isinstance(stage, Sweep)), default=1
+    )
     groups = cut(jnp.arange(dim), dim)
     search = Search(
         population=population,

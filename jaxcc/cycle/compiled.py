@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.cycle.exchange import Desk, accept, narrowed, propose, widened
-from jaxcc.cycle.ledger import admit
+from jaxcc.cycle.ledger import admit, has_room, ranked, record
 from jaxcc.cycle.lockstep import if_any, most
 from jaxcc.cycle.state import State, any_due, desk_of, leave_if_finished, plans_of, width_index, with_desk
-from jaxcc.parts.stage import Move, Narrow, Stage
+from jaxcc.parts.stage import Descent, Move, Narrow, Stage
 from jaxcc.problem.partial import Cache, build_cache, focus_on
-from jaxcc.problem.problem import Problem, evaluate
+from jaxcc.problem.problem import Problem, evaluate, value_at
 
 _MOST_VISITS = 4096  # In one scan, so that a driver gets a turn within a very long cycle.
 
@@ -35,6 +35,8 @@ def advance(
             for move in plan.whole:
                 exchange = functools.partial(_exchange, move, functools.partial(evaluate, problem), here)
                 desk = if_any(_wanted(move, here, desk), exchange, desk)
+            if plan.descent:
+                desk = _descend(plan.descent, problem, here, desk)
             state = leave_if_finished(stages, number, with_desk(state, number, desk), enabled)
         return state
 
@@ -65,6 +67,24 @@ def _exchange(move: Move, objective: Callable[[Array], Array], here: Array, desk
         return most(entered) & ~most(entered & ~_wanted(move, here, desk))
 
     return lax.while_loop(all_go_on, once, desk)
+
+
+def _descend(descent: Descent, problem: Problem, here: Array, desk: Desk) -> Desk:
+    def goes_on(desk: Desk) -> Array:
+        return (
+            here
+            & (desk.memory.steps_left > 0)
+            & has_room(desk.ledger, descent.most_evals)
+            & ~desk.ledger.done
+        )
+
+    def step(desk: Desk) -> Desk:
+        search, memory, ledger = desk
+        taken = descent.step(search, memory, lambda x: ranked(ledger, value_at(problem, x)))
+        ledger, search = record(ledger, search, taken.x[:, None], taken.value[None], taken.evaluated, True)
+        return Desk(search, taken.memory, ledger._replace(njev=ledger.njev + taken.gradients))
+
+    return lax.while_loop(goes_on, step, desk)
 
 
 def _visit_groups(narrow: Narrow, problem: Problem, here: Array, desk: Desk) -> Desk:

@@ -6,6 +6,8 @@ from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.sweep import ForCycles, ScoreMembers, Sweep
 from jaxcc.parts.allocation import round_robin
 from jaxcc.parts.grouping import random_grouping
+from jaxcc.parts.population import Centroid, Restart
+from jaxcc.parts.refine import Refine
 from jaxcc.parts.protocol import Allocation, Grouping, Optimizer, SizePolicy
 from jaxcc.parts.sansde import sansde
 from jaxcc.parts.sizes import fixed_size
@@ -23,9 +25,35 @@ def cooperative(
     cycles: int | None = None,
     allocation: Allocation | None = None,
     weighting: Stage | None = None,
+    local_search: Stage | None = None,
+    centroid: bool = False,
+    restart_after: int | None = None,
+    refine: Any = None,
     members: int = 50,
     name: str = "cooperative",
 ) -> Algorithm:
+    """Build a cooperative co-evolution from parts. With no arguments it is DECC.
+
+    Args:
+        grouping: Divides the variables in each cycle. The default is `random_grouping()`.
+        sizes: A group size, or a `SizePolicy`. Sizes above the number of variables become that number.
+        optimizer: Works on one group at a time. The default is `sansde()`.
+        generations: The generations of a visit: a number (1 by default), or `"size"` for the group size.
+        cycles: In place of `generations`: as many as make the budget of trials last this many cycles.
+        allocation: Chooses the next group to visit. The default is `round_robin()`.
+        weighting: `adaptive_weighting()`, to run after the groups.
+        local_search: `quasi_newton()`, to run before the groups.
+        centroid: Also evaluate the mean of the members in each cycle.
+        restart_after: Draw a new population after this many cycles with no gain. The best point is kept.
+        refine: An optax optimiser, such as `optax.lbfgs()`, that polishes the best point after each cycle
+            with up to 200 gradient steps. Its points count in `nfev`, and its gradients in `njev`.
+        members: The size of the population.
+        name: What results call it.
+
+    Example:
+        >>> jaxcc.cooperative(sizes=jaxcc.uniform_sizes([5, 10]), optimizer=jaxcc.shade(), name="mine")
+        Algorithm(name='mine', members=50)
+    """
     sweep = Sweep(
         grouping=_part("grouping", grouping or random_grouping(), "init", "split"),
         sizes=_part("sizes", sizes if hasattr(sizes, "choose") else fixed_size(sizes), "init", "sizes"),
@@ -33,8 +61,26 @@ def cooperative(
         allocation=_part("allocation", allocation or round_robin(), "init", "next"),
         generations=_generations(generations, cycles, TARGETS if weighting else 0),
     )
-    stages = [ScoreMembers(every_cycle=False), sweep, ScoreMembers(every_cycle=True), weighting]
-    return Algorithm(name, whole_number("members", members, least=4), tuple(filter(None, stages)))
+    stages = [
+        ScoreMembers(every_cycle=False),
+        getattr(sweep.grouping, "stage", None),  # A grouping that needs evaluations brings its own stage.
+        local_search and _part("local_search", local_search, "plan"),
+        sweep,
+        ScoreMembers(every_cycle=True),
+        Centroid() if centroid else None,
+        weighting and _part("weighting", weighting, "plan"),
+        None if restart_after is None else Restart(whole_number("restart_after", restart_after)),
+    ]
+    algorithm = Algorithm(name, whole_number("members", members, least=4), tuple(filter(None, stages)))
+    return with_refinement(algorithm, refine)
+
+
+def with_refinement(algorithm: Algorithm, optimizer: Any) -> Algorithm:
+    if optimizer is None:
+        return algorithm
+    stages = [stage for stage in algorithm._stages if not isinstance(stage, Refine)]
+    stages.append(Refine(_part("refine", optimizer, "init", "update")))
+    return Algorithm(algorithm.name, algorithm.members, tuple(stages))
 
 
 def _generations(

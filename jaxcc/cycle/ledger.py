@@ -78,10 +78,14 @@ def with_budget(ledger: Ledger, budget: Array, members: int) -> Ledger:
     )
 
 
+def has_room(ledger: Ledger, evals: int) -> Array:
+    return evals <= ledger.budget - ledger.spent
+
+
 def admit(ledger: Ledger, move: Move, wanted: Array) -> tuple[Ledger, Array]:
     """Whether a batch that is wanted may run. The first one that does not fit ends the run."""
     wanted &= ~ledger.done
-    fits = move.size <= ledger.budget - ledger.spent
+    fits = has_room(ledger, move.size)
     if move.kind == "review":
         fits |= ledger.trials_only
     return ledger._replace(exhausted=ledger.exhausted | (wanted & ~fits)), wanted & fits

@@ -27,6 +27,8 @@ class Proposal(NamedTuple):
 def settle(algorithm: Algorithm, state: State) -> tuple[State, Array]:
     """Pass finished stages, up to the next batch. Returns its place, which is all -1 if the run is done."""
     stages = algorithm._stages
+    if any(plan.descent for plan in plans_of(stages, state)):
+        raise ValueError("refine needs gradients, so it works neither with jit=False nor through ask/tell")
 
     def look(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, place = carry

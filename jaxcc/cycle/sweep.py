@@ -109,6 +109,11 @@ class Sweep:
 
     def _group(self, search: Search, memory: SweepMemory) -> Group:
         start, end = _span(search, memory)
+        generations: Array | int = (
+            self.generations if isinstance(self.generations, int) else search.generations
+        )
+        if self.generations == "size":
+            generations = jnp.maximum(generations, end - start)  # A known group may be larger than the size.
         # Plain numbers, where they are known, let the compiler drop what a short visit never uses.
         return Group(
             population=search.population,
@@ -117,7 +122,7 @@ class Sweep:
             upper=search.upper[:, None],
             size=end - start,
             generation=0 if self.generations == 1 else memory.generation,
-            generations=self.generations if isinstance(self.generations, int) else search.generations,
+            generations=generations,
             notes=memory.notes,
         )
 

@@ -59,7 +59,7 @@ def space_identity(lower: np.ndarray, upper: np.ndarray) -> Identity:
 
 def problem_identity(problem: Problem) -> Identity:
     identity = space_identity(problem.lower, problem.upper) | {"problem": problem.name}
-    if problem._labels is not None:  # A benchmark: its name says it all, on any machine.
+    if problem.groups is not None:  # A benchmark: its name says it all, on any machine.
         return identity
     bare = for_search(problem)
     traced = jax.make_jaxpr(value_at)(bare, jax.ShapeDtypeStruct((problem.dim,), problem.dtype))

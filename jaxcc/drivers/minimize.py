@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from jaxcc.cycle.algorithm import Algorithm, Setup, check_setup, start
+from jaxcc.cycle.cooperative import with_refinement
 from jaxcc.cycle.state import State
 from jaxcc.drivers import checkpoint as checkpoints
 from jaxcc.drivers.fleets import Fleet, compiled_fleet
@@ -44,6 +45,7 @@ def minimize(
     seed: Any = 0,
     maximize: bool = False,
     target: float | None = None,
+    refine: Any = None,
     dtype: Any = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
@@ -72,6 +74,7 @@ def minimize(
         seed: A whole number below 2**64, or a JAX key.
         maximize: Seek the greatest value. Results and `target` keep the objective's sign.
         target: Stop a run once it has a value at least this good.
+        refine: An optax optimiser that polishes the best point with gradients, as in `cooperative`.
         dtype: `float32` or `float64`. The default is the problem's, or JAX's.
         callback: Called with the `Result` so far after each cycle. Returning true, or raising
             `StopIteration`, stops all runs.
@@ -89,7 +92,7 @@ def minimize(
         >>> bool(result.fun < 1e-6)
         True
     """
-    algorithm, key = as_algorithm(algorithm), as_key(seed)
+    algorithm, key = with_refinement(as_algorithm(algorithm), refine), as_key(seed)
     total = 1 if runs is None else whole_number("runs", runs)
     if jit and (vectorized or workers != 1):
         raise ValueError("vectorized and workers are for Python objectives: pass jit=False with them")

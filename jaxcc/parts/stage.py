@@ -62,11 +62,31 @@ class Narrow:
     focus: Callable[[Search, Memory, int], Array]  # Variables, padded to a width with their number.
 
 
+class Step(NamedTuple):
+    memory: Memory
+    x: Array
+    value: Array
+    evaluated: Array
+    gradients: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """Steps that differentiate the objective, and so are the one exception: only the compiled loop runs them.
+
+    They go on while their memory has `steps_left`, and the budget has room for `most_evals`.
+    """
+
+    most_evals: int
+    step: Callable[[Search, Memory, Callable[[Array], Array]], Step]
+
+
 class Plan(NamedTuple):
     """A stage's moves. The stage ends when none is due; no two are due at once."""
 
     whole: tuple[Move, ...] = ()
     narrow: Narrow | None = None
+    descent: Descent | None = None
 
     @property
     def moves(self) -> tuple[Move, ...]:

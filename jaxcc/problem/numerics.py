@@ -34,20 +34,44 @@ def computed_once(array: Array) -> Array:
     return lax.platform_dependent(array, cpu=divided_by_one, default=lambda same: same)
 
 
+def before_reducing(values: Array) -> Array:
+    """`values`, unchanged.
+
+    XLA's CPU back end hands a large reduction to a library, with all the arithmetic that feeds it, where that
+    runs three times slower than in XLA's own loops. The library takes no selection, so the handover stops here.
+    """
+    return jnp.where(jnp.isnan(values), jnp.nan, values)
+
+
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
 def sin_pi(turns: Array) -> Array:
     """sin(pi t) for |t| <= 1/2, to rounding: a Taylor polynomial vectorises, and the library's sine does not."""
     length = 11 if turns.dtype == jnp.float64 else 7
     series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(length)]
-    square = turns * turns
-    total = jnp.full_like(turns, series[-1])
-    for coefficient in reversed(series[:-1]):
-        total = total * square + coefficient
-    return turns * total
+    return turns * _polynomial(series, turns * turns)
 
 
 def versine(turns: Array) -> Array:
     """1 - cos(2 pi t), with no cancellation near whole t."""
     return 2 * sin_pi(turns - jnp.round(turns)) ** 2
+
+
+def log(positive: Array) -> Array:
+    """The natural logarithm, to rounding. The library's does not vectorise in float64, and this series does."""
+    if positive.dtype != jnp.float64:
+        return jnp.log(positive)
+    # Split off the power of two that leaves a factor between sqrt(1/2) and sqrt(2).
+    exponent = (lax.bitcast_convert_type(positive * math.sqrt(2), jnp.int64) >> 52) - 1023
+    factor = positive * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
+    ratio = (factor - 1) / (factor + 1)
+    series = _polynomial([2 / (2 * k + 1) for k in range(11)], ratio * ratio)
+    return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series
 
 
 def take(array: Array, indices: Array) -> Array:

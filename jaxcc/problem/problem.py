@@ -59,7 +59,7 @@ class Protocol:
 
 
 @register_attributes(
-    data=("lower", "upper", "x_opt", "_objective", "_args", "_labels"), static=("name", "bias", "protocol")
+    data=("lower", "upper", "x_opt", "_objective", "_args", "_groups"), static=("name", "bias", "protocol")
 )
 class Problem:
     """An objective to minimise in a box. It is a pytree, so it passes through `jit` and `vmap`.
@@ -102,7 +102,7 @@ class Problem:
         self.bias = 0.0
         self.protocol = Protocol(EVALS_PER_VARIABLE * self.dim)
         self.x_opt = None if x_opt is None else jnp.asarray(x_opt, dtype)
-        self._labels: Any = None  # A benchmark's true groups, as one label a variable.
+        self._groups: list[np.ndarray] | None = None
         self._args = jax.tree.map(lambda leaf: _as_data(leaf, dtype), as_tuple(args))
         self._objective: Structure | Opaque
         if isinstance(fun, Terms | Structure):
@@ -131,7 +131,7 @@ class Problem:
 
         `None` for other problems. No optimiser reads it.
         """
-        return None if self._labels is None else groups_of(np.asarray(self._labels))
+        return None if self._groups is None else [np.array(group) for group in self._groups]
 
     def __call__(self, x: Any) -> Array:
         """The objective at one point."""
@@ -151,12 +151,6 @@ class Problem:
 _evaluate_compiled = jax.jit(evaluate_structure)
 
 
-def groups_of(labels: np.ndarray) -> list[np.ndarray]:
-    """The variables that share each label, ordered by their first variable. -1 labels no group."""
-    groups = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
-    return sorted(groups, key=lambda group: group[0])
-
-
 def _as_data(leaf: Any, dtype: np.dtype) -> Any:
     """Arrays and floats are data. Anything else, such as a count or a string, is a constant."""
     if not isinstance(leaf, np.ndarray | np.floating | jax.Array | float):
@@ -168,15 +162,17 @@ def structure_of(problem: Problem) -> Structure | None:
     return problem._objective if isinstance(problem._objective, Structure) else None
 
 
-def as_benchmark(problem: Problem, bias: float, protocol: Protocol, labels: np.ndarray) -> Problem:
-    problem.bias, problem.protocol, problem._labels = bias, protocol, jnp.asarray(labels, jnp.int32)
+def as_benchmark(
+    problem: Problem, protocol: Protocol, groups: list[np.ndarray], bias: float = 0.0
+) -> Problem:
+    problem.protocol, problem.bias, problem._groups = protocol, bias, [np.sort(group) for group in groups]
     return problem
 
 
 def for_search(problem: Problem) -> Problem:
     """Only what a search may use. Problems that differ in no more than the rest share a compilation."""
     bare = copy.copy(problem)
-    vars(bare).update(name=None, bias=0.0, protocol=None, x_opt=None, _labels=None)
+    vars(bare).update(name=None, bias=0.0, protocol=None, x_opt=None, _groups=None)
     return bare
 
 

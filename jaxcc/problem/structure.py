@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcc.problem.checks import one_of
-from jaxcc.problem.numerics import REDUCTIONS, Reduction
+from jaxcc.problem.numerics import REDUCTIONS, Reduction, before_reducing
 
 T = TypeVar("T")
 
@@ -158,7 +158,8 @@ def term_values(terms: Terms, inputs: Array, data: Any) -> Array:
 
 
 def all_term_values(terms: Terms, points: Array) -> Array:
-    return term_values(terms, points if terms.variables is None else points[terms.variables], terms.data)
+    inputs = points if terms.variables is None else points[terms.variables]
+    return before_reducing(term_values(terms, inputs, terms.data))
 
 
 def finish_totals(structure: Structure, totals: Sequence[Array]) -> Array:

@@ -9,6 +9,14 @@ from jax import Array
 from jaxcc.problem.numerics import versine
 from jaxcc.problem.structure import Terms
 
+TITLES = {
+    "elliptic": "elliptic",
+    "rastrigin": "Rastrigin",
+    "ackley": "Ackley",
+    "schwefel": "Schwefel 1.2",
+    "rosenbrock": "Rosenbrock",
+}
+
 
 def rastrigin(z: Array) -> Array:
     """One term."""
@@ -29,39 +37,14 @@ def elliptic_weights(length: int) -> np.ndarray:
     return 1e6 ** np.linspace(0, 1, length)
 
 
-def shifted_square(x: Array, shift: Array) -> Array:
-    return (x - shift) ** 2
+def _rosenbrock_pair(x: Array, optimum: Array, weight: Array) -> Array:
+    return weight * rosenbrock(x[0] - optimum[0], x[1] - optimum[1])
 
 
-def weighted_square(x: Array, shift: Array, weight: Array) -> Array:
-    return weight * (x - shift) ** 2
-
-
-def shifted_rastrigin(x: Array, shift: Array) -> Array:
-    return rastrigin(x - shift)
-
-
-def _weighted_versine(x: Array, shift: Array, weight: Array) -> Array:
-    return weight * versine(x - shift)
-
-
-def ackley_terms(variables: np.ndarray | None, shift: np.ndarray) -> tuple[Terms, Terms]:
-    """The two means that `ackley` takes."""
-    share = np.float64(1 / len(shift))
-    return (
-        Terms(weighted_square, variables, data=shift, shared=share),
-        Terms(_weighted_versine, variables, data=shift, shared=share),
-    )
-
-
-def _rosenbrock_pair(x: Array, optimum: Array) -> Array:
-    return rosenbrock(x[0] - optimum[0], x[1] - optimum[1])
-
-
-def rosenbrock_terms(chains: np.ndarray, optimum: np.ndarray) -> Terms:
+def rosenbrock_terms(chains: np.ndarray, optimum: np.ndarray, weight: float = 1.0) -> Terms:
     """Rosenbrock along each row of `chains`."""
     pairs = np.stack([chains[:, :-1].ravel(), chains[:, 1:].ravel()], axis=1)
-    return Terms(_rosenbrock_pair, pairs, data=optimum[pairs])
+    return Terms(_rosenbrock_pair, pairs, data=optimum[pairs], shared=np.float64(weight))
 
 
 def benchmark_name(suite: str, number: int, instance: int = 0) -> str:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.numerics import versine
-from jaxcc.problem.problem import Problem, Protocol, as_benchmark
+from jaxcc.problem.problem import Problem, as_benchmark
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.suites import bases
 from jaxcc.suites.fractal import fractal_terms
@@ -48,6 +48,22 @@ def _shift(number: int, dim: int, instance: int) -> np.ndarray:
     return low + (high - low) * unit
 
 
+def _square(x: Array, shift: Array) -> Array:
+    return (x - shift) ** 2
+
+
+def _rastrigin(x: Array, shift: Array) -> Array:
+    return bases.rastrigin(x - shift)
+
+
+def _square_share(x: Array, shift: Array, share: Array) -> Array:
+    return share * (x - shift) ** 2
+
+
+def _versine_share(x: Array, shift: Array, share: Array) -> Array:
+    return share * versine(x - shift)
+
+
 def _distance(x: Array, shift: Array) -> Array:
     return jnp.abs(x - shift)
 
@@ -64,18 +80,20 @@ def _structure(number: int, shift: np.ndarray) -> Terms | Structure:
     variables = np.arange(len(shift))
     match number:
         case 1:
-            return Terms(bases.shifted_square, data=shift)
+            return Terms(_square, data=shift)
         case 2:
             return Terms(_distance, data=shift, reduce="max")
         case 3:
             return bases.rosenbrock_terms(variables[None], shift)
         case 4:
-            return Terms(bases.shifted_rastrigin, data=shift)
+            return Terms(_rastrigin, data=shift)
         case 5:
             cosines = Terms(_cosine, data=(shift, 1 / (2 * np.pi * np.sqrt(variables + 1))), reduce="product")
-            return Structure(Terms(bases.shifted_square, data=shift), cosines, finish=_griewank)
+            return Structure(Terms(_square, data=shift), cosines, finish=_griewank)
         case _:
-            return Structure(*bases.ackley_terms(None, shift), finish=bases.ackley)
+            share = np.float64(1 / len(shift))
+            means = [Terms(term, data=shift, shared=share) for term in (_square_share, _versine_share)]
+            return Structure(*means, finish=bases.ackley)
 
 
 def cec2008(function: int, dim: int = 1000, *, instance: int = 0, dtype: Any = None) -> Problem:
@@ -99,4 +117,4 @@ def cec2008(function: int, dim: int = 1000, *, instance: int = 0, dtype: Any = N
     structure = fractal_terms(dim, 1 + instance) if shift is None else _structure(number, shift)
     name = bases.benchmark_name("cec2008", number, instance)
     problem = Problem(structure, -facts.bound, facts.bound, dim, name=name, x_opt=shift, dtype=dtype)
-    return as_benchmark(problem, facts.bias, Protocol(5000 * dim), np.full(dim, -1 if facts.separable else 0))
+    return as_benchmark(problem, problem.protocol, [] if facts.separable else [np.arange(dim)], facts.bias)

@@ -1,0 +1,244 @@
+"""Local search by L-BFGS on finite differences, with a share of the budget that follows its gain.
+
+Steps are measured in widths of the box, so the units of the variables do not matter.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcc.parts import draws
+from jaxcc.parts.protocol import gain_of
+from jaxcc.parts.stage import Clock, Move, Narrow, Plan, Search, Stage, counter, int32, select
+from jaxcc.problem.numerics import take
+
+_PAIRS = 30
+# Powers of two to try along a direction, all in one batch; the most useful first.
+_STEP_EXPONENTS = (0, -1, 1, -4, -2, 2, -0.5, 0.5, -7, 3, 5, -3, 1.5, -10, -14, -20)
+_FIRST_STEP = 2.0**-5  # The longest of those then crosses the box.
+_FIRST_ITERATIONS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 32, 4, 512  # In one turn.
+
+
+class Curvature(NamedTuple):
+    steps: Array  # (pairs, variables), the newest at `added - 1`, cyclically.
+    changes: Array  # Of the gradient.
+    added: Array
+    stiffness: Array  # From the newest pair; 0 if there is none.
+
+
+class QuasiNewtonMemory(NamedTuple):
+    notes: Array  # The gradient.
+    chunk: Array  # The next batch of probes; after the last one, the line search is due.
+    curvature: Curvature
+    last_x: Array
+    last_gradient: Array
+    has_last: Array
+    value_before: Array  # Of the context vector, when the batch was asked for.
+    iterations_left: Array
+    allowance: Array
+    turn_value: Array  # At the start of its last turn.
+    turn_spent: Array
+    end_value: Array
+    evaluated: Array  # In that turn.
+
+
+def _probe_layout(dim: int, members: int) -> tuple[int, int]:
+    """How many batches a gradient takes, and how many variables each probes."""
+    chunks = -(-dim // members)
+    return chunks, -(-dim // chunks)
+
+
+def _probed_variables(search: Search, memory: QuasiNewtonMemory, width: int) -> Array:
+    # In the order of the groups, so that a batch moves few of the declared terms.
+    order = search.groups.order
+    return take(
+        order, jnp.minimum(memory.chunk * width, len(order) - width) + jnp.arange(width, dtype=jnp.int32)
+    )
+
+
+def _ask_probes(search: Search, memory: QuasiNewtonMemory, key: Array) -> tuple[QuasiNewtonMemory, Array]:
+    x, stiffness = search.x, memory.curvature.stiffness
+    epsilon = float(jnp.finfo(x.dtype).eps)
+    # The length at which rounding and curvature spoil a forward difference equally.
+    balanced = 4 * jnp.sqrt(epsilon * jnp.abs(search.value) / stiffness)
+    length = jnp.where(stiffness > 0, jnp.minimum(balanced, 1e-2), epsilon**0.5) * (
+        search.upper - search.lower
+    )
+    length = jnp.maximum(length, 2 * epsilon * jnp.abs(x))
+    # Random signs keep the errors of the differences from adding up to a drift.
+    forwards = (x - length < search.lower) | (
+        (draws.uniform(key, 0, x.shape) < 0.5) & (x + length <= search.upper)
+    )
+    moved = jnp.where(forwards, x + length, x - length)
+    points = jnp.where(jnp.eye(len(x), dtype=bool), moved[:, None], x[:, None])
+    return memory._replace(notes=x, value_before=search.value), points
+
+
+def _tell_probes(
+    search: Search, memory: QuasiNewtonMemory, points: Array, values: Array
+) -> tuple[Search, QuasiNewtonMemory]:
+    probed_from = memory.notes
+    slopes = (values - memory.value_before) / (
+        (jnp.diagonal(points) - probed_from) / (search.upper - search.lower)
+    )
+    return search, memory._replace(
+        notes=jnp.where(jnp.isfinite(slopes), slopes, 0),
+        chunk=memory.chunk + 1,
+        evaluated=memory.evaluated + len(values),
+    )
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return jnp.vdot(first, second, precision=lax.Precision.HIGHEST)
+
+
+def _remember(curvature: Curvature, step: Array, change: Array, valid: Array) -> Curvature:
+    along = _dot(step, change)
+    size = jnp.abs(change).max()
+    stiffness = _dot(change / size, change / size) * size * (size / along)  # Ordered so as not to overflow.
+    valid &= (along > 0) & jnp.isfinite(stiffness)
+    slot, scale = curvature.added % _PAIRS, lax.rsqrt(along)
+    # Each pair is scaled so that its step times its change is 1.
+    return Curvature(
+        steps=curvature.steps.at[slot].set(jnp.where(valid, step * scale, curvature.steps[slot])),
+        changes=curvature.changes.at[slot].set(jnp.where(valid, change * scale, curvature.changes[slot])),
+        added=curvature.added + int32(valid),
+        stiffness=jnp.where(valid, stiffness, curvature.stiffness),
+    )
+
+
+def descent_direction(curvature: Curvature, gradient: Array) -> Array:
+    """The two-loop recursion (Nocedal, 1980). With no pairs, it is a fixed step down the gradient."""
+    known = jnp.minimum(curvature.added, _PAIRS)
+
+    def backwards(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        vector, weights = carry
+        slot = (curvature.added - 1 - age) % _PAIRS
+        weight = _dot(curvature.steps[slot], vector)
+        return vector - weight * curvature.changes[slot], weights.at[slot].set(weight)
+
+    vector, weights = lax.fori_loop(int32(0), known, backwards, (gradient, jnp.zeros(_PAIRS, gradient.dtype)))
+
+    def forwards(index: Array, vector: Array) -> Array:
+        slot = (curvature.added - known + index) % _PAIRS
+        return vector + (weights[slot] - _dot(curvature.changes[slot], vector)) * curvature.steps[slot]
+
+    stiffness = jnp.where(known > 0, curvature.stiffness, jnp.abs(gradient).max() / _FIRST_STEP)
+    direction = -lax.fori_loop(int32(0), known, forwards, vector / stiffness)
+    return jnp.where(jnp.isfinite(direction), direction, 0)
+
+
+def _ask_steps(
+    size: int, search: Search, memory: QuasiNewtonMemory, key: Array
+) -> tuple[QuasiNewtonMemory, Array]:
+    x, gradient, width = search.x, memory.notes, search.upper - search.lower
+    # A probe may have nudged a variable off its bound, so "at the bound" has some room.
+    room = width * float(jnp.finfo(x.dtype).eps) ** 0.5 * 4
+    pinned = jnp.where(gradient > 0, x - search.lower <= room, search.upper - x <= room)
+    step = (x - memory.last_x) / jnp.where(width > 0, width, 1)
+    change = jnp.where(pinned, 0, gradient - memory.last_gradient)
+    curvature = _remember(memory.curvature, step, change, memory.has_last)
+    direction = descent_direction(curvature, jnp.where(pinned, 0, gradient)) * width
+    lengths = np.exp2(_STEP_EXPONENTS[:size]).astype(x.dtype)
+    bound = jnp.where(gradient > 0, search.lower, search.upper)
+    points = jnp.where(
+        (pinned & (gradient != 0))[:, None], bound[:, None], x[:, None] + direction[:, None] * lengths
+    )
+    return memory._replace(
+        curvature=curvature, last_x=x, last_gradient=gradient, value_before=search.value
+    ), points
+
+
+def _tell_steps(
+    search: Search, memory: QuasiNewtonMemory, _: Array, values: Array
+) -> tuple[Search, QuasiNewtonMemory]:
+    rounding = 16 * float(jnp.finfo(values.dtype).eps) * jnp.abs(search.value)
+    gained = gain_of(memory.value_before, search.value) > rounding
+    # After a failure, forget the pairs and try the plain gradient. If that fails too, the turn is over.
+    curvature = memory.curvature
+    goes_on = gained | (curvature.added > 0)
+    forgotten = curvature._replace(added=int32(0), stiffness=jnp.zeros_like(curvature.stiffness))
+    return search, memory._replace(
+        chunk=int32(0),
+        curvature=select(gained, curvature, forgotten),
+        has_last=gained,
+        iterations_left=jnp.where(goes_on, memory.iterations_left - 1, 0),
+        end_value=search.value,
+        evaluated=memory.evaluated + len(values),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class QuasiNewton:
+    def init(self, search: Search) -> QuasiNewtonMemory:
+        x, value = search.x, search.value
+        pairs = jnp.zeros((_PAIRS, len(x)), x.dtype)
+        return QuasiNewtonMemory(
+            notes=x,
+            chunk=int32(0),
+            curvature=Curvature(pairs, pairs, int32(0), jnp.zeros_like(value)),
+            last_x=x,
+            last_gradient=x,
+            has_last=jnp.array(False),
+            value_before=value,
+            iterations_left=int32(0),
+            allowance=int32(_FIRST_ITERATIONS),
+            turn_value=value,
+            turn_spent=counter(),
+            end_value=value,
+            evaluated=counter(),
+        )
+
+    def begin(
+        self, search: Search, memory: QuasiNewtonMemory, key: Array, clock: Clock
+    ) -> tuple[Search, QuasiNewtonMemory]:
+        """Double the length of a turn if the last gained more an evaluation than what followed; else halve it."""
+        dtype = search.value.dtype
+        others_spent = jnp.maximum(clock.spent - memory.turn_spent - memory.evaluated, 1)
+        own_rate = gain_of(memory.turn_value, memory.end_value) / memory.evaluated.astype(dtype)
+        others_rate = gain_of(memory.end_value, search.value) / others_spent.astype(dtype)
+        changed = jnp.where(own_rate > others_rate, memory.allowance * 2, memory.allowance // 2)
+        allowance = jnp.where(memory.evaluated > 0, changed, memory.allowance).clip(
+            _FEWEST_ITERATIONS, _MOST_ITERATIONS
+        )
+        return search, memory._replace(
+            allowance=allowance,
+            iterations_left=jnp.where(jnp.isfinite(search.value), allowance, 0),
+            has_last=memory.has_last & (search.value == memory.end_value),
+            turn_value=search.value,
+            turn_spent=clock.spent,
+            end_value=search.value,
+            evaluated=counter(),
+        )
+
+    def plan(self, dim: int, members: int) -> Plan:
+        chunks, width = _probe_layout(dim, members)
+        size = min(members, len(_STEP_EXPONENTS))
+
+        def probes_due(search: Search, memory: QuasiNewtonMemory) -> Array:
+            return (memory.iterations_left > 0) & (memory.chunk < chunks)
+
+        probes = Move(width, probes_due, _ask_probes, _tell_probes)
+        steps = Move(
+            size, lambda _, memory: memory.chunk == chunks, functools.partial(_ask_steps, size), _tell_steps
+        )
+        return Plan((steps,), Narrow((probes,), (width,), lambda *_: int32(width), _probed_variables))
+
+    def report(self, memory: QuasiNewtonMemory, dim: int) -> dict[str, Array]:
+        return {}
+
+
+def quasi_newton() -> Stage:
+    """Local search from the context vector, by L-BFGS on finite differences. Every probe is counted.
+
+    It takes a turn in each cycle, of 4 to 512 iterations of about D + 16 evaluations. A turn doubles when
+    the last one gained more an evaluation than the rest of its cycle did, and halves otherwise.
+
+    Example:
+        >>> algorithm = jaxcc.mlcc(local_search=jaxcc.quasi_newton())
+    """
+    return QuasiNewton()

@@ -1,0 +1,86 @@
+"""Polishing the context vector with an optax optimiser, for objectives that can be differentiated."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcc.parts.stage import Clock, Descent, Plan, Search, Step, int32, select
+
+_STEPS = 200  # In one cycle.
+_PATIENCE = 20  # Steps without a gain.
+_LINE_SEARCH_ROOM = 64  # optax does not expose a line search's limit; its own defaults are at most 20.
+
+
+class RefineMemory(NamedTuple):
+    x: Array
+    optimizer: Any
+    steps_left: Array
+    patience: Array
+
+
+def _line_search_steps(state: Any) -> Array:
+    import optax
+
+    found = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
+    return sum((jnp.asarray(steps, int) for _, steps in found), jnp.zeros((), int))
+
+
+@dataclasses.dataclass(frozen=True)
+class Refine:
+    optimizer: Any
+
+    def _fresh(self, x: Array) -> Any:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimizer.init(x))
+
+    def init(self, search: Search) -> RefineMemory:
+        return RefineMemory(search.x, self._fresh(search.x), int32(0), int32(0))
+
+    def begin(
+        self, search: Search, memory: RefineMemory, key: Array, clock: Clock
+    ) -> tuple[Search, RefineMemory]:
+        steps = jnp.where(jnp.isfinite(search.value), int32(_STEPS), 0)
+        return search, RefineMemory(search.x, self._fresh(search.x), steps, int32(_PATIENCE))
+
+    def plan(self, dim: int, members: int) -> Plan:
+        return Plan(descent=Descent(1 + _LINE_SEARCH_ROOM, self._step))
+
+    def report(self, memory: RefineMemory, dim: int) -> dict[str, Array]:
+        return {}
+
+    def _step(self, search: Search, memory: RefineMemory, objective: Callable[[Array], Array]) -> Step:
+        import optax
+
+        def in_box(x: Array) -> Array:
+            # Unlike jnp.clip, this keeps the whole gradient on a bound, and sends NaN to one.
+            return jnp.where(x >= search.lower, jnp.where(x <= search.upper, x, search.upper), search.lower)
+
+        def value_fn(x: Array) -> Array:
+            return objective(in_box(x))
+
+        x = memory.x
+        value, gradient = jax.value_and_grad(value_fn)(x)
+        blocked = jnp.where(gradient > 0, x <= search.lower, x >= search.upper)
+        gradient = jnp.where(jnp.isfinite(gradient) & ~blocked, gradient, 0)
+        update, state = optax.with_extra_args_support(self.optimizer).update(
+            gradient, memory.optimizer, x, value=value, grad=gradient, value_fn=value_fn
+        )
+        state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, memory.optimizer)
+        patience = select(value < search.value, int32(_PATIENCE), memory.patience - 1)
+        goes_on = jnp.isfinite(value) & jnp.isfinite(update).all() & (gradient != 0).any() & (patience > 0)
+        memory = RefineMemory(
+            in_box(x + update.astype(x.dtype)), state, jnp.where(goes_on, memory.steps_left - 1, 0), patience
+        )
+        searched = _line_search_steps(state)
+        # A zoom search takes a gradient at each of its points; a backtracking one takes at most one.
+        backtracks = any(
+            isinstance(node, optax.ScaleByBacktrackingLinesearchState)
+            for node in jax.tree.leaves(
+                state, lambda node: isinstance(node, optax.ScaleByBacktrackingLinesearchState)
+            )
+        )
+        stored = len(optax.tree_utils.tree_get_all_with_path(state, "grad", lambda _, grad: grad is not None))
+        return Step(memory, x, value, 1 + searched, 1 + (stored if backtracks else searched))

@@ -1,0 +1,90 @@
+"""The CEC 2013 large-scale suite (Li, Tang, Omidvar, Yang and Qin)."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from jaxcc.problem.checks import whole_number
+from jaxcc.problem.problem import Problem, as_benchmark
+from jaxcc.problem.structure import Terms
+from jaxcc.suites import bases
+from jaxcc.suites.blocks import BOUNDS, Base, assemble, block_terms
+from jaxcc.suites.datafiles import DataFiles
+from jaxcc.suites.suite2010 import DIM, PROTOCOL
+
+_BASES = ("elliptic", "rastrigin", "ackley", "schwefel")
+_BLOCK_SIZES, _OVERLAP, _CONFLICTING = (25, 50, 100), 5, 14
+# Each function's base, number of blocks, and their overlap.
+_FUNCTIONS = dict(
+    enumerate(
+        [
+            *((base, 0, 0) for base in _BASES[:3]),
+            *((base, blocks, 0) for blocks in (7, 20) for base in _BASES),
+            ("rosenbrock", 1, 0),
+            ("schwefel", 20, _OVERLAP),
+            ("schwefel", 20, _OVERLAP),
+            ("schwefel", 1, 0),
+        ],
+        start=1,
+    )
+)
+TITLES = {
+    number: f"{bases.TITLES[base]}, "
+    + {0: "separable", 1: "all linked"}.get(blocks, f"{blocks}{' overlapping' * bool(overlap)} blocks")
+    for number, (base, blocks, overlap) in _FUNCTIONS.items()
+}
+
+
+def _rotated_blocks(
+    files: DataFiles, number: int, dim: int, shift: np.ndarray
+) -> tuple[list[Terms], list[np.ndarray], np.ndarray]:
+    """The terms of the blocks, their variables, and the variables left over."""
+    name, count, overlap = _FUNCTIONS[number]
+    order, sizes, weights = files.permutation(dim), files.numbers("s", count), files.numbers("w", count)
+    fits = sizes.sum() == DIM if count == 20 else sizes.sum() < DIM
+    files.require(np.isin(sizes, _BLOCK_SIZES).all() and fits, "s", "its block sizes do not fit the function")
+    files.require((weights > 0).all(), "w", "a weight is not positive")
+    sizes = sizes.astype(int)
+    starts = np.cumsum(sizes) - sizes
+    groups = [order[starts[block] - overlap * block :][: sizes[block]] for block in range(count)]
+    terms = []
+    for size in np.unique(sizes):
+        chosen = np.flatnonzero(sizes == size)
+        variables = np.stack([groups[block] for block in chosen])
+        shifts = shift[starts[chosen, None] + np.arange(size) if number == _CONFLICTING else variables]
+        terms.append(
+            block_terms(Base(name, True), variables, shifts, weights[chosen], files.rotation(size).T)
+        )
+    return terms, groups, order[sizes.sum() :]
+
+
+def cec2013(function: int, data_dir: str | os.PathLike[str] | None = None, *, dtype: Any = None) -> Problem:
+    """A function of the CEC 2013 large-scale suite: 1000 variables, or 905 for f13 and f14.
+
+    Args:
+        function: 1 to 15.
+        data_dir: The folder of official files. The default is the environment variable `JAXCC_CEC2013_DIR`.
+        dtype: `float32` or `float64`. The default is JAX's.
+
+    Example:
+        >>> problem = jaxcc.suites.cec2013(8, data_dir="cdatafiles")  # doctest: +SKIP
+    """
+    number = whole_number("the CEC 2013 function", function, 1, len(_FUNCTIONS))
+    name, count, overlap = _FUNCTIONS[number]
+    files, bound, dim = DataFiles(data_dir, number), BOUNDS.get(name, 100.0), DIM - overlap * (count - 1)
+    shift = files.numbers("xopt", DIM if number == _CONFLICTING else dim)
+    everything = np.arange(dim)
+    terms, groups, rest = [], [everything] * count, everything[: 0 if count else dim]
+    if count > 1:
+        terms, groups, rest = _rotated_blocks(files, number, dim, shift)
+    elif name == "rosenbrock":
+        shift = shift + 1  # Its optimum lies at z = 1.
+        terms = [bases.rosenbrock_terms(everything[None], shift)]
+    elif count:
+        terms = [block_terms(Base(name, True), everything[None], shift[None], np.ones(1), None)]
+    structure = assemble(terms, Base("sphere" if name == "schwefel" else name, True), rest, shift)
+    x_opt, title = None if number == _CONFLICTING else shift, bases.benchmark_name("cec2013", number)
+    return as_benchmark(
+        Problem(structure, -bound, bound, dim, name=title, x_opt=x_opt, dtype=dtype), PROTOCOL, groups
+    )
