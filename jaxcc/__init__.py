@@ -5,6 +5,7 @@ from jaxcc._version import __version__
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.cooperative import cooperative
 from jaxcc.drivers.asktell import AskTell
+from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
 from jaxcc.drivers.result import Result
 from jaxcc.drivers.run import run
@@ -14,13 +15,65 @@ from jaxcc.parts.grouping import delta_grouping, fixed_groups, random_grouping
 from jaxcc.parts.protocol import Allocation, Group, Grouping, Optimizer, SizePolicy, Survey, cut
 from jaxcc.parts.quasi_newton import quasi_newton
 from jaxcc.parts.rdg import rdg2, rdg3
-from jaxcc.parts.shade import shade
-from jaxcc.drivers.find_groups import find_groups
 from jaxcc.parts.sansde import sansde
+from jaxcc.parts.shade import shade
 from jaxcc.parts.sizes import fixed_size, record_sizes, uniform_sizes
 from jaxcc.parts.weighting import adaptive_weighting
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms
-from jaxcc.recipes import decc, decc_d, decc_dml, decc_g, decc_ml, decc_nw, mlcc
+from jaxcc.recipes import auto, decc, decc_d, decc_dml, decc_g, decc_ml, decc_nw, mlcc, shade_qn
 from jaxcc.studies.folder import load_study
+from jaxcc.studies.probability import cycles_needed, grouping_probability
+from jaxcc.studies.report import report
 from jaxcc.studies.study import study
+
+__all__ = [
+    "Algorithm",
+    "Allocation",
+    "AskTell",
+    "Group",
+    "Grouping",
+    "Optimizer",
+    "Problem",
+    "Result",
+    "SizePolicy",
+    "Structure",
+    "Survey",
+    "Terms",
+    "__version__",
+    "adaptive_weighting",
+    "auto",
+    "contribution",
+    "cooperative",
+    "cut",
+    "cycles_needed",
+    "decc",
+    "decc_d",
+    "decc_dml",
+    "decc_g",
+    "decc_ml",
+    "decc_nw",
+    "delta_grouping",
+    "find_groups",
+    "fixed_groups",
+    "fixed_size",
+    "grouping_probability",
+    "load_study",
+    "minimize",
+    "mlcc",
+    "quasi_newton",
+    "random_grouping",
+    "rdg2",
+    "rdg3",
+    "record_sizes",
+    "report",
+    "round_robin",
+    "run",
+    "sansde",
+    "scipy_method",
+    "shade",
+    "shade_qn",
+    "study",
+    "suites",
+    "uniform_sizes",
+]

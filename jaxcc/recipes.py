@@ -6,7 +6,10 @@ from typing import Any
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.cooperative import cooperative
 from jaxcc.parts.grouping import delta_grouping, random_grouping
+from jaxcc.parts.quasi_newton import quasi_newton
+from jaxcc.parts.rdg import rdg2
 from jaxcc.parts.sansde import sansde
+from jaxcc.parts.shade import shade
 from jaxcc.parts.sizes import record_sizes, uniform_sizes
 from jaxcc.parts.weighting import adaptive_weighting
 
@@ -18,7 +21,9 @@ def _recipe(name: str, options: dict[str, Any], **parts: Any) -> Algorithm:
 
 
 def decc_ml(**options: Any) -> Algorithm:
-    """DECC-ML (Omidvar, Li, Yang and Yao, CEC 2010). Any keyword of `cooperative` replaces its part.
+    """DECC-ML (Omidvar, Li, Yang and Yao, CEC 2010).
+
+    Any keyword of `cooperative` replaces its part.
 
     Example:
         >>> jaxcc.decc_ml(members=30)
@@ -36,7 +41,9 @@ def decc_ml(**options: Any) -> Algorithm:
 
 
 def decc(**options: Any) -> Algorithm:
-    """DECC: DECC-ML with groups of 100. Takes the keywords of `cooperative`.
+    """DECC: DECC-ML with groups of 100.
+
+    Takes the keywords of `cooperative`.
 
     Example:
         >>> algorithm = jaxcc.decc(sizes=50)
@@ -56,7 +63,9 @@ def decc_nw(**options: Any) -> Algorithm:
 
 
 def decc_g(**options: Any) -> Algorithm:
-    """DECC-G (Yang, Tang and Yao, 2008): DECC-NW with adaptive weighting. Takes the keywords of `cooperative`.
+    """DECC-G (Yang, Tang and Yao, 2008): DECC-NW with adaptive weighting.
+
+    Takes the keywords of `cooperative`.
 
     Example:
         >>> algorithm = jaxcc.decc_g()
@@ -65,7 +74,9 @@ def decc_g(**options: Any) -> Algorithm:
 
 
 def mlcc(**options: Any) -> Algorithm:
-    """MLCC (Yang, Tang and Yao, CEC 2008): sizes chosen by their record. Takes the keywords of `cooperative`.
+    """MLCC (Yang, Tang and Yao, CEC 2008): sizes chosen by their record.
+
+    Takes the keywords of `cooperative`.
 
     Example:
         >>> algorithm = jaxcc.mlcc()
@@ -74,7 +85,9 @@ def mlcc(**options: Any) -> Algorithm:
 
 
 def decc_d(**options: Any) -> Algorithm:
-    """DECC-D (Omidvar, Li and Yao, CEC 2010): DECC with delta grouping. Takes the keywords of `cooperative`.
+    """DECC-D (Omidvar, Li and Yao, CEC 2010): DECC with delta grouping.
+
+    Takes the keywords of `cooperative`.
 
     Example:
         >>> algorithm = jaxcc.decc_d(sizes=50)
@@ -93,12 +106,43 @@ def decc_dml(**options: Any) -> Algorithm:
     return decc_ml(**{"name": "decc-dml", "grouping": delta_grouping(), **options})
 
 
+def shade_qn(**options: Any) -> Algorithm:
+    """SHADE on learned groups, taking turns with a quasi-Newton search.
+
+    Takes the keywords of `cooperative`.
+
+    Example:
+        >>> jaxcc.shade_qn(members=20)
+        Algorithm(name='shade-qn', members=20)
+    """
+    return _recipe(
+        "shade-qn",
+        options,
+        grouping=rdg2(largest=100, optional=True),  # Blocks stay whole...
+        sizes=5,  # ...and all other variables go into small random groups.
+        generations="size",
+        optimizer=shade(),
+        local_search=quasi_newton(),
+        centroid=True,
+        restart_after=10,
+    )
+
+
 def auto(**options: Any) -> Algorithm:
-    return decc_ml(**{"name": "decc-ml-carry", "optimizer": sansde(carry=True), **options})
+    """The recommended method, now shade-qn. It may change between releases.
+
+    Takes the keywords of `cooperative`.
+
+    Example:
+        >>> jaxcc.auto().name
+        'shade-qn'
+    """
+    return shade_qn(**options)
 
 
 RECIPES: dict[str, Callable[..., Algorithm]] = {
     "auto": auto,
+    "shade-qn": shade_qn,
     "decc-ml": decc_ml,
     "decc": decc,
     "decc-nw": decc_nw,

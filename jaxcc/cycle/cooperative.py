@@ -7,8 +7,8 @@ from jaxcc.cycle.sweep import ForCycles, ScoreMembers, Sweep
 from jaxcc.parts.allocation import round_robin
 from jaxcc.parts.grouping import random_grouping
 from jaxcc.parts.population import Centroid, Restart
-from jaxcc.parts.refine import Refine
 from jaxcc.parts.protocol import Allocation, Grouping, Optimizer, SizePolicy
+from jaxcc.parts.refine import Refine
 from jaxcc.parts.sansde import sansde
 from jaxcc.parts.sizes import fixed_size
 from jaxcc.parts.stage import Stage

@@ -211,7 +211,7 @@ def value_at(problem: Problem, x: Array) -> Array:
         if traced or "JAX arrays are immutable" in str(error):
             raise TypeError(
                 f"JAX cannot trace the objective ({type(error).__name__}). Write it with jax.numpy, "
-                "or pass jit=False to jaxcc.minimize to call it as plain Python."
+                "or call it as plain Python: pass jit=False to jaxcc.minimize, or --no-jit to jaxcc run."
             ) from error
         raise
     check_one_number(value)

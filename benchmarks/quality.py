@@ -1,0 +1,133 @@
+"""The experiments behind docs/choosing.md that are not plain `jaxcc study` commands.
+
+python benchmarks/quality.py ablation|grouping|peers|refine|float32 [FOLDER]
+"""
+
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import peers
+
+import jaxcc
+from jaxcc.suites import cec2008, cec2010
+
+jax.config.update("jax_enable_x64", True)
+sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+
+
+def show(study):
+    for cell in study.cells:
+        print(f"{cell.problem} D={cell.dim} {cell.algorithm}: {cell.fun.mean():.4e} ({len(cell.fun)} runs)")
+
+
+def ablation(folder):
+    """Each part of auto left out in turn, on seeded instances."""
+    variants = {
+        "auto": jaxcc.auto(),
+        "no quasi-newton": jaxcc.auto(local_search=None),
+        "no learned groups": jaxcc.auto(grouping=jaxcc.random_grouping()),
+        "no centroid": jaxcc.auto(centroid=False),
+        "no restarts": jaxcc.auto(restart_after=None),
+        "sansde for shade": jaxcc.auto(optimizer=jaxcc.sansde(differences=1, carry=True)),
+    }
+    jaxcc.study(variants, [cec2008(5, 10, instance=2)], runs=25, out=folder)
+    jaxcc.study(variants, [cec2008(function, 200, instance=2) for function in (2, 3, 7)], runs=3, out=folder)
+    show(jaxcc.study(variants, [cec2010(10, instance=2)], runs=2, out=folder))
+
+
+def grouping(folder):
+    """Random, delta and learned groups, with all else equal."""
+    shared = {"sizes": 50, "generations": 20, "optimizer": jaxcc.shade()}
+    variants = {
+        "random": jaxcc.cooperative(grouping=jaxcc.random_grouping(), **shared),
+        "delta": jaxcc.cooperative(grouping=jaxcc.delta_grouping(), **shared),
+        "rdg3": jaxcc.cooperative(grouping=jaxcc.rdg3(), **shared),
+        "rdg3 + contribution": jaxcc.cooperative(
+            grouping=jaxcc.rdg3(), allocation=jaxcc.contribution(), **shared
+        ),
+    }
+    show(
+        jaxcc.study(
+            variants,
+            [cec2010(function) for function in (1, 4, 12, 20)],
+            runs=3,
+            max_evals=600_000,
+            out=folder,
+        )
+    )
+
+
+def tasks():
+    import cluster_energy as cluster
+    import neural_controller as controller
+    from jax.flatten_util import ravel_pytree
+
+    for function in range(1, 8):
+        yield cec2008(function, 100), 500_000
+    vector, unravel = ravel_pytree(controller.BLANK)
+    bound = controller.BOUND
+    yield (
+        jaxcc.Problem(lambda x: controller.cost(unravel(x)), -bound, bound, len(vector), name="controller"),
+        controller.MAX_EVALS,
+    )
+    yield (
+        jaxcc.Problem(cluster.energy, -cluster.BOUND, cluster.BOUND, 2 * cluster.ATOMS, name="cluster"),
+        cluster.MAX_EVALS,
+    )
+
+
+def against_peers(_, runs=3):
+    """Equal budgets, with every call counted. Each peer has 50 members and otherwise its defaults."""
+    for problem, evals in tasks():
+        values = {"auto": jaxcc.minimize(problem, max_evals=evals, runs=runs).fun}
+        for peer in (peers.scipy_de, peers.evosax_de, peers.evosax_sep_cma):
+            values[peer.__name__] = peer(
+                jax.jit(jax.vmap(problem)), float(problem.upper[0]), problem.dim, evals, runs
+            )(0)
+        print(
+            problem.name,
+            *(f"{name} {np.mean(found):.4e}" for name, found in values.items()),
+            sep=" | ",
+            flush=True,
+        )
+
+
+def refine(_):
+    """Gradients on Rosenbrock. These are not black-box figures."""
+    for optimizer in (None, optax.lbfgs()):
+        result = jaxcc.minimize(
+            cec2008(3, 1000), refine=optimizer, algorithm="decc-ml", max_evals=1e6, runs=5
+        )
+        print(
+            f"decc-ml, refine {optimizer is not None}: {result.fun}, mean njev {result.njev.mean():.0f}",
+            flush=True,
+        )
+
+
+def float32(_):
+    """The floor of DECC-ML in float32. Points are scored again in float64."""
+    for function in range(1, 8):
+        result = jaxcc.minimize(
+            cec2008(function, 100), algorithm="decc-ml", count="trials", runs=5, dtype="float32"
+        )
+        exact = jax.vmap(cec2008(function, 100))(result.x)
+        print(
+            f"f{function}: median {np.median(result.fun):.4e}, in float64 {np.median(exact):.4e}", flush=True
+        )
+
+
+EXPERIMENTS = {
+    "ablation": ablation,
+    "grouping": grouping,
+    "peers": against_peers,
+    "refine": refine,
+    "float32": float32,
+}
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or sys.argv[1] not in EXPERIMENTS:
+        sys.exit(__doc__)
+    EXPERIMENTS[sys.argv[1]](sys.argv[2] if len(sys.argv) > 2 else sys.argv[1])

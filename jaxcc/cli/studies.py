@@ -1,0 +1,143 @@
+"""`jaxcc study`, `jaxcc reproduce` and `jaxcc report`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxcc.cli import models, options
+from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.drivers.resources import cores
+from jaxcc.problem.checks import one_of, whole_number
+from jaxcc.problem.problem import Problem, with_dtype
+from jaxcc.studies import folder, tables
+from jaxcc.studies.figures import probability_figure, save_figure
+from jaxcc.studies.markup import as_text
+from jaxcc.studies.report import report
+from jaxcc.studies.study import study
+from jaxcc.suites.catalogue import TITLES, Name
+
+# Rough seconds for a million trials on one CPU core; docs/reproduction.md has the method.
+_PAPER_SECONDS = {"decc-ml": 0.9, "decc": 2.0, "decc-nw": 1.5, "decc-g": 2.0, "mlcc": 0.6}
+_FRACTAL_FACTOR, _COMPILE_SECONDS = 4, 8
+
+
+def _algorithms(text: str) -> dict[str, str | Algorithm]:
+    chosen: dict[str, str | Algorithm] = {}
+    for entry in options.names(text):
+        if models.is_reference(entry):
+            label, algorithm = entry.rpartition(":")[2], models.load(entry, Algorithm)
+        else:
+            label = entry.lower().replace("_", "-")
+        if label in chosen:
+            raise ValueError(f"two algorithms are called {label}")
+        chosen[label] = algorithm if models.is_reference(entry) else label
+    return chosen
+
+
+@click.command("study")
+@click.option("--suite", type=click.Choice(list(TITLES)), help="The benchmark suite.")
+@options.functions
+@click.option("--dims", type=options.Numbers(), help="Numbers of variables, for cec2008.  [default: 1000]")
+@click.option("--problems", help="Your own, as file.py:name, with commas between.")
+@click.option("--algorithms", default="auto", help="Names or file.py:name, with commas between.")
+@options.study_runs
+@click.option("--out", type=options.FOLDER, required=True, help="The study's folder.")
+@options.max_evals
+@options.count("all")
+@options.seed
+@options.instance
+@options.data_dir
+@options.dtype
+@options.batching
+def study_command(
+    suite: str | None,
+    functions: list[int] | None,
+    dims: list[int] | None,
+    problems: str | None,
+    algorithms: str,
+    instance: int,
+    data_dir: Path | None,
+    dtype: str,
+    **settings: Any,
+) -> None:
+    """Run a grid of algorithms, problems and seeds, saving each finished piece.
+
+    Run it again to carry on or to add to the grid. Several hosts may run it on one shared folder.
+    """
+    if suite is None and (problems is None or functions or dims):
+        raise ValueError("say what to run: give --suite, or --problems file.py:name")
+    options.configure_jax()
+    grid = (
+        [with_dtype(models.load(entry, Problem), np.dtype(dtype)) for entry in options.names(problems)]
+        if problems
+        else []
+    )
+    if suite:
+        names = [Name(suite, function, instance) for function in functions or TITLES[suite]]
+        grid += [options.benchmark(name, dim, data_dir, dtype) for dim in dims or [1000] for name in names]
+    done = study(_algorithms(algorithms), grid, progress=True, **settings)
+    for section, cells in tables.grids(done).items():
+        click.echo(as_text(tables.means_table(section, cells)._replace(note="")) + "\n")
+    click.echo(f"For tests, figures and tables: jaxcc report {done.path}")
+
+
+def _expected_seconds(out: Path, algorithms: list[str], problems: list[Problem], runs: int) -> float:
+    seconds = 0.0
+    for problem in problems:
+        key = folder.problem_key(str(problem.name), problem.dim)
+        for algorithm in algorithms:
+            missing = len(set(range(runs)) - folder.finished_runs(folder.cell_folder(out, key, algorithm)))
+            rate = _PAPER_SECONDS[algorithm] * (_FRACTAL_FACTOR if problem.name == "cec2008:f7" else 1)
+            if missing:
+                seconds += _COMPILE_SECONDS + missing * rate * problem.protocol.max_evals / 1e6 / cores()
+    return seconds
+
+
+@click.command("reproduce")
+@click.option("--dims", type=options.Numbers(), default="100,500,1000", help="Numbers of variables.")
+@options.functions
+@click.option("--algorithms", default=",".join(_PAPER_SECONDS), help="Some of the paper's five.")
+@options.study_runs
+@click.option("--out", type=options.FOLDER, default="reproduction", help="The study's folder.")
+@options.count("trials")
+@options.seed
+@options.batching
+def reproduce_command(
+    dims: list[int], functions: list[int] | None, algorithms: str, out: Path, runs: int, **settings: Any
+) -> None:
+    """Run the paper's experiments, and set each mean beside the published one.
+
+    It is a study, so it carries on where it was stopped.
+    """
+    options.configure_jax()
+    chosen = options.names(algorithms.lower())
+    for algorithm in chosen:
+        one_of("an algorithm of the paper", algorithm, _PAPER_SECONDS)
+    names = [Name("cec2008", function) for function in functions or TITLES["cec2008"]]
+    problems = [options.benchmark(name, dim, None, "float64") for dim in dims for name in names]
+    minutes = _expected_seconds(out, chosen, problems, whole_number("runs", runs)) / 60
+    click.echo(
+        f"{len(chosen) * len(problems)} cells of {runs} runs. What is left should take about {minutes:.0f} "
+        f"minute(s) on {cores()} CPU core(s). Stop at any time: the same command carries on.",
+        err=True,
+    )
+    done = study(chosen, problems, out=out, runs=runs, progress=True, **settings)
+    for section, cells in tables.grids(done).items():
+        agreement = tables.agreement_table(section, cells, settings["count"])
+        click.echo(
+            as_text(agreement if agreement.rows else tables.means_table(section, cells)._replace(note=""))
+            + "\n"
+        )
+    save_figure(probability_figure(10), out / "report" / "probability")
+    click.echo(f"Report: {report(out)}")
+
+
+@click.command("report")
+@click.argument("path", metavar="DIR", type=options.FOLDER)
+@click.option("--out", type=options.FOLDER, help="Where to write.  [default: DIR/report]")
+@click.option("--baseline", help="The algorithm to test against the others.  [default: the first]")
+def report_command(path: Path, out: Path | None, baseline: str | None) -> None:
+    """Write a study's report, finished or not: HTML, Markdown, CSV, LaTeX, PNG and PDF."""
+    click.echo(report(path, out=out, baseline=baseline))

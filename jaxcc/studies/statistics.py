@@ -1,0 +1,96 @@
+"""The statistics of reports."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcc.cycle.ledger import EARLY_MARKS
+from jaxcc.studies.folder import Cell
+from jaxcc.suites.catalogue import parse_name
+
+SOLVED = 1e-8  # The competitions treat smaller errors as equal.
+SIGNIFICANCE = 0.05
+
+
+def is_error(problem: str) -> bool:
+    """Whether a problem's values are distances from a known least value of 0."""
+    name = parse_name(problem)
+    return name is not None and (name.suite, name.function) != ("cec2008", 7)
+
+
+def comparable(problem: str, values: np.ndarray | float) -> np.ndarray:
+    return np.maximum(values, SOLVED if is_error(problem) else -np.inf)
+
+
+def mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return float(np.mean(values)), float(np.std(values, ddof=1)) if len(values) > 1 else math.nan
+
+
+def at_percent(history: np.ndarray, percent: int) -> np.ndarray:
+    """Each run's entry at a percentage of the budget."""
+    return history[:, EARLY_MARKS + percent - 1]
+
+
+def _ordinal(number: int) -> str:
+    return f"{number}{'th' if number % 100 in (11, 12, 13) else {1: 'st', 2: 'nd', 3: 'rd'}.get(number % 10, 'th')}"
+
+
+def order_statistics(values: np.ndarray, best_is_greatest: bool = False) -> dict[str, float]:
+    """The best, the quartiles and the worst (of 25 runs, the 1st, 7th, 13th, 19th and 25th), mean and std."""
+    ordered = np.sort(values)[:: -1 if best_is_greatest else 1]
+    ranks = [math.floor(quarter * (len(values) - 1) / 4 + 0.5) for quarter in range(5)]
+    mean, deviation = mean_and_deviation(values)
+    return {_ordinal(rank + 1): float(ordered[rank]) for rank in ranks} | {"mean": mean, "std": deviation}
+
+
+def holm(p_values: Sequence[float]) -> np.ndarray:
+    """Holm's step-down adjustment."""
+    order = np.argsort(p_values)
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(np.array(p_values)[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+class Comparison(NamedTuple):
+    problem: str
+    dim: int
+    baseline: str
+    rival: str
+    p_value: float
+    p_holm: float
+    outcome: str  # For the baseline: "win", "tie" or "loss".
+
+
+def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
+    """Two-sided rank-sum tests of baseline against rival, corrected as one family."""
+    from scipy.stats import mannwhitneyu
+
+    tests = [
+        mannwhitneyu(comparable(ours.problem, ours.fun), comparable(ours.problem, rival.fun))
+        for ours, rival in pairs
+    ]
+    p_values = [1.0 if np.isnan(test.pvalue) else float(test.pvalue) for test in tests]
+    comparisons = []
+    for (ours, rival), test, p_value, adjusted in zip(pairs, tests, p_values, holm(p_values), strict=True):
+        ahead = test.statistic < len(ours.fun) * len(rival.fun) / 2
+        outcome = "tie" if adjusted >= SIGNIFICANCE else "win" if ahead else "loss"
+        comparisons.append(
+            Comparison(
+                ours.problem, ours.dim, ours.algorithm, rival.algorithm, p_value, float(adjusted), outcome
+            )
+        )
+    return comparisons
+
+
+def agrees(problem: str, values: np.ndarray, published: float) -> bool:
+    """Whether runs agree with a published mean: within a factor of 3 or 3 standard errors; on f7, within 2%."""
+    mean, deviation = mean_and_deviation(values)
+    if not is_error(problem):
+        return abs(mean - published) <= 0.02 * abs(published)
+    mean, published = max(mean, SOLVED), max(published, SOLVED)
+    return published / 3 <= mean <= 3 * published or abs(mean - published) <= 3 * deviation / math.sqrt(
+        len(values)
+    )

@@ -1,0 +1,41 @@
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pytest
+
+import jaxcc
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    # Compiling is most of the suite's time, so its processes share one cache, which lasts one session.
+    if "JAXCC_TEST_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxcc-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXCC_TEST_CACHE"] = folder.name
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXCC_TEST_CACHE"]
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXCC_TEST_CACHE"])
+
+
+@pytest.fixture(autouse=True)
+def _doctest_setting(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace.update(jax=jax, jaxcc=jaxcc, jnp=jnp, np=np)
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
+@pytest.fixture(scope="session")
+def cec2013_dir():
+    folder = Path(
+        os.environ.get("JAXCC_CEC2013_DIR") or Path(__file__).parents[2] / "shared" / "data" / "cec2013"
+    )
+    if not folder.is_dir():
+        pytest.skip("the official CEC 2013 files are not part of the project; set JAXCC_CEC2013_DIR")
+    return folder
