@@ -119,7 +119,7 @@ def shade_qn(**options: Any) -> Algorithm:
         "shade-qn",
         options,
         grouping=rdg2(largest=100, optional=True),  # Blocks stay whole...
-        sizes=5,  # ...and all other variables go into small random groups.
+        sizes=3,  # ...and all other variables go into small random groups.
         generations="size",
         optimizer=shade(),
         local_search=quasi_newton(),

@@ -21,6 +21,11 @@ _PAIRS = 30
 _STEP_EXPONENTS = (0, -1, 1, -4, -2, 2, -0.5, 0.5, -7, 3, 5, -3, 1.5, -10, -14, -20)
 _FIRST_STEP = 2.0**-5  # The longest of those then crosses the box.
 _FIRST_ITERATIONS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 32, 4, 512  # In one turn.
+# On a rugged function, polishing takes gains that the population would have made anyway, and so flatters itself.
+_LEAD = 10
+# A value near 0 may be a difference of large numbers, and noisier than its size shows. So probes are made as
+# long as costs only this share of an iteration's gain.
+_HARMLESS_ERROR = 1e-4
 
 
 class Curvature(NamedTuple):
@@ -37,6 +42,7 @@ class QuasiNewtonMemory(NamedTuple):
     last_x: Array
     last_gradient: Array
     has_last: Array
+    last_gain: Array
     value_before: Array  # Of the context vector, when the batch was asked for.
     iterations_left: Array
     allowance: Array
@@ -64,7 +70,10 @@ def _ask_probes(search: Search, memory: QuasiNewtonMemory, key: Array) -> tuple[
     x, stiffness = search.x, memory.curvature.stiffness
     epsilon = float(jnp.finfo(x.dtype).eps)
     # The length at which rounding and curvature spoil a forward difference equally.
-    balanced = 4 * jnp.sqrt(epsilon * jnp.abs(search.value) / stiffness)
+    noise = jnp.maximum(
+        epsilon * jnp.abs(search.value), _HARMLESS_ERROR * memory.last_gain / len(memory.last_x)
+    )
+    balanced = 4 * jnp.sqrt(noise / stiffness)
     length = jnp.where(stiffness > 0, jnp.minimum(balanced, 1e-2), epsilon**0.5) * (
         search.upper - search.lower
     )
@@ -157,7 +166,8 @@ def _tell_steps(
     search: Search, memory: QuasiNewtonMemory, _: Array, values: Array
 ) -> tuple[Search, QuasiNewtonMemory]:
     rounding = 16 * float(jnp.finfo(values.dtype).eps) * jnp.abs(search.value)
-    gained = gain_of(memory.value_before, search.value) > rounding
+    gain = gain_of(memory.value_before, search.value)
+    gained = gain > rounding
     # After a failure, forget the pairs and try the plain gradient. If that fails too, the turn is over.
     curvature = memory.curvature
     goes_on = gained | (curvature.added > 0)
@@ -166,6 +176,7 @@ def _tell_steps(
         chunk=int32(0),
         curvature=select(gained, curvature, forgotten),
         has_last=gained,
+        last_gain=gain,
         iterations_left=jnp.where(goes_on, memory.iterations_left - 1, 0),
         end_value=search.value,
         evaluated=memory.evaluated + len(values),
@@ -184,6 +195,7 @@ class QuasiNewton:
             last_x=x,
             last_gradient=x,
             has_last=jnp.array(False),
+            last_gain=jnp.zeros_like(value),
             value_before=value,
             iterations_left=int32(0),
             allowance=int32(_FIRST_ITERATIONS),
@@ -196,12 +208,12 @@ class QuasiNewton:
     def begin(
         self, search: Search, memory: QuasiNewtonMemory, key: Array, clock: Clock
     ) -> tuple[Search, QuasiNewtonMemory]:
-        """Double the length of a turn if the last gained more an evaluation than what followed; else halve it."""
+        """Double the length of a turn if the last gained far more an evaluation than what followed; else halve it."""
         dtype = search.value.dtype
         others_spent = jnp.maximum(clock.spent - memory.turn_spent - memory.evaluated, 1)
         own_rate = gain_of(memory.turn_value, memory.end_value) / memory.evaluated.astype(dtype)
         others_rate = gain_of(memory.end_value, search.value) / others_spent.astype(dtype)
-        changed = jnp.where(own_rate > others_rate, memory.allowance * 2, memory.allowance // 2)
+        changed = jnp.where(own_rate > _LEAD * others_rate, memory.allowance * 2, memory.allowance // 2)
         allowance = jnp.where(memory.evaluated > 0, changed, memory.allowance).clip(
             _FEWEST_ITERATIONS, _MOST_ITERATIONS
         )
@@ -236,7 +248,7 @@ def quasi_newton() -> Stage:
     """Local search from the context vector, by L-BFGS on finite differences. Every probe is counted.
 
     It takes a turn in each cycle, of 4 to 512 iterations of about D + 16 evaluations. A turn doubles when
-    the last one gained more an evaluation than the rest of its cycle did, and halves otherwise.
+    the last one gained ten times more an evaluation than the rest of its cycle did, and halves otherwise.
 
     Example:
         >>> algorithm = jaxcc.mlcc(local_search=jaxcc.quasi_newton())

@@ -34,7 +34,7 @@ def _doctest_setting(request, doctest_namespace):
 @pytest.fixture(scope="session")
 def cec2013_dir():
     folder = Path(
-        os.environ.get("JAXCC_CEC2013_DIR") or Path(__file__).parents[2] / "shared" / "data" / "cec2013"
+        os.environ.get("JAXCC_CEC2013_DIR") or Path(__file__).parents[1] / "shared" / "data" / "cec2013"
     )
     if not folder.is_dir():
         pytest.skip("the official CEC 2013 files are not part of the project; set JAXCC_CEC2013_DIR")

@@ -1,0 +1,78 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcc.recipes import RECIPES
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+NAMES = [name for name in RECIPES if name != "auto"]
+# One worker takes all the tests of an algorithm, and so compiles it once.
+ALGORITHMS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in NAMES]
+
+
+class Witness:
+    """An outside counter: a JAX objective that hands each batch to a NumPy function of rows, and keeps it."""
+
+    def watch(self, function):
+        self.function, self.batches, self.returned = function, [], []
+        return self
+
+    def _on_host(self, points):
+        self.batches.append(np.array(points))
+        self.returned.append(np.asarray(self.function(self.batches[-1]), points.dtype))
+        return self.returned[-1]
+
+    def __call__(self, x):
+        return jax.pure_callback(
+            self._on_host, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
+        )
+
+    @property
+    def points(self):
+        return np.concatenate(self.batches)
+
+    @property
+    def values(self):
+        return np.concatenate(self.returned)
+
+
+WITNESS = Witness()
+
+
+def sphere(x):
+    return (x**2).sum(axis=-1)
+
+
+def bowl(x, centre):
+    return jnp.sum((x - centre) ** 2)
+
+
+def assert_same(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for one, other in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+def start_python(program, *arguments, **environment):
+    command = [sys.executable, "-c", textwrap.dedent(program), *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=os.environ | environment, **pipes)
+
+
+def output_of(process):
+    try:
+        out, errors = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return out

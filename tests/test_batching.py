@@ -1,0 +1,97 @@
+import json
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import WITNESS, assert_same, output_of, start_python
+
+import jaxcc
+from jaxcc.recipes import as_algorithm
+
+
+def ridge(x):
+    """Exact in any order of evaluation, so that every way of running must take the same path."""
+    return jnp.max(jnp.abs(x - 0.3))
+
+
+@pytest.mark.parametrize("name", ["decc-ml", "mlcc", "decc-g"])
+def test_vmap_takes_the_path_of_the_loop(name):
+    problem = jaxcc.Problem(jaxcc.Terms(lambda x: jnp.abs(x - 0.3), reduce="max"), -5, 5, 10)
+    options = {"algorithm": name, "max_evals": 20_003}
+    loop = jaxcc.minimize(problem, runs=5, **options)
+    assert_same(jaxcc.minimize(problem, runs=5, batching="vmap", **options), loop)
+    assert_same(jaxcc.minimize(problem, runs=2, **options), jax.tree.map(lambda leaf: leaf[:2], loop))
+    assert len(set(loop.fun)) == 5
+
+
+def test_vmap_of_run_works_for_the_recommended_method():
+    problem, keys = jaxcc.suites.cec2008(3, 3), jax.random.split(jax.random.key(0), 4)
+    results = jax.vmap(lambda key: jaxcc.run("auto", problem, key, max_evals=10_000))(keys)
+    assert results.success.all()
+    assert (results.fun < 1e-8).all()
+    assert ((results.nfev > 9950) & (results.nfev <= 10_000)).all()
+
+
+def test_vmap_evaluates_once_a_batch_and_no_run_waits_out_a_long_cycle():
+    problem = jaxcc.Problem(WITNESS.watch(lambda x: np.abs(x).sum(axis=-1)), -5, 5, 200)
+    algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 20]))
+    result = jaxcc.minimize(problem, algorithm=algorithm, runs=6, max_evals=20_000, batching="vmap")
+    assert result.nit.max() > 5 * result.nit.min()
+    assert len(WITNESS.batches) < 1.2 * 20_000 / 50
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(("name", "function"), [("decc-ml", 7), ("mlcc", 4), ("decc-g", 5), ("auto", 3)])
+def test_it_lowers_for_accelerators_with_no_callback(name, function, platform):
+    problem = jaxcc.suites.cec2008(function, 10, dtype="float32" if platform == "tpu" else "float64")
+    runs = jax.jit(jax.vmap(lambda key: jaxcc.run(as_algorithm(name), problem, key, max_evals=5000).fun))
+    module = jax.export.export(runs, platforms=[platform])(
+        jax.random.split(jax.random.key(0), 3)
+    ).mlir_module()
+    assert "stablehlo.while" in module
+    assert "custom_call" not in module
+    assert "stablehlo.send" not in module
+
+
+SOLVE = """
+        import json, jaxcc, jax.numpy as jnp
+        def solve(**options):
+            result = jaxcc.minimize(lambda x: jnp.max(jnp.abs(x - 0.3)), -5, 5, 4, algorithm="decc", runs=5, **{"max_evals": 2000, **options})
+            return [result.fun.tolist(), result.nfev.tolist()]
+"""
+
+
+def on_one_device():
+    result = jaxcc.minimize(ridge, -5, 5, 4, algorithm="decc", runs=5, max_evals=2000)
+    return [result.fun.tolist(), result.nfev.tolist()]
+
+
+def test_runs_that_do_not_divide_among_devices_come_back_in_order():
+    program = SOLVE + """        print(json.dumps([solve(), solve(devices=2, batching="vmap")]))"""
+    process = start_python(program, JAX_NUM_CPU_DEVICES="4", JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu")
+    assert json.loads(output_of(process)) == [on_one_device()] * 2
+
+
+def test_two_hosts_share_the_runs_and_a_checkpoint(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    program = f"""
+        import sys, jax
+        jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+        {SOLVE}
+        solve(checkpoint=sys.argv[3], callback=lambda result: result.nit[0] == 2)
+        print(json.dumps(solve(checkpoint=sys.argv[3])))
+    """
+    hosts = [
+        start_python(program, address, host, tmp_path / "c", JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu")
+        for host in range(2)
+    ]
+    try:
+        for host in hosts:
+            assert json.loads(output_of(host).splitlines()[-1]) == on_one_device()
+    finally:
+        for host in hosts:
+            host.kill()

@@ -1,0 +1,116 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxcc
+from jaxcc.cli.main import main
+
+pytestmark = pytest.mark.xdist_group("study")
+RUN = "run cec2008:f1 --dim 10 --algorithm decc --max-evals 1e4"
+MODEL = """
+import numpy as np
+import jaxcc
+
+print("loading")
+problem = jaxcc.Problem(lambda x: float(np.linalg.norm(x - 1)), lower=-5, upper=5, dim=3)
+broken = jaxcc.Problem(lambda x: int("mine"), lower=-5, upper=5, dim=3)
+method = jaxcc.decc(name="mine")
+"""
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("JAXCC_CEC2013_DIR", raising=False)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+
+    def call(line, status=0):
+        assert main(line.split()) == status
+        return capsys.readouterr()
+
+    return call
+
+
+def test_run_prints_the_competitions_table(command):
+    expected = jaxcc.minimize(
+        jaxcc.suites.cec2008(1, 10), algorithm="decc", max_evals=1e4, runs=25, count="trials"
+    )
+    out, errors = command(f"{RUN} --runs 25 --count trials")
+    lines = [line.split() for line in out.splitlines()]
+    assert lines[1] == ["run", "1%", "(100)", "10%", "(1,000)", "100%", "(10,000)"]
+    assert [line[0] for line in lines[2:9]] == ["1st", "7th", "13th", "19th", "25th", "mean", "std"]
+    assert lines[3][3] == f"{np.sort(expected.fun)[6]:.4e}"
+    assert errors == ""
+
+
+def test_json_and_checkpoint_through_python_m(command):
+    first = json.loads(command(f"{RUN} --runs 2 --json --checkpoint c.npz").out)
+    line = [sys.executable, "-m", "jaxcc", *RUN.split(), "--runs", "2", "--json", "--checkpoint", "c.npz"]
+    again = json.loads(subprocess.run(line, capture_output=True, check=True).stdout)
+    assert (again["fun"], again["nfev"]) == (first["fun"], [10_000, 10_000])
+
+
+def test_a_users_file(command, tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    assert "--no-jit" in command("run model.py:problem --algorithm decc", 2).err
+    for _ in range(2):
+        printed = json.loads(command("run model.py:problem --no-jit --algorithm model.py:method --json").out)
+    best = np.loadtxt(tmp_path / "model-result" / "best.txt")
+    assert (printed["algorithm"], printed["fun"]) == ("mine", [np.linalg.norm(best - 1)])
+    assert (tmp_path / "model-result" / "best.1.txt").exists()
+    assert "defines no 'other'" in command("run model.py:other", 2).err
+    with pytest.raises(ValueError, match="mine"):
+        command("run model.py:broken --no-jit --algorithm decc")
+
+
+def test_study_report_and_reproduce(command, tmp_path):
+    out, errors = command(
+        "study --suite cec2008 --functions 1 --dims 10 --algorithms decc --runs 2 --max-evals 1000 --out s"
+    )
+    assert "cec2008:f1" in out
+    assert "100% done" in errors
+    assert (tmp_path / command("report s").out.strip()).is_file()
+    out, errors = command("reproduce --dims 100 --functions 4 --algorithms decc --runs 2 --out r")
+    assert "should take about" in errors
+    assert out.splitlines()[2].split()[-2:] == ["5.3370e+01", "agrees"]
+
+
+def test_probability_and_list(command, tmp_path):
+    out = command("probability --variables 4 --groups 10 --cycles 50 --confidence 0.95 --out f").out
+    assert "= 0.0488" in out
+    assert "N = 2995" in out
+    assert (tmp_path / "f" / "probability.pdf").is_file()
+    listed = command("list").out
+    assert all(name in listed for name in ("decc-ml", "cec2008:f7", "cec2010:f20", "cec2013:f15"))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run f4", "unknown problem"),
+        ("run cec2008:f9", "at most 7"),
+        ("run cec2009:f1", "the suite must be"),
+        ("run cec2008:f1 --algorithm best", "choose from"),
+        ("run cec2008:f1 --runs two", "--runs"),
+        ("run cec2008:f1 --max-evals 10", "at least 50"),
+        ("run cec2008:f1 --seed -1", "seed"),
+        ("run cec2008:f1 --dim 100000000000", "GB of memory"),
+        ("run cec2010:f1 --dim 50", "only cec2008"),
+        ("run cec2013:f1", "--data-dir"),
+        ("run cec2013:f1 --data-dir .", "F1-xopt.txt"),
+        ("run missing.py:problem", "does not exist"),
+        ("study --out s", "--suite"),
+        ("study --suite cec2008 --functions 1,x --out s", "list of numbers"),
+        ("reproduce --algorithms auto", "of the paper"),
+        ("report nowhere", "not a study folder"),
+        ("probability --variables 4 --groups 10 --confidence 1", "between 0 and 1"),
+        ("fly", "No such command"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_status_2(command, line, message):
+    out, errors = command(line, 2)
+    assert (out, errors.count("\n")) == ("", 1)
+    assert message in errors

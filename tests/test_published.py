@@ -1,0 +1,41 @@
+"""A quick part of Table IV. `jaxcc reproduce` runs all of it."""
+
+import numpy as np
+import pytest
+
+import jaxcc
+from jaxcc.studies.published import published_means
+from jaxcc.studies.statistics import agrees
+
+
+@pytest.mark.parametrize(
+    ("name", "function"), [("decc-ml", 4), ("decc", 4), ("decc-nw", 4), ("decc-g", 4), ("mlcc", 2)]
+)
+def test_means_agree_with_table_iv(name, function):
+    problem = jaxcc.suites.cec2008(function, 100)
+    result = jaxcc.minimize(problem, algorithm=name, runs=4, count="trials")
+    assert agrees(problem.name, result.fun, published_means(problem.name, 100, 500_000)[name].mean), (
+        result.fun
+    )
+
+
+@pytest.mark.parametrize(
+    ("problem", "values", "published", "verdict"),
+    [
+        ("cec2008:f1", [0, 0], 2e-8, True),
+        ("cec2008:f1", [0, 0], 4e-8, False),
+        ("cec2008:f2", [10, 10], 29, True),
+        ("cec2008:f2", [10, 10.1], 3, False),
+        ("cec2008:f5", [0, 0, 0, 0.01], 0, True),
+        ("cec2008:f7", [-990, -990], -1000, True),
+        ("cec2008:f7", [-970, -980], -1000, False),
+    ],
+)
+def test_the_rule_of_agreement(problem, values, published, verdict):
+    assert agrees(problem, np.array(values), published) == verdict
+
+
+def test_figures_apply_only_to_the_official_instance_and_budget():
+    assert published_means("cec2008:f3", 1000, 5_000_000)["decc-ml"].mean == 1099
+    assert not published_means("cec2008:f3:i1", 1000, 5_000_000)
+    assert not published_means("cec2008:f3", 1000, 1_000_000)
