@@ -1,4 +1,4 @@
-"""Denoising a signal of 10,000 samples. With its terms declared, a visit evaluates only those that it moves."""
+"""Denoising a signal of 10,000 samples. With declared terms, a visit evaluates only those it moves."""
 
 import jax.numpy as jnp
 import numpy as np

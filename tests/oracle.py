@@ -36,7 +36,7 @@ def generation(parents, values, objective, drawn, lower, upper, differences=2):
 
 
 def cycle(population, function, groups, draw, lower, upper):
-    """The first cycle with one generation a visit. Returns the population, context vector, value and count."""
+    """The first cycle with one generation a visit. Returns population, context, value and count."""
     population, context, best, count = population.copy(), population[0].copy(), np.inf, 0
 
     def score(group, rows):

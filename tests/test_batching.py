@@ -39,7 +39,8 @@ def test_vmap_evaluates_once_a_batch_and_no_run_waits_out_a_long_cycle():
     algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 20]))
     result = jaxcc.minimize(problem, algorithm=algorithm, runs=6, max_evals=20_000, batching="vmap")
     assert result.nit.max() > 5 * result.nit.min()
-    assert len(WITNESS.batches) < 1.2 * 20_000 / 50
+    # A run needs 400 batches. Waiting out cycles of 100 groups would take one with 10 groups 4000.
+    assert len(WITNESS.batches) < 800
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -58,7 +59,8 @@ def test_it_lowers_for_accelerators_with_no_callback(name, function, platform):
 SOLVE = """
         import json, jaxcc, jax.numpy as jnp
         def solve(**options):
-            result = jaxcc.minimize(lambda x: jnp.max(jnp.abs(x - 0.3)), -5, 5, 4, algorithm="decc", runs=5, **{"max_evals": 2000, **options})
+            options |= {"algorithm": "decc", "runs": 5, "max_evals": 2000}
+            result = jaxcc.minimize(lambda x: jnp.max(jnp.abs(x - 0.3)), -5, 5, 4, **options)
             return [result.fun.tolist(), result.nfev.tolist()]
 """
 
@@ -80,7 +82,8 @@ def test_two_hosts_share_the_runs_and_a_checkpoint(tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     program = f"""
         import sys, jax
-        jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+        jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]),
+            coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
         {SOLVE}
         solve(checkpoint=sys.argv[3], callback=lambda result: result.nit[0] == 2)
         print(json.dumps(solve(checkpoint=sys.argv[3])))

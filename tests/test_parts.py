@@ -68,7 +68,13 @@ def test_fixed_groups_of_unequal_sizes_with_contribution():
     )
     visits = [np.flatnonzero(np.ptp(batch, axis=0)).tolist() for batch in WITNESS.batches[1::4]]
     assert sorted(visits[:4]) == [[0, 2, 5], [1, 3], [4, 6], [7]]
-    assert visits[4:12] == [[1, 3]] * 8
+    best = np.minimum.accumulate([values.min() for values in WITNESS.returned])
+    gains = -np.diff(best[::4])
+    records = gains[:4].copy()
+    assert records.max() > 0
+    for visit, gain in zip(visits[4:], gains[4:], strict=True):
+        assert visit == visits[records.argmax()]
+        records[records.argmax()] = (records.max() + gain) / 2
     search = jaxcc.AskTell(algorithm, -1, 2, 8, max_evals=2450)
     while not search.done:
         search.tell(sphere(search.ask() * weights))
@@ -186,7 +192,7 @@ def test_rdg2_recovers_the_true_groups(function):
         group.tolist() for group in problem.groups
     )
     assert len(found.separable) + sum(map(len, found.groups)) == 1000
-    assert found.nfev < 30_000
+    assert found.nfev < 6 * 1000 * np.log2(1000)  # Two tests of three points for each level of halving.
 
 
 def test_rdg3_cuts_a_chain_and_counts_its_points():

@@ -13,7 +13,8 @@ from jaxcc.studies.statistics import agrees
 )
 def test_means_agree_with_table_iv(name, function):
     problem = jaxcc.suites.cec2008(function, 100)
-    result = jaxcc.minimize(problem, algorithm=name, runs=4, count="trials")
+    # DECC-NW's mean on f4 is set by its few worst runs, so it needs all 25 of the protocol.
+    result = jaxcc.minimize(problem, algorithm=name, runs=25 if name == "decc-nw" else 4, count="trials")
     assert agrees(problem.name, result.fun, published_means(problem.name, 100, 500_000)[name].mean), (
         result.fun
     )

@@ -71,7 +71,8 @@ def test_killed_then_shared_by_two_processes_gives_the_same_numbers(tmp_path):
     program = """
         import sys, jax, jaxcc
         jax.config.update("jax_enable_x64", True)
-        done = jaxcc.study(["decc"], [jaxcc.suites.cec2008(1, 10)], runs=40, max_evals=200_000, out=sys.argv[1])
+        problem = jaxcc.suites.cec2008(1, 10)
+        done = jaxcc.study(["decc"], [problem], runs=40, max_evals=200_000, out=sys.argv[1])
         print(len(done.cells[0].fun))
     """
     process = start_python(program, tmp_path)

@@ -215,5 +215,5 @@ def test_odd_sizes_in_float32(name):
             state, info = algorithm.step(state, problem)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(state) if leaf.dtype.kind == "f"} == {"float32"}
     assert (state.population != first.population).any(axis=1).all()
-    assert info.fun == pytest.approx(problem(state.x), rel=1e-5)
+    assert float(info.fun) == pytest.approx(float(problem(state.x)), rel=1e-5)
     assert info.fun < (1e-3 if dim < 10 else 0.8 * state.ledger.history[0])

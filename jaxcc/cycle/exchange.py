@@ -1,6 +1,6 @@
 """One batch: ask a stage for points, and tell it their values. Both drivers are built from these."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,9 @@ def accept(move: Move, desk: Desk, asked: Memory, points: Array, returned: Array
 def narrowed(desk: Desk, variables: Array) -> Desk:
     """The desk with only some rows of its arrays that have one row a variable."""
     search, memory, ledger = desk
-    rows = {name: take(getattr(search, name), variables) for name in ("population", "x", "lower", "upper")}
+    rows: dict[str, Any] = {
+        name: take(getattr(search, name), variables) for name in ("population", "x", "lower", "upper")
+    }
     notes = jax.tree.map(lambda table: take(table, variables), memory.notes)
     return Desk(search._replace(**rows), memory._replace(notes=notes), ledger)
 

@@ -71,7 +71,7 @@ def with_budget(ledger: Ledger, budget: Array, members: int) -> Ledger:
     earlier = jnp.maximum(jnp.searchsorted(ledger.marks, marks, side="right") - 1, 0)
     passed = marks < ledger.spent
     return ledger._replace(
-        budget=budget,
+        budget=jnp.array(budget),  # A copy: drivers donate a state's buffers.
         exhausted=jnp.array(False),
         marks=jnp.where(passed, ledger.marks[earlier], marks),
         history=jnp.where(passed, ledger.history[earlier], ledger.best),

@@ -72,7 +72,7 @@ def load(path: Path) -> Saved:
             RuntimeError,
         ) as error:
             raise ValueError(
-                f"{path} is truncated, damaged or not a jaxcc checkpoint. It is left as it is: use another path"
+                f"{path} is truncated, damaged or not a jaxcc checkpoint. It is kept: use another path"
             ) from error
     check_format(header.get("format"), FORMAT, f"the checkpoint {path}")
     return Saved(path, header, arrays)
@@ -93,7 +93,8 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> State
     ledger = state.ledger._replace(target=setup.sign * setup.target)
     if setup.budget < ledger.budget:
         raise ValueError(
-            f"the checkpoint {saved.path} has max_evals = {ledger.budget}; it cannot resume with {setup.budget}"
+            f"the checkpoint {saved.path} has max_evals = {ledger.budget}, "
+            f"and cannot resume with only {setup.budget}"
         )
     if setup.budget > ledger.budget:
         ledger = with_budget(ledger, setup.budget, algorithm.members)

@@ -29,7 +29,7 @@ class FoundGroups:
     nfev: int
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the groups as squares on the diagonal, with the variables sorted by group. Returns the axes."""
+        """Draw each group as a square on the diagonal. Returns the axes."""
         ax, start = ax or new_axes(), 0
         for number, group in enumerate(self.groups):
             ax.fill_between(

@@ -124,7 +124,8 @@ def _mapper(workers: Any, call: _Call) -> Iterator[Callable[..., Any]]:
         yield pool.map
     except BrokenProcessPool as error:
         error.add_note(
-            'Workers import the objective afresh: define it in a file, and call minimize under `if __name__ == "__main__":`.'
+            "Workers import the objective afresh: define it in a file, "
+            'and call minimize under `if __name__ == "__main__":`.'
         )
         raise
     finally:

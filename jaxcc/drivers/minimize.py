@@ -65,7 +65,7 @@ def minimize(
         upper: The upper bound, likewise.
         dim: The number of variables, where neither the bounds nor `x0` give it.
         bounds: In place of `lower` and `upper`: one pair a variable, or a `scipy.optimize.Bounds`.
-        x0: A starting point: a vector, or any pytree or dataclass of floats. `fun` and `result.x` get its form.
+        x0: A start: a vector, or a pytree or dataclass of floats. `fun` and `result.x` get its form.
         args: More arguments for `fun`. Arrays among them are data: new values do not recompile.
         algorithm: A name, or an `Algorithm`. `"auto"` is the recommended method of this release.
         max_evals: The budget of each run. The default is 5000 a variable, or a benchmark's own budget.
@@ -111,11 +111,11 @@ def minimize(
     def state_of(run: int) -> State:
         return start(algorithm, jax.random.fold_in(key, run), setup)
 
-    states, save = state_of, None
+    resumed = save = None
     if checkpoint is not None:
         identity = checkpoints.run_identity(algorithm, setup, key, total) | _identity(problem, args, jit)
         resumed, save = _open_checkpoint(Path(checkpoint), identity, algorithm, setup, devices)
-        states = resumed or state_of
+    states = resumed or state_of
 
     def as_given(results: Result) -> Result:
         return in_user_form(only_run(results) if runs is None else results, space.packing)

@@ -76,7 +76,7 @@ class Packing:
         pieces: dict[int, np.ndarray] = {}
 
         def spread(value: Any, branch: Any) -> None:
-            if type(value) is type(branch) and jax.tree.structure(value).num_nodes > 1:
+            if type(value) is type(branch) and not jax.tree_util.all_leaves([value]):
                 jax.tree.map(spread, value, branch, is_leaf=lambda node: node is not value)
                 return
             for number in jax.tree.leaves(branch):
@@ -135,4 +135,5 @@ def split_bounds(bounds: Any) -> tuple[Any, Any]:
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"bounds must hold one (lower, upper) pair a variable, got shape {pairs.shape}")
     # SciPy writes an open side as None.
-    return np.where(pairs == None, [-np.inf, np.inf], pairs).T  # noqa: E711
+    lower, upper = np.where(pairs == None, [-np.inf, np.inf], pairs).T  # noqa: E711
+    return lower, upper

@@ -57,6 +57,7 @@ def check_memory(dim: int, members: int, dtype: Any, runs: int, at_once: int, de
     limit = _memory_limit(devices)
     if needed > limit:
         raise MemoryError(
-            f"{runs} run(s) of {members} members in {dim:,} variables need about {needed / 1e9:,.1f} GB of memory, "
+            f"{runs} run(s) of {members} members in {dim:,} variables "
+            f"need about {needed / 1e9:,.1f} GB of memory, "
             f"and the limit is {limit / 1e9:,.1f} GB; use fewer runs or members, or float32"
         )

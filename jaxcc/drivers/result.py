@@ -65,7 +65,7 @@ class Result:
 
     @property
     def success(self) -> Any:
-        """Whether the run found a finite value and reached its target or, with none, the end of its budget."""
+        """Whether the run reached its target or, having none, ended its budget with a finite value."""
         return self.status <= TARGET_REACHED
 
     @property
@@ -90,7 +90,7 @@ class Result:
             self.fun, jax.core.Tracer
         ):
             return f"Result(algorithm={self.algorithm!r}, fun={self.fun!r})"
-        fun, messages = np.asarray(self.fun), np.unique(self.message)
+        fun, messages = np.asarray(self.fun, float), np.unique(self.message)
         fields = {"algorithm": self.algorithm, "message": " / ".join(messages)}
         if fun.ndim:
             fields["success"] = f"{np.sum(self.success)} of {fun.size} runs"

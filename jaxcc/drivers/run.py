@@ -54,7 +54,8 @@ def run(
 ) -> Result:
     """One whole run, as a pure function that is open to `jit` and `vmap`.
 
-    The keywords are those of `minimize`, whose run r has the key `jax.random.fold_in(jax.random.key(seed), r)`.
+    The keywords are those of `minimize`, whose run r has the key
+    `jax.random.fold_in(jax.random.key(seed), r)`.
 
     Example:
         >>> problem, keys = jaxcc.suites.cec2008(1, dim=10), jax.random.split(jax.random.key(0), 3)

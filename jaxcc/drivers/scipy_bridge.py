@@ -58,5 +58,7 @@ def scipy_method(
             return callback(intermediate_result=_for_scipy(result))
         return callback(result.x)
 
-    used = {"jit": False} | {name: value for name, value in options.items() if name not in unused}
+    used: dict[str, Any] = {"jit": False} | {
+        name: value for name, value in options.items() if name not in unused
+    }
     return _for_scipy(minimize(fun, bounds=bounds, x0=x0, args=args, callback=callback and on_cycle, **used))

@@ -21,7 +21,7 @@ _PAIRS = 30
 _STEP_EXPONENTS = (0, -1, 1, -4, -2, 2, -0.5, 0.5, -7, 3, 5, -3, 1.5, -10, -14, -20)
 _FIRST_STEP = 2.0**-5  # The longest of those then crosses the box.
 _FIRST_ITERATIONS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 32, 4, 512  # In one turn.
-# On a rugged function, polishing takes gains that the population would have made anyway, and so flatters itself.
+# On a rugged function, polishing flatters itself with gains that the population would have made anyway.
 _LEAD = 10
 # A value near 0 may be a difference of large numbers, and noisier than its size shows. So probes are made as
 # long as costs only this share of an iteration's gain.
@@ -208,7 +208,7 @@ class QuasiNewton:
     def begin(
         self, search: Search, memory: QuasiNewtonMemory, key: Array, clock: Clock
     ) -> tuple[Search, QuasiNewtonMemory]:
-        """Double the length of a turn if the last gained far more an evaluation than what followed; else halve it."""
+        """Double a turn if the last gained far more an evaluation than what followed; else halve it."""
         dtype = search.value.dtype
         others_spent = jnp.maximum(clock.spent - memory.turn_spent - memory.evaluated, 1)
         own_rate = gain_of(memory.turn_value, memory.end_value) / memory.evaluated.astype(dtype)

@@ -18,7 +18,7 @@ from jaxcc.problem.checks import whole_number
 
 _CORNER, _GROUP, _TEST, _FINISHED = range(4)  # What is evaluated next.
 _OPTIONAL_MOST_VARIABLES = 10_000  # Tests evaluate whole points, so their time grows as D^2.
-_OPTIONAL_LEAST_BUDGET = 500  # A variable. The tests can take 30.
+_OPTIONAL_LEAST_BUDGET = 500  # A variable. The tests can take 35.
 
 
 class LinksMemory(NamedTuple):

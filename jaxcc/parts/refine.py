@@ -83,4 +83,4 @@ class Refine:
             )
         )
         stored = len(optax.tree_utils.tree_get_all_with_path(state, "grad", lambda _, grad: grad is not None))
-        return Step(memory, x, value, 1 + searched, 1 + (stored if backtracks else searched))
+        return Step(memory, x, value, 1 + searched, 1 + jnp.where(backtracks, stored, searched))

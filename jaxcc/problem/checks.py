@@ -18,9 +18,10 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
     """`value` as an int. Floats such as 1e5 are accepted where they are whole."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not (isinstance(value, int) or float(value).is_integer()):
         raise ValueError(f"{name} must be a whole number, got {value!r}")
-    number = math.trunc(value)
+    number = int(value)
     if number < least:
         raise ValueError(f"{name} must be at least {least}, got {number}")
     if number > most:
@@ -71,15 +72,23 @@ def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype) -> tuple
     shape = (next(iter(lengths.values())),)
     if traced:
         return jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
-    lower, upper = _rounded_inwards(*np.broadcast_arrays(np.atleast_1d(lower), upper), dtype)
+    lower, upper = np.broadcast_arrays(_distinct_entries(lower), _distinct_entries(upper))
+    lower, upper = _rounded_inwards(lower, upper, dtype)
     return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
 
 
 def _as_floats(name: str, bound: Any) -> np.ndarray:
+    if isinstance(bound, np.ndarray) and bound.dtype.kind == "f":
+        return bound
     try:
         return np.asarray(bound, np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a number or a vector of numbers: {error}") from None
+
+
+def _distinct_entries(bound: np.ndarray) -> np.ndarray:
+    """A vector, of length 1 where it is only a view of one number."""
+    return bound[:1] if bound.strides == (0,) else np.atleast_1d(bound)
 
 
 def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

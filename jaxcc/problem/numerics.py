@@ -25,7 +25,8 @@ def computed_once(array: Array) -> Array:
     """`array`, kept out of the loops that read it.
 
     XLA's CPU back end fuses a cheap chain into every loop that uses it: numbers for each member would be
-    worked out again for each variable. JAX 0.10 drops barriers before it fuses, but never repeats a division.
+    worked out again for each variable. JAX 0.10 drops barriers before it fuses, but it never
+    repeats a division.
     """
 
     def divided_by_one(array: Array) -> Array:
@@ -37,8 +38,8 @@ def computed_once(array: Array) -> Array:
 def before_reducing(values: Array) -> Array:
     """`values`, unchanged.
 
-    XLA's CPU back end hands a large reduction to a library, with all the arithmetic that feeds it, where that
-    runs three times slower than in XLA's own loops. The library takes no selection, so the handover stops here.
+    XLA's CPU back end hands a large reduction to a library, with the arithmetic that feeds it, which runs
+    three times slower there. The library takes no selection, so the handover stops at this one.
     """
     return jnp.where(jnp.isnan(values), jnp.nan, values)
 
@@ -51,7 +52,7 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 
 
 def sin_pi(turns: Array) -> Array:
-    """sin(pi t) for |t| <= 1/2, to rounding: a Taylor polynomial vectorises, and the library's sine does not."""
+    """sin(pi t) for |t| <= 1/2, to rounding: a Taylor polynomial vectorises, and XLA's sine does not."""
     length = 11 if turns.dtype == jnp.float64 else 7
     series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(length)]
     return turns * _polynomial(series, turns * turns)
@@ -63,7 +64,7 @@ def versine(turns: Array) -> Array:
 
 
 def log(positive: Array) -> Array:
-    """The natural logarithm, to rounding. The library's does not vectorise in float64, and this series does."""
+    """The natural logarithm, to rounding. XLA's does not vectorise in float64, and this series does."""
     if positive.dtype != jnp.float64:
         return jnp.log(positive)
     # Split off the power of two that leaves a factor between sqrt(1/2) and sqrt(2).

@@ -32,7 +32,8 @@ def save_figure(figure: Any, stem: Path) -> list[Path]:
 
 def convergence_figure(section: str, grid: Grid, algorithms: Sequence[str]) -> Any:
     figure, panels = _panels(len(grid))
-    colours, lines = {algorithm: f"C{number}" for number, algorithm in enumerate(algorithms)}, {}
+    colours = {algorithm: f"C{number}" for number, algorithm in enumerate(algorithms)}
+    lines: dict[str, Any] = {}
     for ax, (problem, row) in zip(panels, grid.items(), strict=True):
         draw_convergence(ax, {algorithm: cell.history for algorithm, cell in row.items()}, colours)
         ax.set_title(plain(label(*problem)))

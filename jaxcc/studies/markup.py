@@ -94,7 +94,8 @@ def as_html(table: Table) -> str:
         return "<tr>" + "".join(f"<{tag}>{entry}</{tag}>" for entry in marked) + "</tr>"
 
     body = "\n".join([line(table.header, "th"), *(line(row, "td") for row in table.rows)])
-    return f"<h2>{html.escape(table.title)}</h2>\n<p>{html.escape(table.note)}</p>\n<div><table>\n{body}\n</table></div>"
+    heading = f"<h2>{html.escape(table.title)}</h2>\n<p>{html.escape(table.note)}</p>"
+    return f"{heading}\n<div><table>\n{body}\n</table></div>"
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

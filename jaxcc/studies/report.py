@@ -15,7 +15,7 @@ from jaxcc.studies.statistics import Comparison, at_percent, mean_and_deviation
 from jaxcc.studies.tables import comparisons, grids, section_tables
 
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c }
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem }
 h2 { font-size: 1.1rem; margin: 2rem 0 0 } p { margin: .3rem 0 .6rem; color: #444 } img { max-width: 100% }
 div { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap } th { border-bottom: 1px solid #555 }
@@ -108,7 +108,8 @@ def report(
         encoded = base64.b64encode(picture.read_bytes()).decode()
         links.append(f'<a href="#{anchor}">{section}</a>')
         sections += [
-            f'<section id="{anchor}"><img alt="Convergence: {section}" src="data:image/png;base64,{encoded}">'
+            f'<section id="{anchor}">',
+            f'<img alt="Convergence: {section}" src="data:image/png;base64,{encoded}">',
         ]
         sections += [*map(markup.as_html, tables), "</section>"]
     page = [

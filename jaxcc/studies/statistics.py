@@ -35,7 +35,8 @@ def at_percent(history: np.ndarray, percent: int) -> np.ndarray:
 
 
 def _ordinal(number: int) -> str:
-    return f"{number}{'th' if number % 100 in (11, 12, 13) else {1: 'st', 2: 'nd', 3: 'rd'}.get(number % 10, 'th')}"
+    suffix = "th" if number % 100 in (11, 12, 13) else {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
+    return f"{number}{suffix}"
 
 
 def order_statistics(values: np.ndarray, best_is_greatest: bool = False) -> dict[str, float]:
@@ -86,7 +87,7 @@ def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
 
 
 def agrees(problem: str, values: np.ndarray, published: float) -> bool:
-    """Whether runs agree with a published mean: within a factor of 3 or 3 standard errors; on f7, within 2%."""
+    """Whether our mean is within a factor of 3, or 3 standard errors, of a published one; on f7, 2%."""
     mean, deviation = mean_and_deviation(values)
     if not is_error(problem):
         return abs(mean - published) <= 0.02 * abs(published)

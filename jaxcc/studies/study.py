@@ -127,7 +127,7 @@ def _keyed(problems: Any) -> dict[str, Problem]:
             )
         if problem.dtype != given[0].dtype:
             raise ValueError(f"the problems of a study must share a dtype, and {problem.name} differs")
-    keys = [folder.problem_key(problem.name, problem.dim) for problem in given]
+    keys = [folder.problem_key(str(problem.name), problem.dim) for problem in given]
     _check_distinct(keys, "problem", "give each its own name")
     return dict(zip(keys, given, strict=True))
 

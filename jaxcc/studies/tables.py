@@ -200,7 +200,8 @@ def agreement_table(section: str, grid: Grid, count: str) -> Table:
                 ours = number(mean_and_deviation(cell.fun)[0])
                 rows.append([problem, algorithm, str(len(cell.runs)), ours, number(published.mean), verdict])
     note = (
-        f"{sum(row[-1] == 'agrees' for row in rows)} of {len(rows)} agree. With both means raised to at least 1e-8, "
+        f"{sum(row[-1] == 'agrees' for row in rows)} of {len(rows)} agree. "
+        "With both means raised to at least 1e-8, "
         "they agree within a factor of 3 or 3 standard errors; on f7 of CEC 2008, within 2%."
     )
     if count == "all":

@@ -75,7 +75,8 @@ def cec2013(function: int, data_dir: str | os.PathLike[str] | None = None, *, dt
     files, bound, dim = DataFiles(data_dir, number), BOUNDS.get(name, 100.0), DIM - overlap * (count - 1)
     shift = files.numbers("xopt", DIM if number == _CONFLICTING else dim)
     everything = np.arange(dim)
-    terms, groups, rest = [], [everything] * count, everything[: 0 if count else dim]
+    terms: list[Terms] = []
+    groups, rest = [everything] * count, everything[: 0 if count else dim]
     if count > 1:
         terms, groups, rest = _rotated_blocks(files, number, dim, shift)
     elif name == "rosenbrock":

@@ -1,0 +1,163 @@
+"""Single measurements, which speed.py runs one to a process."""
+
+import dataclasses
+import json
+import os
+import re
+import resource
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcc
+from jaxcc.problem.partial import build_cache, focus_on
+from jaxcc.problem.problem import evaluate
+from jaxcc.suites import cec2008, cec2010, cec2013
+
+jax.config.update("jax_enable_x64", True)
+
+
+def timed(work):
+    began = time.perf_counter()
+    outcome = jax.block_until_ready(work())
+    return time.perf_counter() - began, outcome
+
+
+def peak_megabytes():
+    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return round((on_device or on_host) / 1e6)
+
+
+def machine():
+    devices = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    return f"JAX {jax.__version__} on {devices}, {os.cpu_count()} cores, float64"
+
+
+def plain_objective(function, dim, numpy):
+    """f1 or f4 as a user of another library would write it."""
+    shift = np.array(cec2008(function, dim).x_opt)
+
+    def objective(x):
+        z = x - shift
+        return numpy.sum(z * z if function == 1 else z * z - 10 * numpy.cos(2 * np.pi * z) + 10, axis=-1)
+
+    return objective
+
+
+def jaxcc_runs(algorithm, function, count, dim, evals, runs, size=None):
+    undeclared = function == "undeclared"
+    problem = (
+        jaxcc.Problem(plain_objective(1, dim, jnp), -100, 100, dim) if undeclared else cec2008(function, dim)
+    )
+    options = {"algorithm": jaxcc.decc(sizes=size) if size else algorithm, "count": count, "runs": runs}
+    compiling, _ = timed(lambda: jaxcc.minimize(problem, max_evals=50, **options))
+    seconds, result = timed(lambda: jaxcc.minimize(problem, max_evals=evals, **options))
+    figures = {"compile": compiling, "seconds": seconds / runs, "evals": evals, "nfev": result.nfev.mean()}
+    return figures | {"peak": peak_megabytes(), "error": np.median(result.fun)}
+
+
+def peer_runs(peer, function, dim, evals, runs):
+    import peers
+
+    objective = plain_objective(function, dim, jnp if peer.startswith("evosax") else np)
+    bound = float(cec2008(function, dim).upper[0])
+    compiling, solve = timed(lambda: getattr(peers, peer)(objective, bound, dim, evals, runs))
+    seconds, values = timed(lambda: solve(0))
+    return {
+        "compile": compiling,
+        "seconds": seconds / runs,
+        "evals": evals,
+        "peak": peak_megabytes(),
+        "error": np.median(values),
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class Metered:
+    """SaNSDE, noting the padded width of each batch of trials."""
+
+    widths: list = dataclasses.field(default_factory=list, compare=False)
+    inner = jaxcc.sansde()
+    init, tell = inner.init, inner.tell
+
+    def ask(self, memory, key, group):
+        width = len(group.population)
+        jax.debug.callback(lambda: self.widths.append(width))
+        return self.inner.ask(memory, key, group)
+
+
+def vmap_waste(dim, evals, runs):
+    problem, meter = cec2008(1, dim), Metered()
+    options = {"max_evals": evals, "count": "trials"}
+    result = jaxcc.minimize(
+        problem, algorithm=jaxcc.decc_ml(optimizer=meter), runs=runs, batching="vmap", **options
+    )
+    visits = result.diagnostics["size_evals"] / (2 * 50)
+    batch = jax.jit(jax.vmap(lambda key: jaxcc.run(jaxcc.decc(), problem, key, **options).fun))
+    program = batch.lower(jax.random.split(jax.random.key(0), runs)).compile().as_text()
+    # The body of the scan over groups is by far the longest computation.
+    fusions = max(body.count(" fusion(") for body in re.split(r"\n}\n", program))
+    return {
+        "runs at work in a step": visits.sum() / (runs * len(meter.widths)),
+        "useful share of padded work": (visits * result.diagnostics["sizes"]).sum()
+        / (runs * sum(meter.widths)),
+        "fusions a visit": fusions,
+    }
+
+
+def host_overhead(dim):
+    found = {}
+    for algorithm in ("decc-ml", "auto"):
+        for vectorized in (False, True):
+            # An objective that costs next to nothing, so that what is left is jaxcc's own time.
+            def solve(algorithm=algorithm, vectorized=vectorized):
+                options = {
+                    "algorithm": algorithm,
+                    "vectorized": vectorized,
+                    "max_evals": 500_000 if algorithm == "auto" else 100_000,
+                }
+                return jaxcc.minimize(lambda x: x.T[0] ** 2, -5, 5, dim, jit=False, **options)
+
+            if not vectorized:
+                solve()
+            seconds, result = timed(solve)
+            found[algorithm + ", vectorized" * vectorized] = seconds / result.nfev * 1e6
+    return found
+
+
+def suite_rates(members=50, repeats=100):
+    @jax.jit
+    def whole(problem, points):
+        return jax.lax.map(lambda scale: evaluate(problem, scale * points), jnp.linspace(0.5, 1, repeats))
+
+    @jax.jit
+    def partial(problem, points, groups):
+        def visit(cache, group):
+            focus = focus_on(problem, cache, points[:, 0], group)
+            return focus.close(points[group, 0]), focus.evaluate(points[group])
+
+        return jax.lax.scan(visit, build_cache(problem, points[:, 0]), groups)[1]
+
+    problems = [cec2008(function) for function in range(1, 8)] + [
+        cec2010(function) for function in range(1, 21)
+    ]
+    if "JAXCC_CEC2013_DIR" in os.environ:
+        problems += [cec2013(function) for function in range(1, 16)]
+    rates, rng = {}, np.random.default_rng(0)
+    for problem in jax.device_put(problems):
+        points = jnp.asarray(rng.uniform(-1, 1, (problem.dim, members)) * float(problem.upper[0]))
+        groups = jnp.asarray(rng.permutation(problem.dim)[: 5 * repeats].reshape(-1, 5), jnp.int32)
+        works = (
+            jax.tree_util.Partial(whole, problem, points),
+            jax.tree_util.Partial(partial, problem, points, groups),
+        )
+        rates[problem.name] = [members * repeats / min(timed(work)[0] for _ in range(2)) for work in works]
+    return rates
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))
