@@ -24,7 +24,7 @@ def rollout(network):
         angle = angle + STEP_SECONDS * speed
         return (angle, speed), (1 - sensed[:, 0], speed)
 
-    angles = jnp.asarray(START_ANGLES, network["bias"].dtype)
+    angles = jnp.asarray(START_ANGLES)
     return jax.lax.scan(step, (angles, jnp.zeros_like(angles)), length=STEPS)[1]
 
 

@@ -98,3 +98,14 @@ def test_two_hosts_share_the_runs_and_a_checkpoint(tmp_path):
     finally:
         for host in hosts:
             host.kill()
+
+
+def test_where_vmapped_runs_pause_does_not_change_their_rounding(tmp_path):
+    problem, algorithm = jaxcc.suites.cec2008(4, 100), jaxcc.decc_ml(sizes=jaxcc.record_sizes([10, 100]))
+    options = {"algorithm": algorithm, "runs": 3, "batching": "vmap", "max_evals": 40_000}
+    jaxcc.minimize(
+        problem, checkpoint=tmp_path / "c", callback=lambda result: result.nit.min() > 9, **options
+    )
+    assert_same(
+        jaxcc.minimize(problem, checkpoint=tmp_path / "c", **options), jaxcc.minimize(problem, **options)
+    )

@@ -71,6 +71,8 @@ def test_bad_options_are_explained(options, message):
 def test_a_hopeless_size_is_refused_before_anything_is_allocated(name):
     with pytest.raises(MemoryError, match=r"need about [\d,.]+ GB of memory, and the limit is [\d,.]+ GB"):
         jaxcc.minimize(sphere, -1, 1, 10**11, algorithm=name)
+    with pytest.raises(MemoryError, match="100,000,000 run"):
+        jaxcc.minimize(sphere, -1, 1, 1000, algorithm=name, runs=10**8)
 
 
 @pytest.mark.parametrize("jit", [True, False])

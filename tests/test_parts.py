@@ -223,3 +223,20 @@ def test_rdg3_cuts_a_chain_and_counts_its_points():
 def test_bad_parts_are_explained(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("size", [1, 7])
+def test_a_grouping_that_ignores_the_size_loses_no_variable(size):
+    class Stubborn:
+        def init(self, population):
+            return None
+
+        def split(self, memory, key, survey, _):
+            return memory, jaxcc.cut(jnp.arange(7), size)
+
+    search = jaxcc.AskTell(jaxcc.decc(grouping=Stubborn(), sizes=3), -1, 1, 7)
+    moved = []
+    while search.result().nit == 0:
+        moved.append(np.flatnonzero(np.ptp(points := search.ask(), axis=0)))
+        search.tell(sphere(points))
+    assert np.concatenate(moved[1:-1:2]).tolist() == list(range(7))

@@ -51,7 +51,7 @@ def probability(
     event = f"{variables} variables share a group in at least {at_least} of"
     if cycles is not None:
         chance = grouping_probability(variables, groups, cycles, at_least=at_least, dim=dim)
-        click.echo(f"P({event} {cycles:.0f} cycles) = {chance:.4g}")
+        click.echo(f"P({event} {cycles:.0f} cycles) = {chance:{'.4f' if chance >= 0.01 else '.4g'}}")
     if confidence is not None:
         needed = cycles_needed(variables, groups, confidence, at_least=at_least, dim=dim)
         click.echo(f"P({event} N cycles) reaches {confidence} at N = {needed}")

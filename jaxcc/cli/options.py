@@ -7,7 +7,8 @@ from typing import Any
 import click
 import jax
 
-from jaxcc.drivers.resources import check_memory
+from jaxcc.cycle.cooperative import DEFAULT_MEMBERS
+from jaxcc.drivers.resources import check_size
 from jaxcc.problem.problem import Problem
 from jaxcc.suites.catalogue import Name, build
 
@@ -74,5 +75,5 @@ def configure_jax() -> None:
 
 def benchmark(name: Name, dim: int | None, data_dir: Path | None, dtype: str) -> Problem:
     # Making an instance takes time in proportion to its size, so refuse a hopeless one first.
-    check_memory(dim or 1, 50, dtype, 1, 1, jax.local_devices())
+    check_size(dim or 1, DEFAULT_MEMBERS, dtype)
     return build(name, dim, data_dir, dtype)

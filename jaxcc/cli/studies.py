@@ -119,8 +119,9 @@ def reproduce_command(
     problems = [options.benchmark(name, dim, None, "float64") for dim in dims for name in names]
     minutes = _expected_seconds(out, chosen, problems, whole_number("runs", runs)) / 60
     click.echo(
-        f"{len(chosen) * len(problems)} cells of {runs} runs. What is left should take about {max(minutes, 1):.0f} "
-        f"minute(s) on {cores()} CPU core(s). Stop at any time: the same command carries on.",
+        f"{len(chosen) * len(problems)} cells of {runs} runs. "
+        f"What is left should take about {max(minutes, 1):.0f} minute(s) on {cores()} CPU core(s). "
+        "Stop at any time: the same command carries on.",
         err=True,
     )
     done = study(chosen, problems, out=out, runs=runs, progress=True, **settings)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcc.cycle.compiled import advance
 from jaxcc.cycle.ledger import open_ledger
+from jaxcc.cycle.lockstep import most
 from jaxcc.cycle.state import State
 from jaxcc.cycle.sweep import Sweep
 from jaxcc.parts.evolution import uniform_in
@@ -163,11 +164,16 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
+def state_shapes(algorithm: Algorithm, setup: Setup) -> State:
+    return start.eval_shape(algorithm, jax.random.key(0), setup)
+
+
 def advance_by(algorithm: Algorithm, state: State, problem: Problem, evals: Array, cycles: Array) -> State:
     """Run until the run is done, or has gone on for `evals` more evaluations or `cycles` more cycles."""
 
     def going(now: State) -> Array:
-        return (now.nfev - state.nfev < evals) & (now.cycles - state.cycles < cycles)
+        # Vmapped runs pause together. Otherwise a pause would change their padding, and so their rounding.
+        return most((now.nfev - state.nfev < evals) & (now.cycles - state.cycles < cycles) & ~now.done)
 
     return advance(algorithm._stages, state, problem, going)
 

@@ -15,6 +15,8 @@ from jaxcc.parts.stage import Stage
 from jaxcc.parts.weighting import TARGETS
 from jaxcc.problem.checks import whole_number
 
+DEFAULT_MEMBERS = 50
+
 
 def cooperative(
     *,
@@ -29,7 +31,7 @@ def cooperative(
     centroid: bool = False,
     restart_after: int | None = None,
     refine: Any = None,
-    members: int = 50,
+    members: int = DEFAULT_MEMBERS,
     name: str = "cooperative",
 ) -> Algorithm:
     """Build a cooperative co-evolution from parts. With no arguments it is DECC.

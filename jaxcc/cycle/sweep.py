@@ -7,7 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.protocol import Allocation, Group, Grouping, Memory, Optimizer, SizePolicy, Survey, gain_of
+from jaxcc.parts.grouping import DeltaGrouping, RandomGrouping
+from jaxcc.parts.protocol import (
+    Allocation,
+    Group,
+    Grouping,
+    Memory,
+    Optimizer,
+    SizePolicy,
+    Survey,
+    cut,
+    gain_of,
+    group_numbers,
+)
 from jaxcc.parts.stage import Clock, Move, Narrow, Plan, Search, counter, int32, select
 from jaxcc.problem.numerics import take
 
@@ -51,8 +63,17 @@ class Sweep:
     def _sizes(self, dim: int) -> tuple[int, ...]:
         return tuple(min(size, dim) for size in self.sizes.sizes)
 
+    @property
+    def _cuts_evenly(self) -> bool:
+        return isinstance(self.grouping, RandomGrouping | DeltaGrouping)
+
+    def _widths(self, dim: int) -> tuple[int, ...]:
+        sizes = self._sizes(dim)
+        widths = self.grouping.widths(dim, sizes) if hasattr(self.grouping, "widths") else sizes
+        return tuple(sorted({min(width, dim) for width in widths}))
+
     def most_groups(self, dim: int) -> int:
-        return dim if hasattr(self.grouping, "widths") else -(-dim // min(self._sizes(dim)))
+        return -(-dim // min(self._sizes(dim))) if self._cuts_evenly else dim
 
     def init(self, search: Search) -> SweepMemory:
         population = search.population
@@ -81,6 +102,9 @@ class Sweep:
         size = int32(self._sizes(dim))[choice]
         survey = Survey(search.population, search.x, search.links)
         grouping, groups = self.grouping.split(memory.grouping, grouping_key, survey, size)
+        if not self._cuts_evenly:
+            # A group too large for any compiled width is cut, so that none of its variables is lost.
+            groups = cut(groups.order, self._widths(dim)[-1], group_numbers(groups))
         groups = groups._replace(edges=groups.edges[: len(search.groups.edges)])
         generations: Any = size if self.generations == "size" else self.generations
         if isinstance(generations, ForCycles):
@@ -96,13 +120,11 @@ class Sweep:
         )
 
     def plan(self, dim: int, members: int) -> Plan:
-        sizes = self._sizes(dim)
-        widths = self.grouping.widths(dim, sizes) if hasattr(self.grouping, "widths") else sizes
         parents = Move(members, _parents_due, _ask_parents, _tell_parents, kind="setup")
         trials = Move(
             members, _trials_due, self._ask_trials, self._tell_trials, repeats=self.generations != 1
         )
-        return Plan(narrow=Narrow((parents, trials), tuple(sorted(set(widths))), _widest, _group_variables))
+        return Plan(narrow=Narrow((parents, trials), self._widths(dim), _widest, _group_variables))
 
     def report(self, memory: SweepMemory, dim: int) -> dict[str, Array]:
         return {"sizes": int32(self._sizes(dim)), "size_evals": memory.size_evals}

@@ -58,9 +58,9 @@ class AskTell:
     ) -> None:
         self._algorithm, key = as_algorithm(algorithm), as_key(seed)
         lower, upper, x0, self._packing = read_space(lower, upper, dim, bounds, x0, resolve_dtype(dtype))
-        check_memory(len(lower), self._algorithm.members, lower.dtype, 1, 1, jax.local_devices()[:1])
         budget = EVALS_PER_VARIABLE * len(lower) if max_evals is None else max_evals
         setup = check_setup(self._algorithm, lower, upper, budget, count, x0, maximize, target)
+        check_memory(self._algorithm, setup, 1, 1, jax.local_devices()[:1])
         self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1) | space_identity(
             lower, upper
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc._version import __version__
-from jaxcc.cycle.algorithm import Algorithm, Setup, start
+from jaxcc.cycle.algorithm import Algorithm, Setup, state_shapes
 from jaxcc.cycle.ledger import with_budget
 from jaxcc.cycle.state import State
 from jaxcc.drivers.files import atomic_file, check_format
@@ -89,7 +89,7 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> State
             )
         return jnp.array(array[run], like.dtype)
 
-    state = jax.tree.map_with_path(leaf, jax.eval_shape(lambda: start(algorithm, jax.random.key(0), setup)))
+    state = jax.tree.map_with_path(leaf, state_shapes(algorithm, setup))
     ledger = state.ledger._replace(target=setup.sign * setup.target)
     if setup.budget < ledger.budget:
         raise ValueError(

@@ -102,9 +102,9 @@ def minimize(
     batching = choose_batching(batching, devices)
     problem, space = _read_problem(fun, lower, upper, dim, bounds, x0, as_tuple(args), dtype, jit)
     at_once = total if batching == "vmap" else max(cores(), len(devices))
-    check_memory(problem.dim, algorithm.members, problem.dtype, total, at_once, devices)
     budget = problem.protocol.max_evals if max_evals is None else max_evals
     setup = check_setup(algorithm, space.lower, space.upper, budget, count, space.x0, maximize, target)
+    check_memory(algorithm, setup, total, at_once, devices)
     if not jit and isinstance(fun, Problem):
         fun, args = python_objective(fun)
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcc.cycle.algorithm import Algorithm, Setup, state_shapes
 from jaxcc.problem.checks import one_of, whole_number
 
 _WORKING_COPIES = 4  # Of the population, while a run is being advanced.
@@ -51,13 +52,25 @@ def _memory_limit(devices: Sequence[Any]) -> float:
     return limit * len({device.process_index for device in devices})
 
 
-def check_memory(dim: int, members: int, dtype: Any, runs: int, at_once: int, devices: Sequence[Any]) -> None:
-    """Refuse, before anything is allocated, a size that cannot fit."""
-    needed = dim * members * np.dtype(dtype).itemsize * (runs + _WORKING_COPIES * min(runs, at_once))
-    limit = _memory_limit(devices)
+def _refuse_above(limit: float, needed: float, what: str) -> None:
     if needed > limit:
         raise MemoryError(
-            f"{runs} run(s) of {members} members in {dim:,} variables "
-            f"need about {needed / 1e9:,.1f} GB of memory, "
-            f"and the limit is {limit / 1e9:,.1f} GB; use fewer runs or members, or float32"
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
+            f"{limit / 1e9:,.1f} GB; use fewer runs or members, or float32"
         )
+
+
+def check_size(dim: int, members: int, dtype: Any) -> None:
+    """Refuse a size at which not even one population can be worked on."""
+    needed = (1 + _WORKING_COPIES) * dim * members * np.dtype(dtype).itemsize
+    _refuse_above(_memory_limit(jax.local_devices()[:1]), needed, f"one run in {dim:,} variables")
+
+
+def check_memory(algorithm: Algorithm, setup: Setup, runs: int, at_once: int, devices: Sequence[Any]) -> None:
+    """Refuse, before anything is allocated, runs that cannot fit."""
+    check_size(len(setup.lower), algorithm.members, setup.lower.dtype)
+    state = state_shapes(algorithm, setup)
+    each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    working = _WORKING_COPIES * state.population.size * state.population.dtype.itemsize
+    what = f"{runs:,} run(s) in {len(setup.lower):,} variables"
+    _refuse_above(_memory_limit(devices), runs * each + min(runs, at_once) * working, what)

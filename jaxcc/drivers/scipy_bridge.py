@@ -37,10 +37,10 @@ def scipy_method(
     Example:
         >>> import scipy.optimize
         >>> found = scipy.optimize.minimize(
-        ...     lambda x: np.sum((x - 1) ** 2), np.zeros(3), bounds=[(-5, 5)] * 3, method=jaxcc.scipy_method
+        ...     lambda x: np.sum((x - 1) ** 2), np.zeros(5), bounds=[(-5, 5)] * 5, method=jaxcc.scipy_method
         ... )
         >>> found.x.round(2).tolist()
-        [1.0, 1.0, 1.0]
+        [1.0, 1.0, 1.0, 1.0, 1.0]
     """
     if constraints:
         raise ValueError("jaxcc handles bounds only: add a penalty to the objective in place of constraints")

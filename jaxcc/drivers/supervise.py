@@ -43,9 +43,11 @@ def supervise(
     save: Callable[[State], None] | None = None,
     abandoned: Callable[[], bool] = lambda: False,
 ) -> Result:
-    """Advance a fleet to its end. With a callback, a chunk is one cycle; otherwise about a second."""
+    """Advance a fleet to its end. A chunk lasts about a second, and with a callback at most a cycle."""
     most, results = unlimited(), fleet.results()
     evals, next_save, stopped, unsaved = 1.0, 0.0, False, False
+    # The clock must not decide where several runs stand when the callback sees them.
+    whole_cycles = callback is not None and len(results.status) > 1
     began = time.monotonic()
 
     def clock() -> float:
@@ -56,12 +58,12 @@ def supervise(
     while (results.status == RUNNING).any() and not stopped:
         before = clock()
         try:
-            fleet.advance(*((most, type(most)(1)) if callback else (type(most)(evals), most)))
+            fleet.advance(most if whole_cycles else type(most)(evals), type(most)(1) if callback else most)
         except BaseException:
             if save and isinstance(fleet, HostRuns):
                 save(fleet.states())  # Costly evaluations are kept, up to the batch that failed.
             raise
-        now, results, unsaved = clock(), fleet.results(), True
+        now, previous, results, unsaved = clock(), results, fleet.results(), True
         evals = min(max(1, evals * min(8, _CHUNK_SECONDS / max(now - before, 1e-6))), 1e9)
         if save and now >= next_save:
             save(fleet.states())
@@ -71,7 +73,8 @@ def supervise(
                 f"median {np.quantile(results.fun, 0.5, method='nearest'):.4g}", refresh=False
             )
             bar.update(int(results.history.evals[:, -1].sum()) - bar.n)
-        stopped = abandoned() or (callback is not None and _asks_to_stop(callback, results))
+        moved_on = (results.nit > previous.nit).any() or (results.status != RUNNING).all()
+        stopped = abandoned() or (callback is not None and moved_on and _asks_to_stop(callback, results))
     if save and unsaved:
         save(fleet.states())
     return dataclasses.replace(results, status=np.where(results.status == RUNNING, STOPPED, results.status))

@@ -1,8 +1,8 @@
 """Cheap random draws for the inner loop.
 
 A draw is a hash of (key, stream, position). It fuses into the arithmetic that uses it, at a small part of
-threefry's cost, and it does not depend on how far a group is padded. The mixer's constants are those that
-Chris Wellons's hash-prospector project reports for its least biased two-round function (public domain).
+threefry's cost, and it does not depend on how far a group is padded. The mixer's constants come from
+the hash-prospector project.
 """
 
 import math

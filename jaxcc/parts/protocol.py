@@ -78,8 +78,8 @@ class Survey(NamedTuple):
 class Grouping(Protocol):
     """Divides the variables at the start of each cycle.
 
-    Groups may hold at most `size` variables. For others, add a method `widths(dim, sizes)` that returns
-    the widths to compile for: each cycle is padded to the least of them that holds its largest group.
+    A group larger than the policy's largest size is cut. To keep it whole, add a method `widths(dim, sizes)`
+    that returns the widths to compile: a cycle is padded to the least that holds its largest group.
     """
 
     def init(self, population: Array) -> Memory:
@@ -143,6 +143,12 @@ def cut(order: Array, size: Array | int, labels: Array | None = None) -> Groups:
     starts = (place - label_start) % size == 0
     edges = jnp.flatnonzero(starts, size=dim + 1, fill_value=dim).astype(jnp.int32)
     return Groups(order, edges, starts.sum(dtype=jnp.int32))
+
+
+def group_numbers(groups: Groups) -> Array:
+    """The group of each place in the order."""
+    starts = jnp.zeros(len(groups.order), jnp.int32).at[groups.edges].set(1, mode="drop")
+    return jnp.cumsum(starts, dtype=jnp.int32) - 1
 
 
 def gain_of(before: Array, after: Array) -> Array:

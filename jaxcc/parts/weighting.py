@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.evolution import crossover_mask, reflect, rotations, uniform_in
+from jaxcc.parts.protocol import group_numbers
 from jaxcc.parts.stage import Clock, Move, Plan, Search, Stage, counter, int32, select
 
 TARGETS = 3  # The context vector, the worst member and a random member.
@@ -128,13 +129,11 @@ class AdaptiveWeighting:
     def begin(
         self, search: Search, memory: WeightingMemory, key: Array, clock: Clock
     ) -> tuple[Search, WeightingMemory]:
-        order, edges, _ = search.groups
-        group_at = int32(jnp.searchsorted(edges, jnp.arange(len(order), dtype=jnp.int32), side="right") - 1)
         worst, anyone = jnp.argmax(search.row_values), draws.integers(key, 0, (), len(search.row_values))
         return search, memory._replace(
             target=int32(0),
             members=jnp.stack([int32(0), int32(worst), anyone]),
-            group_of=memory.group_of.at[order].set(group_at),
+            group_of=memory.group_of.at[search.groups.order].set(group_numbers(search.groups)),
         )
 
     def plan(self, dim: int, members: int) -> Plan:

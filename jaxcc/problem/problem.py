@@ -153,7 +153,8 @@ _evaluate_compiled = jax.jit(evaluate_structure)
 
 def _as_data(leaf: Any, dtype: np.dtype) -> Any:
     """Arrays and floats are data. Anything else, such as a count or a string, is a constant."""
-    if not isinstance(leaf, np.ndarray | np.floating | jax.Array | float):
+    is_numeric = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+    if not is_numeric and not isinstance(leaf, np.floating | jax.Array | float):
         return Opaque(leaf)
     return jnp.asarray(leaf, dtype if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
 

@@ -40,6 +40,10 @@ def as_tuple(values: Any) -> tuple[Any, ...]:
     return values if isinstance(values, tuple) else (values,)
 
 
+def _as_arrays(values: Any) -> tuple[Any, ...]:
+    return jax.tree.map(jnp.asarray, as_tuple(values), is_leaf=lambda node: isinstance(node, list))
+
+
 @register_attributes(data=("variables", "readers", "data", "shared"), static=("fun", "reduce"))
 class Terms:
     """A family of terms with one formula, each reading a few variables.
@@ -48,8 +52,8 @@ class Terms:
         fun: Maps `(x, *data, *shared)` to one number. `x` holds the variables of one term.
         variables: Which variables each term reads. `None`: term i reads the number `x[i]`. Shape `(T,)`:
             term t reads the number `x[variables[t]]`. Shape `(T, k)`: it reads a vector of k.
-        data: Arrays with one row a term. `fun` gets its term's row of each.
-        shared: Arrays that every term gets whole.
+        data: An array, or a tuple of them, with one row a term. `fun` gets its term's row of each.
+        shared: An array, or a tuple of them, that every term gets whole.
         reduce: How the terms combine: `"sum"`, `"product"` or `"max"`.
 
     Example:
@@ -73,8 +77,8 @@ class Terms:
         one_of("reduce", reduce, REDUCTIONS)
         self.fun, self.reduce = fun, reduce
         self.variables: Any = None if variables is None else np.asarray(variables)
-        self.data = jax.tree.map(jnp.asarray, as_tuple(data))
-        self.shared = jax.tree.map(jnp.asarray, as_tuple(shared))
+        self.data = _as_arrays(data)
+        self.shared = _as_arrays(shared)
         self.readers: Any = None  # For each variable, the terms that read it. Needs the problem's size.
 
 

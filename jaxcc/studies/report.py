@@ -109,7 +109,7 @@ def report(
         links.append(f'<a href="#{anchor}">{section}</a>')
         sections += [
             f'<section id="{anchor}">',
-            f'<img alt="Convergence: {section}" src="data:image/png;base64,{encoded}">',
+            f'<img alt="Convergence" src="data:image/png;base64,{encoded}">',
         ]
         sections += [*map(markup.as_html, tables), "</section>"]
     page = [

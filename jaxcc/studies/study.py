@@ -87,9 +87,9 @@ def study(
     at_once = runs if together else min(cores(), runs * len(labelled) * len(keyed))
     cells, identities = [], {}
     for (key, problem), (label, algorithm) in itertools.product(keyed.items(), labelled.items()):
-        check_memory(problem.dim, algorithm.members, problem.dtype, at_once, at_once, devices)
         budget = problem.protocol.max_evals if max_evals is None else max_evals
         setup = check_setup(algorithm, problem.lower, problem.upper, budget, count, None, False, None)
+        check_memory(algorithm, setup, at_once, at_once, devices)
         cells.append(_Piece(algorithm, problem, setup, folder.cell_folder(path, key, label), range(runs)))
         if key not in identities:
             protocol = {"max_evals": int(setup.budget), "checkpoints": list(problem.protocol.checkpoints)}

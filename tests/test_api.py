@@ -1,0 +1,84 @@
+"""The public surface is a promise, and the layers are a rule."""
+
+import ast
+import dataclasses
+import inspect
+
+import pytest
+from support import DATA, ROOT
+
+import jaxcc
+from jaxcc.cli.main import commands
+from jaxcc.cycle.algorithm import Info
+from jaxcc.drivers.find_groups import FoundGroups
+from jaxcc.drivers.result import History
+from jaxcc.problem.problem import Protocol
+from jaxcc.studies.folder import Cell, Study
+
+PUBLIC = {name: getattr(jaxcc, name) for name in jaxcc.__all__ if name not in ("suites", "__version__")}
+PUBLIC |= {f"suites.{name}": getattr(jaxcc.suites, name) for name in jaxcc.suites.__all__}
+LAYERS = ["problem", "parts", "cycle", "recipes", "drivers", "studies", "cli"]
+
+
+def signature(function):
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature(parameters))
+
+
+def surface():
+    for name, thing in (
+        PUBLIC | {kind.__name__: kind for kind in (Info, History, FoundGroups, Study, Cell, Protocol)}
+    ).items():
+        if not isinstance(thing, type):
+            yield name + signature(thing)
+            continue
+        if name in ("Problem", "Terms", "Structure", "AskTell"):
+            yield name + signature(thing)
+        fields = (
+            [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+        )
+        for member in sorted({*fields, *vars(thing)}):
+            value = getattr(thing, member, None)
+            if not member.startswith("_"):
+                yield f"{name}.{member}{signature(value) if callable(value) else ''}"
+    for name, command in commands.commands.items():
+        for option in command.params:
+            default = (
+                option.default
+                if isinstance(option.default, str | int) and not getattr(option, "is_flag", False)
+                else ""
+            )
+            yield f"jaxcc {name} {'/'.join(option.opts + option.secondary_opts)} {default}".strip()
+
+
+def test_the_public_surface_is_pinned():
+    assert sorted(surface()) == (DATA / "api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names_are_documented(name):
+    assert f"::: jaxcc.{name}\n" in (ROOT / "docs" / "api.md").read_text()
+    assert isinstance(PUBLIC[name], type) or ">>>" in PUBLIC[name].__doc__
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", [*LAYERS, "suites"])
+def test_imports_point_one_way(layer):
+    allowed = {"problem", "suites"} if layer == "suites" else {*LAYERS[: LAYERS.index(layer) + 1], "_version"}
+    allowed |= {"suites"} if layer in ("studies", "cli") else set()
+    paths = [*(ROOT / "jaxcc").glob(f"{layer}/*.py"), *(ROOT / "jaxcc").glob(f"{layer}.py")]
+    assert paths
+    for path in paths:
+        for name in imports_of(path):
+            top, *rest = name.split(".")
+            assert top != "jaxcc" or rest[0] in allowed, (path, name)
+            assert "_src" not in rest, (path, name)
+            assert layer not in LAYERS[:4] or top not in ("os", "sys", "pathlib", "time"), (path, name)
