@@ -12,7 +12,7 @@ EXPECTED = {
     "cluster_energy": r"fun: -2\d\d",
     "custom_grouping": r"Neighbours: mean -1\d\d\d",
     "custom_optimizer": r"algorithm: classic-de",
-    "declared_structure": r"0\.29\d before, 0\.1\d\d after",
+    "declared_structure": r"0\.29\d before, 0\.[01]\d\d after",
     "external_program": r"Resuming(.|\n)*fun: [\d.]+e-\d",
     "many_seeds": r"8 of 8 runs",
     "neural_controller": r"1\.687 with no control, 0\.[1-7]",

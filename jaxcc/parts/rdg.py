@@ -17,7 +17,7 @@ from jaxcc.parts.stage import Clock, Move, Plan, Search, int32, select
 from jaxcc.problem.checks import whole_number
 
 _CORNER, _GROUP, _TEST, _FINISHED = range(4)  # What is evaluated next.
-_OPTIONAL_MOST_VARIABLES = 10_000  # Tests evaluate whole points, so their time grows as D^2.
+_OPTIONAL_MOST_VARIABLES = 5000  # Tests evaluate whole points, so their time grows as D^2.
 _OPTIONAL_LEAST_BUDGET = 500  # A variable. The tests can take 35.
 
 
@@ -167,7 +167,7 @@ def rdg2(*, largest: int | None = None, optional: bool = False) -> Grouping:
 
     Args:
         largest: Group at random, too, the variables of a group larger than this or that holds them all.
-        optional: Skip the tests if the budget is under 500 evaluations a variable, or there are over 10,000.
+        optional: Skip the tests if the budget is under 500 evaluations a variable, or there are over 5000.
 
     Example:
         >>> algorithm = jaxcc.cooperative(grouping=jaxcc.rdg2(), sizes=50, generations=50)

@@ -109,11 +109,12 @@ def report(
         links.append(f'<a href="#{anchor}">{section}</a>')
         sections += [
             f'<section id="{anchor}">',
-            f'<img alt="Convergence" src="data:image/png;base64,{encoded}">',
+            f'<img alt="Convergence: {section}" src="data:image/png;base64,{encoded}">',
         ]
         sections += [*map(markup.as_html, tables), "</section>"]
     page = [
-        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width">',
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style><h1>{html.escape(title)}</h1>",
         *(f"<p>{html.escape(line)}</p>" for line in overview),
         f"<nav>{''.join(links)}</nav>",
