@@ -6,6 +6,7 @@ import sys
 import textwrap
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,9 +59,7 @@ def bowl(x, centre):
 
 
 def assert_same(first, second):
-    assert jax.tree.structure(first) == jax.tree.structure(second)
-    for one, other in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
-        np.testing.assert_array_equal(one, other)
+    chex.assert_trees_all_equal(first, second)
 
 
 def start_python(program, *arguments, **environment):

@@ -79,6 +79,10 @@ def test_fixed_groups_of_unequal_sizes_with_contribution():
     while not search.done:
         search.tell(sphere(search.ask() * weights))
     assert search.result().fun == result.fun
+    batch = jaxcc.minimize(
+        lambda x: sphere(x * weights), -1, 2, 8, algorithm=algorithm, max_evals=2450, runs=2, batching="vmap"
+    )
+    assert batch.fun[0] == pytest.approx(result.fun)
 
 
 def test_uniform_sizes_change_only_after_a_cycle_with_no_gain():
@@ -240,3 +244,14 @@ def test_a_grouping_that_ignores_the_size_loses_no_variable(size):
         moved.append(np.flatnonzero(np.ptp(points := search.ask(), axis=0)))
         search.tell(sphere(points))
     assert np.concatenate(moved[1:-1:2]).tolist() == list(range(7))
+
+
+def test_a_part_that_changes_a_shape_is_named():
+    class Transposing:
+        init, tell = jaxcc.sansde().init, jaxcc.sansde().tell
+
+        def ask(self, memory, key, group):
+            return memory, group.population.T
+
+    with pytest.raises(ValueError, match="optimizer's ask must return the shapes"):
+        jaxcc.minimize(sphere, -1, 1, 3, algorithm=jaxcc.decc(optimizer=Transposing()))

@@ -25,8 +25,6 @@ def propose(move: Move, desk: Desk) -> tuple[Memory, Array]:
     """The stage's next points, each inside the box whatever the stage made of it."""
     search, memory, ledger = desk
     memory, points = move.ask(search, memory, derive_key(ledger.words, 0, ledger.batches))
-    if points.shape != (len(search.x), move.size):
-        raise ValueError(f"a part proposed shape {points.shape}; expected {(len(search.x), move.size)}")
     points, lower, upper = points.astype(search.x.dtype), search.lower[:, None], search.upper[:, None]
     # Written so that NaN, too, lands on a bound.
     return memory, jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -102,6 +103,7 @@ class Sweep:
         size = int32(self._sizes(dim))[choice]
         survey = Survey(search.population, search.x, search.links)
         grouping, groups = self.grouping.split(memory.grouping, grouping_key, survey, size)
+        _check_shapes_kept("grouping's split", (memory.grouping, search.x), (grouping, groups.order))
         if not self._cuts_evenly:
             # A group too large for any compiled width is cut, so that none of its variables is lost.
             groups = cut(groups.order, self._widths(dim)[-1], group_numbers(groups))
@@ -150,6 +152,7 @@ class Sweep:
 
     def _ask_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
         optimizer, trials = self.optimizer.ask(memory.optimizer, key, self._group(search, memory))
+        _check_shapes_kept("optimizer's ask", (memory.optimizer, search.population), (optimizer, trials))
         return memory._replace(optimizer=optimizer), trials
 
     def _tell_trials(
@@ -157,9 +160,10 @@ class Sweep:
     ) -> tuple[Search, SweepMemory]:
         group = self._group(search, memory)
         ends_visit = group.generation + 1 >= group.generations
-        optimizer, group = self.optimizer.tell(memory.optimizer, group, trials, values)
+        optimizer, told = self.optimizer.tell(memory.optimizer, group, trials, values)
+        _check_shapes_kept("optimizer's tell", (memory.optimizer, group), (optimizer, told))
         memory = _tally(memory, len(values))._replace(
-            optimizer=optimizer, notes=group.notes, values=group.values, generation=memory.generation + 1
+            optimizer=optimizer, notes=told.notes, values=told.values, generation=memory.generation + 1
         )
         visits, gain = memory.visits + 1, gain_of(memory.value_before, search.value)
         allocation, following = self.allocation.next(
@@ -168,7 +172,15 @@ class Sweep:
         moved_on = memory._replace(
             allocation=allocation, group=int32(following), visits=visits, generation=int32(_PARENTS)
         )
-        return search._replace(population=group.population), select(ends_visit, moved_on, memory)
+        return search._replace(population=told.population), select(ends_visit, moved_on, memory)
+
+
+def _check_shapes_kept(method: str, given: Any, returned: Any) -> None:
+    """Name the part at fault, where JAX would only report a loop whose carry changed."""
+    try:
+        chex.assert_trees_all_equal_shapes(*(jax.tree.map(jnp.asarray, tree) for tree in (given, returned)))
+    except AssertionError as error:
+        raise ValueError(f"the {method} must return the shapes that it was given: {error}") from None
 
 
 def _span(search: Search, memory: SweepMemory) -> tuple[Array, Array]:

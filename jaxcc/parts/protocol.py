@@ -54,11 +54,11 @@ class Optimizer(Protocol):
 
 
 class Groups(NamedTuple):
-    """A division of the variables, made by `cut`: group k is `order[edges[k]:edges[k + 1]]`."""
+    """A division of the variables, made by `cut`. Group k of `total` is `order[edges[k]:edges[k + 1]]`."""
 
     order: Array
     edges: Array
-    total: Array  # The number of groups.
+    total: Array
 
 
 class Survey(NamedTuple):

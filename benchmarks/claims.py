@@ -1,0 +1,45 @@
+"""The paper's claims, tested on the folder of `jaxcc reproduce`: python benchmarks/claims.py FOLDER"""
+
+import sys
+
+import numpy as np
+
+import jaxcc
+from jaxcc.studies.statistics import comparable, compare
+from jaxcc.studies.tables import grids
+
+PAIRS = [("decc", "decc-nw"), ("decc", "decc-g"), ("decc-nw", "decc-g"), ("decc-ml", "mlcc")]
+
+
+def saving(ours, rival):
+    """The share of the rival's evaluations that our median saves in reaching the rival's final median."""
+    curves = [comparable(cell.problem, np.median(cell.history.best, axis=0)) for cell in (ours, rival)]
+    reached = [curve <= curves[1][-1] for curve in curves]
+    if not reached[0].any():
+        return "never"
+    evals = [cell.history.evals[0, at.argmax()] for cell, at in zip((ours, rival), reached, strict=True)]
+    return f"{1 - evals[0] / evals[1]:.0%}"
+
+
+for section, grid in grids(jaxcc.load_study(sys.argv[1])).items():
+    print(section)
+    rows = list(grid.values())
+    for first, second in PAIRS:
+        tests = compare([(row[first], row[second]) for row in rows])
+        means = np.array(
+            [
+                [comparable(problem, row[name].fun.mean()) for name in (first, second)]
+                for (problem, _), row in grid.items()
+            ]
+        )
+        by_mean = np.bincount(np.sign(means[:, 0] - means[:, 1]).astype(int) + 1, minlength=3)
+        print(
+            f"  {first} against {second}: means {'/'.join(map(str, by_mean))}, tests",
+            *(test.outcome for test in tests),
+        )
+    weighting = [row["decc-g"].diagnostics for row in rows]
+    print(
+        "  weighting succeeds:",
+        *(f"{d['weighting_successes'].sum() / d['weighting_attempts'].sum():.1%}" for d in weighting),
+    )
+    print("  decc-ml saves on mlcc:", *(saving(row["decc-ml"], row["mlcc"]) for row in rows))
