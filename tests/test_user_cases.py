@@ -185,7 +185,7 @@ def test_a_host_objective_may_change_its_argument_and_call_jax(name):
     assert_same(result, solve(name, sphere, max_evals=1000))
 
 
-@pytest.mark.parametrize("kind", [ZeroDivisionError, KeyboardInterrupt])
+@pytest.mark.parametrize("kind", [ZeroDivisionError, StopIteration, KeyboardInterrupt])
 def test_a_host_failure_arrives_and_loses_nothing(name, kind, tmp_path):
     calls = []
 

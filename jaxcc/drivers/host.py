@@ -104,7 +104,7 @@ def _mapper(workers: Any, call: _Call) -> Iterator[Callable[..., Any]]:
         return
     count = cores() if workers == -1 else whole_number("workers", workers)
     if count == 1:
-        yield map
+        yield lambda call, points: [call(point) for point in points]  # map would swallow a StopIteration.
         return
     try:
         pickle.dumps(call)

@@ -44,7 +44,7 @@ def supervise(
     abandoned: Callable[[], bool] = lambda: False,
 ) -> Result:
     """Advance a fleet to its end. A chunk lasts about a second, and with a callback at most a cycle."""
-    most, results = unlimited(), fleet.results()
+    most, integer, results = unlimited(), type(unlimited()), fleet.results()
     evals, next_save, stopped, unsaved = 1.0, 0.0, False, False
     # The clock must not decide where several runs stand when the callback sees them.
     whole_cycles = callback is not None and len(results.status) > 1
@@ -58,7 +58,7 @@ def supervise(
     while (results.status == RUNNING).any() and not stopped:
         before = clock()
         try:
-            fleet.advance(most if whole_cycles else type(most)(evals), type(most)(1) if callback else most)
+            fleet.advance(most if whole_cycles else integer(evals), integer(1) if callback else most)
         except BaseException:
             if save and isinstance(fleet, HostRuns):
                 save(fleet.states())  # Costly evaluations are kept, up to the batch that failed.

@@ -34,7 +34,7 @@ class DataFiles:
             raise FileNotFoundError(f"{self._path(part)} is missing; CEC 2013 f{self._number} needs it")
         raw = self._path(part).read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        words = re.findall(r"[^\s,]+", raw.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
+        words = re.findall(r'[^\s,;"]+', raw.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
         for position, word in enumerate(words, start=1):
             is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word) and np.isfinite(
                 float(word)
