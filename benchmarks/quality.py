@@ -34,7 +34,7 @@ def ablation(folder):
         "sansde for shade": jaxcc.auto(optimizer=jaxcc.sansde(differences=1, carry=True)),
     }
     jaxcc.study(variants, [cec2008(5, 10, instance=2)], runs=25, out=folder)
-    jaxcc.study(variants, [cec2008(function, 200, instance=2) for function in (2, 3, 7)], runs=3, out=folder)
+    jaxcc.study(variants, [cec2008(function, 200, instance=2) for function in (2, 3)], runs=3, out=folder)
     show(jaxcc.study(variants, [cec2010(10, instance=2)], runs=2, out=folder))
 
 
@@ -52,7 +52,7 @@ def grouping(folder):
     show(
         jaxcc.study(
             variants,
-            [cec2010(function) for function in (1, 4, 12, 20)],
+            [cec2010(function) for function in (4, 12, 20)],
             runs=3,
             max_evals=600_000,
             out=folder,

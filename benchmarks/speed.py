@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 RUNS, DIM, BUDGET = 6, 1000, 5_000_000
-PEER_SLICE = 50_000  # Peers are timed on this many evaluations, and scaled to the budget.
+PEER_SLICE = 25_000  # Peers are timed on this many evaluations, and scaled to the budget.
 
 
 @functools.cache
