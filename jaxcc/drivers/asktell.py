@@ -64,7 +64,7 @@ class AskTell:
         self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1) | space_identity(
             lower, upper
         )
-        self._turn = Turn(self._algorithm, start(self._algorithm, jax.random.fold_in(key, 0), setup))
+        self._turn = Turn.of(self._algorithm, start(self._algorithm, jax.random.fold_in(key, 0), setup))
         self._asked = False
 
     @property
@@ -141,6 +141,6 @@ class AskTell:
             identity["maximize"],
             None if np.isnan(target) else target,
         )
-        search._turn = Turn(search._algorithm, checkpoint.restore(saved, search._algorithm, setup, 0))
+        search._turn = Turn.of(search._algorithm, checkpoint.restore(saved, search._algorithm, setup, 0))
         search._identity, search._asked = identity, saved.header["asked"]
         return search

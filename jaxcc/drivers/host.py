@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcc.cycle import stepwise
 from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.bundle import Bundle, bundled, unbundled, with_changes
 from jaxcc.cycle.state import State
 from jaxcc.drivers.fleets import SeparateRuns
 from jaxcc.drivers.packing import Packing
@@ -23,20 +24,28 @@ from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import check_one_number
 
 Evaluator = Callable[[np.ndarray], Any]
+_bundled, _unbundled = jax.jit(bundled), jax.jit(unbundled)
 
 
 class Turn:
     """A run that stands before its next batch. It never changes: `tell` gives the next turn."""
 
-    def __init__(self, algorithm: Algorithm, state: State) -> None:
-        self._algorithm = algorithm
-        self.state, place = stepwise.settle(algorithm, state)
-        self._place: Any = tuple(place.tolist())
-        self.done = self._place[0] < 0
+    def __init__(self, algorithm: Algorithm, bundle: Bundle, position: jax.Array) -> None:
+        self._algorithm, self._bundle = algorithm, bundle
+        stage, move, width, self.cycles = position.tolist()
+        self._place, self.done = (stage, move, width), stage < 0
+
+    @classmethod
+    def of(cls, algorithm: Algorithm, state: State) -> "Turn":
+        return cls(algorithm, *stepwise.settle(algorithm, _bundled(state)))
+
+    @property
+    def state(self) -> State:
+        return _unbundled(self._bundle)
 
     @functools.cached_property
-    def _asked(self) -> tuple[stepwise.Proposal, jax.Array]:
-        return stepwise.ask(self._algorithm, self._place, self.state)
+    def _asked(self) -> tuple[Bundle, jax.Array]:
+        return stepwise.ask(self._algorithm, self._place, self._bundle)
 
     def ask(self) -> np.ndarray:
         """A copy of the points, which the caller is free to change."""
@@ -45,9 +54,10 @@ class Turn:
     def tell(self, values: Any) -> "Turn":
         proposal, points = self._asked
         checked = _batch_values(values, len(points), points.dtype)
-        return Turn(
-            self._algorithm, stepwise.tell(self._algorithm, self._place, self.state, proposal, checked)
-        )
+        changed, position = stepwise.tell(self._algorithm, self._place, self._bundle, proposal, checked)
+        told = Turn(self._algorithm, with_changes(self._bundle, changed), position)
+        # So far, done only means that the stage has no more to ask.
+        return Turn(self._algorithm, *stepwise.settle(self._algorithm, told._bundle)) if told.done else told
 
 
 def _batch_values(values: Any, count: int, dtype: np.dtype) -> np.ndarray:
@@ -64,16 +74,18 @@ def _batch_values(values: Any, count: int, dtype: np.dtype) -> np.ndarray:
 
 class HostRuns(SeparateRuns):
     def __init__(self, algorithm: Algorithm, states: list[State], evaluate: Evaluator) -> None:
-        self._turns, self._evaluate = [Turn(algorithm, state) for state in states], evaluate
+        self._turns, self._evaluate = [Turn.of(algorithm, state) for state in states], evaluate
         super().__init__(algorithm, [turn.state for turn in self._turns])
 
     def advance(self, evals: np.integer, cycles: np.integer) -> None:
         for number, turn in enumerate(self._turns):
-            evaluated, first_cycle = 0, int(turn.state.cycles)
-            while not turn.done and evaluated < evals and int(turn.state.cycles) - first_cycle < cycles:
-                points = turn.ask()
-                evaluated += len(points)
-                turn = turn.tell(self._evaluate(points))
+            evaluated, first_cycle = 0, turn.cycles
+            try:
+                while not turn.done and evaluated < evals and turn.cycles - first_cycle < cycles:
+                    points = turn.ask()
+                    evaluated += len(points)
+                    turn = turn.tell(self._evaluate(points))
+            finally:
                 self._turns[number], self._states[number] = turn, turn.state
 
 
