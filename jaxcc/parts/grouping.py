@@ -102,4 +102,4 @@ def fixed_groups(groups: Iterable[Iterable[int]]) -> Grouping:
     variables, uses = np.unique(np.concatenate(arrays or [np.empty(0, int)]), return_counts=True)
     if (uses > 1).any():
         raise ValueError(f"variable {variables[uses.argmax()]} is listed twice; groups may not overlap")
-    return FixedGroups(tuple(tuple(group.tolist()) for group in arrays))
+    return FixedGroups(tuple(tuple(map(int, group)) for group in arrays))
