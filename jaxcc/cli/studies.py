@@ -19,8 +19,8 @@ from jaxcc.studies.study import study
 from jaxcc.suites.catalogue import TITLES, Name
 
 # Rough seconds for a million trials on one CPU core; docs/reproduction.md has the method.
-_PAPER_SECONDS = {"decc-ml": 0.9, "decc": 2.0, "decc-nw": 1.5, "decc-g": 2.0, "mlcc": 0.6}
-_FRACTAL_FACTOR, _COMPILE_SECONDS = 4, 8
+_PAPER_SECONDS = {"decc-ml": 1.2, "decc": 5.2, "decc-nw": 1.9, "decc-g": 2.9, "mlcc": 1.0}
+_FRACTAL_FACTOR, _COMPILE_SECONDS = 3, 18
 
 
 def _algorithms(text: str) -> dict[str, str | Algorithm]:
