@@ -1,6 +1,8 @@
 """The loop between compiled chunks: progress, callbacks and checkpoints. None changes a run's path."""
 
+import contextlib
 import dataclasses
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -26,6 +28,10 @@ def progress_bar(show: bool, total: float, **options: Any) -> Any:
         from tqdm.auto import tqdm as notebook_tqdm
 
         return notebook_tqdm(total=total, **options)
+    # Some terminals, as in containers, report a size of zero. tqdm would draw nothing there.
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        if 0 in os.get_terminal_size(sys.stderr.fileno()):
+            options |= {"ncols": 79, "nrows": 23}
     return tqdm(total=total, disable=None if show else True, **options)
 
 
