@@ -7,7 +7,6 @@ from jaxcc.cycle.cooperative import cooperative
 from jaxcc.drivers.asktell import AskTell
 from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
-from jaxcc.drivers.result import Result
 from jaxcc.drivers.run import run
 from jaxcc.drivers.scipy_bridge import scipy_method
 from jaxcc.parts.allocation import contribution, round_robin
@@ -22,6 +21,7 @@ from jaxcc.parts.weighting import adaptive_weighting
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.recipes import auto, decc, decc_d, decc_dml, decc_g, decc_ml, decc_nw, mlcc, shade_qn
+from jaxcc.results.result import Result
 from jaxcc.studies.folder import load_study
 from jaxcc.studies.probability import cycles_needed, grouping_probability
 from jaxcc.studies.report import report

@@ -11,8 +11,8 @@ import jaxcc
 from jaxcc.cli.main import commands
 from jaxcc.cycle.algorithm import Info
 from jaxcc.drivers.find_groups import FoundGroups
-from jaxcc.drivers.result import History
 from jaxcc.problem.problem import Protocol
+from jaxcc.results.result import History
 from jaxcc.studies.folder import Cell, Study
 
 PUBLIC = {name: getattr(jaxcc, name) for name in jaxcc.__all__ if name not in ("suites", "__version__")}

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.cycle.bundle import bundled, changes, unbundled, with_changes
+from jaxcc.engines.bundle import bundled, changes, unbundled, with_changes
 
 
 def sample():

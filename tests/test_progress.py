@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from jaxcc.drivers.supervise import progress_bar
+from jaxcc.engines.supervise import progress_bar
 
 termios = pytest.importorskip("termios")
 

@@ -149,8 +149,8 @@ def test_statistics():
     [([1e6, 1e-9], "log"), ([1e6, 1e-9, 0], "symlog"), ([-5, -1500], "linear"), ([np.inf, np.inf], "linear")],
 )
 def test_zeros_and_negative_values_are_drawn(best, scale):
-    from jaxcc.drivers.plots import draw_convergence, new_axes
-    from jaxcc.drivers.result import History
+    from jaxcc.results.plots import draw_convergence, new_axes
+    from jaxcc.results.result import History
 
     ax = draw_convergence(new_axes(), {"a": History(np.arange(len(best)), np.array(best, float))})
     assert ax.get_yscale() == scale

@@ -8,7 +8,7 @@ import click
 import jax
 
 from jaxcc.cycle.cooperative import DEFAULT_MEMBERS
-from jaxcc.drivers.resources import check_size
+from jaxcc.engines.resources import check_size
 from jaxcc.problem.problem import Problem
 from jaxcc.suites.catalogue import Name, build
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from jaxcc.cli import models, options
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.drivers.files import atomic_file, write_text
 from jaxcc.drivers.minimize import minimize
-from jaxcc.drivers.result import Result
 from jaxcc.problem.problem import Problem
+from jaxcc.results.result import Result
+from jaxcc.storage.files import atomic_file, write_text
 from jaxcc.studies.folder import json_numbers
 from jaxcc.studies.markup import as_text, number
 from jaxcc.studies.published import published_means

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcc.cli import models, options
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.drivers.resources import cores
+from jaxcc.engines.resources import cores
 from jaxcc.problem.checks import one_of, whole_number
 from jaxcc.problem.problem import Problem, with_dtype
 from jaxcc.studies import folder, tables

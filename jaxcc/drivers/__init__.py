@@ -1,1 +1,1 @@
-"""Ways to drive an algorithm: compiled, from the host, over devices, with checkpoints."""
+"""What users call: `minimize`, ask/tell, SciPy's method and `find_groups`."""

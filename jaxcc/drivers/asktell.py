@@ -8,19 +8,19 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, check_setup, start
-from jaxcc.drivers import checkpoint
-from jaxcc.drivers.fleets import stacked
-from jaxcc.drivers.host import Turn
-from jaxcc.drivers.identity import algorithm_identity, check_same, space_identity
 from jaxcc.drivers.minimize import in_user_form
-from jaxcc.drivers.packing import Packing, pack_start
-from jaxcc.drivers.resources import check_memory
-from jaxcc.drivers.result import Result, only_run, result_of
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.space import read_space
+from jaxcc.engines.fleets import stacked
+from jaxcc.engines.host import Turn
+from jaxcc.engines.resources import check_memory
 from jaxcc.problem.checks import resolve_dtype
+from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.problem import EVALS_PER_VARIABLE
+from jaxcc.problem.space import read_space
 from jaxcc.recipes import RECIPES, as_algorithm
+from jaxcc.results.result import Result, only_run, result_of
+from jaxcc.storage import checkpoint
+from jaxcc.storage.identity import algorithm_identity, check_same, space_identity
 
 
 def _form(packing: Packing | None) -> list[list[int]] | None:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.drivers.plots import new_axes
 from jaxcc.drivers.run import unlimited
 from jaxcc.parts.protocol import Grouping
 from jaxcc.parts.rdg import LearnedGrouping, rdg2
 from jaxcc.problem.problem import Problem
+from jaxcc.results.plots import new_axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

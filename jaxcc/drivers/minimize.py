@@ -13,20 +13,20 @@ import jax
 from jaxcc.cycle.algorithm import Algorithm, Setup, check_setup, start
 from jaxcc.cycle.cooperative import with_refinement
 from jaxcc.cycle.state import State
-from jaxcc.drivers import checkpoint as checkpoints
-from jaxcc.drivers.fleets import Fleet, compiled_fleet
-from jaxcc.drivers.host import HostRuns, host_evaluator
-from jaxcc.drivers.identity import Identity, check_same, digest, problem_identity, space_identity
-from jaxcc.drivers.packing import Packing, on_vectors
-from jaxcc.drivers.resources import check_memory, choose_batching, choose_devices, cores, spans_hosts
-from jaxcc.drivers.result import Result, only_run
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.space import Space, read_space
-from jaxcc.drivers.supervise import progress_bar, supervise
+from jaxcc.engines.fleets import Fleet, compiled_fleet
+from jaxcc.engines.host import HostRuns, host_evaluator
+from jaxcc.engines.resources import check_memory, choose_batching, choose_devices, cores, spans_hosts
+from jaxcc.engines.supervise import progress_bar, supervise
 from jaxcc.problem.checks import resolve_dtype, whole_number
+from jaxcc.problem.packing import Packing, on_vectors
 from jaxcc.problem.problem import Problem, for_search, python_objective, with_dtype
+from jaxcc.problem.space import Space, read_space
 from jaxcc.problem.structure import Structure, Terms, as_tuple
 from jaxcc.recipes import as_algorithm
+from jaxcc.results.result import Result, only_run
+from jaxcc.storage import checkpoint as checkpoints
+from jaxcc.storage.identity import Identity, check_same, digest, problem_identity, space_identity
 
 
 def minimize(

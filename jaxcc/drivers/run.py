@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxcc.cycle.algorithm import Algorithm, advance_by
 from jaxcc.cycle.state import State
-from jaxcc.drivers.result import Result, result_of
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, for_search
 from jaxcc.recipes import as_algorithm
+from jaxcc.results.result import Result, result_of
 
 
 def as_key(seed: Any) -> Array:

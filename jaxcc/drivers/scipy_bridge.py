@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcc.drivers.minimize import minimize
-from jaxcc.drivers.result import Result
+from jaxcc.results.result import Result
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "disp": "progress"}
 

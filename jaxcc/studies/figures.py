@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcc.drivers.files import atomic_file
-from jaxcc.drivers.plots import draw_convergence, plain
+from jaxcc.results.plots import draw_convergence, plain
+from jaxcc.storage.files import atomic_file
 from jaxcc.studies.probability import grouping_probability
 from jaxcc.studies.tables import Grid, label
 

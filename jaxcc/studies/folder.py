@@ -14,9 +14,9 @@ import numpy as np
 from filelock import FileLock
 
 from jaxcc._version import __version__
-from jaxcc.drivers.files import check_format, write_text
-from jaxcc.drivers.identity import check_same, digest
-from jaxcc.drivers.result import History, Result
+from jaxcc.results.result import History, Result
+from jaxcc.storage.files import check_format, write_text
+from jaxcc.storage.identity import check_same, digest
 
 FORMAT = 1
 MANIFEST = "study.json"

@@ -6,8 +6,8 @@ import os
 import re
 from pathlib import Path
 
-from jaxcc.drivers.files import write_text
 from jaxcc.problem.checks import one_of
+from jaxcc.storage.files import write_text
 from jaxcc.studies import markup
 from jaxcc.studies.figures import convergence_figure, save_figure
 from jaxcc.studies.folder import Study, load_study

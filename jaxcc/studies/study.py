@@ -19,14 +19,14 @@ from tqdm import tqdm
 
 from jaxcc.cycle.algorithm import Algorithm, Setup, check_setup, start
 from jaxcc.cycle.state import State
-from jaxcc.drivers.fleets import compiled_fleet
-from jaxcc.drivers.identity import algorithm_identity, digest, problem_identity
-from jaxcc.drivers.resources import check_memory, choose_batching, choose_devices, cores
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.supervise import progress_bar, supervise
+from jaxcc.engines.fleets import compiled_fleet
+from jaxcc.engines.resources import check_memory, choose_batching, choose_devices, cores
+from jaxcc.engines.supervise import progress_bar, supervise
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, for_search
 from jaxcc.recipes import as_algorithm
+from jaxcc.storage.identity import algorithm_identity, digest, problem_identity
 from jaxcc.studies import folder
 from jaxcc.studies.folder import Study, load_study
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxcc.drivers.result import History
+from jaxcc.results.result import History
 from jaxcc.studies.folder import Cell, Study
 from jaxcc.studies.markup import Best, Table, number
 from jaxcc.studies.published import published_means

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.bundle import Bundle, bundled, changes, unbundled
 from jaxcc.cycle.exchange import Desk, accept, narrowed, propose, widened
 from jaxcc.cycle.ledger import admit
 from jaxcc.cycle.state import State, desk_of, leave_if_finished, plans_of, width_index, with_desk
+from jaxcc.engines.bundle import Bundle, bundled, changes, unbundled
 from jaxcc.parts.stage import Move, int32
 from jaxcc.problem.numerics import put
 

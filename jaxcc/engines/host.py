@@ -13,14 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle import stepwise
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.bundle import Bundle, bundled, unbundled, with_changes
 from jaxcc.cycle.state import State
-from jaxcc.drivers.fleets import SeparateRuns
-from jaxcc.drivers.packing import Packing
-from jaxcc.drivers.resources import cores
+from jaxcc.engines import stepwise
+from jaxcc.engines.bundle import Bundle, bundled, unbundled, with_changes
+from jaxcc.engines.fleets import SeparateRuns
+from jaxcc.engines.resources import cores
 from jaxcc.problem.checks import whole_number
+from jaxcc.problem.packing import Packing
 from jaxcc.problem.problem import check_one_number
 
 Evaluator = Callable[[np.ndarray], Any]

@@ -14,8 +14,8 @@ from jaxcc._version import __version__
 from jaxcc.cycle.algorithm import Algorithm, Setup, state_shapes
 from jaxcc.cycle.ledger import with_budget
 from jaxcc.cycle.state import State
-from jaxcc.drivers.files import atomic_file, check_format
-from jaxcc.drivers.identity import Identity, algorithm_identity, digest
+from jaxcc.storage.files import atomic_file, check_format
+from jaxcc.storage.identity import Identity, algorithm_identity, digest
 
 FORMAT = 1
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcc.drivers.packing import Packing, pack_start, split_bounds
 from jaxcc.problem.checks import check_box, check_start
+from jaxcc.problem.packing import Packing, pack_start, split_bounds
 
 
 class Space(NamedTuple):

@@ -81,7 +81,7 @@ class Result:
             >>> result.plot().get_xlabel()
             'evaluations'
         """
-        from jaxcc.drivers.plots import draw_convergence, new_axes
+        from jaxcc.results.plots import draw_convergence, new_axes
 
         return draw_convergence(ax or new_axes(), {self.algorithm: self.history})
 

@@ -14,9 +14,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcc.cycle.algorithm import Algorithm, advance_by
 from jaxcc.cycle.state import State
-from jaxcc.drivers.resources import cores, spans_hosts
-from jaxcc.drivers.result import Result, result_of
+from jaxcc.engines.resources import cores, spans_hosts
 from jaxcc.problem.problem import Problem
+from jaxcc.results.result import Result, result_of
 
 
 class Fleet(Protocol):

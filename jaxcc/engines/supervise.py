@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxcc.cycle.state import State
-from jaxcc.drivers.fleets import Fleet
-from jaxcc.drivers.host import HostRuns
-from jaxcc.drivers.result import RUNNING, STOPPED, Result
 from jaxcc.drivers.run import unlimited
+from jaxcc.engines.fleets import Fleet
+from jaxcc.engines.host import HostRuns
+from jaxcc.results.result import RUNNING, STOPPED, Result
 
 _CHUNK_SECONDS = 1.0
 _SAVING_SHARE = 0.05  # The most of the time that goes to checkpoints.

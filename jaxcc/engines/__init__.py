@@ -1,0 +1,1 @@
+"""Ways to advance runs: fused, batch by batch, over devices and with workers."""

@@ -1,0 +1,1 @@
+"""Checkpoints, identities, migrations and atomic files."""
