@@ -9,15 +9,15 @@ from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
 from jaxcc.drivers.run import run
 from jaxcc.drivers.scipy_bridge import scipy_method
-from jaxcc.parts.allocation import contribution, round_robin
-from jaxcc.parts.grouping import delta_grouping, fixed_groups, random_grouping
+from jaxcc.parts.groupings.rdg import rdg2, rdg3
+from jaxcc.parts.groupings.simple import delta_grouping, fixed_groups, random_grouping
+from jaxcc.parts.optimizers.sansde import sansde
+from jaxcc.parts.optimizers.shade import shade
 from jaxcc.parts.protocol import Allocation, Group, Grouping, Optimizer, SizePolicy, Survey, cut
-from jaxcc.parts.quasi_newton import quasi_newton
-from jaxcc.parts.rdg import rdg2, rdg3
-from jaxcc.parts.sansde import sansde
-from jaxcc.parts.shade import shade
-from jaxcc.parts.sizes import fixed_size, record_sizes, uniform_sizes
-from jaxcc.parts.weighting import adaptive_weighting
+from jaxcc.parts.schedules.allocation import contribution, round_robin
+from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
+from jaxcc.parts.searches.quasi_newton import quasi_newton
+from jaxcc.parts.searches.weighting import adaptive_weighting
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.recipes import auto, decc, decc_d, decc_dml, decc_g, decc_ml, decc_nw, mlcc, shade_qn

@@ -5,13 +5,13 @@ from typing import Any
 
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.cooperative import cooperative
-from jaxcc.parts.grouping import delta_grouping, random_grouping
-from jaxcc.parts.quasi_newton import quasi_newton
-from jaxcc.parts.rdg import rdg2
-from jaxcc.parts.sansde import sansde
-from jaxcc.parts.shade import shade
-from jaxcc.parts.sizes import record_sizes, uniform_sizes
-from jaxcc.parts.weighting import adaptive_weighting
+from jaxcc.parts.groupings.rdg import rdg2
+from jaxcc.parts.groupings.simple import delta_grouping, random_grouping
+from jaxcc.parts.optimizers.sansde import sansde
+from jaxcc.parts.optimizers.shade import shade
+from jaxcc.parts.schedules.sizes import record_sizes, uniform_sizes
+from jaxcc.parts.searches.quasi_newton import quasi_newton
+from jaxcc.parts.searches.weighting import adaptive_weighting
 
 
 def _recipe(name: str, options: dict[str, Any], **parts: Any) -> Algorithm:

@@ -14,7 +14,7 @@ from jaxcc.cycle.ledger import open_ledger
 from jaxcc.cycle.lockstep import most
 from jaxcc.cycle.state import State
 from jaxcc.cycle.sweep import Sweep
-from jaxcc.parts.evolution import uniform_in
+from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
 from jaxcc.parts.stage import Search, Stage, counter, int32
 from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number

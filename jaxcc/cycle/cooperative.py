@@ -4,15 +4,15 @@ from typing import Any, Literal
 
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.sweep import ForCycles, ScoreMembers, Sweep
-from jaxcc.parts.allocation import round_robin
-from jaxcc.parts.grouping import random_grouping
-from jaxcc.parts.population import Centroid, Restart
+from jaxcc.parts.groupings.simple import random_grouping
+from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.protocol import Allocation, Grouping, Optimizer, SizePolicy
-from jaxcc.parts.refine import Refine
-from jaxcc.parts.sansde import sansde
-from jaxcc.parts.sizes import fixed_size
+from jaxcc.parts.schedules.allocation import round_robin
+from jaxcc.parts.schedules.sizes import fixed_size
+from jaxcc.parts.searches.population import Centroid, Restart
+from jaxcc.parts.searches.refine import Refine
+from jaxcc.parts.searches.weighting import TARGETS
 from jaxcc.parts.stage import Stage
-from jaxcc.parts.weighting import TARGETS
 from jaxcc.problem.checks import whole_number
 
 DEFAULT_MEMBERS = 50

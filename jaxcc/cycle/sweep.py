@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.grouping import DeltaGrouping, RandomGrouping
+from jaxcc.parts.groupings.simple import DeltaGrouping, RandomGrouping
 from jaxcc.parts.protocol import (
     Allocation,
     Group,

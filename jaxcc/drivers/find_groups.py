@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.drivers.run import unlimited
+from jaxcc.parts.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
-from jaxcc.parts.rdg import LearnedGrouping, rdg2
 from jaxcc.problem.problem import Problem
 from jaxcc.results.plots import new_axes
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.evolution import uniform_in
+from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.stage import Clock, Move, Plan, Search, int32, select
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.evolution import crossover_mask, reflect, rotations, uniform_in
+from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations, uniform_in
 from jaxcc.parts.protocol import group_numbers
 from jaxcc.parts.stage import Clock, Move, Plan, Search, Stage, counter, int32, select
 

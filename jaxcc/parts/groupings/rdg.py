@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.parts.grouping import cut_around
+from jaxcc.parts.groupings.simple import cut_around
 from jaxcc.parts.protocol import Grouping, Groups, Survey
 from jaxcc.parts.stage import Clock, Move, Plan, Search, int32, select
 from jaxcc.problem.checks import whole_number

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.evolution import crossover_mask, rotations
+from jaxcc.parts.optimizers.evolution import crossover_mask, rotations
 from jaxcc.parts.protocol import Group, Optimizer, gain_of
 from jaxcc.parts.stage import int32
 from jaxcc.problem.numerics import computed_once, take

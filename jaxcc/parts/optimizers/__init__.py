@@ -1,0 +1,1 @@
+"""Subcomponent optimisers, which work on one group at a time."""

@@ -1,0 +1,1 @@
+"""Choices of group size, and of the next group to visit."""
