@@ -5,8 +5,8 @@ import sys
 import numpy as np
 
 import jaxcc
-from jaxcc.studies.statistics import comparable, compare
-from jaxcc.studies.tables import grids
+from jaxcc.reports.statistics import comparable, compare
+from jaxcc.reports.tables import grids
 
 PAIRS = [("decc", "decc-nw"), ("decc", "decc-g"), ("decc-nw", "decc-g"), ("decc-ml", "mlcc")]
 

@@ -21,10 +21,10 @@ from jaxcc.parts.searches.weighting import adaptive_weighting
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.recipes import auto, decc, decc_d, decc_dml, decc_g, decc_ml, decc_nw, mlcc, shade_qn
+from jaxcc.reports.probability import cycles_needed, grouping_probability
+from jaxcc.reports.report import report
 from jaxcc.results.result import Result
 from jaxcc.studies.folder import load_study
-from jaxcc.studies.probability import cycles_needed, grouping_probability
-from jaxcc.studies.report import report
 from jaxcc.studies.study import study
 
 __all__ = [

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxcc
-from jaxcc.studies.published import published_means
-from jaxcc.studies.statistics import agrees
+from jaxcc.reports.published import published_means
+from jaxcc.reports.statistics import agrees
 
 
 @pytest.mark.parametrize(

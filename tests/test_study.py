@@ -10,7 +10,7 @@ from scipy import stats
 from support import DATA, bowl, output_of, start_python
 
 import jaxcc
-from jaxcc.studies.statistics import holm, order_statistics
+from jaxcc.reports.statistics import holm, order_statistics
 
 pytestmark = pytest.mark.xdist_group("study")
 PROBLEM = jaxcc.suites.cec2008(1, 10)

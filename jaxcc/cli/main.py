@@ -11,8 +11,8 @@ from jaxcc.cli import models, options
 from jaxcc.cli.run import run_command
 from jaxcc.cli.studies import report_command, reproduce_command, study_command
 from jaxcc.recipes import RECIPES
-from jaxcc.studies.figures import probability_figure, save_figure
-from jaxcc.studies.probability import cycles_needed, grouping_probability
+from jaxcc.reports.figures import probability_figure, save_figure
+from jaxcc.reports.probability import cycles_needed, grouping_probability
 from jaxcc.suites.catalogue import TITLES
 
 

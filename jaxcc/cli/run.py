@@ -16,12 +16,12 @@ from jaxcc.cli import models, options
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.drivers.minimize import minimize
 from jaxcc.problem.problem import Problem
+from jaxcc.reports.markup import as_text, number
+from jaxcc.reports.published import published_means
+from jaxcc.reports.tables import checkpoint_table
 from jaxcc.results.result import Result
 from jaxcc.storage.files import atomic_file, write_text
 from jaxcc.studies.folder import json_numbers
-from jaxcc.studies.markup import as_text, number
-from jaxcc.studies.published import published_means
-from jaxcc.studies.tables import checkpoint_table
 from jaxcc.suites.catalogue import parse_name
 
 

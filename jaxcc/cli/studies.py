@@ -11,10 +11,11 @@ from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.engines.resources import cores
 from jaxcc.problem.checks import one_of, whole_number
 from jaxcc.problem.problem import Problem, with_dtype
-from jaxcc.studies import folder, tables
-from jaxcc.studies.figures import probability_figure, save_figure
-from jaxcc.studies.markup import as_text
-from jaxcc.studies.report import report
+from jaxcc.reports import tables
+from jaxcc.reports.figures import probability_figure, save_figure
+from jaxcc.reports.markup import as_text
+from jaxcc.reports.report import report
+from jaxcc.studies import folder
 from jaxcc.studies.study import study
 from jaxcc.suites.catalogue import TITLES, Name
 

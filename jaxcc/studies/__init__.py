@@ -1,1 +1,1 @@
-"""Grids of runs, and their reports."""
+"""Grids of runs, and their folder."""

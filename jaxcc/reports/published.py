@@ -16,7 +16,7 @@ class Published(NamedTuple):
 @functools.cache
 def _means() -> dict[tuple[Name, int, int], dict[str, Published]]:
     means: dict[tuple[Name, int, int], dict[str, Published]] = {}
-    text = resources.files("jaxcc.studies").joinpath("published.csv").read_text(encoding="utf-8")
+    text = resources.files("jaxcc.reports").joinpath("published.csv").read_text(encoding="utf-8")
     for row in csv.DictReader(text.splitlines()):
         if row["statistic"] == "mean":
             key = Name(row["suite"], int(row["function"])), int(row["dim"]), int(row["evals"])

@@ -5,11 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxcc.results.result import History
-from jaxcc.studies.folder import Cell, Study
-from jaxcc.studies.markup import Best, Table, number
-from jaxcc.studies.published import published_means
-from jaxcc.studies.statistics import (
+from jaxcc.reports.markup import Best, Table, number
+from jaxcc.reports.published import published_means
+from jaxcc.reports.statistics import (
     SIGNIFICANCE,
     Comparison,
     agrees,
@@ -20,6 +18,8 @@ from jaxcc.studies.statistics import (
     mean_and_deviation,
     order_statistics,
 )
+from jaxcc.results.result import History
+from jaxcc.studies.folder import Cell, Study
 from jaxcc.suites.catalogue import parse_name
 
 Grid = dict[tuple[str, int], dict[str, Cell]]  # By problem and size, then by algorithm.

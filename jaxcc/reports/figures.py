@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxcc.reports.probability import grouping_probability
+from jaxcc.reports.tables import Grid, label
 from jaxcc.results.plots import draw_convergence, plain
 from jaxcc.storage.files import atomic_file
-from jaxcc.studies.probability import grouping_probability
-from jaxcc.studies.tables import Grid, label
 
 
 def _panels(count: int) -> tuple[Any, list[Any]]:

@@ -7,12 +7,12 @@ import re
 from pathlib import Path
 
 from jaxcc.problem.checks import one_of
+from jaxcc.reports import markup
+from jaxcc.reports.figures import convergence_figure, save_figure
+from jaxcc.reports.statistics import Comparison, at_percent, mean_and_deviation
+from jaxcc.reports.tables import comparisons, grids, section_tables
 from jaxcc.storage.files import write_text
-from jaxcc.studies import markup
-from jaxcc.studies.figures import convergence_figure, save_figure
 from jaxcc.studies.folder import Study, load_study
-from jaxcc.studies.statistics import Comparison, at_percent, mean_and_deviation
-from jaxcc.studies.tables import comparisons, grids, section_tables
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem }
