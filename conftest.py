@@ -21,7 +21,8 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAXCC_TEST_CACHE"] = folder.name
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXCC_TEST_CACHE"]
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAXCC_TEST_CACHE"])
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jaxcc.enable_cache(os.environ["JAXCC_TEST_CACHE"])
 
 
 @pytest.fixture(autouse=True)

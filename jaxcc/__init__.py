@@ -9,11 +9,22 @@ from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
 from jaxcc.drivers.run import run
 from jaxcc.drivers.scipy_bridge import scipy_method
+from jaxcc.engines.compiler import enable_cache
 from jaxcc.parts.groupings.rdg import rdg2, rdg3
 from jaxcc.parts.groupings.simple import delta_grouping, fixed_groups, random_grouping
 from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.optimizers.shade import shade
-from jaxcc.parts.protocol import Allocation, Group, Grouping, Optimizer, SizePolicy, Survey, cut
+from jaxcc.parts.protocol import (
+    Allocation,
+    Context,
+    Group,
+    Grouping,
+    LocalSearch,
+    Optimizer,
+    SizePolicy,
+    Survey,
+    cut,
+)
 from jaxcc.parts.schedules.allocation import contribution, round_robin
 from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
 from jaxcc.parts.searches.quasi_newton import quasi_newton
@@ -31,8 +42,10 @@ __all__ = [
     "Algorithm",
     "Allocation",
     "AskTell",
+    "Context",
     "Group",
     "Grouping",
+    "LocalSearch",
     "Optimizer",
     "Problem",
     "Result",
@@ -54,6 +67,7 @@ __all__ = [
     "decc_ml",
     "decc_nw",
     "delta_grouping",
+    "enable_cache",
     "find_groups",
     "fixed_groups",
     "fixed_size",

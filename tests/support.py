@@ -1,9 +1,11 @@
 """What several test files share."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import textwrap
+import threading
 from pathlib import Path
 
 import chex
@@ -56,6 +58,27 @@ def sphere(x):
 
 def bowl(x, centre):
     return jnp.sum((x - centre) ** 2)
+
+
+_LISTENERS = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, fun_name=None, **_: [
+        names.append(fun_name) for names in _LISTENERS if event.endswith("backend_compile_duration")
+    ]
+)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the functions that any thread compiles, or loads from the cache."""
+    for thread in threading.enumerate():
+        if "compile_ahead" in thread.name:
+            thread.join()
+    _LISTENERS.append([])
+    try:
+        yield _LISTENERS[-1]
+    finally:
+        _LISTENERS.pop()
 
 
 def assert_same(first, second):

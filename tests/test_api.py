@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 
 import pytest
 from support import DATA, ROOT
@@ -17,7 +18,19 @@ from jaxcc.studies.folder import Cell, Study
 
 PUBLIC = {name: getattr(jaxcc, name) for name in jaxcc.__all__ if name not in ("suites", "__version__")}
 PUBLIC |= {f"suites.{name}": getattr(jaxcc.suites, name) for name in jaxcc.suites.__all__}
-LAYERS = ["problem", "parts", "cycle", "recipes", "drivers", "studies", "cli"]
+LAYERS = [
+    "problem",
+    "parts",
+    "cycle",
+    "recipes",
+    "results",
+    "storage",
+    "engines",
+    "drivers",
+    "studies",
+    "reports",
+    "cli",
+]
 
 
 def signature(function):
@@ -51,6 +64,18 @@ def surface():
             yield f"jaxcc {name} {'/'.join(option.opts + option.secondary_opts)} {default}".strip()
 
 
+def test_all_that_release_1_0_offered_is_still_there():
+    def parameters(line):
+        return re.split(r", (?![^(]*\))", line.partition("(")[2].removesuffix(")"))
+
+    now = {line.partition("(")[0]: parameters(line) for line in surface()}
+    for line in (DATA / "api-1.0.0.txt").read_text().splitlines():
+        old, new = parameters(line), now[line.partition("(")[0]]
+        positional = old[: old.index("*")] if "*" in old else old
+        assert new[: len(positional)] == positional, line
+        assert set(old) <= set(new), line
+
+
 def test_the_public_surface_is_pinned():
     assert sorted(surface()) == (DATA / "api.txt").read_text().splitlines()
 
@@ -73,8 +98,8 @@ def imports_of(path):
 @pytest.mark.parametrize("layer", [*LAYERS, "suites"])
 def test_imports_point_one_way(layer):
     allowed = {"problem", "suites"} if layer == "suites" else {*LAYERS[: LAYERS.index(layer) + 1], "_version"}
-    allowed |= {"suites"} if layer in ("studies", "cli") else set()
-    paths = [*(ROOT / "jaxcc").glob(f"{layer}/*.py"), *(ROOT / "jaxcc").glob(f"{layer}.py")]
+    allowed |= {"suites"} if layer in ("studies", "reports", "cli") else set()
+    paths = [*(ROOT / "jaxcc").glob(f"{layer}/**/*.py"), *(ROOT / "jaxcc").glob(f"{layer}.py")]
     assert paths
     for path in paths:
         for name in imports_of(path):

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.compiled import advance
 from jaxcc.cycle.ledger import open_ledger
 from jaxcc.cycle.lockstep import most
+from jaxcc.cycle.loop import advance
 from jaxcc.cycle.state import State
 from jaxcc.cycle.sweep import Sweep
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
+from jaxcc.parts.searches.refine import Refine
 from jaxcc.parts.stage import Search, Stage, counter, int32
 from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
-from jaxcc.problem.problem import Problem, for_search
+from jaxcc.problem.objective import Objective, compiled_for, objective_of
+from jaxcc.problem.problem import Problem
 
 
 class Info(NamedTuple):
@@ -95,7 +97,12 @@ class Algorithm:
                 f"the state has {state.search.x.shape[-1]} variables of {state.search.x.dtype}, "
                 f"but the problem has {problem.dim} of {problem.dtype}"
             )
-        return _step(self, state, for_search(problem))
+        objective = objective_of(problem, twice=False, gradient=needs_gradients(self))
+        return compiled_for(objective, _step, self)(jax.tree.leaves(objective), state)
+
+
+def needs_gradients(algorithm: Algorithm) -> bool:
+    return any(isinstance(stage, Refine) for stage in algorithm._stages)
 
 
 def check_setup(
@@ -113,20 +120,23 @@ def check_setup(
     if not is_traced(max_evals):
         max_evals = whole_number("max_evals", max_evals, least=algorithm.members)
         # Counting trials only, nfev can reach a little over three times the budget.
-        if max_evals > np.iinfo(integer).max // (4 if count == "trials" else 1):
+        most_evals = np.iinfo(integer).max // (4 if count == "trials" else 1)
+        if max_evals > most_evals:
+            advice = ', or call jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
             raise ValueError(
-                f"max_evals = {max_evals} overflows the {integer.name} counters; lower it, or call "
-                'jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
+                f"max_evals = {max_evals:.4g} overflows the {integer.name} counters, which allow "
+                f"{most_evals:,}; "
+                f"lower it{'' if integer == np.int64 else advice}"
             )
     if target is not None and not is_traced(target) and np.isnan(float(target)):
         raise ValueError("target must be a number, got NaN")
     return Setup(
         lower=lower,
         upper=upper,
-        budget=jnp.asarray(max_evals, integer),
+        budget=(jnp if is_traced(max_evals) else np).asarray(max_evals, integer),
         trials_only=np.bool_(count == "trials"),
         sign=dtype.type(-1 if maximize else 1),
-        target=jnp.asarray(np.nan if target is None else target, dtype),
+        target=(jnp if is_traced(target) else np).asarray(np.nan if target is None else target, dtype),
         x0=None if x0 is None else check_start(x0, lower, upper),
     )
 
@@ -155,8 +165,8 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
         generations=int32(1),
         links=jnp.full(dim, -1, jnp.int32),
     )
-    words = jax.random.bits(run_key, (2,), jnp.uint32)
-    ledger = open_ledger(words, search, setup.budget, setup.trials_only, setup.sign, setup.target)
+    seed = jax.random.bits(run_key, (2,), jnp.uint32)
+    ledger = open_ledger(seed, search, setup.budget, setup.trials_only, setup.sign, setup.target)
     state = State(
         search, tuple(stage.init(search) for stage in algorithm._stages), ledger, int32(0), counter()
     )
@@ -165,28 +175,29 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
 
 
 def state_shapes(algorithm: Algorithm, setup: Setup) -> State:
-    return start.eval_shape(algorithm, jax.random.key(0), setup)
+    return start.eval_shape(algorithm, jax.eval_shape(lambda: jax.random.key(0)), setup)
 
 
-def advance_by(algorithm: Algorithm, state: State, problem: Problem, evals: Array, cycles: Array) -> State:
+def advance_by(
+    algorithm: Algorithm, objective: Objective, state: State, evals: Array, cycles: Array
+) -> State:
     """Run until the run is done, or has gone on for `evals` more evaluations or `cycles` more cycles."""
 
     def going(now: State) -> Array:
         # Vmapped runs pause together. Otherwise a pause would change their padding, and so their rounding.
         return most((now.nfev - state.nfev < evals) & (now.cycles - state.cycles < cycles) & ~now.done)
 
-    return advance(algorithm._stages, state, problem, going)
+    return advance(algorithm._stages, state, objective, going)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _step(algorithm: Algorithm, state: State, problem: Problem) -> tuple[State, Info]:
-    after = advance(algorithm._stages, state, problem, lambda now: now.cycles == state.cycles)
+def _step(algorithm: Algorithm, objective: Objective, state: State) -> tuple[State, Info]:
+    after = advance(algorithm._stages, state, objective, lambda now: now.cycles == state.cycles)
     return after, Info(
         after.fun, after.nfev - state.nfev, jnp.diff(after.search.groups.edges).max(), after.done
     )
 
 
-def diagnostics_of(algorithm: Algorithm, state: State) -> dict[str, Array]:
+def diagnostics_of(algorithm: Algorithm, state: State) -> dict[str, Any]:
     reports = [
         stage.report(memory, len(state.search.x))
         for stage, memory in zip(algorithm._stages, state.memories, strict=True)

@@ -3,13 +3,14 @@
 from typing import Any, Literal
 
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.sweep import ForCycles, ScoreMembers, Sweep
+from jaxcc.cycle.sweep import ForCycles, Sweep
 from jaxcc.parts.groupings.simple import random_grouping
 from jaxcc.parts.optimizers.sansde import sansde
-from jaxcc.parts.protocol import Allocation, Grouping, Optimizer, SizePolicy
+from jaxcc.parts.protocol import Allocation, Grouping, LocalSearch, Optimizer, SizePolicy, optional
 from jaxcc.parts.schedules.allocation import round_robin
 from jaxcc.parts.schedules.sizes import fixed_size
-from jaxcc.parts.searches.population import Centroid, Restart
+from jaxcc.parts.searches.own import OwnSearch
+from jaxcc.parts.searches.population import Centroid, Restart, ScoreMembers
 from jaxcc.parts.searches.refine import Refine
 from jaxcc.parts.searches.weighting import TARGETS
 from jaxcc.parts.stage import Stage
@@ -27,7 +28,7 @@ def cooperative(
     cycles: int | None = None,
     allocation: Allocation | None = None,
     weighting: Stage | None = None,
-    local_search: Stage | None = None,
+    local_search: LocalSearch | Stage | None = None,
     centroid: bool = False,
     restart_after: int | None = None,
     refine: Any = None,
@@ -44,7 +45,7 @@ def cooperative(
         cycles: In place of `generations`: as many as make the budget of trials last this many cycles.
         allocation: Chooses the next group to visit. The default is `round_robin()`.
         weighting: `adaptive_weighting()`, to run after the groups.
-        local_search: `quasi_newton()`, to run before the groups.
+        local_search: `quasi_newton()` or a `LocalSearch` of your own, to run before the groups.
         centroid: Also evaluate the mean of the members in each cycle.
         restart_after: Draw a new population after this many cycles with no gain. The best point is kept.
         refine: An optax optimiser, such as `optax.lbfgs()`, that polishes the best point after each cycle
@@ -63,14 +64,14 @@ def cooperative(
         allocation=_part("allocation", allocation or round_robin(), "init", "next"),
         generations=_generations(generations, cycles, TARGETS if weighting else 0),
     )
-    stages = [
+    stages: list[Any] = [
         ScoreMembers(every_cycle=False),
-        getattr(sweep.grouping, "stage", None),  # A grouping that needs evaluations brings its own stage.
-        local_search and _part("local_search", local_search, "plan"),
+        optional(Grouping, sweep.grouping, "stage"),
+        local_search and _local_search(local_search),
         sweep,
         ScoreMembers(every_cycle=True),
         Centroid() if centroid else None,
-        weighting and _part("weighting", weighting, "plan"),
+        weighting and _part("weighting", weighting, "batches"),
         None if restart_after is None else Restart(whole_number("restart_after", restart_after)),
     ]
     algorithm = Algorithm(name, whole_number("members", members, least=4), tuple(filter(None, stages)))
@@ -83,6 +84,14 @@ def with_refinement(algorithm: Algorithm, optimizer: Any) -> Algorithm:
     stages = [stage for stage in algorithm._stages if not isinstance(stage, Refine)]
     stages.append(Refine(_part("refine", optimizer, "init", "update")))
     return Algorithm(algorithm.name, algorithm.members, tuple(stages))
+
+
+def _local_search(search: Any) -> Stage:
+    if isinstance(search, Stage):
+        return search
+    _part("local_search", search, "generations", "init", "ask", "tell")
+    whole_number("the generations of a local search", search.generations)
+    return OwnSearch(search)
 
 
 def _generations(

@@ -1,4 +1,4 @@
-"""One batch: ask a stage for points, and tell it their values. Both drivers are built from these."""
+"""One batch: ask a stage for points, and tell it their values. Every engine is built from these."""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +9,11 @@ from jax import Array
 from jaxcc.cycle.ledger import Ledger, ranked, record
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Move, Search, select
+from jaxcc.parts.stage import Batch, Search, select
 from jaxcc.problem.numerics import put, take
 
 
-class Desk(NamedTuple):
+class StageState(NamedTuple):
     """The part of a run's state that one stage works on."""
 
     search: Search
@@ -21,43 +21,45 @@ class Desk(NamedTuple):
     ledger: Ledger
 
 
-def propose(move: Move, desk: Desk) -> tuple[Memory, Array]:
+def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
     """The stage's next points, each inside the box whatever the stage made of it."""
-    search, memory, ledger = desk
-    memory, points = move.ask(search, memory, derive_key(ledger.words, 0, ledger.batches))
-    points, lower, upper = points.astype(search.x.dtype), search.lower[:, None], search.upper[:, None]
+    search, memory, ledger = state
+    memory, points = batch.ask(search, memory, derive_key(ledger.seed, 0, ledger.batches))
+    points, lower, upper = points.astype(search.x.dtype), search.lower[..., None], search.upper[..., None]
     # Written so that NaN, too, lands on a bound.
     return memory, jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
 
 
-def accept(move: Move, desk: Desk, asked: Memory, points: Array, returned: Array, live: Array) -> Desk:
+def accept(
+    batch: Batch, state: StageState, asked: Memory, points: Array, returned: Array, live: Array | bool
+) -> StageState:
     """Record what the objective returned. A run that is not `live` stays as it was."""
-    values = ranked(desk.ledger, returned)
-    evaluated = jnp.where(live, move.size, 0)
-    ledger, search = record(desk.ledger, desk.search, points, values, evaluated, move.kind == "trial")
-    search, memory = select(live, move.tell(search, asked, points, values), (search, desk.memory))
-    return Desk(search, memory, ledger)
+    values = ranked(state.ledger, returned)
+    evaluated = jnp.where(live, batch.size, 0)
+    ledger, search = record(state.ledger, state.search, points, values, evaluated, batch.kind == "trial")
+    search, memory = select(live, batch.tell(search, asked, points, values), (search, state.memory))
+    return StageState(search, memory, ledger)
 
 
-def narrowed(desk: Desk, variables: Array) -> Desk:
-    """The desk with only some rows of its arrays that have one row a variable."""
-    search, memory, ledger = desk
+def group_rows(state: StageState, variables: Array) -> StageState:
+    """The state with only a group's rows of its arrays that have one row a variable."""
+    search, memory, ledger = state
     rows: dict[str, Any] = {
         name: take(getattr(search, name), variables) for name in ("population", "x", "lower", "upper")
     }
     notes = jax.tree.map(lambda table: take(table, variables), memory.notes)
-    return Desk(search._replace(**rows), memory._replace(notes=notes), ledger)
+    return StageState(search._replace(**rows), memory._replace(notes=notes), ledger)
 
 
-def widened(whole: Desk, narrow: Desk, variables: Array) -> Desk:
-    """Undo `narrowed`, keeping the changes."""
-    search = narrow.search._replace(
-        population=put(whole.search.population, variables, narrow.search.population),
-        x=put(whole.search.x, variables, narrow.search.x),
-        lower=whole.search.lower,
-        upper=whole.search.upper,
+def with_group_rows(whole: StageState, before: StageState, after: StageState, variables: Array) -> StageState:
+    """Undo `group_rows`, which gave `before`, keeping the changes."""
+
+    def merged(table: Array, old_rows: Array, new_rows: Array) -> Array:
+        return table if new_rows is old_rows else put(table, variables, new_rows)
+
+    tables = [(each.search.population, each.search.x, each.memory.notes) for each in (whole, before, after)]
+    population, x, notes = jax.tree.map(merged, *tables)
+    search = after.search._replace(
+        population=population, x=x, lower=whole.search.lower, upper=whole.search.upper
     )
-    notes = jax.tree.map(
-        lambda table, rows: put(table, variables, rows), whole.memory.notes, narrow.memory.notes
-    )
-    return Desk(search, narrow.memory._replace(notes=notes), narrow.ledger)
+    return StageState(search, after.memory._replace(notes=notes), after.ledger)

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.parts.stage import Move, Search, counter, select
+from jaxcc.parts.stage import Batch, Search, counter, select
 
 EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
+MARKS = EARLY_MARKS + 100
 
 
 class Ledger(NamedTuple):
-    words: Array  # The run's seed.
+    seed: Array  # Two random words, from which every key of the run is derived.
     batches: Array
     nfev: Array
     njev: Array
@@ -26,7 +27,7 @@ class Ledger(NamedTuple):
     # The best point of earlier stages: a restart may have taken the context vector away from it.
     kept_x: Array
     kept_value: Array
-    marks: Array
+    marks: Array  # The counts of evaluations at which the history is kept.
     history: Array  # The best value after the last batch that ended within each mark.
 
     @property
@@ -43,11 +44,11 @@ def history_marks(budget: Array, members: int) -> Array:
 
 
 def open_ledger(
-    words: Array, search: Search, budget: Array, trials_only: Array, sign: Array, target: Array
+    seed: Array, search: Search, budget: Array, trials_only: Array, sign: Array, target: Array
 ) -> Ledger:
     marks = history_marks(budget, len(search.row_values))
     return Ledger(
-        words=words,
+        seed=seed,
         batches=jnp.uint32(0),
         nfev=counter(),
         njev=counter(),
@@ -82,11 +83,11 @@ def has_room(ledger: Ledger, evals: int) -> Array:
     return evals <= ledger.budget - ledger.spent
 
 
-def admit(ledger: Ledger, move: Move, wanted: Array) -> tuple[Ledger, Array]:
+def admit(ledger: Ledger, batch: Batch, wanted: Array) -> tuple[Ledger, Array]:
     """Whether a batch that is wanted may run. The first one that does not fit ends the run."""
     wanted &= ~ledger.done
-    fits = has_room(ledger, move.size)
-    if move.kind == "review":
+    fits = has_room(ledger, batch.size)
+    if batch.kind == "review":
         fits |= ledger.trials_only
     return ledger._replace(exhausted=ledger.exhausted | (wanted & ~fits)), wanted & fits
 

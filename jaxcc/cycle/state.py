@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.exchange import Desk
+from jaxcc.cycle.exchange import StageState
 from jaxcc.cycle.ledger import Ledger, keep_best
 from jaxcc.cycle.lockstep import when
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Clock, Move, Narrow, Plan, Search, Stage, int32
+from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, Stage, int32
 
 
 class State(NamedTuple):
@@ -55,29 +55,29 @@ class State(NamedTuple):
         return self.search.population
 
 
-def desk_of(state: State, number: int) -> Desk:
-    return Desk(state.search, state.memories[number], state.ledger)
+def stage_state(state: State, number: int) -> StageState:
+    return StageState(state.search, state.memories[number], state.ledger)
 
 
-def with_desk(state: State, number: int, desk: Desk) -> State:
-    memories = (*state.memories[:number], desk.memory, *state.memories[number + 1 :])
-    return state._replace(search=desk.search, memories=memories, ledger=desk.ledger)
+def with_stage_state(state: State, number: int, here: StageState) -> State:
+    memories = (*state.memories[:number], here.memory, *state.memories[number + 1 :])
+    return state._replace(search=here.search, memories=memories, ledger=here.ledger)
 
 
-def plans_of(stages: tuple[Stage, ...], state: State) -> list[Plan]:
-    return [stage.plan(*state.search.population.shape[-2:]) for stage in stages]
+def batches_of(stages: tuple[Stage, ...], state: State) -> list[Batches]:
+    return [stage.batches(*state.search.population.shape[-2:]) for stage in stages]
 
 
-def any_due(moves: tuple[Move, ...], desk: Desk) -> Array:
+def any_due(batches: tuple[Batch, ...], here: StageState) -> Array:
     return functools.reduce(
-        jnp.logical_or, (move.due(desk.search, desk.memory) for move in moves), jnp.array(False)
+        jnp.logical_or, (batch.due(here.search, here.memory) for batch in batches), jnp.array(False)
     )
 
 
-def width_index(narrow: Narrow, desk: Desk) -> Array:
-    """Which of the compiled widths holds the focus."""
-    needed = narrow.width_needed(desk.search, desk.memory)
-    return jnp.sum(needed > jnp.array(narrow.widths[:-1], jnp.int32), dtype=jnp.int32)
+def width_index(grouped: GroupBatches, here: StageState) -> Array:
+    """Which of the compiled widths holds the cycle's groups."""
+    needed = grouped.width_needed(here.search, here.memory)
+    return jnp.sum(needed > jnp.array(grouped.widths[:-1], jnp.int32), dtype=jnp.int32)
 
 
 def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enabled: Array) -> State:
@@ -85,12 +85,12 @@ def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enab
     following = (number + 1) % len(stages)
 
     def move_on(state: State) -> State:
-        search, memory, ledger = desk_of(state, following)
+        search, memory, ledger = stage_state(state, following)
         ledger = keep_best(ledger, search)
-        key = derive_key(ledger.words, 1 + following, state.cycles)
+        key = derive_key(ledger.seed, 1 + following, state.cycles)
         search, memory = stages[following].begin(search, memory, key, Clock(ledger.spent, ledger.budget))
-        state = with_desk(state, following, Desk(search, memory, ledger))
+        state = with_stage_state(state, following, StageState(search, memory, ledger))
         return state._replace(stage=int32(following), cycles=state.cycles + int(following == 0))
 
-    finished = ~any_due(plans_of(stages, state)[number].moves, desk_of(state, number))
+    finished = ~any_due(batches_of(stages, state)[number].each, stage_state(state, number))
     return when(enabled & (state.stage == number) & finished & ~state.done, move_on, state)

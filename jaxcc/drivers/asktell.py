@@ -1,25 +1,28 @@
 """`AskTell`: the search, with evaluations done elsewhere."""
 
 import os
+import signal
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, check_setup, start
-from jaxcc.drivers.minimize import in_user_form
+from jaxcc.cycle.algorithm import Algorithm, check_setup
 from jaxcc.drivers.run import as_key
-from jaxcc.engines.fleets import stacked
-from jaxcc.engines.host import Turn
+from jaxcc.engines.evaluators import Float32Watch
 from jaxcc.engines.resources import check_memory
-from jaxcc.problem.checks import resolve_dtype
+from jaxcc.engines.runs import fresh_starts, stacked
+from jaxcc.engines.signals import handling_signals
+from jaxcc.engines.stepper import Stepper
+from jaxcc.problem.arrays import batch_values
+from jaxcc.problem.checks import mode_for
 from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.problem import EVALS_PER_VARIABLE
 from jaxcc.problem.space import read_space
 from jaxcc.recipes import RECIPES, as_algorithm
-from jaxcc.results.result import Result, only_run, result_of
-from jaxcc.storage import checkpoint
+from jaxcc.results.result import Result, in_user_form, only_run
+from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import algorithm_identity, check_same, space_identity
 
 
@@ -30,7 +33,8 @@ def _form(packing: Packing | None) -> list[list[int]] | None:
 class AskTell:
     """A search that hands out batches of points and takes back their values.
 
-    It follows the path of `minimize` with the same arguments, which mean the same here.
+    It follows the path of `minimize` with the same arguments, which mean the same here. `dtype="float64"`
+    needs no JAX flag.
 
     Example:
         >>> search = jaxcc.AskTell("decc", lower=-5, upper=5, dim=10, max_evals=1000)
@@ -57,20 +61,24 @@ class AskTell:
         dtype: Any = None,
     ) -> None:
         self._algorithm, key = as_algorithm(algorithm), as_key(seed)
-        lower, upper, x0, self._packing = read_space(lower, upper, dim, bounds, x0, resolve_dtype(dtype))
-        budget = EVALS_PER_VARIABLE * len(lower) if max_evals is None else max_evals
-        setup = check_setup(self._algorithm, lower, upper, budget, count, x0, maximize, target)
-        check_memory(self._algorithm, setup, 1, 1, jax.local_devices()[:1])
-        self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1) | space_identity(
-            lower, upper
-        )
-        self._turn = Turn.of(self._algorithm, start(self._algorithm, jax.random.fold_in(key, 0), setup))
-        self._asked = False
+        with mode_for(dtype):
+            space = read_space(lower, upper, dim, bounds, x0, dtype)
+            budget = EVALS_PER_VARIABLE * len(space.lower) if max_evals is None else max_evals
+            setup = check_setup(
+                self._algorithm, space.lower, space.upper, budget, count, space.x0, maximize, target
+            )
+            check_memory(self._algorithm, setup, 1, 1, jax.local_devices()[:1])
+            self._stepper = Stepper(self._algorithm, *fresh_starts(self._algorithm, key, setup)(0))
+        self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1)
+        self._identity |= space_identity(space.lower, space.upper, space.packing)
+        self._packing, self._asked = space.packing, 0
+        is_coarse = dtype is None and space.lower.dtype == np.float32 and not space.warned
+        self._watch = Float32Watch(is_coarse, float(setup.sign))
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent or the target is reached."""
-        return self._turn.done
+        return self._stepper.done
 
     def ask(self) -> Any:
         """The next points, one a row; with a pytree `x0`, each leaf has a leading axis of points.
@@ -79,23 +87,31 @@ class AskTell:
         """
         if self.done:
             raise RuntimeError("the search is done: there is nothing more to ask; call result()")
-        points, self._asked = self._turn.ask(), True
+        points = self._stepper.ask()
+        self._asked = len(points)
         return points if self._packing is None else self._packing.unpack(points)
 
     def tell(self, values: Any) -> None:
         """Give one value for each point of the last `ask`, in order. Give NaN for a point that failed."""
         if not self._asked:
             raise RuntimeError("tell needs points to answer: call ask first")
-        self._turn, self._asked = self._turn.tell(values), False
+        checked = batch_values(values, self._asked)
+        self._watch.see(checked)
+        self._asked = 0
+        with handling_signals((signal.SIGINT,)):
+            self._stepper.tell(checked)
 
     def result(self) -> Result:
         """The result so far."""
-        return in_user_form(only_run(stacked([result_of(self._algorithm, self._turn.state)])), self._packing)
+        return in_user_form(only_run(stacked([self._stepper.result()])), self._packing)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, at any moment: between an `ask` and its `tell`, too."""
-        states = stacked([self._turn.state])
-        checkpoint.save(Path(path), self._identity, states, asked=self._asked, form=_form(self._packing))
+        snapshot = checkpoint.Snapshot(
+            "stepwise", stacked([self._stepper.state()]), [self._stepper.pending()]
+        )
+        extra = {"asked": bool(self._asked), "form": _form(self._packing)}
+        checkpoint.save(Path(path), self._identity, self._algorithm, snapshot, **extra)
 
     @classmethod
     def load(
@@ -122,25 +138,34 @@ class AskTell:
             raise ValueError(f"{what} was made with a custom algorithm: pass it as algorithm=")
         search = cls.__new__(cls)
         search._algorithm = as_algorithm(algorithm or identity["algorithm"])
-        ran = {name: value for name, value in identity.items() if name.startswith(("algorithm", "members"))}
-        check_same(ran, algorithm_identity(search._algorithm), what)
         search._packing = pack_start(x0)[1]
+        check_same({"algorithm": identity["algorithm"]}, {"algorithm": search._algorithm.name}, what)
         if _form(search._packing) != saved.header["form"]:
             raise ValueError(
                 f"{what} needs an x0 of the form that it had; its leaves were {saved.header['form']}"
             )
-        resolve_dtype(identity["dtype"])
+        lower, upper = arrays["search.lower"][0], arrays["search.upper"][0]
+        wanted = algorithm_identity(search._algorithm) | space_identity(lower, upper, search._packing)
+        ran = {
+            name: value for name, value in identity.items() if name in wanted or name.startswith("algorithm")
+        }
+        if saved.header["format"] == 1:
+            as_format_1 = format1.algorithm_identity(search._algorithm) | {
+                "bounds": format1.digest(lower, upper)
+            }
+            format1.check_same(ran, as_format_1, wanted, what)
+        else:
+            check_same(ran, wanted, what)
+        search._identity = {name: value for name, value in identity.items() if name not in ran} | wanted
         target = arrays["ledger.sign"][0] * arrays["ledger.target"][0]
-        setup = check_setup(
-            search._algorithm,
-            arrays["search.lower"][0],
-            arrays["search.upper"][0],
-            arrays["ledger.budget"][0] if max_evals is None else max_evals,
-            identity["count"],
-            None,
-            identity["maximize"],
-            None if np.isnan(target) else target,
-        )
-        search._turn = Turn.of(search._algorithm, checkpoint.restore(saved, search._algorithm, setup, 0))
-        search._identity, search._asked = identity, saved.header["asked"]
+        budget = arrays["ledger.budget"][0] if max_evals is None else max_evals
+        with mode_for(identity["dtype"]):
+            settings = identity["count"], None, identity["maximize"], None if np.isnan(target) else target
+            setup = check_setup(search._algorithm, lower, upper, budget, *settings)
+            search._stepper = Stepper(
+                search._algorithm, *checkpoint.restore(saved, search._algorithm, setup, 0)
+            )
+        search._watch, search._asked = Float32Watch(False, 1), 0
+        if saved.header["asked"] and not search.done:
+            search.ask()
         return search

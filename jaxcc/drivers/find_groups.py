@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.drivers.run import unlimited
+from jaxcc.engines.runs import unlimited
 from jaxcc.parts.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
 from jaxcc.problem.problem import Problem

@@ -1,6 +1,5 @@
 """A whole run as one pure function, and the keys that runs start from."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.algorithm import Algorithm, advance_by
+from jaxcc.cycle.algorithm import Algorithm, advance_by, needs_gradients
 from jaxcc.cycle.state import State
+from jaxcc.engines.runs import unlimited
 from jaxcc.problem.checks import whole_number
-from jaxcc.problem.problem import Problem, for_search
+from jaxcc.problem.objective import Objective, compiled_for, objective_of
+from jaxcc.problem.problem import Problem
 from jaxcc.recipes import as_algorithm
 from jaxcc.results.result import Result, result_of
 
@@ -27,18 +28,12 @@ def as_key(seed: Any) -> Array:
     number = whole_number("seed", seed, 0, 2**64 - 1)
     # jax.random.key drops the upper 32 bits unless 64-bit mode is on.
     return jax.random.wrap_key_data(
-        jnp.array(np.array(divmod(number, 2**32), np.uint32)), impl="threefry2x32"
+        jax.device_put(np.array(divmod(number, 2**32), np.uint32)), impl="threefry2x32"
     )
 
 
-def unlimited() -> np.integer:
-    integer = jnp.result_type(int)
-    return integer.type(np.iinfo(integer).max)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _finish(algorithm: Algorithm, state: State, problem: Problem) -> State:
-    return advance_by(algorithm, state, problem, jnp.asarray(unlimited()), jnp.asarray(unlimited()))
+def _finish(algorithm: Algorithm, objective: Objective, state: State) -> State:
+    return advance_by(algorithm, objective, state, jnp.asarray(unlimited()), jnp.asarray(unlimited()))
 
 
 def run(
@@ -67,4 +62,7 @@ def run(
     state = algorithm.init(
         as_key(key), problem, max_evals, count=count, x0=x0, maximize=maximize, target=target
     )
-    return result_of(algorithm, _finish(algorithm, state, for_search(problem)))
+    objective = objective_of(problem, gradient=needs_gradients(algorithm))
+    return result_of(
+        algorithm, compiled_for(objective, _finish, algorithm)(jax.tree.leaves(objective), state)
+    )

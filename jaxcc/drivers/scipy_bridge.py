@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxcc.drivers.minimize import minimize
+from jaxcc.problem.checks import is_x64
+from jaxcc.problem.space import split_bounds
 from jaxcc.results.result import Result
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "disp": "progress"}
@@ -32,7 +34,9 @@ def scipy_method(
 ) -> Any:
     """A `method` for `scipy.optimize.minimize`. Its `options` are keywords of `jaxcc.minimize`.
 
-    `jit` defaults to false here. SciPy's `maxfev` and `disp` stand for `max_evals` and `progress`.
+    As in SciPy's own methods, the search is in float64, `x0` is clipped to the bounds, and a callback stops
+    it only by raising `StopIteration`. `jit` defaults to false here. SciPy's `maxfev` and `disp` stand for
+    `max_evals` and `progress`.
 
     Example:
         >>> import scipy.optimize
@@ -52,13 +56,29 @@ def scipy_method(
     if unused:
         warnings.warn(f"jaxcc does not use {', '.join(unused)}", RuntimeWarning, stacklevel=3)
 
-    def on_cycle(result: Result) -> Any:
+    def on_cycle(result: Result) -> None:
         assert callback is not None
-        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-            return callback(intermediate_result=_for_scipy(result))
-        return callback(result.x)
+        if _parameters(callback) == {"intermediate_result"}:
+            callback(intermediate_result=_for_scipy(result))
+        else:
+            callback(np.copy(result.x))
 
     used: dict[str, Any] = {"jit": False} | {
         name: value for name, value in options.items() if name not in unused
     }
-    return _for_scipy(minimize(fun, bounds=bounds, x0=x0, args=args, callback=callback and on_cycle, **used))
+    if not used["jit"] or is_x64():
+        used.setdefault("dtype", "float64")
+    x0 = np.asarray(x0, np.float64)
+    box = split_bounds(bounds, None)
+    if np.size(box[0]) not in (1, len(x0)):
+        raise ValueError(f"there are {np.size(box[0])} bounds, and x0 has {len(x0)} variables")
+    lower, upper = (np.broadcast_to(np.asarray(side, np.float64), x0.shape) for side in box)
+    x0 = np.clip(x0, lower, upper)
+    return _for_scipy(minimize(fun, lower, upper, x0=x0, args=args, callback=callback and on_cycle, **used))
+
+
+def _parameters(function: Callable[..., Any]) -> set[str]:
+    try:
+        return set(inspect.signature(function).parameters)
+    except ValueError:  # Some built-in functions have no signature.
+        return set()

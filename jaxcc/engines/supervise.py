@@ -8,13 +8,13 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxcc.cycle.state import State
-from jaxcc.drivers.run import unlimited
-from jaxcc.engines.fleets import Fleet
-from jaxcc.engines.host import HostRuns
-from jaxcc.results.result import RUNNING, STOPPED, Result
+from jaxcc.engines.runs import Runs, unlimited
+from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, Result
+from jaxcc.results.summary import quantiles
+from jaxcc.storage.checkpoint import Snapshot
 
 _CHUNK_SECONDS = 1.0
 _SAVING_SHARE = 0.05  # The most of the time that goes to checkpoints.
@@ -42,45 +42,83 @@ def _asks_to_stop(callback: Callable[[Result], Any], results: Result) -> bool:
         return True
 
 
+def _with_status(results: Result, status: int) -> Result:
+    return dataclasses.replace(results, status=np.where(results.status == RUNNING, status, results.status))
+
+
 def supervise(
-    fleet: Fleet,
+    runs: Runs,
     bar: Any = None,
     callback: Callable[[Result], Any] | None = None,
-    save: Callable[[State], None] | None = None,
+    save: Callable[[Snapshot], None] | None = None,
     abandoned: Callable[[], bool] = lambda: False,
+    present: Callable[[Result], Result] = lambda results: results,
 ) -> Result:
-    """Advance a fleet to its end. A chunk lasts about a second, and with a callback at most a cycle."""
-    most, integer, results = unlimited(), type(unlimited()), fleet.results()
+    """Advance runs to their end. Whatever cuts them short, they are saved, and it carries their `result`.
+
+    `present` turns results into the form that the user gets.
+    """
+    on_cycle = callback and (lambda results: callback(present(results)))
+    try:
+        return present(_advance_in_chunks(runs, bar, on_cycle, save, abandoned))
+    except BaseException as error:
+        if jax.process_count() == 1:  # Other hosts would not join in fetching the states.
+            _rescue(error, runs, save, present)
+        raise
+    finally:
+        runs.close()
+
+
+def _rescue(
+    error: BaseException,
+    runs: Runs,
+    save: Callable[[Snapshot], None] | None,
+    present: Callable[[Result], Result],
+) -> None:
+    # If the compiled loop itself failed, it has taken its state with it.
+    with contextlib.suppress(Exception):
+        if not hasattr(error, "result"):
+            error.result = present(_with_status(runs.results(), INTERRUPTED))  # type: ignore[attr-defined]
+            error.add_note("jaxcc: the best point so far is in this exception's `result` attribute.")
+    try:
+        if save:
+            save(runs.snapshot())
+    except Exception as failure:
+        error.add_note(f"jaxcc: the checkpoint stays as it last was, for saving now failed: {failure}")
+
+
+def _advance_in_chunks(
+    runs: Runs,
+    bar: Any,
+    callback: Callable[[Result], Any] | None,
+    save: Callable[[Snapshot], None] | None,
+    abandoned: Callable[[], bool],
+) -> Result:
+    """A chunk lasts about a second, and with a callback at most a cycle."""
+    most, integer, results = unlimited(), type(unlimited()), runs.results()
     evals, next_save, stopped, unsaved = 1.0, 0.0, False, False
     # The clock must not decide where several runs stand when the callback sees them.
     whole_cycles = callback is not None and len(results.status) > 1
     began = time.monotonic()
 
     def clock() -> float:
-        return fleet.agree(time.monotonic() - began)
+        return runs.agree(time.monotonic() - began)
 
     if save and (results.status == RUNNING).any():
-        save(fleet.states())  # A path that cannot be written fails before any evaluation is spent.
+        save(runs.snapshot())  # A path that cannot be written fails before any evaluation is spent.
     while (results.status == RUNNING).any() and not stopped:
         before = clock()
-        try:
-            fleet.advance(most if whole_cycles else integer(evals), integer(1) if callback else most)
-        except BaseException:
-            if save and isinstance(fleet, HostRuns):
-                save(fleet.states())  # Costly evaluations are kept, up to the batch that failed.
-            raise
-        now, previous, results, unsaved = clock(), results, fleet.results(), True
+        runs.advance(most if whole_cycles else integer(evals), integer(1) if callback else most)
+        now, previous, results, unsaved = clock(), results, runs.results(), True
         evals = min(max(1, evals * min(8, _CHUNK_SECONDS / max(now - before, 1e-6))), 1e9)
         if save and now >= next_save:
-            save(fleet.states())
+            save(runs.snapshot())
             next_save, unsaved = now + (clock() - now) / _SAVING_SHARE, False
         if bar is not None:
-            bar.set_postfix_str(
-                f"median {np.quantile(results.fun, 0.5, method='nearest'):.4g}", refresh=False
-            )
+            bar.set_postfix_str(f"median {quantiles(results.fun, 0.5):.4g}", refresh=False)
             bar.update(int(results.history.evals[:, -1].sum()) - bar.n)
         moved_on = (results.nit > previous.nit).any() or (results.status != RUNNING).all()
         stopped = abandoned() or (callback is not None and moved_on and _asks_to_stop(callback, results))
     if save and unsaved:
-        save(fleet.states())
-    return dataclasses.replace(results, status=np.where(results.status == RUNNING, STOPPED, results.status))
+        save(runs.snapshot())
+    return _with_status(results, STOPPED)

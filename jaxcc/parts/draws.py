@@ -23,14 +23,14 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 15)
 
 
-def _hash(words: Array, stream: int, counter: Array) -> Array:
-    return _mix(_mix(counter + words[0]) ^ (words[1] + np.uint32(stream * _GOLDEN % 2**32)))
+def _hash(seed: Array, stream: int, counter: Array) -> Array:
+    return _mix(_mix(counter + seed[0]) ^ (seed[1] + np.uint32(stream * _GOLDEN % 2**32)))
 
 
-def derive_key(words: Array, stream: int, counter: Array) -> Array:
-    """A JAX key for the `counter`-th use of a stream, from a run's two random words."""
+def derive_key(seed: Array, stream: int, counter: Array) -> Array:
+    """A JAX key for the `counter`-th use of a stream, from the two random words of a run's seed."""
     counter = counter.astype(jnp.uint32)
-    derived = jnp.stack([_hash(words, 2 * stream, counter), _hash(words[::-1], 2 * stream + 1, counter)])
+    derived = jnp.stack([_hash(seed, 2 * stream, counter), _hash(seed[::-1], 2 * stream + 1, counter)])
     return jax.random.wrap_key_data(computed_once(derived), impl="threefry2x32")
 
 

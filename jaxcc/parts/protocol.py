@@ -4,7 +4,7 @@ Arrays of points hold one point a column, shape (variables, points). Groups are 
 number for each point broadcasts as it stands.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,7 +23,7 @@ class Group(NamedTuple):
         size: How many of the rows are variables. The others are padding: what is put there is ignored.
         generation: The number of generations done in this visit.
         generations: The number that the visit will have.
-        notes: The group's rows of what the optimiser's `init_notes` made, if it has that method.
+        notes: The group's rows of what the optimiser's `init_notes` made.
     """
 
     population: Array
@@ -37,14 +37,14 @@ class Group(NamedTuple):
 
 
 class Optimizer(Protocol):
-    """A subcomponent optimiser: runs generations on one group at a time.
-
-    To keep something for each variable, such as an archive, add a method `init_notes(population)` that
-    returns arrays with one row a variable. Each visit gets its rows as `group.notes`.
-    """
+    """A subcomponent optimiser: runs generations on one group at a time. `init_notes` is optional."""
 
     def init(self, population: Array) -> Memory:
         """The first memory, given the whole population."""
+
+    def init_notes(self, population: Array) -> Any:
+        """Arrays with one row a variable, such as an archive. A visit gets its rows as `group.notes`."""
+        return None
 
     def ask(self, memory: Memory, key: Array, group: Group) -> tuple[Memory, Array]:
         """Trial points, shaped as `group.population`. The cycle clips them to the box."""
@@ -76,11 +76,26 @@ class Survey(NamedTuple):
 
 
 class Grouping(Protocol):
-    """Divides the variables at the start of each cycle.
+    """Divides the variables at the start of each cycle. Only `init` and `split` are required.
 
-    A group larger than the policy's largest size is cut. To keep it whole, add a method `widths(dim, sizes)`
-    that returns the widths to compile: a cycle is padded to the least that holds its largest group.
+    Attributes:
+        cuts_evenly: A promise that every group but the last has exactly the size asked for. It saves work.
+        stage: Evaluations that must come first, as the tests of `rdg2` do. Pass on that of a built-in
+            grouping to get its `links` in your survey.
     """
+
+    cuts_evenly: ClassVar[bool] = False
+
+    @property
+    def stage(self) -> Any:
+        return None
+
+    def widths(self, dim: int, sizes: tuple[int, ...]) -> tuple[int, ...]:
+        """The widths to compile. A cycle is padded to the least that holds its largest group.
+
+        A group larger than all of them is cut.
+        """
+        return sizes
 
     def init(self, population: Array) -> Memory:
         """The first memory, given the whole population."""
@@ -116,6 +131,47 @@ class Allocation(Protocol):
 
         The last visit was to `group`, and lowered the best value by `gain`.
         """
+
+
+class Context(NamedTuple):
+    """Where a run stands, as a `LocalSearch` sees it.
+
+    Attributes:
+        x: The context vector, shape `(variables,)`.
+        value: Its value. NaN has become +inf; lower is better.
+        lower: The lower bounds, shape `(variables,)`.
+        upper: The upper bounds, likewise.
+    """
+
+    x: Array
+    value: Array
+    lower: Array
+    upper: Array
+
+
+class LocalSearch(Protocol):
+    """A search on whole vectors, which takes a turn before the groups in each cycle."""
+
+    @property
+    def generations(self) -> int:
+        """The number of batches in a turn."""
+
+    def init(self, context: Context) -> Memory:
+        """The first memory. Nothing has been evaluated yet, so the value is +inf."""
+
+    def ask(self, memory: Memory, key: Array, context: Context) -> tuple[Memory, Array]:
+        """Points, shape `(variables, any fixed number)`. The cycle clips them to the box."""
+
+    def tell(self, memory: Memory, context: Context, points: Array, values: Array) -> Memory:
+        """The new memory. If one of the points was better, it is already the context vector."""
+
+
+def optional(protocol: type, part: Any, name: str) -> Any:
+    """An optional member of a protocol: the part's own, or else the protocol's."""
+    default = vars(protocol)[name]
+    return getattr(
+        part, name, default.__get__(part) if isinstance(default, property) or callable(default) else default
+    )
 
 
 def cut(order: Array, size: Array | int, labels: Array | None = None) -> Groups:

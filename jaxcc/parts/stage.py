@@ -1,13 +1,14 @@
 """Stages: the steps of a cycle, as state machines that propose a batch and accept its values.
 
-A stage never calls the objective. So the compiled loop and ask/tell drive the same code, and a run can
+A stage never calls the objective. So every engine drives the same code, and a run can
 stop and be saved between any two batches.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +17,7 @@ from jaxcc.parts.protocol import Groups, Memory
 
 
 class Search(NamedTuple):
-    """What the stages share. In a narrow move, the first four hold only the rows in focus."""
+    """What the stages share. In a batch on one group, the first four hold only that group's rows."""
 
     population: Array  # (variables, members)
     x: Array  # The context vector. Only the ledger improves it.
@@ -36,7 +37,7 @@ class Clock(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Move:
+class Batch:
     """One kind of batch. Every point asked for is evaluated and counted."""
 
     size: int
@@ -49,17 +50,17 @@ class Move:
 
 
 @dataclasses.dataclass(frozen=True)
-class Narrow:
-    """Moves that change a few variables of the context vector.
+class GroupBatches:
+    """Batches that change one group of the context vector's variables.
 
-    They see only those rows of the search, and of their memory's `notes`. The focus may change only after
-    the last move.
+    They see only the group's rows of the search, and of their memory's `notes`. The group may change only
+    after the last of them.
     """
 
-    moves: tuple[Move, ...]
-    widths: tuple[int, ...]  # Ascending. Each is compiled once.
+    batches: tuple[Batch, ...]
+    widths: tuple[int, ...]  # A group is padded to one of these, which ascend. Each is compiled once.
     width_needed: Callable[[Search, Memory], Array]
-    focus: Callable[[Search, Memory, int], Array]  # Variables, padded to a width with their number.
+    variables: Callable[[Search, Memory, int], Array]  # Padded to a width with the number of variables.
 
 
 class Step(NamedTuple):
@@ -72,7 +73,7 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Descent:
-    """Steps that differentiate the objective, and so are the one exception: only the compiled loop runs them.
+    """Steps that differentiate the objective, and so are the one exception: only the fused loop runs them.
 
     They go on while their memory has `steps_left`, and the budget has room for `most_evals`.
     """
@@ -81,26 +82,39 @@ class Descent:
     step: Callable[[Search, Memory, Callable[[Array], Array]], Step]
 
 
-class Plan(NamedTuple):
-    """A stage's moves. The stage ends when none is due; no two are due at once."""
+class Batches(NamedTuple):
+    """What a stage may ask for. It ends when none is due; no two are due at once."""
 
-    whole: tuple[Move, ...] = ()
-    narrow: Narrow | None = None
+    whole: tuple[Batch, ...] = ()
+    grouped: GroupBatches | None = None
     descent: Descent | None = None
 
     @property
-    def moves(self) -> tuple[Move, ...]:
-        return (*(self.narrow.moves if self.narrow else ()), *self.whole)
+    def each(self) -> tuple[Batch, ...]:
+        return (*(self.grouped.batches if self.grouped else ()), *self.whole)
 
 
+@runtime_checkable
 class Stage(Protocol):
-    def init(self, search: Search) -> Memory: ...
+    def init(self, search: Search) -> Memory:
+        """The first memory."""
 
-    def begin(self, search: Search, memory: Memory, key: Array, clock: Clock) -> tuple[Search, Memory]: ...
+    def begin(self, search: Search, memory: Memory, key: Array, clock: Clock) -> tuple[Search, Memory]:
+        """Start its turn in a cycle."""
 
-    def plan(self, dim: int, members: int) -> Plan: ...
+    def batches(self, dim: int, members: int) -> Batches:
+        """What it may ask for in a turn."""
 
-    def report(self, memory: Memory, dim: int) -> dict[str, Array]: ...
+    def report(self, memory: Memory, dim: int) -> dict[str, Any]:
+        """Its entries of `Result.diagnostics`."""
+
+
+def check_shapes_kept(method: str, given: Any, returned: Any) -> None:
+    """Name the part at fault, where JAX would only report a loop whose carry changed."""
+    try:
+        chex.assert_trees_all_equal_shapes(*(jax.tree.map(jnp.asarray, tree) for tree in (given, returned)))
+    except AssertionError as error:
+        raise ValueError(f"the {method} must return the shapes that it was given: {error}") from None
 
 
 def select(condition: Array | bool, chosen: Any, otherwise: Any) -> Any:

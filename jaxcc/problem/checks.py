@@ -1,5 +1,6 @@
 """Checks of users' input, shared by every layer."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Collection
@@ -8,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxcc.problem.arrays import as_floats
 
 
 def is_traced(*values: Any) -> bool:
@@ -49,6 +52,16 @@ def resolve_dtype(dtype: Any) -> np.dtype:
     return resolved
 
 
+def mode_for(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+    """The JAX mode for a search whose objective is evaluated outside JAX: there, float64 needs no flag."""
+    needs_x64 = dtype is not None and np.dtype(dtype) == np.float64 and not is_x64()
+    return jax.enable_x64(True) if needs_x64 else contextlib.nullcontext()
+
+
+def is_x64() -> bool:
+    return bool(jax.enable_x64.value)
+
+
 def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype) -> tuple[Any, Any]:
     """Bounds as two vectors of `dtype`. Scalars become views, so a huge `dim` allocates nothing yet."""
     if lower is None or upper is None:
@@ -57,7 +70,7 @@ def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype) -> tuple
     if traced:
         lower, upper = jnp.asarray(lower, dtype), jnp.asarray(upper, dtype)
     else:
-        lower, upper = _as_floats("lower", lower), _as_floats("upper", upper)
+        lower, upper = as_floats("lower", lower), as_floats("upper", upper)
     lengths = {"dim": whole_number("dim", dim)} if dim is not None else {}
     for name, bound in (("lower", lower), ("upper", upper)):
         if bound.ndim > 1:
@@ -75,15 +88,6 @@ def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype) -> tuple
     lower, upper = np.broadcast_arrays(_distinct_entries(lower), _distinct_entries(upper))
     lower, upper = _rounded_inwards(lower, upper, dtype)
     return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
-
-
-def _as_floats(name: str, bound: Any) -> np.ndarray:
-    if isinstance(bound, np.ndarray) and bound.dtype.kind == "f":
-        return bound
-    try:
-        return np.asarray(bound, np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a number or a vector of numbers: {error}") from None
 
 
 def _distinct_entries(bound: np.ndarray) -> np.ndarray:
@@ -117,7 +121,7 @@ def check_start(x0: Any, lower: Any, upper: Any) -> Any:
         raise ValueError(f"x0 has shape {np.shape(x0)}, but the problem has {len(lower)} variables")
     if is_traced(x0, lower, upper):
         return jnp.clip(jnp.asarray(x0, lower.dtype), lower, upper)
-    point, lower, upper = _as_floats("x0", x0), np.asarray(lower), np.asarray(upper)
+    point, lower, upper = as_floats("x0", x0), np.asarray(lower), np.asarray(upper)
     # A point on the user's float64 bound may lie one float32 step outside the rounded box.
     slack = np.spacing(np.maximum(abs(lower), abs(upper))) if lower.dtype == np.float32 else 0
     outside = ~((point >= lower - slack) & (point <= upper + slack))

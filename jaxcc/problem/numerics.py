@@ -67,6 +67,11 @@ def log(positive: Array) -> Array:
     """The natural logarithm, to rounding. XLA's does not vectorise in float64, and this series does."""
     if positive.dtype != jnp.float64:
         return jnp.log(positive)
+    # Only a CPU needs the series, and a TPU refuses its 64-bit bitcast.
+    return lax.platform_dependent(positive, cpu=_series_log, default=jnp.log)
+
+
+def _series_log(positive: Array) -> Array:
     # Split off the power of two that leaves a factor between sqrt(1/2) and sqrt(2).
     exponent = (lax.bitcast_convert_type(positive * math.sqrt(2), jnp.int64) >> 52) - 1023
     factor = positive * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)

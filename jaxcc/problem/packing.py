@@ -1,6 +1,8 @@
 """Users' parameters and bounds, in whatever form, as flat vectors."""
 
+import collections
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -9,7 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.problem.problem import Opaque
+from jaxcc.problem.arrays import as_floats, as_numpy, unmasked
+
+KeyOrders = tuple[tuple[Any, ...], ...]  # Of each dict of a tree, in the order in which JAX meets them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,27 +27,55 @@ class _Fields:
 jax.tree_util.register_dataclass(_Fields)
 
 
+def _fields_of(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+
+
 def _opened(tree: Any) -> Any:
     def open_leaf(leaf: Any) -> Any:
-        if not dataclasses.is_dataclass(leaf):
-            return leaf
-        return _Fields(
-            {field.name: _opened(getattr(leaf, field.name)) for field in dataclasses.fields(leaf)}, type(leaf)
-        )
+        return _Fields(_opened(_fields_of(leaf)), type(leaf)) if dataclasses.is_dataclass(leaf) else leaf
 
     return jax.tree.map(open_leaf, tree)
 
 
-def _closed(tree: Any) -> Any:
-    def close_node(node: Any) -> Any:
+def _is_dict(node: Any) -> bool:
+    """Whether JAX sorts its keys."""
+    return type(node) in (dict, collections.defaultdict)
+
+
+def key_orders(tree: Any, *, fields: bool = False) -> KeyOrders:
+    """With `fields`, a dataclass that JAX does not know counts as a dict."""
+    orders: list[tuple[Any, ...]] = []
+    for leaf in jax.tree.leaves(tree, is_leaf=_is_dict):
+        node = _fields_of(leaf) if fields and dataclasses.is_dataclass(leaf) else leaf
+        if _is_dict(node):
+            orders += [tuple(node), *key_orders([node[key] for key in sorted(node)], fields=fields)]
+    return tuple(orders)
+
+
+def rebuilt(tree: Any, orders: KeyOrders) -> Any:
+    """A tree that has been through JAX, with its dicts in the user's order and its dataclasses restored."""
+    waiting = iter(orders)
+
+    def rebuild(tree: Any) -> Any:
+        return jax.tree.map(
+            rebuild_node, tree, is_leaf=lambda node: _is_dict(node) or isinstance(node, _Fields)
+        )
+
+    def rebuild_node(node: Any) -> Any:
+        if _is_dict(node):
+            order, ordered = next(waiting), node.copy()
+            values = {key: rebuild(ordered.pop(key)) for key in sorted(node)}
+            ordered.update((key, values[key]) for key in order)
+            return ordered
         if not isinstance(node, _Fields):
             return node
         instance: Any = object.__new__(node.kind)
-        for name, value in node.values.items():
-            object.__setattr__(instance, name, _closed(value))
+        for name, value in rebuild_node(node.values).items():
+            object.__setattr__(instance, name, value)
         return instance
 
-    return jax.tree.map(close_node, tree, is_leaf=lambda node: isinstance(node, _Fields))
+    return rebuild(tree)
 
 
 def _is_numbers(value: Any) -> bool:
@@ -56,10 +88,11 @@ def _name(path: Any) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """The form of the user's parameters. It is hashable, so that equal forms share a compilation."""
+    """The form of the user's parameters. The vector holds their leaves in JAX's order, with keys sorted."""
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
+    orders: KeyOrders
 
     def unpack(self, vectors: Any) -> Any:
         """The parameters in the last axis of `vectors`. Leading axes lead in every leaf."""
@@ -68,72 +101,102 @@ class Packing:
             vectors[..., end - math.prod(shape) : end].reshape((*vectors.shape[:-1], *shape))
             for end, shape in zip(ends, self.shapes, strict=True)
         ]
-        return _closed(self.treedef.unflatten(leaves))
+        return rebuilt(self.treedef.unflatten(leaves), self.orders)
 
-    def pack_bound(self, name: str, bound: Any) -> np.ndarray:
-        """A bound given as one number, or as a tree like x0 with a number or an array for each branch."""
-        numbered = self.treedef.unflatten(range(len(self.shapes)))
+    def _spread(self, tree: Any, read: Callable[[Any], Any], stops: Callable[[Any], bool]) -> np.ndarray:
+        """A vector from a tree like x0, in which one entry may stand for a whole branch."""
         pieces: dict[int, np.ndarray] = {}
 
         def spread(value: Any, branch: Any) -> None:
-            if type(value) is type(branch) and not jax.tree_util.all_leaves([value]):
+            if type(value) is type(branch) and not stops(value) and not jax.tree_util.all_leaves([value]):
                 jax.tree.map(spread, value, branch, is_leaf=lambda node: node is not value)
                 return
             for number in jax.tree.leaves(branch):
-                pieces[number] = np.broadcast_to(np.asarray(value, np.float64), self.shapes[number]).ravel()
+                pieces[number] = np.broadcast_to(read(value), self.shapes[number]).ravel()
 
+        spread(_opened(tree), self._numbered)
+        return np.concatenate([pieces[number] for number in range(len(self.shapes))])
+
+    def pack(self, name: str, tree: Any) -> np.ndarray:
+        """One number, or a tree like x0 with a number or an array for each branch."""
         try:
-            spread(_opened(bound), numbered)
+            return self._spread(
+                tree, lambda value: as_floats(name, value).astype(np.float64), lambda _: False
+            )
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a number, or match the form of x0: {error}") from None
-        return np.concatenate([pieces[number] for number in range(len(self.shapes))])
+
+    def pack_pairs(self, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A tree like x0 with a (lower, upper) pair for each branch."""
+
+        def side(which: int, pair: Any) -> np.ndarray:
+            lower, upper = (pair.lb, pair.ub) if hasattr(pair, "lb") else pair
+            bound = (lower, upper)[which]
+            array = as_floats("a bound", (-np.inf, np.inf)[which] if bound is None else bound)
+            return array.reshape(()) if array.size == 1 else array
+
+        try:
+            lower, upper = (
+                self._spread(bounds, functools.partial(side, which), _is_numbers) for which in (0, 1)
+            )
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"bounds must match the form of x0, with a (lower, upper) pair for each branch: {error}"
+            ) from None
+        return lower, upper
+
+    def check_order_is_harmless(self, name: str, vector: np.ndarray) -> None:
+        """Refuse a flat vector that means one thing in the order of the user's keys, and another sorted."""
+        waiting = iter(self.orders)
+
+        def written(tree: Any) -> list[int]:
+            found: list[int] = []
+            for node in jax.tree.leaves(tree, is_leaf=_is_dict):
+                if _is_dict(node):
+                    order, inner = next(waiting), {key: written(node[key]) for key in sorted(node)}
+                    found += [number for key in order for number in inner[key]]
+                else:
+                    found.append(node)
+            return found
+
+        pieces = np.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        if not np.array_equal(np.concatenate([pieces[n] for n in written(self._numbered)]), vector):
+            raise ValueError(
+                f"{name} is ambiguous: it could follow the order in which the keys or fields of x0 are "
+                "written, "
+                f"or their sorted order. Give {name} in the form of x0, with an entry for each key"
+            )
+
+    @property
+    def _numbered(self) -> Any:
+        return self.treedef.unflatten(range(len(self.shapes)))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def names(self) -> list[str]:
+        return [_name(path) for path, _ in jax.tree.leaves_with_path(self._numbered)]
 
     def describe(self, index: int) -> str:
         """Which leaf holds an entry of the flat vector."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        paths = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))
-        return _name(paths[int(np.searchsorted(ends, index, side="right"))][0])
-
-
-@dataclasses.dataclass(frozen=True)
-class Unpacking:
-    """An objective on parameters, as one on flat vectors."""
-
-    fun: Opaque
-    packing: Packing
-
-    def __call__(self, x: Any, *args: Any) -> Any:
-        return self.fun.value(self.packing.unpack(x), *args)
-
-
-def on_vectors(fun: Callable[..., Any], packing: Packing | None) -> Callable[..., Any]:
-    return fun if packing is None else Unpacking(Opaque(fun), packing)
+        return self.names[int(np.searchsorted(ends, index, side="right"))]
 
 
 def pack_start(x0: Any) -> tuple[np.ndarray | None, Packing | None]:
     """x0 as a vector, with its form unless it is a plain vector."""
     if x0 is None:
         return None, None
-    if _is_numbers(x0) or (hasattr(x0, "__array__") and np.ndim(x0) == 1):
-        return np.asarray(x0, np.float64), None
-    leaves, treedef = jax.tree.flatten_with_path(_opened(x0))
-    for path, leaf in leaves:
-        if not jax.numpy.issubdtype(np.asarray(leaf).dtype, np.floating):
-            raise ValueError(f"{_name(path)} has type {np.asarray(leaf).dtype}; every leaf must be a float")
+    if _is_numbers(x0) or (hasattr(x0, "__array__") and np.ndim(as_numpy(x0)) == 1):
+        return as_floats("x0", x0).astype(np.float64), None
+    with_paths, treedef = jax.tree.flatten_with_path(_opened(x0))
+    leaves = [np.asarray(unmasked(_name(path), as_numpy(leaf))) for path, leaf in with_paths]
+    for (path, _), leaf in zip(with_paths, leaves, strict=True):
+        if not jax.numpy.issubdtype(leaf.dtype, np.floating):
+            raise ValueError(f"{_name(path)} has type {leaf.dtype}; every leaf must be a float")
     if not leaves:
         raise ValueError("x0 holds no numbers")
-    vector = np.concatenate([np.asarray(leaf, np.float64).ravel() for _, leaf in leaves])
-    return vector, Packing(treedef, tuple(np.shape(leaf) for _, leaf in leaves))
-
-
-def split_bounds(bounds: Any) -> tuple[Any, Any]:
-    """Lower and upper bounds from SciPy's forms: a `Bounds`, or one pair a variable."""
-    if hasattr(bounds, "lb"):
-        lower, upper = np.asarray(bounds.lb), np.asarray(bounds.ub)
-        return (lower.item(), upper.item()) if lower.size == 1 else (lower, upper)
-    pairs = np.array(bounds, dtype=object)
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"bounds must hold one (lower, upper) pair a variable, got shape {pairs.shape}")
-    # SciPy writes an open side as None.
-    lower, upper = np.where(pairs == None, [-np.inf, np.inf], pairs).T  # noqa: E711
-    return lower, upper
+    vector = np.concatenate([leaf.astype(np.float64).ravel() for leaf in leaves])
+    return vector, Packing(treedef, tuple(leaf.shape for leaf in leaves), key_orders(x0, fields=True))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.problem.numerics import Reduction, put, take
-from jaxcc.problem.problem import Problem, structure_of, value_at
+from jaxcc.problem.objective import Objective
 from jaxcc.problem.structure import Terms, all_term_values, finish_totals, reduction_of, term_values
 
 _FAN = 16  # Children of a node of the tree.
@@ -27,7 +27,7 @@ class Cache(NamedTuple):
     slots: Array  # Where each variable stood in the last group that held it.
 
 
-class Focus(NamedTuple):
+class Restriction(NamedTuple):
     """The objective as a function of one group. Points are columns."""
 
     evaluate: Callable[[Array], Array]
@@ -41,24 +41,24 @@ class _Moved(NamedTuple):
     values: Callable[[Array], Array]  # One row an id; the reduction's identity for padding.
 
 
-def build_cache(problem: Problem, context: Array) -> Cache:
-    structure = structure_of(problem)
+def build_cache(objective: Objective, context: Array) -> Cache:
+    structure = objective.structure
     families = structure.terms if structure else ()
     trees = [
         _plant(all_term_values(terms, context[:, None])[:, 0], reduction_of(terms)) for terms in families
     ]
-    return Cache(tuple(trees), jnp.zeros(problem.dim, jnp.int32))
+    return Cache(tuple(trees), jnp.zeros(len(context), jnp.int32))
 
 
-def focus_on(problem: Problem, cache: Cache, context: Array, variables: Array) -> Focus:
-    """Prepare to evaluate changes to `variables`, in which indices of `problem.dim` are padding."""
-    structure = structure_of(problem)
+def restrict(objective: Objective, cache: Cache, context: Array, variables: Array) -> Restriction:
+    """Prepare to evaluate changes to `variables`, in which indices past the last are padding."""
+    structure = objective.structure
     if structure is None:
 
         def evaluate_whole(points: Array) -> Array:
-            return jax.vmap(lambda point: value_at(problem, put(context, variables, point)))(points.T)
+            return jax.vmap(lambda point: objective.at(put(context, variables, point)))(points.T)
 
-        return Focus(evaluate_whole, lambda _: cache)
+        return Restriction(evaluate_whole, lambda _: cache)
 
     slots = cache.slots
     if not all(_reads_own_variable(terms) for terms in structure.terms):
@@ -86,7 +86,7 @@ def focus_on(problem: Problem, cache: Cache, context: Array, variables: Array) -
         ]
         return Cache(tuple(updated), slots)
 
-    return Focus(evaluate, close)
+    return Restriction(evaluate, close)
 
 
 def _plant(values: Array, reduction: Reduction) -> Tree:

@@ -10,37 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.problem.arguments import Opaque, call_with_data, data_of, read_arguments
+from jaxcc.problem.arrays import as_jax, as_numpy
 from jaxcc.problem.checks import check_box, resolve_dtype
+from jaxcc.problem.packing import Packing
 from jaxcc.problem.structure import Structure, Terms, as_tuple, bind, evaluate_structure, register_attributes
+from jaxcc.problem.tracing import full_precision
 
 EVALS_PER_VARIABLE = 5000  # The default budget, as in CEC 2008.
-_TRACING_ERRORS = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Opaque:
-    """Holds any Python object as a static part of a pytree: equal objects share a compilation."""
-
-    value: Any
-
-    def __hash__(self) -> int:
-        try:
-            return hash(self.value)
-        except TypeError:
-            return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Opaque) or type(self.value) is not type(other.value):
-            return False
-        return self.value is other.value or (hash(self) == hash(other) and self.value == other.value)
-
-
-jax.tree_util.register_static(Opaque)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +36,8 @@ class Protocol:
 
 
 @register_attributes(
-    data=("lower", "upper", "x_opt", "_objective", "_args", "_groups"), static=("name", "bias", "protocol")
+    data=("lower", "upper", "x_opt", "_objective", "_args", "_groups"),
+    static=("name", "bias", "protocol", "_packing"),
 )
 class Problem:
     """An objective to minimise in a box. It is a pytree, so it passes through `jit` and `vmap`.
@@ -69,7 +47,8 @@ class Problem:
         lower: The lower bound: a number, or one for each variable.
         upper: The upper bound, likewise.
         dim: The number of variables, where the bounds do not give it.
-        args: More arguments for `fun`. Arrays among them are data: new values do not recompile.
+        args: More arguments for `fun`. Arrays among them are copied, and are data: new values do not
+            recompile. Other objects are read as they stand whenever a search starts.
         name: A name for reports and checkpoints.
         x_opt: The optimum, if known. No optimiser reads it.
         dtype: `float32` or `float64`. The default is JAX's.
@@ -103,13 +82,14 @@ class Problem:
         self.protocol = Protocol(EVALS_PER_VARIABLE * self.dim)
         self.x_opt = None if x_opt is None else jnp.asarray(x_opt, dtype)
         self._groups: list[np.ndarray] | None = None
-        self._args = jax.tree.map(lambda leaf: _as_data(leaf, dtype), as_tuple(args))
-        self._objective: Structure | Opaque
+        self._args = read_arguments(as_tuple(args))
+        self._packing: Packing | None = None
+        self._objective: Any
         if isinstance(fun, Terms | Structure):
-            if self._args:
+            if self._args.tree:
                 raise ValueError("declared structure takes no args: pass arrays as the terms' data or shared")
             structure = bind(Structure(fun) if isinstance(fun, Terms) else fun, self.dim)
-            self._objective = jax.tree.map(lambda leaf: _as_data(leaf, dtype), structure)
+            self._objective = _in_dtype(structure, dtype)
         elif callable(fun):
             self._objective = Opaque(fun)
         else:
@@ -135,28 +115,29 @@ class Problem:
 
     def __call__(self, x: Any) -> Array:
         """The objective at one point."""
-        x = jnp.asarray(x, self.dtype)
+        x = jnp.asarray(as_numpy(x), self.dtype)
         if x.shape != (self.dim,):
             raise ValueError(
                 f"expected one point of {self.dim} variables, got shape {x.shape}; use jax.vmap for a batch"
             )
-        if isinstance(self._objective, Structure):
-            return _evaluate_compiled(self._objective, x[:, None])[0]
-        return value_at(self, x)
+        if self._groups is not None:
+            return _evaluate_benchmark(self._objective, x[:, None])[0]
+        with full_precision():
+            if isinstance(self._objective, Structure):
+                return evaluate_structure(self._objective, x[:, None])[0]
+            data = data_of(self._args, self.dtype)
+            return call_with_data(self._objective.value, x, self._packing, self._args, data)
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, dim={self.dim}, dtype={self.dtype.name})"
 
 
-_evaluate_compiled = jax.jit(evaluate_structure)
+# Only a benchmark's functions can be known by their identity: a user's may read something that has changed.
+_evaluate_benchmark = jax.jit(evaluate_structure)
 
 
-def _as_data(leaf: Any, dtype: np.dtype) -> Any:
-    """Arrays and floats are data. Anything else, such as a count or a string, is a constant."""
-    is_numeric = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
-    if not is_numeric and not isinstance(leaf, np.floating | jax.Array | float):
-        return Opaque(leaf)
-    return jnp.asarray(leaf, dtype if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
+def _in_dtype(structure: Structure, dtype: np.dtype) -> Structure:
+    return jax.tree.map(lambda leaf: as_jax("the terms' data", leaf, dtype), structure)
 
 
 def structure_of(problem: Problem) -> Structure | None:
@@ -170,71 +151,36 @@ def as_benchmark(
     return problem
 
 
-def for_search(problem: Problem) -> Problem:
-    """Only what a search may use. Problems that differ in no more than the rest share a compilation."""
-    bare = copy.copy(problem)
-    vars(bare).update(name=None, bias=0.0, protocol=None, x_opt=None, _groups=None)
-    return bare
-
-
 def with_dtype(problem: Problem, dtype: np.dtype) -> Problem:
     if problem.dtype == dtype:
         return problem
-    converted = jax.tree.map(lambda leaf: _as_data(leaf, dtype), problem)
+    converted = copy.copy(problem)
     converted.lower, converted.upper = check_box(problem.lower, problem.upper, None, dtype)
+    if isinstance(problem._objective, Structure):
+        converted._objective = _in_dtype(problem._objective, dtype)
     return converted
 
 
-def _arguments(problem: Problem, convert: Callable[[Any], Any]) -> tuple[Any, ...]:
-    return jax.tree.map(
-        lambda leaf: leaf.value if isinstance(leaf, Opaque) else convert(leaf),
-        problem._args,
-        is_leaf=lambda leaf: isinstance(leaf, Opaque),
-    )
+def with_functions(problem: Problem, wrap: Callable[[Any], Callable[..., Any]]) -> Problem:
+    """The problem with each of the user's functions wrapped."""
+    wrapped, structure = copy.copy(problem), structure_of(problem)
+    if structure is None:
+        wrapped._objective = Opaque(wrap(problem._objective.value))
+    elif problem._groups is None:
+        families = [copy.copy(terms) for terms in structure.terms]
+        for terms in families:
+            terms.fun = wrap(terms.fun)
+        wrapped._objective = Structure(*families, finish=wrap(structure.finish))
+    return wrapped
 
 
 def python_objective(problem: Problem) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     """A function and its arguments, to be called with NumPy arrays."""
     if isinstance(problem._objective, Structure):
         return problem, ()
-    return problem._objective.value, _arguments(problem, np.array)
+    return problem._objective.value, jax.tree.map(_on_host, problem._args).given()
 
 
-def value_at(problem: Problem, x: Array) -> Array:
-    """The objective at one point, with the user's mistakes explained."""
-    if isinstance(problem._objective, Structure):
-        return evaluate_structure(problem._objective, x[:, None])[0]
-    try:
-        value = problem._objective.value(x, *_arguments(problem, jnp.asarray))
-    except (TypeError, ValueError, IndexError) as error:
-        # NumPy sometimes wraps JAX's error in one of its own.
-        traced = isinstance(error, _TRACING_ERRORS) or isinstance(error.__cause__, _TRACING_ERRORS)
-        if traced or "JAX arrays are immutable" in str(error):
-            raise TypeError(
-                f"JAX cannot trace the objective ({type(error).__name__}). Write it with jax.numpy, "
-                "or call it as plain Python: pass jit=False to jaxcc.minimize, or --no-jit to jaxcc run."
-            ) from error
-        raise
-    check_one_number(value)
-    return jnp.asarray(value, x.dtype).reshape(())
-
-
-def check_one_number(value: Any) -> None:
-    if isinstance(value, list | tuple) and len(value) == 1:
-        value = value[0]
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        if value.size == 1 and jnp.isdtype(value.dtype, ("real floating", "integral", "bool")):
-            return
-        returned = f"an array of shape {value.shape} and type {value.dtype}"
-    elif hasattr(value, "__float__"):
-        return
-    else:
-        returned = "None" if value is None else f"a {type(value).__name__}"
-    raise ValueError(f"the objective must return one real number, but returned {returned}")
-
-
-def evaluate(problem: Problem, points: Array) -> Array:
-    """The objective at each column of `points`."""
-    if isinstance(problem._objective, Structure):
-        return evaluate_structure(problem._objective, points)
-    return jax.vmap(lambda x: value_at(problem, x))(points.T)
+def _on_host(leaf: Any) -> Any:
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key else np.array(leaf, subok=True)

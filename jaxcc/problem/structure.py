@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.problem.arrays import as_jax
 from jaxcc.problem.checks import one_of
 from jaxcc.problem.numerics import REDUCTIONS, Reduction, before_reducing
 
@@ -40,8 +41,10 @@ def as_tuple(values: Any) -> tuple[Any, ...]:
     return values if isinstance(values, tuple) else (values,)
 
 
-def _as_arrays(values: Any) -> tuple[Any, ...]:
-    return jax.tree.map(jnp.asarray, as_tuple(values), is_leaf=lambda node: isinstance(node, list))
+def _as_arrays(name: str, values: Any) -> tuple[Any, ...]:
+    return jax.tree.map(
+        functools.partial(as_jax, name), as_tuple(values), is_leaf=lambda node: isinstance(node, list)
+    )
 
 
 @register_attributes(data=("variables", "readers", "data", "shared"), static=("fun", "reduce"))
@@ -77,12 +80,12 @@ class Terms:
         one_of("reduce", reduce, REDUCTIONS)
         self.fun, self.reduce = fun, reduce
         self.variables: Any = None if variables is None else np.asarray(variables)
-        self.data = _as_arrays(data)
-        self.shared = _as_arrays(shared)
+        self.data = _as_arrays("data", data)
+        self.shared = _as_arrays("shared", shared)
         self.readers: Any = None  # For each variable, the terms that read it. Needs the problem's size.
 
 
-@register_attributes(data=("terms",), static=("finish",))
+@register_attributes(data=("terms", "constants"), static=("finish",))
 class Structure:
     """An objective made of families of terms. Pass it to `Problem` in place of a function.
 
@@ -102,6 +105,7 @@ class Structure:
             raise TypeError("Structure needs one or more Terms")
         self.terms = terms
         self.finish = _add if finish is None else finish
+        self.constants: tuple[Array, ...] = ()  # What `finish` reads, once it is traced.
 
 
 def _add(*totals: Array) -> Array:
@@ -167,7 +171,7 @@ def all_term_values(terms: Terms, points: Array) -> Array:
 
 
 def finish_totals(structure: Structure, totals: Sequence[Array]) -> Array:
-    values = jax.vmap(structure.finish)(*totals)
+    values = jax.vmap(lambda *each: structure.finish(*each, *structure.constants))(*totals)
     if values.size != totals[0].size:
         raise ValueError(f"finish must return one number, got shape {values.shape[1:]}")
     return values.reshape(-1).astype(totals[0].dtype)

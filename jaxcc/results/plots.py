@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcc.results.summary import quantiles
+
 
 def new_axes() -> Any:
     import matplotlib.pyplot as plt
@@ -22,8 +24,7 @@ def draw_convergence(ax: Any, histories: Mapping[str, Any], colours: Mapping[str
     drawn = []
     for name, history in histories.items():
         evals = np.atleast_2d(history.evals).max(axis=0)
-        # Order statistics, not interpolation, so that an infinite run does not spoil the rest.
-        quartiles = np.quantile(np.atleast_2d(history.best), [0.25, 0.5, 0.75], axis=0, method="nearest")
+        quartiles = quantiles(np.atleast_2d(history.best), [0.25, 0.5, 0.75])
         quartiles = np.where(np.isfinite(quartiles), quartiles, np.nan)
         (line,) = ax.plot(evals, quartiles[1], label=plain(name), color=(colours or {}).get(name))
         ax.fill_between(evals, quartiles[0], quartiles[2], color=line.get_color(), alpha=0.2, linewidth=0)

@@ -1,7 +1,6 @@
 """What a run returns."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +9,10 @@ import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, diagnostics_of
 from jaxcc.cycle.state import State
+from jaxcc.problem.packing import Packing
+from jaxcc.results.summary import quantiles
 
-BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED, RUNNING = range(6)
+BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED, RUNNING, INTERRUPTED = range(7)
 _MESSAGES = (
     "The budget of evaluations is spent.",
     "The target is reached.",
@@ -19,6 +20,7 @@ _MESSAGES = (
     "The objective returned no finite value: every point gave NaN or an infinity.",
     "The callback stopped the run.",
     "The run has not finished.",
+    "An interrupt or an error stopped the run.",
 )
 
 
@@ -46,7 +48,7 @@ class Result:
         njev: The number of gradients taken, which only `refine` does.
         nit: The number of cycles completed.
         status: Why it stopped: 0, budget spent; 1, target reached; 2, budget spent short of the target;
-            3, no finite value seen; 4, stopped by the callback; 5, still running.
+            3, no finite value seen; 4, stopped by the callback; 5, still running; 6, interrupted.
         history: `history.evals` and `history.best`.
         diagnostics: `sizes` and `size_evals`, the points evaluated at each group size; with weighting,
             `weighting_attempts` and `weighting_successes`.
@@ -94,7 +96,9 @@ class Result:
         fields = {"algorithm": self.algorithm, "message": " / ".join(messages)}
         if fun.ndim:
             fields["success"] = f"{np.sum(self.success)} of {fun.size} runs"
-            fields["fun"] = f"least {fun.min():.6g}, median {np.median(fun):.6g}, greatest {fun.max():.6g}"
+            fields["fun"] = (
+                f"least {fun.min():.6g}, median {quantiles(fun, 0.5):.6g}, greatest {fun.max():.6g}"
+            )
         else:
             fields |= {"success": str(self.success), "fun": f"{fun:.6g}"}
         for name in ("nfev", "njev", "nit") if np.any(self.njev) else ("nfev", "nit"):
@@ -105,22 +109,32 @@ class Result:
         return "\n".join(f"{name:>9}: {text}" for name, text in fields.items())
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _summarise(algorithm: Algorithm, state: State) -> Result:
-    ledger = state.ledger
-    status = jnp.select(
-        [ledger.best <= ledger.target, ~state.done, ledger.best == jnp.inf, jnp.isnan(ledger.target)],
+def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
+    parts = state.ledger, state.search.x, state.search.value, state.cycles, diagnostics_of(algorithm, state)
+    ledger, x, value, cycles, diagnostics = jax.tree.map(xp.array, parts)
+    status = xp.select(
+        [ledger.best <= ledger.target, ~ledger.done, ledger.best == np.inf, xp.isnan(ledger.target)],
         [TARGET_REACHED, RUNNING, NO_NUMBER, BUDGET_SPENT],
         TARGET_MISSED,
     )
-    history = History(jnp.minimum(ledger.marks, ledger.spent), ledger.sign * ledger.history)
-    diagnostics = diagnostics_of(algorithm, state)
-    return Result(state.x, state.fun, state.nfev, ledger.njev, state.nit, status, history, diagnostics, "")
+    best_x = xp.where(value < ledger.kept_value, x, ledger.kept_x)
+    history = History(xp.minimum(ledger.marks, ledger.spent), ledger.sign * ledger.history)
+    fun, status = ledger.sign * ledger.best, status.astype(ledger.nfev.dtype)
+    return Result(best_x, fun, ledger.nfev, ledger.njev, cycles, status, history, diagnostics, "")
 
 
-def result_of(algorithm: Algorithm, state: State) -> Result:
+_compiled_summary = jax.jit(_summarise, static_argnums=(0, 2))
+
+
+def result_of(algorithm: Algorithm, state: State, xp: Any = jnp) -> Result:
+    """With NumPy as `xp`, it is made on the host, and nothing is compiled."""
+    summary = (_summarise if xp is np else _compiled_summary)(algorithm, state, xp)
     # The name is set outside jit, for algorithms that differ only in name share a compilation.
-    return dataclasses.replace(_summarise(algorithm, state), algorithm=algorithm.name)
+    return dataclasses.replace(summary, algorithm=algorithm.name)
+
+
+def in_user_form(result: Result, packing: Packing | None) -> Result:
+    return result if packing is None else dataclasses.replace(result, x=packing.unpack(result.x))
 
 
 def only_run(results: Result) -> Result:

@@ -7,23 +7,39 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcc._version import __version__
 from jaxcc.cycle.algorithm import Algorithm, Setup, state_shapes
 from jaxcc.cycle.ledger import with_budget
 from jaxcc.cycle.state import State
+from jaxcc.cycle.steps import Position, Proposal
+from jaxcc.storage import format1
 from jaxcc.storage.files import atomic_file, check_format
-from jaxcc.storage.identity import Identity, algorithm_identity, digest
+from jaxcc.storage.identity import Identity, algorithm_identity, entry
+from jaxcc.storage.names import leaf_names, stage_names
 
-FORMAT = 1
+FORMAT = 2
+
+
+class Pending(NamedTuple):
+    """A batch that a run of the stepwise engine has asked for, with the values that it has so far."""
+
+    position: Position
+    proposal: Proposal
+    values: np.ndarray
+
+
+class Snapshot(NamedTuple):
+    engine: str
+    states: State  # With a leading run axis.
+    pending: list[Pending | None]
 
 
 class Saved(NamedTuple):
     path: Path
     header: dict[str, Any]
-    arrays: dict[str, np.ndarray]  # The leaves of the state by their paths, each with a leading run axis.
+    arrays: dict[str, np.ndarray]  # By their saved names.
 
 
 def run_identity(algorithm: Algorithm, setup: Setup, key: jax.Array, runs: int) -> Identity:
@@ -32,23 +48,30 @@ def run_identity(algorithm: Algorithm, setup: Setup, key: jax.Array, runs: int) 
         "seed": str(int.from_bytes(np.asarray(jax.random.key_data(key)).astype(">u4").tobytes())),
         "count": "trials" if setup.trials_only else "all",
         "maximize": bool(setup.sign < 0),
-        "x0": None if setup.x0 is None else digest(setup.x0),
+        "x0": None if setup.x0 is None else entry(setup.x0),
     }
 
 
-def _leaf_name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+def _pending_names(run: int) -> list[str]:
+    position, proposal = (kind(*kind._fields) for kind in (Position, Proposal))
+    prefix = f"pending.{run}."
+    return [*leaf_names(position, f"{prefix}position."), *leaf_names(proposal, prefix), f"{prefix}values"]
 
 
-def save(path: Path, identity: Identity, states: State, **extra: Any) -> None:
+def save(path: Path, identity: Identity, algorithm: Algorithm, snapshot: Snapshot, **extra: Any) -> None:
     header = {
         "kind": "jaxcc checkpoint",
         "format": FORMAT,
         "jaxcc": __version__,
+        "engine": snapshot.engine,
         "identity": identity,
         **extra,
     }
-    arrays = {_leaf_name(leaf_path): leaf for leaf_path, leaf in jax.tree.leaves_with_path(states)}
+    names = leaf_names(snapshot.states, stages=stage_names(algorithm))
+    arrays = dict(zip(names, jax.tree.leaves(snapshot.states), strict=True))
+    for run, pending in enumerate(snapshot.pending):
+        if pending is not None:
+            arrays |= dict(zip(_pending_names(run), jax.tree.leaves(pending), strict=True))
     with atomic_file(path) as file:
         np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
@@ -78,19 +101,20 @@ def load(path: Path) -> Saved:
     return Saved(path, header, arrays)
 
 
-def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> State:
-    """One run's state, under the budget and the target of `setup`."""
+def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple[State, Pending | None]:
+    """Where one run stands, under the budget and the target of `setup`."""
+    arrays = format1.migrated_arrays(saved.arrays, algorithm) if saved.header["format"] == 1 else saved.arrays
 
-    def leaf(path: Any, like: Any) -> jax.Array:
-        array = saved.arrays.get(_leaf_name(path))
+    def leaf(name: str, like: Any) -> np.ndarray:
+        array = arrays.get(name)
         if array is None or array.shape[1:] != like.shape:
-            raise ValueError(
-                f"the checkpoint {saved.path} does not fit this algorithm, at {_leaf_name(path)}"
-            )
-        return jnp.array(array[run], like.dtype)
+            raise ValueError(f"the checkpoint {saved.path} does not fit this algorithm, at {name}")
+        return np.array(array[run], like.dtype)
 
-    state = jax.tree.map_with_path(leaf, state_shapes(algorithm, setup))
-    ledger = state.ledger._replace(target=setup.sign * setup.target)
+    shapes = state_shapes(algorithm, setup)
+    likes, tree = jax.tree.flatten(shapes)
+    state = jax.tree.unflatten(tree, map(leaf, leaf_names(shapes, stages=stage_names(algorithm)), likes))
+    ledger = state.ledger._replace(target=np.asarray(setup.sign * setup.target))
     if setup.budget < ledger.budget:
         raise ValueError(
             f"the checkpoint {saved.path} has max_evals = {ledger.budget}, "
@@ -98,4 +122,9 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> State
         )
     if setup.budget > ledger.budget:
         ledger = with_budget(ledger, setup.budget, algorithm.members)
-    return state._replace(ledger=ledger)
+    pending = None
+    if f"pending.{run}.values" in arrays:
+        *found, values = (arrays[name] for name in _pending_names(run))
+        split = len(Position._fields)
+        pending = Pending(Position(*found[:split]), Proposal(*found[split:]), values)
+    return state._replace(ledger=ledger), pending

@@ -1,91 +1,133 @@
 """Descriptions of algorithms and problems, so that saved work is never continued with something else."""
 
-import dataclasses
-import hashlib
-import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcc._version import __version__
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.problem.problem import Opaque, Problem, for_search, value_at
+from jaxcc.problem.objective import Objective
+from jaxcc.problem.packing import Packing
+from jaxcc.problem.problem import Problem
+from jaxcc.storage.fingerprint import Fingerprint
+from jaxcc.storage.names import PARTS, settings_of, stage_names
 
+# An entry is a plain value, or a dict for a digest that holds only under some versions or has gaps.
 Identity = dict[str, Any]
-_ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+# Mending a Python objective and resuming is allowed, so a difference here gives only a warning.
+PYTHON_OBJECTIVE = "Python objective"
+_DIGESTS = ("bounds", "x0", "args", "problem data", "problem function")
 
 
-def digest(*values: Any) -> str:
-    summary = hashlib.sha256()
-    for leaf in jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Opaque)):
-        value = leaf.value if isinstance(leaf, Opaque) else leaf
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
-            summary.update(repr(value.shape).encode() + np.ascontiguousarray(value).tobytes())
-        elif isinstance(value, str | int | float | np.generic):
-            summary.update(str(value).encode() + b"\0")
-    return summary.hexdigest()[:16]
-
-
-def _settings(value: Any, path: str, depth: int = 0) -> Identity:
-    if isinstance(value, str | int | float | None):
-        return {path: str(value)}
-    if isinstance(value, tuple | list | np.ndarray | jax.Array):
-        few_numbers = len(leaves := jax.tree.leaves(value)) < 20 and all(isinstance(n, int) for n in leaves)
-        return {path: str(value) if few_numbers else digest(value)}
-    if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    else:
-        fields = {name: field for name, field in getattr(value, "__dict__", {}).items() if name[0] != "_"}
-    settings = {path: getattr(value, "__name__", type(value).__name__)}
-    for name, field in fields.items() if depth < 5 else ():
-        settings |= _settings(field, f"{path}.{name}", depth + 1)
-    return settings
-
-
-def algorithm_identity(algorithm: Algorithm) -> Identity:
-    identity: Identity = {"algorithm": algorithm.name, "members": algorithm.members}
-    for number, stage in enumerate(algorithm._stages):
-        identity |= _settings(stage, f"algorithm stage {number}")
-    return identity
-
-
-def space_identity(lower: np.ndarray, upper: np.ndarray) -> Identity:
-    return {"dim": len(lower), "dtype": lower.dtype.name, "bounds": digest(lower, upper)}
-
-
-def problem_identity(problem: Problem) -> Identity:
-    identity = space_identity(problem.lower, problem.upper) | {"problem": problem.name}
-    if problem.groups is not None:  # A benchmark: its name says it all, on any machine.
-        return identity
-    bare = for_search(problem)
-    traced = jax.make_jaxpr(value_at)(bare, jax.ShapeDtypeStruct((problem.dim,), problem.dtype))
-    # The traced program tells two functions apart, but only while the same versions print it.
-    versions = f"jax {jax.__version__}, jaxcc {__version__}, {jax.numpy.result_type(float).name}"
-    program = digest(_ADDRESS.sub("", str(traced)), traced.consts)
-    return identity | {
-        "problem data": digest(bare._objective, bare._args),
-        "problem function": {versions: program},
+def entry(value: Any, *, methods: bool = False) -> Any:
+    found = Fingerprint(value, methods=methods)
+    if not (found.libraries or found.unread):
+        return found.digest
+    return {
+        "digest": found.digest,
+        "versions": ", ".join(sorted(found.libraries)),
+        "unread": sorted(found.unread),
     }
 
 
+def _settings(value: Any, path: str) -> Identity:
+    if isinstance(value, str | int | float | None):
+        return {path: str(value)}
+    if isinstance(value, tuple) and 0 < len(value) < 20 and all(isinstance(number, int) for number in value):
+        return {path: str(value)}
+    if type(value) in PARTS:
+        settings = {path: PARTS[type(value)][0]}
+        for name, setting in settings_of(value).items():
+            settings |= _settings(setting, f"{path}.{name}")
+        return settings
+    # A user's part: its plain settings by name, for a clear message, and then all of it.
+    plain = getattr(value, "__dict__", {}).items()
+    named = {
+        f"{path}.{name}": str(setting) for name, setting in plain if isinstance(setting, str | int | float)
+    }
+    return named | {f"{path} (its data or code)": entry(value, methods=True)}
+
+
+def algorithm_identity(algorithm: Algorithm) -> Identity:
+    stages = stage_names(algorithm)
+    identity: Identity = {
+        "algorithm": algorithm.name,
+        "members": algorithm.members,
+        "stages": ", ".join(stages),
+    }
+    for name, stage in zip(stages, algorithm._stages, strict=True):
+        identity |= _settings(stage, f"algorithm {name}")
+    return identity
+
+
+def space_identity(lower: np.ndarray, upper: np.ndarray, packing: Packing | None) -> Identity:
+    form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
+    bounds = entry((np.asarray(lower), np.asarray(upper)))
+    return {"dim": len(lower), "dtype": lower.dtype.name, "bounds": bounds, "form": form}
+
+
+def problem_identity(problem: Problem, objective: Objective) -> Identity:
+    """For a compiled objective, whose trace holds all that it computes with."""
+    identity = space_identity(problem.lower, problem.upper, problem._packing) | {"problem": problem.name}
+    if problem.groups is not None:  # A benchmark: its name says it all, on any machine.
+        return identity
+    callbacks = any(program.callbacks for program in objective.programs)
+    function = {
+        "digest": entry(([program.digest for program in objective.programs], jax.tree.leaves(objective))),
+        "versions": f"jax {jax.__version__}, {jax.dtypes.canonicalize_dtype(float).name}",
+        "unread": ["the Python that it calls back"] if callbacks else [],
+    }
+    # Unlike the trace, the data can still be compared under another version of JAX.
+    data = objective.data[0] if objective.program else jax.tree.leaves(problem._objective)
+    floats_and_counts = [
+        leaf.astype(np.int64) if leaf.dtype.kind == "i" else leaf for leaf in map(_plain, data)
+    ]
+    return identity | {"problem data": entry(floats_and_counts), "problem function": function}
+
+
+def _plain(leaf: Any) -> np.ndarray:
+    return np.asarray(
+        jax.random.key_data(leaf) if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
+    )
+
+
+def python_identity(problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...]) -> Identity:
+    identity = space_identity(problem.lower, problem.upper, problem._packing) | {"problem": problem.name}
+    return identity | {"args": entry(args), PYTHON_OBJECTIVE: entry(fun)}
+
+
 def check_same(saved: Mapping[str, Any], wanted: Mapping[str, Any], what: str) -> None:
-    """Raise an error that names what differs."""
-
-    def differs(old: Any, new: Any) -> bool:
+    """Raise an error that names what differs. Warn of what could not be compared."""
+    different, doubts = [], []
+    for name in {**wanted, **saved}:
+        old, new = saved.get(name), wanted.get(name)
         if isinstance(old, dict) and isinstance(new, dict):
-            return any(old[versions] != new[versions] for versions in old.keys() & new.keys())
-        return old != new
-
-    names = [name for name in {**wanted, **saved} if differs(saved.get(name), wanted.get(name))]
-    if names:
+            if old["digest"] != new["digest"] and old["versions"] != new["versions"]:
+                doubts.append(f"the {name}, saved under {old['versions']}")
+                continue
+            doubts += [f"{gap} in the {name}" for gap in new["unread"]]
+            old, new = old["digest"], new["digest"]
+        if old != new:
+            different.append(name)
+    if refused := [name for name in different if name != PYTHON_OBJECTIVE]:
         shown = [
             f"other {name}"
-            if name in ("bounds", "x0", "args", "problem data", "problem function")
+            if name in _DIGESTS or name.endswith(")")
             else f"{name} {saved.get(name)}, not {wanted.get(name)}"
-            for name in names[:3]
+            for name in refused[:3]
         ]
         raise ValueError(f"{what} was made with {'; '.join(shown)}. It is left as it is: use another path")
+    if different:
+        message = f"the objective's code, or data that it holds, has changed since {what} was made"
+        warnings.warn(
+            f"{message}. The saved values are kept: if it now gives others, use another path", stacklevel=2
+        )
+    warn_not_compared(doubts, what)
+
+
+def warn_not_compared(doubts: list[str], what: str) -> None:
+    if doubts:
+        message = f"{what} is used, but jaxcc could not compare {'; '.join(doubts)}"
+        warnings.warn(f"{message}. If that has changed, use another path", stacklevel=3)

@@ -1,25 +1,31 @@
 """The study folder: a manifest, and one JSON file for each finished piece."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import platform
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from filelock import FileLock
 
 from jaxcc._version import __version__
+from jaxcc.cycle.ledger import MARKS
 from jaxcc.results.result import History, Result
 from jaxcc.storage.files import check_format, write_text
-from jaxcc.storage.identity import check_same, digest
+from jaxcc.storage.format1 import digest
+from jaxcc.storage.identity import Identity, check_same
+from jaxcc.studies.locks import waiting_for
 
-FORMAT = 1
+FORMAT = 2
+MOST_RUNS = 100_000  # Of a cell. Each is a file.
 MANIFEST = "study.json"
+_KINDS = ("problems", "algorithms")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,21 +95,15 @@ def cell_folder(path: Path, problem: str, algorithm: str) -> Path:
     return path / "results" / problem / _file_name(algorithm)
 
 
-def lock(path: Path, name: str) -> FileLock:
-    """A lock that every host sees, and that the system lifts if its holder dies."""
-    (path / "locks").mkdir(parents=True, exist_ok=True)
-    return FileLock(path / "locks" / f"{name}.lock")
-
-
 def _read_json(file: Path, fields: Sequence[str], remedy: str) -> dict[str, Any]:
     try:
         content = json.loads(file.read_bytes())
         version = content["format"]
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{file} is damaged; {remedy}") from error
+        raise _Damaged(f"{file} is damaged; {remedy}") from error
     check_format(version, FORMAT, str(file))
     if not all(field in content for field in fields):
-        raise ValueError(f"{file} is damaged; {remedy}")
+        raise _Damaged(f"{file} is damaged; {remedy}")
     return content
 
 
@@ -115,12 +115,17 @@ def read_manifest(path: Path) -> dict[str, Any]:
     )
 
 
-def register(path: Path, wanted: dict[str, Any]) -> None:
-    """Add a grid to the manifest, unless it clashes with what is there."""
+def register(
+    path: Path, wanted: dict[str, Any], check_format_1: Callable[[str, str, Identity, str], None]
+) -> None:
+    """Add a grid to the manifest, unless it clashes with what is there.
+
+    `check_format_1(kind, name, saved, what)` compares an entry that format 1 wrote.
+    """
     strangers = [entry for entry in path.glob("[!.]*") if entry.name != "locks"]
     if strangers and not (path / MANIFEST).exists():
         raise ValueError(f"{path} is not empty, and is not a study folder; name a new folder")
-    with lock(path, "manifest"):
+    with waiting_for(path, "manifest"):
         empty = {
             "format": FORMAT,
             "settings": wanted["settings"],
@@ -130,18 +135,71 @@ def register(path: Path, wanted: dict[str, Any]) -> None:
         }
         manifest = read_manifest(path) if (path / MANIFEST).exists() else empty
         check_same(manifest["settings"], wanted["settings"], f"the study in {path}")
-        for kind in ("problems", "algorithms"):
+        if manifest["format"] == 1:
+            manifest |= {"format": FORMAT, "format 1": {kind: list(manifest[kind]) for kind in _KINDS}}
+        for kind in _KINDS:
+            older = manifest.get("format 1", {}).get(kind, [])
             for name, identity in wanted[kind].items():
-                check_same(manifest[kind].setdefault(name, identity), identity, f"{name} in the study {path}")
+                what = f"{name} in the study {path}"
+                if name in older:
+                    check_format_1(kind, name, manifest[kind][name], what)
+                    older.remove(name)
+                    manifest[kind][name] = identity
+                elif name in manifest[kind]:
+                    check_same(manifest[kind][name], identity, what)
+                manifest[kind].setdefault(name, identity)
         for problem, planned in wanted["cells"].items():
             known = manifest["cells"].setdefault(problem, {})
             known |= {algorithm: max(runs, known.get(algorithm, 0)) for algorithm, runs in planned.items()}
         write_text(path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
 
 
+def _span(file: Path) -> range | None:
+    found = re.fullmatch(r"runs-(\d+)-(\d+)\.json", file.name)
+    return found and range(int(found[1]), int(found[2]) + 1)
+
+
+def _pieces(folder: Path) -> dict[Path, range]:
+    return {file: span for file in sorted(folder.glob("runs-*.json")) if (span := _span(file))}
+
+
 def finished_runs(folder: Path) -> set[int]:
-    spans = [re.fullmatch(r"runs-(\d+)-(\d+)\.json", file.name) for file in folder.glob("runs-*.json")]
-    return {run for span in spans if span for run in range(int(span[1]), int(span[2]) + 1)}
+    return {run for span in _pieces(folder).values() for run in span}
+
+
+class _Damaged(ValueError):
+    pass
+
+
+def _read_piece(file: Path, runs: range) -> dict[str, Any]:
+    remedy = "run the study again, which recomputes it"
+    piece = _read_json(file, ("environment", "runs"), remedy)
+    try:
+        if [record["run"] for record in piece["runs"]] != list(runs):
+            raise ValueError(f"it should hold runs {runs[0]} to {runs[-1]}")
+        for record in piece["runs"]:
+            float(record["fun"]), float(record["seconds"]), int(record["nfev"]), dict(piece["environment"])
+            if any(np.array(record[name], float).shape != (MARKS,) for name in ("evals", "best")):
+                raise ValueError(f"a history should have {MARKS} marks")
+            if not {"sizes", "size_evals"} <= record["diagnostics"].keys():
+                raise ValueError("it lacks diagnostics")
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        fault = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise _Damaged(f"{file} is damaged ({fault}); {remedy}") from None
+    return piece
+
+
+def set_damaged_aside(folder: Path) -> None:
+    """Rename a cell's unreadable pieces, so that their runs count as missing."""
+    for file, runs in _pieces(folder).items():
+        with contextlib.suppress(FileNotFoundError):  # Another process was first.
+            try:
+                _read_piece(file, runs)
+            except _Damaged:
+                aside = file.replace(file.with_suffix(".damaged"))
+                warnings.warn(
+                    f"{file} is damaged, and is computed again. It is kept as {aside.name}", stacklevel=2
+                )
 
 
 def json_numbers(values: Any) -> Any:
@@ -150,7 +208,7 @@ def json_numbers(values: Any) -> Any:
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
-def environment(device: Any, batching: str) -> dict[str, str]:
+def environment(device: Any, batching: str, engine: str) -> dict[str, str]:
     return {
         "jaxcc": __version__,
         "jax": jax.__version__,
@@ -158,6 +216,7 @@ def environment(device: Any, batching: str) -> dict[str, str]:
         "python": platform.python_version(),
         "device": f"{device.device_kind} ({platform.machine()})",
         "batching": batching,
+        "engine": engine,
     }
 
 
@@ -211,8 +270,8 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     for problem, planned in manifest["cells"].items():
         for algorithm, runs in planned.items():
             records: dict[int, dict[str, Any]] = {}
-            for file in sorted(cell_folder(path, problem, algorithm).glob("runs-*.json")):
-                piece = _read_json(file, ("environment", "runs"), "delete it, and run the study again")
+            for file, span in _pieces(cell_folder(path, problem, algorithm)).items():
+                piece = _read_piece(file, span)
                 records = {record["run"]: record for record in piece["runs"]} | records
                 if piece["environment"] not in environments:
                     environments.append(piece["environment"])

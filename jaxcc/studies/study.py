@@ -11,23 +11,22 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
 import jax
-import jax.numpy as jnp
-import numpy as np
-from tqdm import tqdm
 
-from jaxcc.cycle.algorithm import Algorithm, Setup, check_setup, start
-from jaxcc.cycle.state import State
+from jaxcc.cycle.algorithm import Algorithm, Setup, check_setup, needs_gradients
 from jaxcc.drivers.run import as_key
-from jaxcc.engines.fleets import compiled_fleet
+from jaxcc.drivers.task import Task, python_mode, task_of
+from jaxcc.engines.choice import choose_engine
 from jaxcc.engines.resources import check_memory, choose_batching, choose_devices, cores
+from jaxcc.engines.runs import fresh_starts
+from jaxcc.engines.signals import handling_signals
 from jaxcc.engines.supervise import progress_bar, supervise
-from jaxcc.problem.checks import whole_number
-from jaxcc.problem.problem import Problem, for_search
+from jaxcc.problem.checks import is_x64, whole_number
+from jaxcc.problem.problem import Problem
 from jaxcc.recipes import as_algorithm
-from jaxcc.storage.identity import algorithm_identity, digest, problem_identity
-from jaxcc.studies import folder
+from jaxcc.storage import format1
+from jaxcc.storage.identity import Identity, algorithm_identity
+from jaxcc.studies import folder, locks
 from jaxcc.studies.folder import Study, load_study
 
 _LOG_SECONDS = 60
@@ -35,7 +34,8 @@ _LOG_SECONDS = 60
 
 class _Piece(NamedTuple):
     algorithm: Algorithm
-    problem: Problem
+    task: Task
+    engine: str
     setup: Setup
     folder: Path
     runs: range
@@ -43,6 +43,10 @@ class _Piece(NamedTuple):
     @property
     def work(self) -> int:
         return int(self.setup.budget) * len(self.runs)
+
+    @property
+    def lock_name(self) -> str:
+        return format1.digest(self.folder.parent.name, self.folder.name, self.runs[0])
 
 
 def study(
@@ -56,11 +60,16 @@ def study(
     seed: int = 0,
     progress: bool = False,
     batching: str = "auto",
+    jit: bool = True,
+    vectorized: bool = False,
+    workers: Any = 1,
+    engine: str = "auto",
 ) -> Study:
     """Run every algorithm on every problem, saving each finished piece in a folder.
 
     Call it again to carry on, or to add runs, algorithms or problems: only what is missing is computed.
-    Several processes or hosts may work on one folder at once. Run r is run r of `minimize` with this seed.
+    Several processes or hosts may work on one folder at once. Each cell holds the same runs that
+    `minimize` makes with this `seed` and `runs`.
 
     Args:
         algorithms: Names or `Algorithm`s, or a mapping from the labels that you want to either.
@@ -72,6 +81,10 @@ def study(
         seed: A whole number.
         progress: Show progress and the time left on standard error.
         batching: As in `minimize`.
+        jit: As in `minimize`.
+        vectorized: As in `minimize`.
+        workers: As in `minimize`.
+        engine: As in `minimize`.
 
     Example:
         >>> problems = [jaxcc.suites.cec2008(1, dim=10)]
@@ -80,29 +93,45 @@ def study(
         [1000, 1000]
     """
     path, labelled, keyed = Path(out), _labelled(algorithms), _keyed(problems)
-    runs, seed = whole_number("runs", runs), whole_number("seed", seed, 0, 2**64 - 1)
-    batching = choose_batching(batching, jax.local_devices())
-    together = batching == "vmap"
+    runs, seed = whole_number("runs", runs, 1, folder.MOST_RUNS), whole_number("seed", seed, 0, 2**64 - 1)
+    python, batching = python_mode(jit, vectorized, workers), choose_batching(batching, jax.local_devices())
+    together = batching == "vmap" and jit
     devices = choose_devices(jax.local_devices(), runs if together else 1)
-    at_once = runs if together else min(cores(), runs * len(labelled) * len(keyed))
+    # A Python objective may not be safe to call from two threads.
+    threads = min(cores(), runs * len(labelled) * len(keyed)) if jit and not together else 1
+    gradient = any(map(needs_gradients, labelled.values()))
+    tasks = {key: task_of(problem, gradient, python) for key, problem in keyed.items()}
     cells, identities = [], {}
-    for (key, problem), (label, algorithm) in itertools.product(keyed.items(), labelled.items()):
+    for (key, task), (label, algorithm) in itertools.product(tasks.items(), labelled.items()):
+        problem, at_once = task.problem, runs if together else threads
         budget = problem.protocol.max_evals if max_evals is None else max_evals
         setup = check_setup(algorithm, problem.lower, problem.upper, budget, count, None, False, None)
         check_memory(algorithm, setup, at_once, at_once, devices)
-        cells.append(_Piece(algorithm, problem, setup, folder.cell_folder(path, key, label), range(runs)))
+        chosen = choose_engine(engine, algorithm, task.objective, runs * int(setup.budget), devices, batching)
+        cells.append(
+            _Piece(algorithm, task, chosen, setup, folder.cell_folder(path, key, label), range(runs))
+        )
         if key not in identities:
             protocol = {"max_evals": int(setup.budget), "checkpoints": list(problem.protocol.checkpoints)}
-            identities[key] = problem_identity(problem) | protocol
-    grid = {
-        "settings": {"seed": seed, "count": count, "dtype": cells[0].problem.dtype.name},
+            identities[key] = task.identity() | protocol
+    grid: dict[str, Any] = {
+        "settings": {"seed": seed, "count": count, "dtype": cells[0].task.problem.dtype.name},
         "problems": identities,
         "algorithms": {label: algorithm_identity(algorithm) for label, algorithm in labelled.items()},
         "cells": {key: dict.fromkeys(labelled, runs) for key in keyed},
     }
-    folder.register(path, grid)
+
+    def check_format_1(kind: str, name: str, saved: Identity, what: str) -> None:
+        if kind == "problems":
+            tasks[name].check_format_1(saved, identities[name], {}, what)
+        else:
+            format1.check_same(saved, format1.algorithm_identity(labelled[name]), grid[kind][name], what)
+
+    folder.register(path, grid, check_format_1)
+    for cell in cells:
+        folder.set_damaged_aside(cell.folder)
     pieces = [piece for cell in cells for piece in _missing(cell, together)]
-    _Crew(path, as_key(seed), devices, batching).compute(pieces, 1 if together else at_once, progress)
+    _Crew(path, as_key(seed), devices, batching).compute(pieces, threads, progress)
     return load_study(path)
 
 
@@ -155,16 +184,19 @@ class _Crew:
 
     def __init__(self, path: Path, key: jax.Array, devices: list[Any], batching: str) -> None:
         self._path, self._key, self._devices, self._batching = path, key, devices, batching
-        self._x64 = jnp.result_type(float) == np.float64
+        self._x64 = is_x64()
         self._abandoned = threading.Event()
 
     def compute(self, pieces: list[_Piece], threads: int, progress: bool) -> None:
-        total, done = sum(piece.work for piece in pieces), 0
+        from tqdm import tqdm
+
+        total, done, announced = sum(piece.work for piece in pieces), 0, set()
         began = logged = time.monotonic()
         with contextlib.ExitStack() as stack:
             bar = stack.enter_context(
                 progress_bar(progress, total, desc="study", unit="eval", unit_scale=True, smoothing=0)
             )
+            stack.enter_context(handling_signals())
             pool = stack.enter_context(ThreadPoolExecutor(threads))
             stack.callback(self._abandoned.set)
             while pieces:
@@ -179,31 +211,29 @@ class _Crew:
                     if progress and bar.disable and (now - logged > _LOG_SECONDS or done == total):
                         logged, left = now, tqdm.format_interval((now - began) * (total - done) / done)
                         print(f"study: {done / total:.0%} done, {left} left", file=sys.stderr, flush=True)
-                if pieces:
-                    time.sleep(1)  # Others hold them. They will finish them, or die and let go.
+                if pieces:  # Others hold them. They will finish them, or die and let go.
+                    if pieces[0].lock_name not in announced:
+                        announced.add(pieces[0].lock_name)
+                        locks.announce_wait(self._path, pieces[0].lock_name)
+                    time.sleep(1)
 
     def _try(self, piece: _Piece) -> bool:
         """Whether the piece is now saved."""
         if self._abandoned.is_set():
             return False
-        name = digest(piece.folder.parent.name, piece.folder.name, piece.runs[0])
-        try:
-            claim = folder.lock(self._path, name).acquire(blocking=False)
-        except filelock.Timeout:
-            return False
-        with claim, jax.enable_x64(self._x64):
-            return set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece)
+        with locks.claim(self._path, piece.lock_name) as is_ours, jax.enable_x64(self._x64):
+            return is_ours and (set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece))
 
     def _run(self, piece: _Piece) -> bool:
-        def state_of(row: int) -> State:
-            return start(piece.algorithm, jax.random.fold_in(self._key, piece.runs[row]), piece.setup)
-
         began, devices = time.monotonic(), self._devices[: len(piece.runs)]
-        problem = for_search(piece.problem)
-        fleet = compiled_fleet(piece.algorithm, state_of, len(piece.runs), problem, devices, self._batching)
-        results = supervise(fleet, abandoned=self._abandoned.is_set)
+        starts = fresh_starts(piece.algorithm, self._key, piece.setup, piece.runs[0])
+        with contextlib.ExitStack() as stack:
+            runs = piece.task.runs(
+                stack, piece.engine, piece.algorithm, starts, len(piece.runs), devices, self._batching
+            )
+            results = supervise(runs, abandoned=self._abandoned.is_set)
         if self._abandoned.is_set():
             return False
-        where = folder.environment(devices[0], self._batching)
+        where = folder.environment(devices[0], self._batching, piece.engine)
         folder.write_piece(piece.folder, piece.runs, results, time.monotonic() - began, where)
         return True

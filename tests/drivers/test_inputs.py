@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import NAMES, bowl, output_of, sphere, start_python
+from support import NAMES, bowl, compilations, output_of, sphere, start_python
 
 import jaxcc
 
@@ -127,18 +127,21 @@ def test_parameters_come_back_in_their_form(jit):
     np.testing.assert_allclose(found["more"][0], [[-1, -2]] * 2, atol=0.01)
 
 
-def test_new_data_does_not_trace_again():
-    traces, counts = [], []
+@pytest.mark.parametrize("engine", ["stepwise", "fused"])
+def test_new_data_compiles_nothing_and_a_call_traces_twice(engine):
+    traces = []
 
     def counted(x, centre, power, label):
         traces.append(label)
         return sum(bowl(x, centre) for _ in range(power))
 
     for centre in ([1.0, 2.0], [-3.0, 0.5]):
-        result = jaxcc.minimize(counted, args=(np.array(centre), 2, "text"), algorithm="decc", **BOX)
+        with compilations() as compiled:
+            result = jaxcc.minimize(
+                counted, args=(np.array(centre), 2, "text"), algorithm="decc", engine=engine, **BOX
+            )
         np.testing.assert_allclose(result.x, centre, atol=1e-3)
-        counts.append(len(traces))
-    assert 0 < counts[0] == counts[1] <= 4  # The first members, parents, trials and whole members.
+    assert (compiled, len(traces)) == ([], 4)
     assert f"nfev: {result.nfev:,}" in repr(result)
 
 

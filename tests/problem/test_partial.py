@@ -4,29 +4,34 @@ import numpy as np
 import pytest
 
 import jaxcc
-from jaxcc.problem.partial import build_cache, focus_on
-from jaxcc.problem.problem import evaluate
+from jaxcc.problem.objective import objective_of
+from jaxcc.problem.partial import build_cache, restrict
 from jaxcc.suites import cec2008, cec2010, cec2013
 
 WIDTH = 12
 
 
 @jax.jit
-def visit(problem, cache, context, variables, points):
-    focus = focus_on(problem, cache, context, variables)
+def visit(objective, cache, context, variables, points):
+    focus = restrict(objective, cache, context, variables)
     whole = jnp.tile(context[:, None], points.shape[1]).at[variables].set(points, mode="drop")
-    return focus.evaluate(points), evaluate(problem, whole), focus.close(points[:, 0]), whole[:, 0]
+    return (
+        focus.evaluate(points),
+        objective.of_columns(whole),
+        focus.close(points[:, 0]),
+        whole[:, 0],
+    )
 
 
 def descend(problem, centre, moving, scales):
     """Bring some variables ever closer to `centre`, through one cache. Returns the values on the way."""
     rng, context, seen = np.random.default_rng(0), np.array(centre), []
-    cache = jax.jit(build_cache)(problem, context)
+    cache = jax.jit(build_cache)(objective_of(problem), context)
     for scale in scales:
         for group in np.array_split(rng.permutation(moving), -(-len(moving) // WIDTH)):
             variables = np.pad(group, (0, WIDTH - len(group)), constant_values=problem.dim).astype(np.int32)
             points = np.take(centre, variables, mode="clip")[:, None] + scale * rng.uniform(-1, 1, (WIDTH, 3))
-            partial, whole, cache, context = visit(problem, cache, context, variables, points)
+            partial, whole, cache, context = visit(objective_of(problem), cache, context, variables, points)
             # Griewank's 1 - product cannot be finer than rounding near 1, by either route.
             np.testing.assert_allclose(
                 partial, whole, rtol=1e-11, atol=2e-15 * (problem.name == "cec2008:f5")

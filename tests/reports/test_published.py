@@ -8,6 +8,7 @@ from jaxcc.reports.published import published_means
 from jaxcc.reports.statistics import agrees
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "function"), [("decc-ml", 4), ("decc", 4), ("decc-nw", 4), ("decc-g", 4), ("mlcc", 2)]
 )

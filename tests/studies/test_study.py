@@ -1,8 +1,10 @@
 import csv
+import errno
 import json
 import shutil
 import time
 
+import filelock
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,7 +12,10 @@ from scipy import stats
 from support import DATA, bowl, output_of, start_python
 
 import jaxcc
+from jaxcc.reports import tables
 from jaxcc.reports.statistics import holm, order_statistics
+from jaxcc.results.summary import quantiles
+from jaxcc.studies import locks
 
 pytestmark = pytest.mark.xdist_group("study")
 PROBLEM = jaxcc.suites.cec2008(1, 10)
@@ -99,7 +104,7 @@ def test_the_format_1_folder_opens_reports_and_grows(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [("{", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 2}', "newer")]
+    ("content", "message"), [("{", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 3}', "newer")]
 )
 @pytest.mark.parametrize("file", ["study.json", "results/cec2008.f1-d10/decc/runs-0001-0001.json"])
 def test_an_unreadable_file_is_named(tmp_path, file, content, message):
@@ -155,3 +160,65 @@ def test_zeros_and_negative_values_are_drawn(best, scale):
     ax = draw_convergence(new_axes(), {"a": History(np.arange(len(best)), np.array(best, float))})
     assert ax.get_yscale() == scale
     assert np.isinf(best[-1]) or ax.get_ylim()[0] < best[-1] < ax.get_ylim()[1]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda runs: runs[0].pop("fun"), lambda runs: runs[0]["best"].pop(), lambda runs: runs.clear()]
+)
+def test_a_damaged_piece_is_named_and_recomputed(tmp_path, damage):
+    options = {"runs": 2, "max_evals": 1000, "out": tmp_path}
+    expected = jaxcc.study(["decc"], [PROBLEM], **options).cells[0].fun
+    file = min(files_of(tmp_path))
+    piece = json.loads(file.read_text())
+    damage(piece["runs"])
+    file.write_text(json.dumps(piece))
+    with pytest.raises(ValueError, match=f"{file.name} is damaged"):
+        jaxcc.report(tmp_path)
+    with pytest.warns(UserWarning, match=f"{file.name} is damaged"):
+        np.testing.assert_array_equal(jaxcc.study(["decc"], [PROBLEM], **options).cells[0].fun, expected)
+
+
+def test_a_file_system_with_no_locks_and_a_stale_lock_file(tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    (tmp_path / "locks").mkdir()
+    (tmp_path / "locks" / "manifest.lock").write_text("1\nanother-host\n")
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    with pytest.warns(UserWarning, match="has no locks"):
+        assert len(jaxcc.study(["decc"], [PROBLEM], runs=2, max_evals=1000, out=tmp_path).cells[0].fun) == 2
+
+
+def test_a_wait_names_its_lock(tmp_path, monkeypatch, capsys):
+    (tmp_path / "locks").mkdir()
+    held, announce = filelock.FileLock(tmp_path / "locks" / "manifest.lock"), locks.announce_wait
+    held.acquire()
+    monkeypatch.setattr(locks, "announce_wait", lambda *lock: (announce(*lock), held.release()))
+    jaxcc.study(["decc"], [PROBLEM], runs=1, max_evals=1000, out=tmp_path)
+    assert f"holds {held.lock_file}" in capsys.readouterr().err
+
+
+def test_too_few_runs_are_said_to_be_too_few(tmp_path):
+    algorithms = {"good": jaxcc.decc(), "poor": jaxcc.decc(members=1000)}
+    problems = [jaxcc.Problem(bowl, -5, 5, 4, args=centre / 9, name=f"p{centre}") for centre in range(7)]
+    for runs, is_weak in ((5, True), (6, False)):
+        jaxcc.study(algorithms, problems, runs=runs, max_evals=3000, out=tmp_path)
+        grid = tables.grids(jaxcc.load_study(tmp_path))["own problems"]
+        table = tables.tests_table("", grid, "good")
+        assert ("cannot reach significance" in table.note and "at least 6 runs" in table.note) == is_weak
+        assert table.rows[-1][1] == ("0/7/0" if is_weak else "7/0/0")
+    median = tables.checkpoints_table("", grid, "good").rows[2][4]
+    assert median == f"{np.median(grid['p0', 4]['good'].fun):.4e}"
+
+
+@pytest.mark.parametrize("runs", [1, 2, 5, 6])
+def test_medians_are_medians(runs):
+    from jaxcc.results.plots import draw_convergence, new_axes
+    from jaxcc.results.result import History
+
+    values = np.random.default_rng(runs).random((runs, 3))
+    np.testing.assert_allclose(quantiles(values, [0.25, 0.5]), np.quantile(values, [0.25, 0.5], axis=0))
+    assert np.median(values[:, 0]) in order_statistics(values[:, 0]).values()
+    line = draw_convergence(new_axes(), {"a": History(np.arange(3), values)}).get_lines()[0]
+    np.testing.assert_allclose(line.get_ydata(), np.median(values, axis=0))
+    assert quantiles([1, 2, np.inf], [0.5, 0.75, 1]).tolist() == [2, np.inf, np.inf]

@@ -6,14 +6,14 @@ from one variable, and its partners are found by halving the others while that t
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.parts.groupings.simple import cut_around
 from jaxcc.parts.protocol import Grouping, Groups, Survey
-from jaxcc.parts.stage import Clock, Move, Plan, Search, int32, select
+from jaxcc.parts.stage import Batch, Batches, Clock, Search, int32, select
 from jaxcc.problem.checks import whole_number
 
 _CORNER, _GROUP, _TEST, _FINISHED = range(4)  # What is evaluated next.
@@ -95,12 +95,12 @@ class FindLinks:
         skipped = self.optional & (clock.budget // len(search.x) < _OPTIONAL_LEAST_BUDGET)
         return search, memory._replace(phase=jnp.where(skipped, _FINISHED, memory.phase))
 
-    def plan(self, dim: int, members: int) -> Plan:
-        one = Move(1, lambda _, memory: memory.phase < _TEST, _ask_one, _tell_one)
-        test = Move(2, lambda _, memory: memory.phase == _TEST, _ask_test, self._tell_test, repeats=True)
-        return Plan(whole=(one, test))
+    def batches(self, dim: int, members: int) -> Batches:
+        one = Batch(1, lambda _, memory: memory.phase < _TEST, _ask_one, _tell_one)
+        test = Batch(2, lambda _, memory: memory.phase == _TEST, _ask_test, self._tell_test, repeats=True)
+        return Batches(whole=(one, test))
 
-    def report(self, memory: LinksMemory, dim: int) -> dict[str, Array]:
+    def report(self, memory: LinksMemory, dim: int) -> dict[str, Any]:
         return {}
 
     def _tell_test(
@@ -136,9 +136,13 @@ class FindLinks:
 
 
 @dataclasses.dataclass(frozen=True)
-class LearnedGrouping:
-    stage: FindLinks
+class LearnedGrouping(Grouping):
+    tests: FindLinks
     largest: int | None
+
+    @property
+    def stage(self) -> FindLinks:
+        return self.tests
 
     def _kept(self, dim: int) -> int:
         return dim if self.largest is None else min(self.largest, dim - 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,9 @@ def shuffled(key: Array, dim: int) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class RandomGrouping:
+class RandomGrouping(Grouping):
+    cuts_evenly: ClassVar[bool] = True
+
     def init(self, population: Array) -> None:
         return None
 
@@ -34,7 +37,9 @@ def random_grouping() -> Grouping:
 
 
 @dataclasses.dataclass(frozen=True)
-class DeltaGrouping:
+class DeltaGrouping(Grouping):
+    cuts_evenly: ClassVar[bool] = True
+
     def init(self, population: Array) -> Array:
         return population
 
@@ -65,7 +70,7 @@ def cut_around(key: Array, labels: Array, size: Array, keep_up_to: int) -> Group
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedGroups:
+class FixedGroups(Grouping):
     groups: tuple[tuple[int, ...], ...]
 
     def _labels(self, dim: int) -> np.ndarray:

@@ -1,4 +1,14 @@
-"""SaNSDE: self-adaptive differential evolution with neighbourhood search (Yang, Tang and Yao, CEC 2008)."""
+"""SaNSDE: self-adaptive differential evolution with neighbourhood search (Yang, Tang and Yao, CEC 2008).
+
+For each parent x, with `best` the best parent and a, b, c, d distinct members:
+
+    F      = |Normal(0.5, 0.3)|                      with probability fp, else |Cauchy(0, 1)|
+    mutant = x + F (best - x) + F (a - b + c - d)    with probability p,  else c + F (a - b)
+    trial  = the mutant in each variable with probability CR ~ Normal(CRm, 0.1), else x
+
+The trial replaces x if it is no worse. Every 24 generations, p and fp become r1 / (r1 + r2), where r is an
+option's success rate, and CRm becomes the mean of the successful CR, weighted by gain.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -58,7 +68,7 @@ def _unlearned(members: int, dtype: jnp.dtype) -> Learning:
 
 
 @dataclasses.dataclass(frozen=True)
-class Sansde:
+class Sansde(Optimizer):
     differences: int
     carry: bool
 

@@ -1,4 +1,14 @@
-"""SHADE: success-history based adaptive differential evolution (Tanabe and Fukunaga, CEC 2013)."""
+"""SHADE: success-history based adaptive differential evolution (Tanabe and Fukunaga, CEC 2013).
+
+For each parent x, with (MF, MCR) a random entry of the history:
+
+    F, CR  = Cauchy(MF, 0.1) in (0, 1], Normal(MCR, 0.1) in [0, 1]
+    mutant = x + F (pbest - x) + F (a - b)     pbest among the best fifth; b a member or an archived parent
+    trial  = the mutant in each variable with probability CR, else x
+
+The trial replaces x if it is no worse. With w the gains, the oldest entry of the history then becomes
+MF = sum(w F^2) / sum(w F) and MCR = sum(w CR) / sum(w).
+"""
 
 import dataclasses
 import math
@@ -40,7 +50,7 @@ def _positive_cauchy(unit: Array, centre: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Shade:
+class Shade(Optimizer):
     def init(self, population: Array) -> ShadeMemory:
         each = jnp.zeros(population.shape[1], jnp.float32)
         return ShadeMemory(jnp.full((_HISTORY, 2), 0.5, jnp.float32), int32(0), each, each, int32(0))

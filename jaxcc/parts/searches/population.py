@@ -1,14 +1,39 @@
-"""Stages that act on the whole population: trying its mean, and drawing it anew."""
+"""Stages that act on the whole population: scoring it, trying its mean, and drawing it anew."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.optimizers.evolution import uniform_in
-from jaxcc.parts.stage import Clock, Move, Plan, Search, int32, select
+from jaxcc.parts.stage import Batch, Batches, Clock, Search, int32, select
+
+
+@dataclasses.dataclass(frozen=True)
+class ScoreMembers:
+    """Evaluate the whole members: in every cycle, or only when they are new."""
+
+    every_cycle: bool
+
+    def init(self, search: Search) -> None:
+        return None
+
+    def begin(self, search: Search, memory: None, key: Array, clock: Clock) -> tuple[Search, None]:
+        return search._replace(unscored=search.unscored | self.every_cycle), memory
+
+    def batches(self, dim: int, members: int) -> Batches:
+        def ask(search: Search, memory: None, key: Array) -> tuple[None, Array]:
+            return memory, search.population
+
+        def tell(search: Search, memory: None, points: Array, values: Array) -> tuple[Search, None]:
+            return search._replace(row_values=values, unscored=jnp.array(False)), memory
+
+        return Batches(whole=(Batch(members, lambda search, _: search.unscored, ask, tell, kind="review"),))
+
+    def report(self, memory: None, dim: int) -> dict[str, Any]:
+        return {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,14 +46,16 @@ class Centroid:
     def begin(self, search: Search, due: Array, key: Array, clock: Clock) -> tuple[Search, Array]:
         return search, jnp.array(True)
 
-    def plan(self, dim: int, members: int) -> Plan:
+    def batches(self, dim: int, members: int) -> Batches:
         def ask(search: Search, due: Array, key: Array) -> tuple[Array, Array]:
             x = search.x[:, None]
             return due, x + ((search.population - x) / members).sum(axis=1, keepdims=True)
 
-        return Plan(whole=(Move(1, lambda _, due: due, ask, lambda search, *_: (search, jnp.array(False))),))
+        return Batches(
+            whole=(Batch(1, lambda _, due: due, ask, lambda search, *_: (search, jnp.array(False))),)
+        )
 
-    def report(self, due: Array, dim: int) -> dict[str, Array]:
+    def report(self, due: Array, dim: int) -> dict[str, Any]:
         return {}
 
 
@@ -69,8 +96,8 @@ class Restart:
 
         return jax.lax.cond(stall.cycles >= self.patience, afresh, lambda *same: same, search, stall)
 
-    def plan(self, dim: int, members: int) -> Plan:
-        return Plan()
+    def batches(self, dim: int, members: int) -> Batches:
+        return Batches()
 
-    def report(self, stall: Stall, dim: int) -> dict[str, Array]:
+    def report(self, stall: Stall, dim: int) -> dict[str, Any]:
         return {"restarts": stall.restarts}

@@ -1,11 +1,15 @@
 """Local search by L-BFGS on finite differences, with a share of the budget that follows its gain.
 
+    g_i       = (f(x + h_i e_i) - f(x)) / h_i
+    direction = -H g,    H from the last 30 pairs (s, y) = (change of x, change of g) by the two-loop
+    recursion x         = the best of x + 2^k direction, for 16 values of k tried in one batch
+
 Steps are measured in widths of the box, so the units of the variables do not matter.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +17,7 @@ from jax import Array, lax
 
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Clock, Move, Narrow, Plan, Search, Stage, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, Stage, counter, int32, select
 from jaxcc.problem.numerics import take
 
 _PAIRS = 30
@@ -227,20 +231,22 @@ class QuasiNewton:
             evaluated=counter(),
         )
 
-    def plan(self, dim: int, members: int) -> Plan:
+    def batches(self, dim: int, members: int) -> Batches:
         chunks, width = _probe_layout(dim, members)
         size = min(members, len(_STEP_EXPONENTS))
 
         def probes_due(search: Search, memory: QuasiNewtonMemory) -> Array:
             return (memory.iterations_left > 0) & (memory.chunk < chunks)
 
-        probes = Move(width, probes_due, _ask_probes, _tell_probes)
-        steps = Move(
+        probes = Batch(width, probes_due, _ask_probes, _tell_probes)
+        steps = Batch(
             size, lambda _, memory: memory.chunk == chunks, functools.partial(_ask_steps, size), _tell_steps
         )
-        return Plan((steps,), Narrow((probes,), (width,), lambda *_: int32(width), _probed_variables))
+        return Batches(
+            (steps,), GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
+        )
 
-    def report(self, memory: QuasiNewtonMemory, dim: int) -> dict[str, Array]:
+    def report(self, memory: QuasiNewtonMemory, dim: int) -> dict[str, Any]:
         return {}
 
 

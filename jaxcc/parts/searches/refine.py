@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.stage import Clock, Descent, Plan, Search, Step, int32, select
+from jaxcc.parts.stage import Batches, Clock, Descent, Search, Step, int32, select
 
 _STEPS = 200  # In one cycle.
 _PATIENCE = 20  # Steps without a gain.
@@ -45,10 +45,10 @@ class Refine:
         steps = jnp.where(jnp.isfinite(search.value), int32(_STEPS), 0)
         return search, RefineMemory(search.x, self._fresh(search.x), steps, int32(_PATIENCE))
 
-    def plan(self, dim: int, members: int) -> Plan:
-        return Plan(descent=Descent(1 + _LINE_SEARCH_ROOM, self._step))
+    def batches(self, dim: int, members: int) -> Batches:
+        return Batches(descent=Descent(1 + _LINE_SEARCH_ROOM, self._step))
 
-    def report(self, memory: RefineMemory, dim: int) -> dict[str, Array]:
+    def report(self, memory: RefineMemory, dim: int) -> dict[str, Any]:
         return {}
 
     def _step(self, search: Search, memory: RefineMemory, objective: Callable[[Array], Array]) -> Step:

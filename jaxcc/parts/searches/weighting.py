@@ -1,7 +1,12 @@
-"""Adaptive weighting (Yang, Tang and Yao, 2008): scale whole groups of a vector, and search the scales."""
+"""Adaptive weighting (Yang, Tang and Yao, 2008): scale whole groups of a vector, and search the scales.
+
+A candidate is x with group j multiplied by w_j. The weights evolve by DE/rand/1/bin:
+
+    mutant = c + 0.5 (a - b),    crossed with its parent at the rate 0.9
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +15,7 @@ from jax import Array
 from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations, uniform_in
 from jaxcc.parts.protocol import group_numbers
-from jaxcc.parts.stage import Clock, Move, Plan, Search, Stage, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, Clock, Search, Stage, counter, int32, select
 
 TARGETS = 3  # The context vector, the worst member and a random member.
 _SCALE, _CROSSOVER_RATE = 0.5, 0.9
@@ -136,7 +141,7 @@ class AdaptiveWeighting:
             group_of=memory.group_of.at[search.groups.order].set(group_numbers(search.groups)),
         )
 
-    def plan(self, dim: int, members: int) -> Plan:
+    def batches(self, dim: int, members: int) -> Batches:
         def first_due(search: Search, memory: WeightingMemory) -> Array:
             return (memory.target < TARGETS) & (memory.generation < 0)
 
@@ -151,10 +156,10 @@ class AdaptiveWeighting:
                 told[1].generation >= search.generations, _conclude, lambda *same: same, *told
             )
 
-        first = Move(members, first_due, _ask_first, _tell_first, kind="setup")
-        return Plan(whole=(first, Move(members, trials_due, _ask_trials, tell, repeats=True)))
+        first = Batch(members, first_due, _ask_first, _tell_first, kind="setup")
+        return Batches(whole=(first, Batch(members, trials_due, _ask_trials, tell, repeats=True)))
 
-    def report(self, memory: WeightingMemory, dim: int) -> dict[str, Array]:
+    def report(self, memory: WeightingMemory, dim: int) -> dict[str, Any]:
         return {"weighting_attempts": memory.attempts, "weighting_successes": memory.successes}
 
 

@@ -1,0 +1,116 @@
+"""The fused loop: the stages and an objective that JAX can trace, in one pure function."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcc.cycle.exchange import StageState, accept, group_rows, propose, with_group_rows
+from jaxcc.cycle.ledger import admit, has_room, ranked, record
+from jaxcc.cycle.lockstep import if_any, most
+from jaxcc.cycle.state import (
+    State,
+    any_due,
+    batches_of,
+    leave_if_finished,
+    stage_state,
+    width_index,
+    with_stage_state,
+)
+from jaxcc.parts.stage import Batch, Descent, GroupBatches, Stage
+from jaxcc.problem.objective import Objective
+from jaxcc.problem.partial import Cache, build_cache, restrict
+
+_MOST_VISITS = 4096  # In one scan, so that an engine gets a turn within a very long cycle.
+
+
+def advance(
+    stages: tuple[Stage, ...], state: State, objective: Objective, going: Callable[[State], Array]
+) -> State:
+    """Run while `going`. It is tested between scans, so where it stops never changes the path."""
+
+    def is_running(state: State) -> Array:
+        return going(state) & ~state.done
+
+    def pass_over_stages(state: State) -> State:
+        # Under vmap, runs drift apart: in one pass, each does whatever it has reached.
+        enabled = is_running(state)
+        for number, batches in enumerate(batches_of(stages, state)):
+            own, here = stage_state(state, number), enabled & (state.stage == number)
+            if batches.grouped:
+                own = _visit_groups(batches.grouped, objective, here, own)
+            for batch in batches.whole:
+                exchange = functools.partial(_exchange, batch, objective.of_columns, here)
+                own = if_any(_wanted(batch, here, own), exchange, own)
+            if batches.descent:
+                own = _descend(batches.descent, objective, here, own)
+            state = leave_if_finished(stages, number, with_stage_state(state, number, own), enabled)
+        return state
+
+    return lax.while_loop(lambda state: most(is_running(state)), pass_over_stages, state)
+
+
+def _wanted(batch: Batch, here: Array, state: StageState) -> Array:
+    return here & batch.due(state.search, state.memory) & ~state.ledger.done
+
+
+def _exchange(batch: Batch, evaluate: Callable[[Array], Array], here: Array, state: StageState) -> StageState:
+    """One batch, or a string of them if it repeats."""
+
+    def once(state: StageState) -> StageState:
+        ledger, live = admit(state.ledger, batch, _wanted(batch, here, state))
+        state = state._replace(ledger=ledger)
+        asked, points = propose(batch, state)
+        # A single run really skips the objective here, so it never sees a point that is not counted.
+        returned = lax.cond(live, evaluate, lambda points: jnp.zeros_like(points[0]), points)
+        return accept(batch, state, asked, points, returned, live)
+
+    if not batch.repeats:
+        return once(state)
+    entered = _wanted(batch, here, state)
+
+    def all_go_on(state: StageState) -> Array:
+        # Stop when the first run is through, so that it does not wait for a longer visit of another.
+        return most(entered) & ~most(entered & ~_wanted(batch, here, state))
+
+    return lax.while_loop(all_go_on, once, state)
+
+
+def _descend(descent: Descent, objective: Objective, here: Array, state: StageState) -> StageState:
+    def goes_on(state: StageState) -> Array:
+        has_steps = state.memory.steps_left > 0
+        return here & has_steps & has_room(state.ledger, descent.most_evals) & ~state.ledger.done
+
+    def step(state: StageState) -> StageState:
+        search, memory, ledger = state
+        taken = descent.step(search, memory, lambda x: ranked(ledger, objective.at(x)))
+        ledger, search = record(ledger, search, taken.x[:, None], taken.value[None], taken.evaluated, True)
+        return StageState(search, taken.memory, ledger._replace(njev=ledger.njev + taken.gradients))
+
+    return lax.while_loop(goes_on, step, state)
+
+
+def _visit_groups(grouped: GroupBatches, objective: Objective, here: Array, state: StageState) -> StageState:
+    """A scan over groups. For one run that is its cycle; under vmap, the cycle of the widest run."""
+
+    def scan_at(width: int, state: StageState, cache: Cache) -> StageState:
+        def visit(carry: tuple[StageState, Cache], _: None) -> tuple[tuple[StageState, Cache], None]:
+            whole, cache = carry
+            variables = grouped.variables(whole.search, whole.memory, width)
+            restriction = restrict(objective, cache, whole.search.x, variables)
+            before = after = group_rows(whole, variables)
+            for batch in grouped.batches:
+                after = _exchange(batch, restriction.evaluate, here, after)
+            return (with_group_rows(whole, before, after, variables), restriction.close(after.search.x)), None
+
+        visits = min(-(-len(state.search.x) // width), _MOST_VISITS)
+        return lax.scan(visit, (state, cache), length=visits)[0][0]
+
+    def scan_at_widest(state: StageState) -> StageState:
+        widest = most(jnp.where(wanted, width_index(grouped, state), 0))
+        branches = [functools.partial(scan_at, width) for width in grouped.widths]
+        return lax.switch(widest, branches, state, build_cache(objective, state.search.x))
+
+    wanted = here & any_due(grouped.batches, state) & ~state.ledger.done
+    return if_any(wanted, scan_at_widest, state)

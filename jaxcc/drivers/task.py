@@ -1,0 +1,135 @@
+"""What is to be minimised, from the many ways of saying it, and how it is evaluated."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxcc.cycle.algorithm import Algorithm, needs_gradients
+from jaxcc.engines.choice import compiled_runs
+from jaxcc.engines.evaluators import Float32Watch, in_users_mode, python_evaluator
+from jaxcc.engines.runs import Runs, Starts
+from jaxcc.engines.stepwise import StepwiseRuns
+from jaxcc.problem.checks import is_x64, resolve_dtype
+from jaxcc.problem.objective import Objective, objective_of
+from jaxcc.problem.problem import Problem, python_objective, with_dtype
+from jaxcc.problem.space import Space, read_space
+from jaxcc.storage import format1
+from jaxcc.storage.identity import Identity, problem_identity, python_identity
+
+
+@dataclasses.dataclass(frozen=True)
+class Python:
+    """How an objective that JAX does not trace is called."""
+
+    vectorized: bool
+    workers: Any
+    x64: bool = dataclasses.field(default_factory=is_x64)  # The user's mode.
+
+
+def python_mode(jit: bool, vectorized: bool, workers: Any) -> Python | None:
+    if jit and (vectorized or workers != 1):
+        raise ValueError("vectorized and workers are for Python objectives: pass jit=False with them")
+    return None if jit else Python(vectorized, workers)
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A problem with its objective as it stood at the call: traced, or as a Python function and its
+    arguments.
+    """
+
+    problem: Problem
+    objective: Objective | None
+    python: Python | None
+    fun: Any = None
+    args: tuple[Any, ...] = ()
+    watch_float32: bool = False
+
+    def identity(self) -> Identity:
+        if self.objective is None:
+            return python_identity(self.problem, self.fun, self.args)
+        return problem_identity(self.problem, self.objective)
+
+    def check_format_1(self, saved: Identity, wanted: Identity, others: Identity, what: str) -> None:
+        given = self.args if self.python else None
+        format1.check_same(saved, others | format1.problem_identity(self.problem, given), wanted, what, given)
+
+    def runs(
+        self,
+        stack: contextlib.ExitStack,
+        engine: str,
+        algorithm: Algorithm,
+        starts: Starts,
+        count: int,
+        devices: list[Any],
+        batching: str,
+        sign: float = 1,
+    ) -> Runs:
+        """Runs that are ready to advance. `stack` ends their workers."""
+        if self.objective is not None:
+            return compiled_runs(engine, algorithm, starts, count, self.objective, devices, batching)
+        assert self.python is not None
+        watch = Float32Watch(self.watch_float32, sign)
+        evaluator = python_evaluator(
+            self.fun, self.args, self.problem._packing, self.python.vectorized, self.python.workers, watch
+        )
+        evaluate = in_users_mode(stack.enter_context(evaluator), self.python.x64)
+        return StepwiseRuns(algorithm, starts, count, evaluate)
+
+
+def task_of(problem: Problem, gradient: bool, python: Python | None) -> Task:
+    if python is None:
+        return Task(problem, objective_of(problem, gradient=gradient), None)
+    return Task(problem, None, python, *python_objective(problem))
+
+
+def read_problem(
+    fun: Any,
+    lower: Any,
+    upper: Any,
+    dim: Any,
+    bounds: Any,
+    x0: Any,
+    args: tuple[Any, ...],
+    dtype: Any,
+    jit: bool,
+) -> tuple[Problem, Space]:
+    if isinstance(fun, Problem):
+        if args or any(given is not None for given in (lower, upper, dim, bounds)):
+            raise ValueError("a Problem brings its own bounds, dim and args: do not pass them again")
+        problem = with_dtype(fun, resolve_dtype(fun.dtype if dtype is None else dtype))
+        space = read_space(problem.lower, problem.upper, None, None, x0, problem.dtype)
+        if space.packing is not None:
+            raise ValueError(
+                "a Problem takes vectors, so x0 must be one; for a pytree, pass the function itself"
+            )
+        return problem, space
+    if not jit and not callable(fun):
+        raise TypeError(f"with jit=False the objective must be a function, got {type(fun).__name__}")
+    space = read_space(lower, upper, dim, bounds, x0, dtype)
+    if space.packing is not None and not callable(fun):
+        raise ValueError("declared structure reads a vector, so x0 must be one")
+    problem = Problem(fun, space.lower, space.upper, args=args if jit else (), dtype=space.lower.dtype)
+    problem._packing = space.packing
+    return problem, space
+
+
+def read_task(
+    fun: Any,
+    problem: Problem,
+    space: Space,
+    args: tuple[Any, ...],
+    dtype: Any,
+    algorithm: Algorithm,
+    python: Python | None,
+) -> Task:
+    task = task_of(problem, needs_gradients(algorithm), python)
+    if python is None:
+        return task
+    watch = dtype is None and problem.dtype == np.float32 and not space.warned
+    # A Python objective gets the very objects that the user passed, and not copies.
+    return dataclasses.replace(
+        task, watch_float32=watch, args=task.args if isinstance(fun, Problem) else args
+    )

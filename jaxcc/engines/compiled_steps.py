@@ -1,0 +1,89 @@
+"""An algorithm's steps, each compiled when a run first reaches it, or ahead of that on an idle core."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcc.cycle import steps
+from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.state import State, batches_of
+from jaxcc.cycle.steps import WHOLE, Position, Proposal
+from jaxcc.engines.buffers import InPlace, Layout
+from jaxcc.engines.resources import cores
+
+_SMALL_POPULATION = 100_000  # Numbers.
+
+
+class Exchange(NamedTuple):
+    """`steps.tell_and_ask` for one stage and width."""
+
+    function: InPlace
+    blank: list[Any]  # Outputs that hold no proposal.
+    most_points: int
+
+
+class CompiledSteps:
+    def __init__(self, algorithm: Algorithm, layout: Layout, x64: bool) -> None:
+        self._stages, self._layout, self._x64 = algorithm._stages, layout, x64
+        self._made: dict[Any, Any] = {}
+        self._locks: dict[Any, threading.Lock] = {}
+        self._stopped, self._ahead = threading.Event(), threading.Thread(target=self._compile_ahead)
+        if cores() > 1:
+            self._ahead.start()
+
+    def settle(self) -> InPlace:
+        # It runs only between stages, so for a small state, optimising it takes longer than it saves.
+        optimised = self._layout.like.population.size > _SMALL_POPULATION
+        settle = functools.partial(steps.settle, self._stages)
+        return self._once(None, lambda: InPlace(settle, self._layout, optimised=optimised))
+
+    def exchange(self, stage: int, width: int) -> Exchange:
+        return self._made.get((stage, width)) or self._once(
+            (stage, width), lambda: self._exchange(stage, width)
+        )
+
+    def stop_compiling_ahead(self) -> None:
+        self._stopped.set()
+        if self._ahead.is_alive():
+            self._ahead.join()
+
+    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        with self._locks.setdefault(key, threading.Lock()), jax.enable_x64(self._x64):
+            if key not in self._made:
+                self._made[key] = make()
+        return self._made[key]
+
+    def _exchange(self, stage: int, width: int) -> Exchange:
+        def tell_and_ask(state: State, last: tuple[Position, Proposal], values: Any) -> Any:
+            state, position, proposal = steps.tell_and_ask(self._stages, stage, width, state, last[1], values)
+            return state, (position, proposal)
+
+        proposal = steps.proposal_shapes(self._stages, self._layout.like, stage, width)
+        outputs = Layout.of((Position(*[proposal.batch] * len(Position._fields)), proposal), math.inf)
+        values = jax.ShapeDtypeStruct(
+            (proposal.points.size // proposal.points.shape[-2],), proposal.points.dtype
+        )
+        blank = [np.full(like.shape, -1, like.dtype) for like in outputs.buffer_shapes]
+        function = InPlace(tell_and_ask, self._layout, outputs, Layout.of(values, 0))
+        return Exchange(function, jax.device_put(blank), values.size)
+
+    def _compile_ahead(self) -> None:
+        """From the last stage back to the visits, since the run itself compiles from the first."""
+        # A part that fails here fails again when the run reaches it, in the user's thread.
+        with contextlib.suppress(Exception), jax.enable_x64(self._x64):
+            for stage, batches in reversed(list(enumerate(batches_of(self._stages, self._layout.like)))):
+                for width in [0] * bool(batches.grouped) + [WHOLE] * bool(batches.whole):
+                    if self._stopped.is_set() or not threading.main_thread().is_alive():
+                        return
+                    self.exchange(stage, width)
+                if batches.grouped:
+                    return
+
+
+compiled_steps = functools.lru_cache(maxsize=64)(CompiledSteps)

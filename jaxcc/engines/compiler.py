@@ -1,0 +1,221 @@
+"""How the search is compiled for a CPU, and the cache that keeps compiled code between processes."""
+
+import contextlib
+import functools
+import importlib
+import os
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from jaxcc.problem.tracing import equations
+
+_SETTINGS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # No reductions in a library, which one kernel cannot call.
+    "xla_cpu_parallel_codegen_split_count": 2,  # Of 32, each would repeat some of the work.
+}
+# What XLA can put in one kernel. It calls a library for the rest, such as sorts and decompositions.
+_KERNEL_PRIMITIVES = frozenset(
+    [
+        "abs",
+        "add",
+        "and",
+        "argmax",
+        "argmin",
+        "atan",
+        "atan2",
+        "bitcast_convert_type",
+        "broadcast_in_dim",
+        "ceil",
+        "clamp",
+        "concatenate",
+        "cond",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cummax",
+        "cumsum",
+        "custom_jvp_call",
+        "custom_vmap_call",
+        "div",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "eq",
+        "erf",
+        "erf_inv",
+        "exp",
+        "expm1",
+        "floor",
+        "gather",
+        "ge",
+        "gt",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "jit",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "optimization_barrier",
+        "or",
+        "pad",
+        "platform_index",
+        "pow",
+        "random_unwrap",
+        "random_wrap",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_prod",
+        "reduce_sum",
+        "rem",
+        "reshape",
+        "rev",
+        "round",
+        "rsqrt",
+        "scan",
+        "scatter",
+        "scatter-add",
+        "select_n",
+        "shift_left",
+        "shift_right_arithmetic",
+        "shift_right_logical",
+        "sign",
+        "sin",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tanh",
+        "transpose",
+        "unstack",
+        "while",
+        "xor",
+    ]
+)
+
+
+def is_tuned() -> bool:
+    """Whether the settings below apply.
+
+    They are XLA's own, and later versions refuse or no longer need them.
+    """
+    device = jax.config.values["jax_default_device"]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return platform == "cpu" and jaxlib.__version__.startswith("0.10.")
+
+
+def search_jit(function: Callable[..., Any], optimised: bool = True, **options: Any) -> Any:
+    """`jax.jit` for the search's many small operations, which XLA's older emitters compile twice as fast."""
+    settings = _SETTINGS if optimised else _SETTINGS | {"xla_backend_optimization_level": 0}
+    return jax.jit(function, compiler_options=settings if is_tuned() else None, **options)
+
+
+def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
+    def fits(equation: core.JaxprEqn) -> bool:
+        if equation.primitive.name == "dot_general":  # Matrices are far quicker in the library.
+            return getattr(equation.outvars[0].aval, "shape", None) == ()
+        return equation.primitive.name in _KERNEL_PRIMITIVES
+
+    return is_tuned() and all(map(fits, equations(jaxpr)))
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, marked to become one kernel under `search_jit`.
+
+    Otherwise XLA runs each of its hundred small kernels as a task of a thread pool, at more cost than their
+    work.
+    """
+
+    def marked(inner: Callable[..., Any], **marks: str) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            leaves, tree = jax.tree.flatten(jax.jit(inner)(*arguments))
+            return jax.tree.unflatten(
+                tree, [set_xla_metadata(leaves[0], inlineable="false", **marks), *leaves[1:]]
+            )
+
+        return call
+
+    # XLA aborts on a kernel with an argument that it has optimised away. A call within uses them all.
+    return marked(marked(function), xla_cpu_small_call="true")
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code on disk, so that later processes start sooner. Returns the folder.
+
+    Call it before JAX compiles anything. It turns on JAX's own cache, for all of the program.
+
+    Args:
+        folder: The default is JAX's `jax_compilation_cache_dir` if that is set, or else `jaxcc` under
+            `XDG_CACHE_HOME` or `~/.cache`. You may delete it at any time.
+
+    Example:
+        >>> jaxcc.enable_cache()  # doctest: +SKIP
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+
+    known = jax.config.values["jax_compilation_cache_dir"]
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    chosen = os.fspath(folder or known or home / "jaxcc")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if "://" not in chosen:
+        chosen = str(Path(chosen).expanduser())
+        Path(chosen).mkdir(parents=True, exist_ok=True)
+        _remove_damaged_entries(Path(chosen))
+    if chosen != known:
+        jax.config.update("jax_compilation_cache_dir", chosen)
+        compilation_cache.reset_cache()
+    return Path(chosen)
+
+
+def _remove_damaged_entries(folder: Path) -> None:
+    """JAX neither writes an entry atomically nor replaces one.
+
+    Look at those that are new since the last look.
+    """
+    stamp = folder / ".checked"
+    with contextlib.suppress(OSError):  # A cache that cannot be mended only costs time.
+        since = stamp.stat().st_mtime_ns if stamp.exists() else 0
+        stamp.touch()
+        for entry in folder.glob("*-cache"):
+            with contextlib.suppress(OSError):
+                if entry.stat().st_ctime_ns >= since and not _is_whole(entry.read_bytes()):
+                    entry.unlink()
+
+
+@functools.cache
+def _zstandard() -> Any:
+    for name in ("compression.zstd", "zstandard"):
+        with contextlib.suppress(ImportError):
+            return importlib.import_module(name)
+    return None
+
+
+def _is_whole(content: bytes) -> bool:
+    codec = _zstandard() if content.startswith(b"\x28\xb5\x2f\xfd") else zlib
+    try:
+        # Without its codec we cannot tell, and the entry may serve another environment.
+        return codec is None or bool(codec.decompress(content))
+    except Exception:  # Each codec has its own error.
+        return False

@@ -1,0 +1,110 @@
+"""How the stepwise engine gets the values of a batch: from a compiled objective, or from plain Python."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcc.engines.stepwise import Evaluator
+from jaxcc.engines.workers import awaited, mapper_for
+from jaxcc.problem.arrays import batch_values, one_number
+from jaxcc.problem.checks import is_x64
+from jaxcc.problem.objective import Objective, compiled_for
+from jaxcc.problem.packing import Packing
+from jaxcc.problem.space import FEWEST_FLOATS, FLOAT64_ADVICE
+
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+def _of_rows(objective: Objective, rows: Array) -> Array:
+    return objective.of_columns(rows.T)
+
+
+def compiled_evaluator(objective: Objective) -> Evaluator:
+    function, data = compiled_for(objective, _of_rows), jax.tree.leaves(objective)
+    return lambda points, tell: tell(np.asarray(function(data, points)))
+
+
+class Float32Watch:
+    """Warns, once, if float32 cannot hold the values of a Python objective."""
+
+    def __init__(self, active: bool, sign: float) -> None:
+        self._active, self._sign, self._is_first = active, sign, True
+
+    def see(self, values: np.ndarray) -> None:
+        if not self._active or (not self._is_first and np.vdot(values, values) < _LARGEST**2):
+            return
+        limits, best = np.finfo(np.float32), np.fmin.reduce(self._sign * values)
+        # A huge penalty may overflow with no harm, in a batch of its own too.
+        lost = best < -_LARGEST and np.isfinite(best)
+        # Every search ends among equal values, so only the first population shows a loss of resolution.
+        if self._is_first and len(finite := values[np.isfinite(values)]) > 1:
+            spacing = max(np.abs(finite).max() * float(limits.eps) / 2, float(limits.tiny))
+            lost |= best > _LARGEST or 0 < np.ptp(finite) < FEWEST_FLOATS * spacing
+            self._is_first = False
+        if lost:
+            self._active = False
+            message = (
+                f"float32, the default, cannot tell apart the objective's values near {self._sign * best:.6g}"
+            )
+            warnings.warn(f"{message}; {FLOAT64_ADVICE}", RuntimeWarning, stacklevel=2)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The objective with its arguments, in a form that can be sent to another process."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> float:
+        return one_number(self.fun(x, *self.args))
+
+
+@contextlib.contextmanager
+def python_evaluator(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    packing: Packing | None,
+    vectorized: bool,
+    workers: Any,
+    watch: Float32Watch,
+) -> Iterator[Evaluator]:
+    unpack = packing.unpack if packing else lambda points: points
+    if vectorized and workers != 1:
+        raise ValueError("give vectorized or workers, not both: a vectorized objective gets the whole batch")
+
+    def all_at_once(points: np.ndarray, tell: Callable[[np.ndarray], None]) -> None:
+        values = batch_values(fun(unpack(points), *args), len(points))
+        watch.see(values)
+        tell(values)
+
+    def one_by_one(points: np.ndarray, tell: Callable[[np.ndarray], None]) -> None:
+        values: list[float] = []
+        try:
+            for reply in mapper([unpack(point) for point in points]):
+                values.append(awaited(reply))
+        except BaseException:
+            tell(np.array(values, float))
+            raise
+        checked = batch_values(values, len(points))
+        watch.see(checked)
+        tell(checked)
+
+    with mapper_for(workers, _Call(fun, args)) as mapper:
+        yield all_at_once if vectorized else one_by_one
+
+
+def in_users_mode(evaluate: Evaluator, x64: bool) -> Evaluator:
+    """A float64 search turns on JAX's 64-bit mode for itself. The objective stays in the user's mode."""
+
+    def evaluate_in_mode(points: np.ndarray, tell: Callable[[np.ndarray], None]) -> None:
+        with jax.enable_x64(x64):
+            evaluate(points, tell)
+
+    return evaluate if x64 == is_x64() else evaluate_in_mode

@@ -1,0 +1,45 @@
+"""The fused engine on one CPU: search and objective in one compiled loop, with a run on each core."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcc.cycle.algorithm import Algorithm, advance_by
+from jaxcc.engines.resources import cores
+from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
+from jaxcc.engines.signals import held
+from jaxcc.problem.checks import is_x64
+from jaxcc.problem.objective import Objective, compiled_for
+from jaxcc.results.result import Result, result_of
+from jaxcc.storage.checkpoint import Snapshot
+
+
+class FusedRuns(Runs):
+    """Each run at its true width, as many at a time as there are cores."""
+
+    def __init__(self, algorithm: Algorithm, starts: Starts, runs: int, objective: Objective) -> None:
+        self._algorithm, self._data, self._x64 = algorithm, jax.tree.leaves(objective), is_x64()
+        self._states = [jax.device_put(starts(run)[0]) for run in range(runs)]
+        jit = functools.partial(jax.jit, donate_argnums=1)
+        self._advance = compiled_for(objective, advance_by, algorithm, jit=jit)
+        nothing = type(unlimited())(0)
+        self._advance_run(0, nothing, nothing)  # Compile once, and in the caller's thread.
+
+    def _advance_run(self, run: int, evals: Any, cycles: Any) -> None:
+        with jax.enable_x64(self._x64):  # The caller may have set it for its own thread only.
+            self._states[run] = jax.block_until_ready(
+                self._advance(self._data, self._states[run], evals, cycles)
+            )
+
+    def advance(self, evals: np.integer, cycles: np.integer) -> None:
+        with held, ThreadPoolExecutor(cores()) as pool:
+            list(pool.map(lambda run: self._advance_run(run, evals, cycles), range(len(self._states))))
+
+    def results(self) -> Result:
+        return stacked([result_of(self._algorithm, state, np) for state in self._states])
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot("fused", stacked(self._states), [])

@@ -1,0 +1,99 @@
+"""The fused engine over devices: runs split evenly among them, on one host or several."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcc.cycle.algorithm import Algorithm, advance_by
+from jaxcc.cycle.state import State
+from jaxcc.engines.resources import spans_hosts
+from jaxcc.engines.runs import Runs, Starts, stacked
+from jaxcc.engines.signals import held
+from jaxcc.problem.objective import Objective, compiled_for
+from jaxcc.results.result import Result, result_of
+from jaxcc.storage.checkpoint import Snapshot
+
+
+def advance_sharded(
+    algorithm: Algorithm,
+    mesh: Mesh,
+    batching: str,
+    objective: Objective,
+    states: State,
+    evals: Array,
+    cycles: Array,
+) -> State:
+    def on_one_device(objective: Objective, states: State, evals: Array, cycles: Array) -> State:
+        def one(state: State) -> State:
+            return advance_by(algorithm, objective, state, evals, cycles)
+
+        return jax.vmap(one)(states) if batching == "vmap" else lax.map(one, states)
+
+    # Runs never talk to each other, so each device goes at its own pace, with no collective.
+    runs, shared = PartitionSpec("runs"), PartitionSpec()
+    spread = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(shared, runs, shared, shared), out_specs=runs, check_vma=False
+    )
+    return spread(objective, states, evals, cycles)
+
+
+class ShardedRuns(Runs):
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        starts: Starts,
+        runs: int,
+        objective: Objective,
+        devices: list[Any],
+        batching: str,
+    ) -> None:
+        self._algorithm, self._runs, self._spans_hosts = algorithm, runs, spans_hosts(devices)
+        mesh = Mesh(np.array(devices), ("runs",))
+        sharding, share = NamedSharding(mesh, PartitionSpec("runs")), -(-runs // len(devices))
+
+        def padded(run: int) -> State:
+            state: Any = starts(min(run, runs - 1))[0]
+            return state if run < runs else state._replace(ledger=state.ledger._replace(exhausted=np.True_))
+
+        shards = [
+            jax.device_put(stacked([padded(position * share + offset) for offset in range(share)]), device)
+            for position, device in enumerate(devices)
+            if device.process_index == jax.process_index()
+        ]
+        self._states = jax.tree.map(
+            lambda *parts: jax.make_array_from_single_device_arrays(
+                (share * len(devices), *parts[0].shape[1:]), sharding, list(parts)
+            ),
+            *shards,
+        )
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        self._data = [
+            jax.make_array_from_callback(leaf.shape, everywhere, leaf.__getitem__)
+            for leaf in jax.device_get(jax.tree.leaves(objective))
+        ]
+        jit = functools.partial(jax.jit, donate_argnums=1)
+        self._advance = compiled_for(objective, advance_sharded, algorithm, mesh, batching, jit=jit)
+
+    def advance(self, evals: np.integer, cycles: np.integer) -> None:
+        with held:
+            self._states = jax.block_until_ready(self._advance(self._data, self._states, evals, cycles))
+
+    def _fetch(self, tree: Any) -> Any:
+        whole = multihost_utils.process_allgather(tree, tiled=True) if self._spans_hosts else tree
+        return jax.tree.map(lambda leaf: np.array(leaf)[: self._runs], whole)
+
+    def results(self) -> Result:
+        return self._fetch(jax.vmap(functools.partial(result_of, self._algorithm))(self._states))
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot("fused", self._fetch(self._states), [])
+
+    def agree(self, seconds: float) -> float:
+        return (
+            float(multihost_utils.broadcast_one_to_all(np.float32(seconds))) if self._spans_hosts else seconds
+        )

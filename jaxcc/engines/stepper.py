@@ -1,0 +1,129 @@
+"""One run, advanced batch by batch. The search is compiled apart from the objective, as a run reaches it."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcc.cycle.algorithm import Algorithm, needs_gradients
+from jaxcc.cycle.state import State
+from jaxcc.cycle.steps import Position
+from jaxcc.engines.buffers import InPlace, Layout
+from jaxcc.engines.compiled_steps import Exchange, compiled_steps
+from jaxcc.engines.signals import held
+from jaxcc.problem.checks import is_x64
+from jaxcc.results.result import Result, result_of
+from jaxcc.storage.checkpoint import Pending
+
+_SAME_MODE = contextlib.nullcontext()
+_HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
+
+
+class Stepper:
+    """A run that hands out points and takes their values, which may come a few at a time.
+
+    Its methods run once a batch, so they read the steps' output as plain numbers, and build no records.
+    """
+
+    def __init__(self, algorithm: Algorithm, state: State, pending: Pending | None = None) -> None:
+        if needs_gradients(algorithm):
+            raise ValueError(
+                'refine needs gradients, so it works neither with jit=False or engine="stepwise", nor '
+                "through ask/tell"
+            )
+        self._algorithm, self._layout, self._x64 = algorithm, Layout.of(state), is_x64()
+        self._buffers = jax.device_put(self._layout.pack(state, np))
+        self._steps = compiled_steps(algorithm, self._layout, self._x64)
+        self._settle = self._steps.settle()
+        self._values: np.ndarray = np.empty(0, state.search.x.dtype)
+        self._is_over = False
+        if pending is None:
+            self._call(self._settle)
+            return
+        exchange = self._steps.exchange(int(pending.position.stage), int(pending.position.width))
+        self._read(exchange.function.outputs.pack(pending[:2], np))
+        self._values[: len(pending.values)], self._told = pending.values, len(pending.values)
+        self._is_over = bool(state.done)  # Under a new target.
+
+    @property
+    def done(self) -> bool:
+        self._catch_up()
+        return self._is_over or self._stage < 0
+
+    def ask(self, most: int | None = None) -> np.ndarray:
+        """The points of the current batch that have no value yet, one a row. The caller may change them."""
+        if self._count == 0:
+            exchange = self._steps.exchange(self._stage, self._width)
+            self._call(
+                exchange.function, exchange.blank, [np.zeros(exchange.most_points, self._values.dtype)]
+            )
+        return self._rows(self._told, self._count if most is None else min(self._count, self._told + most))
+
+    def tell(self, values: np.ndarray) -> None:
+        """Take the values of the first points of the last `ask`."""
+        with np.errstate(over="ignore"):
+            self._values[self._told : self._told + len(values)] = values
+        self._told += len(values)
+        self._catch_up()
+
+    def close(self) -> None:
+        """Leave nothing running."""
+        self._steps.stop_compiling_ahead()
+
+    def _catch_up(self) -> None:
+        """Do whatever needs no more values. An interrupt may have cut that short at any point."""
+        if 0 < self._count == self._told:
+            self._call(self._exchange.function, self._outputs, [self._values])
+        if self._stage < 0 and not self._is_settled:
+            self._call(self._settle)
+
+    def _call(self, function: InPlace, *inputs: Any) -> None:
+        # The run keeps the mode that it began in.
+        with held, _SAME_MODE if is_x64() == self._x64 else jax.enable_x64(self._x64):
+            self._read(function(self._buffers, *inputs))
+
+    def _read(self, outputs: list[Any]) -> None:
+        self._outputs, self._integers, self._is_settled = outputs, np.asarray(outputs[0]), len(outputs) == 1
+        self._stage, self._width, _, self.cycles, *proposed = self._integers[:_HEAD].tolist()
+        self._count, self._told = proposed[1] if proposed else 0, 0
+        if self._count:
+            self._exchange: Exchange = self._steps.exchange(self._stage, self._width)
+            self._values = np.zeros(self._exchange.most_points, self._values.dtype)
+
+    def _rows(self, first: int, end: int) -> np.ndarray:
+        floats, variables = np.asarray(self._outputs[1]), self._integers[_HEAD:]
+        if len(variables) == 0:
+            return floats.reshape(-1, len(self._values)).T[first:end].copy()
+        dim = len(floats) - len(variables) * len(self._values)
+        rows = np.empty((end - first, dim), floats.dtype)
+        rows[:] = floats[:dim]
+        if variables[-1] >= dim:  # Padding, which comes last.
+            variables = variables[variables < dim]
+        rows.T[variables] = floats[dim:].reshape(-1, len(self._values))[: len(variables), first:end]
+        return rows
+
+    def state(self) -> State:
+        """Its large arrays last until the next `ask` or `tell`."""
+        return self._layout.view(self._buffers)
+
+    def pending(self) -> Pending | None:
+        if self._count == 0:
+            return None
+        position, proposal = self._exchange.function.outputs.unpack(
+            [np.array(array) for array in self._outputs]
+        )
+        return Pending(position, proposal, self._values[: self._told].copy())
+
+    def result(self) -> Result:
+        """The result so far, with the values of an unfinished batch."""
+        state = self.state()
+        if self._told:
+            ledger, values = state.ledger, self._values[: self._told]
+            values = np.where(np.isnan(values), np.inf, ledger.sign * values)
+            ledger, best = ledger._replace(nfev=ledger.nfev + len(values)), int(values.argmin())
+            if values[best] < ledger.best:
+                x = self._rows(best, best + 1)[0]
+                ledger = ledger._replace(best=values[best], kept_value=values[best], kept_x=x)
+            state = state._replace(ledger=ledger)
+        return result_of(self._algorithm, state, np)

@@ -1,0 +1,131 @@
+"""The further arguments of an objective: which are data, which are constants, and how it is called."""
+
+import dataclasses
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.problem.arrays import as_jax, as_numpy, check_integers_fit, check_one_number, is_pandas, is_tensor
+from jaxcc.problem.packing import KeyOrders, Packing, key_orders, rebuilt
+
+_TRACING_ERRORS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+_UNTRACEABLE_LIBRARIES = ("torch", "pandas", "scipy", "numba", "sklearn", "tensorflow")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Opaque:
+    """Holds any Python object as a static part of a pytree."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        try:
+            return hash(self.value)
+        except TypeError:
+            return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Opaque) or type(self.value) is not type(other.value):
+            return False
+        return self.value is other.value or (hash(self) == hash(other) and self.value == other.value)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Arguments:
+    """Arrays and floats are leaves, in the dtypes that they came in. Anything else is a constant."""
+
+    tree: tuple[Any, ...]
+    orders: KeyOrders = dataclasses.field(metadata={"static": True})
+
+    def given(self, convert: Callable[[Any], Any] = lambda constant: constant) -> tuple[Any, ...]:
+        """As the objective gets them."""
+        values = jax.tree.map(
+            lambda leaf: convert(leaf.value) if _is_opaque(leaf) else leaf, self.tree, is_leaf=_is_opaque
+        )
+        return rebuilt(values, self.orders)
+
+
+def _is_opaque(node: Any) -> bool:
+    return isinstance(node, Opaque)
+
+
+def read_arguments(args: tuple[Any, ...]) -> Arguments:
+    def read(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
+            return leaf.copy()
+        return leaf if isinstance(leaf, np.floating | jax.Array | float) else Opaque(leaf)
+
+    return Arguments(jax.tree.map(read, args), key_orders(args))
+
+
+def data_of(arguments: Arguments, dtype: np.dtype) -> list[Array]:
+    """The leaves, ready for compiled code."""
+    data = []
+    for path, leaf in jax.tree.leaves_with_path(arguments.tree, is_leaf=_is_opaque):
+        name = "args" + jax.tree_util.keystr(path)
+        if not _is_opaque(leaf):
+            data.append(as_jax(name, leaf, dtype))
+        elif not (is_pandas(leaf.value) and leaf.value.ndim > 1):
+            check_integers_fit(name, as_numpy(leaf.value))
+    return data
+
+
+def _is_untraceable(error: Exception) -> bool:
+    # NumPy sometimes wraps JAX's error in one of its own, and other libraries only name the tracer's type.
+    if isinstance(error, _TRACING_ERRORS) or isinstance(error.__cause__, _TRACING_ERRORS):
+        return True
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    signs = ("JAX arrays are immutable", "Tracer", "Tensor")
+    return any(sign in str(error) for sign in signs) or (
+        not isinstance(error, LookupError) and modules[-1].partition(".")[0] in _UNTRACEABLE_LIBRARIES
+    )
+
+
+def call_with_data(
+    fun: Callable[..., Any], x: Array, packing: Packing | None, arguments: Arguments, data: list[Array]
+) -> Array:
+    """The objective at one point, with the user's mistakes explained."""
+    arguments = jax.tree.unflatten(jax.tree.structure(arguments), data)
+    parameters = x if packing is None else packing.unpack(x)
+
+    def is_table(constant: Any) -> bool:
+        return is_pandas(constant) or is_tensor(constant)
+
+    def as_array(constant: Any) -> Any:
+        return as_jax("a table in args", constant, x.dtype) if is_table(constant) else constant
+
+    def is_series(constant: Any) -> bool:
+        return is_table(constant) and not hasattr(constant, "columns")
+
+    # The objective may use a Series or a tensor by its own methods, or as an array. Its own come first.
+    readings = [arguments.given]
+    if any(map(is_table, jax.tree.leaves(arguments.given()))):
+        readings.append(lambda: arguments.given(lambda entry: as_array(entry) if is_series(entry) else entry))
+        readings.append(lambda: arguments.given(as_array))
+    errors = []
+    for reading in readings:
+        try:
+            value = fun(parameters, *reading())
+        except Exception as error:
+            errors.append(error)
+        else:
+            check_one_number(value)
+            return jnp.asarray(as_numpy(value), x.dtype).reshape(())
+    if _is_untraceable(errors[0]):
+        raise TypeError(
+            f"JAX cannot trace the objective ({type(errors[0]).__name__}). Write it with jax.numpy, "
+            "or call it as plain Python: pass jit=False, or --no-jit on the command line."
+        ) from errors[0]
+    raise errors[0]

@@ -1,0 +1,121 @@
+"""Users' arrays, from NumPy, pandas or torch, converted without a change of meaning."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _library(value: Any) -> set[str]:
+    return {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+
+
+def is_tensor(value: Any) -> bool:
+    return "torch" in _library(value) and hasattr(value, "detach")
+
+
+def is_pandas(value: Any) -> bool:
+    return "pandas" in _library(value) and hasattr(value, "to_numpy")
+
+
+def as_numpy(value: Any) -> Any:
+    """A torch tensor or a pandas object as a NumPy array. Anything else stays as it is."""
+    if is_tensor(value):
+        tensor = value.detach().cpu()
+        is_bfloat16 = tensor.is_floating_point() and tensor.element_size() < 4
+        return (tensor.float() if is_bfloat16 else tensor).numpy()
+    return value.to_numpy() if is_pandas(value) else value
+
+
+def unmasked(name: str, value: Any) -> Any:
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} is a masked array, and JAX has no masks: fill it with .filled(...) or cut it with "
+            ".compressed(). A Python objective (jit=False) may have masked arrays in its args"
+        )
+    return np.ma.getdata(value) if np.ma.isMaskedArray(value) else value
+
+
+def as_floats(name: str, value: Any) -> np.ndarray:
+    value = unmasked(name, as_numpy(value))
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind == "c":
+        raise ValueError(f"{name} is complex; search the real and imaginary parts as separate variables")
+    try:
+        return np.asarray(value, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or a vector of numbers: {error}") from None
+
+
+def check_integers_fit(name: str, value: Any) -> None:
+    """Without 64-bit mode, JAX would wrap large integers round without a word."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu" and value.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype))
+        if value.min() < limits.min or value.max() > limits.max:
+            raise ValueError(
+                f"{name} holds {value.dtype} numbers from {value.min()} to {value.max()}, which overflow "
+                f'{limits.dtype}: subtract an offset, or call jax.config.update("jax_enable_x64", True)'
+            )
+
+
+def as_jax(name: str, value: Any, dtype: Any = None) -> jax.Array:
+    """Data for compiled code, with floats in `dtype`."""
+    value = unmasked(name, as_numpy(value))
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        ready = jnp.asarray(value)
+        return (
+            ready.astype(dtype) if dtype is not None and jnp.issubdtype(ready.dtype, jnp.floating) else ready
+        )
+    array = np.asarray(value)
+    check_integers_fit(name, array)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return jax.device_put(array.copy())
+    with np.errstate(over="ignore"):
+        rounded = array.astype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
+    if rounded.dtype != array.dtype and np.isinf(rounded).sum() > np.isinf(array).sum():
+        warnings.warn(f"{name} overflows {rounded.dtype}, and becomes infinite", RuntimeWarning, stacklevel=2)
+    return jax.device_put(rounded)
+
+
+def check_one_number(value: Any) -> None:
+    if isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    value = as_numpy(value)
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if value.size == 1 and jnp.isdtype(value.dtype, ("real floating", "integral", "bool")):
+            return
+        returned = f"an array of shape {value.shape} and type {value.dtype}"
+    elif hasattr(value, "__float__"):
+        return
+    else:
+        returned = "None" if value is None else f"a {type(value).__name__}"
+    raise ValueError(f"the objective must return one real number, but returned {returned}")
+
+
+def one_number(value: Any) -> float:
+    """What a Python objective returned for one point. A masked value is NaN."""
+    if isinstance(value, float):
+        return value
+    check_one_number(value)
+    value = as_numpy(value[0] if isinstance(value, list | tuple) else value)
+    return np.nan if np.ma.is_masked(value) else float(np.ravel(value)[0])
+
+
+def batch_values(values: Any, count: int) -> np.ndarray:
+    """What a Python objective returned for `count` points, in float64. A masked value is NaN."""
+    if type(values) is np.ndarray and values.shape == (count,) and values.dtype.kind == "f":
+        return values.astype(np.float64, copy=False)
+    values = as_numpy(values)
+    if hasattr(values, "__next__") or isinstance(values, list | tuple):
+        array = np.array([one_number(value) for value in values])
+    else:
+        array = np.asanyarray(values)
+    if array.shape not in ((count,), (count, 1)):
+        got = "None" if values is None else f"shape {array.shape}"
+        raise ValueError(f"expected {count} values, one for each row of points; got {got}")
+    if array.dtype.kind not in "fiub":
+        return np.array([one_number(value) for value in array.ravel()])
+    return np.asarray(np.ma.filled(array.astype(np.float64), np.nan)).reshape(count)

@@ -1,0 +1,126 @@
+"""The objective as a search sees it: traced at the call, and with nothing else of its problem."""
+
+import collections
+import copy
+import dataclasses
+import functools
+import itertools
+import threading
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcc.problem.arguments import call_with_data, data_of
+from jaxcc.problem.problem import Problem, structure_of
+from jaxcc.problem.structure import Structure, Terms, evaluate_structure
+from jaxcc.problem.tracing import Program, trace
+
+_KEPT, _KEPT_WITH_OBJECTS = 64, 6  # Compiled functions.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A program with its data, or declared structure. Objectives of one pytree type compute alike."""
+
+    program: Program | None = dataclasses.field(metadata={"static": True})
+    data: Any
+    structure: Structure | None
+
+    def at(self, x: Array) -> Array:
+        return self.program(x, self.data) if self.program else self.of_columns(x[:, None])[0]
+
+    def of_columns(self, points: Array) -> Array:
+        if self.structure is not None:
+            return evaluate_structure(self.structure, points)
+        return jax.vmap(self.at)(points.T)
+
+    @property
+    def programs(self) -> list[Program]:
+        functions: list[Any] = [self.program]
+        if self.structure is not None:
+            functions = [self.structure.finish, *(terms.fun for terms in self.structure.terms)]
+        return [function for function in functions if isinstance(function, Program)]
+
+
+def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False) -> Objective:
+    """The problem's objective as it stands now. The keywords are those of `trace`."""
+    traced = functools.partial(trace, twice=twice, gradient=gradient)
+    structure, dtype = structure_of(problem), problem.dtype
+    if structure is None:
+        fun, data = problem._objective.value, data_of(problem._args, dtype)
+
+        def value(x: Array, data: Any) -> Array:
+            return call_with_data(fun, x, problem._packing, problem._args, data)
+
+        program, constants = traced(value, jax.ShapeDtypeStruct((problem.dim,), dtype), data, owner=fun)
+        return Objective(program, (data, constants), None)
+    if problem._groups is not None:  # A benchmark's functions are ours, and never change.
+        return Objective(None, None, structure)
+
+    def traced_terms(terms: Terms) -> Terms:
+        def value(x: Array, row: Any, shared: Any) -> Array:
+            return jnp.asarray(terms.fun(x, *row, *shared), dtype)
+
+        x = jax.ShapeDtypeStruct(() if terms.variables is None else terms.variables.shape[1:], dtype)
+        row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), terms.data)
+        frozen = copy.copy(terms)
+        frozen.fun, constants = traced(value, x, row, terms.shared, owner=terms.fun)
+        frozen.shared = (*terms.shared, constants)
+        return frozen
+
+    totals = [jax.ShapeDtypeStruct((), dtype)] * len(structure.terms)
+    finish, constants = traced(lambda *totals: structure.finish(*totals), *totals, owner=structure.finish)
+    frozen = Structure(*map(traced_terms, structure.terms), finish=finish)
+    frozen.constants = tuple(constants)
+    return Objective(None, None, frozen)
+
+
+class _Entry(NamedTuple):
+    key: Any
+    function: Callable[..., Any]
+    watches: list[Any]
+
+
+_entries: collections.OrderedDict[int, _Entry] = collections.OrderedDict()
+_serials, _lock = itertools.count(), threading.Lock()
+
+
+def compiled_for(
+    objective: Objective, function: Callable[..., Any], *settings: Hashable, jit: Any = jax.jit
+) -> Callable[..., Any]:
+    """`function(*settings, objective, *arguments)`, compiled, as a function of `(leaves, *arguments)`.
+
+    `leaves` are those of the objective. The compiled code is kept here and not by JAX, which would keep it
+    for ever. A program may hold a user's callback or arrays: its code then goes when that user's function
+    does.
+    """
+    tree = jax.tree.structure(objective)
+    key = (tree, function, settings)
+    with _lock:
+        for serial, entry in list(_entries.items()):
+            if entry.key == key:
+                _entries[serial] = _entries.pop(serial, entry)
+                return entry.function
+
+        def with_objective(leaves: list[Any], *arguments: Any) -> Any:
+            return function(*settings, jax.tree.unflatten(tree, leaves), *arguments)
+
+        with_objective.__name__ = function.__name__
+        number = next(_serials)
+        owners = [
+            program.owner and program.owner() for program in objective.programs if program.holds_users_objects
+        ]
+        watches = [
+            None if owner is None else weakref.ref(owner, lambda _, kept=_entries: kept.pop(number, None))  # type: ignore[misc]
+            for owner in owners
+        ]
+        made = _entries[number] = _Entry(key, jit(with_objective), watches)
+        with_objects = [serial for serial, entry in list(_entries.items()) if entry.watches]
+        for serial in [*list(_entries)[:-_KEPT], *with_objects[:-_KEPT_WITH_OBJECTS]]:
+            _entries.pop(serial, None)
+        return made.function

@@ -1,0 +1,180 @@
+"""Users' functions, traced into a program and its data.
+
+A function's identity says nothing of what it computes: an attribute, a global or a closure may have changed
+since the last call. So it is traced at every call, and compiled code is found by what the trace holds.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import itertools
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxcc.problem.arrays import as_jax
+
+# JAX keeps the traces of inner functions, such as the body of a scan, by identity. A new number hides them.
+_trace_number = jax.make_user_context(0)
+_trace_numbers = itertools.count(1)
+_DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """What a function computes. Call it with the function's arguments, and then the trace's constants."""
+
+    jaxpr: core.Jaxpr
+    digest: str  # The same in every process with this version of JAX.
+    callbacks: tuple[Any, ...]  # Python objects that it calls as it runs, which no digest can cover.
+    has_rules: bool  # For derivatives. Only the digest of a gradient covers them.
+    holds_users_objects: bool
+    rules: str = ""  # That digest, where the program is differentiated.
+    owner: Any = None  # A weak reference to the user's function.
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        leaves, count = jax.tree.leaves(arguments), len(self.jaxpr.invars)
+        return jax.core.eval_jaxpr(self.jaxpr, leaves[count:], *leaves[:count])[0]
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Program) or (self.digest, self.rules) != (other.digest, other.rules):
+            return False
+        try:
+            return self.callbacks == other.callbacks
+        except (TypeError, ValueError):  # A callback that holds arrays may have no usable ==.
+            return False
+
+
+def array_digest(value: Any) -> str:
+    if isinstance(value, jax.core.Tracer):
+        return "traced"
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    content = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return f"{array.dtype}{array.shape}{hashlib.sha256(content.data).hexdigest()}"
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Every equation, those in loops, branches and inner functions too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+class _Reader:
+    """Reads all of a trace into a digest. JAX's own printout leaves out arrays, and holds addresses."""
+
+    def __init__(self) -> None:
+        self.callbacks: list[Any] = []
+        self.has_rules = self.has_arrays = False
+        self._digests: dict[int, str] = {}
+
+    def digest(self, jaxpr: core.Jaxpr) -> str:
+        if id(jaxpr) not in self._digests:
+            self._digests[id(jaxpr)] = hashlib.sha256("\n".join(self._lines(jaxpr)).encode()).hexdigest()
+        return self._digests[id(jaxpr)]
+
+    def _lines(self, jaxpr: core.Jaxpr) -> Iterator[str]:
+        numbers: dict[Any, int] = {}
+
+        def name_of(atom: Any) -> str | int:
+            return (
+                self._text(atom.val)
+                if isinstance(atom, core.Literal)
+                else numbers.setdefault(atom, len(numbers))
+            )
+
+        def named(atoms: Any) -> list[str]:
+            return [f"{name_of(atom)}:{atom.aval}" for atom in atoms]
+
+        yield f"{named(jaxpr.constvars)}{named(jaxpr.invars)}"
+        for equation in jaxpr.eqns:
+            name, settings = equation.primitive.name, equation.params
+            if name in _DERIVATIVE_RULES:
+                self.has_rules, settings = True, {"call": settings["call_jaxpr"]}
+            texts = [f"{key}={self._text(settings[key])}" for key in sorted(settings)]
+            yield f"{name}{texts}{named(equation.invars)}{named(equation.outvars)}"
+        yield str(named(jaxpr.outvars))
+
+    def _text(self, value: Any) -> str:
+        if isinstance(value, core.ClosedJaxpr):
+            return self.digest(value.jaxpr) + self._text(tuple(value.consts))
+        if isinstance(value, core.Jaxpr):
+            return self.digest(value)
+        if isinstance(value, tuple | list):
+            return str([self._text(entry) for entry in value])
+        if isinstance(value, np.ndarray | jax.Array):
+            self.has_arrays |= value.size > 1
+            return array_digest(value)
+        if not callable(value) and " at 0x" not in (text := repr(value)):
+            return text
+        if isinstance(value, type):
+            return value.__name__
+        # JAX's own helpers, such as the combiner of a reduction, come with a trace of what they do.
+        if not (hasattr(value, "__name__") and str(getattr(value, "__module__", "")).startswith("jax.")):
+            self.callbacks.append(value)
+        return type(value).__name__
+
+
+def _read(jaxpr: core.Jaxpr) -> Program:
+    reader = _Reader()
+    digest, callbacks = reader.digest(jaxpr), tuple(reader.callbacks)
+    return Program(
+        jaxpr, digest, callbacks, reader.has_rules, any([callbacks, reader.has_rules, reader.has_arrays])
+    )
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """By default, a GPU multiplies float32 matrices in TF32 and a TPU in bfloat16. A user's choice stands."""
+    return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
+
+
+def _same_arrays(first: list[Any], second: list[Any]) -> bool:
+    return all(a is b or array_digest(a) == array_digest(b) for a, b in zip(first, second, strict=True))
+
+
+def trace(
+    fun: Callable[..., jax.Array], *shapes: Any, owner: Any, twice: bool, gradient: bool
+) -> tuple[Program, list[jax.Array]]:
+    """The program of `fun` as it stands now, and the arrays that it read from elsewhere.
+
+    Args:
+        fun: Returns one array.
+        *shapes: Of its arguments.
+        owner: The user's function behind it.
+        twice: Trace it again, and warn if that gives something else.
+        gradient: Whether the program will be differentiated in its first argument.
+    """
+
+    def once(fun: Callable[..., Any]) -> core.ClosedJaxpr:
+        return jax.make_jaxpr(lambda *arguments: fun(*arguments))(*shapes)
+
+    with _trace_number(next(_trace_numbers)), full_precision():
+        traced = once(fun)
+        program = _read(traced.jaxpr)
+        if twice:
+            again = once(fun)
+            if _read(again.jaxpr).digest != program.digest or not _same_arrays(traced.consts, again.consts):
+                warnings.warn(
+                    "two traces of the objective differ, as when it draws NumPy random numbers or reads a "
+                    "clock. Compiled, it keeps the first draws for the whole run; jit=False calls it afresh",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        if gradient and program.has_rules:
+            slope = once(jax.grad(fun))
+            rules = _read(slope.jaxpr).digest + "".join(map(array_digest, slope.consts))
+            program = dataclasses.replace(program, rules=rules)
+    with contextlib.suppress(TypeError):  # Not everything has weak references.
+        program = dataclasses.replace(program, owner=weakref.ref(getattr(owner, "__self__", owner)))
+    return program, [as_jax("an array that the objective reads", constant) for constant in traced.consts]

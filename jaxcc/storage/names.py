@@ -1,0 +1,113 @@
+"""The names in saved files. They are a format: code may be renamed, and they stay."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxcc.cycle import ledger, state, steps, sweep
+from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.parts import protocol, stage
+from jaxcc.parts.groupings import rdg, simple
+from jaxcc.parts.optimizers import sansde, shade
+from jaxcc.parts.schedules import allocation, sizes
+from jaxcc.parts.searches import own, population, quasi_newton, refine, weighting
+
+
+def _fields(same: str = "", **renamed: str) -> dict[str, str]:
+    """The saved name of each field. After renaming a field, list it as `new_name="saved_name"`."""
+    return {name: name for name in same.split()} | renamed
+
+
+# Each built-in part: its saved name, and those of its settings.
+PARTS: dict[type, tuple[str, dict[str, str]]] = {
+    population.ScoreMembers: ("members", _fields("every_cycle")),
+    population.Centroid: ("centroid", {}),
+    population.Restart: ("restart", _fields("patience")),
+    rdg.FindLinks: ("links", _fields("enough optional")),
+    quasi_newton.QuasiNewton: ("quasi-newton", {}),
+    own.OwnSearch: ("local-search", _fields("search")),
+    weighting.AdaptiveWeighting: ("weighting", {}),
+    refine.Refine: ("refine", _fields("optimizer")),
+    sweep.Sweep: ("visits", _fields("grouping sizes optimizer allocation generations")),
+    sweep.ForCycles: ("for-cycles", _fields("cycles extra_visits")),
+    simple.RandomGrouping: ("random", {}),
+    simple.DeltaGrouping: ("delta", {}),
+    simple.FixedGroups: ("fixed", _fields("groups")),
+    rdg.LearnedGrouping: ("learned", _fields("largest", tests="stage")),
+    sizes.FixedSize: ("one-size", _fields("sizes")),
+    sizes.UniformSizes: ("uniform", _fields("sizes")),
+    sizes.RecordSizes: ("by-record", _fields("sizes")),
+    sansde.Sansde: ("sansde", _fields("differences carry")),
+    shade.Shade: ("shade", {}),
+    allocation.RoundRobin: ("round-robin", {}),
+    allocation.Contribution: ("contribution", _fields("rounds")),
+}
+
+# Each record of a run's state: the saved names of its fields.
+RECORDS: dict[type, dict[str, str]] = {
+    state.State: _fields("search ledger stage cycles", memories="stages"),
+    stage.Search: _fields("population x lower upper value row_values unscored groups generations links"),
+    protocol.Groups: _fields("order edges total"),
+    ledger.Ledger: _fields(
+        "seed batches nfev njev spent budget trials_only sign target exhausted best kept_x kept_value "
+        "marks history"
+    ),
+    steps.Position: _fields("stage width batch cycles"),
+    steps.Proposal: _fields("batch count variables base points"),
+    sweep.SweepMemory: _fields(
+        "grouping sizes optimizer allocation notes choice widest group visits generation values value_before "
+        "size_evals"
+    ),
+    sizes.LastCycle: _fields("choice value"),
+    sizes.Records: _fields("last records"),
+    sansde.SansdeMemory: _fields("mean_rate learning"),
+    sansde.Learning: _fields("generation odds tallies gain gain_times_rate rates choices"),
+    shade.ShadeMemory: _fields("means oldest scales rates archive_offset"),
+    rdg.LinksMemory: _fields("phase group partners rank ranges depth corner_value group_value"),
+    quasi_newton.Curvature: _fields("steps changes added stiffness"),
+    quasi_newton.QuasiNewtonMemory: _fields(
+        "notes chunk curvature last_x last_gradient has_last last_gain value_before iterations_left "
+        "allowance "
+        "turn_value turn_spent end_value evaluated"
+    ),
+    own.OwnMemory: _fields("memory generations_left"),
+    population.Stall: _fields("value cycles restarts"),
+    refine.RefineMemory: _fields("x optimizer steps_left patience"),
+    weighting.WeightingMemory: _fields(
+        "target generation members group_of vector lower upper weights values trials best_before "
+        "attempts successes"
+    ),
+}
+
+
+def stage_names(algorithm: Algorithm) -> list[str]:
+    names = [PARTS[type(each)][0] for each in algorithm._stages]
+    return [f"first-{name}" if name in names[number + 1 :] else name for number, name in enumerate(names)]
+
+
+def settings_of(part: Any) -> dict[str, Any]:
+    """A built-in part's settings by their saved names.
+
+    One that has its default is left out, so parts can grow.
+    """
+    saved = PARTS[type(part)][1]
+    values = {field: getattr(part, field.name) for field in dataclasses.fields(part)}
+    return {saved[field.name]: value for field, value in values.items() if value is not field.default}
+
+
+def leaf_names(tree: Any, prefix: str = "", stages: list[str] | None = None) -> Iterator[str]:
+    """The saved name of each leaf, in JAX's order. What a user's part remembers is named by its own keys."""
+    if type(tree) in RECORDS:
+        for field, value in tree._asdict().items():
+            name = prefix + RECORDS[type(tree)][field]
+            if name == "stages" and stages:
+                for stage_name, memory in zip(stages, value, strict=True):
+                    yield from leaf_names(memory, f"stages.{stage_name}.")
+            else:
+                yield from leaf_names(value, f"{name}.")
+        return
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=lambda node: type(node) in RECORDS):
+        name = (prefix + jax.tree_util.keystr(path, simple=True, separator=".")).rstrip(".")
+        yield from leaf_names(node, f"{name}.") if type(node) in RECORDS else [name]
