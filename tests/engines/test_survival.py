@@ -1,0 +1,204 @@
+"""The best point outlives signals and dead workers, and no process is left behind."""
+
+import json
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+
+import numpy as np
+import pytest
+from support import assert_same, output_of, sphere, start_python
+from worker_objectives import Parcel, dies_near_the_optimum, with_parcel
+
+import jaxcc
+from jaxcc.engines import resources
+
+pytestmark = pytest.mark.xdist_group("decc")
+OPTIONS = {"lower": -5, "upper": 5, "dim": 2, "algorithm": "decc", "max_evals": 300}
+
+
+@pytest.mark.parametrize("calls", [7, 120])
+def test_an_interrupt_carries_every_value_so_far_and_a_resume_repeats_none(calls, tmp_path):
+    seen = []
+
+    def interrupted(x):
+        seen.append(sphere(x))
+        if len(seen) == calls + 1:
+            raise KeyboardInterrupt
+        return seen[-1]
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jaxcc.minimize(interrupted, jit=False, checkpoint=tmp_path / "c", **OPTIONS)
+    result = caught.value.result
+    assert (result.nfev, result.fun, result.success) == (calls, min(seen[:-1]), False)
+    assert result.fun == sphere(result.x)
+    with pytest.warns(UserWarning, match="has changed"):
+        resumed = jaxcc.minimize(interrupted, jit=False, checkpoint=tmp_path / "c", **OPTIONS)
+    assert len(seen) == 301
+    assert_same(resumed, jaxcc.minimize(sphere, jit=False, **OPTIONS))
+
+
+@pytest.mark.parametrize("options", [{"engine": "stepwise"}, {"engine": "fused"}, {"batching": "vmap"}])
+def test_ctrl_c_at_any_moment_of_a_compiled_run(options):
+    settings = OPTIONS | options | {"runs": 2}
+    jaxcc.minimize(sphere, **settings)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        for delay in np.random.default_rng(0).uniform(0.001, 0.02, 10):
+
+            def arm(result, delay=delay):
+                if result.nit[0] == 1:
+                    threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
+
+            with pytest.raises(KeyboardInterrupt) as caught:
+                jaxcc.minimize(sphere, callback=arm, **settings | {"max_evals": 10**8})
+            np.testing.assert_allclose(caught.value.result.fun, sphere(caught.value.result.x))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def test_a_dead_worker_is_named_and_the_best_point_survives():
+    with pytest.raises(BrokenProcessPool, match="a worker process died") as caught:
+        jaxcc.minimize(dies_near_the_optimum, jit=False, workers=2, **OPTIONS | {"max_evals": 10**5})
+    assert caught.value.result.fun == sphere(caught.value.result.x) < 1
+    assert multiprocessing.active_children() == []
+
+
+def solve_with_parcel(workers, folder):
+    parcel = Parcel(folder)
+    result = jaxcc.minimize(with_parcel, args=(parcel,), jit=False, workers=workers, **OPTIONS)
+    assert_same(result, jaxcc.minimize(sphere, jit=False, **OPTIONS))
+    return len(list(folder.iterdir()))
+
+
+def test_arguments_go_once_to_each_worker(tmp_path):
+    assert 1 <= solve_with_parcel(2, tmp_path) <= 2
+
+
+def test_arguments_go_a_few_times_through_a_users_map(tmp_path):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert 1 <= solve_with_parcel(pool.map, tmp_path) <= 20
+
+
+@pytest.mark.long
+def test_dask(tmp_path):
+    from distributed import Client, LocalCluster
+
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+        for name, workers in (("client", client), ("map", client.map)):
+            (tmp_path / name).mkdir()
+            assert (
+                1 <= solve_with_parcel(workers, tmp_path / name) <= 4
+            )  # The client and the scheduler each read it too.
+
+
+SLOW_MODEL = """
+import os, subprocess, time, jaxcc
+def cost(x):
+    open(f"{os.getpid()}.pid", "w").close()
+    if (x**2).sum() < 1e-3:
+        child = subprocess.Popen(["sleep", "600"])
+        open(f"{child.pid}.pid", "w").close()
+        open("stuck", "w").close()
+        child.wait()
+    return (x**2).sum()
+problem = jaxcc.Problem(cost, -5, 5, 2)
+"""
+
+
+def is_running(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", pid], capture_output=True, text=True).stdout.strip()
+    return state[:1] not in ("", "Z")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_signal_saves_the_best_point_and_ends_the_workers(sent, tmp_path):
+    (tmp_path / "model.py").write_text(SLOW_MODEL)
+    line = [sys.executable, "-m", "jaxcc", "run", "model.py:problem", "--workers", "2", "--algorithm", "decc"]
+    process = subprocess.Popen(
+        line,
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not (tmp_path / "stuck").exists():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.05)
+    process.send_signal(sent)
+    errors = process.communicate(timeout=120)[1]
+    if sent != signal.SIGKILL:
+        assert (process.returncode, "model-result/best.txt" in errors) == (128 + sent, True)
+        saved = json.loads((tmp_path / "model-result" / "result.json").read_text())
+        assert saved["fun"] == [sphere(np.loadtxt(tmp_path / "model-result" / "best.txt"))]
+    pids = [file.stem for file in tmp_path.glob("*.pid")]
+    assert len(pids) >= 2
+    assert [pid for pid in pids if is_running(pid)] == []
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "proc/self/cgroup": "0::/slurm/job/step",
+            "sys/fs/cgroup/slurm/job/memory.max": "2000000000",
+            "sys/fs/cgroup/slurm/job/step/memory.max": "max",
+            "sys/fs/cgroup/cpu.max": "50000 100000",
+        },
+        {
+            "proc/self/cgroup": "4:memory:/job/step\n3:cpu,cpuacct:/job",
+            "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "2000000000",
+            "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "100000",
+            "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+        },
+    ],
+)
+def test_the_limits_of_control_groups(files, tmp_path, monkeypatch):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(resources, "_ROOT", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert resources.cores() == 1
+    with pytest.raises(MemoryError, match=r"the limit is 2\.0 GB"):
+        jaxcc.minimize(sphere, -1, 1, 2_000_000)
+
+
+def test_the_limit_of_ulimit():
+    program = """
+        import resource, jaxcc
+        resource.setrlimit(resource.RLIMIT_AS, (8 * 10**9, 8 * 10**9))
+        try:
+            jaxcc.minimize(lambda x: x[0], -1, 1, 7_500_000, algorithm="decc", max_evals=50)
+        except MemoryError as error:
+            print(error)
+    """
+    assert "the limit is" in output_of(start_python(program))
+
+
+@pytest.mark.long
+def test_a_cache_entry_cut_short_is_replaced(tmp_path):
+    program = """
+        import sys, warnings, jaxcc
+        warnings.simplefilter("error")
+        jaxcc.enable_cache(sys.argv[1])
+        jaxcc.minimize(lambda x: x[0], -1, 1, 2, algorithm="decc", max_evals=200)
+    """
+    output_of(start_python(program, tmp_path))
+    entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    output_of(start_python(program, tmp_path))
+    assert entry.stat().st_size > 100
