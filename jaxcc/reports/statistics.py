@@ -1,5 +1,6 @@
 """The statistics of reports."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcc.cycle.ledger import EARLY_MARKS
+from jaxcc.results.summary import quantiles
 from jaxcc.studies.folder import Cell
 from jaxcc.suites.catalogue import parse_name
 
@@ -43,8 +45,24 @@ def order_statistics(values: np.ndarray, best_is_greatest: bool = False) -> dict
     """The best, the quartiles and the worst (of 25 runs, the 1st, 7th, 13th, 19th and 25th), mean and std."""
     ordered = np.sort(values)[:: -1 if best_is_greatest else 1]
     ranks = [math.floor(quarter * (len(values) - 1) / 4 + 0.5) for quarter in range(5)]
+    rows = {_ordinal(ranks[quarter] + 1): float(ordered[ranks[quarter]]) for quarter in (0, 1)}
+    middle = (
+        _ordinal(ranks[2] + 1) if len(values) % 2 else "median"
+    )  # Of an even number, no run is the median.
+    rows[middle] = float(quantiles(values, 0.5))
+    rows |= {_ordinal(ranks[quarter] + 1): float(ordered[ranks[quarter]]) for quarter in (3, 4)}
     mean, deviation = mean_and_deviation(values)
-    return {_ordinal(rank + 1): float(ordered[rank]) for rank in ranks} | {"mean": mean, "std": deviation}
+    return rows | {"mean": mean, "std": deviation}
+
+
+def can_reach_significance(pairs: Sequence[tuple[Cell, Cell]]) -> bool:
+    """Whether any of these tests would pass Holm's correction, were every run of one side ahead."""
+    least = min(2 / math.comb(len(ours.fun) + len(rival.fun), len(ours.fun)) for ours, rival in pairs)
+    return least * len(pairs) < SIGNIFICANCE
+
+
+def runs_needed(tests: int) -> int:
+    return next(runs for runs in itertools.count(2) if 2 * tests / math.comb(2 * runs, runs) < SIGNIFICANCE)
 
 
 def holm(p_values: Sequence[float]) -> np.ndarray:

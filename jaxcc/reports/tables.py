@@ -12,13 +12,16 @@ from jaxcc.reports.statistics import (
     Comparison,
     agrees,
     at_percent,
+    can_reach_significance,
     comparable,
     compare,
     is_error,
     mean_and_deviation,
     order_statistics,
+    runs_needed,
 )
 from jaxcc.results.result import History
+from jaxcc.results.summary import quantiles
 from jaxcc.studies.folder import Cell, Study
 from jaxcc.suites.catalogue import parse_name
 
@@ -82,12 +85,27 @@ def means_table(section: str, grid: Grid) -> Table:
     )
 
 
-def comparisons(grid: Grid, baseline: str) -> Iterator[list[Comparison]]:
-    """For each rival, its tests against the baseline."""
+def _families(grid: Grid, baseline: str) -> Iterator[list[tuple[Cell, Cell]]]:
     for rival in algorithms_in(grid):
         pairs = [(row[baseline], row[rival]) for row in grid.values() if baseline in row and rival in row]
         if pairs and rival != baseline:
-            yield compare(pairs)
+            yield pairs
+
+
+def comparisons(grid: Grid, baseline: str) -> Iterator[list[Comparison]]:
+    """For each rival, its tests against the baseline."""
+    return map(compare, _families(grid, baseline))
+
+
+def _power_note(grid: Grid, baseline: str) -> str:
+    weak = [pairs for pairs in _families(grid, baseline) if not can_reach_significance(pairs)]
+    if not weak:
+        return ""
+    rivals, needed = ", ".join(pairs[0][1].algorithm for pairs in weak), runs_needed(max(map(len, weak)))
+    return (
+        f" So few runs cannot reach significance against {rivals}, however large the difference, "
+        f"so a tie there says nothing: that takes at least {needed} runs a side."
+    )
 
 
 def tests_table(section: str, grid: Grid, baseline: str) -> Table:
@@ -104,6 +122,7 @@ def tests_table(section: str, grid: Grid, baseline: str) -> Table:
     note = (
         f"Outcomes for {baseline}, by two-sided rank-sum tests at {SIGNIFICANCE}. "
         f"The p-values in brackets have Holm's correction within each column.{_tie_note(grid)}"
+        f"{_power_note(grid, baseline)}"
     )
     header = ["problem", *(family[0].rival for family in families)]
     return Table(f"{baseline} against the others: {section}", note, header, rows if families else [])
@@ -127,10 +146,12 @@ def checkpoints_table(section: str, grid: Grid, algorithm: str) -> Table:
             cell = row[algorithm]
             for percent in cell.checkpoints:
                 values = at_percent(cell.history.best, percent)
-                order = np.quantile(values, np.linspace(0, 1, 5), method="nearest")
+                order = quantiles(values, np.linspace(0, 1, 5))
                 evals = f"{at_percent(cell.history.evals, percent).max():,}"
                 rows.append([label(*problem), evals, *map(number, [*order, *mean_and_deviation(values)])])
-    note = "The runs in order; of 25, these are the 1st, 7th, 13th, 19th and 25th."
+    note = (
+        "The quartiles are interpolated between runs; of 25 runs, they are the 1st, 7th, 13th, 19th and 25th."
+    )
     header = [
         "problem",
         "evaluations",
