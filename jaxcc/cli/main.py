@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 import click
@@ -10,10 +11,13 @@ from jaxcc._version import __version__
 from jaxcc.cli import models, options
 from jaxcc.cli.run import run_command
 from jaxcc.cli.studies import report_command, reproduce_command, study_command
+from jaxcc.engines.signals import Terminated
 from jaxcc.recipes import RECIPES
 from jaxcc.reports.figures import probability_figure, save_figure
 from jaxcc.reports.probability import cycles_needed, grouping_probability
 from jaxcc.suites.catalogue import TITLES
+
+_MISTAKES = (click.ClickException, ValueError, TypeError, OSError, MemoryError, BrokenExecutor)
 
 
 @click.group(
@@ -29,12 +33,14 @@ def commands() -> None:
 
 
 @commands.command()
-@click.option("--variables", type=int, required=True, help="How many variables interact.")
-@click.option("--groups", type=int, required=True, help="The number of groups.")
+@click.option("--variables", type=options.WHOLE, required=True, help="How many variables interact.")
+@click.option("--groups", type=options.WHOLE, required=True, help="The number of groups.")
 @click.option("--cycles", type=float, metavar="N", help="Print the probability for this many cycles.")
 @click.option("--confidence", type=float, help="Print the cycles needed for this probability.")
-@click.option("--at-least", type=int, default=1, help="In how many cycles they must meet.")
-@click.option("--dim", type=int, help="The number of all variables, for the exact form with equal groups.")
+@click.option("--at-least", type=options.WHOLE, default=1, help="In how many cycles they must meet.")
+@click.option(
+    "--dim", type=options.WHOLE, help="The number of all variables, for the exact form with equal groups."
+)
 @click.option("--out", type=options.FOLDER, help="Draw the paper's Figures 2 and 3 in this folder.")
 def probability(
     variables: int,
@@ -84,9 +90,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except click.Abort:
         click.echo("jaxcc: interrupted", err=True)
         return 130
-    except (click.ClickException, ValueError, TypeError, OSError, MemoryError) as error:
-        if models.raised_by_user(error):
-            raise
-        message = error.format_message() if isinstance(error, click.ClickException) else str(error)
-        print("jaxcc: error:", " ".join(message.split()), file=sys.stderr)
-        return 2
+    except Terminated as signal:
+        click.echo("jaxcc: terminated", err=True)
+        return int(signal.code or 1)
+    except Exception as error:
+        users = models.users_traceback(error)
+        if users is None and isinstance(error, _MISTAKES):
+            message = error.format_message() if isinstance(error, click.ClickException) else str(error)
+            print("jaxcc: error:", " ".join(message.split()), file=sys.stderr)
+            return 1 if isinstance(error, BrokenExecutor) else 2
+        # Our frames, and our note for Python's users, would only hide the user's line.
+        error.__notes__ = [note for note in getattr(error, "__notes__", ()) if "`result`" not in note]
+        error.__traceback__ = users or error.__traceback__
+        raise

@@ -1,17 +1,82 @@
 """Loading a user's own problem or algorithm from `file.py:name`."""
 
+import dataclasses
 import importlib.util
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from types import ModuleType, TracebackType
+from typing import Any, TypeVar
+
+from jaxcc.problem.problem import Problem, with_functions
 
 T = TypeVar("T")
-_loaded: set[Path] = set()
+_loaded: dict[Path, ModuleType] = {}
+_shelved: dict[Path, dict[str, ModuleType]] = {}  # The modules of each folder that is not the current one.
+_current: list[Path] = []
+
+
+def _enter(folder: Path) -> None:
+    """Make `import helper` find this folder's helper, though another model has one of the same name."""
+    if _current == [folder] and str(folder) in sys.path:
+        return
+    for previous in _current:
+        own = [name for name in list(sys.modules) if _is_from(previous, name.partition(".")[0])]
+        _shelved[previous] = {name: sys.modules.pop(name) for name in own}
+        if str(previous) in sys.path:
+            sys.path.remove(str(previous))
+    sys.modules.update(_shelved.pop(folder, {}))
+    sys.path.insert(0, str(folder))
+    _current[:] = [folder]
+
+
+def _is_from(folder: Path, name: str) -> bool:
+    spec = getattr(sys.modules.get(name), "__spec__", None)
+    places = (spec.submodule_search_locations or [spec.origin]) if spec else []
+    return name != "jaxcc" and any(place and Path(place).parent == folder for place in places)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InFolder:
+    """A model's function, which may import its helpers only once it is called, or be sent to a worker."""
+
+    __wrapped__: Callable[..., Any]
+    folder: Path
+
+    def __call__(self, *arguments: Any) -> Any:
+        _enter(self.folder)
+        return self.__wrapped__(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        _enter(self.folder)
+        return _same, (self.__wrapped__,)
+
+
+def _same(function: T) -> T:
+    return function
 
 
 def is_reference(text: str) -> bool:
     return ".py:" in text or text.endswith(".py")
+
+
+def _module(path: Path) -> ModuleType:
+    _enter(path.parent)
+    if path not in _loaded:
+        # Under its own name where that is free, so that worker processes can import it too.
+        taken = path.stem in sys.modules and getattr(sys.modules[path.stem], "__file__", None) != str(path)
+        name = f"_jaxcc_{path.stem}" if taken else path.stem
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec and spec.loader
+        _loaded[path] = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(_loaded[path])
+        except SyntaxError as error:
+            del _loaded[path], sys.modules[name]
+            line = (error.text or "").strip()
+            raise ValueError(f"{error.filename}, line {error.lineno}: {error.msg}: {line}") from None
+    return _loaded[path]
 
 
 def load(reference: str, kind: type[T]) -> T:
@@ -22,19 +87,9 @@ def load(reference: str, kind: type[T]) -> T:
     path = Path(file).resolve()
     if not path.is_file():
         raise FileNotFoundError(f"{file} does not exist")
-    # Under its own name where that is free, so that worker processes can import it too.
-    taken = path.stem in sys.modules and getattr(sys.modules[path.stem], "__file__", None) != str(path)
-    module_name = f"_jaxcc_{path.stem}" if taken else path.stem
-    if path not in _loaded:
-        spec = importlib.util.spec_from_file_location(module_name, path)
-        assert spec and spec.loader
-        _loaded.add(path)
-        sys.path.insert(0, str(path.parent))
-        sys.modules[module_name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(sys.modules[module_name])
-    if not hasattr(sys.modules[module_name], name):
+    if not hasattr(_module(path), name):
         raise ValueError(f"{file} defines no {name!r}")
-    found = getattr(sys.modules[module_name], name)
+    found = getattr(_module(path), name)
     if not isinstance(found, kind) and hasattr(found, "__code__") and found.__code__.co_argcount == 0:
         found = found()
     if not isinstance(found, kind):
@@ -42,8 +97,20 @@ def load(reference: str, kind: type[T]) -> T:
     return found
 
 
-def raised_by_user(error: BaseException) -> bool:
-    """Whether the user's own code failed, in which case its traceback is the useful message."""
-    files = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
-    ours = [file.is_relative_to(Path(__file__).parents[1]) for file in files]
-    return any(file in _loaded and not any(ours[depth:]) for depth, file in enumerate(files))
+def load_problem(reference: str) -> Problem:
+    folder = Path(reference.rpartition(":")[0]).resolve().parent
+    return with_functions(load(reference, Problem), lambda function: _InFolder(function, folder))
+
+
+def users_traceback(error: BaseException) -> TracebackType | None:
+    """If the user's own code failed, the traceback from there on, which is then the useful message."""
+    package, folders = Path(__file__).parents[1], {path.parent for path in _loaded}
+    entry, found = error.__traceback__, None
+    for frame in traceback.extract_tb(entry):
+        assert entry is not None
+        if Path(frame.filename).is_relative_to(package):
+            found = None
+        elif found is None and Path(frame.filename).parent in folders:
+            found = entry
+        entry = entry.tb_next
+    return found

@@ -1,6 +1,6 @@
 """Options that several commands share, and what they do."""
 
-import os
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +8,32 @@ import click
 import jax
 
 from jaxcc.cycle.cooperative import DEFAULT_MEMBERS
+from jaxcc.engines.choice import ENGINES
+from jaxcc.engines.compiler import enable_cache
 from jaxcc.engines.resources import check_size
 from jaxcc.problem.problem import Problem
 from jaxcc.suites.catalogue import Name, build
+
+_MOST_NUMBERS = 1000
+
+
+def _in_digits(text: str) -> str:
+    """A whole number such as 1e3, written out. Any other text stays as it is."""
+    with contextlib.suppress(ValueError):
+        if not text.lstrip("-").isdecimal() and float(text).is_integer():
+            return str(int(float(text)))
+    return text
+
+
+class Whole(click.ParamType):
+    name = "integer"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        digits: Any = _in_digits(str(value))
+        return click.INT.convert(digits, param, ctx)
+
+
+WHOLE = Whole()
 
 
 class Numbers(click.ParamType):
@@ -19,9 +42,11 @@ class Numbers(click.ParamType):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[int]:
         numbers: list[int] = []
         for entry in value.split(","):
-            first, dash, last = (part.strip().removeprefix("f") for part in entry.partition("-"))
+            first, dash, last = (_in_digits(part.strip().removeprefix("f")) for part in entry.partition("-"))
             if not (first.isdecimal() and (not dash or (last.isdecimal() and int(first) <= int(last)))):
                 self.fail(f"{value!r} is not a list of numbers such as 1,4 or 1-7", param, ctx)
+            if len(numbers) + int(last or first) - int(first) >= _MOST_NUMBERS:
+                self.fail(f"{value!r} lists more than the limit of {_MOST_NUMBERS:,} numbers", param, ctx)
             numbers += range(int(first), int(last or first) + 1)
         return list(dict.fromkeys(numbers))
 
@@ -34,7 +59,7 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
 max_evals = click.option(
     "--max-evals", type=float, metavar="N", help="The budget of a run, such as 5e5.  [default: the problem's]"
 )
-seed = click.option("--seed", type=int, default=0, help="Run r's key comes from this and r.")
+seed = click.option("--seed", type=WHOLE, default=0, help="Run r's key comes from this and r.")
 dtype = click.option(
     "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="TPUs want float32."
 )
@@ -45,13 +70,42 @@ batching = click.option(
     help="auto: loop on CPU, vmap elsewhere.",
 )
 instance = click.option(
-    "--instance", type=int, default=0, help="0 is the official instance; others are seeded."
+    "--instance", type=WHOLE, default=0, help="0 is the official instance; others are seeded."
 )
 data_dir = click.option(
     "--data-dir", type=FOLDER, help="The official CEC 2013 files.  [default: $JAXCC_CEC2013_DIR]"
 )
 functions = click.option("--functions", type=Numbers(), help="Such as 1,4 or 1-7.  [default: all]")
-study_runs = click.option("--runs", type=int, default=25, help="Runs of each algorithm on each problem.")
+study_runs = click.option("--runs", type=WHOLE, default=25, help="Runs of each algorithm on each problem.")
+
+
+def evaluation(command: Any) -> Any:
+    """The options that say how the objective is evaluated."""
+    for option in (
+        click.option(
+            "--engine",
+            type=click.Choice(ENGINES),
+            default="auto",
+            help="fused is quicker; stepwise starts sooner.",
+        ),
+        click.option(
+            "--workers", type=WHOLE, default=1, help="The number of processes. It implies --no-jit."
+        ),
+        click.option(
+            "--vectorized", is_flag=True, help="The objective takes one point a row. It implies --no-jit."
+        ),
+        click.option("--jit/--no-jit", default=True, help="--no-jit calls the objective as plain Python."),
+    ):
+        command = option(command)
+    return command
+
+
+def resolve_jit(settings: dict[str, Any]) -> None:
+    if settings["vectorized"] or settings["workers"] != 1:
+        source = click.get_current_context().get_parameter_source("jit")
+        if settings["jit"] and source is not click.core.ParameterSource.DEFAULT:
+            raise ValueError("--workers and --vectorized call the objective as plain Python: leave out --jit")
+        settings["jit"] = False
 
 
 def count(default: str) -> Any:
@@ -63,14 +117,8 @@ def configure_jax() -> None:
     """Settings that a library must leave alone, and a program may choose."""
     # On in float32 too, where large budgets need 64-bit counters.
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcc"
-        try:
-            cache.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return  # A home that cannot be written only costs time.
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    with contextlib.suppress(OSError):  # A home that cannot be written only costs time.
+        enable_cache()
 
 
 def benchmark(name: Name, dim: int | None, data_dir: Path | None, dtype: str) -> Problem:

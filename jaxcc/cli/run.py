@@ -1,9 +1,7 @@
 """`jaxcc run`."""
 
-import contextlib
-import itertools
 import json
-import sys
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,7 @@ import click
 import jax
 import numpy as np
 
-from jaxcc.cli import models, options
+from jaxcc.cli import models, options, output
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.drivers.minimize import minimize
 from jaxcc.problem.problem import Problem
@@ -20,9 +18,11 @@ from jaxcc.reports.markup import as_text, number
 from jaxcc.reports.published import published_means
 from jaxcc.reports.tables import checkpoint_table
 from jaxcc.results.result import Result
-from jaxcc.storage.files import atomic_file, write_text
+from jaxcc.storage.files import check_writable
 from jaxcc.studies.folder import json_numbers
 from jaxcc.suites.catalogue import parse_name
+
+NO_NUMBER_STATUS = 3
 
 
 def _problem(text: str, dim: int | None, instance: int, data_dir: Path | None, dtype: str) -> Problem:
@@ -32,7 +32,7 @@ def _problem(text: str, dim: int | None, instance: int, data_dir: Path | None, d
         raise ValueError(
             f"unknown problem {text!r}: give one from `jaxcc list`, such as cec2008:f4, or file.py:name"
         )
-    problem = models.load(text, Problem)
+    problem = models.load_problem(text)
     if dim not in (None, problem.dim) or instance:
         raise ValueError(f"--dim and --instance are for benchmarks; {text} has {problem.dim} variables")
     return problem
@@ -47,22 +47,6 @@ def _summary(result: Result) -> dict[str, Any]:
         "history": {name: json_numbers(values) for name, values in result.history._asdict().items()},
         "diagnostics": {name: json_numbers(values) for name, values in result.diagnostics.items()},
     }
-
-
-def _save(out: Path, summary: dict[str, Any], result: Result, maximize: bool) -> None:
-    files = [out / name for name in ("result.json", "x.npy", "best.txt")]
-    for earlier in itertools.count(1):
-        shelf = [file.with_stem(f"{file.stem}.{earlier}") for file in files]
-        if not any(file.exists() for file in shelf):
-            break
-    for file, shelved in zip(files, shelf, strict=True):
-        if file.exists():
-            file.rename(shelved)
-    write_text(files[0], json.dumps(summary) + "\n")
-    with atomic_file(files[1]) as points:
-        np.save(points, result.x)
-    with atomic_file(files[2]) as best:
-        np.savetxt(best, result.x[np.argmax(result.fun) if maximize else np.argmin(result.fun)])
 
 
 def _describe(summary: dict[str, Any], problem: Problem, result: Result, maximize: bool) -> str:
@@ -86,9 +70,9 @@ def _describe(summary: dict[str, Any], problem: Problem, result: Result, maximiz
 
 @click.command("run")
 @click.argument("name", metavar="PROBLEM")
-@click.option("--dim", type=int, help="The number of variables, for cec2008.  [default: 1000]")
+@click.option("--dim", type=options.WHOLE, help="The number of variables, for cec2008.  [default: 1000]")
 @click.option("--algorithm", default="auto", help="A name from `jaxcc list`, or file.py:name.")
-@click.option("--runs", type=int, default=1, help="Independent runs.")
+@click.option("--runs", type=options.WHOLE, default=1, help="Independent runs.")
 @options.max_evals
 @options.count("all")
 @options.seed
@@ -107,11 +91,9 @@ def _describe(summary: dict[str, Any], problem: Problem, result: Result, maximiz
 @options.data_dir
 @options.dtype
 @options.batching
-@click.option("--devices", type=int, help="How many devices to use.  [default: all]")
+@click.option("--devices", type=options.WHOLE, help="How many devices to use.  [default: all]")
 @click.option("--distributed", is_flag=True, help="Join the job's other hosts, through jax.distributed.")
-@click.option("--jit/--no-jit", default=True, help="--no-jit calls the objective as plain Python.")
-@click.option("--vectorized", is_flag=True, help="With --no-jit: the objective takes one point a row.")
-@click.option("--workers", type=int, default=1, help="With --no-jit: the number of processes.")
+@options.evaluation
 def run_command(
     name: str,
     dim: int | None,
@@ -122,35 +104,58 @@ def run_command(
     as_json: bool,
     distributed: bool,
     **settings: Any,
-) -> None:
-    """Run one algorithm on one problem, and print the competition's table.
+) -> int:
+    """Run one algorithm on one problem.
 
     PROBLEM is a benchmark such as cec2008:f4, or file.py:name for a jaxcc.Problem of your own.
+
+    The exit status is 0 when the runs end, 1 if the objective raised an error or a worker died, 2 for a
+    mistake in the command or a failed save, 3 if no run saw a finite value, and 130 or 143 after Ctrl-C or
+    SIGTERM.
     """
     options.configure_jax()
+    options.resolve_jit(settings)
     if distributed:
         jax.distributed.initialize()
-    # Whatever the user's code prints must not spoil the JSON.
-    with contextlib.redirect_stdout(sys.stderr):
-        problem = _problem(name, dim, instance, data_dir, settings["dtype"])
-        method = models.load(algorithm, Algorithm) if models.is_reference(algorithm) else algorithm
-        if out is None and models.is_reference(name):
-            out = Path(Path(name.rpartition(":")[0]).stem + "-result")
-        if out is not None:
-            out.mkdir(parents=True, exist_ok=True)
-        began = time.monotonic()
-        result = minimize(problem, algorithm=method, progress=jax.process_index() == 0, **settings)
-    if jax.process_index() > 0:
-        return
-    summary = {
-        "problem": problem.name or name,
-        "dim": problem.dim,
-        "max_evals": int(settings["max_evals"] or problem.protocol.max_evals),
-        **{setting: settings[setting] for setting in ("count", "seed", "runs", "dtype")},
-        "seconds": round(time.monotonic() - began, 3),
-        **_summary(result),
-    }
-    click.echo(json.dumps(summary) if as_json else _describe(summary, problem, result, settings["maximize"]))
-    if out is not None:
-        _save(out, summary, result, settings["maximize"])
-        click.echo(f"Saved the best point as {out / 'best.txt'}, beside x.npy and result.json.", err=True)
+    began = time.monotonic()
+
+    def conclude(result: Result, out: Path | None, show: bool) -> int:
+        summary = {
+            "problem": problem.name or name,
+            "dim": problem.dim,
+            "max_evals": int(settings["max_evals"] or problem.protocol.max_evals),
+            **{setting: settings[setting] for setting in ("count", "seed", "runs", "dtype")},
+            "seconds": round(time.monotonic() - began, 3),
+            **_summary(result),
+        }
+        ranks = -result.fun if settings["maximize"] else result.fun
+        try:
+            if (ranks == np.inf).all():
+                click.echo("jaxcc: no finite value was seen, so there is no point to save", err=True)
+                return NO_NUMBER_STATUS
+            if out is not None:
+                output.save(out, summary, result, result.x[np.argmin(ranks)])
+            return 0
+        finally:
+            if show:
+                click.echo(
+                    json.dumps(summary)
+                    if as_json
+                    else _describe(summary, problem, result, settings["maximize"])
+                )
+
+    try:
+        with output.stdout_to_stderr():
+            problem = _problem(name, dim, instance, data_dir, settings["dtype"])
+            method = models.load(algorithm, Algorithm) if models.is_reference(algorithm) else algorithm
+            if out is None and models.is_reference(name):
+                out = Path(Path(name.rpartition(":")[0]).stem + "-result")
+            if out is not None:
+                check_writable(out, output.size_of(settings["runs"], problem.dim))
+            result = minimize(problem, algorithm=method, progress=jax.process_index() == 0, **settings)
+    except BaseException as error:
+        so_far = getattr(error, "result", None)
+        if isinstance(so_far, Result) and so_far.nfev.any():
+            conclude(so_far, out or Path(re.sub(r"\W+", "-", name) + "-result"), show=as_json)
+        raise
+    return conclude(result, out, show=True) if jax.process_index() == 0 else 0

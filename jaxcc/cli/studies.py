@@ -52,6 +52,7 @@ def _algorithms(text: str) -> dict[str, str | Algorithm]:
 @options.data_dir
 @options.dtype
 @options.batching
+@options.evaluation
 def study_command(
     suite: str | None,
     functions: list[int] | None,
@@ -70,8 +71,9 @@ def study_command(
     if suite is None and (problems is None or functions or dims):
         raise ValueError("say what to run: give --suite, or --problems file.py:name")
     options.configure_jax()
+    options.resolve_jit(settings)
     grid = (
-        [with_dtype(models.load(entry, Problem), np.dtype(dtype)) for entry in options.names(problems)]
+        [with_dtype(models.load_problem(entry), np.dtype(dtype)) for entry in options.names(problems)]
         if problems
         else []
     )
@@ -118,7 +120,7 @@ def reproduce_command(
         one_of("an algorithm of the paper", algorithm, _PAPER_SECONDS)
     names = [Name("cec2008", function) for function in functions or TITLES["cec2008"]]
     problems = [options.benchmark(name, dim, None, "float64") for dim in dims for name in names]
-    minutes = _expected_seconds(out, chosen, problems, whole_number("runs", runs)) / 60
+    minutes = _expected_seconds(out, chosen, problems, whole_number("runs", runs, 1, folder.MOST_RUNS)) / 60
     click.echo(
         f"{len(chosen) * len(problems)} cells of {runs} runs. "
         f"What is left should take about {max(minutes, 1):.0f} minute(s) on {cores()} CPU core(s). "

@@ -1,6 +1,10 @@
+import errno
 import json
+import os
+import re
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pytest
@@ -107,10 +111,101 @@ def test_probability_and_list(command, tmp_path):
         ("reproduce --algorithms auto", "of the paper"),
         ("report nowhere", "not a study folder"),
         ("probability --variables 4 --groups 10 --confidence 1", "between 0 and 1"),
+        ("run cec2008:f1 --max-evals 1e30", "; lower it\n"),
+        ("run cec2008:f1 --jit --workers 2", "leave out --jit"),
+        ("study --suite cec2008 --out s --runs 1000000000", "at most 100000"),
+        ("study --suite cec2008 --out s --functions 1-10000000000", "limit of 1,000"),
         ("fly", "No such command"),
     ],
 )
-def test_a_mistake_gives_one_line_and_status_2(command, line, message):
+def test_a_mistake_gives_one_line_and_status_2(command, tmp_path, line, message):
     out, errors = command(line, 2)
     assert (out, errors.count("\n")) == ("", 1)
     assert message in errors
+    assert not any(tmp_path.iterdir())
+
+
+def test_workers_imply_plain_python_and_numbers_may_have_exponents(command, tmp_path):
+    (tmp_path / "plain.py").write_text(MODEL)
+    assert "one for each row" in command("run plain.py:problem --algorithm decc --vectorized", 2).err
+    assert "with def at the top level" in command("run plain.py:problem --algorithm decc --workers 2", 2).err
+    line = "study --problems named.py:problem --algorithms decc --runs 1 --max-evals 100 --out s"
+    (tmp_path / "named.py").write_text(MODEL.replace("dim=3", "dim=3, name='mine'"))
+    assert "--no-jit" in command(line, 2).err
+    assert "mine" in command(f"{line} --no-jit").out
+    assert (
+        json.loads(command("run cec2008:f1 --dim 1e1 --algorithm decc --max-evals 1e3 --json").out)["dim"]
+        == 10
+    )
+
+
+@pytest.mark.parametrize("mode", ["--jit", "--no-jit"])
+def test_each_model_gets_its_own_helpers(command, tmp_path, mode):
+    for name, floor in (("a", 100), ("b", 200)):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "helper.py").write_text(f"FLOOR = {floor}")
+        (tmp_path / name / "late.py").write_text(f"FLOOR = {10 * floor}")
+        (tmp_path / name / "model.py").write_text(
+            "import helper, jaxcc\n"
+            "def cost(x):\n    import late\n    return helper.FLOOR + late.FLOOR + x[0] ** 2\n"
+            f"problem = jaxcc.Problem(cost, -1, 1, 3, name='{name}')"
+        )
+    command(
+        "study --problems a/model.py:problem,b/model.py:problem --algorithms decc --runs 1 "
+        f"--max-evals 100 --out s {mode}"
+    )
+    assert [round(cell.fun[0]) for cell in jaxcc.load_study("s").cells] == [1100, 2200]
+
+
+def test_a_syntax_error_gives_the_users_line(command, tmp_path):
+    (tmp_path / "typo.py").write_text("import jaxcc\nproblem = = 1\n")
+    errors = command("run typo.py:problem", 2).err
+    assert (errors.count("\n"), "typo.py, line 2" in errors, "problem = = 1" in errors) == (1, True, True)
+
+
+def test_an_error_in_the_model_shows_the_users_frames(command, tmp_path):
+    (tmp_path / "failing.py").write_text(MODEL)
+    with pytest.raises(ValueError, match="mine") as caught:
+        command("run failing.py:broken --no-jit --algorithm decc")
+    assert [entry.path.name for entry in caught.traceback if "test_" not in entry.path.name] in (
+        ["failing.py"],
+        ["main.py", "failing.py"],
+    )
+
+
+def test_no_finite_value_gives_status_3_and_saves_nothing(command, tmp_path):
+    (tmp_path / "never.py").write_text(
+        "import jaxcc\nproblem = jaxcc.Problem(lambda x: float('nan'), -1, 1, 3)"
+    )
+    assert "no finite value" in command("run never.py:problem --algorithm decc --max-evals 100", 3).err
+    assert list((tmp_path / "never-result").iterdir()) == []
+
+
+def test_a_program_that_prints_does_not_spoil_the_json(tmp_path):
+    (tmp_path / "loud.py").write_text(
+        "import os, jaxcc\nproblem = jaxcc.Problem(lambda x: os.system('echo hello') + x[0], -1, 1, 3)"
+    )
+    line = f"{sys.executable} -m jaxcc run loud.py:problem --no-jit --algorithm decc --max-evals 50 --json"
+    finished = subprocess.run(line.split(), cwd=tmp_path, capture_output=True, check=True)
+    assert (json.loads(finished.stdout)["nfev"], finished.stderr.count(b"hello")) == ([50], 50)
+
+
+def test_a_bad_folder_is_found_first_and_a_failed_save_loses_nothing(command, tmp_path, monkeypatch):
+    command(f"{RUN} --out o")
+    before, sync, calls = {file: file.read_bytes() for file in (tmp_path / "o").iterdir()}, os.fsync, []
+
+    def fills_up(descriptor):
+        calls.append(descriptor)
+        if len(calls) in (1, 4):  # The first command's probe, and the second file of the second command.
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", fills_up)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    out, errors = command(f"{RUN} --out o", 2)
+    assert (out, "cannot write to o: No space" in errors) == ("", True)
+    out, errors = command(f"{RUN} --out o --seed 1 --json", 2)
+    assert "could not save in o: No space" in errors
+    assert {file: file.read_bytes() for file in (tmp_path / "o").iterdir()} == before
+    rescued = np.loadtxt(re.search(r"saved as (\S+)", errors)[1])
+    assert float(jaxcc.suites.cec2008(1, 10)(rescued)) == pytest.approx(json.loads(out)["fun"][0])
