@@ -5,12 +5,14 @@ import re
 import pytest
 from support import ROOT, output_of, start_python
 
+pytestmark = pytest.mark.long
 PAGES = [
     path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()
 ]
 EXPECTED = {
     "cluster_energy": r"fun: -2\d\d",
     "custom_grouping": r"Neighbours: mean -1\d\d\d",
+    "custom_local_search": r"200\): [\d.]+e-0[2-9]",
     "custom_optimizer": r"algorithm: classic-de",
     "declared_structure": r"0\.29\d before, 0\.[01]\d\d after",
     "external_program": r"Resuming(.|\n)*fun: [\d.]+e-\d",
