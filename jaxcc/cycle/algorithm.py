@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcc.cycle.ledger import open_ledger
 from jaxcc.cycle.lockstep import most
-from jaxcc.cycle.loop import advance
+from jaxcc.cycle.loop import Wrapper, advance, unwrapped
 from jaxcc.cycle.state import State
 from jaxcc.cycle.sweep import Sweep
 from jaxcc.parts.optimizers.evolution import uniform_in
@@ -179,7 +179,12 @@ def state_shapes(algorithm: Algorithm, setup: Setup) -> State:
 
 
 def advance_by(
-    algorithm: Algorithm, objective: Objective, state: State, evals: Array, cycles: Array
+    algorithm: Algorithm,
+    objective: Objective,
+    state: State,
+    evals: Array,
+    cycles: Array,
+    wrap_scan: Wrapper = unwrapped,
 ) -> State:
     """Run until the run is done, or has gone on for `evals` more evaluations or `cycles` more cycles."""
 
@@ -187,7 +192,7 @@ def advance_by(
         # Vmapped runs pause together. Otherwise a pause would change their padding, and so their rounding.
         return most((now.nfev - state.nfev < evals) & (now.cycles - state.cycles < cycles) & ~now.done)
 
-    return advance(algorithm._stages, state, objective, going)
+    return advance(algorithm._stages, state, objective, going, wrap_scan)
 
 
 def _step(algorithm: Algorithm, objective: Objective, state: State) -> tuple[State, Info]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,12 +24,24 @@ from jaxcc.problem.objective import Objective
 from jaxcc.problem.partial import Cache, build_cache, restrict
 
 _MOST_VISITS = 4096  # In one scan, so that an engine gets a turn within a very long cycle.
+Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
 
 
 def advance(
-    stages: tuple[Stage, ...], state: State, objective: Objective, going: Callable[[State], Array]
+    stages: tuple[Stage, ...],
+    state: State,
+    objective: Objective,
+    going: Callable[[State], Array],
+    wrap_scan: Wrapper = unwrapped,
 ) -> State:
-    """Run while `going`. It is tested between scans, so where it stops never changes the path."""
+    """Run while `going`. It is tested between scans, so where it stops never changes the path.
+
+    `wrap_scan` lets an engine say how each scan over groups is compiled.
+    """
 
     def is_running(state: State) -> Array:
         return going(state) & ~state.done
@@ -39,7 +52,7 @@ def advance(
         for number, batches in enumerate(batches_of(stages, state)):
             own, here = stage_state(state, number), enabled & (state.stage == number)
             if batches.grouped:
-                own = _visit_groups(batches.grouped, objective, here, own)
+                own = _visit_groups(batches.grouped, objective, here, own, wrap_scan)
             for batch in batches.whole:
                 exchange = functools.partial(_exchange, batch, objective.of_columns, here)
                 own = if_any(_wanted(batch, here, own), exchange, own)
@@ -91,7 +104,9 @@ def _descend(descent: Descent, objective: Objective, here: Array, state: StageSt
     return lax.while_loop(goes_on, step, state)
 
 
-def _visit_groups(grouped: GroupBatches, objective: Objective, here: Array, state: StageState) -> StageState:
+def _visit_groups(
+    grouped: GroupBatches, objective: Objective, here: Array, state: StageState, wrap_scan: Wrapper
+) -> StageState:
     """A scan over groups. For one run that is its cycle; under vmap, the cycle of the widest run."""
 
     def scan_at(width: int, state: StageState, cache: Cache) -> StageState:
@@ -109,7 +124,7 @@ def _visit_groups(grouped: GroupBatches, objective: Objective, here: Array, stat
 
     def scan_at_widest(state: StageState) -> StageState:
         widest = most(jnp.where(wanted, width_index(grouped, state), 0))
-        branches = [functools.partial(scan_at, width) for width in grouped.widths]
+        branches = [wrap_scan(functools.partial(scan_at, width)) for width in grouped.widths]
         return lax.switch(widest, branches, state, build_cache(objective, state.search.x))
 
     wanted = here & any_due(grouped.batches, state) & ~state.ledger.done

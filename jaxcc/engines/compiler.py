@@ -151,9 +151,10 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             leaves, tree = jax.tree.flatten(jax.jit(inner)(*arguments))
-            return jax.tree.unflatten(
-                tree, [set_xla_metadata(leaves[0], inlineable="false", **marks), *leaves[1:]]
-            )
+            given = {id(leaf) for leaf in jax.tree.leaves(arguments)}
+            made = next(number for number, leaf in enumerate(leaves) if id(leaf) not in given)
+            leaves[made] = set_xla_metadata(leaves[made], inlineable="false", **marks)
+            return jax.tree.unflatten(tree, leaves)
 
         return call
 

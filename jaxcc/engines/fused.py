@@ -1,6 +1,7 @@
 """The fused engine on one CPU: search and objective in one compiled loop, with a run on each core."""
 
 import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, advance_by
+from jaxcc.cycle.state import State
+from jaxcc.engines.compiler import as_one_kernel, fits_one_kernel, search_jit
 from jaxcc.engines.resources import cores
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
 from jaxcc.engines.signals import held
@@ -17,14 +20,33 @@ from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 
 
+def _fits(function: Callable[..., Any], *arguments: Any) -> bool:
+    return fits_one_kernel(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+
+def _one_kernel_if_it_fits(scan: Callable[..., Any]) -> Callable[..., Any]:
+    traced_once = jax.jit(scan)
+    return lambda *arguments: (as_one_kernel(traced_once) if _fits(traced_once, *arguments) else traced_once)(
+        *arguments
+    )
+
+
+def _advance_in_kernels(*arguments: Any) -> State:
+    return advance_by(*arguments, wrap_scan=_one_kernel_if_it_fits)  # type: ignore[misc]
+
+
 class FusedRuns(Runs):
     """Each run at its true width, as many at a time as there are cores."""
 
     def __init__(self, algorithm: Algorithm, starts: Starts, runs: int, objective: Objective) -> None:
         self._algorithm, self._data, self._x64 = algorithm, jax.tree.leaves(objective), is_x64()
         self._states = [jax.device_put(starts(run)[0]) for run in range(runs)]
-        jit = functools.partial(jax.jit, donate_argnums=1)
-        self._advance = compiled_for(objective, advance_by, algorithm, jit=jit)
+        # Small declared terms leave the time to the search's own kernels. Any other objective sets the pace.
+        is_small = objective.structure is not None and _fits(objective.at, self._states[0].search.x)
+        function, jit = (_advance_in_kernels, search_jit) if is_small else (advance_by, jax.jit)
+        self._advance = compiled_for(
+            objective, function, algorithm, jit=functools.partial(jit, donate_argnums=1)
+        )
         nothing = type(unlimited())(0)
         self._advance_run(0, nothing, nothing)  # Compile once, and in the caller's thread.
 
