@@ -125,6 +125,7 @@ def shade_qn(**options: Any) -> Algorithm:
         local_search=quasi_newton(),
         centroid=True,
         restart_after=10,
+        at_once="batch",
     )
 
 

@@ -82,6 +82,7 @@ study_runs = click.option("--runs", type=WHOLE, default=25, help="Runs of each a
 def evaluation(command: Any) -> Any:
     """The options that say how the objective is evaluated."""
     for option in (
+        click.option("--batch-size", type=WHOLE, help="How many points can be evaluated together."),
         click.option(
             "--engine",
             type=click.Choice(ENGINES),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.cycle.at_once import SweepAtOnce
 from jaxcc.cycle.ledger import open_ledger
 from jaxcc.cycle.lockstep import most
 from jaxcc.cycle.loop import Wrapper, advance, unwrapped
@@ -70,6 +71,8 @@ class Algorithm:
     name: str = dataclasses.field(compare=False)
     members: int
     _stages: tuple[Stage, ...] = dataclasses.field(repr=False)
+    _fills_batches: bool = dataclasses.field(default=False, repr=False, compare=False)  # With groups at once.
+    _batch_size: int | None = dataclasses.field(default=None, repr=False)
 
     def init(
         self,
@@ -150,7 +153,8 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     if setup.x0 is not None:
         population = population.at[:, 0].set(setup.x0)
     most_groups = max(
-        (stage.most_groups(dim) for stage in algorithm._stages if isinstance(stage, Sweep)), default=1
+        (stage.most_groups(dim) for stage in algorithm._stages if isinstance(stage, Sweep | SweepAtOnce)),
+        default=1,
     )
     groups = cut(jnp.arange(dim), dim)
     search = Search(

@@ -1,9 +1,13 @@
 """Joining parts into an algorithm."""
 
+import dataclasses
 from typing import Any, Literal
 
 from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.at_once import SweepAtOnce
 from jaxcc.cycle.sweep import ForCycles, Sweep
+from jaxcc.parts.groupings.rdg import FindLinks
+from jaxcc.parts.groupings.rdg_at_once import FindLinksAtOnce
 from jaxcc.parts.groupings.simple import random_grouping
 from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.protocol import Allocation, Grouping, LocalSearch, Optimizer, SizePolicy, optional
@@ -13,8 +17,8 @@ from jaxcc.parts.searches.own import OwnSearch
 from jaxcc.parts.searches.population import Centroid, Restart, ScoreMembers
 from jaxcc.parts.searches.refine import Refine
 from jaxcc.parts.searches.weighting import TARGETS
-from jaxcc.parts.stage import Stage
-from jaxcc.problem.checks import whole_number
+from jaxcc.parts.stage import Stage, Widens
+from jaxcc.problem.checks import one_of, whole_number
 
 DEFAULT_MEMBERS = 50
 
@@ -34,6 +38,7 @@ def cooperative(
     refine: Any = None,
     members: int = DEFAULT_MEMBERS,
     name: str = "cooperative",
+    at_once: int | Literal["all", "batch"] = 1,
 ) -> Algorithm:
     """Build a cooperative co-evolution from parts. With no arguments it is DECC.
 
@@ -52,6 +57,9 @@ def cooperative(
             with up to 200 gradient steps. Its points count in `nfev`, and its gradients in `njev`.
         members: The size of the population.
         name: What results call it.
+        at_once: How many groups are visited together, against a frozen context vector, before their winners
+            are
+            merged: a number, `"all"`, or `"batch"` for as many as fill the `batch_size` of `minimize`.
 
     Example:
         >>> jaxcc.cooperative(sizes=jaxcc.uniform_sizes([5, 10]), optimizer=jaxcc.shade(), name="mine")
@@ -68,13 +76,15 @@ def cooperative(
         ScoreMembers(every_cycle=False),
         optional(Grouping, sweep.grouping, "stage"),
         local_search and _local_search(local_search),
-        sweep,
+        sweep if at_once in (1, "batch") else _together(sweep, at_once),
         ScoreMembers(every_cycle=True),
         Centroid() if centroid else None,
         weighting and _part("weighting", weighting, "batches"),
         None if restart_after is None else Restart(whole_number("restart_after", restart_after)),
     ]
-    algorithm = Algorithm(name, whole_number("members", members, least=4), tuple(filter(None, stages)))
+    algorithm = Algorithm(
+        name, whole_number("members", members, least=4), tuple(filter(None, stages)), at_once == "batch"
+    )
     return with_refinement(algorithm, refine)
 
 
@@ -83,7 +93,36 @@ def with_refinement(algorithm: Algorithm, optimizer: Any) -> Algorithm:
         return algorithm
     stages = [stage for stage in algorithm._stages if not isinstance(stage, Refine)]
     stages.append(Refine(_part("refine", optimizer, "init", "update")))
-    return Algorithm(algorithm.name, algorithm.members, tuple(stages))
+    return dataclasses.replace(algorithm, _stages=tuple(stages))
+
+
+def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
+    """The algorithm for a user who can evaluate this many points at once."""
+    if batch_size is None:
+        return algorithm
+    batch_size, members = whole_number("batch_size", batch_size), algorithm.members
+
+    def widened(stage: Any) -> Stage:
+        if batch_size <= members:
+            return stage
+        is_free = algorithm._fills_batches and isinstance(stage, Sweep) and stage.allocation == round_robin()
+        if is_free and batch_size >= 2 * members:
+            stage = _together(stage, batch_size // members)
+        if isinstance(stage, FindLinks) and stage.enough is None:  # RDG3's limit needs its tests in order.
+            return FindLinksAtOnce(stage.optional, batch_size // 2)
+        return stage.for_batch_size(batch_size) if isinstance(stage, Widens) else stage
+
+    return dataclasses.replace(
+        algorithm, _stages=tuple(map(widened, algorithm._stages)), _batch_size=batch_size
+    )
+
+
+def _together(sweep: Sweep, at_once: Any) -> SweepAtOnce:
+    if isinstance(at_once, str):
+        one_of("at_once, unless it is a number,", at_once, ("all", "batch"))
+    if sweep.allocation != round_robin():
+        raise ValueError("an allocation chooses one group after another, so it needs at_once=1")
+    return SweepAtOnce(sweep, None if at_once == "all" else whole_number("at_once", at_once))
 
 
 def _local_search(search: Any) -> Stage:

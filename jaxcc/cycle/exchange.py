@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.ledger import Ledger, ranked, record
+from jaxcc.cycle.ledger import Ledger, ranked, record, record_apart
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, Search, select
@@ -30,13 +30,33 @@ def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
     return memory, jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
 
 
+Frozen = tuple[Array, Array]  # For groups at once: the whole context vector, and each group's variables.
+
+
 def accept(
-    batch: Batch, state: StageState, asked: Memory, points: Array, returned: Array, live: Array | bool
+    batch: Batch,
+    state: StageState,
+    asked: Memory,
+    points: Array,
+    returned: Array,
+    live: Array | bool,
+    frozen: Frozen | None = None,
 ) -> StageState:
     """Record what the objective returned. A run that is not `live` stays as it was."""
-    values = ranked(state.ledger, returned)
-    evaluated = jnp.where(live, batch.size, 0)
-    ledger, search = record(state.ledger, state.search, points, values, evaluated, batch.kind == "trial")
+    search, count, is_trial = (
+        state.search,
+        batch.wanted_points(state.search, state.memory),
+        batch.kind == "trial",
+    )
+    values, evaluated = ranked(state.ledger, returned), jnp.where(live, count, 0)
+    if batch.count is not None:
+        values = jnp.where(jnp.arange(values.size).reshape(values.shape) < count, values, jnp.inf)
+    if frozen is None:
+        ledger, search = record(state.ledger, search, points, values, evaluated, is_trial)
+    else:
+        (context, variables), group = frozen, jnp.argmin(values.min(axis=1))
+        x = put(context, variables[group], points[group, :, jnp.argmin(values[group])])
+        ledger = record_apart(state.ledger, x, values.min(), evaluated, is_trial)
     search, memory = select(live, batch.tell(search, asked, points, values), (search, state.memory))
     return StageState(search, memory, ledger)
 

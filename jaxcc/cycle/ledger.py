@@ -79,14 +79,14 @@ def with_budget(ledger: Ledger, budget: Array, members: int) -> Ledger:
     )
 
 
-def has_room(ledger: Ledger, evals: int) -> Array:
+def has_room(ledger: Ledger, evals: Array | int) -> Array:
     return evals <= ledger.budget - ledger.spent
 
 
-def admit(ledger: Ledger, batch: Batch, wanted: Array) -> tuple[Ledger, Array]:
+def admit(ledger: Ledger, batch: Batch, points: Array | int, wanted: Array) -> tuple[Ledger, Array]:
     """Whether a batch that is wanted may run. The first one that does not fit ends the run."""
     wanted &= ~ledger.done
-    fits = has_room(ledger, batch.size)
+    fits = has_room(ledger, points)
     if batch.kind == "review":
         fits |= ledger.trials_only
     return ledger._replace(exhausted=ledger.exhausted | (wanted & ~fits)), wanted & fits
@@ -104,16 +104,28 @@ def record(
     winner = jnp.argmin(values)
     improves = (evaluated > 0) & (values[winner] < search.value)
     x, value = select(improves, (points[:, winner], values[winner]), (search.x, search.value))
+    return _counted(ledger, value, evaluated, is_trial), search._replace(x=x, value=value)
+
+
+def record_apart(ledger: Ledger, x: Array, value: Array, evaluated: Array, is_trial: bool) -> Ledger:
+    """Count points whose best is `x`, and keep that if it is the best of all, but not as the context
+    vector.
+    """
+    improves = (evaluated > 0) & (value < ledger.best)
+    x, value = select(improves, (x, value), (ledger.kept_x, ledger.kept_value))
+    return _counted(ledger._replace(kept_x=x, kept_value=value), value, evaluated, is_trial)
+
+
+def _counted(ledger: Ledger, value: Array, evaluated: Array, is_trial: bool) -> Ledger:
     spent = ledger.spent + (evaluated if is_trial else jnp.where(ledger.trials_only, 0, evaluated))
     best = jnp.minimum(ledger.best, value)
-    ledger = ledger._replace(
+    return ledger._replace(
         batches=ledger.batches + (evaluated > 0).astype(jnp.uint32),
         nfev=ledger.nfev + evaluated,
         spent=spent,
         best=best,
         history=jnp.where(ledger.marks >= spent, best, ledger.history),
     )
-    return ledger, search._replace(x=x, value=value)
 
 
 def keep_best(ledger: Ledger, search: Search) -> Ledger:

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.cycle.exchange import StageState, accept, group_rows, propose, with_group_rows
+from jaxcc.cycle.exchange import Frozen, StageState, accept, group_rows, propose, with_group_rows
 from jaxcc.cycle.ledger import admit, has_room, ranked, record
 from jaxcc.cycle.lockstep import if_any, most
 from jaxcc.cycle.state import (
@@ -20,6 +20,7 @@ from jaxcc.cycle.state import (
     with_stage_state,
 )
 from jaxcc.parts.stage import Batch, Descent, GroupBatches, Stage
+from jaxcc.problem.groups_at_once import restrict_each
 from jaxcc.problem.objective import Objective
 from jaxcc.problem.partial import Cache, build_cache, restrict
 
@@ -52,9 +53,12 @@ def advance(
         for number, batches in enumerate(batches_of(stages, state)):
             own, here = stage_state(state, number), enabled & (state.stage == number)
             if batches.grouped:
-                own = _visit_groups(batches.grouped, objective, here, own, wrap_scan)
+                visit = _visit_at_once if batches.grouped.slots else _visit_groups
+                own = visit(batches.grouped, objective, here, own, wrap_scan)
             for batch in batches.whole:
-                exchange = functools.partial(_exchange, batch, objective.of_columns, here)
+                exchange = functools.partial(
+                    _exchange, batch, functools.partial(_of_whole_points, batch, objective), here
+                )
                 own = if_any(_wanted(batch, here, own), exchange, own)
             if batches.descent:
                 own = _descend(batches.descent, objective, here, own)
@@ -68,16 +72,33 @@ def _wanted(batch: Batch, here: Array, state: StageState) -> Array:
     return here & batch.due(state.search, state.memory) & ~state.ledger.done
 
 
-def _exchange(batch: Batch, evaluate: Callable[[Array], Array], here: Array, state: StageState) -> StageState:
-    """One batch, or a string of them if it repeats."""
+def _of_whole_points(batch: Batch, objective: Objective, points: Array, count: Array | int) -> Array:
+    if batch.count is None:
+        return objective.of_columns(points)
+
+    def one_by_one(points: Array) -> Array:
+        def add_point(number: Array, values: Array) -> Array:
+            return values.at[number].set(objective.of_columns(points[:, number, None])[0])
+
+        return lax.fori_loop(0, most(count), add_point, jnp.zeros_like(points[0]))
+
+    # A CPU evaluates only the points that are wanted. An accelerator has room for the padding.
+    return lax.platform_dependent(points, cpu=one_by_one, default=objective.of_columns)
+
+
+def _exchange(
+    batch: Batch, evaluate: Callable[..., Array], here: Array, state: StageState, frozen: Frozen | None = None
+) -> StageState:
+    """One batch, or a string of them if it repeats. `evaluate` takes the points, and how many are wanted."""
 
     def once(state: StageState) -> StageState:
-        ledger, live = admit(state.ledger, batch, _wanted(batch, here, state))
+        count = batch.wanted_points(state.search, state.memory)
+        ledger, live = admit(state.ledger, batch, count, _wanted(batch, here, state))
         state = state._replace(ledger=ledger)
         asked, points = propose(batch, state)
         # A single run really skips the objective here, so it never sees a point that is not counted.
-        returned = lax.cond(live, evaluate, lambda points: jnp.zeros_like(points[0]), points)
-        return accept(batch, state, asked, points, returned, live)
+        returned = lax.cond(live, lambda: evaluate(points, count), lambda: jnp.zeros_like(points[..., 0, :]))
+        return accept(batch, state, asked, points, returned, live, frozen)
 
     if not batch.repeats:
         return once(state)
@@ -116,7 +137,7 @@ def _visit_groups(
             restriction = restrict(objective, cache, whole.search.x, variables)
             before = after = group_rows(whole, variables)
             for batch in grouped.batches:
-                after = _exchange(batch, restriction.evaluate, here, after)
+                after = _exchange(batch, lambda points, _: restriction.evaluate(points), here, after)
             return (with_group_rows(whole, before, after, variables), restriction.close(after.search.x)), None
 
         visits = min(-(-len(state.search.x) // width), _MOST_VISITS)
@@ -129,3 +150,24 @@ def _visit_groups(
 
     wanted = here & any_due(grouped.batches, state) & ~state.ledger.done
     return if_any(wanted, scan_at_widest, state)
+
+
+def _visit_at_once(
+    grouped: GroupBatches, objective: Objective, here: Array, state: StageState, wrap: Wrapper
+) -> StageState:
+    """A round of groups. Each run has it at its own width, since a wider one would have fewer slots."""
+
+    def round_at(width: int, mine: Array, whole: StageState) -> StageState:
+        variables, context = grouped.variables(whole.search, whole.memory, width), whole.search.x
+        groups = most(jnp.where(mine, (variables[:, 0] < len(context)).sum(dtype=jnp.int32), 0))
+        evaluate = restrict_each(objective, context, variables, groups)
+        before = after = group_rows(whole, variables)
+        for batch in grouped.batches:
+            after = _exchange(batch, lambda points, _: evaluate(points), mine, after, (context, variables))
+        return with_group_rows(whole, before, after, variables)
+
+    wanted, index = here & any_due(grouped.batches, state) & ~state.ledger.done, width_index(grouped, state)
+    for number, width in enumerate(grouped.widths):
+        mine = wanted & (index == number)
+        state = if_any(mine, functools.partial(wrap(functools.partial(round_at, width)), mine), state)
+    return state

@@ -25,7 +25,11 @@ class Position(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """Points that await their values: `base`, with each column of `points` put in at `variables`."""
+    """Points that await their values: `base`, with each column of `points` put in at `variables`.
+
+    For groups at once, `variables` and `points` have a leading axis of groups. Only the first `count` points
+    count.
+    """
 
     batch: Any  # -1 for none.
     count: Any
@@ -43,7 +47,12 @@ def _locate(stages: tuple[Stage, ...], number: int, state: State, found: Positio
     for width, candidates in kinds:
         for index, batch in enumerate(candidates):
             search, memory, ledger = stage_state(state, number)
-            ledger, live = admit(ledger, batch, (state.stage == number) & batch.due(search, memory))
+            ledger, live = admit(
+                ledger,
+                batch,
+                batch.wanted_points(search, memory),
+                (state.stage == number) & batch.due(search, memory),
+            )
             here = Position(number, width, index, 0)
             found = Position(
                 *(lax.select(live, int32(new), old) for new, old in zip(here, found, strict=True))
@@ -81,7 +90,8 @@ def proposal_shapes(stages: tuple[Stage, ...], state: State, number: int, width:
     grouped, x = batches_of(stages, state)[number].grouped, state.search.x
     most = max(batch.size for batch in batches_at(stages, state, number, width))
     moved = grouped.widths[width] if grouped and width != WHOLE else 0
-    shapes = (), (), (moved,), x.shape if moved else (0,), (moved or x.shape[0], most)
+    slots = grouped.slots[width : width + 1] if grouped and moved else ()
+    shapes = (), (), (*slots, moved), x.shape if moved else (0,), (*slots, moved or x.shape[0], most)
     return Proposal(*map(jax.ShapeDtypeStruct, shapes, [jnp.int32] * 3 + [x.dtype] * 2))
 
 
@@ -108,15 +118,17 @@ def tell_and_ask(
     def tell(batch: Batch | None, own: StageState) -> tuple[StageState, None]:
         if batch is None:
             return own, None
-        points, returned = answered.points[:, : batch.size], values[: batch.size]
-        return _same_types(accept(batch, own, own.memory, points, returned, True), own), None
+        points, returned = answered.points[..., : batch.size], values[..., : batch.size]
+        frozen = (answered.base, answered.variables) if grouped and grouped.slots else None
+        return _same_types(accept(batch, own, own.memory, points, returned, True, frozen), own), None
 
     def ask(batch: Batch | None, own: StageState) -> tuple[StageState, tuple[Array, Array]]:
         if batch is None:
             return own, (int32(0), jnp.zeros_like(answered.points))
         memory, points = propose(batch, own)
-        padded = jnp.pad(points, [(0, 0), (0, len(values) - batch.size)])
-        return own._replace(memory=_same_types(memory, own.memory)), (int32(batch.size), padded)
+        padded = jnp.pad(points, [(0, 0)] * values.ndim + [(0, values.shape[-1] - batch.size)])
+        count = int32(batch.wanted_points(own.search, own.memory))
+        return own._replace(memory=_same_types(memory, own.memory)), (count, padded)
 
     own, _ = on_rows(tell, answered.batch, stage_state(state, number), answered.variables)
     state, found = _locate(stages, number, with_stage_state(state, number, own), _nowhere())

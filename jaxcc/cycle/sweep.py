@@ -157,8 +157,13 @@ class Sweep:
 
     # The rest is bookkeeping.
 
-    def ask(self, memory: Memory, key: Array, group: Group) -> tuple[Memory, Array]:
-        asked = self.optimizer.ask(memory, key, group)
+    def ask(
+        self, memory: Memory, key: Array, group: Group, round_key: Array | None = None
+    ) -> tuple[Memory, Array]:
+        if round_key is None:
+            asked = self.optimizer.ask(memory, key, group)
+        else:
+            asked = optional(Optimizer, self.optimizer, "ask_in_round")(memory, key, group, round_key)
         check_shapes_kept("optimizer's ask", (memory, group.population), asked)
         return asked
 

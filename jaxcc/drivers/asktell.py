@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, check_setup
+from jaxcc.cycle.cooperative import with_batch_size
 from jaxcc.drivers.run import as_key
 from jaxcc.engines.evaluators import Float32Watch
 from jaxcc.engines.resources import check_memory
@@ -59,8 +60,9 @@ class AskTell:
         maximize: bool = False,
         target: float | None = None,
         dtype: Any = None,
+        batch_size: int | None = None,
     ) -> None:
-        self._algorithm, key = as_algorithm(algorithm), as_key(seed)
+        self._algorithm, key = with_batch_size(as_algorithm(algorithm), batch_size), as_key(seed)
         with mode_for(dtype):
             space = read_space(lower, upper, dim, bounds, x0, dtype)
             budget = EVALS_PER_VARIABLE * len(space.lower) if max_evals is None else max_evals
@@ -110,7 +112,11 @@ class AskTell:
         snapshot = checkpoint.Snapshot(
             "stepwise", stacked([self._stepper.state()]), [self._stepper.pending()]
         )
-        extra = {"asked": bool(self._asked), "form": _form(self._packing)}
+        extra = {
+            "asked": bool(self._asked),
+            "form": _form(self._packing),
+            "batch_size": self._algorithm._batch_size,
+        }
         checkpoint.save(Path(path), self._identity, self._algorithm, snapshot, **extra)
 
     @classmethod
@@ -137,7 +143,9 @@ class AskTell:
         if algorithm is None and identity["algorithm"] not in RECIPES:
             raise ValueError(f"{what} was made with a custom algorithm: pass it as algorithm=")
         search = cls.__new__(cls)
-        search._algorithm = as_algorithm(algorithm or identity["algorithm"])
+        search._algorithm = with_batch_size(
+            as_algorithm(algorithm or identity["algorithm"]), saved.header.get("batch_size")
+        )
         search._packing = pack_start(x0)[1]
         check_same({"algorithm": identity["algorithm"]}, {"algorithm": search._algorithm.name}, what)
         if _form(search._packing) != saved.header["form"]:

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 
 from jaxcc.cycle.algorithm import Algorithm, Setup, check_setup
-from jaxcc.cycle.cooperative import with_refinement
+from jaxcc.cycle.cooperative import with_batch_size, with_refinement
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Task, python_mode, read_problem, read_task
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.resources import check_memory, choose_batching, choose_devices, cores, spans_hosts
+from jaxcc.engines.resources import check_memory, choose_hardware, cores, spans_hosts
 from jaxcc.engines.runs import Starts, fresh_starts
 from jaxcc.engines.signals import handling_signals
 from jaxcc.engines.supervise import progress_bar, supervise
@@ -55,6 +55,7 @@ def minimize(
     vectorized: bool = False,
     workers: Any = 1,
     engine: str = "auto",
+    batch_size: int | None = None,
 ) -> Result:
     """Minimise a function in a box.
 
@@ -91,6 +92,8 @@ def minimize(
         engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
             apart, so it starts sooner and takes longer over each batch. `"auto"` fuses with declared
             structure, `refine`, vmap, an accelerator, several devices, or 4 million evaluations in all.
+        batch_size: How many points can be evaluated together. No batch is larger, and methods that can, fill
+            it.
 
     Raises:
         BaseException: Whatever stops the runs early, such as Ctrl-C or an error in the objective, arrives
@@ -101,12 +104,15 @@ def minimize(
         >>> bool(result.fun < 1e-6)
         True
     """
-    algorithm, key = with_refinement(as_algorithm(algorithm), refine), as_key(seed)
+    algorithm, key = (
+        with_batch_size(with_refinement(as_algorithm(algorithm), refine), batch_size),
+        as_key(seed),
+    )
     total, python = 1 if runs is None else whole_number("runs", runs), python_mode(jit, vectorized, workers)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
-    devices = choose_devices(devices, total) if jit else jax.local_devices()[:1]
-    batching = choose_batching(batching, devices)
+    hardware = choose_hardware(devices if jit else jax.local_devices()[:1], total, batching)
+    devices, batching = hardware.devices, hardware.batching
     with contextlib.ExitStack() as stack:
         stack.enter_context(mode_for(None if jit else dtype))
         problem, space = read_problem(fun, lower, upper, dim, bounds, x0, as_tuple(args), dtype, jit)
@@ -124,7 +130,7 @@ def minimize(
             if Path(checkpoint).exists():
                 starts, engine = _resume(Path(checkpoint), identity, task, algorithm, setup, engine)
         evals = total * int(setup.budget)
-        engine = choose_engine(engine, algorithm, task.objective, evals, devices, batching)
+        engine = choose_engine(engine, algorithm, task.objective, evals, hardware)
 
         def as_given(results: Result) -> Result:
             return in_user_form(only_run(results) if runs is None else results, space.packing)
@@ -133,7 +139,7 @@ def minimize(
         bar = stack.enter_context(
             progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True)
         )
-        ready = task.runs(stack, engine, algorithm, starts, total, devices, batching, float(setup.sign))
+        ready = task.runs(stack, engine, algorithm, starts, total, hardware, float(setup.sign))
         return supervise(ready, bar, callback, save, present=as_given)
 
 

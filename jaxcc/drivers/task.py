@@ -9,6 +9,7 @@ import numpy as np
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients
 from jaxcc.engines.choice import compiled_runs
 from jaxcc.engines.evaluators import Float32Watch, in_users_mode, python_evaluator
+from jaxcc.engines.resources import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.stepwise import StepwiseRuns
 from jaxcc.problem.checks import is_x64, resolve_dtype
@@ -63,13 +64,12 @@ class Task:
         algorithm: Algorithm,
         starts: Starts,
         count: int,
-        devices: list[Any],
-        batching: str,
+        hardware: Hardware,
         sign: float = 1,
     ) -> Runs:
         """Runs that are ready to advance. `stack` ends their workers."""
         if self.objective is not None:
-            return compiled_runs(engine, algorithm, starts, count, self.objective, devices, batching)
+            return compiled_runs(stack, engine, algorithm, starts, count, self.objective, hardware)
         assert self.python is not None
         watch = Float32Watch(self.watch_float32, sign)
         evaluator = python_evaluator(

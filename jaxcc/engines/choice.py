@@ -1,12 +1,14 @@
 """Which engine advances a set of runs. The rule reads sizes and never a clock, so it gives one answer."""
 
-from typing import Any
+import contextlib
+import dataclasses
 
 import jax
 
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients
-from jaxcc.engines.evaluators import compiled_evaluator
+from jaxcc.engines.evaluators import compiled_evaluator, is_costly
 from jaxcc.engines.fused import FusedRuns
+from jaxcc.engines.resources import Hardware, cores
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.sharded import ShardedRuns
 from jaxcc.engines.stepwise import StepwiseRuns
@@ -19,12 +21,7 @@ _LONG = 4_000_000
 
 
 def choose_engine(
-    engine: str,
-    algorithm: Algorithm,
-    objective: Objective | None,
-    evals: int,
-    devices: list[Any],
-    batching: str,
+    engine: str, algorithm: Algorithm, objective: Objective | None, evals: int, hardware: Hardware
 ) -> str:
     """`objective` is None for plain Python, and `evals` is the budget of all runs together."""
     one_of("engine", engine, ENGINES)
@@ -34,22 +31,36 @@ def choose_engine(
         return "stepwise"
     if engine != "auto":
         return engine
-    is_one_cpu = devices == jax.local_devices()[:1] and devices[0].platform == "cpu" and batching == "loop"
-    must_fuse = objective.structure is not None or needs_gradients(algorithm) or not is_one_cpu
-    return "fused" if must_fuse or evals >= _LONG else "stepwise"
+    if needs_gradients(algorithm):
+        return "fused"
+    is_one_cpu = _is_one_cpu(hardware)
+    has_idle_hardware = hardware.spare or (is_one_cpu and hardware.runs == 1)
+    if algorithm._batch_size or (has_idle_hardware and is_costly(objective)):
+        return "stepwise"
+    return "fused" if objective.structure is not None or not is_one_cpu or evals >= _LONG else "stepwise"
+
+
+def _is_one_cpu(hardware: Hardware) -> bool:
+    first = jax.local_devices()[0]
+    return hardware.devices == [first] and first.platform == "cpu" and hardware.batching == "loop"
 
 
 def compiled_runs(
+    stack: contextlib.ExitStack,
     engine: str,
     algorithm: Algorithm,
     starts: Starts,
     runs: int,
     objective: Objective,
-    devices: list[Any],
-    batching: str,
+    hardware: Hardware,
 ) -> Runs:
     if engine == "stepwise":
-        return StepwiseRuns(algorithm, starts, runs, compiled_evaluator(objective))
-    if batching == "loop" and devices == jax.local_devices()[:1]:
+        local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
+        evaluate = stack.enter_context(
+            compiled_evaluator(objective, local or jax.local_devices()[:1], cores())
+        )
+        return StepwiseRuns(algorithm, starts, runs, evaluate)
+    objective = dataclasses.replace(objective, batch_size=algorithm._batch_size)
+    if hardware.batching == "loop" and hardware.devices == jax.local_devices()[:1]:
         return FusedRuns(algorithm, starts, runs, objective)
-    return ShardedRuns(algorithm, starts, runs, objective, devices, batching)
+    return ShardedRuns(algorithm, starts, runs, objective, hardware.devices, hardware.batching)

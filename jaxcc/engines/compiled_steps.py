@@ -26,6 +26,7 @@ class Exchange(NamedTuple):
     function: InPlace
     blank: list[Any]  # Outputs that hold no proposal.
     most_points: int
+    points_shape: tuple[int, ...]
 
 
 class CompiledSteps:
@@ -61,17 +62,17 @@ class CompiledSteps:
 
     def _exchange(self, stage: int, width: int) -> Exchange:
         def tell_and_ask(state: State, last: tuple[Position, Proposal], values: Any) -> Any:
-            state, position, proposal = steps.tell_and_ask(self._stages, stage, width, state, last[1], values)
+            state, position, proposal = steps.tell_and_ask(
+                self._stages, stage, width, state, last[1], values.reshape(*like.points.shape[:-2], -1)
+            )
             return state, (position, proposal)
 
-        proposal = steps.proposal_shapes(self._stages, self._layout.like, stage, width)
-        outputs = Layout.of((Position(*[proposal.batch] * len(Position._fields)), proposal), math.inf)
-        values = jax.ShapeDtypeStruct(
-            (proposal.points.size // proposal.points.shape[-2],), proposal.points.dtype
-        )
-        blank = [np.full(like.shape, -1, like.dtype) for like in outputs.buffer_shapes]
+        like = steps.proposal_shapes(self._stages, self._layout.like, stage, width)
+        outputs = Layout.of((Position(*[like.batch] * len(Position._fields)), like), math.inf)
+        values = jax.ShapeDtypeStruct((like.points.size // like.points.shape[-2],), like.points.dtype)
+        blank = [np.full(buffer.shape, -1, buffer.dtype) for buffer in outputs.buffer_shapes]
         function = InPlace(tell_and_ask, self._layout, outputs, Layout.of(values, 0))
-        return Exchange(function, jax.device_put(blank), values.size)
+        return Exchange(function, jax.device_put(blank), values.size, like.points.shape)
 
     def _compile_ahead(self) -> None:
         """From the last stage back to the visits, since the run itself compiles from the first."""

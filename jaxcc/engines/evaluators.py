@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,10 +15,12 @@ from jaxcc.engines.stepwise import Evaluator
 from jaxcc.engines.workers import awaited, mapper_for
 from jaxcc.problem.arrays import batch_values, one_number
 from jaxcc.problem.checks import is_x64
+from jaxcc.problem.cost import operations
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.problem.packing import Packing
 from jaxcc.problem.space import FEWEST_FLOATS, FLOAT64_ADVICE
 
+_COSTLY = 100_000  # Operations a point.
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -25,9 +28,35 @@ def _of_rows(objective: Objective, rows: Array) -> Array:
     return objective.of_columns(rows.T)
 
 
-def compiled_evaluator(objective: Objective) -> Evaluator:
-    function, data = compiled_for(objective, _of_rows), jax.tree.leaves(objective)
-    return lambda points, tell: tell(np.asarray(function(data, points)))
+def is_costly(objective: Objective) -> bool:
+    """Whether a batch takes so long that handing out its pieces costs next to nothing."""
+    program = objective.program
+    # A callback is the user's Python, which may not be safe to call from two threads.
+    return program is not None and not program.callbacks and operations(program.jaxpr) >= _COSTLY
+
+
+@contextlib.contextmanager
+def compiled_evaluator(objective: Objective, devices: list[Any], threads: int) -> Iterator[Evaluator]:
+    """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
+    function, x64 = compiled_for(objective, _of_rows), is_x64()
+    places = devices * threads if len(devices) == 1 and devices[0].platform == "cpu" else devices
+    places = places if is_costly(objective) else places[:1]
+    data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
+
+    def evaluate_on(device: Any, points: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(x64):
+            return np.asarray(function(data[device], jax.device_put(points, device)))
+
+    def spread(points: np.ndarray, tell: Callable[[np.ndarray], None]) -> None:
+        pieces = np.array_split(points, min(len(places), len(points)))
+        tell(np.concatenate(list(pool.map(evaluate_on, places, pieces))))
+
+    if places == jax.local_devices()[:1]:
+        leaves = jax.tree.leaves(objective)
+        yield lambda points, tell: tell(np.asarray(function(leaves, points)))
+        return
+    with ThreadPoolExecutor(len(places)) as pool:
+        yield spread
 
 
 class Float32Watch:

@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -48,7 +48,24 @@ def cores() -> int:
     return max(1, min([count, *shares]))
 
 
-def choose_devices(devices: Any, runs: int) -> list[Any]:
+class Hardware(NamedTuple):
+    devices: list[Any]  # Those that the runs are split among.
+    batching: str
+    spare: list[
+        Any
+    ]  # Where one run may spread its batches: every device offered, if there are more than runs.
+    runs: int
+
+
+def choose_hardware(devices: Any, runs: int, batching: str) -> Hardware:
+    offered = _offered_devices(devices)
+    # Every host must take part in a computation that spans hosts, even one with no run of its own.
+    chosen = offered if spans_hosts(offered) else offered[:runs]
+    spare = offered if len(offered) > len(chosen) and batching != "vmap" else []
+    return Hardware(chosen, choose_batching(batching, chosen), spare, runs)
+
+
+def _offered_devices(devices: Any) -> list[Any]:
     if devices is None or isinstance(devices, int | np.integer):
         found = jax.devices()
         chosen = found if devices is None else found[: whole_number("devices", devices, 1, len(found))]
@@ -56,8 +73,7 @@ def choose_devices(devices: Any, runs: int) -> list[Any]:
         chosen = [devices] if isinstance(devices, jax.Device) else list(devices)
         if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
             raise ValueError(f"devices must be a count or a list from jax.devices(), got {devices!r}")
-    # Every host must take part in a computation that spans hosts, even one with no run of its own.
-    return chosen if spans_hosts(chosen) else chosen[:runs]
+    return chosen
 
 
 def spans_hosts(devices: Sequence[Any]) -> bool:

@@ -13,6 +13,7 @@ from jaxcc.engines.buffers import InPlace, Layout
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
 from jaxcc.engines.signals import held
 from jaxcc.problem.checks import is_x64
+from jaxcc.problem.objective import BATCH_BYTES
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Pending
 
@@ -37,7 +38,10 @@ class Stepper:
         self._steps = compiled_steps(algorithm, self._layout, self._x64)
         self._settle = self._steps.settle()
         self._values: np.ndarray = np.empty(0, state.search.x.dtype)
-        self._is_over = False
+        self._is_over, self._dim = False, len(state.search.x)
+        # Whole points of a wide batch may not fit in memory together.
+        fitting = max(algorithm.members, BATCH_BYTES // state.search.x.nbytes)
+        self._most = min(fitting, algorithm._batch_size or fitting)
         if pending is None:
             self._call(self._settle)
             return
@@ -51,14 +55,17 @@ class Stepper:
         self._catch_up()
         return self._is_over or self._stage < 0
 
-    def ask(self, most: int | None = None) -> np.ndarray:
-        """The points of the current batch that have no value yet, one a row. The caller may change them."""
+    def ask(self) -> np.ndarray:
+        """The first points of the current batch that have no value yet, one a row.
+
+        The caller may change them.
+        """
         if self._count == 0:
             exchange = self._steps.exchange(self._stage, self._width)
             self._call(
                 exchange.function, exchange.blank, [np.zeros(exchange.most_points, self._values.dtype)]
             )
-        return self._rows(self._told, self._count if most is None else min(self._count, self._told + most))
+        return self._rows(self._told, min(self._count, self._told + self._most))
 
     def tell(self, values: np.ndarray) -> None:
         """Take the values of the first points of the last `ask`."""
@@ -92,15 +99,24 @@ class Stepper:
             self._values = np.zeros(self._exchange.most_points, self._values.dtype)
 
     def _rows(self, first: int, end: int) -> np.ndarray:
-        floats, variables = np.asarray(self._outputs[1]), self._integers[_HEAD:]
+        floats, variables, shape = (
+            np.asarray(self._outputs[1]),
+            self._integers[_HEAD:],
+            self._exchange.points_shape,
+        )
         if len(variables) == 0:
-            return floats.reshape(-1, len(self._values)).T[first:end].copy()
-        dim = len(floats) - len(variables) * len(self._values)
-        rows = np.empty((end - first, dim), floats.dtype)
+            return floats.reshape(shape).T[first:end].copy()
+        dim = self._dim
+        rows, points = np.empty((end - first, dim), floats.dtype), floats[dim:].reshape(shape)
         rows[:] = floats[:dim]
-        if variables[-1] >= dim:  # Padding, which comes last.
-            variables = variables[variables < dim]
-        rows.T[variables] = floats[dim:].reshape(-1, len(self._values))[: len(variables), first:end]
+        if len(shape) == 2:
+            _put_columns(rows, variables, points[:, first:end])
+            return rows
+        _, width, members = shape
+        for group in range(first // members, -(-end // members)):
+            start, stop = max(first, group * members), min(end, (group + 1) * members)
+            columns = points[group, :, start - group * members : stop - group * members]
+            _put_columns(rows[start - first : stop - first], variables[group * width :][:width], columns)
         return rows
 
     def state(self) -> State:
@@ -127,3 +143,9 @@ class Stepper:
                 ledger = ledger._replace(best=values[best], kept_value=values[best], kept_x=x)
             state = state._replace(ledger=ledger)
         return result_of(self._algorithm, state, np)
+
+
+def _put_columns(rows: np.ndarray, variables: np.ndarray, columns: np.ndarray) -> None:
+    if variables[-1] >= rows.shape[1]:  # Padding, which comes last.
+        variables = variables[variables < rows.shape[1]]
+    rows.T[variables] = columns[: len(variables)]

@@ -37,7 +37,10 @@ class Group(NamedTuple):
 
 
 class Optimizer(Protocol):
-    """A subcomponent optimiser: runs generations on one group at a time. `init_notes` is optional."""
+    """A subcomponent optimiser: runs generations on one group at a time.
+
+    `init_notes` and `ask_in_round` are optional.
+    """
 
     def init(self, population: Array) -> Memory:
         """The first memory, given the whole population."""
@@ -48,6 +51,15 @@ class Optimizer(Protocol):
 
     def ask(self, memory: Memory, key: Array, group: Group) -> tuple[Memory, Array]:
         """Trial points, shaped as `group.population`. The cycle clips them to the box."""
+
+    def ask_in_round(
+        self, memory: Memory, key: Array, group: Group, round_key: Array
+    ) -> tuple[Memory, Array]:
+        """`ask`, vmapped over groups that are visited at once.
+
+        Draws from `round_key` are made once for all.
+        """
+        return self.ask(memory, key, group)
 
     def tell(self, memory: Memory, group: Group, trials: Array, values: Array) -> tuple[Memory, Group]:
         """The group with its new `population`, `values` and `notes`."""

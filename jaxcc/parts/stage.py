@@ -34,6 +34,7 @@ class Search(NamedTuple):
 class Clock(NamedTuple):
     spent: Array
     budget: Array
+    trials_only: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +48,12 @@ class Batch:
     # With count="trials" only trials are charged, and a setup batch runs only if a trial can follow it.
     kind: Literal["trial", "setup", "review"] = "trial"
     repeats: bool = False  # Whether it may be due many times in a row.
+    count: Callable[[Search, Memory], Array] | None = (
+        None  # If not all its points are wanted, how many of the first.
+    )
+
+    def wanted_points(self, search: Search, memory: Memory) -> Array | int:
+        return self.size if self.count is None else self.count(search, memory).astype(int)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +68,10 @@ class GroupBatches:
     widths: tuple[int, ...]  # A group is padded to one of these, which ascend. Each is compiled once.
     width_needed: Callable[[Search, Memory], Array]
     variables: Callable[[Search, Memory, int], Array]  # Padded to a width with the number of variables.
+    # Where groups are visited at once: how many, for each width. Variables, rows, points and values then gain
+    # a
+    # leading axis of groups, a batch's size is that of one group, and the context vector stays frozen.
+    slots: tuple[int, ...] = ()
 
 
 class Step(NamedTuple):
@@ -107,6 +118,14 @@ class Stage(Protocol):
 
     def report(self, memory: Memory, dim: int) -> dict[str, Any]:
         """Its entries of `Result.diagnostics`."""
+
+
+@runtime_checkable
+class Widens(Protocol):
+    """A stage that can use a wide batch."""
+
+    def for_batch_size(self, batch_size: int) -> Stage:
+        """The stage for a user who can evaluate this many points at once."""
 
 
 def check_shapes_kept(method: str, given: Any, returned: Any) -> None:

@@ -12,12 +12,13 @@ class Reduction(NamedTuple):
     identity: float
     combine: Callable[[Array, Array], Array]
     along: Callable[..., Array]
+    running: Callable[..., Array]
 
 
 REDUCTIONS = {
-    "sum": Reduction(0.0, jnp.add, jnp.sum),
-    "product": Reduction(1.0, jnp.multiply, jnp.prod),
-    "max": Reduction(-math.inf, jnp.maximum, jnp.max),
+    "sum": Reduction(0.0, jnp.add, jnp.sum, lax.cumsum),
+    "product": Reduction(1.0, jnp.multiply, jnp.prod, lax.cumprod),
+    "max": Reduction(-math.inf, jnp.maximum, jnp.max, lax.cummax),
 }
 
 

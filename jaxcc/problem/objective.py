@@ -15,10 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.problem.arguments import call_with_data, data_of
+from jaxcc.problem.cost import largest_array
+from jaxcc.problem.numerics import put
 from jaxcc.problem.problem import Problem, structure_of
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
 from jaxcc.problem.tracing import Program, trace
 
+BATCH_BYTES = 2**28  # The most that one array of a batch may take. A wider batch is evaluated in pieces.
 _KEPT, _KEPT_WITH_OBJECTS = 64, 6  # Compiled functions.
 
 
@@ -30,6 +33,7 @@ class Objective:
     program: Program | None = dataclasses.field(metadata={"static": True})
     data: Any
     structure: Structure | None
+    batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def at(self, x: Array) -> Array:
         return self.program(x, self.data) if self.program else self.of_columns(x[:, None])[0]
@@ -37,7 +41,21 @@ class Objective:
     def of_columns(self, points: Array) -> Array:
         if self.structure is not None:
             return evaluate_structure(self.structure, points)
-        return jax.vmap(self.at)(points.T)
+        return self._mapped(self.at, points.T, points[:, 0])
+
+    def of_changes(self, context: Array, variables: Array, points: Array) -> Array:
+        """At the context vector with each column of `points` put in at `variables`."""
+        return self._mapped(lambda point: self.at(put(context, variables, point)), points.T, context)
+
+    def most_points(self, x: Any) -> int:
+        """How many points like `x` can be evaluated together in bounded memory."""
+        numbers = max([x.size, *(largest_array(program.jaxpr) for program in self.programs)])
+        fitting = max(1, BATCH_BYTES // (numbers * x.dtype.itemsize))
+        return min(fitting, self.batch_size or fitting)
+
+    def _mapped(self, function: Callable[[Array], Array], rows: Array, x: Array) -> Array:
+        most = self.most_points(x)
+        return jax.vmap(function)(rows) if len(rows) <= most else jax.lax.map(function, rows, batch_size=most)
 
     @property
     def programs(self) -> list[Program]:

@@ -4,6 +4,7 @@ The context's terms sit in a tree of partial reductions. A visit blanks the term
 the others' total from the top. Nothing is subtracted, so the error can fall by any number of decades.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -54,17 +55,13 @@ def restrict(objective: Objective, cache: Cache, context: Array, variables: Arra
     """Prepare to evaluate changes to `variables`, in which indices past the last are padding."""
     structure = objective.structure
     if structure is None:
-
-        def evaluate_whole(points: Array) -> Array:
-            return jax.vmap(lambda point: objective.at(put(context, variables, point)))(points.T)
-
-        return Restriction(evaluate_whole, lambda _: cache)
+        return Restriction(functools.partial(objective.of_changes, context, variables), lambda _: cache)
 
     slots = cache.slots
-    if not all(_reads_own_variable(terms) for terms in structure.terms):
+    if not all(reads_own_variable(terms) for terms in structure.terms):
         slots = put(slots, variables, jnp.arange(len(variables), dtype=jnp.int32))
     reductions = [reduction_of(terms) for terms in structure.terms]
-    moved = [_moved_terms(terms, context, variables, slots) for terms in structure.terms]
+    moved = [moved_terms(terms, context, variables, slots) for terms in structure.terms]
     trees = [
         _update(tree, reduction, family.ids, jnp.full(family.ids.shape, reduction.identity, context.dtype))
         for tree, reduction, family in zip(cache.trees, reductions, moved, strict=True)
@@ -105,11 +102,11 @@ def _update(tree: Tree, reduction: Reduction, ids: Array, values: Array) -> Tree
     return (level, *_update(tree[1:], reduction, parents, reduction.along(take(nodes, parents), axis=1)))
 
 
-def _reads_own_variable(terms: Terms) -> bool:
+def reads_own_variable(terms: Terms) -> bool:
     return terms.variables is None or (terms.variables.ndim == 1 and terms.readers.shape[1] == 1)
 
 
-def _moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) -> _Moved:
+def moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) -> _Moved:
     dim, width = len(context), len(variables)
     count = dim if terms.variables is None else len(terms.variables)
     identity = reduction_of(terms).identity
@@ -131,7 +128,7 @@ def _moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) -
     if terms.variables is None:
         return _Moved(variables, lambda points: masked(variables, points))
     readers = jnp.where((variables < dim)[:, None], take(terms.readers, variables), count)
-    if _reads_own_variable(terms):
+    if reads_own_variable(terms):
         return _Moved(readers[:, 0], lambda points: masked(readers[:, 0], points))
 
     if terms.variables[0].size >= _BLOCK:

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle import ledger, state, steps, sweep
+from jaxcc.cycle import at_once, ledger, state, steps, sweep
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.parts import protocol, stage
-from jaxcc.parts.groupings import rdg, simple
+from jaxcc.parts.groupings import rdg, rdg_at_once, simple
 from jaxcc.parts.optimizers import sansde, shade
 from jaxcc.parts.schedules import allocation, sizes
 from jaxcc.parts.searches import own, population, quasi_newton, refine, weighting
@@ -26,7 +26,9 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     population.Centroid: ("centroid", {}),
     population.Restart: ("restart", _fields("patience")),
     rdg.FindLinks: ("links", _fields("enough optional")),
-    quasi_newton.QuasiNewton: ("quasi-newton", {}),
+    quasi_newton.QuasiNewton: ("quasi-newton", _fields("batch_size")),
+    rdg_at_once.FindLinksAtOnce: ("links-at-once", _fields("optional tests")),
+    at_once.SweepAtOnce: ("rounds", _fields("at_once batch_size", sweep="visits")),
     own.OwnSearch: ("local-search", _fields("search")),
     weighting.AdaptiveWeighting: ("weighting", {}),
     refine.Refine: ("refine", _fields("optimizer")),
@@ -60,6 +62,9 @@ RECORDS: dict[type, dict[str, str]] = {
         "grouping sizes optimizer allocation notes choice widest group visits generation values value_before "
         "size_evals"
     ),
+    at_once.RoundMemory: _fields("notes groups winner_values winners room parents_are_free", sweep="visits"),
+    at_once.Notes: _fields("optimizer winners ranks"),
+    rdg_at_once.SetsMemory: _fields("label searching low high corner_value set_values step tested"),
     sizes.LastCycle: _fields("choice value"),
     sizes.Records: _fields("last records"),
     sansde.SansdeMemory: _fields("mean_rate learning"),

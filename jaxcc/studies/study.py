@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcc.cycle.algorithm import Algorithm, Setup, check_setup, needs_gradients
+from jaxcc.cycle.cooperative import with_batch_size
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Task, python_mode, task_of
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.resources import check_memory, choose_batching, choose_devices, cores
+from jaxcc.engines.resources import Hardware, check_memory, choose_batching, choose_hardware, cores
 from jaxcc.engines.runs import fresh_starts
 from jaxcc.engines.signals import handling_signals
 from jaxcc.engines.supervise import progress_bar, supervise
@@ -64,6 +65,7 @@ def study(
     vectorized: bool = False,
     workers: Any = 1,
     engine: str = "auto",
+    batch_size: int | None = None,
 ) -> Study:
     """Run every algorithm on every problem, saving each finished piece in a folder.
 
@@ -85,6 +87,7 @@ def study(
         vectorized: As in `minimize`.
         workers: As in `minimize`.
         engine: As in `minimize`.
+        batch_size: As in `minimize`.
 
     Example:
         >>> problems = [jaxcc.suites.cec2008(1, dim=10)]
@@ -92,11 +95,12 @@ def study(
         >>> done.cells[0].nfev.tolist()
         [1000, 1000]
     """
-    path, labelled, keyed = Path(out), _labelled(algorithms), _keyed(problems)
+    path, keyed = Path(out), _keyed(problems)
+    labelled = {label: with_batch_size(each, batch_size) for label, each in _labelled(algorithms).items()}
     runs, seed = whole_number("runs", runs, 1, folder.MOST_RUNS), whole_number("seed", seed, 0, 2**64 - 1)
     python, batching = python_mode(jit, vectorized, workers), choose_batching(batching, jax.local_devices())
     together = batching == "vmap" and jit
-    devices = choose_devices(jax.local_devices(), runs if together else 1)
+    hardware = choose_hardware(jax.local_devices() if together else jax.local_devices()[:1], runs, batching)
     # A Python objective may not be safe to call from two threads.
     threads = min(cores(), runs * len(labelled) * len(keyed)) if jit and not together else 1
     gradient = any(map(needs_gradients, labelled.values()))
@@ -106,8 +110,8 @@ def study(
         problem, at_once = task.problem, runs if together else threads
         budget = problem.protocol.max_evals if max_evals is None else max_evals
         setup = check_setup(algorithm, problem.lower, problem.upper, budget, count, None, False, None)
-        check_memory(algorithm, setup, at_once, at_once, devices)
-        chosen = choose_engine(engine, algorithm, task.objective, runs * int(setup.budget), devices, batching)
+        check_memory(algorithm, setup, at_once, at_once, hardware.devices)
+        chosen = choose_engine(engine, algorithm, task.objective, runs * int(setup.budget), hardware)
         cells.append(
             _Piece(algorithm, task, chosen, setup, folder.cell_folder(path, key, label), range(runs))
         )
@@ -131,7 +135,7 @@ def study(
     for cell in cells:
         folder.set_damaged_aside(cell.folder)
     pieces = [piece for cell in cells for piece in _missing(cell, together)]
-    _Crew(path, as_key(seed), devices, batching).compute(pieces, threads, progress)
+    _Crew(path, as_key(seed), hardware).compute(pieces, threads, progress)
     return load_study(path)
 
 
@@ -182,8 +186,8 @@ def _missing(cell: _Piece, together: bool) -> Iterator[_Piece]:
 class _Crew:
     """Threads that take pieces which no other process holds."""
 
-    def __init__(self, path: Path, key: jax.Array, devices: list[Any], batching: str) -> None:
-        self._path, self._key, self._devices, self._batching = path, key, devices, batching
+    def __init__(self, path: Path, key: jax.Array, hardware: Hardware) -> None:
+        self._path, self._key, self._hardware = path, key, hardware
         self._x64 = is_x64()
         self._abandoned = threading.Event()
 
@@ -225,15 +229,16 @@ class _Crew:
             return is_ours and (set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece))
 
     def _run(self, piece: _Piece) -> bool:
-        began, devices = time.monotonic(), self._devices[: len(piece.runs)]
+        began, hardware = (
+            time.monotonic(),
+            self._hardware._replace(devices=self._hardware.devices[: len(piece.runs)]),
+        )
         starts = fresh_starts(piece.algorithm, self._key, piece.setup, piece.runs[0])
         with contextlib.ExitStack() as stack:
-            runs = piece.task.runs(
-                stack, piece.engine, piece.algorithm, starts, len(piece.runs), devices, self._batching
-            )
+            runs = piece.task.runs(stack, piece.engine, piece.algorithm, starts, len(piece.runs), hardware)
             results = supervise(runs, abandoned=self._abandoned.is_set)
         if self._abandoned.is_set():
             return False
-        where = folder.environment(devices[0], self._batching, piece.engine)
+        where = folder.environment(hardware.devices[0], hardware.batching, piece.engine)
         folder.write_piece(piece.folder, piece.runs, results, time.monotonic() - began, where)
         return True

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -11,6 +10,7 @@ from support import ALGORITHMS, WITNESS, assert_same, sphere
 
 import jaxcc
 from jaxcc.engines.choice import choose_engine
+from jaxcc.engines.resources import choose_hardware
 from jaxcc.problem.objective import objective_of
 
 
@@ -48,7 +48,12 @@ def test_the_rule(change, expected):
         "batching": "loop",
     } | change
     objective = objective_of(jaxcc.Problem(settings.pop("fun"), -1, 1, 3))
-    assert choose_engine(objective=objective, devices=jax.local_devices()[:1], **settings) == expected
+    assert (
+        choose_engine(
+            objective=objective, hardware=choose_hardware(1, 1, settings.pop("batching")), **settings
+        )
+        == expected
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -60,11 +60,15 @@ def _ask_test(search: Search, memory: LinksMemory, key: Array) -> tuple[LinksMem
     return memory, jnp.stack([moved, jnp.where(memory.group, search.upper, moved)], axis=1)
 
 
-def _interact(four: Array, dim: int) -> Array:
+def interact(four: Array, dim: int) -> Array:
     """Whether the two differences differ by more than rounding. Values that are not finite prove nothing."""
     roundoff = (math.sqrt(dim) + 2) * float(jnp.finfo(four.dtype).eps) / 2
     difference = jnp.abs((four[0] - four[1]) - (four[2] - four[3]))
-    return ~jnp.isfinite(difference) | (difference > roundoff / (1 - roundoff) * jnp.abs(four).sum())
+    return ~jnp.isfinite(difference) | (difference > roundoff / (1 - roundoff) * jnp.abs(four).sum(axis=0))
+
+
+def is_skipped(optional: bool, dim: int, clock: Clock) -> Array:
+    return optional & ((dim > _OPTIONAL_MOST_VARIABLES) | (clock.budget // dim < _OPTIONAL_LEAST_BUDGET))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,9 +81,8 @@ class FindLinks:
     def init(self, search: Search) -> LinksMemory:
         dim = len(search.x)
         first = jnp.arange(dim) == 0
-        skipped = dim == 1 or (self.optional and dim > _OPTIONAL_MOST_VARIABLES)
         return LinksMemory(
-            phase=int32(_FINISHED if skipped else _CORNER),
+            phase=int32(_FINISHED if dim == 1 else _CORNER),
             group=first,
             partners=jnp.zeros(dim, bool),
             rank=_ranks(~first),
@@ -92,7 +95,7 @@ class FindLinks:
     def begin(
         self, search: Search, memory: LinksMemory, key: Array, clock: Clock
     ) -> tuple[Search, LinksMemory]:
-        skipped = self.optional & (clock.budget // len(search.x) < _OPTIONAL_LEAST_BUDGET)
+        skipped = is_skipped(self.optional, len(search.x), clock)
         return search, memory._replace(phase=jnp.where(skipped, _FINISHED, memory.phase))
 
     def batches(self, dim: int, members: int) -> Batches:
@@ -106,7 +109,7 @@ class FindLinks:
     def _tell_test(
         self, search: Search, memory: LinksMemory, _: Array, values: Array
     ) -> tuple[Search, LinksMemory]:
-        fired = _interact(jnp.stack([memory.corner_value, memory.group_value, *values]), len(search.x))
+        fired = interact(jnp.stack([memory.corner_value, memory.group_value, *values]), len(search.x))
         low, high = memory.ranges[memory.depth - 1]
         middle, single = (low + high) // 2, high - low == 1
         halves = jnp.array([[middle, high], [low, middle]])

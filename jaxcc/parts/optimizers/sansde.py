@@ -75,7 +75,7 @@ class Sansde(Optimizer):
     def init(self, population: Array) -> SansdeMemory:
         return SansdeMemory(jnp.float32(0.5), _unlearned(population.shape[1], population.dtype))
 
-    def draw(self, memory: SansdeMemory, key: Array, group: Group) -> Draws:
+    def draw(self, memory: SansdeMemory, key: Array, group: Group, donor_key: Array | None = None) -> Draws:
         learning, shape = memory.learning, group.population.shape
         members = shape[1]
         choices = computed_once(draws.uniform(key, 0, (2, members))) < learning.odds[:, None]
@@ -84,14 +84,27 @@ class Sansde(Optimizer):
         fresh_rates = draws.normal_in_unit_interval(draws.uniform(key, 2, (members,)), memory.mean_rate, 0.1)
         rates = computed_once(jnp.where(learning.generation % RATE_PERIOD == 0, fresh_rates, learning.rates))
         crossed = crossover_mask(key, 4, shape, group.size, rates)
-        return Draws(choices, computed_once(scale), draws.distinct(key, 3, 4, members), rates, crossed)
+        return Draws(
+            choices,
+            computed_once(scale),
+            draws.distinct(key if donor_key is None else donor_key, 3, 4, members),
+            rates,
+            crossed,
+        )
 
     def ask(self, memory: SansdeMemory, key: Array, group: Group) -> tuple[SansdeMemory, Array]:
+        return self.ask_in_round(memory, key, group, key)
+
+    def ask_in_round(
+        self, memory: SansdeMemory, key: Array, group: Group, round_key: Array
+    ) -> tuple[SansdeMemory, Array]:
         x = group.population
         if not self.carry:
             unlearned = _unlearned(x.shape[1], x.dtype)
             memory = memory._replace(learning=select(group.generation == 0, unlearned, memory.learning))
-        drawn = self.draw(memory, key, group)
+        drawn = self.draw(
+            memory, key, group, round_key
+        )  # Shared donors are slices, where others need a gather.
         a, b, c, d = rotations(x, drawn.offsets)
         scale, best = drawn.scale.astype(x.dtype), x[:, jnp.argmin(group.values), None]
         spread = a - b + c - d if self.differences == 2 else a - b

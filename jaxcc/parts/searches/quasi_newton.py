@@ -156,7 +156,8 @@ def _ask_steps(
     change = jnp.where(pinned, 0, gradient - memory.last_gradient)
     curvature = _remember(memory.curvature, step, change, memory.has_last)
     direction = descent_direction(curvature, jnp.where(pinned, 0, gradient)) * width
-    lengths = np.exp2(_STEP_EXPONENTS[:size]).astype(x.dtype)
+    finer = np.linspace(-6, 4, max(0, size - len(_STEP_EXPONENTS)))  # To fill a wide batch.
+    lengths = np.exp2([*_STEP_EXPONENTS[:size], *finer]).astype(x.dtype)
     bound = jnp.where(gradient > 0, search.lower, search.upper)
     points = jnp.where(
         (pinned & (gradient != 0))[:, None], bound[:, None], x[:, None] + direction[:, None] * lengths
@@ -189,6 +190,11 @@ def _tell_steps(
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton:
+    batch_size: int | None = None
+
+    def for_batch_size(self, batch_size: int) -> "QuasiNewton":
+        return QuasiNewton(batch_size)
+
     def init(self, search: Search) -> QuasiNewtonMemory:
         x, value = search.x, search.value
         pairs = jnp.zeros((_PAIRS, len(x)), x.dtype)
@@ -232,8 +238,9 @@ class QuasiNewton:
         )
 
     def batches(self, dim: int, members: int) -> Batches:
-        chunks, width = _probe_layout(dim, members)
-        size = min(members, len(_STEP_EXPONENTS))
+        chunks, width = _probe_layout(dim, self.batch_size or members)
+        size = max(len(_STEP_EXPONENTS), width) if self.batch_size else min(members, len(_STEP_EXPONENTS))
+        size = min(size, self.batch_size or size)
 
         def probes_due(search: Search, memory: QuasiNewtonMemory) -> Array:
             return (memory.iterations_left > 0) & (memory.chunk < chunks)
