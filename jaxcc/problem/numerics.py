@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,6 +23,7 @@ REDUCTIONS = {
 }
 
 
+@jax.custom_batching.custom_vmap
 def computed_once(array: Array) -> Array:
     """`array`, kept out of the loops that read it.
 
@@ -34,6 +36,12 @@ def computed_once(array: Array) -> Array:
         return lax.optimization_barrier(lax.div(array, lax.optimization_barrier(jnp.ones_like(array))))
 
     return lax.platform_dependent(array, cpu=divided_by_one, default=lambda same: same)
+
+
+@computed_once.def_vmap
+def _computed_once_for_all(axis_size: int, in_batched: list[bool], arrays: Array) -> tuple[Array, bool]:
+    # Under the usual rule the divisor would be a broadcast, and XLA would simplify the division away.
+    return computed_once(arrays), in_batched[0]
 
 
 def before_reducing(values: Array) -> Array:

@@ -98,7 +98,7 @@ class Sansde(Optimizer):
     def ask_in_round(
         self, memory: SansdeMemory, key: Array, group: Group, round_key: Array
     ) -> tuple[SansdeMemory, Array]:
-        x = group.population
+        x, given = group.population, memory
         if not self.carry:
             unlearned = _unlearned(x.shape[1], x.dtype)
             memory = memory._replace(learning=select(group.generation == 0, unlearned, memory.learning))
@@ -110,6 +110,8 @@ class Sansde(Optimizer):
         spread = a - b + c - d if self.differences == 2 else a - b
         mutant = jnp.where(drawn.choices[0], x + scale * (best - x + spread), c + scale * (a - b))
         trials = jnp.where(drawn.crossed, reflect(mutant, group.lower, group.upper), x)
+        if self._is_too_short_to_learn(group):
+            return given, trials
         learning = memory.learning._replace(rates=drawn.rates, choices=drawn.choices)
         return memory._replace(learning=learning), trials
 
@@ -120,10 +122,12 @@ class Sansde(Optimizer):
         survivors = group._replace(
             population=jnp.where(won, trials, group.population), values=jnp.where(won, values, group.values)
         )
-        too_short_to_learn = isinstance(group.generations, int) and group.generations == 1 and not self.carry
-        if too_short_to_learn:
-            return memory._replace(learning=_unlearned(len(values), values.dtype)), survivors
+        if self._is_too_short_to_learn(group):
+            return memory, survivors
         return _learn(memory, won, gain_of(group.values, values)), survivors
+
+    def _is_too_short_to_learn(self, group: Group) -> bool:
+        return isinstance(group.generations, int) and group.generations == 1 and not self.carry
 
 
 def _learn(memory: SansdeMemory, won: Array, gains: Array) -> SansdeMemory:
