@@ -47,25 +47,34 @@ def advance(
     def is_running(state: State) -> Array:
         return going(state) & ~state.done
 
-    def pass_over_stages(state: State) -> State:
-        # Under vmap, runs drift apart: in one pass, each does whatever it has reached.
-        enabled = is_running(state)
-        for number, batches in enumerate(batches_of(stages, state)):
-            own, here = stage_state(state, number), enabled & (state.stage == number)
-            if batches.grouped:
-                visit = _visit_at_once if batches.grouped.slots else _visit_groups
-                own = visit(batches.grouped, objective, here, own, wrap_scan)
-            for batch in batches.whole:
-                exchange = functools.partial(
-                    _exchange, batch, functools.partial(_of_whole_points, batch, objective), here
-                )
-                own = if_any(_wanted(batch, here, own), exchange, own)
-            if batches.descent:
-                own = _descend(batches.descent, objective, here, own)
-            state = leave_if_finished(stages, number, with_stage_state(state, number, own), enabled)
-        return state
+    def again(state: State) -> State:
+        return pass_over_stages(stages, objective, state, is_running(state), wrap_scan)
 
-    return lax.while_loop(lambda state: most(is_running(state)), pass_over_stages, state)
+    return lax.while_loop(lambda state: most(is_running(state)), again, state)
+
+
+def pass_over_stages(
+    stages: tuple[Stage, ...],
+    objective: Objective,
+    state: State,
+    enabled: Array,
+    wrap_scan: Wrapper = unwrapped,
+) -> State:
+    """Under vmap, runs drift apart: in one pass, each does whatever it has reached."""
+    for number, batches in enumerate(batches_of(stages, state)):
+        own, here = stage_state(state, number), enabled & (state.stage == number)
+        if batches.grouped:
+            visit = _visit_at_once if batches.grouped.slots else _visit_groups
+            own = visit(batches.grouped, objective, here, own, wrap_scan)
+        for batch in batches.whole:
+            exchange = functools.partial(
+                _exchange, batch, functools.partial(_of_whole_points, batch, objective), here
+            )
+            own = if_any(_wanted(batch, here, own), exchange, own)
+        if batches.descent:
+            own = _descend(batches.descent, objective, here, own)
+        state = leave_if_finished(stages, number, with_stage_state(state, number, own), enabled)
+    return state
 
 
 def _wanted(batch: Batch, here: Array, state: StageState) -> Array:

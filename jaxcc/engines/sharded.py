@@ -4,19 +4,54 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcc.cycle.algorithm import Algorithm, advance_by
-from jaxcc.cycle.state import State
+from jaxcc.cycle.algorithm import Algorithm, advance_by, needs_gradients
+from jaxcc.cycle.loop import pass_over_stages
+from jaxcc.cycle.state import State, batches_of
+from jaxcc.cycle.steps import settle
 from jaxcc.engines.resources import spans_hosts
 from jaxcc.engines.runs import Runs, Starts, stacked
 from jaxcc.engines.signals import held
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
+
+_TEAMS, _FEWEST_FOR_TEAMS = (
+    4,
+    256,
+)  # Each team is a chain of launches of its own, so a team must fill a device.
+
+
+def _teams(algorithm: Algorithm, state: State, runs: int) -> int:
+    """Vmapped runs are padded to the widest among them. Many are therefore split into teams of like width."""
+    has_widths = any(
+        each.grouped and len(each.grouped.widths) > 1 for each in batches_of(algorithm._stages, state)
+    )
+    return _TEAMS if has_widths and runs >= _FEWEST_FOR_TEAMS and not needs_gradients(algorithm) else 1
+
+
+def _advance_in_teams(
+    algorithm: Algorithm, objective: Objective, first: State, evals: Array, cycles: Array
+) -> State:
+    def one_pass(state: State) -> State:
+        return pass_over_stages(algorithm._stages, objective, state, ~state.done)
+
+    def again(states: State) -> State:
+        states, position = jax.vmap(functools.partial(settle, algorithm._stages))(states)
+        order = jnp.lexsort((position.width, position.stage))
+        teams = jax.tree.map(lambda leaf: leaf[order.reshape(_TEAMS, -1)], states)
+        teams = lax.map(jax.vmap(one_pass), teams)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[jnp.argsort(order)], teams)
+
+    def going(now: State) -> Array:
+        return ((now.nfev - first.nfev < evals) & (now.cycles - first.cycles < cycles) & ~now.done).any()
+
+    return lax.while_loop(going, again, first)
 
 
 def advance_sharded(
@@ -32,6 +67,8 @@ def advance_sharded(
         def one(state: State) -> State:
             return advance_by(algorithm, objective, state, evals, cycles)
 
+        if batching == "vmap" and _teams(algorithm, states, len(states.stage)) > 1:
+            return _advance_in_teams(algorithm, objective, states, evals, cycles)
         return jax.vmap(one)(states) if batching == "vmap" else lax.map(one, states)
 
     # Runs never talk to each other, so each device goes at its own pace, with no collective.
@@ -55,6 +92,8 @@ class ShardedRuns(Runs):
         self._algorithm, self._runs, self._spans_hosts = algorithm, runs, spans_hosts(devices)
         mesh = Mesh(np.array(devices), ("runs",))
         sharding, share = NamedSharding(mesh, PartitionSpec("runs")), -(-runs // len(devices))
+        teams = _teams(algorithm, starts(0)[0], share) if batching == "vmap" else 1
+        share += -share % teams
 
         def padded(run: int) -> State:
             state: Any = starts(min(run, runs - 1))[0]
