@@ -1,0 +1,123 @@
+"""What a GPU would launch, from XLA's real GPU compiler, on a machine that needs no GPU.
+
+    JAX_PLATFORMS=cpu python benchmarks/gpu.py [float32|float64] [NAME ...]
+
+It needs the packages jax-cuda13-plugin and jax-cuda13-pjrt, at JAX's version, and `ptxas` on the path. It
+gives counts, and no times.
+"""
+
+import json
+import re
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxcc
+
+# From XLA's own specification of this target.
+A100 = """gpu_device_info { threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
+  shared_memory_per_core: 167936 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  memory_bandwidth: 2039040000000 l2_cache_size: 41943040 clock_rate_ghz: 1.41 device_memory_size: 85100068864
+  shared_memory_per_block_optin: 166912 cuda_compute_capability { major: 8 }
+  registers_per_core_limit: 65536 registers_per_block_limit: 65536 }
+platform_name: "CUDA" device_description_str: "A100" """
+
+
+def compile_for_a100(algorithm, dtype, folder, runs=25):
+    problem = jaxcc.suites.cec2008(1, dtype=dtype)
+    device = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices[0]
+    there = jax.sharding.SingleDeviceSharding(device)
+    solve = jax.vmap(lambda key, problem: jaxcc.run(algorithm, problem, key, count="trials").fun, (0, None))
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype),
+        (jax.random.split(jax.random.key(0), runs), problem),
+    )
+    lowered = jax.jit(solve, in_shardings=there, out_shardings=there).lower(*shapes)
+    return lowered.compile({"xla_dump_to": str(folder), "xla_gpu_autotune_level": 0})
+
+
+class Thunk(NamedTuple):
+    kind: str
+    trips: int | None  # Of a loop whose length XLA knows. It never waits to test such a loop.
+    branches: list  # Each a list of thunks. A loop has its test and its body.
+
+
+def read_thunks(folder):
+    def dumped(ending):
+        (file,) = Path(folder).glob(f"*jit__lambda*{ending}.txt")
+        return file.read_text()
+
+    known = dict(
+        re.findall(
+            r'%([\w.-]+) = .* while\(.*"known_trip_count":\{"n":"(\d+)"', dumped("after_optimizations")
+        )
+    )
+    names = re.findall(r'profile_annotation: "(.*)"\s+thunk_id: (\d+)', dumped("thunk_metadata"))
+    trips = {int(number): int(known[name]) for name, number in names if name in known}
+    top, stack = [], []  # Of (indent, branches) for the thunks that are open.
+    for line in filter(str.strip, dumped("thunk_sequence_after_thunk_passes").splitlines()):
+        indent, found = len(line) - len(line.lstrip()), re.match(r"\s*(\d+): (k\w+)", line)
+        while (
+            line != "condition:" and stack and stack[-1][0] >= indent
+        ):  # The dump does not indent that label.
+            stack.pop()
+        if stack and not (found and stack[-1][1]):
+            stack[-1][1].append([])
+        if found:
+            thunk = Thunk(found[2], trips.get(int(found[1])), [])
+            (stack[-1][1][-1] if stack else top).append(thunk)
+            stack.append((indent, thunk.branches))
+    return top
+
+
+def cost(thunks, captured=False):
+    """Launches, and waits for the host, on the longest path. A loop of unknown length counts once."""
+    total = np.zeros(2, int)
+    for kind, trips, branches in thunks:
+        inner = [cost(branch, captured or kind == "kCommandBuffer") for branch in branches]
+        if kind == "kConditional":
+            total += max(inner, key=tuple) + np.array([0, not captured])
+        elif kind == "kWhile":
+            total += trips * inner[1] if trips else sum(inner) + np.array([0, 1])
+        else:
+            total += sum(inner) if branches else [1, 0]
+    return total
+
+
+def loops(thunks):
+    for thunk in thunks:
+        if thunk.kind == "kWhile":
+            yield thunk
+        for branch in thunk.branches:
+            yield from loops(branch)
+
+
+def counts(algorithm, dtype):
+    """[launches, waits] for one pass of the main loop, and for the costliest visit in a scan over groups."""
+    with tempfile.TemporaryDirectory() as folder:
+        compile_for_a100(algorithm, dtype, folder)
+        main = max(loops(read_thunks(folder)), key=lambda loop: cost([loop])[0])
+    visits = [cost(loop.branches[1]).tolist() for loop in loops(main.branches[1]) if (loop.trips or 0) >= 10]
+    return {"pass": cost([main]).tolist(), "visit": max(visits, default=None)}
+
+
+ALGORITHMS = {
+    "decc": jaxcc.decc,
+    "decc-ml": jaxcc.decc_ml,
+    "decc-ml-at-once": lambda: jaxcc.decc_ml(at_once="all"),
+    "size-5": lambda: jaxcc.decc(sizes=5),
+    "size-5-at-once": lambda: jaxcc.decc(sizes=5, at_once="all"),
+    "auto": jaxcc.auto,
+}
+
+if __name__ == "__main__":
+    dtype, *chosen = sys.argv[1:] or ["float64"]
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    jax.config.update("jax_enable_compilation_cache", False)  # A program from the cache leaves no dump.
+    print(json.dumps({name: counts(ALGORITHMS[name](), dtype) for name in chosen or ALGORITHMS}))
