@@ -30,10 +30,8 @@ def build(name: Name, dim: int | None, data_dir: str | os.PathLike[str] | None, 
         )
     if name.suite == "cec2010":
         problem = suite2010.cec2010(name.function, instance=name.instance, dtype=dtype)
-    elif name.instance:
-        raise ValueError("cec2013 has only its official instance")
     else:
-        problem = suite2013.cec2013(name.function, data_dir, dtype=dtype)
+        problem = suite2013.cec2013(name.function, data_dir, instance=name.instance, dtype=dtype)
     if dim not in (None, problem.dim, suite2010.DIM):
         raise ValueError(
             f"{problem.name} has {problem.dim} variables, not {dim}; only cec2008 comes in any size"

@@ -36,8 +36,34 @@ TITLES = {
 }
 
 
+class _Seeded:
+    """Stands in for the data files, with numbers drawn as the official ones were."""
+
+    def __init__(self, number: int, instance: int) -> None:
+        self._number, self._rng = number, np.random.default_rng([2013, number, instance])
+
+    def require(self, holds: object, part: str, fault: str) -> None:
+        assert holds, fault
+
+    def numbers(self, part: str, count: int) -> np.ndarray:
+        name = _FUNCTIONS[self._number][0]
+        if part == "xopt":
+            bound = BOUNDS.get(name, 100.0)
+            return self._rng.uniform(-bound, bound - (name == "rosenbrock"), count)
+        if part == "w":
+            return 10 ** (3 * self._rng.normal(size=count))
+        return self._rng.permutation(np.repeat(_BLOCK_SIZES, (10, 5, 5) if count == 20 else (4, 2, 1)))
+
+    def permutation(self, dim: int) -> np.ndarray:
+        return self._rng.permutation(dim)
+
+    def rotation(self, size: int) -> np.ndarray:
+        basis, triangle = np.linalg.qr(self._rng.normal(size=(size, size)))
+        return basis * np.sign(np.diag(triangle))
+
+
 def _rotated_blocks(
-    files: DataFiles, number: int, dim: int, shift: np.ndarray
+    files: DataFiles | _Seeded, number: int, dim: int, shift: np.ndarray
 ) -> tuple[list[Terms], list[np.ndarray], np.ndarray]:
     """The terms of the blocks, their variables, and the variables left over."""
     name, count, overlap = _FUNCTIONS[number]
@@ -59,20 +85,27 @@ def _rotated_blocks(
     return terms, groups, order[sizes.sum() :]
 
 
-def cec2013(function: int, data_dir: str | os.PathLike[str] | None = None, *, dtype: Any = None) -> Problem:
+def cec2013(
+    function: int, data_dir: str | os.PathLike[str] | None = None, *, instance: int = 0, dtype: Any = None
+) -> Problem:
     """A function of the CEC 2013 large-scale suite: 1000 variables, or 905 for f13 and f14.
 
     Args:
         function: 1 to 15.
         data_dir: The folder of official files. The default is the environment variable `JAXCC_CEC2013_DIR`.
+        instance: 0 for the official instance, or any larger number for a seeded one, which needs no files.
         dtype: `float32` or `float64`. The default is JAX's.
 
     Example:
-        >>> problem = jaxcc.suites.cec2013(8, data_dir="cdatafiles")  # doctest: +SKIP
+        >>> problem = jaxcc.suites.cec2013(8, instance=3)
+        >>> sorted({len(group) for group in problem.groups})
+        [25, 50, 100]
     """
     number = whole_number("the CEC 2013 function", function, 1, len(_FUNCTIONS))
     name, count, overlap = _FUNCTIONS[number]
-    files, bound, dim = DataFiles(data_dir, number), BOUNDS.get(name, 100.0), DIM - overlap * (count - 1)
+    instance = whole_number("instance", instance, 0)
+    files = _Seeded(number, instance) if instance else DataFiles(data_dir, number)
+    bound, dim = BOUNDS.get(name, 100.0), DIM - overlap * (count - 1)
     shift = files.numbers("xopt", DIM if number == _CONFLICTING else dim)
     everything = np.arange(dim)
     terms: list[Terms] = []
@@ -85,7 +118,10 @@ def cec2013(function: int, data_dir: str | os.PathLike[str] | None = None, *, dt
     elif count:
         terms = [block_terms(Base(name, True), everything[None], shift[None], np.ones(1), None)]
     structure = assemble(terms, Base("sphere" if name == "schwefel" else name, True), rest, shift)
-    x_opt, title = None if number == _CONFLICTING else shift, bases.benchmark_name("cec2013", number)
+    x_opt, title = (
+        None if number == _CONFLICTING else shift,
+        bases.benchmark_name("cec2013", number, instance),
+    )
     return as_benchmark(
         Problem(structure, -bound, bound, dim, name=title, x_opt=x_opt, dtype=dtype), PROTOCOL, groups
     )
