@@ -55,7 +55,7 @@ class CompiledSteps:
             self._ahead.join()
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
-        with self._locks.setdefault(key, threading.Lock()), jax.enable_x64(self._x64):
+        with self._locks.setdefault(key, threading.Lock()), jax.enable_x64(self._x64), jax.disable_jit(False):
             if key not in self._made:
                 self._made[key] = make()
         return self._made[key]

@@ -14,11 +14,10 @@ from jax import Array
 from jaxcc.engines.stepwise import Evaluator
 from jaxcc.engines.workers import awaited, mapper_for
 from jaxcc.problem.arrays import batch_values, one_number
-from jaxcc.problem.checks import is_x64
+from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
 from jaxcc.problem.cost import operations
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.problem.packing import Packing
-from jaxcc.problem.space import FEWEST_FLOATS, FLOAT64_ADVICE
 
 _COSTLY = 100_000  # Operations a point.
 _LARGEST = float(np.finfo(np.float32).max)

@@ -1,6 +1,5 @@
 """One run, advanced batch by batch. The search is compiled apart from the objective, as a run reaches it."""
 
-import contextlib
 from typing import Any
 
 import jax
@@ -17,7 +16,6 @@ from jaxcc.problem.objective import BATCH_BYTES
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Pending
 
-_SAME_MODE = contextlib.nullcontext()
 _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
 
 
@@ -35,6 +33,7 @@ class Stepper:
             )
         self._algorithm, self._layout, self._x64 = algorithm, Layout.of(state), is_x64()
         self._buffers = jax.device_put(self._layout.pack(state, np))
+        self._jit_is_off = jax.config.values["jax_disable_jit"]
         self._steps = compiled_steps(algorithm, self._layout, self._x64)
         self._settle = self._steps.settle()
         self._values: np.ndarray = np.empty(0, state.search.x.dtype)
@@ -86,9 +85,12 @@ class Stepper:
             self._call(self._settle)
 
     def _call(self, function: InPlace, *inputs: Any) -> None:
-        # The run keeps the mode that it began in.
-        with held, _SAME_MODE if is_x64() == self._x64 else jax.enable_x64(self._x64):
-            self._read(function(self._buffers, *inputs))
+        with held:
+            if is_x64() == self._x64 and not self._jit_is_off:
+                return self._read(function(self._buffers, *inputs))
+            # The run keeps the mode that it began in, and stays compiled while a user debugs the objective.
+            with jax.enable_x64(self._x64), jax.disable_jit(False):
+                return self._read(function(self._buffers, *inputs))
 
     def _read(self, outputs: list[Any]) -> None:
         self._outputs, self._integers, self._is_settled = outputs, np.asarray(outputs[0]), len(outputs) == 1

@@ -82,6 +82,29 @@ def data_of(arguments: Arguments, dtype: np.dtype) -> list[Array]:
     return data
 
 
+def check_nothing_wrapped(arguments: Arguments, constants: list[Array]) -> None:
+    """An object or a table may hold large integers that the objective never reads.
+
+    Refuse those that it does.
+    """
+    read = [constant for constant in constants if not isinstance(constant, jax.core.Tracer)]
+    for path, leaf in jax.tree.leaves_with_path(arguments.tree, is_leaf=_is_opaque):
+        holder = leaf.value if _is_opaque(leaf) else None
+        fields = (
+            dict(holder.items()) if is_pandas(holder) and holder.ndim > 1 else getattr(holder, "__dict__", {})
+        )
+        for field, value in fields.items():
+            array = as_numpy(value)
+            if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+                wrapped = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+                if any(
+                    each.shape == array.shape and np.array_equal(each, wrapped.astype(each.dtype))
+                    for each in read
+                    if jnp.issubdtype(each.dtype, jnp.number)
+                ):
+                    check_integers_fit(f"{field} of args{jax.tree_util.keystr(path)}", array)
+
+
 def _is_untraceable(error: Exception) -> bool:
     # NumPy sometimes wraps JAX's error in one of its own, and other libraries only name the tracer's type.
     if isinstance(error, _TRACING_ERRORS) or isinstance(error.__cause__, _TRACING_ERRORS):

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -11,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.problem.arrays import as_floats
+
+FEWEST_FLOATS = 2**16  # A range with fewer float32 numbers than this has lost most of its digits.
+FLOAT64_ADVICE = 'pass dtype="float64" (a compiled objective also needs jax_enable_x64)'
 
 
 def is_traced(*values: Any) -> bool:
@@ -130,3 +134,22 @@ def check_start(x0: Any, lower: Any, upper: Any) -> Any:
         fault = "is NaN" if np.isnan(point[index]) else f"= {point[index]} is outside the bounds"
         raise ValueError(f"x0[{index}] {fault}: it must lie in [{lower[index]}, {upper[index]}]")
     return np.clip(point.astype(lower.dtype), lower, upper)
+
+
+def warn_of_coarse_box(lower: Any, upper: Any) -> bool:
+    lower, upper = np.broadcast_arrays(
+        *(_distinct_entries(as_floats("a bound", side)) for side in (lower, upper))
+    )
+    limits = np.finfo(np.float32)
+    spacing = np.maximum(np.maximum(abs(lower), abs(upper)) * float(limits.eps) / 2, float(limits.tiny))
+    coarse = (upper > lower) & (upper - lower < FEWEST_FLOATS * spacing)
+    if coarse.any():
+        index = int(coarse.argmax())
+        warnings.warn(
+            f"float32, the default, is too coarse for the box at index {index}: [{lower[index]}, "
+            f"{upper[index]}] "
+            f"has steps of about {spacing[index]:.2g}; {FLOAT64_ADVICE}",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return bool(coarse.any())

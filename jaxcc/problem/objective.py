@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.problem.arguments import call_with_data, data_of
+from jaxcc.problem.arguments import call_with_data, check_nothing_wrapped, data_of
 from jaxcc.problem.cost import largest_array
 from jaxcc.problem.numerics import put
 from jaxcc.problem.problem import Problem, structure_of
@@ -76,6 +76,7 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
             return call_with_data(fun, x, problem._packing, problem._args, data)
 
         program, constants = traced(value, jax.ShapeDtypeStruct((problem.dim,), dtype), data, owner=fun)
+        check_nothing_wrapped(problem._args, constants)
         return Objective(program, (data, constants), None)
     if problem._groups is not None:  # A benchmark's functions are ours, and never change.
         return Objective(None, None, structure)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcc.problem.arguments import Opaque, call_with_data, data_of, read_arguments
 from jaxcc.problem.arrays import as_jax, as_numpy
-from jaxcc.problem.checks import check_box, resolve_dtype
+from jaxcc.problem.checks import check_box, is_traced, resolve_dtype, warn_of_coarse_box
 from jaxcc.problem.packing import Packing
 from jaxcc.problem.structure import Structure, Terms, as_tuple, bind, evaluate_structure, register_attributes
 from jaxcc.problem.tracing import full_precision
@@ -75,8 +75,10 @@ class Problem:
         x_opt: Any = None,
         dtype: Any = None,
     ) -> None:
-        dtype = resolve_dtype(dtype)
+        is_default, dtype = dtype is None, resolve_dtype(dtype)
         self.lower, self.upper = check_box(lower, upper, dim, dtype)
+        if is_default and dtype == np.float32 and not is_traced(lower, upper):
+            warn_of_coarse_box(lower, upper)
         self.name = name
         self.bias = 0.0
         self.protocol = Protocol(EVALS_PER_VARIABLE * self.dim)

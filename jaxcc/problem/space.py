@@ -1,18 +1,14 @@
 """Where to search: the many ways of saying it, brought to one form."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcc.problem.arrays import as_floats, as_numpy, is_pandas, unmasked
-from jaxcc.problem.checks import check_box, check_start, resolve_dtype
+from jaxcc.problem.checks import check_box, check_start, resolve_dtype, warn_of_coarse_box
 from jaxcc.problem.packing import Packing, pack_start
-
-FEWEST_FLOATS = 2**16  # A range with fewer float32 numbers than this has lost most of its digits.
-FLOAT64_ADVICE = 'pass dtype="float64" (a compiled objective also needs jax_enable_x64)'
 
 
 class Space(NamedTuple):
@@ -45,7 +41,7 @@ def read_space(lower: Any, upper: Any, dim: int | None, bounds: Any, x0: Any, dt
         if packing is None or index is None:
             raise
         raise ValueError(f"{error} (that entry is in {packing.describe(int(index[1]))})") from None
-    warned = dtype is None and low.dtype == np.float32 and _warn_of_coarse_box(lower, upper)
+    warned = dtype is None and low.dtype == np.float32 and warn_of_coarse_box(lower, upper)
     return Space(low, high, start, packing, warned)
 
 
@@ -88,22 +84,3 @@ def _check_labels_agree(inputs: dict[str, Any]) -> None:
                 f"{name} and {first} have different labels, or the same in another order; "
                 f"line them up, as with {name}.reindex({first}.index)"
             )
-
-
-def _warn_of_coarse_box(lower: Any, upper: Any) -> bool:
-    lower, upper = np.broadcast_arrays(
-        *(np.atleast_1d(as_floats("a bound", side)) for side in (lower, upper))
-    )
-    limits = np.finfo(np.float32)
-    spacing = np.maximum(np.maximum(abs(lower), abs(upper)) * float(limits.eps) / 2, float(limits.tiny))
-    coarse = (upper > lower) & (upper - lower < FEWEST_FLOATS * spacing)
-    if coarse.any():
-        index = int(coarse.argmax())
-        warnings.warn(
-            f"float32, the default, is too coarse for the box at index {index}: [{lower[index]}, "
-            f"{upper[index]}] "
-            f"has steps of about {spacing[index]:.2g}; {FLOAT64_ADVICE}",
-            RuntimeWarning,
-            stacklevel=4,
-        )
-    return bool(coarse.any())

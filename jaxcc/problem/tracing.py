@@ -102,7 +102,8 @@ class _Reader:
             name, settings = equation.primitive.name, equation.params
             if name in _DERIVATIVE_RULES:
                 self.has_rules, settings = True, {"call": settings["call_jaxpr"]}
-            texts = [f"{key}={self._text(settings[key])}" for key in sorted(settings)]
+            # A policy of jax.checkpoint changes no value.
+            texts = [f"{key}={self._text(settings[key])}" for key in sorted(settings) if key != "policy"]
             yield f"{name}{texts}{named(equation.invars)}{named(equation.outvars)}"
         yield str(named(jaxpr.outvars))
 
@@ -116,7 +117,8 @@ class _Reader:
         if isinstance(value, np.ndarray | jax.Array):
             self.has_arrays |= value.size > 1
             return array_digest(value)
-        if not callable(value) and " at 0x" not in (text := repr(value)):
+        is_code = callable(value) and not isinstance(value, jax.sharding.Mesh)  # A mesh is also a decorator.
+        if not is_code and " at 0x" not in (text := repr(value)):
             return text
         if isinstance(value, type):
             return value.__name__

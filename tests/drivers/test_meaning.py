@@ -195,3 +195,23 @@ def test_x_is_in_the_users_box_and_fun_is_the_users_value(seed, tmp_path):
     assert result.fun == pytest.approx(
         expected, **({"abs": 1e-4} if options["dtype"] == "float32" else {"rel": 1e-12})
     )
+
+
+def test_large_integers_in_a_table_are_refused_only_if_they_are_read():
+    table = pd.DataFrame({"stamp": [2**40 + 1, 2**40 + 2], "y": [3.0, 4.0]})
+    with jax.enable_x64(False):
+        assert jaxcc.minimize(
+            lambda x, table: bowl(x, table["y"].to_numpy()), args=(table,), **BOX, **OPTIONS
+        ).success
+        with pytest.raises(ValueError, match=r"stamp of args\[0\] holds int64"):
+            jaxcc.minimize(lambda x, table: bowl(x, table["stamp"].to_numpy()), args=(table,), **BOX)
+
+
+def test_a_problem_warns_of_a_coarse_box_too():
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="too coarse for the box at index 1"):
+        jaxcc.Problem(sphere, [0, 2460300], [1, 2460320])
+
+
+def test_an_objective_can_be_debugged_with_jit_disabled():
+    with jax.disable_jit():
+        assert jaxcc.minimize(sphere, algorithm=jaxcc.decc(members=4), max_evals=12, **BOX).nfev == 12

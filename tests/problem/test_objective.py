@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import bowl, compilations
+from support import WITNESS, bowl, compilations
 
 import jaxcc
 from jaxcc.problem.objective import objective_of
@@ -171,3 +171,16 @@ def test_the_logarithm_lowers_for_a_tpu_with_no_bitcast():
         for name in ("tpu", "cpu")
     }
     assert ("bitcast_convert" in texts["tpu"], "bitcast_convert" in texts["cpu"]) == (False, True)
+
+
+def test_only_the_users_python_counts_as_a_callback():
+    def library_calls(x):
+        matrix = jnp.where(x > 0, jnp.outer(x, x), 0) + jnp.eye(2)
+        return (
+            jnp.linalg.solve(matrix, x)[0] + jax.nn.softplus(jnp.fft.fft(x).real).sum() + x.at[0].max(1.0)[0]
+        )
+
+    first, again, watched = (
+        objective_of(jaxcc.Problem(fun, **BOX)).program for fun in (library_calls, library_calls, WITNESS)
+    )
+    assert (first == again, first.callbacks, len(watched.callbacks)) == (True, (), 1)
