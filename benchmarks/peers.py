@@ -11,6 +11,13 @@ import scipy.optimize
 MEMBERS = 50
 
 
+def _with_penalty(values, points, inside, bound):
+    """CMA-ES must be told its own samples; a penalty on the clipped part draws it back to the box."""
+    outside = jnp.mean(((points - inside) / bound) ** 2, axis=1)
+    spread = jnp.subtract(*jnp.percentile(values, jnp.array([75, 25])))
+    return values + spread * outside / jnp.maximum(outside.mean(), 1e-30)
+
+
 def _evosax(make, from_population, objective, bound, dim, evals, runs):
     strategy = make(population_size=MEMBERS, solution=jnp.zeros(dim))
     params = strategy.default_params
@@ -32,11 +39,8 @@ def _evosax(make, from_population, objective, bound, dim, evals, runs):
             if from_population:
                 state, _ = strategy.tell(tell_key, inside, values, state, params)
             else:
-                # CMA-ES must be told its own samples; a penalty on the clipped part draws it back to the box.
-                outside = jnp.mean(((points - inside) / bound) ** 2, axis=1)
-                spread = jnp.subtract(*jnp.percentile(values, jnp.array([75, 25])))
-                penalty = spread * outside / jnp.maximum(outside.mean(), 1e-30)
-                state, _ = strategy.tell(tell_key, points, values + penalty, state, params)
+                told = _with_penalty(values, points, inside, bound)
+                state, _ = strategy.tell(tell_key, points, told, state, params)
             return (state, jnp.fmin(best, jnp.nanmin(values))), None
 
         carry = strategy.init(init_key, *start, params), values.min()
@@ -75,50 +79,30 @@ def scipy_de(objective, bound, dim, evals, runs):
     return lambda seed: np.array([one_run(np.random.default_rng([seed, run])) for run in range(runs)])
 
 
-def _sansde_trials(rng, x, best, bound):
-    """One generation with no learning, which is all that a DECC-ML visit gets."""
-    a, b, c, d = (x[np.roll(order, shift)] for order in [rng.permutation(MEMBERS)] for shift in range(4))
-    each = (MEMBERS, 1)
-    scale = abs(np.where(rng.random(each) < 0.5, rng.normal(0.5, 0.3, each), rng.standard_cauchy(each)))
-    mutant = np.where(rng.random(each) < 0.5, x + scale * (best - x + a - b + c - d), c + scale * (a - b))
-    excess = (abs(mutant) - bound) % (2 * bound)
-    mutant = np.where(abs(mutant) > bound, np.sign(mutant) * (bound - excess), mutant)
-    crossed = rng.random(x.shape) < rng.normal(0.5, 0.1, each)
-    crossed[np.arange(MEMBERS), rng.integers(x.shape[1], size=MEMBERS)] |= ~crossed.any(axis=1)
-    return np.where(crossed, mutant, x)
+def evosax_history(name, objective, bound, dim, evals, runs, samples):
+    """Each run's best value after each generation, from a uniform start with a step of 0.15 of the width."""
+    from evosax import algorithms
 
+    strategy = getattr(algorithms, name)(population_size=samples, solution=jnp.zeros(dim))
+    params = strategy.default_params.replace(std_init=0.3 * bound)
 
-def numpy_decc_ml(objective, bound, dim, evals, runs):
-    """DECC-ML as one would first write it. Its budget counts trials, and it evaluates whole points."""
+    def one_run(key):
+        first_key, init_key, loop_key = jax.random.split(key, 3)
 
-    def one_run(rng):
-        population = rng.uniform(-bound, bound, (MEMBERS, dim))
-        context, best, before, trials = population[0], np.inf, -np.inf, 0
+        def generation(state, key):
+            ask_key, tell_key = jax.random.split(key)
+            points, state = strategy.ask(ask_key, state, params)
+            inside = jnp.clip(points, -bound, bound)
+            values = objective(inside).astype(points.dtype)
+            state, _ = strategy.tell(
+                tell_key, points, _with_penalty(values, points, inside, bound), state, params
+            )
+            return state, jnp.nanmin(values)
 
-        def score(group, columns):
-            nonlocal context, best
-            points = np.tile(context, (MEMBERS, 1))
-            points[:, group] = columns
-            values = objective(points)
-            if values.min() < best:
-                context, best = points[values.argmin()], values.min()
-            return values
+        state = strategy.init(
+            init_key, jax.random.uniform(first_key, (dim,), minval=-bound, maxval=bound), params
+        )
+        return jax.lax.scan(generation, state, jax.random.split(loop_key, evals // samples))[1]
 
-        while trials < evals:
-            score(slice(None), population)
-            if not best < before:
-                size = rng.choice([5, 10, 25, 50, 100])
-            before = best
-            for group in np.split(rng.permutation(dim), range(size, dim, size))[
-                : (evals - trials) // MEMBERS
-            ]:
-                parents = population[:, group]
-                values = score(group, parents)
-                children = _sansde_trials(rng, parents, parents[values.argmin()], bound)
-                population[:, group] = np.where(
-                    (score(group, children) <= values)[:, None], children, parents
-                )
-                trials += MEMBERS
-        return best
-
-    return lambda seed: np.array([one_run(np.random.default_rng([seed, run])) for run in range(runs)])
+    solve = jax.jit(one_run)
+    return np.fmin.accumulate([solve(key) for key in jax.random.split(jax.random.key(0), runs)], axis=1)

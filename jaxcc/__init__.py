@@ -12,6 +12,7 @@ from jaxcc.drivers.scipy_bridge import scipy_method
 from jaxcc.engines.compiler import enable_cache
 from jaxcc.parts.groupings.rdg import rdg2, rdg3
 from jaxcc.parts.groupings.simple import delta_grouping, fixed_groups, random_grouping
+from jaxcc.parts.optimizers.cma import cma
 from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.optimizers.shade import shade
 from jaxcc.parts.protocol import (
@@ -27,11 +28,25 @@ from jaxcc.parts.protocol import (
 )
 from jaxcc.parts.schedules.allocation import contribution, round_robin
 from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
+from jaxcc.parts.searches.coordinates import coordinate_search
+from jaxcc.parts.searches.evolution_strategy import evolution_strategy
 from jaxcc.parts.searches.quasi_newton import quasi_newton
 from jaxcc.parts.searches.weighting import adaptive_weighting
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms
-from jaxcc.recipes import auto, decc, decc_d, decc_dml, decc_g, decc_ml, decc_nw, mlcc, shade_qn
+from jaxcc.recipes import (
+    auto,
+    cc_rdg3,
+    decc,
+    decc_d,
+    decc_dml,
+    decc_g,
+    decc_ml,
+    decc_nw,
+    mlcc,
+    portfolio,
+    shade_qn,
+)
 from jaxcc.reports.probability import cycles_needed, grouping_probability
 from jaxcc.reports.report import report
 from jaxcc.results.result import Result
@@ -56,8 +71,11 @@ __all__ = [
     "__version__",
     "adaptive_weighting",
     "auto",
+    "cc_rdg3",
+    "cma",
     "contribution",
     "cooperative",
+    "coordinate_search",
     "cut",
     "cycles_needed",
     "decc",
@@ -68,6 +86,7 @@ __all__ = [
     "decc_nw",
     "delta_grouping",
     "enable_cache",
+    "evolution_strategy",
     "find_groups",
     "fixed_groups",
     "fixed_size",
@@ -75,6 +94,7 @@ __all__ = [
     "load_study",
     "minimize",
     "mlcc",
+    "portfolio",
     "quasi_newton",
     "random_grouping",
     "rdg2",

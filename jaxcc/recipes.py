@@ -1,17 +1,25 @@
 """The named algorithms, each a few lines over the public parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.cooperative import cooperative
-from jaxcc.parts.groupings.rdg import rdg2
+from jaxcc.cycle.cooperative import DEFAULT_MEMBERS, cooperative, with_refinement
+from jaxcc.cycle.portfolio import FEWEST_TO_GROUP, taking_turns
+from jaxcc.cycle.sweep import Sweep
+from jaxcc.parts.groupings.rdg import rdg2, rdg3
 from jaxcc.parts.groupings.simple import delta_grouping, random_grouping
+from jaxcc.parts.optimizers.cma import cma
 from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.optimizers.shade import shade
-from jaxcc.parts.schedules.sizes import record_sizes, uniform_sizes
+from jaxcc.parts.schedules.allocation import round_robin
+from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
+from jaxcc.parts.searches.blocks import BlockStrategies
+from jaxcc.parts.searches.coordinates import coordinate_search
+from jaxcc.parts.searches.evolution_strategy import evolution_strategy
 from jaxcc.parts.searches.quasi_newton import quasi_newton
 from jaxcc.parts.searches.weighting import adaptive_weighting
+from jaxcc.problem.checks import one_of
 
 
 def _recipe(name: str, options: dict[str, Any], **parts: Any) -> Algorithm:
@@ -106,6 +114,18 @@ def decc_dml(**options: Any) -> Algorithm:
     return decc_ml(**{"name": "decc-dml", "grouping": delta_grouping(), **options})
 
 
+def cc_rdg3(**options: Any) -> Algorithm:
+    """CC-RDG3 (Sun, Li, Ernst and Omidvar, CEC 2019): covariance adaptation on learned groups.
+
+    Takes the keywords of `cooperative`.
+
+    Example:
+        >>> jaxcc.cc_rdg3(allocation=jaxcc.contribution())
+        Algorithm(name='cc-rdg3', members=50)
+    """
+    return _recipe("cc-rdg3", options, grouping=rdg3(largest=256), sizes=100, optimizer=cma(), generations=60)
+
+
 def shade_qn(**options: Any) -> Algorithm:
     """SHADE on learned groups, taking turns with a quasi-Newton search.
 
@@ -129,6 +149,41 @@ def shade_qn(**options: Any) -> Algorithm:
     )
 
 
+def portfolio(
+    *,
+    members: int = DEFAULT_MEMBERS,
+    name: str = "portfolio",
+    refine: Any = None,
+    without: Collection[str] = (),
+) -> Algorithm:
+    """Five methods, which share the budget by their measured gain. It suits rough objectives.
+
+    Args:
+        members: The size of the first population, and the most points in a batch.
+        name: What results call it.
+        refine: As in `cooperative`.
+        without: Methods to leave out: `"strategy"`, `"quasi_newton"`, `"coordinates"`, `"blocks"` or
+            `"shade"`.
+
+    Example:
+        >>> jaxcc.portfolio(without=["quasi_newton"])
+        Algorithm(name='portfolio', members=50)
+    """
+    methods: dict[str, Any] = {
+        "strategy": evolution_strategy(full_up_to=FEWEST_TO_GROUP - 1),
+        "quasi_newton": quasi_newton(),
+        "coordinates": coordinate_search(),
+        "blocks": BlockStrategies(),
+        "shade": Sweep(random_grouping(), fixed_size(3), shade(), round_robin(), generations=3),
+    }
+    for role in without:
+        one_of("a method to leave out", role, methods)
+    kept = {role: method for role, method in methods.items() if role not in without}
+    if not kept.keys() - {"blocks"}:
+        raise ValueError("keep at least one method besides blocks, which not every problem has")
+    return with_refinement(taking_turns(name, members, **kept), refine)
+
+
 def auto(**options: Any) -> Algorithm:
     """The recommended method, now shade-qn. It may change between releases.
 
@@ -143,7 +198,9 @@ def auto(**options: Any) -> Algorithm:
 
 RECIPES: dict[str, Callable[..., Algorithm]] = {
     "auto": auto,
+    "portfolio": portfolio,
     "shade-qn": shade_qn,
+    "cc-rdg3": cc_rdg3,
     "decc-ml": decc_ml,
     "decc": decc,
     "decc-nw": decc_nw,

@@ -74,7 +74,7 @@ def list_command() -> None:
     for suite, titles in TITLES.items():
         click.echo(
             {"cec2008": "\nCEC 2008 (any --dim)", "cec2010": "\nCEC 2010"}.get(
-                suite, "\nCEC 2013 (needs --data-dir)"
+                suite, "\nCEC 2013 (needs --data-dir, or --instance)"
             )
         )
         for number, title in titles.items():

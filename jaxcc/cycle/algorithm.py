@@ -18,7 +18,7 @@ from jaxcc.cycle.sweep import Sweep
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
 from jaxcc.parts.searches.refine import Refine
-from jaxcc.parts.stage import Search, Stage, counter, int32
+from jaxcc.parts.stage import Search, Stage, counter, first_shares, int32
 from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem
@@ -72,6 +72,7 @@ class Algorithm:
     members: int
     _stages: tuple[Stage, ...] = dataclasses.field(repr=False)
     _fills_batches: bool = dataclasses.field(default=False, repr=False, compare=False)  # With groups at once.
+    _methods: int = dataclasses.field(default=0, repr=False)  # That take turns.
     _batch_size: int | None = dataclasses.field(default=None, repr=False)
 
     def init(
@@ -152,9 +153,9 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     population = uniform_in(jax.random.uniform(population_key, (dim, algorithm.members), dtype), lower, upper)
     if setup.x0 is not None:
         population = population.at[:, 0].set(setup.x0)
+    sweeps = [getattr(stage, "method", stage) for stage in algorithm._stages]
     most_groups = max(
-        (stage.most_groups(dim) for stage in algorithm._stages if isinstance(stage, Sweep | SweepAtOnce)),
-        default=1,
+        (each.most_groups(dim) for each in sweeps if isinstance(each, Sweep | SweepAtOnce)), default=1
     )
     groups = cut(jnp.arange(dim), dim)
     search = Search(
@@ -168,6 +169,7 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
         groups=groups._replace(edges=groups.edges[: most_groups + 1]),
         generations=int32(1),
         links=jnp.full(dim, -1, jnp.int32),
+        shares=first_shares(algorithm._methods, dtype) if algorithm._methods else None,
     )
     seed = jax.random.bits(run_key, (2,), jnp.uint32)
     ledger = open_ledger(seed, search, setup.budget, setup.trials_only, setup.sign, setup.target)

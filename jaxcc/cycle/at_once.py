@@ -24,6 +24,7 @@ from jaxcc.cycle.sweep import (
     tally,
     trials_due,
     variables_of,
+    with_population,
 )
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import Group
@@ -63,13 +64,17 @@ class SweepAtOnce:
     ) -> tuple[Search, RoundMemory]:
         search, sweep = self.sweep.begin(search, memory.sweep, key, clock)
         memory = memory._replace(
-            sweep=sweep, room=clock.budget - clock.spent, parents_are_free=clock.trials_only
+            sweep=sweep,
+            room=clock.budget - clock.spent,
+            parents_are_free=clock.trials_only | (not self.sweep.scores_parents),
         )
         return search, self._plan_round(search, memory)
 
     def batches(self, dim: int, members: int) -> Batches:
+        samples = self.sweep.samples(dim, members)
+
         def count(search: Search, memory: RoundMemory) -> Array:
-            return memory.groups * members
+            return memory.groups * samples
 
         def when(due: Any) -> Any:
             return lambda search, memory: due(search, memory.sweep)
@@ -82,8 +87,12 @@ class SweepAtOnce:
         repeats, widths = self.sweep.generations != 1, self.sweep.widths_for(dim)
         parents = Batch(members, when(parents_due), _ask_parents, self._tell_parents, "setup", count=count)
         trials = Batch(
-            members, when(trials_due), self._ask_trials, self._tell_trials, repeats=repeats, count=count
+            samples, when(trials_due), self._ask_trials, self._tell_trials, repeats=repeats, count=count
         )
+        if not self.sweep.scores_parents:  # Its first generation opens the round.
+            parents = Batch(
+                samples, when(parents_due), self._ask_first_trials, self._tell_trials, count=count
+            )
         size = self._merge_size(dim)
         ask = functools.partial(_ask_merge, size, self._prefixes(dim))
         merge = Batch(size, lambda _, memory: memory.sweep.generation == _MERGE, ask, self._tell_merge)
@@ -105,6 +114,13 @@ class SweepAtOnce:
             sweep=sweep, room=room, winner_values=jnp.full_like(memory.winner_values, search.value)
         )
         return search, _note_winners(memory, parents, values)
+
+    def _ask_first_trials(self, search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
+        sweep, values = (
+            memory.sweep._replace(generation=int32(0)),
+            jnp.full_like(memory.winner_values, search.value),
+        )
+        return self._ask_trials(search, memory._replace(sweep=sweep, winner_values=values), key)
 
     def _ask_trials(self, search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
         groups, axes = self._groups(search, memory)
@@ -135,7 +151,7 @@ class SweepAtOnce:
         )
         room = memory.room - evaluated.astype(memory.room.dtype)
         going_on = (
-            search._replace(population=population),
+            with_population(search, population),
             memory._replace(sweep=sweep, notes=memory.notes._replace(optimizer=notes), room=room),
         )
         return select(groups.generation + 1 >= groups.generations, self._end_round(*going_on), going_on)
@@ -171,7 +187,7 @@ class SweepAtOnce:
         index = jnp.sum(sweep.widest > int32(widths[:-1]), dtype=jnp.int32)
         slots = int32([self._slots(dim, width) for width in widths])[index]
         batches = self.sweep.progress(search, int32(0), sweep.widest)[1] + int32(~memory.parents_are_free)
-        affordable = (memory.room - self._merge_size(dim)) // len(search.row_values) // batches.astype(int)
+        affordable = (memory.room - self._merge_size(dim)) // sweep.values.shape[1] // batches.astype(int)
         groups = jnp.minimum(
             jnp.minimum(slots, search.groups.total - sweep.visits), int32(affordable.clip(1, dim))
         )
@@ -182,7 +198,7 @@ class SweepAtOnce:
         slots = jnp.arange(len(search.x), dtype=jnp.int32)
         sizes = jnp.where(slots < memory.groups, size_of(search.groups, memory.sweep.group + slots), 1)
         groups = Group(
-            search.population,
+            search.population[..., : memory.sweep.values.shape[1]],
             memory.sweep.values[: len(slots)],
             search.lower[..., None],
             search.upper[..., None],
@@ -229,6 +245,12 @@ class SweepAtOnce:
             room=counter(),
             parents_are_free=jnp.array(False),
         )
+
+    def can_pause(self, search: Search, memory: RoundMemory) -> Array:
+        return self.sweep.can_pause(search, memory.sweep)
+
+    def hope(self, search: Search, memory: RoundMemory) -> None:
+        return None
 
     def report(self, memory: RoundMemory, dim: int) -> dict[str, Any]:
         return self.sweep.report(memory.sweep, dim)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.at_once import SweepAtOnce
+from jaxcc.cycle.portfolio import Turn
 from jaxcc.cycle.sweep import ForCycles, Sweep
 from jaxcc.parts.groupings.rdg import FindLinks
 from jaxcc.parts.groupings.rdg_at_once import FindLinksAtOnce
@@ -77,7 +78,7 @@ def cooperative(
         optional(Grouping, sweep.grouping, "stage"),
         local_search and _local_search(local_search),
         sweep if at_once in (1, "batch") else _together(sweep, at_once),
-        ScoreMembers(every_cycle=True),
+        ScoreMembers(every_cycle=True) if sweep.scores_parents else None,
         Centroid() if centroid else None,
         weighting and _part("weighting", weighting, "batches"),
         None if restart_after is None else Restart(whole_number("restart_after", restart_after)),
@@ -105,16 +106,18 @@ def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
     def widened(stage: Any) -> Stage:
         if batch_size <= members:
             return stage
+        if isinstance(stage, Turn):
+            return dataclasses.replace(stage, method=widened(stage.method))
         is_free = algorithm._fills_batches and isinstance(stage, Sweep) and stage.allocation == round_robin()
         if is_free and batch_size >= 2 * members:
             stage = _together(stage, batch_size // members)
-        if isinstance(stage, FindLinks) and stage.enough is None:  # RDG3's limit needs its tests in order.
+        # RDG3's limit needs its tests in order. Where the user has not chosen it, it gives way.
+        if isinstance(stage, FindLinks) and (stage.enough is None or stage.thin_chains_stay):
             return FindLinksAtOnce(stage.optional, batch_size // 2)
         return stage.for_batch_size(batch_size) if isinstance(stage, Widens) else stage
 
-    return dataclasses.replace(
-        algorithm, _stages=tuple(map(widened, algorithm._stages)), _batch_size=batch_size
-    )
+    stages = tuple(map(widened, algorithm._stages))
+    return dataclasses.replace(algorithm, _stages=stages, _batch_size=batch_size)
 
 
 def _together(sweep: Sweep, at_once: Any) -> SweepAtOnce:

@@ -89,7 +89,7 @@ def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enab
         ledger = keep_best(ledger, search)
         key = derive_key(ledger.seed, 1 + following, state.cycles)
         search, memory = stages[following].begin(
-            search, memory, key, Clock(ledger.spent, ledger.budget, ledger.trials_only)
+            search, memory, key, Clock(ledger.spent, ledger.budget, ledger.trials_only, ledger.seed)
         )
         state = with_stage_state(state, following, StageState(search, memory, ledger))
         return state._replace(stage=int32(following), cycles=state.cycles + int(following == 0))

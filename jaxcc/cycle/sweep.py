@@ -92,12 +92,14 @@ class Sweep:
         size = int32(self.sizes_for(len(search.x)))[choice]
 
         # 2. Regroup.
+        if not self.scores_parents:
+            grouping_key = jax.random.wrap_key_data(clock.seed, impl="threefry2x32")
         survey = Survey(search.population, search.x, search.links)
         grouping, groups = self.grouping.split(memory.grouping, grouping_key, survey, size)
         check_shapes_kept("grouping's split", (memory.grouping, search.x), (grouping, groups.order))
         groups = self._fitted(groups, search)
 
-        generations = self._generations_a_visit(size, groups, len(search.row_values), clock)
+        generations = self._generations_a_visit(size, groups, self.samples(*search.population.shape), clock)
         return search._replace(groups=groups, generations=generations), memory._replace(
             grouping=grouping,
             sizes=sizes,
@@ -108,10 +110,11 @@ class Sweep:
         )
 
     def batches(self, dim: int, members: int) -> Batches:
+        samples, repeats = self.samples(dim, members), self.generations != 1
         parents = Batch(members, parents_due, self._ask_parents, self._tell_parents, kind="setup")
-        trials = Batch(
-            members, trials_due, self._ask_trials, self._tell_trials, repeats=self.generations != 1
-        )
+        trials = Batch(samples, trials_due, self._ask_trials, self._tell_trials, repeats=repeats)
+        if not self.scores_parents:  # Its first generation opens the visit.
+            parents = Batch(samples, parents_due, self._ask_first_trials, self._tell_trials)
         return Batches(
             grouped=GroupBatches(
                 (parents, trials),
@@ -133,6 +136,9 @@ class Sweep:
 
     # 4. Run a generation. After the last, go on to the next group.
 
+    def _ask_first_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+        return self._ask_trials(search, memory._replace(value_before=search.value, generation=int32(0)), key)
+
     def _ask_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
         optimizer, trials = self.ask(memory.optimizer, key, self._group(search, memory))
         return memory._replace(optimizer=optimizer), trials
@@ -153,7 +159,7 @@ class Sweep:
             allocation=allocation, group=int32(following), visits=visits, generation=int32(PARENTS)
         )
         ends_visit = group.generation + 1 >= group.generations
-        return search._replace(population=told.population), select(ends_visit, moved_on, memory)
+        return with_population(search, told.population), select(ends_visit, moved_on, memory)
 
     # The rest is bookkeeping.
 
@@ -175,7 +181,7 @@ class Sweep:
     def _group(self, search: Search, memory: SweepMemory) -> Group:
         size = size_of(search.groups, memory.group)
         return Group(
-            search.population,
+            search.population[:, : len(memory.values)],
             memory.values,
             search.lower[:, None],
             search.upper[:, None],
@@ -207,6 +213,15 @@ class Sweep:
             groups = cut(groups.order, self.widths_for(len(search.x))[-1], group_numbers(groups))
         return groups._replace(edges=groups.edges[: len(search.groups.edges)])
 
+    @property
+    def scores_parents(self) -> bool:
+        return optional(Optimizer, self.optimizer, "scores_parents")
+
+    def samples(self, dim: int, members: int) -> int:
+        if self.scores_parents:
+            return members
+        return min(members, optional(Optimizer, self.optimizer, "samples")(max(self.sizes_for(dim)), members))
+
     def sizes_for(self, dim: int) -> tuple[int, ...]:
         return tuple(min(size, dim) for size in self.sizes.sizes)
 
@@ -231,13 +246,25 @@ class Sweep:
             group=int32(-1),
             visits=int32(0),
             generation=int32(PARENTS),
-            values=search.row_values,
+            values=search.row_values[: self.samples(*population.shape)],
             value_before=search.value,
             size_evals=jnp.full(len(self.sizes.sizes), counter()),
         )
 
+    def can_pause(self, search: Search, memory: SweepMemory) -> Array:
+        return memory.generation == PARENTS
+
+    def hope(self, search: Search, memory: SweepMemory) -> None:
+        return None
+
     def report(self, memory: SweepMemory, dim: int) -> dict[str, Any]:
         return {"sizes": np.array(self.sizes_for(dim), np.int32), "size_evals": memory.size_evals}
+
+
+def with_population(search: Search, population: Array) -> Search:
+    if population.shape != search.population.shape:  # The optimiser has fewer samples than there are members.
+        return search
+    return search._replace(population=population)
 
 
 def parents_due(search: Search, memory: SweepMemory) -> Array:

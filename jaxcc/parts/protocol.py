@@ -39,8 +39,19 @@ class Group(NamedTuple):
 class Optimizer(Protocol):
     """A subcomponent optimiser: runs generations on one group at a time.
 
-    `init_notes` and `ask_in_round` are optional.
+    Only `init`, `ask` and `tell` are required.
+
+    Attributes:
+        scores_parents: False for an optimiser that keeps what it knows of a group in its notes, and not in
+            the population. The members are then not scored, `group.values` means nothing, and the grouping
+            gets the same key in every cycle.
     """
+
+    scores_parents: ClassVar[bool] = True
+
+    def samples(self, width: int, members: int) -> int:
+        """The trials of a generation, for an optimiser that scores no parents. It sees as many members."""
+        return members
 
     def init(self, population: Array) -> Memory:
         """The first memory, given the whole population."""

@@ -16,6 +16,22 @@ from jax import Array
 from jaxcc.parts.protocol import Groups, Memory
 
 
+class Shares(NamedTuple):
+    """How methods that take turns share the budget. From `rates` on, there is an entry for each method."""
+
+    turn: Array  # Whose it is.
+    left: Array  # Evaluations.
+    used: Array
+    value_before: Array
+    rates: Array  # Gain for each evaluation, in its last turn. +inf before its first.
+    credits: Array  # Evaluations that it is owed.
+    floors: Array  # Its share when it does not lead.
+    behind: Array  # Evaluations since it last led.
+    hopes: Array  # -1 where it has no path of its own.
+    trust: Array  # Scales its share when it does not lead. 0 where it does not apply.
+    evals: Array
+
+
 class Search(NamedTuple):
     """What the stages share. In a batch on one group, the first four hold only that group's rows."""
 
@@ -29,12 +45,14 @@ class Search(NamedTuple):
     groups: Groups
     generations: Array  # Of a visit, in this cycle.
     links: Array
+    shares: Shares | None = None
 
 
 class Clock(NamedTuple):
     spent: Array
     budget: Array
     trials_only: Array
+    seed: Array  # The same in every cycle.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,3 +168,15 @@ def int32(value: Any) -> Array:
 def counter() -> Array:
     """A zero of the widest integer type that JAX has."""
     return jnp.zeros((), int)
+
+
+def rounding_of(value: Array) -> Array:
+    """The least change in a value that is more than its rounding."""
+    return jnp.where(jnp.isfinite(value), 8 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value), 0)
+
+
+def first_shares(methods: int, dtype: Any) -> Shares:
+    zeros, evals = jnp.zeros(methods, dtype), jnp.zeros(methods, int)
+    return Shares(
+        int32(-1), counter(), counter(), zeros[0], zeros + jnp.inf, zeros, zeros, zeros, zeros, zeros, evals
+    )

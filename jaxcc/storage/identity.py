@@ -35,7 +35,11 @@ def entry(value: Any, *, methods: bool = False) -> Any:
 def _settings(value: Any, path: str) -> Identity:
     if isinstance(value, str | int | float | None):
         return {path: str(value)}
-    if isinstance(value, tuple) and 0 < len(value) < 20 and all(isinstance(number, int) for number in value):
+    if (
+        isinstance(value, tuple)
+        and 0 < len(value) < 20
+        and all(isinstance(each, int | str) for each in value)
+    ):
         return {path: str(value)}
     if type(value) in PARTS:
         settings = {path: PARTS[type(value)][0]}

@@ -6,13 +6,22 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle import at_once, ledger, state, steps, sweep
+from jaxcc.cycle import at_once, ledger, portfolio, state, steps, sweep
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.parts import protocol, stage
+from jaxcc.parts import protocol, stage, strategy
 from jaxcc.parts.groupings import rdg, rdg_at_once, simple
-from jaxcc.parts.optimizers import sansde, shade
+from jaxcc.parts.optimizers import cma, sansde, shade
 from jaxcc.parts.schedules import allocation, sizes
-from jaxcc.parts.searches import own, population, quasi_newton, refine, weighting
+from jaxcc.parts.searches import (
+    blocks,
+    coordinates,
+    evolution_strategy,
+    own,
+    population,
+    quasi_newton,
+    refine,
+    weighting,
+)
 
 
 def _fields(same: str = "", **renamed: str) -> dict[str, str]:
@@ -25,7 +34,7 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     population.ScoreMembers: ("members", _fields("every_cycle")),
     population.Centroid: ("centroid", {}),
     population.Restart: ("restart", _fields("patience")),
-    rdg.FindLinks: ("links", _fields("enough optional")),
+    rdg.FindLinks: ("links", _fields("enough optional thin_chains_stay")),
     quasi_newton.QuasiNewton: ("quasi-newton", _fields("batch_size")),
     rdg_at_once.FindLinksAtOnce: ("links-at-once", _fields("optional tests")),
     at_once.SweepAtOnce: ("rounds", _fields("at_once batch_size", sweep="visits")),
@@ -41,6 +50,12 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     sizes.FixedSize: ("one-size", _fields("sizes")),
     sizes.UniformSizes: ("uniform", _fields("sizes")),
     sizes.RecordSizes: ("by-record", _fields("sizes")),
+    cma.Cma: ("cma", _fields("largest")),
+    evolution_strategy.EvolutionStrategy: ("strategy", _fields("full_up_to batch_size")),
+    coordinates.CoordinateSearch: ("coordinates", _fields("batch_size")),
+    blocks.BlockStrategies: ("blocks", _fields("batch_size")),
+    portfolio.Chooser: ("turns", _fields("methods")),
+    portfolio.Turn: ("turn", _fields("method number dims")),
     sansde.Sansde: ("sansde", _fields("differences carry")),
     shade.Shade: ("shade", {}),
     allocation.RoundRobin: ("round-robin", {}),
@@ -50,7 +65,9 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
 # Each record of a run's state: the saved names of its fields.
 RECORDS: dict[type, dict[str, str]] = {
     state.State: _fields("search ledger stage cycles", memories="stages"),
-    stage.Search: _fields("population x lower upper value row_values unscored groups generations links"),
+    stage.Search: _fields(
+        "population x lower upper value row_values unscored groups generations links shares"
+    ),
     protocol.Groups: _fields("order edges total"),
     ledger.Ledger: _fields(
         "seed batches nfev njev spent budget trials_only sign target exhausted best kept_x kept_value "
@@ -65,6 +82,18 @@ RECORDS: dict[type, dict[str, str]] = {
     at_once.RoundMemory: _fields("notes groups winner_values winners room parents_are_free", sweep="visits"),
     at_once.Notes: _fields("optimizer winners ranks"),
     rdg_at_once.SetsMemory: _fields("label searching low high corner_value set_values step tested"),
+    stage.Shares: _fields("turn left used value_before rates credits floors behind hopes trust evals"),
+    strategy.Strategy: _fields("mean shape path sigma doublings"),
+    strategy.Generation: _fields("seeds values told steps"),
+    cma.CmaNotes: _fields("mean shape path sigma variable team"),
+    evolution_strategy.EvolutionMemory: _fields(
+        "strategy generation starts best spread idle is_over batches_left"
+    ),
+    coordinates.Coordinates: _fields("step target gain"),
+    coordinates.CoordinateMemory: _fields("notes chunk value_before passes_left"),
+    blocks.Rows: _fields("mean shape path group"),
+    blocks.Records: _fields("sigma starts is_over promise first_spread idle spent"),
+    blocks.BlocksMemory: _fields("notes records groups group generation evaluated value_before spread"),
     sizes.LastCycle: _fields("choice value"),
     sizes.Records: _fields("last records"),
     sansde.SansdeMemory: _fields("mean_rate learning"),
@@ -88,7 +117,8 @@ RECORDS: dict[type, dict[str, str]] = {
 
 
 def stage_names(algorithm: Algorithm) -> list[str]:
-    names = [PARTS[type(each)][0] for each in algorithm._stages]
+    methods = [each.method if isinstance(each, portfolio.Turn) else each for each in algorithm._stages]
+    names = [PARTS[type(each)][0] for each in methods]
     return [f"first-{name}" if name in names[number + 1 :] else name for number, name in enumerate(names)]
 
 

@@ -33,7 +33,10 @@ def test_half_the_box_has_no_value(name, bad, tmp_path):
         assert [leaf for leaf in state if leaf != "header" and np.isnan(state[leaf]).any()] == [
             "ledger.target"
         ]
-        assert (state["search.population"][0, 0] <= 0).mean() > 0.8
+        searched = state["stages.visits.notes.mean" if name == "cc-rdg3" else "search.population"]
+        assert (
+            searched[0, 0] <= (0.1 if name == "cc-rdg3" else 0)
+        ).mean() > 0.8  # CMA has a mean, and no parents.
 
 
 def test_always_nan(name):
@@ -214,6 +217,7 @@ def test_odd_sizes_in_float32(name):
         while not state.done:
             state, info = algorithm.step(state, problem)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(state) if leaf.dtype.kind == "f"} == {"float32"}
-    assert (state.population != first.population).any(axis=1).all()
+    moved = (state.x != first.x)[:, None] if name == "cc-rdg3" else state.population != first.population
+    assert moved.any(axis=1).all()
     assert float(info.fun) == pytest.approx(float(problem(state.x)), rel=1e-5)
     assert info.fun < (1e-3 if dim < 10 else 0.8 * state.ledger.history[0])

@@ -17,6 +17,7 @@ import scipy.sparse
 from support import DATA, assert_same, bowl, output_of, sphere, start_python
 
 import jaxcc
+from jaxcc.cycle.cooperative import with_batch_size
 from jaxcc.recipes import RECIPES
 from jaxcc.storage import names
 from jaxcc.storage.identity import algorithm_identity, entry
@@ -122,9 +123,10 @@ def test_refiners_and_users_parts_differ_by_all_that_they_hold():
 
 
 @pytest.mark.parametrize("name", RECIPES)
-def test_every_record_and_part_has_a_saved_name(name):
-    algorithm = RECIPES[name](refine=optax.sgd(0.1))
-    state = jax.eval_shape(lambda: algorithm.init(jax.random.key(0), jaxcc.Problem(sphere, -1, 1, 3)))
+@pytest.mark.parametrize("batch_size", [None, 200])
+def test_every_record_and_part_has_a_saved_name(name, batch_size):
+    algorithm = with_batch_size(RECIPES[name](refine=optax.sgd(0.1)), batch_size)
+    state = jax.eval_shape(lambda: algorithm.init(jax.random.key(0), jaxcc.Problem(sphere, -1, 1, 130)))
 
     def check(node):
         assert not type(node).__module__.startswith("jaxcc") or type(node) in names.RECORDS

@@ -253,6 +253,12 @@ class QuasiNewton:
             (steps,), GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
         )
 
+    def can_pause(self, search: Search, memory: QuasiNewtonMemory) -> Array:
+        return memory.chunk == 0
+
+    def hope(self, search: Search, memory: QuasiNewtonMemory) -> None:
+        return None
+
     def report(self, memory: QuasiNewtonMemory, dim: int) -> dict[str, Any]:
         return {}
 

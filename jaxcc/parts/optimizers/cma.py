@@ -1,0 +1,111 @@
+"""Covariance adaptation on each group. `parts/strategy.py` has its equations."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcc.parts import strategy as es
+from jaxcc.parts.protocol import Group, Optimizer
+from jaxcc.parts.stage import int32
+from jaxcc.problem.checks import whole_number
+
+_FIRST_SIGMA = 0.3  # In widths of the box, as in CC-RDG3.
+
+
+class CmaNotes(NamedTuple):
+    """Each group's strategy, with one row a variable, so that it outlasts the visit."""
+
+    mean: Array
+    shape: Array
+    path: Array
+    sigma: Array
+    variable: Array
+    team: Array  # A checksum of the variables that this one was last visited with, and its place among them.
+
+
+def _team(group: Group) -> Array:
+    place = jnp.arange(len(group.population), dtype=jnp.uint32)
+    mixed = (group.notes.variable.astype(jnp.uint32) + 1) * (place * 2 + 40503) * jnp.uint32(2654435761)
+    return (
+        jnp.where(place < group.size.astype(jnp.uint32), mixed ^ (mixed >> 15), 0).sum(dtype=jnp.uint32) | 1
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Cma(Optimizer):
+    largest: int
+    scores_parents: ClassVar[bool] = False
+
+    def samples(self, width: int, members: int) -> int:
+        return min(es.sample_size(width), members)
+
+    def init(self, population: Array) -> Array:
+        return jnp.zeros(2, jnp.uint32)  # The seed of the last batch.
+
+    def init_notes(self, population: Array) -> CmaNotes:
+        mean, dim = population.mean(axis=1), len(population)
+        shape = jnp.zeros((dim, min(dim, self.largest)), mean.dtype)
+        return CmaNotes(
+            mean,
+            shape,
+            0 * mean,
+            0 * mean + _FIRST_SIGMA,
+            jnp.arange(dim, dtype=jnp.int32),
+            jnp.zeros(dim, jnp.uint32),
+        )
+
+    def _strategy(self, group: Group) -> es.Strategy:
+        """A group with other variables than last time keeps its mean and step, and learns its shape anew."""
+        notes, width = group.notes, len(group.population)
+        is_variable = jnp.arange(width, dtype=jnp.int32) < group.size
+        is_known = ((notes.team == _team(group)) | ~is_variable).all()
+        shape = es.first_shape(width, width > self.largest, notes.mean.dtype)
+        shape = jnp.where(is_known, notes.shape[:, : shape.shape[1]], shape)
+        return es.Strategy(
+            notes.mean,
+            shape,
+            jnp.where(is_known, notes.path, 0),
+            jnp.where(is_variable, notes.sigma, 0).max(),
+            int32(0),
+        )
+
+    def _sample(self, key: Array, group: Group) -> tuple[es.Generation, Array]:
+        empty = es.no_generation(len(group.population), len(group.values), group.values.dtype, doublings=0)
+        box, linear = (group.lower[:, 0], group.upper[:, 0]), len(group.population) > self.largest
+        return es.sample(self._strategy(group), empty, key, group.size, *box, linear)
+
+    def ask(self, seed: Array, key: Array, group: Group) -> tuple[Array, Array]:
+        return jax.random.key_data(key), self._sample(key, group)[1]
+
+    def tell(self, seed: Array, group: Group, trials: Array, values: Array) -> tuple[Array, Group]:
+        generation, _ = self._sample(jax.random.wrap_key_data(seed, impl="threefry2x32"), group)
+        widths, linear = (group.upper - group.lower)[:, 0], len(trials) > self.largest
+        strategy, *_ = es.learn(self._strategy(group), generation, values, group.size, widths, linear)
+        notes = group.notes._replace(
+            mean=strategy.mean,
+            shape=lax.dynamic_update_slice(group.notes.shape, strategy.shape, (0, 0)),
+            path=strategy.path,
+            sigma=jnp.full_like(strategy.path, strategy.sigma),
+            team=jnp.full_like(group.notes.team, _team(group)),
+        )
+        return seed, group._replace(notes=notes)
+
+
+def cma(*, largest: int = 256) -> Optimizer:
+    """An evolution strategy on each group, which keeps its mean, step and covariance between visits.
+
+    It uses only the ranks within a generation, so it scores no parents, and it draws 4 + 3 ln(width) samples.
+    Groups that would be drawn at random are drawn once, so that there is something to keep. Its mean starts
+    at that of the members, and its step at 0.3 of the box. It does not restart.
+
+    Args:
+        largest: The widest group that gets a whole covariance. Wider ones learn scales and a few directions.
+            A run holds this many numbers for each variable.
+
+    Example:
+        >>> algorithm = jaxcc.cooperative(grouping=jaxcc.rdg3(), optimizer=jaxcc.cma(), generations=50)
+    """
+    return Cma(whole_number("largest", largest, 8))

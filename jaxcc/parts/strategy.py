@@ -1,0 +1,263 @@
+"""An evolution strategy that adapts the shape of its samples. Every covariance method here is built on it.
+
+It is CMA-ES in the form that needs no decomposition (MA-ES; Beyer and Sendhoff, 2017). With z ~ N(0, I), and
+w the weights of the samples by rank, positive for the better half and negative for the rest:
+
+    x     = mean + sigma (upper - lower) M z,  folded back into the box
+    mean  = the sum of w x over the better half
+    s     = (1 - c_s) s + sqrt(c_s (2 - c_s) mu_eff) (the sum of w z over the better half)
+    M     = M (I + c_1 / 2 (s s' - I) + c_mu / 2 sum(w (z z' - I))) exp(c_d / 2 diag(sum(w (z^2 - 1))))
+    sigma = sigma exp(c_s / d_s (|s| / E|z| - 1))
+
+The last factor of M learns each variable's scale at a faster rate (after Akimoto and Hansen, 2020). In the
+linear form, M is those scales times a few rank-one factors (LM-MA-ES; Loshchilov, Glasmachers and Beyer,
+2019).
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcc.parts import draws
+from jaxcc.parts.stage import int32, select
+from jaxcc.problem.numerics import computed_once
+
+DOUBLINGS = 5  # A generation has up to 2^5 batches.
+_DIRECTIONS = 6  # Of the linear form. Further ones would learn too slowly to matter.
+_WIDEST = 0.5  # In widths of the box. Beyond it, folded samples are as good as uniform.
+
+
+class Strategy(NamedTuple):
+    """Rows past `size` are padding."""
+
+    mean: Array
+    shape: Array  # M. In the linear form, a column of scales and then one for each direction.
+    path: Array
+    sigma: Array
+    doublings: Array  # Of the number of batches in a generation.
+
+
+class Generation(NamedTuple):
+    """Earlier batches are kept as their seeds and values, and are drawn again for the update."""
+
+    seeds: Array
+    values: Array
+    told: Array  # Batches.
+    steps: Array  # M z, for the last batch.
+
+
+class Outcome(NamedTuple):
+    """Of a batch. Its other fields mean something only if it ended a generation."""
+
+    ended: Array
+    best: Array
+    spread: Array  # From the best value to the median.
+
+
+def sample_size(size: int) -> int:
+    return 4 + int(3 * math.log(size))
+
+
+def first_shape(size: int, linear: bool, dtype: jnp.dtype) -> Array:
+    if linear:
+        return jnp.zeros((size, 1 + _DIRECTIONS), dtype).at[:, 0].set(1)
+    return jnp.eye(size, dtype=dtype)
+
+
+def no_generation(rows: int, samples: int, dtype: jnp.dtype, doublings: int = DOUBLINGS) -> Generation:
+    batches = 2**doublings
+    return Generation(
+        jnp.zeros((batches, 2), jnp.uint32),
+        jnp.zeros((batches, samples), dtype),
+        int32(0),
+        jnp.zeros((rows, samples), dtype),
+    )
+
+
+def fold(points: Array, lower: Array, upper: Array) -> Array:
+    """Mirror at the bounds, so that the strategy sees a continuous function on all of space."""
+    width = upper - lower
+    offset = points - lower
+    phase = offset - 2 * width * jnp.floor(offset * computed_once(0.5 / jnp.where(width > 0, width, 1)))
+    return jnp.where((points >= lower) & (points <= upper), points, upper - jnp.abs(phase - width))
+
+
+@functools.cache
+def _weights(samples: int, doublings: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each size of generation: the weights by rank, each sign summing to 1 or -1, and mu_eff."""
+    table = np.zeros((doublings + 1, samples * 2**doublings))
+    for row in range(doublings + 1):
+        count = samples * 2**row
+        raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
+        table[row, :count] = raw / np.where(raw > 0, raw[raw > 0].sum(), -raw[raw < 0].sum())
+    return table, 1 / (table.clip(0) ** 2).sum(axis=1)
+
+
+def _times(first: Array, second: Array) -> Array:
+    return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
+
+
+def _normals(seed: Array, like: Array, size: Array) -> Array:
+    normals = draws.normal(draws.uniform(jax.random.wrap_key_data(seed, impl="threefry2x32"), 0, like.shape))
+    is_variable = jnp.arange(len(like), dtype=jnp.int32) < size
+    return computed_once(jnp.where(is_variable[:, None], normals, 0)).astype(like.dtype)
+
+
+def _shaped(shape: Array, normals: Array, linear: bool) -> Array:
+    if not linear:
+        return _times(shape, normals)
+
+    def stretch(number: Array, steps: Array) -> Array:
+        direction = shape[:, 1 + number, None]
+        rate = jnp.asarray([min(0.1, 1 / (1.5**i * len(shape))) for i in range(_DIRECTIONS)], shape.dtype)[
+            number
+        ]
+        return steps + direction * (rate * (direction * steps).sum(axis=0))
+
+    return shape[:, :1] * lax.fori_loop(0, _DIRECTIONS, stretch, normals)
+
+
+def sample(
+    strategy: Strategy,
+    generation: Generation,
+    key: Array,
+    size: Array,
+    lower: Array,
+    upper: Array,
+    linear: bool = False,
+) -> tuple[Generation, Array]:
+    """A batch of points, as columns."""
+    seed = jax.random.key_data(key)
+    steps = _shaped(strategy.shape, _normals(seed, generation.steps, size), linear)
+    points = strategy.mean[:, None] + (strategy.sigma * (upper - lower))[:, None] * steps
+    generation = generation._replace(seeds=generation.seeds.at[generation.told].set(seed), steps=steps)
+    return generation, fold(points, lower[:, None], upper[:, None])
+
+
+def learn(
+    strategy: Strategy,
+    generation: Generation,
+    values: Array,
+    size: Array,
+    widths: Array,
+    linear: bool = False,
+) -> tuple[Strategy, Generation, Outcome]:
+    """Take the values of a batch, and update the strategy if that ends a generation."""
+    generation = generation._replace(
+        values=generation.values.at[generation.told].set(values), told=generation.told + 1
+    )
+    ended, nothing = generation.told >= 1 << strategy.doublings, jnp.zeros_like(strategy.sigma)
+    strategy, best, spread = lax.cond(
+        ended,
+        lambda: _updated(strategy, generation, size, widths, linear),
+        lambda: (strategy, nothing, nothing),
+    )
+    return (
+        strategy,
+        generation._replace(told=jnp.where(ended, 0, generation.told)),
+        Outcome(ended, best, spread),
+    )
+
+
+class _Sums(NamedTuple):
+    normal: Array  # w z, over the better half.
+    step: Array  # w M z, likewise.
+    squares: Array  # w (z^2 - 1)
+    products: Array  # w M z z'
+    best: Array
+    median: Array
+
+
+def _updated(
+    strategy: Strategy, generation: Generation, size: Array, widths: Array, linear: bool
+) -> tuple[Strategy, Array, Array]:
+    (batches, samples), dtype = generation.values.shape, strategy.mean.dtype
+    table, mu_effs = (jnp.asarray(each, dtype) for each in _weights(samples, batches.bit_length() - 1))
+    n, mu, count = size.astype(dtype), mu_effs[strategy.doublings], generation.told * samples
+    is_variable, place = jnp.arange(len(widths), dtype=jnp.int32) < size, jnp.arange(samples, dtype=jnp.int32)
+
+    # The rates are those of Akimoto and Hansen, for a full matrix and for a diagonal.
+    gathered = mu + 1 / mu - 2 + count.astype(dtype) / (2 * count.astype(dtype) + 10)
+    c_1, c_diagonal = (1 / (2 * (freedom + 1) * (n + 1) ** 0.75 + mu / 2) for freedom in ((n + 1) / 2, 1))
+    c_mu, c_d = jnp.minimum(gathered * c_1, 1 - c_1), jnp.minimum(gathered * c_diagonal / 2, 0.3)
+    negative = jnp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (n * c_mu)).clip(0, 1.5)
+    # With many variables the usual rates shrink sigma far more slowly than the strategy could converge.
+    c_s = (mu + 2) / (n + mu + 5)
+    c_s = jnp.maximum(c_s, jnp.minimum(c_s * (n / 60).clip(1, 3), 0.3))
+    damping = (1 + c_s + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)) / (n / 40).clip(1, 2)
+
+    def add_batch(number: Array, sums: _Sums) -> _Sums:
+        own, normals = generation.values[number], _normals(generation.seeds[number], generation.steps, size)
+
+        def add_ahead(other: Array, ranks: Array) -> Array:
+            rivals, is_earlier = (
+                generation.values[other][:, None],
+                (other * samples + place)[:, None] < number * samples + place,
+            )
+            return ranks + ((rivals < own) | ((rivals == own) & is_earlier)).sum(axis=0, dtype=jnp.int32)
+
+        ranks = lax.fori_loop(int32(0), generation.told, add_ahead, 0 * place)
+        weights = table[strategy.doublings, ranks]
+        steps = lax.cond(
+            number == generation.told - 1,
+            lambda: generation.steps,
+            lambda: _shaped(strategy.shape, normals, linear),
+        )
+        # A long bad step counts as one of the usual length, so that M keeps its rank.
+        lengths = jnp.maximum((normals**2).sum(axis=0), 1e-6)
+        signed = computed_once(jnp.where(weights > 0, weights, negative * weights * n / lengths))
+        better = computed_once(jnp.maximum(weights, 0))
+        return _Sums(
+            sums.normal + (normals * better).sum(axis=1),
+            sums.step + (steps * better).sum(axis=1),
+            sums.squares + (normals**2 * signed).sum(axis=1),
+            sums.products if linear else sums.products + _times(steps * signed, normals.T),
+            jnp.minimum(sums.best, own.min()),
+            jnp.minimum(sums.median, jnp.where(ranks >= count // 2, own, jnp.inf).min()),
+        )
+
+    zeros, unknown = jnp.zeros_like(strategy.mean), jnp.full_like(strategy.sigma, jnp.inf)
+    products = jnp.zeros(() if linear else strategy.shape.shape, dtype)
+    sums = lax.fori_loop(
+        int32(0), generation.told, add_batch, _Sums(zeros, zeros, zeros, products, unknown, unknown)
+    )
+
+    path = jnp.where(is_variable, (1 - c_s) * strategy.path + jnp.sqrt(c_s * (2 - c_s) * mu) * sums.normal, 0)
+    scales = computed_once(
+        jnp.where(is_variable, jnp.exp(c_d / 2 * (sums.squares - sums.squares.sum() / n)), 1)
+    )
+    if linear:
+        rates = jnp.minimum(
+            count.astype(dtype) / (4.0 ** np.arange(_DIRECTIONS) * len(widths)).astype(dtype), 0.5
+        )
+        directions = (1 - rates) * strategy.shape[:, 1:] + jnp.sqrt(mu * rates * (2 - rates)) * sums.normal[
+            :, None
+        ]
+        shape = jnp.concatenate([strategy.shape[:, :1] * scales[:, None], directions], axis=1)
+        reach = shape[:, 0].max()
+    else:
+        kept = 1 - (c_1 + c_mu * (1 - negative)) / 2
+        shape = (
+            kept * strategy.shape
+            + c_1 / 2 * _times(strategy.shape, path)[:, None] * path
+            + c_mu / 2 * sums.products
+        )
+        shape *= scales
+        reach = jnp.sqrt(jnp.where(is_variable, (shape**2).sum(axis=1), 0).max())
+    expected = jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
+    growth = jnp.exp(jnp.minimum(c_s / damping * (jnp.sqrt((path**2).sum()) / expected - 1), 1))
+    updated = Strategy(
+        mean=strategy.mean + strategy.sigma * widths * sums.step,
+        # The longest row is kept at 1, so that neither M nor sigma drifts out of range.
+        shape=shape.at[:, 0].divide(reach) if linear else shape / reach,
+        path=path,
+        sigma=(strategy.sigma * growth * reach).clip(float(jnp.finfo(dtype).tiny) ** 0.9, _WIDEST),
+        doublings=strategy.doublings,
+    )
+    spread = sums.median - sums.best
+    return select(jnp.isfinite(reach), updated, strategy), sums.best, jnp.where(jnp.isnan(spread), 0, spread)

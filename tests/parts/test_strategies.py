@@ -1,0 +1,108 @@
+"""Covariance adaptation, the coordinate search, and the portfolio that joins them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import WITNESS, sphere
+
+import jaxcc
+from jaxcc.parts import strategy as es
+
+
+@pytest.mark.parametrize("doublings", [0, 2])
+def test_a_generation_moves_the_mean_to_the_weighted_better_half(doublings):
+    rng, size, lower, upper = np.random.default_rng(0), jnp.int32(6), jnp.full(8, -1e3), jnp.full(8, 1e3)
+    shape = jnp.asarray(rng.normal(size=(8, 8)))
+    strategy = es.Strategy(jnp.ones(8), shape, jnp.zeros(8), jnp.float64(1e-3), jnp.int32(doublings))
+    generation, batches = es.no_generation(8, 10, float), []
+    for key in jax.random.split(jax.random.key(0), 2**doublings):
+        np.testing.assert_array_equal(strategy.mean, 1)
+        generation, points = jax.jit(es.sample)(strategy, generation, key, size, lower, upper)
+        batches.append(points.T[:, :6])
+        strategy, generation, outcome = jax.jit(es.learn)(
+            strategy, generation, sphere(batches[-1]), size, upper - lower
+        )
+    points = np.concatenate(batches)
+    values, half = sphere(points), len(points) // 2
+    weights = np.log(half + 0.5) - np.log(np.arange(1, half + 1))
+    np.testing.assert_allclose(strategy.mean[:6], np.average(points[values.argsort()[:half]], 0, weights))
+    np.testing.assert_allclose(
+        [outcome.best, outcome.spread], [values.min(), np.sort(values)[half] - values.min()]
+    )
+
+
+def test_folding_mirrors_at_the_bounds():
+    folded = es.fold(jnp.array([0.3, 2.5, -0.25, 4.5, -3.0]), jnp.zeros(5), jnp.full(5, 2.0))
+    np.testing.assert_allclose(folded, [0.3, 1.5, 0.25, 0.5, 1])
+
+
+def rotated_blocks(count, size):
+    rng = np.random.default_rng(0)
+    groups = rng.permutation(count * size).reshape(count, size)
+    matrix = np.linalg.qr(rng.normal(size=(size, size)))[0] * np.geomspace(1, 1e3, size)
+    return groups, lambda x: jnp.sum(((x - 1.5)[groups] @ matrix) ** 2)
+
+
+@pytest.mark.parametrize("at_once", [1, pytest.param("all", marks=pytest.mark.long)])
+def test_cma_keeps_each_covariance_between_short_visits(at_once):
+    groups, objective = rotated_blocks(3, 8)
+    algorithm = jaxcc.cooperative(
+        grouping=jaxcc.fixed_groups(groups), sizes=8, optimizer=jaxcc.cma(), generations=5, at_once=at_once
+    )
+    result = jaxcc.minimize(objective, -5, 5, 24, algorithm=algorithm, max_evals=30_000)
+    assert result.fun < 1e-8  # With no covariance, a condition of 1e6 would take a hundred times as long.
+    assert result.diagnostics["size_evals"].sum() > 0.98 * result.nfev
+
+
+def test_cma_draws_its_own_number_of_samples_and_scores_no_parents():
+    jaxcc.minimize(WITNESS.watch(sphere), -5, 5, 5, algorithm="cc-rdg3", max_evals=1000)
+    assert [len(batch) for batch in WITNESS.batches].count(50) == 1
+    assert len(WITNESS.batches[-1]) == 4 + int(3 * np.log(5))
+
+
+@pytest.mark.parametrize("search", [jaxcc.coordinate_search, jaxcc.evolution_strategy])
+def test_each_variable_gets_its_own_scale(search):
+    scales = np.geomspace(1, 1e4, 20)
+    result = jaxcc.minimize(
+        lambda x: sphere(scales * (x - 1.5)),
+        -5,
+        5,
+        20,
+        algorithm=jaxcc.decc(local_search=search()),
+        max_evals=30_000,
+    )
+    assert result.fun < 1e-8
+
+
+@pytest.mark.long
+def test_the_portfolio_solves_rotated_blocks_and_accounts_for_its_budget():
+    result = jaxcc.minimize(rotated_blocks(7, 20)[1], -5, 5, 140, algorithm="portfolio", max_evals=250_000)
+    shares = {
+        name: evals
+        for name, evals in result.diagnostics.items()
+        if name.endswith("_evals") and name != "size_evals"
+    }
+    assert result.fun < 1e-8
+    assert max(shares, key=shares.get) == "blocks_evals"
+    assert 0.97 * result.nfev < sum(shares.values()) < result.nfev
+
+
+@pytest.mark.long
+def test_the_portfolio_is_not_misled_by_roughness():
+    def jitter(x):
+        return sphere(x - 1.5) * (1 + 1e-2 * jnp.sin(1e9 * jnp.sum(x)))
+
+    assert jaxcc.minimize(jitter, -5, 5, 140, algorithm="portfolio", max_evals=60_000).fun < 1e-8
+
+
+@pytest.mark.parametrize("function", range(1, 16))
+def test_seeded_instances_of_cec2013(function):
+    first, again, other = (jaxcc.suites.cec2013(function, instance=instance) for instance in (1, 1, 2))
+    assert (first.name, first.dim) == (f"cec2013:f{function}:i1", 905 if function in (13, 14) else 1000)
+    if function in (8, 9, 10, 11, 13, 14):
+        assert sorted(map(len, first.groups)) == [25] * 10 + [50] * 5 + [100] * 5
+    if function != 14:
+        np.testing.assert_array_equal(first.x_opt, again.x_opt)
+        assert (abs(first.x_opt) <= first.upper).all()
+        assert float(first(first.x_opt)) == 0 < float(first(other.x_opt))
