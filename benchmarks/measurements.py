@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import re
 import resource
 import sys
 import time
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcc
-from jaxcc.problem.partial import build_cache, focus_on
-from jaxcc.problem.problem import evaluate
+from jaxcc.problem.objective import objective_of
+from jaxcc.problem.partial import build_cache, restrict
 from jaxcc.suites import cec2008, cec2010, cec2013
 
 jax.config.update("jax_enable_x64", True)
@@ -54,6 +53,7 @@ def jaxcc_runs(algorithm, function, count, dim, evals, runs, size=None):
         jaxcc.Problem(plain_objective(1, dim, jnp), -100, 100, dim) if undeclared else cec2008(function, dim)
     )
     options = {"algorithm": jaxcc.decc(sizes=size) if size else algorithm, "count": count, "runs": runs}
+    options["engine"] = "fused"
     compiling, _ = timed(lambda: jaxcc.minimize(problem, max_evals=50, **options))
     seconds, result = timed(lambda: jaxcc.minimize(problem, max_evals=evals, **options))
     figures = {"compile": compiling, "seconds": seconds / runs, "evals": evals, "nfev": result.nfev.mean()}
@@ -97,50 +97,68 @@ def vmap_waste(dim, evals, runs):
         problem, algorithm=jaxcc.decc_ml(optimizer=meter), runs=runs, batching="vmap", **options
     )
     visits = result.diagnostics["size_evals"] / (2 * 50)
-    batch = jax.jit(jax.vmap(lambda key: jaxcc.run(jaxcc.decc(), problem, key, **options).fun))
-    program = batch.lower(jax.random.split(jax.random.key(0), runs)).compile().as_text()
-    # The body of the scan over groups is by far the longest computation.
-    fusions = max(body.count(" fusion(") for body in re.split(r"\n}\n", program))
+    team = runs // 4 if runs >= 256 else runs
     return {
-        "runs at work in a step": visits.sum() / (runs * len(meter.widths)),
         "useful share of padded work": (visits * result.diagnostics["sizes"]).sum()
-        / (runs * sum(meter.widths)),
-        "fusions a visit": fusions,
+        / (team * sum(meter.widths))
     }
 
 
-def host_overhead(dim):
-    found = {}
-    for algorithm in ("decc-ml", "auto"):
-        for vectorized in (False, True):
-            # An objective that costs next to nothing, so that what is left is jaxcc's own time.
-            def solve(algorithm=algorithm, vectorized=vectorized):
-                options = {
-                    "algorithm": algorithm,
-                    "vectorized": vectorized,
-                    "max_evals": 500_000 if algorithm == "auto" else 100_000,
-                }
-                return jaxcc.minimize(lambda x: x.T[0] ** 2, -5, 5, dim, jit=False, **options)
+def plain_loops(function, dim, evals, runs):
+    import plain_loops
 
-            if not vectorized:
-                solve()
-            seconds, result = timed(solve)
-            found[algorithm + ", vectorized" * vectorized] = seconds / result.nfev * 1e6
-    return found
+    problem = cec2008(function, dim)
+
+    def solve(evals):
+        task = np.array(problem.x_opt), float(problem.upper[0]), function == 4, evals
+        return [plain_loops.decc_ml(np.random.default_rng(run), *task) for run in range(runs)]
+
+    compiling, _ = timed(lambda: solve(50))
+    seconds, values = timed(lambda: solve(evals))
+    return {
+        "compile": compiling,
+        "seconds": seconds / runs,
+        "evals": evals,
+        "peak": peak_megabytes(),
+        "error": np.median(values),
+    }
+
+
+def wide_batches(function, batch_size, evals):
+    problem, sizes = cec2008(function), []
+    rows = jax.jit(jax.vmap(problem))
+    search = jaxcc.AskTell("auto", problem.lower, problem.upper, max_evals=evals, batch_size=batch_size)
+    while not search.done:
+        points = search.ask()
+        sizes.append(len(points))
+        padding = -len(points) % 50  # So that few shapes are compiled.
+        search.tell(np.asarray(rows(np.pad(points, [(0, padding), (0, 0)])))[: len(points)])
+    return {"rounds": len(sizes), "mean batch": np.mean(sizes), "error": float(search.result().fun)}
+
+
+def costly_run():
+    def simulator(x):
+        return jnp.sum(jax.lax.fori_loop(0, 3000, lambda _, state: state + 0.01 * jnp.sin(state * x), x) ** 2)
+
+    def solve():
+        return jaxcc.minimize(simulator, -1, 1, 16, algorithm="decc", max_evals=3000).fun
+
+    solve()
+    return timed(solve)[0]
 
 
 def suite_rates(members=50, repeats=100):
     @jax.jit
-    def whole(problem, points):
-        return jax.lax.map(lambda scale: evaluate(problem, scale * points), jnp.linspace(0.5, 1, repeats))
+    def whole(objective, points):
+        return jax.lax.map(lambda scale: objective.of_columns(scale * points), jnp.linspace(0.5, 1, repeats))
 
     @jax.jit
-    def partial(problem, points, groups):
+    def partial(objective, points, groups):
         def visit(cache, group):
-            focus = focus_on(problem, cache, points[:, 0], group)
-            return focus.close(points[group, 0]), focus.evaluate(points[group])
+            restriction = restrict(objective, cache, points[:, 0], group)
+            return restriction.close(points[group, 0]), restriction.evaluate(points[group])
 
-        return jax.lax.scan(visit, build_cache(problem, points[:, 0]), groups)[1]
+        return jax.lax.scan(visit, build_cache(objective, points[:, 0]), groups)[1]
 
     problems = [cec2008(function) for function in range(1, 8)] + [
         cec2010(function) for function in range(1, 21)
@@ -152,8 +170,8 @@ def suite_rates(members=50, repeats=100):
         points = jnp.asarray(rng.uniform(-1, 1, (problem.dim, members)) * float(problem.upper[0]))
         groups = jnp.asarray(rng.permutation(problem.dim)[: 5 * repeats].reshape(-1, 5), jnp.int32)
         works = (
-            jax.tree_util.Partial(whole, problem, points),
-            jax.tree_util.Partial(partial, problem, points, groups),
+            jax.tree_util.Partial(whole, objective_of(problem), points),
+            jax.tree_util.Partial(partial, objective_of(problem), points, groups),
         )
         rates[problem.name] = [members * repeats / min(timed(work)[0] for _ in range(2)) for work in works]
     return rates

@@ -1,7 +1,8 @@
 """The speed benchmark: python benchmarks/speed.py [SECTION ...]
 
-Sections: peers, functions, cores, scaling, start, vmap, host, suites. The default is all.
+Sections: peers, functions, cores, scaling, vmap, batches, gpu, suites. The default is all.
 It uses whatever device JAX finds. Each measurement has a fresh process, and so a cold compiler.
+releases.py compares the start-up and the speed with those of an earlier commit.
 The peers need `pip install ".[benchmark]"`.
 """
 
@@ -10,8 +11,6 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 
 RUNS, DIM, BUDGET = 6, 1000, 5_000_000
@@ -47,31 +46,20 @@ def header(*names):
 
 
 def peers():
-    header("function", "method", "compile s", "s a run", "times evosax DE", "peak MB", "median error", "at")
+    """All on one core."""
+    header("function", "method", "s a run", "times evosax DE", "times plain loops", "median error", "at")
     for function in (1, 4):
+        task = {"one_core": True, "function": function, "dim": DIM}
         found = {
-            f"{name} (scaled)": measure(
-                "peer_runs", peer=name, function=function, dim=DIM, evals=PEER_SLICE, runs=RUNS
-            )
-            for name in ("evosax_de", "scipy_de", "numpy_decc_ml")
+            f"{name} (scaled)": measure("peer_runs", peer=name, evals=PEER_SLICE, runs=1, **task)
+            for name in ("evosax_de", "scipy_de")
         }
-        found["decc-ml"] = ours("decc-ml", function)
-        if function == 1:
-            found["decc"] = ours("decc", 1)
-            found["decc-ml, undeclared, all calls"] = ours("decc-ml", "undeclared", "all")
+        found["plain loops"] = measure("plain_loops", evals=BUDGET, runs=RUNS, **task)
+        found["decc-ml"] = ours("decc-ml", function, one_core=True)
         seconds = {name: figures["seconds"] * BUDGET / figures["evals"] for name, figures in found.items()}
         for name, figures in found.items():
-            ratio = seconds["evosax_de (scaled)"] / seconds[name]
-            row(
-                f"f{function}",
-                name,
-                figures["compile"],
-                seconds[name],
-                ratio,
-                figures["peak"],
-                figures["error"],
-                figures["evals"],
-            )
+            ratios = (seconds[other] / seconds[name] for other in ("evosax_de (scaled)", "plain loops"))
+            row(f"f{function}", name, seconds[name], *ratios, figures["error"], figures["evals"])
 
 
 def functions():
@@ -93,9 +81,11 @@ def functions():
 
 
 def cores():
-    header("one core, s a run", "all cores, s a run", "ratio")
+    header("task", "one core, s a run", "all cores, s a run", "ratio")
     one, every = ours("decc-ml", 1, one_core=True)["seconds"], ours("decc-ml", 1)["seconds"]
-    row(one, every, one / every)
+    row("runs of decc-ml", one, every, one / every)
+    one, every = measure("costly_run", one_core=True), measure("costly_run")
+    row("one run of a simulator", one, every, one / every)
 
 
 def scaling():
@@ -107,41 +97,30 @@ def scaling():
         row(dim, 1, found["seconds"] / found["nfev"] * 1e9, found["peak"])
 
 
-def start():
-    header("jaxcc run, one batch", "s")
-    command = [
-        sys.executable,
-        "-m",
-        "jaxcc",
-        "run",
-        "cec2008:f4",
-        "--algorithm",
-        "decc-ml",
-        "--max-evals",
-        "50",
-    ]
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("first", "repeat"):
-            began = time.perf_counter()
-            subprocess.run(
-                command,
-                check=True,
-                capture_output=True,
-                env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
-            )
-            row(name, time.perf_counter() - began)
-
-
 def vmap():
-    found = measure("vmap_waste", dim=DIM, evals=200_000, runs=25)
-    header(*found)
-    row(*found.values())
+    header("runs", "useful share of padded work")
+    for runs in (25, 256):
+        row(runs, *measure("vmap_waste", dim=DIM, evals=100_000, runs=runs).values())
 
 
-def host():
-    header("jit=False", "microseconds a point")
-    for name, microseconds in measure("host_overhead", dim=DIM).items():
-        row(name, microseconds)
+def batches():
+    header("function", "batch_size", "rounds", "mean batch", "error")
+    for function in (3, 4):
+        for batch_size in (None, 500):
+            row(
+                f"f{function}",
+                batch_size,
+                *measure("wide_batches", function=function, batch_size=batch_size, evals=1_000_000).values(),
+            )
+
+
+def gpu():
+    """Counts, from a compiler. Nothing runs on a GPU."""
+    command = [sys.executable, Path(__file__).with_name("gpu.py")]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, env=os.environ | {"JAX_PLATFORMS": "cpu"})
+    header("algorithm", "launches and waits in a pass", "in a visit")
+    for name, counts in json.loads(printed.stdout).items() if printed.returncode == 0 else ():
+        row(name, counts["pass"], counts["visit"])
 
 
 def suites():
@@ -151,7 +130,7 @@ def suites():
 
 
 SECTIONS = {
-    section.__name__: section for section in (peers, functions, cores, scaling, start, vmap, host, suites)
+    section.__name__: section for section in (peers, functions, cores, scaling, vmap, batches, gpu, suites)
 }
 
 if __name__ == "__main__":
