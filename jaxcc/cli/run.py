@@ -13,6 +13,7 @@ import numpy as np
 from jaxcc.cli import models, options, output
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.drivers.minimize import minimize
+from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem
 from jaxcc.reports.markup import as_text, number
 from jaxcc.reports.published import published_means
@@ -151,7 +152,7 @@ def run_command(
             if out is None and models.is_reference(name):
                 out = Path(Path(name.rpartition(":")[0]).stem + "-result")
             if out is not None:
-                check_writable(out, output.size_of(settings["runs"], problem.dim))
+                check_writable(out, output.size_of(whole_number("runs", settings["runs"]), problem.dim))
             result = minimize(problem, algorithm=method, progress=jax.process_index() == 0, **settings)
     except BaseException as error:
         so_far = getattr(error, "result", None)

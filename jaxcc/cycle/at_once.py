@@ -20,18 +20,16 @@ from jaxcc.cycle.sweep import (
     Sweep,
     SweepMemory,
     parents_due,
-    size_of,
     tally,
     trials_due,
-    variables_of,
     with_population,
 )
 from jaxcc.parts import draws
-from jaxcc.parts.protocol import Group
+from jaxcc.parts.protocol import Group, size_of, variables_of
 from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, counter, int32, select
+from jaxcc.problem.numerics import ranks_of
 
 _MERGE = -2  # In place of a generation.
-_MOST_TO_COUNT = 256  # Up to here, ranking by counting is quicker than a sort.
 
 
 class Notes(NamedTuple):
@@ -158,7 +156,7 @@ class SweepAtOnce:
 
     def _end_round(self, search: Search, memory: RoundMemory) -> tuple[Search, RoundMemory]:
         values, dim = memory.winner_values[: len(search.x)], len(search.groups.order)
-        ranks, wins = _ranks(values), values < search.value
+        ranks, wins = ranks_of(values), values < search.value
         winners = wins.sum(dtype=jnp.int32)
         search = search._replace(
             x=jnp.where((wins & (ranks == 0))[:, None], memory.notes.winners, search.x), value=values.min()
@@ -282,14 +280,6 @@ def _note_winners(memory: RoundMemory, points: Array, values: Array) -> RoundMem
         notes=memory.notes._replace(winners=winners),
         winner_values=_with_first(memory.winner_values, jnp.minimum(before, values.min(axis=1))),
     )
-
-
-def _ranks(values: Array) -> Array:
-    slot = jnp.arange(len(values), dtype=jnp.int32)
-    if len(values) > _MOST_TO_COUNT:
-        return jnp.zeros_like(slot).at[jnp.argsort(values, stable=True)].set(slot)
-    ahead = (values[:, None] < values) | ((values[:, None] == values) & (slot[:, None] < slot))
-    return ahead.sum(axis=0, dtype=jnp.int32)
 
 
 def _first(tree: Any, slots: int) -> Any:

@@ -31,6 +31,8 @@ from jaxcc.parts.protocol import (
     gain_of,
     group_numbers,
     optional,
+    size_of,
+    variables_of,
 )
 from jaxcc.parts.stage import (
     Batch,
@@ -43,7 +45,6 @@ from jaxcc.parts.stage import (
     int32,
     select,
 )
-from jaxcc.problem.numerics import take
 
 PARENTS = -1  # The generation of a visit whose parents have yet to be scored.
 
@@ -273,15 +274,6 @@ def parents_due(search: Search, memory: SweepMemory) -> Array:
 
 def trials_due(search: Search, memory: SweepMemory) -> Array:
     return memory.generation >= 0
-
-
-def size_of(groups: Groups, number: Array) -> Array:
-    return take(groups.edges, number + 1) - take(groups.edges, number)
-
-
-def variables_of(groups: Groups, number: Array, width: int) -> Array:
-    places = take(groups.edges, number) + jnp.arange(width, dtype=jnp.int32)
-    return jnp.where(places < take(groups.edges, number + 1), take(groups.order, places), len(groups.order))
 
 
 def tally(memory: SweepMemory, evaluated: Array | int) -> SweepMemory:

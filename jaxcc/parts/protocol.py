@@ -9,6 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.problem.numerics import take
+
 Memory = Any  # A pytree of arrays that a part carries from call to call, with fixed shapes and types.
 
 
@@ -228,6 +230,16 @@ def group_numbers(groups: Groups) -> Array:
     """The group of each place in the order."""
     starts = jnp.zeros(len(groups.order), jnp.int32).at[groups.edges].set(1, mode="drop")
     return jnp.cumsum(starts, dtype=jnp.int32) - 1
+
+
+def size_of(groups: Groups, number: Array) -> Array:
+    return take(groups.edges, number + 1) - take(groups.edges, number)
+
+
+def variables_of(groups: Groups, number: Array, width: int) -> Array:
+    """Padded to `width` with the number of variables."""
+    places = take(groups.edges, number) + jnp.arange(width, dtype=jnp.int32)
+    return jnp.where(places < take(groups.edges, number + 1), take(groups.order, places), len(groups.order))
 
 
 def gain_of(before: Array, after: Array) -> Array:

@@ -89,6 +89,15 @@ def _series_log(positive: Array) -> Array:
     return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series
 
 
+def ranks_of(values: Array) -> Array:
+    """Each value's place in ascending order, from 0. For a few values, counting is quicker than a sort."""
+    place = jnp.arange(len(values), dtype=jnp.int32)
+    if len(values) > 256:
+        return jnp.zeros_like(place).at[jnp.argsort(values, stable=True)].set(place)
+    ahead = (values[:, None] < values) | ((values[:, None] == values) & (place[:, None] < place))
+    return ahead.sum(axis=0, dtype=jnp.int32)
+
+
 def take(array: Array, indices: Array) -> Array:
     """Rows of `array`. An index past the end marks padding, and reads the last row."""
     return array.at[indices].get(mode="clip", wrap_negative_indices=False)

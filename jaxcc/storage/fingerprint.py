@@ -87,7 +87,7 @@ class Fingerprint:
             return self._each("dict", *value.items())
         if isinstance(value, set | frozenset):
             return sorted(self._each(*value))
-        if isinstance(value, types.ModuleType):
+        if isinstance(value, types.ModuleType | np.ufunc):
             return [value.__name__]
         if callable(value) or isinstance(value, types.CodeType | property | staticmethod | classmethod):
             found = self._code(value)

@@ -21,7 +21,7 @@ from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import crossover_mask, rotations
 from jaxcc.parts.protocol import Group, Optimizer, gain_of
 from jaxcc.parts.stage import int32
-from jaxcc.problem.numerics import computed_once, take
+from jaxcc.problem.numerics import computed_once, ranks_of, take
 
 _HISTORY = 10
 _SPREAD = 0.1  # Of F and CR around their remembered means.
@@ -37,10 +37,9 @@ class ShadeMemory(NamedTuple):
 
 
 def _ranking(values: Array) -> Array:
-    """The members from best to worst. For a small population, counting is quicker than a sort."""
+    """The members from best to worst."""
     member = jnp.arange(len(values), dtype=jnp.int32)
-    ahead = (values[:, None] < values) | ((values[:, None] == values) & (member[:, None] < member))
-    return jnp.zeros_like(member).at[ahead.sum(axis=0, dtype=jnp.int32)].set(member)
+    return jnp.zeros_like(member).at[ranks_of(values)].set(member)
 
 
 def _positive_cauchy(unit: Array, centre: Array) -> Array:

@@ -14,10 +14,9 @@ from jax import Array, lax
 
 from jaxcc.parts import draws
 from jaxcc.parts import strategy as es
-from jaxcc.parts.protocol import Groups, cut, gain_of, group_numbers
+from jaxcc.parts.protocol import Groups, cut, gain_of, group_numbers, size_of, variables_of
 from jaxcc.parts.searches.evolution_strategy import BEATEN, FIRST_SIGMA
 from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, int32, rounding_of
-from jaxcc.problem.numerics import take
 
 WIDTHS = (32, 64, 128)
 _LARGEST = 2 * WIDTHS[-1]  # A group up to this size is cut in two. A larger one is left to other methods.
@@ -76,13 +75,11 @@ def _blocks_of(links: Array) -> Groups:
 
 
 def _size(memory: BlocksMemory) -> Array:
-    return take(memory.groups.edges, memory.group + 1) - take(memory.groups.edges, memory.group)
+    return size_of(memory.groups, memory.group)
 
 
 def _variables(search: Search, memory: BlocksMemory, width: int) -> Array:
-    places = jnp.arange(width, dtype=jnp.int32)
-    variables = take(memory.groups.order, take(memory.groups.edges, memory.group) + places)
-    return jnp.where(places < _size(memory), variables, len(memory.groups.order))
+    return variables_of(memory.groups, memory.group, width)
 
 
 def _is_promising(search: Search, memory: BlocksMemory) -> Array:
