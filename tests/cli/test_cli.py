@@ -70,6 +70,7 @@ def test_a_users_file(command, tmp_path):
         command("run model.py:broken --no-jit --algorithm decc")
 
 
+@pytest.mark.long
 def test_study_report_and_reproduce(command, tmp_path):
     out, errors = command(
         "study --suite cec2008 --functions 1 --dims 10 --algorithms decc --runs 2 --max-evals 1000 --out s"

@@ -206,6 +206,7 @@ def test_a_host_failure_arrives_and_loses_nothing(name, kind, tmp_path):
     assert_same(result, solve(name, sphere, max_evals=1000))
 
 
+@pytest.mark.long
 def test_odd_sizes_in_float32(name):
     """Each algorithm takes one size here. test_parts.py has every size for every grouping."""
     dim = [1, 2, 3, 1009, 101, 7, 2, 3][NAMES.index(name) % 8]

@@ -17,6 +17,7 @@ def ridge(x):
 
 
 @pytest.mark.parametrize("name", ["decc-ml", "mlcc", "decc-g"])
+@pytest.mark.long
 def test_vmap_takes_the_path_of_the_loop(name):
     problem = jaxcc.Problem(jaxcc.Terms(lambda x: jnp.abs(x - 0.3), reduce="max"), -5, 5, 10)
     options = {"algorithm": name, "max_evals": 20_003}
@@ -26,6 +27,7 @@ def test_vmap_takes_the_path_of_the_loop(name):
     assert len(set(loop.fun)) == 5
 
 
+@pytest.mark.long
 def test_vmap_of_run_works_for_the_recommended_method():
     problem, keys = jaxcc.suites.cec2008(3, 3), jax.random.split(jax.random.key(0), 4)
     results = jax.vmap(lambda key: jaxcc.run("auto", problem, key, max_evals=10_000))(keys)
@@ -45,6 +47,7 @@ def test_vmap_evaluates_once_a_batch_and_no_run_waits_out_a_long_cycle():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(("name", "function"), [("decc-ml", 7), ("mlcc", 4), ("decc-g", 5), ("auto", 3)])
+@pytest.mark.long
 def test_it_lowers_for_accelerators_with_no_callback(name, function, platform):
     problem = jaxcc.suites.cec2008(function, 10, dtype="float32" if platform == "tpu" else "float64")
     runs = jax.jit(jax.vmap(lambda key: jaxcc.run(as_algorithm(name), problem, key, max_evals=5000).fun))
@@ -70,12 +73,14 @@ def on_one_device():
     return [result.fun.tolist(), result.nfev.tolist()]
 
 
+@pytest.mark.long
 def test_runs_that_do_not_divide_among_devices_come_back_in_order():
     program = SOLVE + """        print(json.dumps([solve(), solve(devices=2, batching="vmap")]))"""
     process = start_python(program, JAX_NUM_CPU_DEVICES="4", JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu")
     assert json.loads(output_of(process)) == [on_one_device()] * 2
 
 
+@pytest.mark.long
 def test_two_hosts_share_the_runs_and_a_checkpoint(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

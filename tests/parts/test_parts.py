@@ -189,6 +189,7 @@ def test_a_restart_keeps_the_best_point():
 
 
 @pytest.mark.parametrize("function", [1, 2, 4, 5, 7, 8, 9, 10, 12, 13, 14, 15, 17, 18, 19, 20])
+@pytest.mark.long
 def test_rdg2_recovers_the_true_groups(function):
     problem = jaxcc.suites.cec2010(function)
     found = jaxcc.find_groups(problem)

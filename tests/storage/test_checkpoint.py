@@ -88,6 +88,7 @@ def test_a_failing_write_leaves_the_last_checkpoint_whole(saved, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
+@pytest.mark.long
 def test_a_killed_process_resumes_bit_for_bit(tmp_path):
     program = """
         import sys, time, jax, jaxcc

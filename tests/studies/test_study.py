@@ -72,6 +72,7 @@ def test_a_stranger_s_folder_is_refused(tmp_path):
         jaxcc.study(["decc"], [PROBLEM], out=tmp_path)
 
 
+@pytest.mark.long
 def test_killed_then_shared_by_two_processes_gives_the_same_numbers(tmp_path):
     program = """
         import sys, jax, jaxcc
