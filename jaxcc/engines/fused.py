@@ -9,26 +9,46 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, advance_by
-from jaxcc.cycle.state import State
+from jaxcc.cycle.state import State, batches_of
 from jaxcc.engines.compiler import as_one_kernel, fits_one_kernel, search_jit
 from jaxcc.engines.resources import cores
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
 from jaxcc.engines.signals import held
 from jaxcc.problem.checks import is_x64
+from jaxcc.problem.cost import size_of
 from jaxcc.problem.objective import Objective, compiled_for
+from jaxcc.problem.partial import reads_own_variable
+from jaxcc.problem.tracing import equations
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 
+_TRANSCENDENTAL = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", "logistic", "erf", "atan")
 
-def _fits(function: Callable[..., Any], *arguments: Any) -> bool:
-    return fits_one_kernel(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+def _has_small_kernels(algorithm: Algorithm, objective: Objective, state: State) -> bool:
+    """Whether launching the search's kernels costs more than their work, so that one kernel for all
+    is quicker.
+    """
+    at_once = any(each.grouped and each.grouped.slots for each in batches_of(algorithm._stages, state))
+    # The overlapping terms of many groups at once are twice as quick in XLA's library of reductions.
+    if objective.structure is None or (
+        at_once and not all(map(reads_own_variable, objective.structure.terms))
+    ):
+        return False
+    jaxpr = jax.make_jaxpr(objective.at)(state.search.x).jaxpr
+    # In one kernel these functions are not vectorised.
+    slow = (each for each in equations(jaxpr) if each.primitive.name in _TRANSCENDENTAL)
+    return fits_one_kernel(jaxpr) and all(size_of(each.outvars[0]) == 1 for each in slow)
 
 
 def _one_kernel_if_it_fits(scan: Callable[..., Any]) -> Callable[..., Any]:
     traced_once = jax.jit(scan)
-    return lambda *arguments: (as_one_kernel(traced_once) if _fits(traced_once, *arguments) else traced_once)(
-        *arguments
-    )
+
+    def call(*arguments: Any) -> Any:
+        fits = fits_one_kernel(jax.make_jaxpr(traced_once)(*arguments).jaxpr)
+        return (as_one_kernel(traced_once) if fits else traced_once)(*arguments)
+
+    return call
 
 
 def _advance_in_kernels(*arguments: Any) -> State:
@@ -41,8 +61,7 @@ class FusedRuns(Runs):
     def __init__(self, algorithm: Algorithm, starts: Starts, runs: int, objective: Objective) -> None:
         self._algorithm, self._data, self._x64 = algorithm, jax.tree.leaves(objective), is_x64()
         self._states = [jax.device_put(starts(run)[0]) for run in range(runs)]
-        # Small declared terms leave the time to the search's own kernels. Any other objective sets the pace.
-        is_small = objective.structure is not None and _fits(objective.at, self._states[0].search.x)
+        is_small = _has_small_kernels(algorithm, objective, self._states[0])
         function, jit = (_advance_in_kernels, search_jit) if is_small else (advance_by, jax.jit)
         self._advance = compiled_for(
             objective, function, algorithm, jit=functools.partial(jit, donate_argnums=1)

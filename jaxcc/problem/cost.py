@@ -10,7 +10,7 @@ from jaxcc.problem.tracing import equations
 _UNKNOWN_TRIPS = 100  # Of a while loop.
 
 
-def _size(variable: Any) -> int:
+def size_of(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
@@ -24,12 +24,16 @@ def operations(jaxpr: core.Jaxpr) -> float:
         elif name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
             shape = getattr(equation.invars[0].aval, "shape", ())
-            total += _size(equation.outvars[0]) * math.prod(shape[axis] for axis in summed) / 8  # In vectors.
+            total += (
+                size_of(equation.outvars[0]) * math.prod(shape[axis] for axis in summed) / 8
+            )  # In vectors.
         else:
-            total += sum(map(_size, equation.outvars))
+            total += sum(map(size_of, equation.outvars))
     return total
 
 
 def largest_array(jaxpr: core.Jaxpr) -> int:
     """The most numbers that any step of the program makes."""
-    return max((_size(variable) for equation in equations(jaxpr) for variable in equation.outvars), default=1)
+    return max(
+        (size_of(variable) for equation in equations(jaxpr) for variable in equation.outvars), default=1
+    )

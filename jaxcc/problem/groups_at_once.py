@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.problem.numerics import Reduction, put, take
+from jaxcc.problem.numerics import Reduction, computed_once, put, take
 from jaxcc.problem.objective import Objective
 from jaxcc.problem.partial import moved_terms, reads_own_variable
 from jaxcc.problem.structure import Structure, Terms, all_term_values, finish_totals, reduction_of
@@ -52,7 +52,7 @@ def _with_structure(structure: Structure, context: Array, variables: Array) -> C
         """For each group, the total of the terms that it does not move."""
         ids = jax.vmap(lambda group: moved_terms(terms, context, group, slots).ids)(variables)
         rest = _rest_of_disjoint if reads_own_variable(terms) else _rest_of_overlapping
-        return rest(all_term_values(terms, context[:, None])[:, 0], ids, reduction_of(terms))
+        return rest(computed_once(all_term_values(terms, context[:, None])[:, 0]), ids, reduction_of(terms))
 
     def of_group(group: Array, rests: list[Array], points: Array) -> Array:
         totals = []
