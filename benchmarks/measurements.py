@@ -97,7 +97,7 @@ def vmap_waste(dim, evals, runs):
         problem, algorithm=jaxcc.decc_ml(optimizer=meter), runs=runs, batching="vmap", **options
     )
     visits = result.diagnostics["size_evals"] / (2 * 50)
-    team = runs // 4 if runs >= 256 else runs
+    team = runs // 8 if runs >= 256 else runs
     return {
         "useful share of padded work": (visits * result.diagnostics["sizes"]).sum()
         / (team * sum(meter.widths))
@@ -138,13 +138,16 @@ def wide_batches(function, batch_size, evals):
 
 def costly_run():
     def simulator(x):
-        return jnp.sum(jax.lax.fori_loop(0, 3000, lambda _, state: state + 0.01 * jnp.sin(state * x), x) ** 2)
+        def step(_, state):
+            return state + 0.01 * jnp.sin(state * x) * jnp.tanh(jnp.roll(state, 1, axis=0))
+
+        return jnp.sum(jax.lax.fori_loop(0, 300, step, jnp.outer(jnp.arange(8.0), x)) ** 2)
 
     def solve():
-        return jaxcc.minimize(simulator, -1, 1, 16, algorithm="decc", max_evals=3000).fun
+        return jaxcc.minimize(simulator, -1, 1, 16, algorithm="decc", max_evals=1500).fun
 
     solve()
-    return timed(solve)[0]
+    return min(timed(solve)[0] for _ in range(3))
 
 
 def suite_rates(members=50, repeats=100):

@@ -21,10 +21,7 @@ from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 
-_TEAMS, _FEWEST_FOR_TEAMS = (
-    4,
-    256,
-)  # Each team is a chain of launches of its own, so a team must fill a device.
+_TEAMS, _FEWEST_FOR_TEAMS = 8, 256  # Each team is a chain of launches of its own, so it needs many runs.
 
 
 def _teams(algorithm: Algorithm, state: State, runs: int) -> int:

@@ -89,7 +89,7 @@ def check_nothing_wrapped(arguments: Arguments, constants: list[Array]) -> None:
     """
     read = [constant for constant in constants if not isinstance(constant, jax.core.Tracer)]
     for path, leaf in jax.tree.leaves_with_path(arguments.tree, is_leaf=_is_opaque):
-        holder = leaf.value if _is_opaque(leaf) else None
+        holder: Any = leaf.value if _is_opaque(leaf) else None
         fields = (
             dict(holder.items()) if is_pandas(holder) and holder.ndim > 1 else getattr(holder, "__dict__", {})
         )
