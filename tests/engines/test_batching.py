@@ -36,6 +36,7 @@ def test_vmap_of_run_works_for_the_recommended_method():
     assert ((results.nfev > 9950) & (results.nfev <= 10_000)).all()
 
 
+@pytest.mark.long
 def test_vmap_evaluates_once_a_batch_and_no_run_waits_out_a_long_cycle():
     problem = jaxcc.Problem(WITNESS.watch(lambda x: np.abs(x).sum(axis=-1)), -5, 5, 200)
     algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 20]))
@@ -105,6 +106,7 @@ def test_two_hosts_share_the_runs_and_a_checkpoint(tmp_path):
             host.kill()
 
 
+@pytest.mark.long
 def test_where_vmapped_runs_pause_does_not_change_their_rounding(tmp_path):
     problem, algorithm = jaxcc.suites.cec2008(4, 100), jaxcc.decc_ml(sizes=jaxcc.record_sizes([10, 100]))
     options = {"algorithm": algorithm, "runs": 3, "batching": "vmap", "max_evals": 40_000}

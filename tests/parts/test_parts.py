@@ -57,6 +57,7 @@ def test_delta_grouping_orders_by_mean_change():
     np.testing.assert_array_equal(memory, before + change)
 
 
+@pytest.mark.long
 def test_fixed_groups_of_unequal_sizes_with_contribution():
     known = [[0, 5, 2], [7], [1, 3]]
     algorithm = jaxcc.cooperative(

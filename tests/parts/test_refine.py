@@ -20,6 +20,7 @@ def rosenbrock(x):
     ],
     ids=["lbfgs", "adam", "backtracking"],
 )
+@pytest.mark.long
 def test_points_and_gradients_are_counted_and_inside_the_box(optimizer):
     points, gradients = [], []
 
@@ -58,6 +59,7 @@ def test_lbfgs_solves_rosenbrock_when_maximising_too():
     assert (np.diff(result.history.best) >= 0).all()
 
 
+@pytest.mark.long
 def test_nan_gradients_do_no_harm():
     result = jaxcc.minimize(
         lambda x: jnp.sum(x**2 + jnp.sqrt(x - x)), -5, 5, 3, algorithm="decc", refine=optax.lbfgs()

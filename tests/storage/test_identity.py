@@ -65,6 +65,7 @@ def test_other_args_are_refused_and_equal_ones_resume(kind, tmp_path):
         solve(2)
 
 
+@pytest.mark.long
 def test_digests_are_the_same_in_another_process():
     program = "import test_identity as t, json; print(json.dumps(t.digests()))"
     process = start_python(program, PYTHONPATH=f"{DATA.parent}:{DATA.parent / 'storage'}", JAX_ENABLE_X64="1")

@@ -36,6 +36,7 @@ def test_only_what_is_missing_is_computed(tmp_path):
     assert [len(cell.fun) for cell in done.cells] == [3, 3]
 
 
+@pytest.mark.long
 def test_vmapped_pieces_fill_the_gaps(tmp_path):
     for runs in (2, 4):
         done = jaxcc.study(["decc"], [PROBLEM], runs=runs, max_evals=1000, out=tmp_path, batching="vmap")
