@@ -12,7 +12,7 @@ PAGES = [
 EXPECTED = {
     "cluster_energy": r"fun: -2\d\d",
     "custom_grouping": r"Neighbours: mean -1\d\d\d",
-    "custom_local_search": r"200\): [\d.]+e-0[2-9]",
+    "custom_local_search": r"200\): [\d.]+e-(09|[1-9]\d)",
     "custom_optimizer": r"algorithm: classic-de",
     "declared_structure": r"0\.29\d before, 0\.[01]\d\d after",
     "external_program": r"Resuming(.|\n)*fun: [\d.]+e-\d",
