@@ -26,8 +26,10 @@ from jaxcc.problem.checks import whole_number
 
 _LEAST_SHARE, _FIRST_SHARE, _SHARE_OF_HOPE = 0.01, 0.08, 3
 # Moving a few variables at a time often gains quickly at first, and then stalls.
-_LEADING_SHARES = {"coordinates": 0.5, "shade": 1}
-_LEAST_SHARES = {"shade": 0.08}  # A population gains in rare jumps.
+_LEADING_SHARES = {"quasi_newton": 4, "coordinates": 0.4, "shade": 0.4}
+# While finite differences lead, the objective is smooth, and other paths seldom catch up.
+_HOPE_WHEN_SMOOTH = 0.6
+_TO_LEARN_BLOCKS = 3000  # Evaluations a variable. With fewer, covariances are learned too late to pay.
 _WHOLE_PATIENCE = 1e8  # Numbers in the points evaluated.
 _FADING = 100  # Evaluations a variable.
 _TURNS = 100  # A turn lasts this share of what has been spent, and at least two evaluations a variable.
@@ -76,10 +78,11 @@ class Chooser:
         behind = jnp.where(leads, 0, shares.behind + jnp.where(was_last, used, 0))
         to_come = rates.max() * (clock.budget - clock.spent).astype(dtype)
         faith = jnp.where(shares.hopes > to_come, _SHARE_OF_HOPE, 1 / (1 + behind / (_FADING * dim)) ** 2)
+        is_smooth = (leads & np.array([name == "quasi_newton" for name in self.methods])).any()
         # Whole points take time in proportion to their size, so with many variables even a great hope fades.
         is_whole = np.array([name == "strategy" for name in self.methods])
+        faith = jnp.where(is_whole & is_smooth, faith * (_HOPE_WHEN_SMOOTH / _SHARE_OF_HOPE), faith)
         faith = jnp.where(is_whole, faith / (1 + behind * (dim / _WHOLE_PATIENCE)) ** 3, faith)
-        floors = jnp.maximum(floors, np.array([_LEAST_SHARES.get(name, 0) for name in self.methods], dtype))
         leading = jnp.array([_LEADING_SHARES.get(name, 2) for name in self.methods], dtype)
         weights = jnp.where(leads, leading, 0) + trust * (floors + jnp.where(shares.hopes >= 0, faith, 0))
         credits = shares.credits + charge * (weights / weights.sum() - was_last.astype(dtype))
@@ -105,8 +108,9 @@ class Chooser:
             return jnp.stack([0 * value if name == "blocks" else value for name, value in trust.items()])
         in_block = is_in_block(search.links)
         is_divided = ~is_skipped(True, dim, clock) & (in_block | (search.links < 0)).all()
+        in_time = jnp.minimum(clock.budget.astype(jnp.float32) / (_TO_LEARN_BLOCKS * dim), 1)
         found = {
-            "blocks": 2 * jnp.sqrt(in_block.mean(dtype=jnp.float32)),
+            "blocks": 2 * jnp.sqrt(in_block.mean(dtype=jnp.float32)) * in_time**2,
             "strategy": jnp.where(is_divided, (100 / dim) ** 2, 1),
         }
         return jnp.stack([jnp.asarray(found.get(name, value), value.dtype) for name, value in trust.items()])

@@ -89,8 +89,10 @@ RECORDS: dict[type, dict[str, str]] = {
     evolution_strategy.EvolutionMemory: _fields(
         "strategy generation starts best spread idle is_over batches_left"
     ),
-    coordinates.Coordinates: _fields("step target gain"),
-    coordinates.CoordinateMemory: _fields("notes chunk value_before passes_left"),
+    coordinates.Coordinates: _fields("step target gain curvature phase"),
+    coordinates.CoordinateMemory: _fields(
+        "notes chunk value_before pass_value adds_up passes_left passes patience shared_hop good_hop"
+    ),
     blocks.Rows: _fields("mean shape path group"),
     blocks.Records: _fields("sigma starts is_over promise first_spread idle spent"),
     blocks.BlocksMemory: _fields("notes records groups group generation evaluated value_before spread"),

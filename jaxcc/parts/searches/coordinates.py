@@ -3,9 +3,13 @@
 A pass probes each variable a step up and a step down from the context vector. The parabola through the three
 values gives the variable a target, and its next step. One batch then tries all the targets together, taken in
 full or in part. On a separable function that is Newton's method, whatever the scales of the variables.
+
+In some passes a variable whose step has become small hops: it probes much further, to find a lower valley.
+Its hops run through all lengths evenly, and a length that has just worked for one variable is tried by all.
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +24,10 @@ from jaxcc.problem.numerics import take
 _FIRST_STEP = 0.2  # In widths of the box.
 _PASSES = 10  # In a turn.
 _FRACTIONS = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 1.5)  # Of the way to the targets.
+_LONGEST_HOP, _SHORTEST_HOP = 0.5, 0.002  # In widths of the box.
+_KEPT_PROMISE = 0.85  # Of the sum of the promises. A pass that gains this much shows the variables separable.
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly.
+_PATIENCE = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
 
 
 class Coordinates(NamedTuple):
@@ -28,55 +36,99 @@ class Coordinates(NamedTuple):
     step: Array
     target: Array
     gain: Array  # What the target promises.
+    curvature: Array  # Near the context vector; 0 if the last probes found no bowl.
+    phase: Array  # Of its next hop, from 0 for the longest to 1 for the shortest.
 
 
 class CoordinateMemory(NamedTuple):
     notes: Coordinates
     chunk: Array
     value_before: Array
+    pass_value: Array  # Of the context vector, when the pass began.
+    adds_up: Array  # Whether the last targets together gained about what each had promised.
     passes_left: Array
+    passes: Array
+    patience: Array  # Passes for which it still expects a hop to succeed.
+    shared_hop: Array  # The length that all try in this pass; 0 for none.
+    good_hop: Array  # A length that has succeeded in this pass; 0 for none.
+
+
+def _is_hop_pass(memory: CoordinateMemory) -> Array:
+    """Three passes in four while hops succeed, and otherwise one."""
+    return (memory.passes % 4 == 3) ^ (memory.patience > 0)
+
+
+def _hops(memory: CoordinateMemory) -> tuple[Array, Array]:
+    """Which variables hop, and how far."""
+    own = _LONGEST_HOP * jnp.exp(math.log(_SHORTEST_HOP / _LONGEST_HOP) * memory.notes.phase)
+    lengths = jnp.where(memory.shared_hop > 0, memory.shared_hop, own)
+    return _is_hop_pass(memory) & (10 * memory.notes.step < lengths), lengths
 
 
 def _ask_probes(search: Search, memory: CoordinateMemory, key: Array) -> tuple[CoordinateMemory, Array]:
     x, own = search.x, jnp.eye(len(search.x), dtype=bool)
     # Steps that vary a little do not fall into step with a periodic function.
-    step = (
-        memory.notes.step
-        * (search.upper - search.lower)
-        * (0.75 + draws.uniform(key, 0, x.shape) / 2).astype(x.dtype)
-    )
+    near = memory.notes.step * (0.75 + draws.uniform(key, 0, x.shape) / 2).astype(x.dtype)
+    step = jnp.where(*_hops(memory), near) * (search.upper - search.lower)
     points = jnp.concatenate(
         [jnp.where(own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)], axis=1
     )
-    return memory._replace(notes=memory.notes._replace(target=x), value_before=search.value), points
+    pass_value = jnp.where(memory.chunk == 0, search.value, memory.pass_value)
+    notes = memory.notes._replace(target=x)
+    return memory._replace(notes=notes, value_before=search.value, pass_value=pass_value), points
 
 
 def _tell_probes(
     search: Search, memory: CoordinateMemory, points: Array, values: Array
 ) -> tuple[Search, CoordinateMemory]:
-    x, step, widths = memory.notes.target, memory.notes.step, search.upper - search.lower
-    own = jnp.eye(len(x), dtype=bool)
+    (step, x, _, near_curvature, phase), widths = memory.notes, search.upper - search.lower
+    own, (hops, lengths) = jnp.eye(len(x), dtype=bool), _hops(memory)
     down, up = (jnp.where(own, half, -jnp.inf).max(axis=1) - x for half in jnp.split(points, 2, axis=1))
     below, above = (values - memory.value_before).reshape(2, -1)
     curvature = (above / up - below / down) / (up - down)
     vertex = (up - above / up / curvature) / 2
-    is_bowl = (curvature > 0) & jnp.isfinite(vertex) & (vertex >= down) & (vertex <= up)
+    is_bowl = (curvature > 0) & jnp.isfinite(vertex) & (vertex >= down) & (vertex <= up) & ~hops
     falls = jnp.minimum(below, above) < 0
     move = jnp.where(is_bowl, vertex, jnp.where(falls, jnp.where(below < above, down, up), 0))
     gain = jnp.where(is_bowl, curvature * vertex**2, gain_of(jnp.zeros_like(x), jnp.minimum(below, above)))
-    is_flat = jnp.maximum(jnp.abs(below), jnp.abs(above)) <= rounding_of(memory.value_before)
+    rounding = rounding_of(memory.value_before)
+    is_flat = jnp.maximum(jnp.abs(below), jnp.abs(above)) <= rounding
     reached = jnp.abs(move) / jnp.where(widths > 0, widths, 1)
-    step = jnp.where(is_flat | (falls & ~is_bowl), 3 * step, reached.clip(step / 5, step))
-    # A step too small to move its variable starts again, and may leave a local minimum.
-    step = jnp.where((up - down > 0) & (step > 1e-30), jnp.minimum(step, 2 * _FIRST_STEP), _FIRST_STEP)
+    near = jnp.where(is_flat | (falls & ~is_bowl), 3 * step, reached.clip(step / 5, step))
+    # A step too small to move its variable starts again.
+    near = jnp.where((up - down > 0) & (near > 1e-30), jnp.minimum(near, 2 * _FIRST_STEP), _SHORTEST_HOP / 10)
+    landed = hops & (gain > rounding)
+    # Had the variable only slid along one bowl, the hop would have found that bowl's curvature.
+    crossed = landed & (curvature < near_curvature / 8)
     notes = Coordinates(
-        step, x + jnp.where(is_flat, 0, move), jnp.where(jnp.isfinite(gain) & ~is_flat, gain, 0)
+        step=jnp.where(landed, lengths / 12, jnp.where(hops, step, near)),
+        target=x + jnp.where(is_flat, 0, move),
+        gain=jnp.where(jnp.isfinite(gain) & ~is_flat, gain, 0),
+        curvature=jnp.where(hops, near_curvature, jnp.where(is_bowl, curvature, 0)),
+        phase=jnp.where(hops & ~landed & (memory.shared_hop == 0), (phase + _GOLDEN) % 1, phase),
     )
-    return search, memory._replace(notes=notes, chunk=memory.chunk + 1)
+    good_hop = jnp.where(crossed.any(), lengths[jnp.argmax(jnp.where(crossed, gain, 0))], memory.good_hop)
+    return search, memory._replace(notes=notes, chunk=memory.chunk + 1, good_hop=good_hop)
 
 
-def _tell_targets(search: Search, memory: CoordinateMemory, *_: Array) -> tuple[Search, CoordinateMemory]:
-    return search, memory._replace(chunk=int32(0), passes_left=memory.passes_left - 1)
+def _tell_targets(
+    search: Search, memory: CoordinateMemory, _: Array, values: Array
+) -> tuple[Search, CoordinateMemory]:
+    hopped, gain = _is_hop_pass(memory), gain_of(memory.pass_value, values[0])
+    adds_up = gain > jnp.maximum(_KEPT_PROMISE * memory.notes.gain.sum(), rounding_of(search.value))
+    adds_up &= gain > 4 * memory.notes.gain.max()  # One variable alone says nothing about sums.
+    patience = jnp.where(
+        memory.good_hop > 0, memory.patience + _PATIENCE // 4, memory.patience - int32(hopped)
+    )
+    return search, memory._replace(
+        chunk=int32(0),
+        passes_left=memory.passes_left - 1,
+        passes=memory.passes + 1,
+        adds_up=jnp.where(hopped, memory.adds_up, adds_up),
+        patience=patience.clip(0, _PATIENCE),
+        shared_hop=jnp.where(hopped, memory.good_hop, memory.shared_hop),
+        good_hop=jnp.zeros_like(memory.good_hop),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,8 +139,12 @@ class CoordinateSearch:
         return CoordinateSearch(batch_size)
 
     def init(self, search: Search) -> CoordinateMemory:
-        notes = Coordinates(jnp.full_like(search.x, _FIRST_STEP), search.x, jnp.zeros_like(search.x))
-        return CoordinateMemory(notes, int32(0), search.value, int32(0))
+        x, zero = search.x, jnp.zeros_like(search.value)
+        phase = jnp.arange(len(x), dtype=x.dtype) * 2**0.5 % 1
+        notes = Coordinates(jnp.full_like(x, _FIRST_STEP), x, jnp.zeros_like(x), jnp.zeros_like(x), phase)
+        return CoordinateMemory(
+            notes, int32(0), zero, zero, jnp.array(False), int32(0), int32(0), int32(0), zero, zero
+        )
 
     def begin(
         self, search: Search, memory: CoordinateMemory, key: Array, clock: Clock
@@ -114,7 +170,7 @@ class CoordinateSearch:
                 [*[0] * len(_FRACTIONS), *np.geomspace(1e-4, 0.8, max(0, size - len(_FRACTIONS)))][:size],
                 search.x.dtype,
             )
-            x, (_, target, gain) = search.x[:, None], memory.notes
+            x, (_, target, gain, *_) = search.x[:, None], memory.notes
             return memory, jnp.where(
                 gain[:, None] > least * gain.max(), x + fractions * (target[:, None] - x), x
             )
@@ -131,8 +187,10 @@ class CoordinateSearch:
     def can_pause(self, search: Search, memory: CoordinateMemory) -> Array:
         return memory.chunk == 0
 
-    def hope(self, search: Search, memory: CoordinateMemory) -> None:
-        return None
+    def hope(self, search: Search, memory: CoordinateMemory) -> Array:
+        return jnp.where(
+            memory.adds_up | (memory.patience > _PATIENCE // 4), jnp.inf, -jnp.ones_like(search.value)
+        )
 
     def report(self, memory: CoordinateMemory, dim: int) -> dict[str, Any]:
         return {}
@@ -142,7 +200,7 @@ def coordinate_search() -> Stage:
     """Local search from the context vector along each variable, with a step of its own for each.
 
     It makes ten passes in each cycle, of 2 D + 16 evaluations each. It suits separable variables of any
-    scales.
+    scales, also where each has many minima.
 
     Example:
         >>> algorithm = jaxcc.decc_ml(local_search=jaxcc.coordinate_search())
