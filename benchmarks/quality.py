@@ -1,15 +1,17 @@
 """The experiments behind docs/choosing.md that are not plain `jaxcc study` commands.
 
-python benchmarks/quality.py ablation|grouping|peers|refine|float32 [FOLDER]
+python benchmarks/quality.py ablation|seconds|grouping|peers|refine|float32 [FOLDER]
 """
 
 import sys
+import time
 from pathlib import Path
 
 import jax
 import numpy as np
 import optax
 import peers
+from tasks import TASKS
 
 import jaxcc
 from jaxcc.suites import cec2008, cec2010
@@ -23,19 +25,41 @@ def show(study):
         print(f"{cell.problem} D={cell.dim} {cell.algorithm}: {cell.fun.mean():.4e} ({len(cell.fun)} runs)")
 
 
-def ablation(folder):
-    """Each part of auto left out in turn, on seeded instances."""
-    variants = {
-        "auto": jaxcc.auto(),
-        "no quasi-newton": jaxcc.auto(local_search=None),
-        "no learned groups": jaxcc.auto(grouping=jaxcc.random_grouping()),
-        "no centroid": jaxcc.auto(centroid=False),
-        "no restarts": jaxcc.auto(restart_after=None),
-        "sansde for shade": jaxcc.auto(optimizer=jaxcc.sansde(differences=1, carry=True)),
-    }
-    jaxcc.study(variants, [cec2008(5, 10, instance=2)], runs=25, out=folder)
-    jaxcc.study(variants, [cec2008(function, 200, instance=2) for function in (2, 3)], runs=3, out=folder)
-    show(jaxcc.study(variants, [cec2010(10, instance=2)], runs=2, out=folder))
+def ablation(_):
+    """Each method of auto left out in turn. A run stops at an error of 1e-8."""
+    cases = {name: (TASKS[name](1), 300) for name in ("jitter", "deblurring", "resonances", "quantised")}
+    for function, each in ((2, 1000), (7, 300)):
+        problem = cec2008(function, 100, instance=2)
+        cases[problem.name] = (problem, float(problem.upper[0]), 100, 0), each
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0] * np.geomspace(1, 1e3, 20)
+    cases["ten rotated blocks"] = (lambda x: abs((x - 1).reshape(10, 20) @ rotation).sum(), 5, 200, 0), 2000
+    for without in ([], ["strategy"], ["quasi_newton"], ["coordinates"], ["blocks"], ["shade"]):
+        for name, ((objective, bound, dim, _), each) in cases.items():
+            settings = {"max_evals": each * dim, "runs": 3, "target": None if "f7" in name else 1e-8}
+            result = jaxcc.minimize(
+                lambda x, f=objective: f(x),
+                -bound,
+                bound,
+                dim,
+                algorithm=jaxcc.auto(without=without),
+                **settings,
+            )
+            print(
+                f"without {without}, {name}, {each} a variable: median {np.median(result.fun):.4g}",
+                flush=True,
+            )
+
+
+def seconds(_):
+    """CPU seconds of one whole run on a function of each of CEC 2010's five kinds, after compiling."""
+    for function in (1, 4, 9, 14, 19):
+        problem, taken = cec2010(function), {}
+        for method in ("auto", "shade-qn"):
+            jaxcc.minimize(problem, algorithm=method, max_evals=50)
+            began = time.process_time()
+            jaxcc.minimize(problem, algorithm=method)
+            taken[method] = round(time.process_time() - began, 1)
+        print(f"f{function}: {taken}, ratio {taken['auto'] / taken['shade-qn']:.2f}", flush=True)
 
 
 def grouping(folder):
@@ -121,6 +145,7 @@ def float32(_):
 
 EXPERIMENTS = {
     "ablation": ablation,
+    "seconds": seconds,
     "grouping": grouping,
     "peers": against_peers,
     "refine": refine,
@@ -130,4 +155,5 @@ EXPERIMENTS = {
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in EXPERIMENTS:
         sys.exit(__doc__)
+    jaxcc.enable_cache()
     EXPERIMENTS[sys.argv[1]](sys.argv[2] if len(sys.argv) > 2 else sys.argv[1])

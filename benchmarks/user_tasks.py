@@ -1,4 +1,4 @@
-"""The portfolio against four others on users' kinds of task.
+"""The default method against four others on users' kinds of task.
 
     python benchmarks/user_tasks.py FOLDER float64|float32 [METHOD ...]
 
@@ -81,7 +81,7 @@ def lbfgsb(objective, bound, dim):
 
 
 METHODS = {
-    "portfolio": ours("portfolio"),
+    "auto": ours("auto"),
     "Sep-CMA-ES": from_evosax("Sep_CMA_ES"),
     "LM-MA-ES": from_evosax("LM_MA_ES"),
     "L-BFGS-B": lbfgsb,
@@ -91,11 +91,7 @@ METHODS = {
 
 def show(folder, dtype):
     solved, passes = 1e-8 if dtype == "float64" else 1e-5, []
-    print(
-        "| Task | D | "
-        + " | ".join(f"`portfolio` at {each} | Best other at {each}" for each in BUDGETS)
-        + " |"
-    )
+    print("| Task | D | " + " | ".join(f"`auto` at {each} | Best other at {each}" for each in BUDGETS) + " |")
     for task, make in TASKS.items():
         found = {
             name: np.array(json.loads((folder / f"{task}-{dtype}-{name}.json").read_text()))
@@ -104,14 +100,14 @@ def show(folder, dtype):
         _, _, dim, least = make(0)
         least = min(map(np.min, found.values())) if least is None else least
         errors, cells = {name: np.median(values, axis=2) - least for name, values in found.items()}, []
-        own = errors.pop("portfolio")
+        own = errors.pop("auto")
         for budget in range(len(BUDGETS)):
             rival = min(errors, key=lambda name: errors[name][budget, 1])
             half, whole = errors[rival][budget]
             passes.append(own[budget, 1] <= max(3 * whole, half, solved))
             cells += [f"{own[budget, 1]:.2g}" + " (loses)" * (not passes[-1]), f"{whole:.2g}, {rival}"]
         print(f"| {task} | {dim} | {' | '.join(cells)} |")
-    print(f"{dtype}: portfolio holds its own in {sum(passes)} of {len(passes)} cases")
+    print(f"{dtype}: auto holds its own in {sum(passes)} of {len(passes)} cases")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The named algorithms, each a few lines over the public parts."""
 
+import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -156,7 +157,7 @@ def portfolio(
     refine: Any = None,
     without: Collection[str] = (),
 ) -> Algorithm:
-    """Five methods, which share the budget by their measured gain. It suits rough objectives.
+    """Five methods, which share the budget by their measured gain.
 
     Args:
         members: The size of the first population, and the most points in a batch.
@@ -185,15 +186,19 @@ def portfolio(
 
 
 def auto(**options: Any) -> Algorithm:
-    """The recommended method, now shade-qn. It may change between releases.
+    """The recommended method, now the portfolio. It may change between releases.
 
-    Takes the keywords of `cooperative`.
+    It takes the keywords of `portfolio`. With any other keyword of `cooperative`, such as `grouping`, it is
+    `shade_qn` with that part. Work that `shade-qn` saved under this name carries on with `shade-qn`.
 
     Example:
         >>> jaxcc.auto().name
-        'shade-qn'
+        'portfolio'
     """
-    return shade_qn(**options)
+    if not options.keys() <= {"members", "name", "refine", "without"}:
+        return shade_qn(**options)
+    formerly = None if "without" in options else shade_qn(**options)
+    return dataclasses.replace(portfolio(**options), _formerly=formerly)
 
 
 RECIPES: dict[str, Callable[..., Algorithm]] = {

@@ -74,6 +74,8 @@ class Algorithm:
     _fills_batches: bool = dataclasses.field(default=False, repr=False, compare=False)  # With groups at once.
     _methods: int = dataclasses.field(default=0, repr=False)  # That take turns.
     _batch_size: int | None = dataclasses.field(default=None, repr=False)
+    # What the same call gave in an earlier release. Work that it saved carries on with it.
+    _formerly: "Algorithm | None" = dataclasses.field(default=None, repr=False, compare=False)
 
     def init(
         self,

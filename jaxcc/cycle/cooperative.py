@@ -94,7 +94,8 @@ def with_refinement(algorithm: Algorithm, optimizer: Any) -> Algorithm:
         return algorithm
     stages = [stage for stage in algorithm._stages if not isinstance(stage, Refine)]
     stages.append(Refine(_part("refine", optimizer, "init", "update")))
-    return dataclasses.replace(algorithm, _stages=tuple(stages))
+    formerly = algorithm._formerly and with_refinement(algorithm._formerly, optimizer)
+    return dataclasses.replace(algorithm, _stages=tuple(stages), _formerly=formerly)
 
 
 def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
@@ -117,7 +118,8 @@ def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
         return stage.for_batch_size(batch_size) if isinstance(stage, Widens) else stage
 
     stages = tuple(map(widened, algorithm._stages))
-    return dataclasses.replace(algorithm, _stages=stages, _batch_size=batch_size)
+    formerly = algorithm._formerly and with_batch_size(algorithm._formerly, batch_size)
+    return dataclasses.replace(algorithm, _stages=stages, _batch_size=batch_size, _formerly=formerly)
 
 
 def _together(sweep: Sweep, at_once: Any) -> SweepAtOnce:

@@ -24,7 +24,7 @@ from jaxcc.problem.space import read_space
 from jaxcc.recipes import RECIPES, as_algorithm
 from jaxcc.results.result import Result, in_user_form, only_run
 from jaxcc.storage import checkpoint, format1
-from jaxcc.storage.identity import algorithm_identity, check_same, space_identity
+from jaxcc.storage.identity import algorithm_identity, check_same, method_that_made, space_identity
 
 
 def _form(packing: Packing | None) -> list[list[int]] | None:
@@ -143,9 +143,10 @@ class AskTell:
         if algorithm is None and identity["algorithm"] not in RECIPES:
             raise ValueError(f"{what} was made with a custom algorithm: pass it as algorithm=")
         search = cls.__new__(cls)
-        search._algorithm = with_batch_size(
+        method = with_batch_size(
             as_algorithm(algorithm or identity["algorithm"]), saved.header.get("batch_size")
         )
+        search._algorithm = method_that_made(identity, method)
         search._packing = pack_start(x0)[1]
         check_same({"algorithm": identity["algorithm"]}, {"algorithm": search._algorithm.name}, what)
         if _form(search._packing) != saved.header["form"]:

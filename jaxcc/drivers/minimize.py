@@ -25,7 +25,7 @@ from jaxcc.recipes import as_algorithm
 from jaxcc.results.result import Result, in_user_form, only_run
 from jaxcc.storage import checkpoint as checkpoints
 from jaxcc.storage import format1
-from jaxcc.storage.identity import Identity, check_same
+from jaxcc.storage.identity import Identity, check_same, method_that_made
 
 
 def minimize(
@@ -111,6 +111,8 @@ def minimize(
     total, python = 1 if runs is None else whole_number("runs", runs), python_mode(jit, vectorized, workers)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
+    saved = checkpoints.load(Path(checkpoint)) if checkpoint and Path(checkpoint).exists() else None
+    algorithm = method_that_made(saved.header["identity"], algorithm) if saved else algorithm
     hardware = choose_hardware(devices if jit else jax.local_devices()[:1], total, batching)
     devices, batching = hardware.devices, hardware.batching
     with contextlib.ExitStack() as stack:
@@ -127,8 +129,8 @@ def minimize(
         if checkpoint is not None:
             identity = checkpoints.run_identity(algorithm, setup, key, total) | task.identity()
             save = functools.partial(_save, Path(checkpoint), identity, algorithm, devices)
-            if Path(checkpoint).exists():
-                starts, engine = _resume(Path(checkpoint), identity, task, algorithm, setup, engine)
+            if saved:
+                starts, engine = _resume(saved, identity, task, algorithm, setup, engine)
         evals = total * int(setup.budget)
         engine = choose_engine(engine, algorithm, task.objective, evals, hardware)
 
@@ -151,10 +153,10 @@ def _save(
 
 
 def _resume(
-    path: Path, identity: Identity, task: Task, algorithm: Algorithm, setup: Setup, engine: str
+    saved: checkpoints.Saved, identity: Identity, task: Task, algorithm: Algorithm, setup: Setup, engine: str
 ) -> tuple[Starts, str]:
     """Where the saved runs stand, and the engine that they stay on: the two may round differently."""
-    saved, what = checkpoints.load(path), f"the checkpoint {path}"
+    what = f"the checkpoint {saved.path}"
     if saved.header["format"] == 1:
         x0 = None if setup.x0 is None else format1.digest(setup.x0)
         task.check_format_1(

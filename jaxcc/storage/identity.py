@@ -66,6 +66,15 @@ def algorithm_identity(algorithm: Algorithm) -> Identity:
     return identity
 
 
+def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
+    """`algorithm` or, if the saved work is from what it stood for in an earlier release, that."""
+    formerly = algorithm._formerly
+    if formerly is None or saved.get("algorithm") != formerly.name:
+        return algorithm
+    # A user's own name fits both. Format 1 listed no stages, and is older than any change.
+    return algorithm if saved.get("stages") == ", ".join(stage_names(algorithm)) else formerly
+
+
 def space_identity(lower: np.ndarray, upper: np.ndarray, packing: Packing | None) -> Identity:
     form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
     bounds = entry((np.asarray(lower), np.asarray(upper)))

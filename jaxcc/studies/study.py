@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ from jaxcc.problem.checks import is_x64, whole_number
 from jaxcc.problem.problem import Problem
 from jaxcc.recipes import as_algorithm
 from jaxcc.storage import format1
-from jaxcc.storage.identity import Identity, algorithm_identity
+from jaxcc.storage.identity import Identity, algorithm_identity, method_that_made
 from jaxcc.studies import folder, locks
 from jaxcc.studies.folder import Study, load_study
 
@@ -96,7 +96,11 @@ def study(
         [1000, 1000]
     """
     path, keyed = Path(out), _keyed(problems)
-    labelled = {label: with_batch_size(each, batch_size) for label, each in _labelled(algorithms).items()}
+    saved = folder.read_manifest(path)["algorithms"] if (path / folder.MANIFEST).exists() else {}
+    labelled = {
+        label: method_that_made(saved.get(label, {}), with_batch_size(each, batch_size))
+        for label, each in _labelled(algorithms, saved).items()
+    }
     runs, seed = whole_number("runs", runs, 1, folder.MOST_RUNS), whole_number("seed", seed, 0, 2**64 - 1)
     python, batching = python_mode(jit, vectorized, workers), choose_batching(batching, jax.local_devices())
     together = batching == "vmap" and jit
@@ -139,13 +143,19 @@ def study(
     return load_study(path)
 
 
-def _labelled(algorithms: Any) -> dict[str, Algorithm]:
+def _labelled(algorithms: Any, saved: Collection[str]) -> dict[str, Algorithm]:
+    def label_of(algorithm: Algorithm) -> str:
+        formerly = algorithm._formerly
+        carries_on = formerly and formerly.name in saved and algorithm.name not in saved
+        return formerly.name if formerly and carries_on else algorithm.name
+
     if isinstance(algorithms, Mapping):
         pairs = [(str(label), as_algorithm(algorithm)) for label, algorithm in algorithms.items()]
     else:
         given = [algorithms] if isinstance(algorithms, str | Algorithm) else algorithms
         pairs = [
-            ("auto" if entry == "auto" else as_algorithm(entry).name, as_algorithm(entry)) for entry in given
+            ("auto" if entry == "auto" else label_of(as_algorithm(entry)), as_algorithm(entry))
+            for entry in given
         ]
     _check_distinct([label for label, _ in pairs], "algorithm", "give a mapping from labels to algorithms")
     return dict(pairs)
