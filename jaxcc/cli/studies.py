@@ -10,7 +10,7 @@ from jaxcc.cli import models, options
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.engines.resources import cores
 from jaxcc.problem.checks import one_of, whole_number
-from jaxcc.problem.problem import Problem, with_dtype
+from jaxcc.problem.problem import Problem, restated
 from jaxcc.reports import tables
 from jaxcc.reports.figures import probability_figure, save_figure
 from jaxcc.reports.markup import as_text
@@ -73,7 +73,7 @@ def study_command(
     options.configure_jax()
     options.resolve_jit(settings)
     grid = (
-        [with_dtype(models.load_problem(entry), np.dtype(dtype)) for entry in options.names(problems)]
+        [restated(models.load_problem(entry), np.dtype(dtype)) for entry in options.names(problems)]
         if problems
         else []
     )

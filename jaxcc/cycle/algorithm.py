@@ -9,10 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.cycle.around.moving_box import MovingBox
+from jaxcc.cycle.around.multipliers import Multipliers
+from jaxcc.cycle.around.review import Review
+from jaxcc.cycle.around.whole_steps import WholeSteps
 from jaxcc.cycle.at_once import SweepAtOnce
-from jaxcc.cycle.ledger import open_ledger
+from jaxcc.cycle.ledger import open_ledger, with_reserve
 from jaxcc.cycle.lockstep import most
 from jaxcc.cycle.loop import Wrapper, advance, unwrapped
+from jaxcc.cycle.referee import first_referee
 from jaxcc.cycle.state import State
 from jaxcc.cycle.sweep import Sweep
 from jaxcc.parts.optimizers.evolution import uniform_in
@@ -20,8 +25,10 @@ from jaxcc.parts.protocol import cut
 from jaxcc.parts.searches.refine import Refine
 from jaxcc.parts.stage import Search, Stage, counter, first_shares, int32
 from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
+from jaxcc.problem.constraints import limits_of
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
-from jaxcc.problem.problem import Problem
+from jaxcc.problem.problem import Problem, Traits
+from jaxcc.problem.scales import Scales, box_around, encode, snap
 
 
 class Info(NamedTuple):
@@ -50,6 +57,8 @@ class Setup(NamedTuple):
     sign: Any
     target: Any
     x0: Any
+    scales: Scales | None = None
+    limits: tuple[Any, Any] | None = None  # Of the constraints.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +83,8 @@ class Algorithm:
     _fills_batches: bool = dataclasses.field(default=False, repr=False, compare=False)  # With groups at once.
     _methods: int = dataclasses.field(default=0, repr=False)  # That take turns.
     _batch_size: int | None = dataclasses.field(default=None, repr=False)
+    _traits: Traits = dataclasses.field(default=Traits(), repr=False)  # That it has stages for.
+    _pauses_anywhere: bool = dataclasses.field(default=False, repr=False)  # To keep a time limit.
     # What the same call gave in an earlier release. Work that it saved carries on with it.
     _formerly: "Algorithm | None" = dataclasses.field(default=None, repr=False, compare=False)
 
@@ -91,10 +102,8 @@ class Algorithm:
         """A new run, in which nothing has been evaluated yet. The keywords are those of `minimize`."""
         if not isinstance(problem, Problem):
             raise TypeError(f"expected a jaxcc.Problem, got {type(problem).__name__}")
-        budget = problem.protocol.max_evals if max_evals is None else max_evals
-        return start(
-            self, key, check_setup(self, problem.lower, problem.upper, budget, count, x0, maximize, target)
-        )
+        algorithm = for_traits(self, problem._traits)
+        return start(algorithm, key, setup_for(algorithm, problem, max_evals, count, maximize, target, x0))
 
     def step(self, state: State, problem: Problem) -> tuple[State, Info]:
         """One cycle: a `lax.scan` over its groups, then its other stages. It never exceeds the budget."""
@@ -104,7 +113,42 @@ class Algorithm:
                 f"but the problem has {problem.dim} of {problem.dtype}"
             )
         objective = objective_of(problem, twice=False, gradient=needs_gradients(self))
-        return compiled_for(objective, _step, self)(jax.tree.leaves(objective), state)
+        return compiled_for(objective, _step, for_traits(self, problem._traits))(
+            jax.tree.leaves(objective), state
+        )
+
+
+def for_traits(algorithm: Algorithm, traits: Traits) -> Algorithm:
+    """The algorithm with the stages that a problem needs, placed after the first population is scored."""
+    if traits == algorithm._traits:
+        return algorithm
+    around: list[Any] = [
+        traits.is_constrained and Multipliers(),
+        traits.noisy and Review(),
+        traits.has_spread and MovingBox(),
+        traits.whole and WholeSteps(traits.whole),
+    ]
+    first, *others = algorithm._stages
+    return dataclasses.replace(algorithm, _stages=(first, *filter(None, around), *others), _traits=traits)
+
+
+def setup_for(
+    algorithm: Algorithm,
+    problem: Problem,
+    max_evals: Any,
+    count: str,
+    maximize: bool,
+    target: Any,
+    x0: Any = None,
+) -> Setup:
+    """`x0` takes the place of the problem's own."""
+    budget = problem.protocol.max_evals if max_evals is None else max_evals
+    x0 = problem._x0 if x0 is None else x0
+    setup = check_setup(algorithm, problem.lower, problem.upper, budget, count, x0, maximize, target)
+    scales = problem._scales
+    if scales is not None and scales.spread is not None:
+        scales = scales._replace(x0=setup.x0)
+    return setup._replace(scales=scales, limits=limits_of(problem._constraints, problem.dtype))
 
 
 def needs_gradients(algorithm: Algorithm) -> bool:
@@ -124,7 +168,9 @@ def check_setup(
     one_of("count", count, ("all", "trials"))
     integer, dtype = jnp.result_type(int), lower.dtype
     if not is_traced(max_evals):
-        max_evals = whole_number("max_evals", max_evals, least=algorithm.members)
+        max_evals = whole_number(
+            "max_evals", max_evals, least=algorithm.members * (3 if algorithm._traits.noisy else 1)
+        )
         # Counting trials only, nfev can reach a little over three times the budget.
         most_evals = np.iinfo(integer).max // (4 if count == "trials" else 1)
         if max_evals > most_evals:
@@ -149,12 +195,15 @@ def check_setup(
 
 @functools.partial(jax.jit, static_argnums=0)
 def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
-    lower, upper = setup.lower, setup.upper
+    lower, upper, scales, x0 = setup.lower, setup.upper, setup.scales, setup.x0
+    if scales is not None:
+        x0 = None if x0 is None else snap(scales, encode(scales, x0))
+        lower, upper = box_around(scales, x0)
     dim, dtype = len(lower), lower.dtype
     population_key, run_key = jax.random.split(key)
     population = uniform_in(jax.random.uniform(population_key, (dim, algorithm.members), dtype), lower, upper)
-    if setup.x0 is not None:
-        population = population.at[:, 0].set(setup.x0)
+    if x0 is not None:
+        population = population.at[:, 0].set(x0)
     sweeps = [getattr(stage, "method", stage) for stage in algorithm._stages]
     most_groups = max(
         (each.most_groups(dim) for each in sweeps if isinstance(each, Sweep | SweepAtOnce)), default=1
@@ -172,9 +221,13 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
         generations=int32(1),
         links=jnp.full(dim, -1, jnp.int32),
         shares=first_shares(algorithm._methods, dtype) if algorithm._methods else None,
+        scales=scales,
+        referee=first_referee(population[:, 0], setup.limits, algorithm._traits.noisy),
     )
     seed = jax.random.bits(run_key, (2,), jnp.uint32)
     ledger = open_ledger(seed, search, setup.budget, setup.trials_only, setup.sign, setup.target)
+    if algorithm._traits.noisy:
+        ledger = with_reserve(ledger, algorithm.members)._replace(cut_stage=int32(-1))
     state = State(
         search, tuple(stage.init(search) for stage in algorithm._stages), ledger, int32(0), counter()
     )
@@ -198,9 +251,21 @@ def advance_by(
 
     def going(now: State) -> Array:
         # Vmapped runs pause together. Otherwise a pause would change their padding, and so their rounding.
-        return most((now.nfev - state.nfev < evals) & (now.cycles - state.cycles < cycles) & ~now.done)
+        return most(is_short_of(state, now, evals, cycles))
 
-    return advance(algorithm._stages, state, objective, going, wrap_scan)
+    return advance(algorithm._stages, state, objective, going, wrap_scan, pause_for(algorithm, state, evals))
+
+
+def is_short_of(first: State, now: State, evals: Array, cycles: Array) -> Array:
+    return (now.nfev - first.nfev < evals) & (now.cycles - first.cycles < cycles) & ~now.done
+
+
+def pause_for(algorithm: Algorithm, state: State, evals: Array) -> Array | None:
+    return (
+        state.nfev + jnp.minimum(evals, jnp.iinfo(state.nfev.dtype).max - state.nfev)
+        if algorithm._pauses_anywhere
+        else None
+    )
 
 
 def _step(algorithm: Algorithm, objective: Objective, state: State) -> tuple[State, Info]:

@@ -1,16 +1,18 @@
 """One batch: ask a stage for points, and tell it their values. Every engine is built from these."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.ledger import Ledger, ranked, record, record_apart
+from jaxcc.cycle.ledger import Ledger, counted, ranked, record, record_apart, with_best
+from jaxcc.cycle.referee import as_table, best_value, calibrated, merit, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, Search, select
 from jaxcc.problem.numerics import put, take
+from jaxcc.problem.scales import for_columns, snap
 
 
 class StageState(NamedTuple):
@@ -27,10 +29,12 @@ def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
     memory, points = batch.ask(search, memory, derive_key(ledger.seed, 0, ledger.batches))
     points, lower, upper = points.astype(search.x.dtype), search.lower[..., None], search.upper[..., None]
     # Written so that NaN, too, lands on a bound.
-    return memory, jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
+    inside = jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
+    return memory, snap(for_columns(search.scales), inside)
 
 
-Frozen = tuple[Array, Array]  # For groups at once: the whole context vector, and each group's variables.
+# For a batch on groups: the whole context vector, and the group's variables, or a row for each group at once.
+Placing = tuple[Array, Array]
 
 
 def accept(
@@ -40,34 +44,55 @@ def accept(
     points: Array,
     returned: Array,
     live: Array | bool,
-    frozen: Frozen | None = None,
+    placing: Placing | None = None,
 ) -> StageState:
     """Record what the objective returned. A run that is not `live` stays as it was."""
-    search, count, is_trial = (
-        state.search,
-        batch.wanted_points(state.search, state.memory),
-        batch.kind == "trial",
-    )
-    values, evaluated = ranked(state.ledger, returned), jnp.where(live, count, 0)
-    if batch.count is not None:
-        values = jnp.where(jnp.arange(values.size).reshape(values.shape) < count, values, jnp.inf)
-    if frozen is None:
-        ledger, search = record(state.ledger, search, points, values, evaluated, is_trial)
+    search, is_trial = state.search, batch.kind == "trial"
+    count = batch.wanted_points(search, state.memory)
+    evaluated = jnp.where(live, count, 0)
+
+    def wanted_only(values: Array) -> Array:
+        is_wanted = jnp.arange(values.size).reshape(values.shape) < count
+        return values if batch.count is None else jnp.where(is_wanted, values, jnp.inf)
+
+    def whole_point(place: Array) -> Array:
+        if placing is None:
+            return points[:, place]
+        if points.ndim == 2:
+            return put(*placing, points[:, place])
+        group, member = jnp.divmod(place, points.shape[-1])
+        return put(placing[0], placing[1][group], points[group, :, member])
+
+    if search.referee is None:
+        told = values = wanted_only(ranked(state.ledger, returned))
     else:
-        (context, variables), group = frozen, jnp.argmin(values.min(axis=1))
-        x = put(context, variables[group], points[group, :, jnp.argmin(values[group])])
-        ledger = record_apart(state.ledger, x, values.min(), evaluated, is_trial)
-    search, memory = select(live, batch.tell(search, asked, points, values), (search, state.memory))
-    return StageState(search, memory, ledger)
+        table = as_table(search.referee, state.ledger.sign, returned)
+        table = table.at[..., 0].set(wanted_only(table[..., 0]))
+        referee = calibrated(search.referee, table) if batch.kind == "review" else search.referee
+        referee = offered(referee, table.reshape(-1, table.shape[-1]), whole_point)
+        search, values = search._replace(referee=select(live, referee, search.referee)), merit(referee, table)
+        told = table if batch.takes_table else values
+    if points.ndim == 3:  # Groups at once leave the context vector frozen.
+        ledger = record_apart(
+            state.ledger, whole_point(jnp.argmin(values)), values.min(), evaluated, is_trial
+        )
+    elif batch.takes_table:
+        ledger = counted(state.ledger, search.value, evaluated, is_trial)
+    else:
+        ledger, search = record(state.ledger, search, points, values, evaluated, is_trial)
+    search, memory = select(live, batch.tell(search, asked, points, told), (search, state.memory))
+    return StageState(search, memory, refereed(ledger, search))
+
+
+def refereed(ledger: Ledger, search: Search) -> Ledger:
+    return ledger if search.referee is None else with_best(ledger, best_value(search.referee))
 
 
 def group_rows(state: StageState, variables: Array) -> StageState:
     """The state with only a group's rows of its arrays that have one row a variable."""
     search, memory, ledger = state
-    rows: dict[str, Any] = {
-        name: take(getattr(search, name), variables) for name in ("population", "x", "lower", "upper")
-    }
-    notes = jax.tree.map(lambda table: take(table, variables), memory.notes)
+    tables = {name: getattr(search, name) for name in ("population", "x", "lower", "upper", "scales")}
+    rows, notes = jax.tree.map(lambda table: take(table, variables), (tables, memory.notes))
     return StageState(search._replace(**rows), memory._replace(notes=notes), ledger)
 
 
@@ -80,6 +105,10 @@ def with_group_rows(whole: StageState, before: StageState, after: StageState, va
     tables = [(each.search.population, each.search.x, each.memory.notes) for each in (whole, before, after)]
     population, x, notes = jax.tree.map(merged, *tables)
     search = after.search._replace(
-        population=population, x=x, lower=whole.search.lower, upper=whole.search.upper
+        population=population,
+        x=x,
+        lower=whole.search.lower,
+        upper=whole.search.upper,
+        scales=whole.search.scales,
     )
     return StageState(search, after.memory._replace(notes=notes), after.ledger)

@@ -1,6 +1,6 @@
-"""The one place where evaluations are counted, NaN is ranked and the best point is kept."""
+"""The one place where evaluations are tallied, NaN is ranked and the best point is kept."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jaxcc.parts.stage import Batch, Search, counter, select
 
 EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
 MARKS = EARLY_MARKS + 100
+_BUDGET_TO_RESERVE = 30
 
 
 class Ledger(NamedTuple):
@@ -29,10 +30,30 @@ class Ledger(NamedTuple):
     kept_value: Array
     marks: Array  # The counts of evaluations at which the history is kept.
     history: Array  # The best value after the last batch that ended within each mark.
+    # Only under noise: what is held back for the last review, and the stage that this has cut short, or -1.
+    reserve: Any = None
+    cut_stage: Any = None
+
+    @property
+    def is_blocked(self) -> Array:
+        """Whether no batch may run."""
+        return self.exhausted | (self.best <= self.target)
 
     @property
     def done(self) -> Array:
-        return self.exhausted | (self.best <= self.target)
+        if self.reserve is None:
+            return self.is_blocked
+        return (self.exhausted & (self.reserve == 0)) | (self.best <= self.target)
+
+    @property
+    def usable(self) -> Array:
+        return self.budget if self.reserve is None else self.budget - self.reserve
+
+
+def with_reserve(ledger: Ledger, members: int) -> Ledger:
+    reserve = jnp.maximum(ledger.budget // _BUDGET_TO_RESERVE, 2 * members)
+    # A budget that was raised by very little has no room for another review.
+    return ledger._replace(reserve=jnp.where(ledger.budget - ledger.spent >= 2 * members, reserve, 0))
 
 
 def history_marks(budget: Array, members: int) -> Array:
@@ -71,21 +92,22 @@ def with_budget(ledger: Ledger, budget: Array, members: int) -> Ledger:
     marks = history_marks(budget, members)
     earlier = jnp.maximum(jnp.searchsorted(ledger.marks, marks, side="right") - 1, 0)
     passed = marks < ledger.spent
-    return ledger._replace(
+    ledger = ledger._replace(
         budget=jnp.array(budget),  # A copy: drivers donate a state's buffers.
         exhausted=jnp.array(False),
         marks=jnp.where(passed, ledger.marks[earlier], marks),
         history=jnp.where(passed, ledger.history[earlier], ledger.best),
     )
+    return ledger if ledger.reserve is None else with_reserve(ledger, members)
 
 
 def has_room(ledger: Ledger, evals: Array | int) -> Array:
-    return evals <= ledger.budget - ledger.spent
+    return evals <= ledger.usable - ledger.spent
 
 
 def admit(ledger: Ledger, batch: Batch, points: Array | int, wanted: Array) -> tuple[Ledger, Array]:
     """Whether a batch that is wanted may run. The first one that does not fit ends the run."""
-    wanted &= ~ledger.done
+    wanted &= ~ledger.is_blocked
     fits = has_room(ledger, points)
     if batch.kind == "review":
         fits |= ledger.trials_only
@@ -104,28 +126,28 @@ def record(
     winner = jnp.argmin(values)
     improves = (evaluated > 0) & (values[winner] < search.value)
     x, value = select(improves, (points[:, winner], values[winner]), (search.x, search.value))
-    return _counted(ledger, value, evaluated, is_trial), search._replace(x=x, value=value)
+    return counted(ledger, value, evaluated, is_trial), search._replace(x=x, value=value)
 
 
 def record_apart(ledger: Ledger, x: Array, value: Array, evaluated: Array, is_trial: bool) -> Ledger:
-    """Count points whose best is `x`, and keep that if it is the best of all, but not as the context
-    vector.
-    """
+    """Count points whose best is `x`. Keep that if it is the best of all, but not as the context vector."""
     improves = (evaluated > 0) & (value < ledger.best)
     x, value = select(improves, (x, value), (ledger.kept_x, ledger.kept_value))
-    return _counted(ledger._replace(kept_x=x, kept_value=value), value, evaluated, is_trial)
+    return counted(ledger._replace(kept_x=x, kept_value=value), value, evaluated, is_trial)
 
 
-def _counted(ledger: Ledger, value: Array, evaluated: Array, is_trial: bool) -> Ledger:
+def counted(ledger: Ledger, value: Array, evaluated: Array, is_trial: bool) -> Ledger:
     spent = ledger.spent + (evaluated if is_trial else jnp.where(ledger.trials_only, 0, evaluated))
-    best = jnp.minimum(ledger.best, value)
-    return ledger._replace(
+    tallied = ledger._replace(
         batches=ledger.batches + (evaluated > 0).astype(jnp.uint32),
         nfev=ledger.nfev + evaluated,
         spent=spent,
-        best=best,
-        history=jnp.where(ledger.marks >= spent, best, ledger.history),
     )
+    return with_best(tallied, jnp.minimum(ledger.best, value))
+
+
+def with_best(ledger: Ledger, best: Array) -> Ledger:
+    return ledger._replace(best=best, history=jnp.where(ledger.marks >= ledger.spent, best, ledger.history))
 
 
 def keep_best(ledger: Ledger, search: Search) -> Ledger:

@@ -1,15 +1,17 @@
 """The fused loop: the stages and an objective that JAX can trace, in one pure function."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.cycle.exchange import Frozen, StageState, accept, group_rows, propose, with_group_rows
+from jaxcc.cycle.exchange import Placing, StageState, accept, group_rows, propose, refereed, with_group_rows
 from jaxcc.cycle.ledger import admit, has_room, ranked, record
 from jaxcc.cycle.lockstep import if_any, most
+from jaxcc.cycle.referee import as_table, merit, value_shape
 from jaxcc.cycle.state import (
     State,
     any_due,
@@ -21,10 +23,12 @@ from jaxcc.cycle.state import (
 )
 from jaxcc.parts.stage import Batch, Descent, GroupBatches, Stage
 from jaxcc.problem.groups_at_once import restrict_each
-from jaxcc.problem.objective import Objective
+from jaxcc.problem.objective import Objective, noise_keys
 from jaxcc.problem.partial import Cache, build_cache, restrict
+from jaxcc.problem.scales import decode, for_columns, snap
 
 _MOST_VISITS = 4096  # In one scan, so that an engine gets a turn within a very long cycle.
+Here = Callable[[StageState], Array]  # Whether a run may have a batch of this stage now.
 Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
@@ -38,17 +42,19 @@ def advance(
     objective: Objective,
     going: Callable[[State], Array],
     wrap_scan: Wrapper = unwrapped,
+    pause_at: Array | None = None,
 ) -> State:
     """Run while `going`. It is tested between scans, so where it stops never changes the path.
 
-    `wrap_scan` lets an engine say how each scan over groups is compiled.
+    `wrap_scan` lets an engine say how each scan over groups is compiled. With `pause_at`, a count of
+    evaluations, it also stops within a scan, which may change how later sums are rounded.
     """
 
     def is_running(state: State) -> Array:
         return going(state) & ~state.done
 
     def again(state: State) -> State:
-        return pass_over_stages(stages, objective, state, is_running(state), wrap_scan)
+        return pass_over_stages(stages, objective, state, is_running(state), wrap_scan, pause_at)
 
     return lax.while_loop(lambda state: most(is_running(state)), again, state)
 
@@ -59,10 +65,12 @@ def pass_over_stages(
     state: State,
     enabled: Array,
     wrap_scan: Wrapper = unwrapped,
+    pause_at: Array | None = None,
 ) -> State:
     """Under vmap, runs drift apart: in one pass, each does whatever it has reached."""
     for number, batches in enumerate(batches_of(stages, state)):
-        own, here = stage_state(state, number), enabled & (state.stage == number)
+        own = stage_state(state, number)
+        here = functools.partial(_may_go_on, enabled & (state.stage == number), pause_at)
         if batches.grouped:
             visit = _visit_at_once if batches.grouped.slots else _visit_groups
             own = visit(batches.grouped, objective, here, own, wrap_scan)
@@ -77,37 +85,67 @@ def pass_over_stages(
     return state
 
 
-def _wanted(batch: Batch, here: Array, state: StageState) -> Array:
-    return here & batch.due(state.search, state.memory) & ~state.ledger.done
+def _may_go_on(is_in_stage: Array, pause_at: Array | None, state: StageState) -> Array:
+    goes_on = is_in_stage & ~state.ledger.is_blocked
+    return goes_on if pause_at is None else goes_on & (state.ledger.nfev < pause_at)
 
 
-def _of_whole_points(batch: Batch, objective: Objective, points: Array, count: Array | int) -> Array:
+def _wanted(batch: Batch, here: Here, state: StageState) -> Array:
+    return here(state) & batch.due(state.search, state.memory)
+
+
+def _keys(state: StageState, shape: tuple[int, ...]) -> Array | None:
+    """For the next points, if the objective is noisy."""
+    if state.ledger.reserve is None:
+        return None
+    return noise_keys(state.ledger.seed, state.ledger.nfev, math.prod(shape)).reshape(*shape, 2)
+
+
+def _of_whole_points(
+    batch: Batch, objective: Objective, points: Array, keys: Array | None, count: Array | int
+) -> Array:
     if batch.count is None:
-        return objective.of_columns(points)
+        return objective.of_columns(points, keys)
 
     def one_by_one(points: Array) -> Array:
         def add_point(number: Array, values: Array) -> Array:
-            return values.at[number].set(objective.of_columns(points[:, number, None])[0])
+            key = None if keys is None else keys[number, None]
+            return values.at[number].set(objective.of_columns(points[:, number, None], key)[0])
 
-        return lax.fori_loop(0, most(count), add_point, jnp.zeros_like(points[0]))
+        blank = jnp.zeros((points.shape[1], *objective.value_shape), points.dtype)
+        return lax.fori_loop(0, most(count), add_point, blank)
 
     # A CPU evaluates only the points that are wanted. An accelerator has room for the padding.
-    return lax.platform_dependent(points, cpu=one_by_one, default=objective.of_columns)
+    return lax.platform_dependent(
+        points, cpu=one_by_one, default=lambda points: objective.of_columns(points, keys)
+    )
 
 
 def _exchange(
-    batch: Batch, evaluate: Callable[..., Array], here: Array, state: StageState, frozen: Frozen | None = None
+    batch: Batch,
+    evaluate: Callable[..., Array],
+    here: Here,
+    state: StageState,
+    placing: Placing | None = None,
 ) -> StageState:
-    """One batch, or a string of them if it repeats. `evaluate` takes the points, and how many are wanted."""
+    """One batch, or a string of them if it repeats.
+
+    `evaluate` takes points, keys, and how many are wanted.
+    """
 
     def once(state: StageState) -> StageState:
         count = batch.wanted_points(state.search, state.memory)
         ledger, live = admit(state.ledger, batch, count, _wanted(batch, here, state))
         state = state._replace(ledger=ledger)
         asked, points = propose(batch, state)
+        shape, scales = (*points.shape[:-2], points.shape[-1]), for_columns(state.search.scales)
         # A single run really skips the objective here, so it never sees a point that is not counted.
-        returned = lax.cond(live, lambda: evaluate(points, count), lambda: jnp.zeros_like(points[..., 0, :]))
-        return accept(batch, state, asked, points, returned, live, frozen)
+        returned = lax.cond(
+            live,
+            lambda: evaluate(decode(scales, points), _keys(state, shape), count),
+            lambda: jnp.zeros(shape + value_shape(state.search.referee), points.dtype),
+        )
+        return accept(batch, state, asked, points, returned, live, placing)
 
     if not batch.repeats:
         return once(state)
@@ -120,22 +158,36 @@ def _exchange(
     return lax.while_loop(all_go_on, once, state)
 
 
-def _descend(descent: Descent, objective: Objective, here: Array, state: StageState) -> StageState:
+def _descend(descent: Descent, objective: Objective, here: Here, state: StageState) -> StageState:
     def goes_on(state: StageState) -> Array:
-        has_steps = state.memory.steps_left > 0
-        return here & has_steps & has_room(state.ledger, descent.most_evals) & ~state.ledger.done
+        return here(state) & (state.memory.steps_left > 0) & has_room(state.ledger, descent.most_evals)
 
     def step(state: StageState) -> StageState:
         search, memory, ledger = state
-        taken = descent.step(search, memory, lambda x: ranked(ledger, objective.at(x)))
-        ledger, search = record(ledger, search, taken.x[:, None], taken.value[None], taken.evaluated, True)
-        return StageState(search, taken.memory, ledger._replace(njev=ledger.njev + taken.gradients))
+
+        def value_at(x: Array) -> Array:
+            returned = objective.at(decode(search.scales, x), _keys(state, ()))
+            if search.referee is None:
+                return ranked(ledger, returned)
+            return merit(search.referee, as_table(search.referee, ledger.sign, returned))
+
+        taken = descent.step(search, memory, value_at)
+        x = snap(search.scales, taken.x)[:, None]
+        ledger, search = record(ledger, search, x, taken.value[None], taken.evaluated, True)
+        return StageState(
+            search, taken.memory, refereed(ledger, search)._replace(njev=ledger.njev + taken.gradients)
+        )
 
     return lax.while_loop(goes_on, step, state)
 
 
+def _context(state: StageState) -> Array:
+    """As the objective sees it."""
+    return decode(state.search.scales, state.search.x)
+
+
 def _visit_groups(
-    grouped: GroupBatches, objective: Objective, here: Array, state: StageState, wrap_scan: Wrapper
+    grouped: GroupBatches, objective: Objective, here: Here, state: StageState, wrap_scan: Wrapper
 ) -> StageState:
     """A scan over groups. For one run that is its cycle; under vmap, the cycle of the widest run."""
 
@@ -143,11 +195,20 @@ def _visit_groups(
         def visit(carry: tuple[StageState, Cache], _: None) -> tuple[tuple[StageState, Cache], None]:
             whole, cache = carry
             variables = grouped.variables(whole.search, whole.memory, width)
-            restriction = restrict(objective, cache, whole.search.x, variables)
+            restriction = restrict(objective, cache, _context(whole), variables)
             before = after = group_rows(whole, variables)
             for batch in grouped.batches:
-                after = _exchange(batch, lambda points, _: restriction.evaluate(points), here, after)
-            return (with_group_rows(whole, before, after, variables), restriction.close(after.search.x)), None
+                after = _exchange(
+                    batch,
+                    lambda *given: restriction.evaluate(*given[:2]),
+                    here,
+                    after,
+                    (whole.search.x, variables),
+                )
+            return (
+                with_group_rows(whole, before, after, variables),
+                restriction.close(_context(after)),
+            ), None
 
         visits = min(-(-len(state.search.x) // width), _MOST_VISITS)
         return lax.scan(visit, (state, cache), length=visits)[0][0]
@@ -155,27 +216,33 @@ def _visit_groups(
     def scan_at_widest(state: StageState) -> StageState:
         widest = most(jnp.where(wanted, width_index(grouped, state), 0))
         branches = [wrap_scan(functools.partial(scan_at, width)) for width in grouped.widths]
-        return lax.switch(widest, branches, state, build_cache(objective, state.search.x))
+        return lax.switch(widest, branches, state, build_cache(objective, _context(state)))
 
-    wanted = here & any_due(grouped.batches, state) & ~state.ledger.done
+    wanted = here(state) & any_due(grouped.batches, state)
     return if_any(wanted, scan_at_widest, state)
 
 
 def _visit_at_once(
-    grouped: GroupBatches, objective: Objective, here: Array, state: StageState, wrap: Wrapper
+    grouped: GroupBatches, objective: Objective, here: Here, state: StageState, wrap: Wrapper
 ) -> StageState:
     """A round of groups. Each run has it at its own width, since a wider one would have fewer slots."""
 
     def round_at(width: int, mine: Array, whole: StageState) -> StageState:
         variables, context = grouped.variables(whole.search, whole.memory, width), whole.search.x
         groups = most(jnp.where(mine, (variables[:, 0] < len(context)).sum(dtype=jnp.int32), 0))
-        evaluate = restrict_each(objective, context, variables, groups)
+        evaluate = restrict_each(objective, _context(whole), variables, groups)
         before = after = group_rows(whole, variables)
         for batch in grouped.batches:
-            after = _exchange(batch, lambda points, _: evaluate(points), mine, after, (context, variables))
+            after = _exchange(
+                batch,
+                lambda *given: evaluate(*given[:2]),
+                lambda now: mine & here(now),
+                after,
+                (context, variables),
+            )
         return with_group_rows(whole, before, after, variables)
 
-    wanted, index = here & any_due(grouped.batches, state) & ~state.ledger.done, width_index(grouped, state)
+    wanted, index = here(state) & any_due(grouped.batches, state), width_index(grouped, state)
     for number, width in enumerate(grouped.widths):
         mine = wanted & (index == number)
         state = if_any(mine, functools.partial(wrap(functools.partial(round_at, width)), mine), state)

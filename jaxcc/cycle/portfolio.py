@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.lockstep import when
+from jaxcc.cycle.referee import is_noisy
 from jaxcc.parts.groupings.rdg import FindLinks, is_skipped
 from jaxcc.parts.protocol import Memory, gain_of
 from jaxcc.parts.searches.blocks import WIDTHS, is_in_block
@@ -104,6 +105,9 @@ class Chooser:
     def _trust(self, search: Search, clock: Clock) -> Array:
         """Where the tests found no large group, a strategy on whole vectors has little to add."""
         dim, trust = len(search.x), dict.fromkeys(self.methods, jnp.ones_like(search.value))
+        if is_noisy(search.referee) and "strategy" in self.methods:
+            # The others keep any point that looks better, so their measured gains would be luck.
+            return jnp.array([name == "strategy" for name in self.methods], search.value.dtype)
         if not FEWEST_TO_GROUP <= dim <= MOST_TO_GROUP:
             return jnp.stack([0 * value if name == "blocks" else value for name, value in trust.items()])
         in_block = is_in_block(search.links)

@@ -1,7 +1,7 @@
 """A run's state, and its passage from one stage to the next."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,8 @@ from jaxcc.cycle.ledger import Ledger, keep_best
 from jaxcc.cycle.lockstep import when
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, Stage, int32
+from jaxcc.parts.stage import Batch, Batches, Clock, Closes, GroupBatches, Search, Stage, int32
+from jaxcc.problem.scales import decode
 
 
 class State(NamedTuple):
@@ -26,13 +27,13 @@ class State(NamedTuple):
     @property
     def x(self) -> Array:
         """The best point so far."""
-        improved = self.search.value < self.ledger.kept_value
-        return jnp.where(improved[..., None], self.search.x, self.ledger.kept_x)
+        return best_point(self)
 
     @property
     def fun(self) -> Array:
         """Its value."""
-        return self.ledger.sign * self.ledger.best
+        referee = self.search.referee
+        return self.ledger.sign * (self.ledger.best if referee is None else referee.answer.value)
 
     @property
     def nfev(self) -> Array:
@@ -53,6 +54,15 @@ class State(NamedTuple):
     def population(self) -> Array:
         """Shape `(variables, members)`."""
         return self.search.population
+
+
+def best_point(state: State, xp: Any = jnp) -> Array:
+    """In the user's units."""
+    search, ledger = state.search, state.ledger
+    if search.referee is not None:
+        return decode(search.scales, search.referee.answer.x, xp)
+    improved = search.value < ledger.kept_value
+    return decode(search.scales, xp.where(improved[..., None], search.x, ledger.kept_x), xp)
 
 
 def stage_state(state: State, number: int) -> StageState:
@@ -88,11 +98,43 @@ def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enab
         search, memory, ledger = stage_state(state, following)
         ledger = keep_best(ledger, search)
         key = derive_key(ledger.seed, 1 + following, state.cycles)
-        search, memory = stages[following].begin(
-            search, memory, key, Clock(ledger.spent, ledger.budget, ledger.trials_only, ledger.seed)
-        )
+        search, memory = stages[following].begin(search, memory, key, _clock(ledger))
         state = with_stage_state(state, following, StageState(search, memory, ledger))
         return state._replace(stage=int32(following), cycles=state.cycles + int(following == 0))
 
-    finished = ~any_due(batches_of(stages, state)[number].each, stage_state(state, number))
-    return when(enabled & (state.stage == number) & finished & ~state.done, move_on, state)
+    finished = (
+        enabled
+        & (state.stage == number)
+        & ~any_due(batches_of(stages, state)[number].each, stage_state(state, number))
+    )
+    state = when(finished & ~state.ledger.is_blocked & ~_is_closing(state.ledger), move_on, state)
+    stage = stages[number]
+    return _close(stage, number, state, enabled, finished) if isinstance(stage, Closes) else state
+
+
+def _clock(ledger: Ledger) -> Clock:
+    return Clock(ledger.spent, ledger.usable, ledger.trials_only, ledger.seed)
+
+
+def _is_closing(ledger: Ledger) -> Array:
+    return jnp.array(False) if ledger.cut_stage is None else ledger.cut_stage >= 0
+
+
+def _close(stage: Closes, number: int, state: State, enabled: Array, finished: Array) -> State:
+    """Break off for the last turn of `stage`. Then go back, so that a larger budget carries on from there."""
+
+    def break_off(state: State) -> State:
+        search, memory, ledger = stage_state(state, number)
+        cut_stage = jnp.where(_is_closing(ledger), ledger.cut_stage, state.stage)
+        ledger = ledger._replace(
+            exhausted=jnp.array(False), reserve=jnp.zeros_like(ledger.spent), cut_stage=cut_stage
+        )
+        closing = StageState(search, stage.close(search, memory, _clock(ledger)), ledger)
+        return with_stage_state(state, number, closing)._replace(stage=int32(number))
+
+    def go_back(state: State) -> State:
+        ledger = state.ledger._replace(exhausted=state.ledger.reserve == 0, cut_stage=int32(-1))
+        return state._replace(stage=state.ledger.cut_stage, ledger=ledger)
+
+    state = when(finished & _is_closing(state.ledger), go_back, state)
+    return when(enabled & state.ledger.exhausted & ~state.done, break_off, state)

@@ -118,15 +118,16 @@ def tell_and_ask(
     def tell(batch: Batch | None, own: StageState) -> tuple[StageState, None]:
         if batch is None:
             return own, None
-        points, returned = answered.points[..., : batch.size], values[..., : batch.size]
-        frozen = (answered.base, answered.variables) if grouped and grouped.slots else None
-        return _same_types(accept(batch, own, own.memory, points, returned, True, frozen), own), None
+        points = answered.points[..., : batch.size]
+        returned = lax.slice_in_dim(values, 0, batch.size, axis=points.ndim - 2)
+        placing = (answered.base, answered.variables) if grouped else None
+        return _same_types(accept(batch, own, own.memory, points, returned, True, placing), own), None
 
     def ask(batch: Batch | None, own: StageState) -> tuple[StageState, tuple[Array, Array]]:
         if batch is None:
             return own, (int32(0), jnp.zeros_like(answered.points))
         memory, points = propose(batch, own)
-        padded = jnp.pad(points, [(0, 0)] * values.ndim + [(0, values.shape[-1] - batch.size)])
+        padded = jnp.pad(points, [(0, 0)] * (points.ndim - 1) + [(0, answered.points.shape[-1] - batch.size)])
         count = int32(batch.wanted_points(own.search, own.memory))
         return own._replace(memory=_same_types(memory, own.memory)), (count, padded)
 

@@ -8,19 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, check_setup
+from jaxcc.cycle.algorithm import Algorithm, for_traits, setup_for
 from jaxcc.cycle.cooperative import with_batch_size
 from jaxcc.drivers.run import as_key
+from jaxcc.drivers.task import Description, read_problem
 from jaxcc.engines.evaluators import Float32Watch
 from jaxcc.engines.resources import check_memory
 from jaxcc.engines.runs import fresh_starts, stacked
 from jaxcc.engines.signals import handling_signals
 from jaxcc.engines.stepper import Stepper
-from jaxcc.problem.arrays import batch_values
+from jaxcc.problem.arrays import as_floats, batch_values
 from jaxcc.problem.checks import mode_for
+from jaxcc.problem.constraints import host_values, read_constraints
 from jaxcc.problem.packing import Packing, pack_start
-from jaxcc.problem.problem import EVALS_PER_VARIABLE
-from jaxcc.problem.space import read_space
+from jaxcc.problem.problem import Problem, in_space
+from jaxcc.problem.scales import Scales
+from jaxcc.problem.space import Space
 from jaxcc.recipes import RECIPES, as_algorithm
 from jaxcc.results.result import Result, in_user_form, only_run
 from jaxcc.storage import checkpoint, format1
@@ -29,6 +32,24 @@ from jaxcc.storage.identity import algorithm_identity, check_same, method_that_m
 
 def _form(packing: Packing | None) -> list[list[int]] | None:
     return None if packing is None else [list(shape) for shape in packing.shapes]
+
+
+def _evaluated_elsewhere(x: Any) -> Any:
+    raise AssertionError("an ask/tell search never calls an objective")
+
+
+def _saved_problem(saved: checkpoint.Saved, packing: Packing | None, constraints: Any) -> Problem:
+    prefix = "search.scales."
+    found = {
+        name.removeprefix(prefix): rows[0] for name, rows in saved.arrays.items() if name.startswith(prefix)
+    }
+    scales = Scales(**found) if found else None
+    lower, upper = (saved.arrays[f"search.{side}"][0] for side in ("lower", "upper"))
+    if "bounds" in saved.arrays:
+        lower, upper = saved.arrays["bounds"]
+    space = Space(lower, upper, scales and scales.x0, packing, scales=scales)
+    bare = Problem(_evaluated_elsewhere, 0, 1, len(lower), dtype=lower.dtype)
+    return in_space(bare, space, read_constraints(constraints, space), "noisy" in saved.header["identity"])
 
 
 class AskTell:
@@ -61,21 +82,27 @@ class AskTell:
         target: float | None = None,
         dtype: Any = None,
         batch_size: int | None = None,
+        spread: Any = None,
+        integrality: Any = None,
+        log_scale: Any = None,
+        constraints: Any = (),
+        noisy: bool = False,
     ) -> None:
-        self._algorithm, key = with_batch_size(as_algorithm(algorithm), batch_size), as_key(seed)
+        method, key = with_batch_size(as_algorithm(algorithm), batch_size), as_key(seed)
+        described = Description(x0, integrality, log_scale, spread, constraints, noisy)
         with mode_for(dtype):
-            space = read_space(lower, upper, dim, bounds, x0, dtype)
-            budget = EVALS_PER_VARIABLE * len(space.lower) if max_evals is None else max_evals
-            setup = check_setup(
-                self._algorithm, space.lower, space.upper, budget, count, space.x0, maximize, target
+            self._problem, watch = read_problem(
+                _evaluated_elsewhere, lower, upper, dim, bounds, (), dtype, False, described
             )
+            self._algorithm = for_traits(method, self._problem._traits)
+            setup = setup_for(self._algorithm, self._problem, max_evals, count, maximize, target)
             check_memory(self._algorithm, setup, 1, 1, jax.local_devices()[:1])
             self._stepper = Stepper(self._algorithm, *fresh_starts(self._algorithm, key, setup)(0))
-        self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1)
-        self._identity |= space_identity(space.lower, space.upper, space.packing)
-        self._packing, self._asked = space.packing, 0
-        is_coarse = dtype is None and space.lower.dtype == np.float32 and not space.warned
-        self._watch = Float32Watch(is_coarse, float(setup.sign))
+        self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1) | space_identity(
+            self._problem
+        )
+        self._packing, self._asked = self._problem._packing, 0
+        self._watch = Float32Watch(watch, float(setup.sign))
 
     @property
     def done(self) -> bool:
@@ -93,15 +120,37 @@ class AskTell:
         self._asked = len(points)
         return points if self._packing is None else self._packing.unpack(points)
 
-    def tell(self, values: Any) -> None:
-        """Give one value for each point of the last `ask`, in order. Give NaN for a point that failed."""
+    def tell(self, values: Any, constraint_values: Any = None) -> None:
+        """Give one value for each point of the last `ask`, in order. Give NaN for a point that failed.
+
+        Args:
+            values: Of the objective.
+            constraint_values: A row for each point, with the values of all constraints in order. Without it,
+                `tell` calls the constraints' functions. With it, a `NonlinearConstraint` may have None for
+                its function, and then needs a limit for each of its values.
+        """
         if not self._asked:
             raise RuntimeError("tell needs points to answer: call ask first")
         checked = batch_values(values, self._asked)
         self._watch.see(checked)
+        if self._problem._constraints or constraint_values is not None:
+            checked = np.column_stack([checked, self._constraint_rows(constraint_values)])
         self._asked = 0
         with handling_signals((signal.SIGINT,)):
             self._stepper.tell(checked)
+
+    def _constraint_rows(self, given: Any) -> np.ndarray:
+        constraints = self._problem._constraints
+        if given is None:
+            return host_values(constraints, self._stepper.ask(), self._packing)
+        rows, wanted = as_floats("constraint_values", given), sum(len(each.lower) for each in constraints)
+        if rows.shape != (self._asked, wanted) and (rows.shape, wanted) != ((self._asked,), 1):
+            raise ValueError(
+                f"constraint_values must have shape {(self._asked, wanted)}: a row for each point, and "
+                "a column "
+                f"for each value of the search's constraints; got {rows.shape}"
+            )
+        return rows
 
     def result(self) -> Result:
         """The result so far."""
@@ -117,7 +166,11 @@ class AskTell:
             "form": _form(self._packing),
             "batch_size": self._algorithm._batch_size,
         }
-        checkpoint.save(Path(path), self._identity, self._algorithm, snapshot, **extra)
+        # With scales, the state holds another box than the user's.
+        arrays = (
+            {"bounds": np.stack([self._problem.lower, self._problem.upper])} if self._problem._scales else {}
+        )
+        checkpoint.save(Path(path), self._identity, self._algorithm, snapshot, arrays, **extra)
 
     @classmethod
     def load(
@@ -127,6 +180,7 @@ class AskTell:
         algorithm: str | Algorithm | None = None,
         x0: Any = None,
         max_evals: float | None = None,
+        constraints: Any = (),
     ) -> "AskTell":
         """The search as it was saved.
 
@@ -135,6 +189,7 @@ class AskTell:
             algorithm: Needed unless the search ran a named algorithm with no options.
             x0: Needed if the parameters are a pytree. Only its form is read.
             max_evals: A larger budget to carry on with.
+            constraints: Needed if the search has any.
         """
         saved = checkpoint.load(Path(path))
         identity, arrays, what = saved.header["identity"], saved.arrays, f"the checkpoint {path}"
@@ -147,20 +202,24 @@ class AskTell:
             as_algorithm(algorithm or identity["algorithm"]), saved.header.get("batch_size")
         )
         search._algorithm = method_that_made(identity, method)
-        search._packing = pack_start(x0)[1]
+        search._packing = pack_start(x0, integers=True)[1]
         check_same({"algorithm": identity["algorithm"]}, {"algorithm": search._algorithm.name}, what)
         if _form(search._packing) != saved.header["form"]:
             raise ValueError(
                 f"{what} needs an x0 of the form that it had; its leaves were {saved.header['form']}"
             )
-        lower, upper = arrays["search.lower"][0], arrays["search.upper"][0]
-        wanted = algorithm_identity(search._algorithm) | space_identity(lower, upper, search._packing)
+        if "constraints" in identity and not constraints:
+            raise ValueError(f"{what} was made with constraints: pass them again, as constraints=")
+        with mode_for(identity["dtype"]):
+            search._problem = problem = _saved_problem(saved, search._packing, constraints)
+        search._algorithm = for_traits(search._algorithm, problem._traits)
+        wanted = algorithm_identity(search._algorithm) | space_identity(problem)
         ran = {
             name: value for name, value in identity.items() if name in wanted or name.startswith("algorithm")
         }
         if saved.header["format"] == 1:
             as_format_1 = format1.algorithm_identity(search._algorithm) | {
-                "bounds": format1.digest(lower, upper)
+                "bounds": format1.digest(problem.lower, problem.upper)
             }
             format1.check_same(ran, as_format_1, wanted, what)
         else:
@@ -169,8 +228,8 @@ class AskTell:
         target = arrays["ledger.sign"][0] * arrays["ledger.target"][0]
         budget = arrays["ledger.budget"][0] if max_evals is None else max_evals
         with mode_for(identity["dtype"]):
-            settings = identity["count"], None, identity["maximize"], None if np.isnan(target) else target
-            setup = check_setup(search._algorithm, lower, upper, budget, *settings)
+            settings = identity["count"], identity["maximize"], None if np.isnan(target) else target
+            setup = setup_for(search._algorithm, problem, budget, *settings)
             search._stepper = Stepper(
                 search._algorithm, *checkpoint.restore(saved, search._algorithm, setup, 0)
             )

@@ -63,7 +63,13 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
     grouping = rdg2() if grouping is None else grouping
     if not isinstance(grouping, LearnedGrouping):
         raise TypeError(f"grouping must be jaxcc.rdg2() or jaxcc.rdg3(), got {grouping!r}")
-    tests = Algorithm("rdg", 2, (dataclasses.replace(grouping.stage, optional=False),))
+    if problem._traits.noisy or problem._traits.is_constrained:
+        raise ValueError(
+            "find_groups compares exact values of the objective alone: it takes no noise or constraints"
+        )
+    tests = Algorithm(
+        "rdg", 2, (dataclasses.replace(grouping.stage, optional=False),), _traits=problem._traits
+    )
     state, _ = tests.step(tests.init(jax.random.key(0), problem, int(unlimited())), problem)
     links = np.asarray(state.search.links)
     groups = [np.flatnonzero(links == label) for label in np.unique(links[links >= 0])]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -9,15 +10,15 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle.algorithm import Algorithm, Setup, check_setup
+from jaxcc.cycle.algorithm import Algorithm, Setup, for_traits, setup_for
 from jaxcc.cycle.cooperative import with_batch_size, with_refinement
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Task, python_mode, read_problem, read_task
+from jaxcc.drivers.task import Description, Task, python_mode, read_problem, read_task
 from jaxcc.engines.choice import choose_engine
 from jaxcc.engines.resources import check_memory, choose_hardware, cores, spans_hosts
 from jaxcc.engines.runs import Starts, fresh_starts
 from jaxcc.engines.signals import handling_signals
-from jaxcc.engines.supervise import progress_bar, supervise
+from jaxcc.engines.supervise import deadline_in, progress_bar, supervise
 from jaxcc.problem.checks import mode_for, whole_number
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms, as_tuple
@@ -56,8 +57,14 @@ def minimize(
     workers: Any = 1,
     engine: str = "auto",
     batch_size: int | None = None,
+    spread: Any = None,
+    integrality: Any = None,
+    log_scale: Any = None,
+    constraints: Any = (),
+    noisy: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
-    """Minimise a function in a box.
+    """Minimise a function within bounds, or from a start.
 
     Args:
         fun: Maps `(x, *args)` to one number, in `jax.numpy` unless `jit=False`. Or a `Problem`, which
@@ -94,6 +101,16 @@ def minimize(
             structure, `refine`, vmap, an accelerator, several devices, or 4 million evaluations in all.
         batch_size: How many points can be evaluated together. No batch is larger, and methods that can, fill
             it.
+        spread: Start around `x0` at this scale: a number, or one a variable. Bounds may then be infinite or
+            left out.
+        integrality: A mask of the variables that take whole numbers only: true for all, a vector, or a tree
+            like `x0`. They stay floats.
+        log_scale: A mask, likewise, of the variables to search on a log scale. Their bounds must be positive.
+        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them. The result is the
+            best point that breaks none by 1e-6.
+        noisy: The objective's values are random. If it is compiled, it is called as `fun(x, key, *args)`,
+            with a fresh key for each point. `result.fun` is then a mean, with `result.stderr`.
+        time_limit: Stop after about this many seconds, and save the checkpoint if there is one.
 
     Raises:
         BaseException: Whatever stops the runs early, such as Ctrl-C or an error in the objective, arrives
@@ -104,10 +121,8 @@ def minimize(
         >>> bool(result.fun < 1e-6)
         True
     """
-    algorithm, key = (
-        with_batch_size(with_refinement(as_algorithm(algorithm), refine), batch_size),
-        as_key(seed),
-    )
+    deadline, key = deadline_in(time_limit), as_key(seed)
+    algorithm = with_batch_size(with_refinement(as_algorithm(algorithm), refine), batch_size)
     total, python = 1 if runs is None else whole_number("runs", runs), python_mode(jit, vectorized, workers)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
@@ -117,13 +132,14 @@ def minimize(
     devices, batching = hardware.devices, hardware.batching
     with contextlib.ExitStack() as stack:
         stack.enter_context(mode_for(None if jit else dtype))
-        problem, space = read_problem(fun, lower, upper, dim, bounds, x0, as_tuple(args), dtype, jit)
-        budget = problem.protocol.max_evals if max_evals is None else max_evals
-        setup = check_setup(algorithm, space.lower, space.upper, budget, count, space.x0, maximize, target)
+        described = Description(x0, integrality, log_scale, spread, constraints, noisy)
+        problem, watch = read_problem(fun, lower, upper, dim, bounds, as_tuple(args), dtype, jit, described)
+        algorithm = for_traits(algorithm, problem._traits)
+        setup = setup_for(algorithm, problem, max_evals, count, maximize, target)
         check_memory(
             algorithm, setup, total, total if batching == "vmap" else max(cores(), len(devices)), devices
         )
-        task = read_task(fun, problem, space, as_tuple(args), dtype, algorithm, python)
+        task = read_task(fun, problem, watch, as_tuple(args), algorithm, python)
 
         starts, save = fresh_starts(algorithm, key, setup), None
         if checkpoint is not None:
@@ -132,17 +148,17 @@ def minimize(
             if saved:
                 starts, engine = _resume(saved, identity, task, algorithm, setup, engine)
         evals = total * int(setup.budget)
-        engine = choose_engine(engine, algorithm, task.objective, evals, hardware)
+        engine = choose_engine(engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
 
         def as_given(results: Result) -> Result:
-            return in_user_form(only_run(results) if runs is None else results, space.packing)
+            return in_user_form(only_run(results) if runs is None else results, problem._packing)
 
         stack.enter_context(handling_signals())
         bar = stack.enter_context(
             progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True)
         )
-        ready = task.runs(stack, engine, algorithm, starts, total, hardware, float(setup.sign))
-        return supervise(ready, bar, callback, save, present=as_given)
+        ready = task.runs(stack, engine, algorithm, starts, total, hardware, float(setup.sign), deadline)
+        return supervise(ready, bar, callback, save, present=as_given, deadline=deadline)
 
 
 def _save(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.algorithm import Algorithm, advance_by, needs_gradients
+from jaxcc.cycle.algorithm import Algorithm, advance_by, for_traits, needs_gradients
 from jaxcc.cycle.state import State
 from jaxcc.engines.runs import unlimited
 from jaxcc.problem.checks import whole_number
@@ -62,6 +62,7 @@ def run(
     state = algorithm.init(
         as_key(key), problem, max_evals, count=count, x0=x0, maximize=maximize, target=target
     )
+    algorithm = for_traits(algorithm, problem._traits)
     objective = objective_of(problem, gradient=needs_gradients(algorithm))
     return result_of(
         algorithm, compiled_for(objective, _finish, algorithm)(jax.tree.leaves(objective), state)

@@ -18,7 +18,19 @@ _SCIPY_NAMES = {"maxfev": "max_evals", "disp": "progress"}
 def _for_scipy(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
-    names = ("x", "fun", "nfev", "nit", "success", "status", "message", "history", "algorithm")
+    names = (
+        "x",
+        "fun",
+        "nfev",
+        "nit",
+        "success",
+        "status",
+        "message",
+        "history",
+        "algorithm",
+        "maxcv",
+        "stderr",
+    )
     return OptimizeResult({name: getattr(result, name) for name in names})
 
 
@@ -46,10 +58,8 @@ def scipy_method(
         >>> found.x.round(2).tolist()
         [1.0, 1.0, 1.0, 1.0, 1.0]
     """
-    if constraints:
-        raise ValueError("jaxcc handles bounds only: add a penalty to the objective in place of constraints")
-    if bounds is None:
-        raise ValueError("jaxcc searches a box: pass finite bounds to scipy.optimize.minimize")
+    if bounds is None and options.get("spread") is None:
+        raise ValueError('jaxcc needs a scale to search at: pass finite bounds, or options={"spread": ...}')
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
     # SciPy asks methods to accept what they do not know, since it may pass more in future.
     unused = [name for name in options if name not in inspect.signature(minimize).parameters]
@@ -69,12 +79,23 @@ def scipy_method(
     if not used["jit"] or is_x64():
         used.setdefault("dtype", "float64")
     x0 = np.asarray(x0, np.float64)
-    box = split_bounds(bounds, None)
+    box = (-np.inf, np.inf) if bounds is None else split_bounds(bounds, None)
     if np.size(box[0]) not in (1, len(x0)):
         raise ValueError(f"there are {np.size(box[0])} bounds, and x0 has {len(x0)} variables")
     lower, upper = (np.broadcast_to(np.asarray(side, np.float64), x0.shape) for side in box)
     x0 = np.clip(x0, lower, upper)
-    return _for_scipy(minimize(fun, lower, upper, x0=x0, args=args, callback=callback and on_cycle, **used))
+    return _for_scipy(
+        minimize(
+            fun,
+            lower,
+            upper,
+            x0=x0,
+            args=args,
+            constraints=constraints,
+            callback=callback and on_cycle,
+            **used,
+        )
+    )
 
 
 def _parameters(function: Callable[..., Any]) -> set[str]:

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from jaxcc.engines.evaluators import Float32Watch, in_users_mode, python_evaluat
 from jaxcc.engines.resources import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.stepwise import StepwiseRuns
-from jaxcc.problem.checks import is_x64, resolve_dtype
+from jaxcc.problem.checks import is_x64
+from jaxcc.problem.constraints import check_all_have_functions, read_constraints
 from jaxcc.problem.objective import Objective, objective_of
-from jaxcc.problem.problem import Problem, python_objective, with_dtype
-from jaxcc.problem.space import Space, read_space
+from jaxcc.problem.problem import Problem, in_space, python_objective, restated
+from jaxcc.problem.space import read_space
 from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
 
@@ -37,9 +39,7 @@ def python_mode(jit: bool, vectorized: bool, workers: Any) -> Python | None:
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A problem with its objective as it stood at the call: traced, or as a Python function and its
-    arguments.
-    """
+    """A problem with its objective as it stood at the call: traced, or as Python with its arguments."""
 
     problem: Problem
     objective: Objective | None
@@ -66,23 +66,42 @@ class Task:
         count: int,
         hardware: Hardware,
         sign: float = 1,
+        deadline: float = math.inf,
     ) -> Runs:
         """Runs that are ready to advance. `stack` ends their workers."""
         if self.objective is not None:
-            return compiled_runs(stack, engine, algorithm, starts, count, self.objective, hardware)
+            return compiled_runs(stack, engine, algorithm, starts, count, self.objective, hardware, deadline)
         assert self.python is not None
         watch = Float32Watch(self.watch_float32, sign)
         evaluator = python_evaluator(
-            self.fun, self.args, self.problem._packing, self.python.vectorized, self.python.workers, watch
+            self.fun,
+            self.args,
+            self.problem._packing,
+            self.python.vectorized,
+            self.python.workers,
+            watch,
+            self.problem._constraints,
         )
         evaluate = in_users_mode(stack.enter_context(evaluator), self.python.x64)
-        return StepwiseRuns(algorithm, starts, count, evaluate)
+        return StepwiseRuns(algorithm, starts, count, evaluate, deadline)
 
 
 def task_of(problem: Problem, gradient: bool, python: Python | None) -> Task:
+    check_all_have_functions(problem._constraints)
     if python is None:
         return Task(problem, objective_of(problem, gradient=gradient), None)
     return Task(problem, None, python, *python_objective(problem))
+
+
+class Description(NamedTuple):
+    """The keywords that say more about a problem than its box."""
+
+    x0: Any = None
+    integrality: Any = None
+    log_scale: Any = None
+    spread: Any = None
+    constraints: Any = ()
+    noisy: bool = False
 
 
 def read_problem(
@@ -91,45 +110,40 @@ def read_problem(
     upper: Any,
     dim: Any,
     bounds: Any,
-    x0: Any,
     args: tuple[Any, ...],
     dtype: Any,
     jit: bool,
-) -> tuple[Problem, Space]:
+    described: Description,
+) -> tuple[Problem, bool]:
+    """The problem, and whether its values should be watched for what float32 loses."""
     if isinstance(fun, Problem):
         if args or any(given is not None for given in (lower, upper, dim, bounds)):
             raise ValueError("a Problem brings its own bounds, dim and args: do not pass them again")
-        problem = with_dtype(fun, resolve_dtype(fun.dtype if dtype is None else dtype))
-        space = read_space(problem.lower, problem.upper, None, None, x0, problem.dtype)
-        if space.packing is not None:
-            raise ValueError(
-                "a Problem takes vectors, so x0 must be one; for a pytree, pass the function itself"
-            )
-        return problem, space
+        problem = restated(fun, dtype, *described)
+        return problem, dtype is None and problem.dtype == np.float32
     if not jit and not callable(fun):
         raise TypeError(f"with jit=False the objective must be a function, got {type(fun).__name__}")
-    space = read_space(lower, upper, dim, bounds, x0, dtype)
+    x0, *kinds, constraints, noisy = described
+    space = read_space(lower, upper, dim, bounds, x0, dtype, *kinds)
     if space.packing is not None and not callable(fun):
         raise ValueError("declared structure reads a vector, so x0 must be one")
-    problem = Problem(fun, space.lower, space.upper, args=args if jit else (), dtype=space.lower.dtype)
-    problem._packing = space.packing
-    return problem, space
+    bare = Problem(fun, 0, 1, len(space.lower), args=args if jit else (), dtype=space.lower.dtype)
+    problem = in_space(bare, space, read_constraints(constraints, space), noisy)
+    return problem, dtype is None and problem.dtype == np.float32 and not space.warned
 
 
 def read_task(
     fun: Any,
     problem: Problem,
-    space: Space,
+    watch_float32: bool,
     args: tuple[Any, ...],
-    dtype: Any,
     algorithm: Algorithm,
     python: Python | None,
 ) -> Task:
     task = task_of(problem, needs_gradients(algorithm), python)
     if python is None:
         return task
-    watch = dtype is None and problem.dtype == np.float32 and not space.warned
     # A Python objective gets the very objects that the user passed, and not copies.
     return dataclasses.replace(
-        task, watch_float32=watch, args=task.args if isinstance(fun, Problem) else args
+        task, watch_float32=watch_float32, args=task.args if isinstance(fun, Problem) else args
     )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 
 import jax
 
@@ -18,10 +19,16 @@ from jaxcc.problem.objective import Objective
 ENGINES = ("auto", "fused", "stepwise")
 # Evaluations in all runs. About here, the fused loop earns back the time that it takes to compile.
 _LONG = 4_000_000
+_SHORT_TIME = 300  # Seconds. Compiling a fused loop can take a minute, and cannot be cut short.
 
 
 def choose_engine(
-    engine: str, algorithm: Algorithm, objective: Objective | None, evals: int, hardware: Hardware
+    engine: str,
+    algorithm: Algorithm,
+    objective: Objective | None,
+    evals: int,
+    hardware: Hardware,
+    time_limit: float = math.inf,
 ) -> str:
     """`objective` is None for plain Python, and `evals` is the budget of all runs together."""
     one_of("engine", engine, ENGINES)
@@ -33,16 +40,19 @@ def choose_engine(
         return engine
     if needs_gradients(algorithm):
         return "fused"
-    is_one_cpu = _is_one_cpu(hardware)
+    is_one_cpu = _loops_on_one_device(hardware) and hardware.devices[0].platform == "cpu"
     has_idle_hardware = hardware.spare or (is_one_cpu and hardware.runs == 1)
-    if algorithm._batch_size or (has_idle_hardware and is_costly(objective)):
+    if (
+        algorithm._batch_size
+        or (is_one_cpu and time_limit < _SHORT_TIME)
+        or (has_idle_hardware and is_costly(objective))
+    ):
         return "stepwise"
     return "fused" if objective.structure is not None or not is_one_cpu or evals >= _LONG else "stepwise"
 
 
-def _is_one_cpu(hardware: Hardware) -> bool:
-    first = jax.local_devices()[0]
-    return hardware.devices == [first] and first.platform == "cpu" and hardware.batching == "loop"
+def _loops_on_one_device(hardware: Hardware) -> bool:
+    return hardware.batching == "loop" and hardware.devices == jax.local_devices()[:1]
 
 
 def compiled_runs(
@@ -53,14 +63,16 @@ def compiled_runs(
     runs: int,
     objective: Objective,
     hardware: Hardware,
+    deadline: float = math.inf,
 ) -> Runs:
     if engine == "stepwise":
         local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
         evaluate = stack.enter_context(
-            compiled_evaluator(objective, local or jax.local_devices()[:1], cores())
+            compiled_evaluator(objective, local or jax.local_devices()[:1], cores(), algorithm._traits.noisy)
         )
-        return StepwiseRuns(algorithm, starts, runs, evaluate)
+        return StepwiseRuns(algorithm, starts, runs, evaluate, deadline)
+    algorithm = dataclasses.replace(algorithm, _pauses_anywhere=deadline < math.inf)
     objective = dataclasses.replace(objective, batch_size=algorithm._batch_size)
-    if hardware.batching == "loop" and hardware.devices == jax.local_devices()[:1]:
+    if _loops_on_one_device(hardware):
         return FusedRuns(algorithm, starts, runs, objective)
     return ShardedRuns(algorithm, starts, runs, objective, hardware.devices, hardware.batching)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcc.cycle import steps
 from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.referee import value_shape
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import WHOLE, Position, Proposal
 from jaxcc.engines.buffers import InPlace, Layout
@@ -63,16 +64,17 @@ class CompiledSteps:
     def _exchange(self, stage: int, width: int) -> Exchange:
         def tell_and_ask(state: State, last: tuple[Position, Proposal], values: Any) -> Any:
             state, position, proposal = steps.tell_and_ask(
-                self._stages, stage, width, state, last[1], values.reshape(*like.points.shape[:-2], -1)
+                self._stages, stage, width, state, last[1], values.reshape(*like.points.shape[:-2], -1, *each)
             )
             return state, (position, proposal)
 
         like = steps.proposal_shapes(self._stages, self._layout.like, stage, width)
         outputs = Layout.of((Position(*[like.batch] * len(Position._fields)), like), math.inf)
-        values = jax.ShapeDtypeStruct((like.points.size // like.points.shape[-2],), like.points.dtype)
+        each, count = value_shape(self._layout.like.search.referee), like.points.size // like.points.shape[-2]
+        values = jax.ShapeDtypeStruct((count * math.prod(each),), like.points.dtype)
         blank = [np.full(buffer.shape, -1, buffer.dtype) for buffer in outputs.buffer_shapes]
         function = InPlace(tell_and_ask, self._layout, outputs, Layout.of(values, 0))
-        return Exchange(function, jax.device_put(blank), values.size, like.points.shape)
+        return Exchange(function, jax.device_put(blank), count, like.points.shape)
 
     def _compile_ahead(self) -> None:
         """From the last stage back to the visits, since the run itself compiles from the first."""

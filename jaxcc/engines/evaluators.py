@@ -11,10 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcc.engines.stepper import Stepper
 from jaxcc.engines.stepwise import Evaluator
 from jaxcc.engines.workers import awaited, mapper_for
 from jaxcc.problem.arrays import batch_values, one_number
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
+from jaxcc.problem.constraints import Constraints, host_values
 from jaxcc.problem.cost import operations
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.problem.packing import Packing
@@ -23,8 +25,8 @@ _COSTLY = 100_000  # Operations a point.
 _LARGEST = float(np.finfo(np.float32).max)
 
 
-def _of_rows(objective: Objective, rows: Array) -> Array:
-    return objective.of_columns(rows.T)
+def _of_rows(objective: Objective, rows: Array, keys: Array | None = None) -> Array:
+    return objective.of_columns(rows.T, keys)
 
 
 def is_costly(objective: Objective) -> bool:
@@ -35,24 +37,29 @@ def is_costly(objective: Objective) -> bool:
 
 
 @contextlib.contextmanager
-def compiled_evaluator(objective: Objective, devices: list[Any], threads: int) -> Iterator[Evaluator]:
+def compiled_evaluator(
+    objective: Objective, devices: list[Any], threads: int, noisy: bool = False
+) -> Iterator[Evaluator]:
     """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
     function, x64 = compiled_for(objective, _of_rows), is_x64()
     places = devices * threads if len(devices) == 1 and devices[0].platform == "cpu" else devices
     places = places if is_costly(objective) else places[:1]
     data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
 
-    def evaluate_on(device: Any, points: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(x64):
-            return np.asarray(function(data[device], jax.device_put(points, device)))
+    def inputs(points: np.ndarray, run: Stepper) -> tuple[np.ndarray, ...]:
+        return (points, run.keys(len(points))) if noisy else (points,)
 
-    def spread(points: np.ndarray, tell: Callable[[np.ndarray], None]) -> None:
-        pieces = np.array_split(points, min(len(places), len(points)))
-        tell(np.concatenate(list(pool.map(evaluate_on, places, pieces))))
+    def evaluate_on(device: Any, *arrays: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(x64):
+            return np.asarray(function(data[device], *jax.device_put(arrays, device)))
+
+    def spread(points: np.ndarray, run: Stepper) -> None:
+        pieces = [np.array_split(array, min(len(places), len(points))) for array in inputs(points, run)]
+        run.tell(np.concatenate(list(pool.map(evaluate_on, places, *pieces))))
 
     if places == jax.local_devices()[:1]:
         leaves = jax.tree.leaves(objective)
-        yield lambda points, tell: tell(np.asarray(function(leaves, points)))
+        yield lambda points, run: run.tell(np.asarray(function(leaves, *inputs(points, run))))
         return
     with ThreadPoolExecutor(len(places)) as pool:
         yield spread
@@ -102,6 +109,7 @@ def python_evaluator(
     vectorized: bool,
     workers: Any,
     watch: Float32Watch,
+    constraints: Constraints = (),
 ) -> Iterator[Evaluator]:
     unpack = packing.unpack if packing else lambda points: points
     if vectorized and workers != 1:
@@ -124,15 +132,23 @@ def python_evaluator(
         watch.see(checked)
         tell(checked)
 
+    def plain(points: np.ndarray, run: Stepper) -> None:
+        evaluate(points, run.tell)
+
+    def constrained(points: np.ndarray, run: Stepper) -> None:
+        rows = host_values(constraints, points, packing)  # First, for the objective may change the points.
+        evaluate(points, lambda values: run.tell(np.column_stack([values, rows[: len(values)]])))
+
+    evaluate = all_at_once if vectorized else one_by_one
     with mapper_for(workers, _Call(fun, args)) as mapper:
-        yield all_at_once if vectorized else one_by_one
+        yield constrained if constraints else plain
 
 
 def in_users_mode(evaluate: Evaluator, x64: bool) -> Evaluator:
     """A float64 search turns on JAX's 64-bit mode for itself. The objective stays in the user's mode."""
 
-    def evaluate_in_mode(points: np.ndarray, tell: Callable[[np.ndarray], None]) -> None:
+    def evaluate_in_mode(points: np.ndarray, run: Stepper) -> None:
         with jax.enable_x64(x64):
-            evaluate(points, tell)
+            evaluate(points, run)
 
     return evaluate if x64 == is_x64() else evaluate_in_mode

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcc.cycle.algorithm import Algorithm, advance_by, needs_gradients
+from jaxcc.cycle.algorithm import Algorithm, advance_by, is_short_of, needs_gradients, pause_for
 from jaxcc.cycle.loop import pass_over_stages
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import settle
@@ -36,7 +36,9 @@ def _advance_in_teams(
     algorithm: Algorithm, objective: Objective, first: State, evals: Array, cycles: Array
 ) -> State:
     def one_pass(state: State) -> State:
-        return pass_over_stages(algorithm._stages, objective, state, ~state.done)
+        return pass_over_stages(
+            algorithm._stages, objective, state, ~state.done, pause_at=pause_for(algorithm, state, evals)
+        )
 
     def again(states: State) -> State:
         states, position = jax.vmap(functools.partial(settle, algorithm._stages))(states)
@@ -45,10 +47,7 @@ def _advance_in_teams(
         teams = lax.map(jax.vmap(one_pass), teams)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[jnp.argsort(order)], teams)
 
-    def going(now: State) -> Array:
-        return ((now.nfev - first.nfev < evals) & (now.cycles - first.cycles < cycles) & ~now.done).any()
-
-    return lax.while_loop(going, again, first)
+    return lax.while_loop(lambda now: is_short_of(first, now, evals, cycles).any(), again, first)
 
 
 def advance_sharded(
@@ -94,7 +93,9 @@ class ShardedRuns(Runs):
 
         def padded(run: int) -> State:
             state: Any = starts(min(run, runs - 1))[0]
-            return state if run < runs else state._replace(ledger=state.ledger._replace(exhausted=np.True_))
+            no_reserve = jax.tree.map(np.zeros_like, state.ledger.reserve)
+            ended = state.ledger._replace(exhausted=np.True_, reserve=no_reserve)
+            return state if run < runs else state._replace(ledger=ended)
 
         shards = [
             jax.device_put(stacked([padded(position * share + offset) for offset in range(share)]), device)

@@ -6,13 +6,15 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients
-from jaxcc.cycle.state import State
+from jaxcc.cycle.referee import as_table, offered, value_shape
+from jaxcc.cycle.state import State, stage_state
 from jaxcc.cycle.steps import Position
 from jaxcc.engines.buffers import InPlace, Layout
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
 from jaxcc.engines.signals import held
 from jaxcc.problem.checks import is_x64
-from jaxcc.problem.objective import BATCH_BYTES
+from jaxcc.problem.objective import BATCH_BYTES, noise_keys
+from jaxcc.problem.scales import decode
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Pending
 
@@ -37,6 +39,12 @@ class Stepper:
         self._steps = compiled_steps(algorithm, self._layout, self._x64)
         self._settle = self._steps.settle()
         self._values: np.ndarray = np.empty(0, state.search.x.dtype)
+        self._scales, self._each = (
+            jax.tree.map(np.array, state.search.scales),
+            value_shape(state.search.referee),
+        )
+        self._seed = np.array(state.ledger.seed)
+        self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values))
         self._is_over, self._dim = False, len(state.search.x)
         # Whole points of a wide batch may not fit in memory together.
         fitting = max(algorithm.members, BATCH_BYTES // state.search.x.nbytes)
@@ -61,16 +69,21 @@ class Stepper:
         """
         if self._count == 0:
             exchange = self._steps.exchange(self._stage, self._width)
-            self._call(
-                exchange.function, exchange.blank, [np.zeros(exchange.most_points, self._values.dtype)]
-            )
-        return self._rows(self._told, min(self._count, self._told + self._most))
+            self._call(exchange.function, exchange.blank, [self._no_values(exchange).ravel()])
+        return decode(self._scales, self._rows(self._told, min(self._count, self._told + self._most)), np)
+
+    def keys(self, count: int) -> np.ndarray:
+        """For the points of the last `ask`, where the objective is noisy."""
+        return noise_keys(self._seed, np.int64(self.nfev), count, np)
+
+    def _no_values(self, exchange: Exchange) -> np.ndarray:
+        return np.zeros((exchange.most_points, *self._each), self._values.dtype)
 
     def tell(self, values: np.ndarray) -> None:
-        """Take the values of the first points of the last `ask`."""
+        """Take the values of the first points of the last `ask`: with constraints, a row for each."""
         with np.errstate(over="ignore"):
             self._values[self._told : self._told + len(values)] = values
-        self._told += len(values)
+        self._told, self.nfev = self._told + len(values), self.nfev + len(values)
         self._catch_up()
 
     def close(self) -> None:
@@ -80,7 +93,7 @@ class Stepper:
     def _catch_up(self) -> None:
         """Do whatever needs no more values. An interrupt may have cut that short at any point."""
         if 0 < self._count == self._told:
-            self._call(self._exchange.function, self._outputs, [self._values])
+            self._call(self._exchange.function, self._outputs, [self._values.ravel()])
         if self._stage < 0 and not self._is_settled:
             self._call(self._settle)
 
@@ -98,7 +111,7 @@ class Stepper:
         self._count, self._told = proposed[1] if proposed else 0, 0
         if self._count:
             self._exchange: Exchange = self._steps.exchange(self._stage, self._width)
-            self._values = np.zeros(self._exchange.most_points, self._values.dtype)
+            self._values = self._no_values(self._exchange)
 
     def _rows(self, first: int, end: int) -> np.ndarray:
         floats, variables, shape = (
@@ -136,15 +149,21 @@ class Stepper:
     def result(self) -> Result:
         """The result so far, with the values of an unfinished batch."""
         state = self.state()
-        if self._told:
-            ledger, values = state.ledger, self._values[: self._told]
-            values = np.where(np.isnan(values), np.inf, ledger.sign * values)
-            ledger, best = ledger._replace(nfev=ledger.nfev + len(values)), int(values.argmin())
-            if values[best] < ledger.best:
-                x = self._rows(best, best + 1)[0]
-                ledger = ledger._replace(best=values[best], kept_value=values[best], kept_x=x)
-            state = state._replace(ledger=ledger)
-        return result_of(self._algorithm, state, np)
+        return result_of(self._algorithm, self._with_told(state) if self._told else state, np)
+
+    def _with_told(self, state: State) -> State:
+        (search, _, ledger), values = stage_state(state, 0), self._values[: self._told]
+        ledger = ledger._replace(nfev=ledger.nfev + len(values))
+        if search.referee is not None:
+            with jax.enable_x64(self._x64):
+                table = as_table(search.referee, ledger.sign, jax.numpy.asarray(values))
+                referee = offered(search.referee, table, lambda row: self._rows(int(row), int(row) + 1)[0])
+            return state._replace(search=search._replace(referee=referee), ledger=ledger)
+        values = np.where(np.isnan(values), np.inf, ledger.sign * values)
+        if values[best := int(values.argmin())] < ledger.best:
+            x = self._rows(best, best + 1)[0]
+            ledger = ledger._replace(best=values[best], kept_value=values[best], kept_x=x)
+        return state._replace(ledger=ledger)
 
 
 def _put_columns(rows: np.ndarray, variables: np.ndarray, columns: np.ndarray) -> None:

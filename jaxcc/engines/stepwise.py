@@ -1,5 +1,7 @@
 """The stepwise engine: Python hands each batch from the search to the objective, and the values back."""
 
+import math
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -10,22 +12,26 @@ from jaxcc.engines.stepper import Stepper
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Snapshot
 
-# Takes points as rows. It hands on their values in order, as they come, so that a failure loses none.
-Evaluator = Callable[[np.ndarray, Callable[[np.ndarray], None]], None]
+# Takes points as rows, and the run that they are from. It tells the run their values in order, as they come,
+# so that a failure loses none.
+Evaluator = Callable[[np.ndarray, Stepper], None]
 
 
 class StepwiseRuns(Runs):
-    def __init__(self, algorithm: Algorithm, starts: Starts, runs: int, evaluate: Evaluator) -> None:
+    def __init__(
+        self, algorithm: Algorithm, starts: Starts, runs: int, evaluate: Evaluator, deadline: float = math.inf
+    ) -> None:
         self._steppers = [Stepper(algorithm, *starts(run)) for run in range(runs)]
-        self._evaluate = evaluate
+        self._evaluate, self._deadline = evaluate, deadline
 
     def advance(self, evals: np.integer, cycles: np.integer) -> None:
         for stepper in self._steppers:
-            left, last_cycle = int(evals), stepper.cycles + int(cycles)
-            while left > 0 and not stepper.done and stepper.cycles < last_cycle:
-                points = stepper.ask()
-                left -= len(points)
-                self._evaluate(points, stepper.tell)
+            last_eval, last_cycle = stepper.nfev + int(evals), stepper.cycles + int(cycles)
+            while stepper.nfev < last_eval and not stepper.done and stepper.cycles < last_cycle:
+                # However short the time, each run has one batch, and so a point to return.
+                if stepper.nfev and time.monotonic() > self._deadline:
+                    break
+                self._evaluate(stepper.ask(), stepper)
 
     def close(self) -> None:
         self._steppers[0].close()

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import math
+import numbers
 import os
 import sys
 import time
@@ -12,11 +14,11 @@ import jax
 import numpy as np
 
 from jaxcc.engines.runs import Runs, unlimited
-from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, Result
+from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result
 from jaxcc.results.summary import quantiles
 from jaxcc.storage.checkpoint import Snapshot
 
-_CHUNK_SECONDS = 1.0
+_CHUNK_SECONDS, _LAST_CHUNK_SECONDS = 1.0, 0.1
 _SAVING_SHARE = 0.05  # The most of the time that goes to checkpoints.
 
 
@@ -33,6 +35,15 @@ def progress_bar(show: bool, total: float, **options: Any) -> Any:
         if 0 in os.get_terminal_size(sys.stderr.fileno()):
             options |= {"ncols": 79, "nrows": 23}
     return tqdm(total=total, disable=None if show else True, **options)
+
+
+def deadline_in(time_limit: Any) -> float:
+    """The reading of `time.monotonic` at which a limit in seconds is reached."""
+    if time_limit is None:
+        return math.inf
+    if isinstance(time_limit, bool) or not isinstance(time_limit, numbers.Real) or not float(time_limit) > 0:
+        raise ValueError(f"time_limit must be a positive number of seconds, got {time_limit!r}")
+    return time.monotonic() + float(time_limit)
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], results: Result) -> bool:
@@ -53,14 +64,15 @@ def supervise(
     save: Callable[[Snapshot], None] | None = None,
     abandoned: Callable[[], bool] = lambda: False,
     present: Callable[[Result], Result] = lambda results: results,
+    deadline: float = math.inf,
 ) -> Result:
     """Advance runs to their end. Whatever cuts them short, they are saved, and it carries their `result`.
 
-    `present` turns results into the form that the user gets.
+    `present` turns results into the form that the user gets. `deadline` is a reading of `time.monotonic`.
     """
     on_cycle = callback and (lambda results: callback(present(results)))
     try:
-        return present(_advance_in_chunks(runs, bar, on_cycle, save, abandoned))
+        return present(_advance_in_chunks(runs, bar, on_cycle, save, abandoned, deadline))
     except BaseException as error:
         if jax.process_count() == 1:  # Other hosts would not join in fetching the states.
             _rescue(error, runs, save, present)
@@ -93,24 +105,30 @@ def _advance_in_chunks(
     callback: Callable[[Result], Any] | None,
     save: Callable[[Snapshot], None] | None,
     abandoned: Callable[[], bool],
+    deadline: float,
 ) -> Result:
     """A chunk lasts about a second, and with a callback at most a cycle."""
     most, integer, results = unlimited(), type(unlimited()), runs.results()
     evals, next_save, stopped, unsaved = 1.0, 0.0, False, False
     # The clock must not decide where several runs stand when the callback sees them.
-    whole_cycles = callback is not None and len(results.status) > 1
+    whole_cycles = callback is not None and len(results.status) > 1 and deadline == math.inf
     began = time.monotonic()
+    time_limit, is_late = runs.agree(deadline - began), False
 
     def clock() -> float:
         return runs.agree(time.monotonic() - began)
 
     if save and (results.status == RUNNING).any():
         save(runs.snapshot())  # A path that cannot be written fails before any evaluation is spent.
-    while (results.status == RUNNING).any() and not stopped:
+    while (results.status == RUNNING).any() and not (stopped or is_late):
         before = clock()
         runs.advance(most if whole_cycles else integer(evals), integer(1) if callback else most)
         now, previous, results, unsaved = clock(), results, runs.results(), True
-        evals = min(max(1, evals * min(8, _CHUNK_SECONDS / max(now - before, 1e-6))), 1e9)
+        seconds, is_late = (
+            min(_CHUNK_SECONDS, max((time_limit - now) / 3, _LAST_CHUNK_SECONDS)),
+            now >= time_limit,
+        )
+        evals = min(max(1, evals * min(8, seconds / max(now - before, 1e-6))), 1e9)
         if save and now >= next_save:
             save(runs.snapshot())
             next_save, unsaved = now + (clock() - now) / _SAVING_SHARE, False
@@ -121,4 +139,4 @@ def _advance_in_chunks(
         stopped = abandoned() or (callback is not None and moved_on and _asks_to_stop(callback, results))
     if save and unsaved:
         save(runs.snapshot())
-    return _with_status(results, STOPPED)
+    return _with_status(results, STOPPED if stopped else TIME_UP)

@@ -46,6 +46,9 @@ class Search(NamedTuple):
     generations: Array  # Of a visit, in this cycle.
     links: Array
     shares: Shares | None = None
+    # Only the cycle reads these two. A plain problem has neither.
+    scales: Any = None
+    referee: Any = None
 
 
 class Clock(NamedTuple):
@@ -66,9 +69,10 @@ class Batch:
     # With count="trials" only trials are charged, and a setup batch runs only if a trial can follow it.
     kind: Literal["trial", "setup", "review"] = "trial"
     repeats: bool = False  # Whether it may be due many times in a row.
-    count: Callable[[Search, Memory], Array] | None = (
-        None  # If not all its points are wanted, how many of the first.
-    )
+    # If not all its points are wanted, how many of the first.
+    count: Callable[[Search, Memory], Array] | None = None
+    # Whether it is told the objective and the constraints apart, and not their merit.
+    takes_table: bool = False
 
     def wanted_points(self, search: Search, memory: Memory) -> Array | int:
         return self.size if self.count is None else self.count(search, memory).astype(int)
@@ -86,9 +90,8 @@ class GroupBatches:
     widths: tuple[int, ...]  # A group is padded to one of these, which ascend. Each is compiled once.
     width_needed: Callable[[Search, Memory], Array]
     variables: Callable[[Search, Memory, int], Array]  # Padded to a width with the number of variables.
-    # Where groups are visited at once: how many, for each width. Variables, rows, points and values then gain
-    # a
-    # leading axis of groups, a batch's size is that of one group, and the context vector stays frozen.
+    # Where groups are visited at once: how many, for each width. Variables, rows, points and values then
+    # gain a leading axis of groups, a batch's size is that of one group, and the context vector stays frozen.
     slots: tuple[int, ...] = ()
 
 
@@ -144,6 +147,14 @@ class Widens(Protocol):
 
     def for_batch_size(self, batch_size: int) -> Stage:
         """The stage for a user who can evaluate this many points at once."""
+
+
+@runtime_checkable
+class Closes(Protocol):
+    """A stage that spends the budget's reserve, when the other stages have no room left."""
+
+    def close(self, search: Search, memory: Memory, clock: Clock) -> Memory:
+        """Start its last turn."""
 
 
 def check_shapes_kept(method: str, given: Any, returned: Any) -> None:

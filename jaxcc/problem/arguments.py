@@ -105,7 +105,7 @@ def check_nothing_wrapped(arguments: Arguments, constants: list[Array]) -> None:
                     check_integers_fit(f"{field} of args{jax.tree_util.keystr(path)}", array)
 
 
-def _is_untraceable(error: Exception) -> bool:
+def is_untraceable(error: Exception) -> bool:
     # NumPy sometimes wraps JAX's error in one of its own, and other libraries only name the tracer's type.
     if isinstance(error, _TRACING_ERRORS) or isinstance(error.__cause__, _TRACING_ERRORS):
         return True
@@ -117,11 +117,16 @@ def _is_untraceable(error: Exception) -> bool:
 
 
 def call_with_data(
-    fun: Callable[..., Any], x: Array, packing: Packing | None, arguments: Arguments, data: list[Array]
+    fun: Callable[..., Any],
+    x: Array,
+    packing: Packing | None,
+    arguments: Arguments,
+    data: list[Array],
+    key: Array | None = None,
 ) -> Array:
     """The objective at one point, with the user's mistakes explained."""
     arguments = jax.tree.unflatten(jax.tree.structure(arguments), data)
-    parameters = x if packing is None else packing.unpack(x)
+    parameters, keys = x if packing is None else packing.unpack(x), () if key is None else (key,)
 
     def is_table(constant: Any) -> bool:
         return is_pandas(constant) or is_tensor(constant)
@@ -140,15 +145,17 @@ def call_with_data(
     errors = []
     for reading in readings:
         try:
-            value = fun(parameters, *reading())
+            value = fun(parameters, *keys, *reading())
         except Exception as error:
             errors.append(error)
         else:
             check_one_number(value)
             return jnp.asarray(as_numpy(value), x.dtype).reshape(())
-    if _is_untraceable(errors[0]):
+    if is_untraceable(errors[0]):
         raise TypeError(
             f"JAX cannot trace the objective ({type(errors[0]).__name__}). Write it with jax.numpy, "
             "or call it as plain Python: pass jit=False, or --no-jit on the command line."
         ) from errors[0]
+    if keys and isinstance(errors[0], TypeError) and "positional argument" in str(errors[0]):
+        raise TypeError(f"with noisy=True a compiled objective is called as fun(x, key, *args): {errors[0]}")
     raise errors[0]

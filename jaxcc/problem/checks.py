@@ -66,10 +66,12 @@ def is_x64() -> bool:
     return bool(jax.enable_x64.value)
 
 
-def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype) -> tuple[Any, Any]:
+def check_box(
+    lower: Any, upper: Any, dim: int | None, dtype: np.dtype, open_ended: bool = False
+) -> tuple[Any, Any]:
     """Bounds as two vectors of `dtype`. Scalars become views, so a huge `dim` allocates nothing yet."""
     if lower is None or upper is None:
-        raise ValueError("the search needs a box: give both lower and upper bounds")
+        raise ValueError("the search needs a box: give both lower and upper bounds, or x0 and spread")
     traced = is_traced(lower, upper)
     if traced:
         lower, upper = jnp.asarray(lower, dtype), jnp.asarray(upper, dtype)
@@ -90,7 +92,7 @@ def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype) -> tuple
     if traced:
         return jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
     lower, upper = np.broadcast_arrays(_distinct_entries(lower), _distinct_entries(upper))
-    lower, upper = _rounded_inwards(lower, upper, dtype)
+    lower, upper = _rounded_inwards(lower, upper, dtype, open_ended)
     return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
 
 
@@ -99,14 +101,17 @@ def _distinct_entries(bound: np.ndarray) -> np.ndarray:
     return bound[:1] if bound.strides == (0,) else np.atleast_1d(bound)
 
 
-def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _rounded_inwards(
+    lower: np.ndarray, upper: np.ndarray, dtype: np.dtype, open_ended: bool
+) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = lower.astype(dtype), upper.astype(dtype)
         faults = {
             "a bound is NaN": np.isnan(lower) | np.isnan(upper),
-            "a bound is infinite (the box must be finite)": np.isinf(lower) | np.isinf(upper),
+            "a bound is infinite (which needs x0 and spread)": (np.isinf(lower) | np.isinf(upper))
+            & (not open_ended),
             "the lower bound is above the upper bound": lower > upper,
-            f"the width of the box overflows {dtype.name}": ~np.isfinite(high - low),
+            f"the width of the box overflows {dtype.name}": ~np.isfinite(high - low) & (not open_ended),
         }
     for fault, where in faults.items():
         if where.any():
@@ -127,8 +132,13 @@ def check_start(x0: Any, lower: Any, upper: Any) -> Any:
         return jnp.clip(jnp.asarray(x0, lower.dtype), lower, upper)
     point, lower, upper = as_floats("x0", x0), np.asarray(lower), np.asarray(upper)
     # A point on the user's float64 bound may lie one float32 step outside the rounded box.
-    slack = np.spacing(np.maximum(abs(lower), abs(upper))) if lower.dtype == np.float32 else 0
-    outside = ~((point >= lower - slack) & (point <= upper + slack))
+    below, above = (
+        np.spacing(abs(np.nan_to_num(side) / 2)) * 2 * (side.dtype == np.float32) for side in (lower, upper)
+    )
+    with np.errstate(over="ignore"):
+        outside = ~(
+            (point >= lower - below) & (point <= upper + above) & np.isfinite(point.astype(lower.dtype))
+        )
     if outside.any():
         index = int(outside.argmax())
         fault = "is NaN" if np.isnan(point[index]) else f"= {point[index]} is outside the bounds"

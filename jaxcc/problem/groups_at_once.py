@@ -19,7 +19,7 @@ _MASKING_WORK = 200  # Terms for each one moved. Up to here, masking them all is
 
 def restrict_each(
     objective: Objective, context: Array, variables: Array, count: Array
-) -> Callable[[Array], Array]:
+) -> Callable[..., Array]:
     """A function from points, shape (groups, width, members), to their values, shape (groups, members).
 
     `variables` has a row for each group, padded as in `restrict`. Only the first `count` groups matter.
@@ -27,24 +27,29 @@ def restrict_each(
     if objective.structure is not None:
         return _with_structure(objective.structure, context, variables)
 
-    def of_group(group: Array, points: Array) -> Array:
-        return objective.of_changes(context, group, points)
+    def of_group(group: Array, points: Array, keys: Array | None) -> Array:
+        return objective.of_changes(context, group, points, keys)
 
-    def in_turn(points: Array) -> Array:
-        def add_group(number: Array, values: Array) -> Array:
-            return values.at[number].set(of_group(variables[number], points[number]))
+    def in_turn(points: Array, keys: Array | None) -> Array:
+        def of_number(number: Array) -> Array:
+            return of_group(*jax.tree.map(lambda each: each[number], (variables, points, keys)))
 
-        return lax.fori_loop(jnp.int32(0), count, add_group, jnp.zeros_like(points[:, 0]))
+        values = jnp.zeros((len(points), points.shape[-1], *objective.value_shape), points.dtype)
+        return lax.fori_loop(
+            jnp.int32(0), count, lambda number, values: values.at[number].set(of_number(number)), values
+        )
 
-    def together(points: Array) -> Array:
+    def together(points: Array, keys: Array | None) -> Array:
         groups = max(1, objective.most_points(context) // points.shape[-1])
-        return lax.map(lambda each: of_group(*each), (variables, points), batch_size=min(groups, len(points)))
+        return lax.map(
+            lambda each: of_group(*each), (variables, points, keys), batch_size=min(groups, len(points))
+        )
 
     # A CPU loses nothing by taking them in turn, and so evaluates no padding.
-    return lambda points: lax.platform_dependent(points, cpu=in_turn, default=together)
+    return lambda points, keys=None: lax.platform_dependent(points, keys, cpu=in_turn, default=together)
 
 
-def _with_structure(structure: Structure, context: Array, variables: Array) -> Callable[[Array], Array]:
+def _with_structure(structure: Structure, context: Array, variables: Array) -> Callable[..., Array]:
     places = jnp.broadcast_to(jnp.arange(variables.shape[1], dtype=jnp.int32), variables.shape)
     slots = put(jnp.zeros(len(context), jnp.int32), variables, places)
 
@@ -62,7 +67,7 @@ def _with_structure(structure: Structure, context: Array, variables: Array) -> C
         return finish_totals(structure, totals)
 
     rests = [rest_of(terms) for terms in structure.terms]
-    return lambda points: jax.vmap(of_group)(variables, rests, points)
+    return lambda points, keys=None: jax.vmap(of_group)(variables, rests, points)
 
 
 def _without(values: Array, ids: Array, reduction: Reduction) -> Array:

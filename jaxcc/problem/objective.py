@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.problem.arguments import call_with_data, check_nothing_wrapped, data_of
+from jaxcc.problem.constraints import traced_values
 from jaxcc.problem.cost import largest_array
 from jaxcc.problem.numerics import put
-from jaxcc.problem.problem import Problem, structure_of
+from jaxcc.problem.problem import Problem, check_takes_key, structure_of
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
 from jaxcc.problem.tracing import Program, trace
 
@@ -35,17 +36,23 @@ class Objective:
     structure: Structure | None
     batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
-    def at(self, x: Array) -> Array:
-        return self.program(x, self.data) if self.program else self.of_columns(x[:, None])[0]
+    def at(self, x: Array, key: Array | None = None) -> Array:
+        """Its value, followed by those of any constraints.
 
-    def of_columns(self, points: Array) -> Array:
+        Only a noisy objective takes a key, as raw words.
+        """
+        return self.program(x, key, self.data) if self.program else self.of_columns(x[:, None])[0]
+
+    def of_columns(self, points: Array, keys: Array | None = None) -> Array:
         if self.structure is not None:
             return evaluate_structure(self.structure, points)
-        return self._mapped(self.at, points.T, points[:, 0])
+        return self._mapped(self.at, points.T, keys, points[:, 0])
 
-    def of_changes(self, context: Array, variables: Array, points: Array) -> Array:
+    def of_changes(self, context: Array, variables: Array, points: Array, keys: Array | None = None) -> Array:
         """At the context vector with each column of `points` put in at `variables`."""
-        return self._mapped(lambda point: self.at(put(context, variables, point)), points.T, context)
+        return self._mapped(
+            lambda point, key: self.at(put(context, variables, point), key), points.T, keys, context
+        )
 
     def most_points(self, x: Any) -> int:
         """How many points like `x` can be evaluated together in bounded memory."""
@@ -53,9 +60,15 @@ class Objective:
         fitting = max(1, BATCH_BYTES // (numbers * x.dtype.itemsize))
         return min(fitting, self.batch_size or fitting)
 
-    def _mapped(self, function: Callable[[Array], Array], rows: Array, x: Array) -> Array:
+    def _mapped(self, function: Callable[..., Array], rows: Array, keys: Array | None, x: Array) -> Array:
         most = self.most_points(x)
-        return jax.vmap(function)(rows) if len(rows) <= most else jax.lax.map(function, rows, batch_size=most)
+        if len(rows) <= most:
+            return jax.vmap(function)(rows, keys)
+        return jax.lax.map(lambda pair: function(*pair), (rows, keys), batch_size=most)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.program.jaxpr.outvars[0].aval.shape if self.program else ()  # type: ignore[attr-defined]
 
     @property
     def programs(self) -> list[Program]:
@@ -65,17 +78,39 @@ class Objective:
         return [function for function in functions if isinstance(function, Program)]
 
 
+def _at_one_point(structure: Structure, x: Array) -> Array:
+    return evaluate_structure(structure, x[:, None])[0]
+
+
+def noise_keys(seed: Any, first: Any, count: int, xp: Any = jnp) -> Any:
+    """A key, as two raw words, for each of a run's points from number `first` on. No two are the same."""
+    numbers = first + xp.arange(count, dtype=first.dtype)
+    high, low = (numbers >> 16 >> 16).astype(xp.uint32), numbers.astype(xp.uint32)
+    return xp.stack([seed[0] ^ high, seed[1] ^ low], axis=1)
+
+
 def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False) -> Objective:
     """The problem's objective as it stands now. The keywords are those of `trace`."""
     traced = functools.partial(trace, twice=twice, gradient=gradient)
     structure, dtype = structure_of(problem), problem.dtype
-    if structure is None:
-        fun, data = problem._objective.value, data_of(problem._args, dtype)
+    check_takes_key(problem)
+    if (
+        structure is None or problem._constraints
+    ):  # Constraints read whole points, so structure saves nothing.
+        fun = problem._objective.value if structure is None else functools.partial(_at_one_point, structure)
+        data = data_of(problem._args, dtype)
 
-        def value(x: Array, data: Any) -> Array:
-            return call_with_data(fun, x, problem._packing, problem._args, data)
+        def value(x: Array, words: Array | None, data: Any) -> Array:
+            key = None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
+            found = call_with_data(fun, x, problem._packing, problem._args, data, key)
+            if problem._constraints:
+                return jnp.append(found, traced_values(problem._constraints, x, problem._packing))
+            return found
 
-        program, constants = traced(value, jax.ShapeDtypeStruct((problem.dim,), dtype), data, owner=fun)
+        words = jax.ShapeDtypeStruct((2,), jnp.uint32) if problem._traits.noisy else None
+        program, constants = traced(
+            value, jax.ShapeDtypeStruct((problem.dim,), dtype), words, data, owner=fun
+        )
         check_nothing_wrapped(problem._args, constants)
         return Objective(program, (data, constants), None)
     if problem._groups is not None:  # A benchmark's functions are ours, and never change.

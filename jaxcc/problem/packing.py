@@ -185,7 +185,7 @@ class Packing:
         return self.names[int(np.searchsorted(ends, index, side="right"))]
 
 
-def pack_start(x0: Any) -> tuple[np.ndarray | None, Packing | None]:
+def pack_start(x0: Any, integers: bool = False) -> tuple[np.ndarray | None, Packing | None]:
     """x0 as a vector, with its form unless it is a plain vector."""
     if x0 is None:
         return None, None
@@ -194,8 +194,11 @@ def pack_start(x0: Any) -> tuple[np.ndarray | None, Packing | None]:
     with_paths, treedef = jax.tree.flatten_with_path(_opened(x0))
     leaves = [np.asarray(unmasked(_name(path), as_numpy(leaf))) for path, leaf in with_paths]
     for (path, _), leaf in zip(with_paths, leaves, strict=True):
-        if not jax.numpy.issubdtype(leaf.dtype, np.floating):
-            raise ValueError(f"{_name(path)} has type {leaf.dtype}; every leaf must be a float")
+        if not jax.numpy.issubdtype(leaf.dtype, np.floating) and not (integers and leaf.dtype.kind in "iu"):
+            raise ValueError(
+                f"{_name(path)} has type {leaf.dtype}; every leaf must be a float, unless you give "
+                "integrality"
+            )
     if not leaves:
         raise ValueError("x0 holds no numbers")
     vector = np.concatenate([leaf.astype(np.float64).ravel() for leaf in leaves])

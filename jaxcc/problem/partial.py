@@ -31,7 +31,7 @@ class Cache(NamedTuple):
 class Restriction(NamedTuple):
     """The objective as a function of one group. Points are columns."""
 
-    evaluate: Callable[[Array], Array]
+    evaluate: Callable[..., Array]  # Takes points, and the keys of a noisy objective.
     close: Callable[[Array], Cache]  # Takes the group's values in the context vector after the visit.
 
 
@@ -69,7 +69,7 @@ def restrict(objective: Objective, cache: Cache, context: Array, variables: Arra
     families = list(zip(trees, reductions, moved, strict=True))
     rests = [reduction.along(tree[-1]) for tree, reduction, _ in families]
 
-    def evaluate(points: Array) -> Array:
+    def evaluate(points: Array, keys: None = None) -> Array:
         totals = [
             reduction.combine(rest, reduction.along(family.values(points), axis=0))
             for rest, (_, reduction, family) in zip(rests, families, strict=True)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,11 @@ from jax import Array
 
 from jaxcc.problem.arguments import Opaque, call_with_data, data_of, read_arguments
 from jaxcc.problem.arrays import as_jax, as_numpy
-from jaxcc.problem.checks import check_box, is_traced, resolve_dtype, warn_of_coarse_box
-from jaxcc.problem.packing import Packing
+from jaxcc.problem.checks import one_of
+from jaxcc.problem.constraints import Constraints, read_constraints
+from jaxcc.problem.packing import pack_start
+from jaxcc.problem.scales import Scales
+from jaxcc.problem.space import Space, read_space
 from jaxcc.problem.structure import Structure, Terms, as_tuple, bind, evaluate_structure, register_attributes
 from jaxcc.problem.tracing import full_precision
 
@@ -35,9 +38,24 @@ class Protocol:
     checkpoints: tuple[int, ...] = (1, 10, 100)
 
 
+class Traits(NamedTuple):
+    """What a problem needs beyond a search in a box."""
+
+    whole: int = 0  # How many variables are.
+    has_spread: bool = False
+    is_constrained: bool = False
+    noisy: bool = False
+
+
+def traits_of(scales: Scales | None, constraints: Constraints, noisy: Any) -> Traits:
+    one_of("noisy", noisy, (False, True))
+    whole = 0 if scales is None or scales.whole is None else int(scales.whole.sum())
+    return Traits(whole, scales is not None and scales.spread is not None, bool(constraints), bool(noisy))
+
+
 @register_attributes(
-    data=("lower", "upper", "x_opt", "_objective", "_args", "_groups"),
-    static=("name", "bias", "protocol", "_packing"),
+    data=("lower", "upper", "x_opt", "_objective", "_args", "_groups", "_x0", "_scales", "_constraints"),
+    static=("name", "bias", "protocol", "_packing", "_traits"),
 )
 class Problem:
     """An objective to minimise in a box. It is a pytree, so it passes through `jit` and `vmap`.
@@ -52,6 +70,12 @@ class Problem:
         name: A name for reports and checkpoints.
         x_opt: The optimum, if known. No optimiser reads it.
         dtype: `float32` or `float64`. The default is JAX's.
+        x0: Where searches start, unless they are given another start. `fun` gets its form.
+        spread: As in `minimize`.
+        integrality: As in `minimize`.
+        log_scale: As in `minimize`.
+        constraints: As in `minimize`.
+        noisy: As in `minimize`.
 
     Attributes:
         bias: What the official program of a benchmark adds to the error. jaxcc never adds it.
@@ -66,36 +90,47 @@ class Problem:
     def __init__(
         self,
         fun: Callable[..., Any] | Terms | Structure,
-        lower: Any,
-        upper: Any,
+        lower: Any = None,
+        upper: Any = None,
         dim: int | None = None,
         *,
         args: Any = (),
         name: str | None = None,
         x_opt: Any = None,
         dtype: Any = None,
+        x0: Any = None,
+        spread: Any = None,
+        integrality: Any = None,
+        log_scale: Any = None,
+        constraints: Any = (),
+        noisy: bool = False,
     ) -> None:
-        is_default, dtype = dtype is None, resolve_dtype(dtype)
-        self.lower, self.upper = check_box(lower, upper, dim, dtype)
-        if is_default and dtype == np.float32 and not is_traced(lower, upper):
-            warn_of_coarse_box(lower, upper)
+        space = read_space(lower, upper, dim, None, x0, dtype, integrality, log_scale, spread)
+        self._describe(space, read_constraints(constraints, space), noisy)
+        dtype = self.dtype
         self.name = name
         self.bias = 0.0
         self.protocol = Protocol(EVALS_PER_VARIABLE * self.dim)
         self.x_opt = None if x_opt is None else jnp.asarray(x_opt, dtype)
         self._groups: list[np.ndarray] | None = None
         self._args = read_arguments(as_tuple(args))
-        self._packing: Packing | None = None
         self._objective: Any
         if isinstance(fun, Terms | Structure):
             if self._args.tree:
                 raise ValueError("declared structure takes no args: pass arrays as the terms' data or shared")
+            if space.packing is not None:
+                raise ValueError("declared structure reads a vector, so x0 must be one")
             structure = bind(Structure(fun) if isinstance(fun, Terms) else fun, self.dim)
             self._objective = _in_dtype(structure, dtype)
         elif callable(fun):
             self._objective = Opaque(fun)
         else:
             raise TypeError(f"the objective must be a function, got {type(fun).__name__}")
+
+    def _describe(self, space: Space, constraints: Constraints, noisy: bool) -> None:
+        self.lower, self.upper, self._x0, self._packing = space.lower, space.upper, space.x0, space.packing
+        self._scales, self._constraints = space.scales, constraints
+        self._traits = traits_of(space.scales, constraints, noisy)
 
     @property
     def dim(self) -> int:
@@ -115,8 +150,10 @@ class Problem:
         """
         return None if self._groups is None else [np.array(group) for group in self._groups]
 
-    def __call__(self, x: Any) -> Array:
-        """The objective at one point."""
+    def __call__(self, x: Any, key: Array | None = None) -> Array:
+        """The objective at one point, given as a vector. A noisy problem also takes a JAX key."""
+        if self._traits.noisy != (key is not None):
+            raise ValueError("a problem is called with a key if it is noisy, and only then")
         x = jnp.asarray(as_numpy(x), self.dtype)
         if x.shape != (self.dim,):
             raise ValueError(
@@ -128,7 +165,7 @@ class Problem:
             if isinstance(self._objective, Structure):
                 return evaluate_structure(self._objective, x[:, None])[0]
             data = data_of(self._args, self.dtype)
-            return call_with_data(self._objective.value, x, self._packing, self._args, data)
+            return call_with_data(self._objective.value, x, self._packing, self._args, data, key)
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, dim={self.dim}, dtype={self.dtype.name})"
@@ -153,14 +190,56 @@ def as_benchmark(
     return problem
 
 
-def with_dtype(problem: Problem, dtype: np.dtype) -> Problem:
-    if problem.dtype == dtype:
-        return problem
-    converted = copy.copy(problem)
-    converted.lower, converted.upper = check_box(problem.lower, problem.upper, None, dtype)
-    if isinstance(problem._objective, Structure):
-        converted._objective = _in_dtype(problem._objective, dtype)
-    return converted
+def in_space(problem: Problem, space: Space, constraints: Constraints, noisy: bool) -> Problem:
+    """The problem's objective, with all else described anew."""
+    described = copy.copy(problem)
+    described._describe(space, constraints, noisy)
+    if isinstance(problem._objective, Structure) and described.dtype != problem.dtype:
+        described._objective = _in_dtype(problem._objective, described.dtype)
+    return described
+
+
+def restated(
+    problem: Problem,
+    dtype: Any = None,
+    x0: Any = None,
+    integrality: Any = None,
+    log_scale: Any = None,
+    spread: Any = None,
+    constraints: Any = None,
+    noisy: bool = False,
+) -> Problem:
+    """The problem with each setting that is given in place of its own. Constraints are added to its own."""
+    own, packing = problem._scales or Scales(None, None), problem._packing
+    start, form = pack_start(x0, integers=integrality is not None or own.whole is not None)
+    if form is not None and packing is None:
+        raise ValueError("this Problem takes vectors, so x0 must be one; for a pytree, give Problem its x0")
+    if (
+        form is not None
+        and packing is not None
+        and (form.treedef, form.shapes) != (packing.treedef, packing.shapes)
+    ):
+        raise ValueError(
+            f"x0 must be a vector, or have the problem's form: {packing.names}, {packing.shapes}"
+        )
+
+    def chosen(name: str, given: Any, otherwise: Any) -> Any:
+        is_tree = packing is not None and not jax.tree_util.all_leaves([given])
+        return otherwise if given is None else packing.pack(name, given) if packing and is_tree else given
+
+    space = read_space(
+        problem.lower,
+        problem.upper,
+        None,
+        None,
+        problem._x0 if start is None else start,
+        problem.dtype if dtype is None else dtype,
+        chosen("integrality", integrality, own.whole),
+        chosen("log_scale", log_scale, own.logs),
+        chosen("spread", spread, own.spread),
+    )._replace(packing=packing)
+    constraints = problem._constraints + read_constraints(constraints, space)
+    return in_space(problem, space, constraints, noisy or problem._traits.noisy)
 
 
 def with_functions(problem: Problem, wrap: Callable[[Any], Callable[..., Any]]) -> Problem:
@@ -176,9 +255,17 @@ def with_functions(problem: Problem, wrap: Callable[[Any], Callable[..., Any]]) 
     return wrapped
 
 
+def check_takes_key(problem: Problem) -> None:
+    if problem._traits.noisy and structure_of(problem) is not None:
+        raise ValueError(
+            "benchmarks and declared structure take no key, so they cannot be noisy: pass a function"
+        )
+
+
 def python_objective(problem: Problem) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     """A function and its arguments, to be called with NumPy arrays."""
     if isinstance(problem._objective, Structure):
+        check_takes_key(problem)
         return problem, ()
     return problem._objective.value, jax.tree.map(_on_host, problem._args).given()
 

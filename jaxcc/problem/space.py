@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcc.problem.arrays import as_floats, as_numpy, is_pandas, unmasked
-from jaxcc.problem.checks import check_box, check_start, resolve_dtype, warn_of_coarse_box
+from jaxcc.problem.checks import check_box, check_start, is_traced, resolve_dtype, warn_of_coarse_box
 from jaxcc.problem.packing import Packing, pack_start
+from jaxcc.problem.scales import Scales
 
 
 class Space(NamedTuple):
@@ -17,32 +18,106 @@ class Space(NamedTuple):
     x0: np.ndarray | None
     packing: Packing | None
     warned: bool = False  # That the default dtype is too coarse.
+    scales: Scales | None = None
 
 
-def read_space(lower: Any, upper: Any, dim: int | None, bounds: Any, x0: Any, dtype: Any) -> Space:
+def read_space(
+    lower: Any,
+    upper: Any,
+    dim: int | None,
+    bounds: Any,
+    x0: Any,
+    dtype: Any,
+    integrality: Any = None,
+    log_scale: Any = None,
+    spread: Any = None,
+) -> Space:
     """With no `dtype` the default is used, and a box that it cannot resolve gets a warning."""
-    _check_labels_agree({"x0": x0, "lower": lower, "upper": upper, "bounds": bounds})
-    start, packing = pack_start(x0)
+    kinds = {"integrality": integrality, "log_scale": log_scale, "spread": spread}
+    _check_labels_agree({"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, **kinds})
+    start, packing = pack_start(x0, integers=integrality is not None)
+    if spread is not None and start is None:
+        raise ValueError("spread is the scale of the search around x0, so it needs x0")
     if bounds is not None:
         if lower is not None or upper is not None:
             raise ValueError("give bounds, or lower and upper, but not both")
         lower, upper = split_bounds(bounds, packing)
         if dim is None and start is None and np.ndim(lower) == 0:
             dim = 1
-    elif packing is not None and lower is not None and upper is not None:
-        lower, upper = packing.pack("lower", lower), packing.pack("upper", upper)
+    else:
+        if spread is not None:
+            lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        if packing is not None and lower is not None and upper is not None:
+            lower, upper = packing.pack("lower", lower), packing.pack("upper", upper)
     if dim is None and start is not None and np.ndim(as_numpy(lower)) == np.ndim(as_numpy(upper)) == 0:
         dim = len(start)
     try:
-        low, high = check_box(lower, upper, dim, resolve_dtype(dtype))
+        low, high = check_box(lower, upper, dim, resolve_dtype(dtype), open_ended=spread is not None)
         start = None if start is None else check_start(start, low, high)
+        scales = _read_scales(Space(low, high, start, packing), kinds)
     except ValueError as error:
         index = re.search(r"(?:index |x0\[)(\d+)", str(error))
         if packing is None or index is None:
             raise
         raise ValueError(f"{error} (that entry is in {packing.describe(int(index[1]))})") from None
-    warned = dtype is None and low.dtype == np.float32 and warn_of_coarse_box(lower, upper)
-    return Space(low, high, start, packing, warned)
+    is_default = dtype is None and low.dtype == np.float32 and not is_traced(lower, upper)
+    return Space(low, high, start, packing, is_default and warn_of_coarse_box(lower, upper), scales)
+
+
+def _each_variable(name: str, given: Any, space: Space) -> np.ndarray:
+    """One number for all, one for each variable, or a tree like x0."""
+    packing, dim = space.packing, len(space.lower)
+    if packing is not None and not (hasattr(given, "__array__") and np.shape(given) == (dim,)):
+        return packing.pack(name, given)
+    vector = as_floats(name, given)
+    if vector.shape not in ((), (1,), (dim,)):
+        raise ValueError(
+            f"{name} has shape {vector.shape}; it needs one entry, or one for each of the {dim} variables"
+        )
+    if packing is not None:
+        packing.check_order_is_harmless(name, vector)
+    return np.broadcast_to(vector, dim)
+
+
+def _read_scales(space: Space, kinds: dict[str, Any]) -> Scales | None:
+    if all(given is None for given in kinds.values()):
+        return None
+    if is_traced(space.lower, space.x0, kinds):
+        raise ValueError("integrality, log_scale and spread need plain arrays: make the Problem outside jit")
+    whole, logs, spread = (
+        None if given is None else _each_variable(name, given, space) for name, given in kinds.items()
+    )
+    lower, upper = np.asarray(space.lower), np.asarray(space.upper)
+
+    def refuse(where: np.ndarray, fault: str, got: np.ndarray | None = None) -> None:
+        if where.any():
+            index = int(where.argmax())
+            found = f"lower = {lower[index]}, upper = {upper[index]}" if got is None else f"got {got[index]}"
+            raise ValueError(f"{fault} at index {index}: {found}")
+
+    def as_mask(name: str, vector: np.ndarray | None) -> np.ndarray | None:
+        if vector is None:
+            return None
+        refuse((vector != 0) & (vector != 1), f"{name} is a mask, and must be true or false", vector)
+        return vector == 1 if vector.any() else None
+
+    whole, logs = as_mask("integrality", whole), as_mask("log_scale", logs)
+    if logs is not None:
+        refuse(logs & (lower < np.finfo(lower.dtype).tiny), "log_scale needs positive bounds")
+    if whole is not None:
+        refuse(whole & (np.ceil(lower) > np.floor(upper)), "no whole number lies within the bounds")
+        lower, upper = np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
+    if spread is None:
+        return None if whole is None and logs is None else Scales(lower, upper, whole, logs)
+    assert space.x0 is not None
+    refuse(
+        ~((spread > 0) & (spread < np.finfo(lower.dtype).max / 8)),
+        "spread must be positive and finite",
+        spread,
+    )
+    spread = spread.astype(lower.dtype)
+    refuse(space.x0 + spread == space.x0, f"spread is too small to change x0 in {lower.dtype}", spread)
+    return Scales(lower, upper, whole, logs, np.clip(space.x0, lower, upper), spread)
 
 
 def split_bounds(bounds: Any, packing: Packing | None) -> tuple[Any, Any]:

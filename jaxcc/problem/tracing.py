@@ -174,7 +174,7 @@ def trace(
                     stacklevel=2,
                 )
         if gradient and program.has_rules:
-            slope = once(jax.grad(fun))
+            slope = once(jax.grad(lambda *arguments: fun(*arguments).sum()))
             rules = _read(slope.jaxpr).digest + "".join(map(array_digest, slope.consts))
             program = dataclasses.replace(program, rules=rules)
     with contextlib.suppress(TypeError):  # Not everything has weak references.

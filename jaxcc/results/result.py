@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, diagnostics_of
-from jaxcc.cycle.state import State
+from jaxcc.cycle.referee import is_feasible
+from jaxcc.cycle.state import State, best_point
 from jaxcc.problem.packing import Packing
 from jaxcc.results.summary import quantiles
 
-BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED, RUNNING, INTERRUPTED = range(7)
+BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED, RUNNING, INTERRUPTED, TIME_UP, INFEASIBLE = (
+    range(9)
+)
 _MESSAGES = (
     "The budget of evaluations is spent.",
     "The target is reached.",
@@ -21,6 +24,8 @@ _MESSAGES = (
     "The callback stopped the run.",
     "The run has not finished.",
     "An interrupt or an error stopped the run.",
+    "The time limit is reached.",
+    "No feasible point was found: x is the point that breaks the constraints least, by maxcv.",
 )
 
 
@@ -48,11 +53,15 @@ class Result:
         njev: The number of gradients taken, which only `refine` does.
         nit: The number of cycles completed.
         status: Why it stopped: 0, budget spent; 1, target reached; 2, budget spent short of the target;
-            3, no finite value seen; 4, stopped by the callback; 5, still running; 6, interrupted.
+            3, no finite value seen; 4, stopped by the callback; 5, still running; 6, interrupted;
+            7, time limit reached; 8, no feasible point found.
         history: `history.evals` and `history.best`.
-        diagnostics: `sizes` and `size_evals`, the points evaluated at each group size; with weighting,
-            `weighting_attempts` and `weighting_successes`.
+        diagnostics: For the portfolio, the points that each method evaluated. `sizes` and `size_evals`, the
+            points evaluated at each group size; with weighting, `weighting_attempts` and
+            `weighting_successes`.
         algorithm: The name of the algorithm that ran.
+        maxcv: The largest amount by which `x` breaks a constraint. Under 1e-6 it counts as feasible.
+        stderr: With `noisy=True`, `fun` is a mean of fresh values at `x`, and this is its standard error.
     """
 
     x: Any
@@ -64,6 +73,8 @@ class Result:
     history: History
     diagnostics: dict[str, Any]
     algorithm: str = dataclasses.field(metadata={"static": True})
+    maxcv: Any = 0.0
+    stderr: Any = 0.0
 
     @property
     def success(self) -> Any:
@@ -101,6 +112,9 @@ class Result:
             )
         else:
             fields |= {"success": str(self.success), "fun": f"{fun:.6g}"}
+        for name in ("stderr", "maxcv"):
+            if np.any(getattr(self, name)):
+                fields[name] = f"{'up to ' * bool(fun.ndim)}{np.max(getattr(self, name)):.3g}"
         for name in ("nfev", "njev", "nit") if np.any(self.njev) else ("nfev", "nit"):
             least, greatest = np.min(getattr(self, name)), np.max(getattr(self, name))
             fields[name] = f"{least:,}" if least == greatest else f"{least:,} to {greatest:,}"
@@ -110,17 +124,29 @@ class Result:
 
 
 def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
-    parts = state.ledger, state.search.x, state.search.value, state.cycles, diagnostics_of(algorithm, state)
-    ledger, x, value, cycles, diagnostics = jax.tree.map(xp.array, parts)
+    dropped: Any = None  # These are large, and not needed.
+    search = state.search._replace(population=dropped, groups=dropped, links=dropped)
+    parts = state._replace(search=search, memories=()), diagnostics_of(algorithm, state)
+    state, diagnostics = jax.tree.map(xp.array, parts)
+    ledger, referee = state.ledger, state.search.referee
+    zero = xp.zeros_like(ledger.best)
+    value, maxcv, stderr = (ledger.best, zero, zero) if referee is None else referee.answer[1:]
     status = xp.select(
-        [ledger.best <= ledger.target, ~ledger.done, ledger.best == np.inf, xp.isnan(ledger.target)],
-        [TARGET_REACHED, RUNNING, NO_NUMBER, BUDGET_SPENT],
+        [
+            ledger.best <= ledger.target,
+            ~ledger.done,
+            value == np.inf,
+            ~is_feasible(maxcv),
+            xp.isnan(ledger.target),
+        ],
+        [TARGET_REACHED, RUNNING, NO_NUMBER, INFEASIBLE, BUDGET_SPENT],
         TARGET_MISSED,
-    )
-    best_x = xp.where(value < ledger.kept_value, x, ledger.kept_x)
+    ).astype(ledger.nfev.dtype)
     history = History(xp.minimum(ledger.marks, ledger.spent), ledger.sign * ledger.history)
-    fun, status = ledger.sign * ledger.best, status.astype(ledger.nfev.dtype)
-    return Result(best_x, fun, ledger.nfev, ledger.njev, cycles, status, history, diagnostics, "")
+    counts = ledger.nfev, ledger.njev, state.cycles
+    return Result(
+        best_point(state, xp), ledger.sign * value, *counts, status, history, diagnostics, "", maxcv, stderr
+    )
 
 
 _compiled_summary = jax.jit(_summarise, static_argnums=(0, 2))

@@ -58,7 +58,14 @@ def _pending_names(run: int) -> list[str]:
     return [*leaf_names(position, f"{prefix}position."), *leaf_names(proposal, prefix), f"{prefix}values"]
 
 
-def save(path: Path, identity: Identity, algorithm: Algorithm, snapshot: Snapshot, **extra: Any) -> None:
+def save(
+    path: Path,
+    identity: Identity,
+    algorithm: Algorithm,
+    snapshot: Snapshot,
+    others: dict[str, Any] | None = None,
+    **extra: Any,
+) -> None:
     header = {
         "kind": "jaxcc checkpoint",
         "format": FORMAT,
@@ -68,7 +75,7 @@ def save(path: Path, identity: Identity, algorithm: Algorithm, snapshot: Snapsho
         **extra,
     }
     names = leaf_names(snapshot.states, stages=stage_names(algorithm))
-    arrays = dict(zip(names, jax.tree.leaves(snapshot.states), strict=True))
+    arrays = dict(zip(names, jax.tree.leaves(snapshot.states), strict=True)) | (others or {})
     for run, pending in enumerate(snapshot.pending):
         if pending is not None:
             arrays |= dict(zip(_pending_names(run), jax.tree.leaves(pending), strict=True))

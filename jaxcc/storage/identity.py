@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.problem.arguments import Opaque
+from jaxcc.problem.constraints import functions_of
 from jaxcc.problem.objective import Objective
-from jaxcc.problem.packing import Packing
 from jaxcc.problem.problem import Problem
+from jaxcc.problem.scales import Scales
 from jaxcc.storage.fingerprint import Fingerprint
 from jaxcc.storage.names import PARTS, settings_of, stage_names
 
@@ -18,7 +20,17 @@ from jaxcc.storage.names import PARTS, settings_of, stage_names
 Identity = dict[str, Any]
 # Mending a Python objective and resuming is allowed, so a difference here gives only a warning.
 PYTHON_OBJECTIVE = "Python objective"
-_DIGESTS = ("bounds", "x0", "args", "problem data", "problem function")
+_DIGESTS = (
+    "bounds",
+    "x0",
+    "args",
+    "problem data",
+    "problem function",
+    "integrality",
+    "log_scale",
+    "spread",
+    "constraints",
+)
 
 
 def entry(value: Any, *, methods: bool = False) -> Any:
@@ -72,19 +84,34 @@ def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
     if formerly is None or saved.get("algorithm") != formerly.name:
         return algorithm
     # A user's own name fits both. Format 1 listed no stages, and is older than any change.
-    return algorithm if saved.get("stages") == ", ".join(stage_names(algorithm)) else formerly
+    return algorithm if set(stage_names(algorithm)) <= set(saved.get("stages", "").split(", ")) else formerly
 
 
-def space_identity(lower: np.ndarray, upper: np.ndarray, packing: Packing | None) -> Identity:
+def space_identity(problem: Problem) -> Identity:
+    """All but the objective. A setting that is not in use has no entry."""
+    packing, scales = problem._packing, problem._scales or Scales(None, None)
     form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
-    bounds = entry((np.asarray(lower), np.asarray(upper)))
-    return {"dim": len(lower), "dtype": lower.dtype.name, "bounds": bounds, "form": form}
+    bounds = entry((np.asarray(problem.lower), np.asarray(problem.upper)))
+    constraints = [
+        (None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits in problem._constraints
+    ]
+    settings = {
+        "integrality": scales.whole,
+        "log_scale": scales.logs,
+        "spread": scales.spread,
+        "constraints": constraints or None,
+    }
+    identity = {"dim": problem.dim, "dtype": problem.dtype.name, "bounds": bounds, "form": form}
+    identity |= {name: entry(value) for name, value in settings.items() if value is not None}
+    return identity | ({"noisy": True} if problem._traits.noisy else {})
 
 
 def problem_identity(problem: Problem, objective: Objective) -> Identity:
     """For a compiled objective, whose trace holds all that it computes with."""
-    identity = space_identity(problem.lower, problem.upper, problem._packing) | {"problem": problem.name}
-    if problem.groups is not None:  # A benchmark: its name says it all, on any machine.
+    identity = space_identity(problem) | {"problem": problem.name}
+    if (
+        problem.groups is not None and not problem._constraints
+    ):  # A benchmark: its name says it all, on any machine.
         return identity
     callbacks = any(program.callbacks for program in objective.programs)
     function = {
@@ -107,8 +134,9 @@ def _plain(leaf: Any) -> np.ndarray:
 
 
 def python_identity(problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...]) -> Identity:
-    identity = space_identity(problem.lower, problem.upper, problem._packing) | {"problem": problem.name}
-    return identity | {"args": entry(args), PYTHON_OBJECTIVE: entry(fun)}
+    others = functions_of(problem._constraints)
+    code = entry((fun, *others) if others else fun)
+    return space_identity(problem) | {"problem": problem.name, "args": entry(args), PYTHON_OBJECTIVE: code}
 
 
 def check_same(saved: Mapping[str, Any], wanted: Mapping[str, Any], what: str) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle import at_once, ledger, portfolio, state, steps, sweep
+from jaxcc.cycle import at_once, ledger, portfolio, referee, state, steps, sweep
 from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.around import moving_box, multipliers, review, whole_steps
 from jaxcc.parts import protocol, stage, strategy
 from jaxcc.parts.groupings import rdg, rdg_at_once, simple
 from jaxcc.parts.optimizers import cma, sansde, shade
@@ -22,6 +23,7 @@ from jaxcc.parts.searches import (
     refine,
     weighting,
 )
+from jaxcc.problem import scales
 
 
 def _fields(same: str = "", **renamed: str) -> dict[str, str]:
@@ -56,6 +58,10 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     blocks.BlockStrategies: ("blocks", _fields("batch_size")),
     portfolio.Chooser: ("turns", _fields("methods")),
     portfolio.Turn: ("turn", _fields("method number dims")),
+    multipliers.Multipliers: ("multipliers", {}),
+    review.Review: ("review", {}),
+    moving_box.MovingBox: ("moving-box", {}),
+    whole_steps.WholeSteps: ("whole-steps", _fields("count")),
     sansde.Sansde: ("sansde", _fields("differences carry")),
     shade.Shade: ("shade", {}),
     allocation.RoundRobin: ("round-robin", {}),
@@ -66,12 +72,12 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
 RECORDS: dict[type, dict[str, str]] = {
     state.State: _fields("search ledger stage cycles", memories="stages"),
     stage.Search: _fields(
-        "population x lower upper value row_values unscored groups generations links shares"
+        "population x lower upper value row_values unscored groups generations links shares scales referee"
     ),
     protocol.Groups: _fields("order edges total"),
     ledger.Ledger: _fields(
         "seed batches nfev njev spent budget trials_only sign target exhausted best kept_x kept_value "
-        "marks history"
+        "marks history reserve cut_stage"
     ),
     steps.Position: _fields("stage width batch cycles"),
     steps.Proposal: _fields("batch count variables base points"),
@@ -96,6 +102,15 @@ RECORDS: dict[type, dict[str, str]] = {
     blocks.Rows: _fields("mean shape path group"),
     blocks.Records: _fields("sigma starts is_over promise first_spread idle spent"),
     blocks.BlocksMemory: _fields("notes records groups group generation evaluated value_before spread"),
+    scales.Scales: _fields("lower upper whole logs x0 spread"),
+    referee.Referee: _fields("lower upper multipliers penalties found confirmed"),
+    referee.Candidate: _fields("x value violation stderr"),
+    multipliers.MultiplierMemory: _fields(
+        "is_due is_closing last_spent windows last_merit updated_merit updated_gaps"
+    ),
+    review.Tally: _fields("count mean squares"),
+    review.ReviewMemory: _fields("candidates reviews last_spent races_left checks_left race check winner"),
+    whole_steps.StepsMemory: _fields("variables chunks_left last_spent gained value_before notes"),
     sizes.LastCycle: _fields("choice value"),
     sizes.Records: _fields("last records"),
     sansde.SansdeMemory: _fields("mean_rate learning"),
