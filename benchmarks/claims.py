@@ -5,15 +5,15 @@ import sys
 import numpy as np
 
 import jaxcc
+from jaxcc.reports.grid import grids
 from jaxcc.reports.statistics import comparable, compare
-from jaxcc.reports.tables import grids
 
 PAIRS = [("decc", "decc-nw"), ("decc", "decc-g"), ("decc-nw", "decc-g"), ("decc-ml", "mlcc")]
 
 
 def saving(ours, rival):
     """The share of the rival's evaluations that our median saves in reaching the rival's final median."""
-    curves = [comparable(cell.problem, np.median(cell.history.best, axis=0)) for cell in (ours, rival)]
+    curves = [comparable(cell, np.median(cell.history.best, axis=0)) for cell in (ours, rival)]
     reached = [curve <= curves[1][-1] for curve in curves]
     if not reached[0].any():
         return "never"
@@ -27,10 +27,7 @@ for section, grid in grids(jaxcc.load_study(sys.argv[1])).items():
     for first, second in PAIRS:
         tests = compare([(row[first], row[second]) for row in rows])
         means = np.array(
-            [
-                [comparable(problem, row[name].fun.mean()) for name in (first, second)]
-                for (problem, _), row in grid.items()
-            ]
+            [[comparable(row[name], row[name].fun.mean()) for name in (first, second)] for row in rows]
         )
         by_mean = np.bincount(np.sign(means[:, 0] - means[:, 1]).astype(int) + 1, minlength=3)
         print(

@@ -1,15 +1,15 @@
 """The figures of reports. They are drawn without pyplot, so they need no display and leave no state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxcc.reports.grid import Grid, label
 from jaxcc.reports.probability import grouping_probability
-from jaxcc.reports.tables import Grid, label
-from jaxcc.results.plots import draw_convergence, plain
+from jaxcc.results.plots import draw_convergence, line_style, plain
 from jaxcc.storage.files import atomic_file
 
 
@@ -18,31 +18,46 @@ def _panels(count: int) -> tuple[Any, list[Any]]:
 
     columns = min(count, 4)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(3.6 * columns, 6), 3 * rows + 0.6), layout="constrained")
+    figure = Figure(figsize=(max(2.8 * columns, 6), 2.3 * rows + 0.7), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, panel + 1) for panel in range(count)]
 
 
 def save_figure(figure: Any, stem: Path) -> list[Path]:
+    from matplotlib import rc_context
+
     paths = [stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf")]
     for path in paths:
-        with atomic_file(path) as file:
-            figure.savefig(file, format=path.suffix[1:], dpi=100)
+        # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
+        with atomic_file(path) as file, rc_context({"pdf.fonttype": 42}):
+            figure.savefig(file, format=path.suffix[1:], dpi=110)
     return paths
 
 
-def convergence_figure(section: str, grid: Grid, algorithms: Sequence[str]) -> Any:
+def convergence_figure(grid: Grid, algorithms: Sequence[str], unit: str) -> Any:
     figure, panels = _panels(len(grid))
-    colours = {algorithm: f"C{number}" for number, algorithm in enumerate(algorithms)}
     lines: dict[str, Any] = {}
     for ax, (problem, row) in zip(panels, grid.items(), strict=True):
-        draw_convergence(ax, {algorithm: cell.history for algorithm, cell in row.items()}, colours)
-        ax.set_title(plain(label(*problem)))
+        draw_convergence(ax, {algorithm: cell.history for algorithm, cell in row.items()}, algorithms, unit)
+        ax.set_title(plain(label(*problem)), fontsize="medium")
         ax.get_legend().remove()
         lines |= {line.get_label(): line for line in ax.get_lines()}
+    columns = min(len(lines), 5 if len(panels) > 2 else 3)
     figure.legend(
-        handles=list(lines.values()), loc="outside lower center", ncols=min(len(lines), 6), frameon=False
+        handles=list(lines.values()), loc="outside lower center", ncols=columns, frameon=False, handlelength=3
     )
-    figure.suptitle(f"{section}: median and quartiles")
+    return figure
+
+
+def targets_figure(
+    curves: Mapping[str, tuple[np.ndarray, np.ndarray]], algorithms: Sequence[str], unit: str
+) -> Any:
+    figure, (ax,) = _panels(1)
+    figure.set_size_inches(8, 3.4)
+    for name, curve in curves.items():
+        ax.semilogx(*curve, label=plain(name), **line_style(algorithms.index(name)))
+    ax.set(xlabel=unit, ylabel="share of targets reached", ylim=(0, 1.02))
+    ax.grid(alpha=0.3)
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=3)
     return figure
 
 
@@ -57,7 +72,7 @@ def probability_figure(groups: int) -> Any:
     many_cycles = np.unique(np.geomspace(1, 1e6, 120).astype(int))
     for count in range(2, 8):
         chances = [grouping_probability(count, groups, cycles) for cycles in many_cycles]
-        by_cycles.semilogx(many_cycles, chances, label=f"{count} variables")
+        by_cycles.semilogx(many_cycles, chances, label=f"{count} variables", **line_style(count - 2))
     for ax, name in ((by_variables, "interacting variables"), (by_cycles, "cycles")):
         ax.set(xlabel=name, ylabel="probability of sharing a group once")
         ax.grid(alpha=0.3)

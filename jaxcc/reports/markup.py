@@ -1,4 +1,4 @@
-"""Tables as text, Markdown, LaTeX, HTML and CSV. Whatever a name holds, it stays text."""
+"""Tables as text, Markdown, HTML and CSV. Whatever a name holds, it stays text."""
 
 import csv
 import html
@@ -17,15 +17,28 @@ class Table(NamedTuple):
     title: str
     note: str
     header: list[str]
-    rows: list[list[str]]
+    rows: list[list[str]]  # One that starts with an empty entry belongs with the row above.
+    foot: Sequence[list[str]] = ()
+    labels: int = 1  # How many of the first columns name a row.
 
 
-def number(value: float) -> str:
-    return "-" if math.isnan(value) else "0" if value == 0 else f"{value:.4e}"
+def number(value: float, decimals: int = 4) -> str:
+    return "-" if math.isnan(value) else "0" if value == 0 else f"{value:.{decimals}e}"
+
+
+def with_best_in_bold(entries: list[str], scores: Any) -> list[str]:
+    """The lowest score is the best."""
+    is_best = [len(entries) > 1 and score == min(scores) for score in scores]
+    return [Best(entry) if best else entry for entry, best in zip(entries, is_best, strict=True)]
+
+
+def slug(text: str) -> str:
+    """For an anchor, a label or a file."""
+    return re.sub(r"[^a-z0-9]+", "-", text.replace("D = ", "d").lower()).strip("-")
 
 
 def as_text(table: Table) -> str:
-    lines = [table.header, *table.rows]
+    lines = [table.header, *table.rows, *table.foot]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     aligned = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in lines]
     return "\n".join(filter(None, [table.title, *aligned, table.note]))
@@ -44,45 +57,8 @@ def as_markdown(table: Table) -> str:
         return f"| {' | '.join(marked)} |"
 
     rule = "|---|" + "---:|" * (len(table.header) - 1)
-    body = [line(table.header), rule, *map(line, table.rows)]
+    body = [line(table.header), rule, *map(line, [*table.rows, *table.foot])]
     return "\n".join([f"## {markdown_text(table.title)}", "", markdown_text(table.note), "", *body, ""])
-
-
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "\n": " ",
-}
-
-
-def as_latex(table: Table) -> str:
-    def escaped(text: str) -> str:
-        plain = text.translate(str.maketrans(_LATEX))
-        return rf"\textbf{{{plain}}}" if isinstance(text, Best) else plain
-
-    header, *rows = (" & ".join(map(escaped, line)) + r" \\" for line in [table.header, *table.rows])
-    caption = rf"\caption{{{escaped(f'{table.title}. {table.note}')}}} \\"
-    opening = rf"\begin{{longtable}}{{l{'r' * (len(table.header) - 1)}}}"
-    return "\n".join(
-        [
-            opening,
-            caption,
-            r"\hline",
-            header,
-            r"\hline",
-            r"\endhead",
-            *rows,
-            r"\hline",
-            r"\end{longtable}",
-            "",
-        ]
-    )
 
 
 def as_html(table: Table) -> str:
@@ -93,9 +69,14 @@ def as_html(table: Table) -> str:
         ]
         return "<tr>" + "".join(f"<{tag}>{entry}</{tag}>" for entry in marked) + "</tr>"
 
-    body = "\n".join([line(table.header, "th"), *(line(row, "td") for row in table.rows)])
-    heading = f"<h2>{html.escape(table.title)}</h2>\n<p>{html.escape(table.note)}</p>"
-    return f"{heading}\n<div><table>\n{body}\n</table></div>"
+    rows = [line(row, "td") for row in table.rows]
+    groups = "".join(
+        ("<tbody>" if row[0] else "") + text + "\n" for row, text in zip(table.rows, rows, strict=True)
+    )
+    foot = "".join(line(row, "td") for row in table.foot)
+    body = f"<thead>{line(table.header, 'th')}\n{groups}{'<tfoot>' * bool(foot)}{foot}"
+    title, note = html.escape(table.title), html.escape(table.note)
+    return f"<h3>{title}</h3>\n<div><table>\n{body}\n</table></div>\n<p>{note}</p>"
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -5,7 +5,11 @@ import functools
 from importlib import resources
 from typing import NamedTuple
 
+from jaxcc.reports.statistics import SOLVED, is_error
+from jaxcc.studies.folder import Cell
 from jaxcc.suites.catalogue import Name, parse_name
+
+BEST_KNOWN = "best-known"  # The lowest mean found in print for each function, whatever its method.
 
 
 class Published(NamedTuple):
@@ -30,3 +34,11 @@ def published_means(problem: str, dim: int, max_evals: int) -> dict[str, Publish
     """By algorithm, for the same official instance, size and budget."""
     name = parse_name(problem)
     return _means().get((name, dim, max_evals), {}) if name else {}
+
+
+def published_for(cell: Cell) -> dict[str, Published]:
+    """The same, unless the study changed the benchmark or stopped its runs early."""
+    stops_early = cell.target is not None and (cell.target > SOLVED or not is_error(cell.problem))
+    if cell.maximize or cell._is_described or stops_early:
+        return {}
+    return published_means(cell.problem, cell.dim, cell.max_evals)

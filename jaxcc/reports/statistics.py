@@ -14,6 +14,7 @@ from jaxcc.suites.catalogue import parse_name
 
 SOLVED = 1e-8  # The competitions treat smaller errors as equal.
 SIGNIFICANCE = 0.05
+_PAPERS_RUNS = 25
 
 
 def is_error(problem: str) -> bool:
@@ -22,8 +23,11 @@ def is_error(problem: str) -> bool:
     return name is not None and (name.suite, name.function) != ("cec2008", 7)
 
 
-def comparable(problem: str, values: np.ndarray | float) -> np.ndarray:
-    return np.maximum(values, SOLVED if is_error(problem) else -np.inf)
+def comparable(cell: Cell, values: np.ndarray | float) -> np.ndarray:
+    """The cell's values so that lower is better, and all that solve its problem or reach its target tie."""
+    sign = -1 if cell.maximize else 1
+    floor = SOLVED if is_error(cell.problem) and not cell.maximize else -np.inf
+    return np.maximum(sign * values, floor if cell.target is None else max(floor, sign * cell.target))
 
 
 def mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
@@ -87,10 +91,7 @@ def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
     """Two-sided rank-sum tests of baseline against rival, corrected as one family."""
     from scipy.stats import mannwhitneyu
 
-    tests = [
-        mannwhitneyu(comparable(ours.problem, ours.fun), comparable(ours.problem, rival.fun))
-        for ours, rival in pairs
-    ]
+    tests = [mannwhitneyu(comparable(ours, ours.fun), comparable(rival, rival.fun)) for ours, rival in pairs]
     p_values = [1.0 if np.isnan(test.pvalue) else float(test.pvalue) for test in tests]
     comparisons = []
     for (ours, rival), test, p_value, adjusted in zip(pairs, tests, p_values, holm(p_values), strict=True):
@@ -104,12 +105,27 @@ def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
     return comparisons
 
 
+def friedman(scores: np.ndarray) -> tuple[np.ndarray, float]:
+    """Average ranks, and the p-value of Friedman's test, from a row for each problem.
+
+    The test needs three methods and two problems. Without them the p-value is NaN.
+    """
+    from scipy.stats import friedmanchisquare, rankdata
+
+    ranks = rankdata(scores, axis=1)
+    if len(ranks) < 2 or ranks.shape[1] < 3:
+        return ranks.mean(axis=0), math.nan
+    return ranks.mean(axis=0), float(friedmanchisquare(*ranks.T).pvalue) if np.ptp(ranks) else 1.0
+
+
 def agrees(problem: str, values: np.ndarray, published: float) -> bool:
     """Whether our mean is within a factor of 3, or 3 standard errors, of a published one; on f7, 2%."""
     mean, deviation = mean_and_deviation(values)
     if not is_error(problem):
         return abs(mean - published) <= 0.02 * abs(published)
     mean, published = max(mean, SOLVED), max(published, SOLVED)
-    return published / 3 <= mean <= 3 * published or abs(mean - published) <= 3 * deviation / math.sqrt(
-        len(values)
-    )
+    # One stuck run gives a standard error as large as the mean. A published mean that counts as solved says
+    # that none stuck, so there the standard error excuses nothing.
+    is_excused = len(values) >= _PAPERS_RUNS and published > SOLVED
+    margin = 3 * deviation / math.sqrt(len(values)) if is_excused else 0
+    return published / 3 <= mean <= 3 * published or abs(mean - published) <= margin

@@ -1,6 +1,6 @@
 """Plots that results and reports share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,35 @@ def plain(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def draw_convergence(ax: Any, histories: Mapping[str, Any], colours: Mapping[str, Any] | None = None) -> Any:
-    """The median of each history's runs, in a band between the quartiles."""
+def line_style(number: int) -> dict[str, Any]:
+    """Lines differ in their dashes and markers too, so that they can be told apart in greyscale."""
+    return {
+        "color": f"C{number}",
+        "linestyle": ("-", "--", "-.", ":")[number % 4],
+        "marker": "os^vDxP*<>+"[number % 11],
+        "markevery": (0.05 + 0.03 * (number % 6), 0.2),
+        "markersize": 5,
+        "markerfacecolor": "white",
+    }
+
+
+def draw_convergence(
+    ax: Any, histories: Mapping[str, Any], order: Sequence[str] | None = None, unit: str = "evaluations"
+) -> Any:
+    """The median of each history's runs, in a band between the quartiles. `order` fixes the lines' styles."""
     drawn = []
     for name, history in histories.items():
         evals = np.atleast_2d(history.evals).max(axis=0)
         quartiles = quantiles(np.atleast_2d(history.best), [0.25, 0.5, 0.75])
         quartiles = np.where(np.isfinite(quartiles), quartiles, np.nan)
-        (line,) = ax.plot(evals, quartiles[1], label=plain(name), color=(colours or {}).get(name))
+        style = line_style(len(ax.get_lines()) if order is None else order.index(name))
+        if np.isnan(quartiles[1]).all():
+            style["markevery"] = None  # Matplotlib cannot space markers along nothing.
+        (line,) = ax.plot(evals, quartiles[1], label=plain(name), **style)
         ax.fill_between(evals, quartiles[0], quartiles[2], color=line.get_color(), alpha=0.2, linewidth=0)
         drawn.append(quartiles[np.isfinite(quartiles)])
     _choose_scale(ax, np.concatenate(drawn))
-    ax.set(xlabel="evaluations", ylabel="best value")
+    ax.set(xlabel=unit, ylabel="best value")
     ax.ticklabel_format(axis="x", scilimits=(0, 4))
     ax.grid(alpha=0.3)
     ax.legend(fontsize="small")

@@ -1,0 +1,254 @@
+"""Which method is better: the table that papers print, its tests, and the outcome in words."""
+
+import collections
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcc.reports.grid import (
+    Grid,
+    algorithms_in,
+    cells_in,
+    complete_rows,
+    counted,
+    label,
+    runs_in,
+    tie_note,
+    unit_of,
+)
+from jaxcc.reports.markup import Best, Table, number
+from jaxcc.reports.published import BEST_KNOWN, Published, published_for
+from jaxcc.reports.statistics import (
+    SIGNIFICANCE,
+    Comparison,
+    can_reach_significance,
+    comparable,
+    compare,
+    friedman,
+    mean_and_deviation,
+    runs_needed,
+)
+from jaxcc.studies.folder import Cell
+
+_MARKS = {"win": "+", "tie": "\N{ALMOST EQUAL TO}", "loss": "\N{MINUS SIGN}"}
+_CLOSE = 0.05  # A published mean has no runs to test. It ties with a mean that is this near.
+Key = tuple[str, int]
+
+
+class _Column(NamedTuple):
+    heading: str
+    means: dict[Key, float]
+    deviations: dict[Key, float]
+    outcomes: dict[Key, str]  # For the baseline.
+    is_method: bool = True  # The best known mean is no one method's, and takes no rank.
+
+
+def _families(grid: Grid, baseline: str) -> Iterator[list[tuple[Cell, Cell]]]:
+    for rival in algorithms_in(grid):
+        pairs = [(row[baseline], row[rival]) for row in grid.values() if baseline in row and rival in row]
+        if pairs and rival != baseline:
+            yield pairs
+
+
+def comparisons(grid: Grid, baseline: str) -> Iterator[list[Comparison]]:
+    """For each rival, its tests against the baseline."""
+    return map(compare, _families(grid, baseline))
+
+
+def _any_cell(grid: Grid, key: Key) -> Cell:
+    return next(iter(grid[key].values()))
+
+
+def published_in(grid: Grid) -> dict[str, dict[Key, Published]]:
+    """By method, and then by problem."""
+    found: dict[str, dict[Key, Published]] = {}
+    for key in grid:
+        for name, figure in published_for(_any_cell(grid, key)).items():
+            found.setdefault(name, {})[key] = figure
+    return found
+
+
+def _own_columns(grid: Grid, baseline: str) -> Iterator[_Column]:
+    tests = [test for family in comparisons(grid, baseline) for test in family]
+    for name in sorted(algorithms_in(grid), key=lambda name: name != baseline):
+        figures = {key: mean_and_deviation(row[name].fun) for key, row in grid.items() if name in row}
+        means, deviations = ({key: pair[which] for key, pair in figures.items()} for which in (0, 1))
+        outcomes = {(test.problem, test.dim): test.outcome for test in tests if test.rival == name}
+        yield _Column(name, means, deviations, outcomes)
+
+
+def _outcome_by_means(cell: Cell, published: float) -> str:
+    ours, theirs = (float(comparable(cell, mean)) for mean in (mean_and_deviation(cell.fun)[0], published))
+    return "tie" if abs(ours - theirs) <= _CLOSE * abs(theirs) else "win" if ours < theirs else "loss"
+
+
+def _columns(grid: Grid, baseline: str, published: Sequence[str]) -> list[_Column]:
+    columns, available = list(_own_columns(grid, baseline)), published_in(grid)
+    for name in filter(available.__contains__, published):
+        means = {key: figure.mean for key, figure in available[name].items()}
+        outcomes = {
+            key: _outcome_by_means(grid[key][baseline], mean)
+            for key, mean in means.items()
+            if baseline in grid[key]
+        }
+        columns.append(_Column(f"{name}\N{DAGGER}", means, {}, outcomes, name != BEST_KNOWN))
+    return columns
+
+
+def _ranks(grid: Grid, columns: list[_Column]) -> tuple[dict[str, float], float, int]:
+    """Average ranks, Friedman's p-value, and the number of problems that all the methods share."""
+    methods = [column for column in columns if column.is_method]
+    shared = [key for key in complete_rows(grid) if all(key in column.means for column in methods)]
+    if len(methods) < 2 or not shared:
+        return {}, math.nan, 0
+    scores = [
+        comparable(_any_cell(grid, key), np.array([each.means[key] for each in methods])) for key in shared
+    ]
+    ranks, p_value = friedman(np.nan_to_num(scores, nan=np.inf, posinf=np.inf, neginf=-np.inf))
+    return {each.heading: rank for each, rank in zip(methods, ranks, strict=True)}, p_value, len(shared)
+
+
+def _tally(outcomes: Iterable[str]) -> str:
+    counts = collections.Counter(outcomes)
+    return "/".join(str(counts[outcome]) for outcome in _MARKS) if counts else ""
+
+
+def _mean_entries(cell: Cell, key: Key, columns: list[_Column]) -> Iterator[str]:
+    means = {column.heading: column.means[key] for column in columns if key in column.means}
+    scores = {heading: float(comparable(cell, mean)) for heading, mean in means.items()}
+    best = min(scores, key=scores.__getitem__)
+    others = [mean for heading, mean in means.items() if scores[heading] != scores[best]]
+    # Enough digits to show why the best is in bold.
+    digits = next(
+        (n for n in (2, 3, 4) if number(means[best], n) not in [number(each, n) for each in others]), 5
+    )
+    for column in columns:
+        if key not in column.means:
+            yield "-"
+            continue
+        mark = f" {_MARKS[column.outcomes[key]]}" if key in column.outcomes else ""
+        is_best = len(means) > 1 and scores[column.heading] == scores[best] < math.inf
+        yield (Best if is_best else str)(number(column.means[key], digits) + mark)
+
+
+def _sources_note(grid: Grid, published: Sequence[str]) -> str:
+    names: dict[str, list[str]] = {}
+    for name, figures in published_in(grid).items():
+        sources = dict.fromkeys(figure.source for figure in figures.values()) if name in published else {}
+        for source in sources:
+            functions = [key[0].split(":")[1] for key, figure in figures.items() if figure.source == source]
+            names.setdefault(source, []).append(
+                f"{name} on {', '.join(functions)}" if len(sources) > 1 else name
+            )
+    if not names:
+        return ""
+    listed = " ".join(f"{', '.join(each)}: {source}." for source, each in names.items())
+    return (
+        f" \N{DAGGER} marks published means. They cannot be tested, so their marks compare means, and those "
+        f"within {_CLOSE:.0%} tie. Sources. {listed}"
+    )
+
+
+def _power_note(grid: Grid, baseline: str) -> str:
+    weak = [pairs for pairs in _families(grid, baseline) if not can_reach_significance(pairs)]
+    if not weak:
+        return ""
+    rivals, needed = ", ".join(pairs[0][1].algorithm for pairs in weak), runs_needed(max(map(len, weak)))
+    return (
+        f" So few runs cannot reach significance against {rivals}, however large the difference, "
+        f"so a tie there says nothing: that takes at least {needed} runs a side."
+    )
+
+
+def _friedman_note(p_value: float) -> str:
+    return "" if math.isnan(p_value) else f" Friedman's test of the ranks gives p = {p_value:.2g}."
+
+
+def results_table(
+    section: str, grid: Grid, baseline: str, count: str, published: Sequence[str] = ()
+) -> Table:
+    columns, rows, cells = _columns(grid, baseline, published), [], cells_in(grid)
+    for key in grid:
+        rows.append([label(*key), "mean", *_mean_entries(_any_cell(grid, key), key, columns)])
+        if any(len(cell.runs) > 1 for cell in cells):
+            deviations = (
+                number(each.deviations[key], 2) if key in each.deviations else "" for each in columns
+            )
+            rows.append(["", "std", *deviations])
+    ranks, p_value, ranked = _ranks(grid, columns)
+    foot = [
+        ["wins/ties/losses", "", *(_tally(column.outcomes.values()) for column in columns)],
+        [
+            "average rank",
+            "",
+            *(f"{ranks[each.heading]:.2f}" if each.heading in ranks else "" for each in columns),
+        ],
+    ]
+    budgets = {cell.max_evals for cell in cells}
+    budget = f", after {budgets.pop():,} {unit_of(count)}" if len(budgets) == 1 else ""
+    note = f"Over {runs_in(cells)}{budget}."
+    if len(columns) > 1:
+        note += f" The {'greatest' if cells[0].maximize else 'lowest'} mean is in bold.{tie_note(grid)}"
+    if any(column.outcomes for column in columns):
+        note += f" The marks {', '.join(_MARKS.values())} say that {baseline} wins, ties or loses"
+        has_tests = any(_families(grid, baseline))
+        note += (
+            f", by two-sided rank-sum tests at {SIGNIFICANCE}, with Holm's correction in each column"
+            * has_tests
+        )
+        note += f".{_power_note(grid, baseline)}"
+    if ranks:
+        note += f" Ranks are of the means, on {counted(ranked, 'problem')}.{_friedman_note(p_value)}"
+    header = ["problem", "", *(column.heading for column in columns)]
+    foot = [row for row in foot if any(row[1:])]
+    return Table(f"Results: {section}", note + _sources_note(grid, published), header, rows, foot, labels=2)
+
+
+def published_table(section: str, grid: Grid, baseline: str, count: str) -> Table:
+    """The baseline beside every published mean."""
+    own = {key: {baseline: row[baseline]} for key, row in grid.items() if baseline in row}
+    if not published_in(own):
+        return Table("", "", [], [])
+    table = results_table(section, own, baseline, count, list(published_in(own)))
+    return table._replace(
+        title=f"Beside published means: {section}", rows=[row for row in table.rows if row[0]]
+    )
+
+
+def tests_table(section: str, grid: Grid, baseline: str) -> Table:
+    families = list(comparisons(grid, baseline))
+    entries = [
+        {(test.problem, test.dim): f"{test.outcome} ({test.p_holm:.2g})" for test in family}
+        for family in families
+    ]
+    rows = [[label(*problem), *(column.get(problem, "-") for column in entries)] for problem in grid]
+    foot = [["wins/ties/losses", *(_tally(test.outcome for test in family) for family in families)]]
+    note = (
+        f"Outcomes for {baseline} over {runs_in(cells_in(grid))}, by two-sided rank-sum tests at "
+        f"{SIGNIFICANCE}. The p-values in brackets have Holm's correction within each column.{tie_note(grid)}"
+        f"{_power_note(grid, baseline)}"
+    )
+    header = ["problem", *(family[0].rival for family in families)]
+    return Table(f"Tests: {section}", note, header, rows if families else [], foot)
+
+
+def outcome(section: str, grid: Grid, baseline: str, published: Sequence[str]) -> str:
+    """The results table in a few sentences."""
+    columns = _columns(grid, baseline, published)
+    ranks, p_value, ranked = _ranks(grid, columns)
+    text = f"{section}: {counted(len(grid), 'problem')}, with {runs_in(cells_in(grid))} of "
+    text += "each method." if len(algorithms_in(grid)) > 1 else f"{columns[0].heading}."
+    if ranks:
+        leaders = [name for name, rank in ranks.items() if rank == min(ranks.values())]
+        text += (
+            f" {' and '.join(leaders)} {'share' if len(leaders) > 1 else 'has'} the best average rank of the "
+            f"{len(ranks)} methods, {ranks[leaders[0]]:.2f}, on {counted(ranked, 'problem')}."
+            f"{_friedman_note(p_value)}"
+        )
+    if tallies := [
+        f"{_tally(each.outcomes.values())} against {each.heading}" for each in columns if each.outcomes
+    ]:
+        text += f" The wins/ties/losses of {baseline} are {', '.join(tallies)}.{_power_note(grid, baseline)}"
+    return text

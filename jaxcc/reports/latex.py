@@ -1,0 +1,150 @@
+"""LaTeX floats, for pdflatex in one column or two. Whatever a name holds, it stays text."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+from jaxcc.reports.markup import Best, Table
+
+PREAMBLE = r"% Needs \usepackage{graphicx}. Each float has a label, and can be copied out by itself."
+# What fits a page of the article class, whose text is the narrowest: characters across, and lines down.
+_WIDTH, _HEIGHT, _NOTE_WIDTH = 96, 56, 90
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau "
+    "upsilon phi chi psi omega"
+)
+# The capitals that have no command look like these Latin letters.
+_CAPITALS = "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P ? Sigma T Upsilon Phi X Psi Omega"
+_MATHS = {
+    chr(first + place): name if len(name) == 1 else "\\" + name
+    for first, names in ((0x3B1, _GREEK), (0x391, _CAPITALS))
+    for place, name in enumerate(names.split())
+} | {
+    "\N{ALMOST EQUAL TO}": r"\approx",
+    "\N{MINUS SIGN}": "-",
+    "\N{DAGGER}": r"^\dagger",
+    "\N{PLUS-MINUS SIGN}": r"\pm",
+    "\N{MULTIPLICATION SIGN}": r"\times",
+}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
+        "`'^~=u.\"rHvc",
+        strict=True,
+    )
+)
+_TEXT = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "\N{EN DASH}": "--",
+    "\N{EM DASH}": "---",
+    "\N{LATIN SMALL LETTER SHARP S}": r"\ss{}",
+    "\N{LATIN SMALL LETTER O WITH STROKE}": r"\o{}",
+}
+
+
+def _character(character: str) -> str:
+    if character in _MATHS:
+        return f"${_MATHS[character]}${{}}"
+    if character in _TEXT or character.isascii():
+        return _TEXT.get(character, character if character.isprintable() else " ")
+    letter, *marks = list(unicodedata.normalize("NFD", character))
+    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return rf"\{_ACCENTS[marks[0]]}{{{letter}}}"
+    return f"U+{ord(character):04X}"  # pdflatex has no font for it.
+
+
+def escaped(text: str) -> str:
+    plain = "".join(map(_character, unicodedata.normalize("NFKC", text)))
+    return rf"\textbf{{{plain}}}" if isinstance(text, Best) else plain
+
+
+def _column_sets(table: Table) -> Iterator[list[int]]:
+    """Columns that fit across a page, each set with those that name the rows."""
+    widths = [max(map(len, column)) + 1 for column in zip(table.header, *table.rows, strict=True)]
+    labels = list(range(table.labels))
+    chosen = labels.copy()
+    for column in range(table.labels, len(widths)):
+        if len(chosen) > len(labels) + 2 and sum(widths[each] for each in [*chosen, column]) > _WIDTH:
+            yield chosen
+            chosen = labels.copy()
+        chosen.append(column)
+    yield chosen
+
+
+def _row_sets(table: Table) -> Iterator[list[list[str]]]:
+    """Rows that fit down a page, with room for the foot and the note. Rows that belong together stay so."""
+    room = max(_HEIGHT - 8 - len(table.foot) - len(table.note) // _NOTE_WIDTH, 10)
+    parts = -(-len(table.rows) // room)
+    chosen: list[list[str]] = []
+    for row in table.rows:
+        if row[0] and len(chosen) >= len(table.rows) / parts:
+            yield chosen
+            chosen = []
+        chosen.append(row)
+    yield chosen
+
+
+def _tabular(table: Table, columns: list[int], rows: list[list[str]], foot: Sequence[list[str]]) -> list[str]:
+    def line(entries: list[str]) -> str:
+        return " & ".join(escaped(entries[column]) for column in columns) + r" \\"
+
+    return [
+        rf"\begin{{tabular}}{{{'l' * table.labels}{'r' * (len(columns) - table.labels)}}}",
+        r"\hline",
+        line(table.header),
+        r"\hline",
+        *map(line, rows),
+        *([r"\hline", *map(line, foot)] if foot else []),
+        r"\hline",
+        r"\end{tabular}%",
+    ]
+
+
+def table_floats(table: Table, label: str) -> Iterator[str]:
+    """A table that is too large for a page is cut into several. The last has the note."""
+    row_sets = list(_row_sets(table))
+    parts = [(columns, rows) for columns in _column_sets(table) for rows in row_sets]
+    for place, (columns, rows) in enumerate(parts, 1):
+        part = f" (part {place} of {len(parts)})" if len(parts) > 1 else ""
+        note = [rf"\par\smallskip\parbox{{\linewidth}}{{\sloppy {escaped(table.note)}}}"] * (
+            place == len(parts)
+        )
+        lines = [
+            r"\begin{table*}[tp]",
+            rf"\caption{{{escaped(table.title + part)}}}",
+            rf"\label{{tab:{label}{f'-part-{place}' * (place > 1)}}}",
+            r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+            r"\sbox0{%",
+            *_tabular(table, columns, rows, table.foot if rows is row_sets[-1] else ()),
+            "}",
+            r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
+            r"\usebox0",
+            *note,
+            r"\end{table*}",
+        ]
+        yield "\n".join(lines)
+
+
+def figure_float(name: str, caption: str) -> str:
+    lines = [
+        r"\begin{figure*}[tp]",
+        r"\centering",
+        rf"\includegraphics[width=\linewidth,height=0.8\textheight,keepaspectratio]{{{name}.pdf}}",
+        rf"\caption{{{escaped(caption)}}}",
+        rf"\label{{fig:{name}}}",
+        r"\end{figure*}",
+    ]
+    return "\n".join(lines)
+
+
+def as_document_part(floats: Sequence[str]) -> str:
+    # LaTeX can hold back only a few floats at a time.
+    spaced = [each + "\n\\clearpage" * (place % 12 == 0) for place, each in enumerate(floats, 1)]
+    return "\n\n".join([PREAMBLE, *spaced]) + "\n"
