@@ -1,5 +1,8 @@
 import os
+import sys
 import tempfile
+import time
+import types
 from pathlib import Path
 
 import jax
@@ -40,3 +43,14 @@ def cec2013_dir():
     if not folder.is_dir():
         pytest.skip("the official CEC 2013 files are not part of the project; set JAXCC_CEC2013_DIR")
     return folder
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock for jaxcc that moves only when a test adds to its `now`."""
+    fake = types.SimpleNamespace(now=0.0, sleep=time.sleep)
+    fake.monotonic = lambda: fake.now
+    for name, module in list(sys.modules.items()):
+        if name.startswith("jaxcc.") and getattr(module, "time", None) is time:
+            monkeypatch.setattr(module, "time", fake)
+    return fake

@@ -222,7 +222,11 @@ def as_algorithm(algorithm: str | Algorithm) -> Algorithm:
     if not isinstance(algorithm, str):
         hint = "; call it to get one" if callable(algorithm) else ""
         raise TypeError(f"algorithm must be a name or an Algorithm, got {algorithm!r}{hint}")
+    return recipe_of(algorithm)()
+
+
+def recipe_of(algorithm: str) -> Callable[..., Algorithm]:
     name = algorithm.lower().replace("_", "-")
     if name not in RECIPES:
         raise ValueError(f"unknown algorithm {algorithm!r}; choose from {', '.join(RECIPES)}")
-    return RECIPES[name]()
+    return RECIPES[name]

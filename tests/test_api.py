@@ -71,6 +71,8 @@ def test_all_that_release_1_0_offered_is_still_there():
     now = {line.partition("(")[0]: parameters(line) for line in surface()}
     for line in (DATA / "api-1.0.0.txt").read_text().splitlines():
         old, new = parameters(line), now[line.partition("(")[0]]
+        # An argument that was required may gain a default.
+        new = [each.partition("=")[0] if each.partition("=")[0] in old else each for each in new]
         positional = old[: old.index("*")] if "*" in old else old
         assert new[: len(positional)] == positional, line
         assert set(old) <= set(new), line

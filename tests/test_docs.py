@@ -1,14 +1,20 @@
 """The examples, and the Python in the README and the docs, run as a user would run them."""
 
+import importlib.util
+import json
 import re
+import runpy
 
+import numpy as np
 import pytest
+import scipy.optimize
 from support import ROOT, output_of, start_python
 
 pytestmark = pytest.mark.long
 PAGES = [
     path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()
 ]
+PROGRAMS = [path for path in sorted(ROOT.glob("examples/*.py")) if path.name != "model.py"]
 EXPECTED = {
     "cluster_energy": r"fun: -2\d\d",
     "custom_grouping": r"Neighbours: mean -1\d\d\d",
@@ -16,6 +22,7 @@ EXPECTED = {
     "custom_optimizer": r"algorithm: classic-de",
     "declared_structure": r"0\.29\d before, 0\.[01]\d\d after",
     "external_program": r"Resuming(.|\n)*fun: [\d.]+e-\d",
+    "gymnax_policy": r"jaxcc:  \[(-1\d\d\. ?){4}\]",
     "many_seeds": r"8 of 8 runs",
     "neural_controller": r"1\.687 with no control, 0\.[1-7]",
 }
@@ -32,7 +39,21 @@ def test_snippets(page, run):
     assert run("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
 
 
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda example: example.stem)
+@pytest.mark.parametrize("example", PROGRAMS, ids=lambda example: example.stem)
 def test_examples(example, run):
+    if example.stem == "gymnax_policy" and not all(map(importlib.util.find_spec, ("gymnax", "evosax"))):
+        pytest.skip('it needs pip install ".[examples]"')
     assert re.search(EXPECTED[example.stem], run(example.read_text()))
     assert not example.stem.startswith("custom") or len(example.read_text().splitlines()) < 40
+
+
+def test_the_model_for_the_command_line(run):
+    file = ROOT / "examples" / "model.py"
+    printed = json.loads(run(f"from jaxcc.cli.main import main; main(['run', '{file}:problem', '--json'])"))
+    model, weights = runpy.run_path(file), np.loadtxt("model-result/best.txt")
+    limits = scipy.optimize.LinearConstraint([np.ones(40), model["returns"]], [1, 0.06], [1, np.inf])
+    exact = scipy.optimize.minimize(
+        model["risk"], np.full(40, 0.025), bounds=[(0, 0.2)] * 40, constraints=limits, tol=1e-12
+    )
+    assert printed["fun"][0] == pytest.approx(exact.fun, abs=1e-5) == model["risk"](weights)
+    assert min(map(np.min, limits.residual(weights))) > -1e-6

@@ -20,7 +20,15 @@ from jaxcc.suites.catalogue import TITLES
 _MISTAKES = (click.ClickException, ValueError, TypeError, OSError, MemoryError, BrokenExecutor)
 
 
+class _Commands(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Wrap each summary, where click would cut it short."""
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, each.get_short_help_str(200)) for name, each in self.commands.items()])
+
+
 @click.group(
+    cls=_Commands,
     commands=[run_command, study_command, reproduce_command, report_command],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
 )

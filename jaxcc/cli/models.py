@@ -9,7 +9,9 @@ from pathlib import Path
 from types import ModuleType, TracebackType
 from typing import Any, TypeVar
 
+from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.problem.problem import Problem, with_functions
+from jaxcc.recipes import recipe_of
 
 T = TypeVar("T")
 _loaded: dict[Path, ModuleType] = {}
@@ -79,10 +81,11 @@ def _module(path: Path) -> ModuleType:
     return _loaded[path]
 
 
-def load(reference: str, kind: type[T]) -> T:
+def _named(reference: str, usual_name: str) -> Any:
     """The object that `file.py:name` names, or that it returns if it is a function."""
-    if reference.endswith(".py"):
-        raise ValueError(f"say which object of the file to use, as in {reference}:{kind.__name__.lower()}")
+    if reference.endswith(".py") or not is_reference(reference):
+        file = reference if reference.endswith(".py") else "file.py"
+        raise ValueError(f"say which object of the file to use, as in {file}:{usual_name}")
     file, _, name = reference.rpartition(":")
     path = Path(file).resolve()
     if not path.is_file():
@@ -90,11 +93,26 @@ def load(reference: str, kind: type[T]) -> T:
     if not hasattr(_module(path), name):
         raise ValueError(f"{file} defines no {name!r}")
     found = getattr(_module(path), name)
-    if not isinstance(found, kind) and hasattr(found, "__code__") and found.__code__.co_argcount == 0:
-        found = found()
+    return found() if hasattr(found, "__code__") and found.__code__.co_argcount == 0 else found
+
+
+def load_constraints(reference: str) -> Any:
+    return _named(reference, "constraints")
+
+
+def load(reference: str, kind: type[T]) -> T:
+    found = _named(reference, kind.__name__.lower())
     if not isinstance(found, kind):
         raise TypeError(f"{reference} is a {type(found).__name__}; it must be a jaxcc.{kind.__name__}")
     return found
+
+
+def load_algorithm(text: str, members: int | None) -> str | Algorithm:
+    if not is_reference(text):
+        return text if members is None else recipe_of(text)(members=members)
+    if members is not None:
+        raise ValueError(f"--members is for named algorithms; give {text} its members in its file")
+    return load(text, Algorithm)
 
 
 def load_problem(reference: str) -> Problem:

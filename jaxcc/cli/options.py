@@ -59,7 +59,9 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
 max_evals = click.option(
     "--max-evals", type=float, metavar="N", help="The budget of a run, such as 5e5.  [default: the problem's]"
 )
-seed = click.option("--seed", type=WHOLE, default=0, help="Run r's key comes from this and r.")
+seed = click.option(
+    "--seed", type=WHOLE, default=0, help="Sets the random numbers. Each run gets its own from it."
+)
 dtype = click.option(
     "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="TPUs want float32."
 )
@@ -76,6 +78,13 @@ data_dir = click.option(
     "--data-dir", type=FOLDER, help="The official CEC 2013 files.  [default: $JAXCC_CEC2013_DIR]"
 )
 functions = click.option("--functions", type=Numbers(), help="Such as 1,4 or 1-7.  [default: all]")
+members = click.option(
+    "--members", type=WHOLE, help=f"The size of the population.  [default: {DEFAULT_MEMBERS}]"
+)
+target = click.option("--target", type=float, help="Stop a run at a value this good.")
+maximize = click.option("--maximize", is_flag=True, help="Seek the greatest value.")
+time_limit = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop after about this long.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
 study_runs = click.option("--runs", type=WHOLE, default=25, help="Runs of each algorithm on each problem.")
 
 

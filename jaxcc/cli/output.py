@@ -14,7 +14,6 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxcc.results.result import Result
 from jaxcc.storage.files import atomic_file
 
 _NAMES = ("result.json", "x.npy", "best.txt")
@@ -71,10 +70,10 @@ def _write(out: Path, contents: list[bytes]) -> None:
                 draft.unlink()
 
 
-def save(out: Path, summary: dict[str, Any], result: Result, best: np.ndarray) -> None:
+def save(out: Path, summary: dict[str, Any], x: np.ndarray, best: np.ndarray) -> None:
     """Save in `out`. If that fails, put the point somewhere else, and then raise."""
     points, text = io.BytesIO(), io.BytesIO()
-    np.save(points, result.x)
+    np.save(points, x)
     np.savetxt(text, best)
     contents = [(json.dumps(summary) + "\n").encode(), points.getvalue(), text.getvalue()]
     try:

@@ -10,8 +10,8 @@ import click
 import jax
 import numpy as np
 
-from jaxcc.cli import models, options, output
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cli import description, models, options, output
+from jaxcc.cycle.referee import best_of, is_feasible
 from jaxcc.drivers.minimize import minimize
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem
@@ -23,7 +23,7 @@ from jaxcc.storage.files import check_writable
 from jaxcc.studies.folder import json_numbers
 from jaxcc.suites.catalogue import parse_name
 
-NO_NUMBER_STATUS = 3
+NO_ANSWER_STATUS = 3
 
 
 def _problem(text: str, dim: int | None, instance: int, data_dir: Path | None, dtype: str) -> Problem:
@@ -42,7 +42,7 @@ def _problem(text: str, dim: int | None, instance: int, data_dir: Path | None, d
 def _summary(result: Result) -> dict[str, Any]:
     return {
         "algorithm": result.algorithm,
-        **{name: json_numbers(getattr(result, name)) for name in ("fun", "nfev", "nit")},
+        **{name: json_numbers(getattr(result, name)) for name in ("fun", "nfev", "nit", "maxcv", "stderr")},
         "success": result.success.tolist(),
         "message": result.message,
         "history": {name: json_numbers(values) for name, values in result.history._asdict().items()},
@@ -50,7 +50,9 @@ def _summary(result: Result) -> dict[str, Any]:
     }
 
 
-def _describe(summary: dict[str, Any], problem: Problem, result: Result, maximize: bool) -> str:
+def _describe(
+    summary: dict[str, Any], problem: Problem, result: Result, maximize: bool, is_plain: bool
+) -> str:
     title = f"{summary['problem']}, D = {problem.dim}, {result.algorithm}, {len(result.fun)} run(s)"
     lines = [as_text(checkpoint_table(title, result.history, problem.protocol.checkpoints, maximize))]
     charged = "all points" if summary["count"] == "all" else "trials only"
@@ -61,7 +63,14 @@ def _describe(summary: dict[str, Any], problem: Problem, result: Result, maximiz
     lines += sorted(
         {message for message, status in zip(result.message, result.status, strict=True) if status}
     )
-    if published := published_means(summary["problem"], problem.dim, summary["max_evals"]):
+    if problem._traits.is_constrained:
+        lines.append(
+            f"{is_feasible(result.maxcv).sum()} of {len(result.fun)} run(s) found a feasible point. "
+            f"The largest violation is {result.maxcv.max():.2g}."
+        )
+    if problem._traits.noisy:
+        lines.append(f"Final values are means, with a standard error of up to {result.stderr.max():.2g}.")
+    if is_plain and (published := published_means(summary["problem"], problem.dim, summary["max_evals"])):
         lines.append(
             "Published means: "
             + ", ".join(f"{name} {number(figure.mean)}" for name, figure in published.items())
@@ -77,14 +86,17 @@ def _describe(summary: dict[str, Any], problem: Problem, result: Result, maximiz
 @options.max_evals
 @options.count("all")
 @options.seed
-@click.option("--target", type=float, help="Stop a run at a value this good.")
-@click.option("--maximize", is_flag=True, help="Seek the greatest value.")
+@options.members
+@options.target
+@options.maximize
+@options.time_limit
+@description.options
 @click.option(
     "--out",
     type=options.FOLDER,
     help="Save the result and the best points here.  [default for file.py: file-result]",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
+@options.as_json
 @click.option(
     "--checkpoint", type=click.Path(dir_okay=False), help="Save to this file as the runs go; resume from it."
 )
@@ -99,6 +111,7 @@ def run_command(
     name: str,
     dim: int | None,
     algorithm: str,
+    members: int | None,
     instance: int,
     data_dir: Path | None,
     out: Path | None,
@@ -111,14 +124,15 @@ def run_command(
     PROBLEM is a benchmark such as cec2008:f4, or file.py:name for a jaxcc.Problem of your own.
 
     The exit status is 0 when the runs end, 1 if the objective raised an error or a worker died, 2 for a
-    mistake in the command or a failed save, 3 if no run saw a finite value, and 130 or 143 after Ctrl-C or
-    SIGTERM.
+    mistake in the command or a failed save, 3 if no run found a feasible point with a finite value, and 130
+    or 143 after Ctrl-C or SIGTERM.
     """
     options.configure_jax()
     options.resolve_jit(settings)
     if distributed:
         jax.distributed.initialize()
-    began = time.monotonic()
+    began, given = time.monotonic(), description.take(settings)
+    is_plain = not given and not settings["maximize"]
 
     def conclude(result: Result, out: Path | None, show: bool) -> int:
         summary = {
@@ -133,22 +147,24 @@ def run_command(
         try:
             if (ranks == np.inf).all():
                 click.echo("jaxcc: no finite value was seen, so there is no point to save", err=True)
-                return NO_NUMBER_STATUS
+                return NO_ANSWER_STATUS
             if out is not None:
-                output.save(out, summary, result, result.x[np.argmin(ranks)])
-            return 0
+                points = result.x if problem._packing is None else problem._packing.rows_of(result.x)
+                output.save(out, summary, points, points[int(best_of(ranks, result.maxcv))])
+            return 0 if is_feasible(result.maxcv).any() else NO_ANSWER_STATUS
         finally:
             if show:
                 click.echo(
                     json.dumps(summary)
                     if as_json
-                    else _describe(summary, problem, result, settings["maximize"])
+                    else _describe(summary, problem, result, settings["maximize"], is_plain)
                 )
 
     try:
         with output.stdout_to_stderr():
             problem = _problem(name, dim, instance, data_dir, settings["dtype"])
-            method = models.load(algorithm, Algorithm) if models.is_reference(algorithm) else algorithm
+            problem = description.described(problem, given, settings["dtype"]) if given else problem
+            method = models.load_algorithm(algorithm, members)
             if out is None and models.is_reference(name):
                 out = Path(Path(name.rpartition(":")[0]).stem + "-result")
             if out is not None:

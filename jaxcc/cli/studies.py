@@ -1,18 +1,19 @@
 """`jaxcc study`, `jaxcc reproduce` and `jaxcc report`."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
-from jaxcc.cli import models, options
+from jaxcc.cli import description, models, options, output
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.engines.resources import cores
 from jaxcc.problem.checks import one_of, whole_number
-from jaxcc.problem.problem import Problem, restated
+from jaxcc.problem.problem import Problem
 from jaxcc.reports import tables
 from jaxcc.reports.figures import probability_figure, save_figure
+from jaxcc.reports.grid import grids
 from jaxcc.reports.markup import as_text
 from jaxcc.reports.report import report
 from jaxcc.studies import folder
@@ -24,17 +25,24 @@ _PAPER_SECONDS = {"decc-ml": 1.2, "decc": 5.2, "decc-nw": 1.9, "decc-g": 2.9, "m
 _FRACTAL_FACTOR, _COMPILE_SECONDS = 3, 18
 
 
-def _algorithms(text: str) -> dict[str, str | Algorithm]:
+def _algorithms(text: str, members: int | None) -> dict[str, str | Algorithm]:
     chosen: dict[str, str | Algorithm] = {}
     for entry in options.names(text):
-        if models.is_reference(entry):
-            label, algorithm = entry.rpartition(":")[2], models.load(entry, Algorithm)
-        else:
-            label = entry.lower().replace("_", "-")
+        label = entry.rpartition(":")[2] if models.is_reference(entry) else entry.lower().replace("_", "-")
         if label in chosen:
             raise ValueError(f"two algorithms are called {label}")
-        chosen[label] = algorithm if models.is_reference(entry) else label
+        chosen[label] = models.load_algorithm(entry, members)
     return chosen
+
+
+def _summary(done: folder.Study) -> dict[str, Any]:
+    figures = ("runs", "fun", "nfev", "seconds", "maxcv", "stderr")
+    cells = [
+        {name: getattr(cell, name) for name in ("problem", "dim", "algorithm", "max_evals", "planned")}
+        | {name: folder.json_numbers(getattr(cell, name)) for name in figures}
+        for cell in done.cells
+    ]
+    return {"path": str(done.path), "cells": cells}
 
 
 @click.command("study")
@@ -48,6 +56,14 @@ def _algorithms(text: str) -> dict[str, str | Algorithm]:
 @options.max_evals
 @options.count("all")
 @options.seed
+@options.members
+@options.target
+@options.maximize
+@options.time_limit
+@description.options
+@click.option("--keep-points", is_flag=True, help="Save each run's best point too.")
+@options.as_json
+@click.option("--devices", type=options.WHOLE, help="Spread each cell's runs over this many devices.")
 @options.instance
 @options.data_dir
 @options.dtype
@@ -62,9 +78,11 @@ def study_command(
     instance: int,
     data_dir: Path | None,
     dtype: str,
+    members: int | None,
+    as_json: bool,
     **settings: Any,
 ) -> None:
-    """Run a grid of algorithms, problems and seeds, saving each finished piece.
+    """Run a grid of algorithms, problems and seeds, saving each finished run.
 
     Run it again to carry on or to add to the grid. Several hosts may run it on one shared folder.
     """
@@ -72,17 +90,20 @@ def study_command(
         raise ValueError("say what to run: give --suite, or --problems file.py:name")
     options.configure_jax()
     options.resolve_jit(settings)
-    grid = (
-        [restated(models.load_problem(entry), np.dtype(dtype)) for entry in options.names(problems)]
-        if problems
-        else []
-    )
-    if suite:
-        names = [Name(suite, function, instance) for function in functions or TITLES[suite]]
-        grid += [options.benchmark(name, dim, data_dir, dtype) for dim in dims or [1000] for name in names]
-    done = study(_algorithms(algorithms), grid, progress=True, **settings)
-    for section, cells in tables.grids(done).items():
-        click.echo(as_text(tables.means_table(section, cells)._replace(note="")) + "\n")
+    given = description.take(settings)
+    with output.stdout_to_stderr():
+        own = [models.load_problem(entry) for entry in options.names(problems)] if problems else []
+        grid = [description.described(problem, given, dtype) for problem in own]
+        if suite:
+            names = [Name(suite, function, instance) for function in functions or TITLES[suite]]
+            made = [options.benchmark(name, dim, data_dir, dtype) for dim in dims or [1000] for name in names]
+            grid += [description.described(problem, given) if given else problem for problem in made]
+        done = study(_algorithms(algorithms, members), grid, progress=True, **settings)
+    if as_json:
+        click.echo(json.dumps(_summary(done)))
+        return
+    for section, cells in grids(done).items():
+        click.echo(as_text(tables.means_table(section, cells)) + "\n")
     click.echo(f"For tests, figures and tables: jaxcc report {done.path}")
 
 
@@ -128,12 +149,9 @@ def reproduce_command(
         err=True,
     )
     done = study(chosen, problems, out=out, runs=runs, progress=True, **settings)
-    for section, cells in tables.grids(done).items():
+    for section, cells in grids(done).items():
         agreement = tables.agreement_table(section, cells, settings["count"])
-        click.echo(
-            as_text(agreement if agreement.rows else tables.means_table(section, cells)._replace(note=""))
-            + "\n"
-        )
+        click.echo(as_text(agreement if agreement.rows else tables.means_table(section, cells)) + "\n")
     save_figure(probability_figure(10), out / "report" / "probability")
     click.echo(f"Report: {report(out)}")
 
@@ -142,6 +160,11 @@ def reproduce_command(
 @click.argument("path", metavar="DIR", type=options.FOLDER)
 @click.option("--out", type=options.FOLDER, help="Where to write.  [default: DIR/report]")
 @click.option("--baseline", help="The algorithm to test against the others.  [default: the first]")
-def report_command(path: Path, out: Path | None, baseline: str | None) -> None:
+@click.option(
+    "--published", help="Published methods to add to the results table, such as shade-ils,best-known."
+)
+def report_command(path: Path, out: Path | None, baseline: str | None, published: str | None) -> None:
     """Write a study's report, finished or not: HTML, Markdown, CSV, LaTeX, PNG and PDF."""
-    click.echo(report(path, out=out, baseline=baseline))
+    click.echo(
+        report(path, out=out, baseline=baseline, published=options.names(published) if published else ())
+    )

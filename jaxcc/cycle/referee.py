@@ -94,7 +94,7 @@ def is_feasible(violation: Any) -> Any:
     return violation < TOLERANCE
 
 
-def best_of(values: Array, violation: Array) -> Array:
+def best_of(values: Any, violation: Any) -> Array:
     """The place of the least feasible value or, with none, of the least violation. Ties go to the first."""
     excess = jnp.where(values == jnp.inf, jnp.inf, jnp.where(is_feasible(violation), 0, violation))
     return jnp.argmin(jnp.where(excess == excess.min(), values, jnp.inf))

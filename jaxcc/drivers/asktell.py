@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxcc.engines.resources import check_memory
 from jaxcc.engines.runs import fresh_starts, stacked
 from jaxcc.engines.signals import handling_signals
 from jaxcc.engines.stepper import Stepper
+from jaxcc.engines.supervise import deadline_in
 from jaxcc.problem.arrays import as_floats, batch_values
 from jaxcc.problem.checks import mode_for
 from jaxcc.problem.constraints import host_values, read_constraints
@@ -25,7 +27,7 @@ from jaxcc.problem.problem import Problem, in_space
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Space
 from jaxcc.recipes import RECIPES, as_algorithm
-from jaxcc.results.result import Result, in_user_form, only_run
+from jaxcc.results.result import TIME_UP, Result, in_user_form, only_run, with_status
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import algorithm_identity, check_same, method_that_made, space_identity
 
@@ -87,7 +89,9 @@ class AskTell:
         log_scale: Any = None,
         constraints: Any = (),
         noisy: bool = False,
+        time_limit: float | None = None,
     ) -> None:
+        self._deadline, self._is_late = deadline_in(time_limit), False
         method, key = with_batch_size(as_algorithm(algorithm), batch_size), as_key(seed)
         described = Description(x0, integrality, log_scale, spread, constraints, noisy)
         with mode_for(dtype):
@@ -106,8 +110,8 @@ class AskTell:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent or the target is reached."""
-        return self._stepper.done
+        """Whether the budget is spent, the target is reached, or the last `tell` was past the time limit."""
+        return self._stepper.done or self._is_late
 
     def ask(self) -> Any:
         """The next points, one a row; with a pytree `x0`, each leaf has a leading axis of points.
@@ -138,6 +142,7 @@ class AskTell:
         self._asked = 0
         with handling_signals((signal.SIGINT,)):
             self._stepper.tell(checked)
+        self._is_late = time.monotonic() >= self._deadline
 
     def _constraint_rows(self, given: Any) -> np.ndarray:
         constraints = self._problem._constraints
@@ -147,14 +152,16 @@ class AskTell:
         if rows.shape != (self._asked, wanted) and (rows.shape, wanted) != ((self._asked,), 1):
             raise ValueError(
                 f"constraint_values must have shape {(self._asked, wanted)}: a row for each point, and "
-                "a column "
-                f"for each value of the search's constraints; got {rows.shape}"
+                f"a column for each value of the search's constraints; got {rows.shape}"
             )
         return rows
 
     def result(self) -> Result:
         """The result so far."""
-        return in_user_form(only_run(stacked([self._stepper.result()])), self._packing)
+        results = stacked([self._stepper.result()])
+        return in_user_form(
+            only_run(with_status(results, TIME_UP) if self._is_late else results), self._packing
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, at any moment: between an `ask` and its `tell`, too."""
@@ -181,6 +188,7 @@ class AskTell:
         x0: Any = None,
         max_evals: float | None = None,
         constraints: Any = (),
+        time_limit: float | None = None,
     ) -> "AskTell":
         """The search as it was saved.
 
@@ -190,6 +198,7 @@ class AskTell:
             x0: Needed if the parameters are a pytree. Only its form is read.
             max_evals: A larger budget to carry on with.
             constraints: Needed if the search has any.
+            time_limit: In seconds from now. The saved search's limit is not kept.
         """
         saved = checkpoint.load(Path(path))
         identity, arrays, what = saved.header["identity"], saved.arrays, f"the checkpoint {path}"
@@ -198,6 +207,7 @@ class AskTell:
         if algorithm is None and identity["algorithm"] not in RECIPES:
             raise ValueError(f"{what} was made with a custom algorithm: pass it as algorithm=")
         search = cls.__new__(cls)
+        search._deadline, search._is_late = deadline_in(time_limit), False
         method = with_batch_size(
             as_algorithm(algorithm or identity["algorithm"]), saved.header.get("batch_size")
         )

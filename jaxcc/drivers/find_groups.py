@@ -29,17 +29,12 @@ class FoundGroups:
     nfev: int
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each group as a square on the diagonal. Returns the axes."""
-        ax, start = ax or new_axes(), 0
-        for number, group in enumerate(self.groups):
-            ax.fill_between(
-                [start, start + len(group)], start, start + len(group), color=f"C{number % 10}", linewidth=0
-            )
-            start += len(group)
-        dim = start + len(self.separable)
-        ax.plot([start, dim], [start, dim], color="0.3", linewidth=1)
-        label = "variables, sorted by group"
-        ax.set(xlim=(0, dim), ylim=(dim, 0), aspect="equal", xlabel=label, ylabel=label)
+        """Draw a row for each group, with a tick at each of its variables. Returns the axes."""
+        ax, names = ax or new_axes(), [f"group {number + 1}" for number in range(len(self.groups))]
+        ax.eventplot([*self.groups, self.separable], colors="0.15", linelengths=0.8, linewidths=0.7)
+        shown = [*range(0, len(names), len(names) // 20 + 1), len(names)]
+        ax.set_yticks(shown, [[*names, "separable"][row] for row in shown])
+        ax.set(xlabel="variable", ylim=(len(names) + 0.6, -0.6))
         ax.set_title(f"{len(self.groups)} groups, {len(self.separable)} separable variables")
         return ax
 

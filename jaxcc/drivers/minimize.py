@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -88,7 +89,7 @@ def minimize(
             needs no JAX flag.
         callback: Called with the `Result` so far after each cycle. Returning true, or raising
             `StopIteration`, stops all runs.
-        progress: Show a bar, in a terminal or a notebook.
+        progress: Show a bar, in a terminal or a notebook, and say when a checkpoint is resumed.
         checkpoint: A file to save to as the runs go. If it exists, they resume from it.
         devices: A count or a list of JAX devices to spread the runs over. The default is all.
         batching: `"loop"` runs each seed by itself, and `"vmap"` all of a device's together.
@@ -99,8 +100,8 @@ def minimize(
         engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
             apart, so it starts sooner and takes longer over each batch. `"auto"` fuses with declared
             structure, `refine`, vmap, an accelerator, several devices, or 4 million evaluations in all.
-        batch_size: How many points can be evaluated together. No batch is larger, and methods that can, fill
-            it.
+        batch_size: How many points can be evaluated together. No batch is larger, and the methods that are
+            able to will fill it.
         spread: Start around `x0` at this scale: a number, or one a variable. Bounds may then be infinite or
             left out.
         integrality: A mask of the variables that take whole numbers only: true for all, a vector, or a tree
@@ -147,6 +148,8 @@ def minimize(
             save = functools.partial(_save, Path(checkpoint), identity, algorithm, devices)
             if saved:
                 starts, engine = _resume(saved, identity, task, algorithm, setup, engine)
+                if progress:
+                    _announce(saved)
         evals = total * int(setup.budget)
         engine = choose_engine(engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
 
@@ -166,6 +169,13 @@ def _save(
 ) -> None:
     if not spans_hosts(devices) or jax.process_index() == 0:
         checkpoints.save(path, identity, algorithm, snapshot)
+
+
+def _announce(saved: checkpoints.Saved) -> None:
+    print(
+        f"Resuming from {saved.path}, after {checkpoints.evaluations_in(saved):,} evaluations.",
+        file=sys.stderr,
+    )
 
 
 def _resume(

@@ -17,6 +17,7 @@ from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import WHOLE, Position, Proposal
 from jaxcc.engines.buffers import InPlace, Layout
 from jaxcc.engines.resources import cores
+from jaxcc.engines.stopwatch import compiling
 
 _SMALL_POPULATION = 100_000  # Numbers.
 
@@ -53,10 +54,12 @@ class CompiledSteps:
     def stop_compiling_ahead(self) -> None:
         self._stopped.set()
         if self._ahead.is_alive():
-            self._ahead.join()
+            with compiling():
+                self._ahead.join()
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
-        with self._locks.setdefault(key, threading.Lock()), jax.enable_x64(self._x64), jax.disable_jit(False):
+        lock = self._locks.setdefault(key, threading.Lock())
+        with compiling(), lock, jax.enable_x64(self._x64), jax.disable_jit(False):
             if key not in self._made:
                 self._made[key] = make()
         return self._made[key]

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxcc.engines.stepper import Stepper
 from jaxcc.engines.stepwise import Evaluator
+from jaxcc.engines.stopwatch import compiling
 from jaxcc.engines.workers import awaited, mapper_for
 from jaxcc.problem.arrays import batch_values, one_number
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
@@ -41,25 +42,43 @@ def compiled_evaluator(
     objective: Objective, devices: list[Any], threads: int, noisy: bool = False
 ) -> Iterator[Evaluator]:
     """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
-    function, x64 = compiled_for(objective, _of_rows), is_x64()
+    function: Any = compiled_for(objective, _of_rows)
+    x64 = is_x64()
     places = devices * threads if len(devices) == 1 and devices[0].platform == "cpu" else devices
     places = places if is_costly(objective) else places[:1]
     data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
 
+    compiled: set[tuple[Any, int]] = set()
+
     def inputs(points: np.ndarray, run: Stepper) -> tuple[np.ndarray, ...]:
         return (points, run.keys(len(points))) if noisy else (points,)
 
-    def evaluate_on(device: Any, *arrays: np.ndarray) -> np.ndarray:
+    def compile_for(device: Any, leaves: list[Any], arrays: tuple[Any, ...]) -> None:
+        """The call would do this too, but on the search's clock."""
+        if (device, len(arrays[0])) not in compiled:
+            compiled.add((device, len(arrays[0])))
+            with compiling():
+                function.lower(leaves, *arrays).compile()
+
+    def evaluate_on(device: Any, arrays: tuple[Array, ...]) -> np.ndarray:
         with jax.enable_x64(x64):
-            return np.asarray(function(data[device], *jax.device_put(arrays, device)))
+            return np.asarray(function(data[device], *arrays))
 
     def spread(points: np.ndarray, run: Stepper) -> None:
         pieces = [np.array_split(array, min(len(places), len(points))) for array in inputs(points, run)]
-        run.tell(np.concatenate(list(pool.map(evaluate_on, places, *pieces))))
+        placed = list(map(jax.device_put, zip(*pieces, strict=True), places))
+        for device, arrays in zip(places, placed, strict=False):
+            compile_for(device, data[device], arrays)
+        run.tell(np.concatenate(list(pool.map(evaluate_on, places, placed))))
+
+    def in_one_piece(points: np.ndarray, run: Stepper) -> None:
+        arrays = inputs(points, run)
+        compile_for(None, leaves, arrays)
+        run.tell(np.asarray(function(leaves, *arrays)))
 
     if places == jax.local_devices()[:1]:
         leaves = jax.tree.leaves(objective)
-        yield lambda points, run: run.tell(np.asarray(function(leaves, *inputs(points, run))))
+        yield in_one_piece
         return
     with ThreadPoolExecutor(len(places)) as pool:
         yield spread

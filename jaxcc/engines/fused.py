@@ -26,9 +26,7 @@ _TRANSCENDENTAL = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", 
 
 
 def _has_small_kernels(algorithm: Algorithm, objective: Objective, state: State) -> bool:
-    """Whether launching the search's kernels costs more than their work, so that one kernel for all
-    is quicker.
-    """
+    """Whether launching the search's kernels costs more than their work, so that one kernel is quicker."""
     at_once = any(each.grouped and each.grouped.slots for each in batches_of(algorithm._stages, state))
     # The overlapping terms of many groups at once are twice as quick in XLA's library of reductions.
     if objective.structure is None or (

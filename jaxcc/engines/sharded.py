@@ -15,7 +15,7 @@ from jaxcc.cycle.loop import pass_over_stages
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import settle
 from jaxcc.engines.resources import spans_hosts
-from jaxcc.engines.runs import Runs, Starts, stacked
+from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
 from jaxcc.engines.signals import held
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.results.result import Result, result_of
@@ -115,6 +115,9 @@ class ShardedRuns(Runs):
         ]
         jit = functools.partial(jax.jit, donate_argnums=1)
         self._advance = compiled_for(objective, advance_sharded, algorithm, mesh, batching, jit=jit)
+        nothing = type(unlimited())(0)
+        self.advance(nothing, nothing)  # Compile now, as the other engines do.
+        self.results()
 
     def advance(self, evals: np.integer, cycles: np.integer) -> None:
         with held:

@@ -1,7 +1,6 @@
 """The loop between compiled chunks: progress, callbacks and checkpoints. None changes a run's path."""
 
 import contextlib
-import dataclasses
 import math
 import numbers
 import os
@@ -11,10 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxcc.engines.runs import Runs, unlimited
-from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result
+from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result, with_status
 from jaxcc.results.summary import quantiles
 from jaxcc.storage.checkpoint import Snapshot
 
@@ -53,10 +51,6 @@ def _asks_to_stop(callback: Callable[[Result], Any], results: Result) -> bool:
         return True
 
 
-def _with_status(results: Result, status: int) -> Result:
-    return dataclasses.replace(results, status=np.where(results.status == RUNNING, status, results.status))
-
-
 def supervise(
     runs: Runs,
     bar: Any = None,
@@ -90,7 +84,7 @@ def _rescue(
     # If the compiled loop itself failed, it has taken its state with it.
     with contextlib.suppress(Exception):
         if not hasattr(error, "result"):
-            error.result = present(_with_status(runs.results(), INTERRUPTED))  # type: ignore[attr-defined]
+            error.result = present(with_status(runs.results(), INTERRUPTED))  # type: ignore[attr-defined]
             error.add_note("jaxcc: the best point so far is in this exception's `result` attribute.")
     try:
         if save:
@@ -139,4 +133,4 @@ def _advance_in_chunks(
         stopped = abandoned() or (callback is not None and moved_on and _asks_to_stop(callback, results))
     if save and unsaved:
         save(runs.snapshot())
-    return _with_status(results, STOPPED if stopped else TIME_UP)
+    return with_status(results, STOPPED if stopped else TIME_UP)

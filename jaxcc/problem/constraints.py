@@ -169,8 +169,7 @@ def traced_values(constraints: Constraints, x: Array, packing: Packing | None) -
                     raise
                 raise TypeError(
                     f"JAX cannot trace constraints[{number}] ({type(error).__name__}). Write it with "
-                    "jax.numpy, "
-                    "or call it as plain Python: pass jit=False, or --no-jit on the command line."
+                    "jax.numpy, or call it as plain Python: pass jit=False, or --no-jit on the command line."
                 ) from error
         else:
             with full_precision():

@@ -103,6 +103,12 @@ class Packing:
         ]
         return rebuilt(self.treedef.unflatten(leaves), self.orders)
 
+    def rows_of(self, tree: Any) -> np.ndarray:
+        """Undo `unpack`, for parameters with one leading axis."""
+        return np.concatenate(
+            [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(_opened(tree))], axis=1
+        )
+
     def _spread(self, tree: Any, read: Callable[[Any], Any], stops: Callable[[Any], bool]) -> np.ndarray:
         """A vector from a tree like x0, in which one entry may stand for a whole branch."""
         pieces: dict[int, np.ndarray] = {}
@@ -163,8 +169,7 @@ class Packing:
         if not np.array_equal(np.concatenate([pieces[n] for n in written(self._numbered)]), vector):
             raise ValueError(
                 f"{name} is ambiguous: it could follow the order in which the keys or fields of x0 are "
-                "written, "
-                f"or their sorted order. Give {name} in the form of x0, with an entry for each key"
+                f"written, or their sorted order. Give {name} in the form of x0, with an entry for each key"
             )
 
     @property

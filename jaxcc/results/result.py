@@ -75,6 +75,7 @@ class Result:
     algorithm: str = dataclasses.field(metadata={"static": True})
     maxcv: Any = 0.0
     stderr: Any = 0.0
+    _counts_trials: Any = False
 
     @property
     def success(self) -> Any:
@@ -96,7 +97,8 @@ class Result:
         """
         from jaxcc.results.plots import draw_convergence, new_axes
 
-        return draw_convergence(ax or new_axes(), {self.algorithm: self.history})
+        unit = "trials" if np.any(self._counts_trials) else "evaluations"
+        return draw_convergence(ax or new_axes(), {self.algorithm: self.history}, unit=unit)
 
     def __repr__(self) -> str:
         if not isinstance(self.fun, np.ndarray | np.generic | jax.Array) or isinstance(
@@ -145,7 +147,16 @@ def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
     history = History(xp.minimum(ledger.marks, ledger.spent), ledger.sign * ledger.history)
     counts = ledger.nfev, ledger.njev, state.cycles
     return Result(
-        best_point(state, xp), ledger.sign * value, *counts, status, history, diagnostics, "", maxcv, stderr
+        best_point(state, xp),
+        ledger.sign * value,
+        *counts,
+        status,
+        history,
+        diagnostics,
+        "",
+        maxcv,
+        stderr,
+        ledger.trials_only,
     )
 
 
@@ -157,6 +168,11 @@ def result_of(algorithm: Algorithm, state: State, xp: Any = jnp) -> Result:
     summary = (_summarise if xp is np else _compiled_summary)(algorithm, state, xp)
     # The name is set outside jit, for algorithms that differ only in name share a compilation.
     return dataclasses.replace(summary, algorithm=algorithm.name)
+
+
+def with_status(results: Result, status: int) -> Result:
+    """The results, with this status for the runs that have not finished."""
+    return dataclasses.replace(results, status=np.where(results.status == RUNNING, status, results.status))
 
 
 def in_user_form(result: Result, packing: Packing | None) -> Result:

@@ -1,6 +1,7 @@
 """Checkpoints: the states of runs, and what they belong to, in one NumPy archive."""
 
 import json
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -106,6 +107,14 @@ def load(path: Path) -> Saved:
             ) from error
     check_format(header.get("format"), FORMAT, f"the checkpoint {path}")
     return Saved(path, header, arrays)
+
+
+def evaluations_in(saved: Saved) -> int:
+    """In all its runs, with those of unfinished batches."""
+    told = (len(array) for name, array in saved.arrays.items() if re.fullmatch(r"pending\.\d+\.values", name))
+    return sum(told) + sum(
+        int(array.sum()) for name, array in saved.arrays.items() if name.endswith("ledger.nfev")
+    )
 
 
 def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple[State, Pending | None]:

@@ -108,7 +108,7 @@ RECORDS: dict[type, dict[str, str]] = {
     multipliers.MultiplierMemory: _fields(
         "is_due is_closing last_spent windows last_merit updated_merit updated_gaps"
     ),
-    review.Tally: _fields("count mean squares"),
+    review.Tally: _fields("size mean squares"),
     review.ReviewMemory: _fields("candidates reviews last_spent races_left checks_left race check winner"),
     whole_steps.StepsMemory: _fields("variables chunks_left last_spent gained value_before notes"),
     sizes.LastCycle: _fields("choice value"),

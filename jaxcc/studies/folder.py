@@ -16,8 +16,9 @@ import numpy as np
 
 from jaxcc._version import __version__
 from jaxcc.cycle.ledger import MARKS
+from jaxcc.cycle.referee import is_feasible
 from jaxcc.results.result import History, Result
-from jaxcc.storage.files import check_format, write_text
+from jaxcc.storage.files import atomic_file, check_format, write_text
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
@@ -26,6 +27,7 @@ FORMAT = 2
 MOST_RUNS = 100_000  # Of a cell. Each is a file.
 MANIFEST = "study.json"
 _KINDS = ("problems", "algorithms")
+_DESCRIPTION = ("x0", "spread", "integrality", "log_scale", "constraints", "noisy")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,11 +42,16 @@ class Cell:
         checkpoints: The percentages of the budget at which the problem's protocol reports.
         planned: The number of runs asked for.
         runs: The numbers of those that are finished.
-        fun: Their best values.
+        fun: Their best values. A run that found no feasible point has the worst value, an infinity.
         nfev: The points that they evaluated.
-        seconds: Their wall times, any compilation included.
+        seconds: Their wall times, without compilation. Runs that release 1.0.0 saved include it.
         history: As in `Result`.
         diagnostics: As in `Result`.
+        maxcv: As in `Result`.
+        stderr: As in `Result`.
+        x: With `keep_points`, their best points as flat vectors, and otherwise None.
+        maximize: Whether greater values are better.
+        target: The value at which a run stops, if any.
     """
 
     problem: str
@@ -59,6 +66,12 @@ class Cell:
     seconds: np.ndarray
     history: History = dataclasses.field(repr=False)
     diagnostics: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    maxcv: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    stderr: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    x: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    maximize: bool = False
+    target: float | None = None
+    _is_described: bool = dataclasses.field(default=False, repr=False)  # By more than its box.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,7 +80,7 @@ class Study:
 
     Attributes:
         path: The folder.
-        settings: Its `seed`, `count` and `dtype`.
+        settings: Its `seed`, `count` and `dtype`, and `maximize` and `target` where they were given.
         cells: One for each algorithm on each problem, finished or not.
         environments: The versions and devices that computed them.
     """
@@ -154,6 +167,10 @@ def register(
         write_text(path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
 
 
+def piece_file(folder: Path, runs: range) -> Path:
+    return folder / f"runs-{runs[0]:04}-{runs[-1]:04}.json"
+
+
 def _span(file: Path) -> range | None:
     found = re.fullmatch(r"runs-(\d+)-(\d+)\.json", file.name)
     return found and range(int(found[1]), int(found[2]) + 1)
@@ -165,6 +182,21 @@ def _pieces(folder: Path) -> dict[Path, range]:
 
 def finished_runs(folder: Path) -> set[int]:
     return {run for span in _pieces(folder).values() for run in span}
+
+
+def lacks_points(folder: Path) -> bool:
+    return not all(file.with_suffix(".npy").exists() for file in _pieces(folder))
+
+
+def _read_points(file: Path, runs: range, dim: int) -> dict[int, np.ndarray]:
+    if not file.exists():
+        return {}
+    try:
+        return dict(zip(runs, np.load(file).reshape(len(runs), dim), strict=True))
+    except (ValueError, EOFError):
+        remedy = f"delete {file.with_suffix('.json').name} and run the study again"
+        warnings.warn(f"{file} is damaged, and is left out. To get its points, {remedy}", stacklevel=3)
+        return {}
 
 
 class _Damaged(ValueError):
@@ -181,8 +213,7 @@ def _read_piece(file: Path, runs: range) -> dict[str, Any]:
             float(record["fun"]), float(record["seconds"]), int(record["nfev"]), dict(piece["environment"])
             if any(np.array(record[name], float).shape != (MARKS,) for name in ("evals", "best")):
                 raise ValueError(f"a history should have {MARKS} marks")
-            if not {"sizes", "size_evals"} <= record["diagnostics"].keys():
-                raise ValueError("it lacks diagnostics")
+            dict(record["diagnostics"])
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise _Damaged(f"{file} is damaged ({fault}); {remedy}") from None
@@ -220,12 +251,18 @@ def environment(device: Any, batching: str, engine: str) -> dict[str, str]:
     }
 
 
-def write_piece(folder: Path, runs: range, results: Result, seconds: float, where: dict[str, str]) -> None:
+def write_piece(
+    folder: Path, runs: range, results: Result, seconds: float, where: dict[str, str], keep_points: bool
+) -> None:
+    file, figures = piece_file(folder, runs), ("fun", "nfev", "njev", "nit", "maxcv", "stderr")
+    if keep_points:  # First, for the other file marks the piece as finished.
+        with atomic_file(file.with_suffix(".npy")) as opened:
+            np.save(opened, results.x)
     records = [
         {
             "run": run,
             "seconds": round(seconds / len(runs), 3),
-            **{name: json_numbers(getattr(results, name)[row]) for name in ("fun", "nfev", "njev", "nit")},
+            **{name: json_numbers(getattr(results, name)[row]) for name in figures},
             "evals": json_numbers(results.history.evals[row]),
             "best": json_numbers(results.history.best[row]),
             "diagnostics": {name: json_numbers(values[row]) for name, values in results.diagnostics.items()},
@@ -233,14 +270,22 @@ def write_piece(folder: Path, runs: range, results: Result, seconds: float, wher
         for row, run in enumerate(runs)
     ]
     piece = {"format": FORMAT, "environment": where, "runs": records}
-    write_text(folder / f"runs-{runs[0]:04}-{runs[-1]:04}.json", json.dumps(piece) + "\n")
+    write_text(file, json.dumps(piece) + "\n")
 
 
-def _cell(problem: dict[str, Any], algorithm: str, planned: int, records: list[dict[str, Any]]) -> Cell:
+def _cell(
+    settings: dict[str, Any],
+    problem: dict[str, Any],
+    algorithm: str,
+    planned: int,
+    records: list[dict[str, Any]],
+    points: dict[int, np.ndarray],
+) -> Cell:
     def column(name: str, dtype: type) -> np.ndarray:
-        return np.array([record[name] for record in records], dtype)
+        return np.array([record.get(name, 0) for record in records], dtype)
 
-    names = records[0]["diagnostics"] if records else ()
+    names, maximize = records[0]["diagnostics"] if records else (), settings.get("maximize", False)
+    no_point = np.full(problem["dim"], np.nan) if points else None
     return Cell(
         problem=problem["problem"],
         dim=problem["dim"],
@@ -249,11 +294,19 @@ def _cell(problem: dict[str, Any], algorithm: str, planned: int, records: list[d
         checkpoints=tuple(problem["checkpoints"]),
         planned=planned,
         runs=column("run", int),
-        fun=column("fun", float),
+        fun=np.where(
+            is_feasible(column("maxcv", float)), column("fun", float), -np.inf if maximize else np.inf
+        ),
         nfev=column("nfev", int),
         seconds=column("seconds", float),
         history=History(column("evals", int), column("best", float)),
         diagnostics={name: np.array([record["diagnostics"][name] for record in records]) for name in names},
+        maxcv=column("maxcv", float),
+        stderr=column("stderr", float),
+        x=np.array([points.get(record["run"], no_point) for record in records]) if points else None,
+        maximize=maximize,
+        target=settings.get("target"),
+        _is_described=any(name in problem for name in _DESCRIPTION),
     )
 
 
@@ -270,14 +323,13 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     for problem, planned in manifest["cells"].items():
         for algorithm, runs in planned.items():
             records: dict[int, dict[str, Any]] = {}
+            described, points = manifest["problems"][problem], dict[int, np.ndarray]()
             for file, span in _pieces(cell_folder(path, problem, algorithm)).items():
                 piece = _read_piece(file, span)
                 records = {record["run"]: record for record in piece["runs"]} | records
+                points |= _read_points(file.with_suffix(".npy"), span, described["dim"])
                 if piece["environment"] not in environments:
                     environments.append(piece["environment"])
-            cells.append(
-                _cell(
-                    manifest["problems"][problem], algorithm, runs, [records[run] for run in sorted(records)]
-                )
-            )
+            ordered = [records[run] for run in sorted(records)]
+            cells.append(_cell(manifest["settings"], described, algorithm, runs, ordered, points))
     return Study(path, manifest["settings"], cells, environments)

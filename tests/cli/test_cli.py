@@ -116,6 +116,14 @@ def test_probability_and_list(command, tmp_path):
         ("run cec2008:f1 --jit --workers 2", "leave out --jit"),
         ("study --suite cec2008 --out s --runs 1000000000", "at most 100000"),
         ("study --suite cec2008 --out s --functions 1-10000000000", "limit of 1,000"),
+        ("run cec2008:f1 --dim 3 --x0 nowhere.txt", "is neither"),
+        ("run cec2008:f1 --dim 3 --x0 1,2", "the problem has 3 variables"),
+        ("run cec2008:f1 --dim 3 --log-scale 0,1,0", "positive bounds at index 1"),
+        ("run cec2008:f1 --spread 1", "needs x0"),
+        ("run cec2008:f1 --noisy", "cannot be noisy"),
+        ("run cec2008:f1 --members 2", "members"),
+        ("run cec2008:f1 --time-limit 0", "positive number of seconds"),
+        ("run cec2008:f1 --constraints sum", "file.py:constraints"),
         ("fly", "No such command"),
     ],
 )
@@ -210,3 +218,38 @@ def test_a_bad_folder_is_found_first_and_a_failed_save_loses_nothing(command, tm
     assert {file: file.read_bytes() for file in (tmp_path / "o").iterdir()} == before
     rescued = np.loadtxt(re.search(r"saved as (\S+)", errors)[1])
     assert float(jaxcc.suites.cec2008(1, 10)(rescued)) == pytest.approx(json.loads(out)["fun"][0])
+
+
+def test_x0_reads_best_txt_and_a_resume_is_announced(command, tmp_path):
+    first = json.loads(command(f"{RUN} --out o --json --checkpoint c.npz").out)
+    assert "Resuming from c.npz, after 10,000 evaluations" in command(f"{RUN} --checkpoint c.npz").err
+    again = json.loads(command(f"{RUN} --x0 o/best.txt --max-evals 20 --members 20 --json").out)
+    assert (again["fun"], again["nfev"]) == (pytest.approx(first["fun"]), [20])
+
+
+def test_flags_describe_a_problem_with_a_pytree(command, tmp_path):
+    (tmp_path / "tree.py").write_text(
+        "import numpy as np, scipy.optimize, jaxcc\n"
+        "start = {'a': np.ones(2), 'b': 1.0}\n"
+        "problem = jaxcc.Problem(lambda p: sum(p['a'] ** 2) + p['b'], 0.1, 9, x0=start, name='tree')\n"
+        "least = scipy.optimize.NonlinearConstraint(lambda p: p['a'][0], 2.5, np.inf)\n"
+        "never = scipy.optimize.NonlinearConstraint(lambda p: p['b'], 10, 11)\n"
+    )
+    line = (
+        "tree.py:problem --no-jit --runs 2 --integrality 1,0,0 --log-scale 0,0,1 --spread 1 --max-evals 1e4"
+    )
+    assert (
+        "2 of 2 run(s) found a feasible"
+        in command(f"run {line} --algorithm decc --constraints tree.py:least").out
+    )
+    np.testing.assert_allclose(np.loadtxt("tree-result/best.txt"), [3, 0.1, 0.1], atol=1e-3)
+    assert "No feasible point" in command(f"run {line} --algorithm decc --constraints tree.py:never", 3).out
+    study = (
+        f"study --problems {line} --algorithms decc --constraints tree.py:least --keep-points --json --out s"
+    )
+    assert json.loads(command(study).out)["cells"][0]["fun"] == pytest.approx([9.11, 9.11], abs=1e-2)
+    np.testing.assert_array_equal(jaxcc.load_study("s").cells[0].x, np.load("tree-result/x.1.npy"))
+
+
+def test_help_shows_whole_summaries(command):
+    assert "(the paper's Theorem 1)." in " ".join(command("--help").out.split())

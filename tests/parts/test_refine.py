@@ -71,3 +71,14 @@ def test_nan_gradients_do_no_harm():
 def test_refine_needs_a_jax_objective():
     with pytest.raises(ValueError, match="refine needs gradients"):
         jaxcc.AskTell(jaxcc.decc(refine=optax.adam(0.1)), -1, 1, 3)
+
+
+@pytest.mark.long
+def test_a_long_line_search_does_not_pass_the_budget():
+    def misleading(x):  # Its gradient points uphill, so every line search takes all its steps.
+        return 2 * jax.lax.stop_gradient(x.sum()) - x.sum()
+
+    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=300, decrease_factor=0.99)
+    algorithm = jaxcc.decc(refine=optax.chain(optax.sgd(1e-3), search))
+    result = jaxcc.minimize(misleading, -5, 5, 20, algorithm=algorithm, max_evals=1000)
+    assert result.njev > 0 and 500 < result.nfev <= 1000

@@ -106,3 +106,20 @@ def test_seeded_instances_of_cec2013(function):
         np.testing.assert_array_equal(first.x_opt, again.x_opt)
         assert (abs(first.x_opt) <= first.upper).all()
         assert float(first(first.x_opt)) == 0 < float(first(other.x_opt))
+
+
+def test_the_coordinate_search_hops_out_of_local_minima():
+    def rastrigin(x):
+        return jnp.sum((x - 1.3) ** 2 + 10 * (1 - jnp.cos(2 * jnp.pi * (x - 1.3))))
+
+    alone = jaxcc.portfolio(without=["strategy", "quasi_newton", "blocks", "shade"])
+    assert jaxcc.minimize(rastrigin, -5, 5, 20, algorithm=alone, max_evals=30_000).fun < 1e-8
+
+
+@pytest.mark.long
+def test_the_default_fills_wide_batches():
+    search, sizes = jaxcc.AskTell("auto", -5, 5, 200, max_evals=120_000, batch_size=400), []
+    while not search.done:
+        sizes.append(len(points := search.ask()))
+        search.tell(sphere(np.cumsum(points - 1, axis=1)))
+    assert max(sizes) == 400 and np.mean(sizes) > 0.8 * 400

@@ -6,6 +6,7 @@ import time
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 from support import DATA, NAMES, assert_same, bowl, sphere, start_python
 
 import jaxcc
@@ -143,3 +144,32 @@ def test_the_format_1_checkpoint_of_minimize_opens_and_carries_on(tmp_path):
     after = jaxcc.minimize(jaxcc.suites.cec2008(1, 10), max_evals=5000, **options)
     assert after.nfev.tolist() == [5000, 5000]
     assert (after.fun < before.fun).all()
+
+
+@pytest.mark.xdist_group("shade-qn")
+def test_work_saved_under_auto_carries_on_with_the_method_that_made_it(tmp_path):
+    search = jaxcc.AskTell.load(DATA / "format-1" / "shade-qn.npz", algorithm="auto")
+    assert search.result().algorithm == "shade-qn" != jaxcc.auto().name
+    box = {"lower": -5, "upper": 5, "dim": len(search.result().x)}
+    options = {"fun": sphere, "jit": False, "vectorized": True, "checkpoint": tmp_path / "c.npz", **box}
+    jaxcc.minimize(algorithm="shade-qn", max_evals=500, **options)
+    assert jaxcc.minimize(max_evals=1000, **options).algorithm == "shade-qn"
+    options = {"problems": [jaxcc.Problem(sphere, name="p", **box)], "max_evals": 500, "jit": False}
+    jaxcc.study({"auto": "shade-qn"}, runs=1, out=tmp_path / "old", **options)
+    grown = jaxcc.study(["auto"], runs=2, out=tmp_path / "old", **options)
+    assert_same(
+        grown.cells[0].fun, jaxcc.study(["shade-qn"], runs=2, out=tmp_path / "new", **options).cells[0].fun
+    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["portfolio", "cc-rdg3", "described"])
+def test_format_2_ask_tell_checkpoints_open_and_carry_on(name):
+    path = DATA / "format-2" / f"{name}.npz"
+    constraints = LinearConstraint([1, 1, 1, 1], ub=20) if name == "described" else ()
+    search, arrays = jaxcc.AskTell.load(path, constraints=constraints), np.load(path)
+    before = search.result()
+    assert (before.nfev, before.fun) == (arrays["ledger.nfev"][0], arrays["ledger.best"][0])
+    while not search.done:
+        search.tell(sphere(np.cumsum(search.ask() - 1, axis=1)))
+    assert search.result().nfev > 1.9 * before.nfev and search.result().fun < before.fun

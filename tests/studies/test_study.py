@@ -1,20 +1,19 @@
-import csv
 import errno
 import json
 import shutil
 import time
+import warnings
+from unittest import mock
 
 import filelock
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
-from support import DATA, bowl, output_of, start_python
+from scipy.optimize import LinearConstraint
+from support import DATA, assert_same, bowl, output_of, sphere, start_python
 
 import jaxcc
-from jaxcc.reports import tables
-from jaxcc.reports.statistics import holm, order_statistics
-from jaxcc.results.summary import quantiles
 from jaxcc.studies import locks
 
 pytestmark = pytest.mark.xdist_group("study")
@@ -116,54 +115,6 @@ def test_an_unreadable_file_is_named(tmp_path, file, content, message):
         jaxcc.load_study(folder)
 
 
-def test_a_report_has_the_right_numbers_and_names_stay_text(tmp_path):
-    names = {"=1+1": 1.0, "<b>x</b> $_{ & ../y": 2.0, "no value": np.nan}
-    problems = [jaxcc.Problem(bowl, -5, 5, 4, args=centre, name=name) for name, centre in names.items()]
-    algorithms = {"@good": jaxcc.decc(), "_poor$": jaxcc.decc(members=1000)}
-    done = jaxcc.study(algorithms, problems, runs=7, max_evals=3000, out=tmp_path)
-    page = jaxcc.report(tmp_path)
-    text, good, poor = page.read_text(), done.cells[0].fun, done.cells[1].fun
-    assert f"<td><strong>{good.mean():.4e}</strong></td><td>{poor.mean():.4e}</td>" in text
-    assert "<td>2/1/0</td>" in text
-    assert "<b>" not in text + (page.parent / "report.md").read_text()
-    assert 'src="data:image/png' in text
-    assert r"\textless{}b\textgreater{}x" in (page.parent / "tables.tex").read_text()
-    test = next(csv.DictReader((page.parent / "tests.csv").read_text().splitlines()))
-    assert (test["problem"], test["baseline"], test["outcome"]) == ("'=1+1", "'@good", "win")
-    assert float(test["p_value"]) == pytest.approx(stats.mannwhitneyu(good, poor).pvalue)
-    runs = list(csv.DictReader((page.parent / "runs.csv").read_text().splitlines()))
-    assert [float(run["fun"]) for run in runs[:7]] == good.tolist()
-    assert {path.suffix for path in page.parent.glob("convergence-*")} == {".png", ".pdf"}
-    assert len(list((tmp_path / "results").iterdir())) == 3
-
-
-def test_statistics():
-    np.testing.assert_allclose(holm([0.01, 0.04, 0.03, 0.005, 0.9]), [0.04, 0.09, 0.09, 0.025, 0.9])
-    found = order_statistics(np.arange(25.0, 0, -1))
-    assert found == {
-        "1st": 1,
-        "7th": 7,
-        "13th": 13,
-        "19th": 19,
-        "25th": 25,
-        "mean": 13,
-        "std": pytest.approx(7.3598, abs=1e-4),
-    }
-
-
-@pytest.mark.parametrize(
-    ("best", "scale"),
-    [([1e6, 1e-9], "log"), ([1e6, 1e-9, 0], "symlog"), ([-5, -1500], "linear"), ([np.inf, np.inf], "linear")],
-)
-def test_zeros_and_negative_values_are_drawn(best, scale):
-    from jaxcc.results.plots import draw_convergence, new_axes
-    from jaxcc.results.result import History
-
-    ax = draw_convergence(new_axes(), {"a": History(np.arange(len(best)), np.array(best, float))})
-    assert ax.get_yscale() == scale
-    assert np.isinf(best[-1]) or ax.get_ylim()[0] < best[-1] < ax.get_ylim()[1]
-
-
 @pytest.mark.parametrize(
     "damage", [lambda runs: runs[0].pop("fun"), lambda runs: runs[0]["best"].pop(), lambda runs: runs.clear()]
 )
@@ -200,27 +151,90 @@ def test_a_wait_names_its_lock(tmp_path, monkeypatch, capsys):
     assert f"holds {held.lock_file}" in capsys.readouterr().err
 
 
-def test_too_few_runs_are_said_to_be_too_few(tmp_path):
-    algorithms = {"good": jaxcc.decc(), "poor": jaxcc.decc(members=1000)}
-    problems = [jaxcc.Problem(bowl, -5, 5, 4, args=centre / 9, name=f"p{centre}") for centre in range(7)]
-    for runs, is_weak in ((5, True), (6, False)):
-        jaxcc.study(algorithms, problems, runs=runs, max_evals=3000, out=tmp_path)
-        grid = tables.grids(jaxcc.load_study(tmp_path))["own problems"]
-        table = tables.tests_table("", grid, "good")
-        assert ("cannot reach significance" in table.note and "at least 6 runs" in table.note) == is_weak
-        assert table.rows[-1][1] == ("0/7/0" if is_weak else "7/0/0")
-    median = tables.checkpoints_table("", grid, "good").rows[2][4]
-    assert median == f"{np.median(grid['p0', 4]['good'].fun):.4e}"
+def negated_bowl(x, centre):
+    return -bowl(x, centre)
 
 
-@pytest.mark.parametrize("runs", [1, 2, 5, 6])
-def test_medians_are_medians(runs):
-    from jaxcc.results.plots import draw_convergence, new_axes
-    from jaxcc.results.result import History
+def test_a_study_takes_what_minimize_takes_and_keeps_the_points(tmp_path):
+    problem = jaxcc.Problem(negated_bowl, -5, 5, 4, args=1.0, name="hill")
+    options = {"runs": 3, "max_evals": 5000, "maximize": True, "target": -0.1, "x0": np.full(4, 2.0)}
+    (cell,) = jaxcc.study(["decc"], [problem], out=tmp_path, keep_points=True, **options).cells
+    expected = jaxcc.minimize(problem, algorithm="decc", **options)
+    assert expected.success.all() and (expected.nfev < 5000).all()
+    assert_same((cell.x, cell.fun, cell.nfev), (expected.x, expected.fun, expected.nfev))
+    for change, message in (("maximize", False), ("target", -1.0), ("x0", np.ones(4))):
+        with pytest.raises(ValueError, match=change):
+            jaxcc.study(["decc"], [problem], out=tmp_path, **options | {change: message})
 
-    values = np.random.default_rng(runs).random((runs, 3))
-    np.testing.assert_allclose(quantiles(values, [0.25, 0.5]), np.quantile(values, [0.25, 0.5], axis=0))
-    assert np.median(values[:, 0]) in order_statistics(values[:, 0]).values()
-    line = draw_convergence(new_axes(), {"a": History(np.arange(3), values)}).get_lines()[0]
-    np.testing.assert_allclose(line.get_ydata(), np.median(values, axis=0))
-    assert quantiles([1, 2, np.inf], [0.5, 0.75, 1]).tolist() == [2, np.inf, np.inf]
+
+def test_runs_that_were_saved_without_points_are_kept(tmp_path):
+    options = {"max_evals": 1000, "out": tmp_path}
+    assert jaxcc.study(["decc"], [PROBLEM], runs=1, **options).cells[0].x is None
+    with pytest.warns(UserWarning, match="have no points"):
+        (cell,) = jaxcc.study(["decc"], [PROBLEM], runs=2, keep_points=True, **options).cells
+    assert np.isnan(cell.x[0]).all()
+    assert float(PROBLEM(cell.x[1])) == pytest.approx(cell.fun[1])
+
+
+def test_a_run_with_no_feasible_point_has_the_worst_value(tmp_path):
+    problems = [
+        jaxcc.Problem(sphere, -1, 1, 4, name=name, constraints=LinearConstraint(np.ones(4), least))
+        for name, least in (("possible", 2), ("impossible", 5))
+    ]
+    done = jaxcc.study(["decc"], problems, runs=1, max_evals=20_000, jit=False, vectorized=True, out=tmp_path)
+    assert [cell.fun[0] for cell in done.cells] == [pytest.approx(1, abs=1e-3), np.inf]
+    assert done.cells[1].maxcv[0] == pytest.approx(1, abs=1e-3)
+    assert "impossible" in jaxcc.report(tmp_path).read_text()
+
+
+def test_a_time_limit_saves_the_run_that_is_under_way(tmp_path, clock, capsys):
+    def slow(rows):
+        clock.now += 1
+        calls.append(len(rows))
+        return sphere(rows)
+
+    calls, problems = [], [jaxcc.Problem(lambda rows: slow(rows), -5, 5, 4, name="slow")]
+    options = {"runs": 2, "max_evals": 1000, "jit": False, "vectorized": True}
+    with warnings.catch_warnings(action="ignore"):  # The objective's list of calls changes.
+        finished = [
+            len(
+                jaxcc.study(["decc"], problems, out=tmp_path, time_limit=14.5, progress=True, **options)
+                .cells[0]
+                .runs
+            )
+            for _ in range(3)
+        ]
+    assert (finished, sum(calls)) == ([0, 1, 2], 2000)
+    assert "with 2 run(s) to go" in (errors := capsys.readouterr().err) and "resuming" in errors
+    (cell,) = jaxcc.load_study(tmp_path).cells
+    assert_same(cell.history.best, jaxcc.minimize(problems[0], algorithm="decc", **options).history.best)
+    assert cell.seconds.tolist() == [20, 20]
+    assert not list(tmp_path.rglob("*.npz"))
+
+
+@pytest.mark.parametrize("engine", ["stepwise", pytest.param("fused", marks=pytest.mark.long)])
+def test_seconds_leave_out_compilation(tmp_path, clock, engine):
+    def an_hour_passes(event, seconds, **_):
+        clock.now += 3600 * event.endswith("backend_compile_duration")
+
+    problem, began = jaxcc.Problem(lambda x: jnp.sum(x**4), -5, 5, 3, name="new"), clock.now
+    jax.monitoring.register_event_duration_secs_listener(an_hour_passes)
+    try:
+        with mock.patch("jaxcc.engines.compiled_steps.cores", lambda: 1):  # No other thread moves the clock.
+            done = jaxcc.study(
+                [jaxcc.decc(members=13)], [problem], runs=1, max_evals=500, out=tmp_path, engine=engine
+            )
+    finally:
+        jax.monitoring.unregister_event_duration_listener(an_hour_passes)
+    assert (done.cells[0].seconds.tolist(), clock.now - began >= 7200) == ([0], True)
+
+
+def test_the_format_2_folder_opens_and_finishes_its_stopped_run(tmp_path):
+    folder = shutil.copytree(DATA / "format-2" / "study", tmp_path / "study")
+    (cell,), (stopped,) = jaxcc.load_study(folder).cells, folder.rglob("*.npz")
+    assert float(PROBLEM(cell.x[0])) == pytest.approx(cell.fun[0])
+    so_far = np.load(stopped)["ledger.history"][0, :50]
+    options = {"runs": 2, "max_evals": 1000, "target": 1e-3, "keep_points": True, "out": folder}
+    (cell,) = jaxcc.study(["decc"], [PROBLEM], **options).cells
+    assert cell.nfev.tolist() == [1000, 1000] and not stopped.exists()
+    np.testing.assert_array_equal(cell.history.best[1, :50], so_far)

@@ -1,6 +1,7 @@
 """Polishing the context vector with an optax optimiser, for objectives that can be differentiated."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxcc.parts.stage import Batches, Clock, Descent, Search, Step, int32, sele
 
 _STEPS = 200  # In one cycle.
 _PATIENCE = 20  # Steps without a gain.
-_LINE_SEARCH_ROOM = 64  # optax does not expose a line search's limit; its own defaults are at most 20.
+_LINE_SEARCH_ROOM = 64  # Evaluations, at least. optax's own defaults take at most 20.
 
 
 class RefineMemory(NamedTuple):
@@ -27,6 +28,22 @@ def _line_search_steps(state: Any) -> Array:
 
     found = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
     return sum((jnp.asarray(steps, int) for _, steps in found), jnp.zeros((), int))
+
+
+@functools.lru_cache(maxsize=16)
+def _longest_line_search(optimizer: Any, dim: int) -> int:
+    """optax does not expose a line search's limit, so this counts the steps of one that cannot succeed."""
+    import optax
+
+    def fail() -> Array:
+        x, ones = jnp.zeros(dim), jnp.ones(dim)
+        _, state = optax.with_extra_args_support(optimizer).update(
+            ones, optimizer.init(x), x, value=x[0], grad=ones, value_fn=lambda point: 1 + 0 * point[0]
+        )
+        return _line_search_steps(state)
+
+    # Compiled by hand, so that it gives a number even while the search is being traced.
+    return int(jax.jit(fail).lower().compile()())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +63,8 @@ class Refine:
         return search, RefineMemory(search.x, self._fresh(search.x), steps, int32(_PATIENCE))
 
     def batches(self, dim: int, members: int) -> Batches:
-        return Batches(descent=Descent(1 + _LINE_SEARCH_ROOM, self._step))
+        room = max(_LINE_SEARCH_ROOM, _longest_line_search(self.optimizer, dim))
+        return Batches(descent=Descent(1 + room, self._step))
 
     def report(self, memory: RefineMemory, dim: int) -> dict[str, Any]:
         return {}

@@ -1,0 +1,48 @@
+"""The options that say more about a problem than its box."""
+
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxcc.cli import models
+from jaxcc.cli.vectors import read_vector
+from jaxcc.drivers.task import Description
+from jaxcc.problem.problem import Problem, restated
+
+_MASK = "all, or a 0 or 1 for each variable, typed or in a file."
+
+
+def options(command: Any) -> Any:
+    for option in (
+        click.option("--noisy", is_flag=True, help="Values are random. A compiled objective takes (x, key)."),
+        click.option("--constraints", metavar="FILE.py:NAME", help="SciPy's constraints, or a list of them."),
+        click.option("--log-scale", metavar="MASK", help=f"The variables on a log scale: {_MASK}"),
+        click.option("--integrality", metavar="MASK", help=f"The whole-number variables: {_MASK}"),
+        click.option(
+            "--spread", metavar="VECTOR", help="Start around x0 at this scale: a number, or a vector."
+        ),
+        click.option(
+            "--x0", metavar="VECTOR", help="A start: a file such as best.txt, or numbers such as 1,0.5,2."
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def take(settings: dict[str, Any]) -> dict[str, Any]:
+    """Remove these options from a command's settings, and return those that were given."""
+    return {name: value for name in Description._fields if (value := settings.pop(name))}
+
+
+def described(problem: Problem, given: dict[str, Any], dtype: str | None = None) -> Problem:
+    def read(name: str, text: Any) -> Any:
+        if name == "noisy":
+            return text
+        if name == "constraints":
+            return models.load_constraints(text)
+        if text == "all" and name in ("integrality", "log_scale"):
+            return np.ones(problem.dim)
+        return read_vector("--" + name.replace("_", "-"), text, problem.dim)
+
+    return restated(problem, dtype, **{name: read(name, text) for name, text in given.items()})

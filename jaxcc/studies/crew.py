@@ -1,0 +1,151 @@
+"""Threads that compute a study's missing pieces. A piece is one run, or several that run together."""
+
+import contextlib
+import dataclasses
+import sys
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from jaxcc.cycle.algorithm import Algorithm, Setup
+from jaxcc.drivers.task import Task
+from jaxcc.engines.resources import Hardware
+from jaxcc.engines.runs import Starts, fresh_starts
+from jaxcc.engines.signals import handling_signals
+from jaxcc.engines.stopwatch import search_seconds
+from jaxcc.engines.supervise import progress_bar, supervise
+from jaxcc.problem.checks import is_x64
+from jaxcc.results.result import TIME_UP
+from jaxcc.storage import checkpoint, format1
+from jaxcc.studies import folder, locks
+
+_LOG_SECONDS = 60
+
+
+class Piece(NamedTuple):
+    algorithm: Algorithm
+    task: Task
+    engine: str
+    setup: Setup
+    folder: Path
+    runs: range
+
+    @property
+    def work(self) -> int:
+        return int(self.setup.budget) * len(self.runs)
+
+    @property
+    def lock_name(self) -> str:
+        return format1.digest(self.folder.parent.name, self.folder.name, self.runs[0])
+
+    @property
+    def progress_file(self) -> Path:
+        """A checkpoint, which a study with a time limit keeps until the piece is finished."""
+        return folder.piece_file(self.folder, self.runs).with_suffix(".npz")
+
+
+@dataclasses.dataclass(frozen=True)
+class Crew:
+    """It takes only pieces that no other process holds."""
+
+    path: Path
+    key: jax.Array
+    hardware: Hardware
+    deadline: float
+    keep_points: bool
+    x64: bool = dataclasses.field(default_factory=is_x64)
+    abandoned: threading.Event = dataclasses.field(default_factory=threading.Event)
+
+    def compute(self, pieces: list[Piece], threads: int, progress: bool) -> None:
+        from tqdm import tqdm
+
+        total, done, announced = sum(piece.work for piece in pieces), 0, set()
+        began = logged = time.monotonic()
+        with contextlib.ExitStack() as stack:
+            bar = stack.enter_context(
+                progress_bar(progress, total, desc="study", unit="eval", unit_scale=True, smoothing=0)
+            )
+            stack.enter_context(handling_signals())
+            pool = stack.enter_context(ThreadPoolExecutor(threads))
+            stack.callback(self.abandoned.set)
+            while pieces and not self._is_over():
+                futures, pieces = {pool.submit(self._try, piece): piece for piece in pieces}, []
+                for future in as_completed(futures):
+                    if not future.result():
+                        pieces.append(futures[future])
+                        continue
+                    done += futures[future].work
+                    bar.update(futures[future].work)
+                    now = time.monotonic()
+                    if progress and bar.disable and (now - logged > _LOG_SECONDS or done == total):
+                        logged, left = now, tqdm.format_interval((now - began) * (total - done) / done)
+                        print(f"study: {done / total:.0%} done, {left} left", file=sys.stderr, flush=True)
+                if pieces and not self._is_over():  # Others hold them. They will finish, or die and let go.
+                    if pieces[0].lock_name not in announced:
+                        announced.add(pieces[0].lock_name)
+                        locks.announce_wait(self.path, pieces[0].lock_name)
+                    time.sleep(1)
+        if pieces and progress:
+            left = sum(len(piece.runs) for piece in pieces)
+            print(
+                f"study: the time limit is reached, with {left} run(s) to go. Run it again to carry on.",
+                file=sys.stderr,
+            )
+
+    def _is_over(self) -> bool:
+        return self.abandoned.is_set() or time.monotonic() >= self.deadline
+
+    def _try(self, piece: Piece) -> bool:
+        """Whether the piece is now saved."""
+        if self._is_over():
+            return False
+        with locks.claim(self.path, piece.lock_name) as is_ours, jax.enable_x64(self.x64):
+            return is_ours and (set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece))
+
+    def _starts(self, piece: Piece) -> tuple[Starts, str, float]:
+        """Where the piece's runs stand, their engine, and the seconds that they have taken so far."""
+        if piece.progress_file.exists():
+            try:
+                saved = checkpoint.load(piece.progress_file)
+                starts = partial(checkpoint.restore, saved, piece.algorithm, piece.setup)
+                return starts, saved.header["engine"], saved.header["seconds"]
+            except ValueError:
+                aside = piece.progress_file.replace(piece.progress_file.with_suffix(".npz.damaged"))
+                warnings.warn(f"{aside} cannot be read, so its runs start again", stacklevel=1)
+        return fresh_starts(piece.algorithm, self.key, piece.setup, piece.runs[0]), piece.engine, 0.0
+
+    def _run(self, piece: Piece) -> bool:
+        hardware = self.hardware._replace(devices=self.hardware.devices[: len(piece.runs)])
+        starts, engine, earlier = self._starts(piece)
+
+        def save(snapshot: checkpoint.Snapshot) -> None:
+            checkpoint.save(
+                piece.progress_file, {}, piece.algorithm, snapshot, seconds=search_seconds() - began
+            )
+
+        with contextlib.ExitStack() as stack:
+            runs = piece.task.runs(
+                stack,
+                engine,
+                piece.algorithm,
+                starts,
+                len(piece.runs),
+                hardware,
+                float(piece.setup.sign),
+                self.deadline,
+            )
+            began, keeps = search_seconds() - earlier, save if self.deadline < float("inf") else None
+            results = supervise(runs, save=keeps, abandoned=self.abandoned.is_set, deadline=self.deadline)
+            seconds = search_seconds() - began
+        if self.abandoned.is_set() or (results.status == TIME_UP).any():
+            return False
+        where = folder.environment(hardware.devices[0], hardware.batching, engine)
+        folder.write_piece(piece.folder, piece.runs, results, seconds, where, self.keep_points)
+        piece.progress_file.unlink(missing_ok=True)
+        return True
