@@ -17,7 +17,7 @@ READINGS = {
     f"{generations}-{differences}-{'carried' if carry else 'fresh'}": jaxcc.mlcc(
         generations=generations, optimizer=jaxcc.sansde(differences=differences, carry=carry)
     )
-    for generations, differences, carry in itertools.product((1, "size", 50, 200), (1, 2), (False, True))
+    for generations, differences, carry in itertools.product((1, "size", 50, 100, 200), (1, 2), (False, True))
 }
 
 if __name__ == "__main__":

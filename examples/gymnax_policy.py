@@ -1,4 +1,4 @@
-"""A Flax policy learns gymnax's Pendulum from noisy episodes, with no bounds on its weights.
+"""A Flax policy learns gymnax's Acrobot from noisy episodes, with no bounds on its weights.
 
 evosax's Sep-CMA-ES gets the same start and the same number of episodes. It needs `pip install ".[examples]"`.
 """
@@ -12,24 +12,23 @@ from evosax.algorithms import Sep_CMA_ES
 
 import jaxcc
 
-EPISODES, RUNS, SPREAD, SAMPLES = 60_000, 4, 0.5, 50
-env, settings = gymnax.make("Pendulum-v1")
-policy = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(1), lambda torque: 2 * nn.tanh(torque)])
-start = policy.init(jax.random.key(0), jnp.zeros(3))
+EPISODES, STEPS, RUNS, SPREAD, SAMPLES = 20_000, 200, 4, 0.5, 50
+env, settings = gymnax.make("Acrobot-v1")
+policy = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(3)])
+start = policy.init(jax.random.key(0), jnp.zeros(6))
 
 
 def episode_return(weights, key):
-    """Each episode starts at a random angle and speed, which makes its return noisy."""
+    """Each step until the tip is swung up costs 1. The start is random, which makes the return noisy."""
 
     def step(carry, key):
-        observation, state = carry
-        observation, state, reward, *_ = env.step_env(
-            key, state, policy.apply(weights, observation), settings
-        )
-        return (observation, state), reward
+        seen, state, was_done = carry
+        action = jnp.argmax(policy.apply(weights, seen))
+        seen, state, reward, done, *_ = env.step(key, state, action, settings)
+        return (seen, state, was_done | done), jnp.where(was_done, 0, reward)
 
-    keys = jax.random.split(key, 1 + settings.max_steps_in_episode)
-    return jax.lax.scan(step, env.reset(keys[0], settings), keys[1:])[1].sum()
+    keys = jax.random.split(key, 1 + STEPS)
+    return jax.lax.scan(step, (*env.reset(keys[0], settings), False), keys[1:])[1].sum()
 
 
 def train_with_evosax(key):
@@ -55,7 +54,7 @@ result = jaxcc.minimize(
     episode_return, x0=start, spread=SPREAD, noisy=True, maximize=True, max_evals=EPISODES, runs=RUNS
 )
 theirs = jax.jit(jax.vmap(train_with_evosax))(jax.random.split(jax.random.key(2), RUNS))
-with np.printoptions(precision=0):
+with np.printoptions(precision=1):
     print(f"jaxcc reports {result.fun}, with standard errors of {result.stderr}")
     print(f"Mean return of each run's policy on 2000 new episodes, after {EPISODES:,} of training:")
     print(f"  jaxcc:  {test_return(result.x)}")

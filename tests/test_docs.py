@@ -22,7 +22,7 @@ EXPECTED = {
     "custom_optimizer": r"algorithm: classic-de",
     "declared_structure": r"0\.29\d before, 0\.[01]\d\d after",
     "external_program": r"Resuming(.|\n)*fun: [\d.]+e-\d",
-    "gymnax_policy": r"jaxcc:  \[(-1\d\d\. ?){4}\]",
+    "gymnax_policy": r"jaxcc:  \[(-[789]\d\.\d? *){4}\]",
     "many_seeds": r"8 of 8 runs",
     "neural_controller": r"1\.687 with no control, 0\.[1-7]",
 }

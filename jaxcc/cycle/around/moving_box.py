@@ -9,7 +9,9 @@ from jax import Array
 from jaxcc.parts.stage import Batches, Clock, Search
 from jaxcc.problem.scales import box_around, limits
 
-_EDGE = 0.2  # In widths of the box. A variable's range moves only when the context is this near its end.
+# In widths of the box. A variable's range moves only when the context is this near its end. With a wide
+# margin, variables that merely wander would cross it by chance, and their ranges would grow without end.
+_EDGE = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
