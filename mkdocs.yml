@@ -6,12 +6,15 @@ theme:
 nav:
   - index.md
   - own-problem.md
+  - describing.md
+  - command-line.md
   - choosing.md
   - algorithms.md
   - suites.md
   - extending.md
   - devices.md
   - studies.md
+  - formats.md
   - reproduction.md
   - performance.md
   - api.md
