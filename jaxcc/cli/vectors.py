@@ -61,14 +61,24 @@ def _lines(text: str) -> dict[int, str]:
     """By their number, without comments, brackets and quotes, or the headings above the first number."""
     lines: dict[int, str] = {}
     for number, raw in enumerate(text.replace("\x1a", "").splitlines(), 1):
-        line = _WRAPPING.sub("", raw.partition("#")[0]).strip(" \t,;\N{NO-BREAK SPACE}")
-        if line and (lines or _number(re.split(r"[\s,;=:]+", line)[-1]) is not None):
+        line = raw.partition("#")[0]
+        if bracketed := re.search(r"(?<!\w)\(\d+[.,]?\d*\)", line):
+            raise ValueError(
+                f"line {number} has {bracketed[0]}; if that is negative, write it with a minus sign"
+            )
+        line = _WRAPPING.sub("", line).strip(" \t,;\N{NO-BREAK SPACE}")
+        are_numbers = [_number(entry) is not None for entry in re.split(r"[\s,;=:]+", line)]
+        if line and (lines or are_numbers[-1] or np.mean(are_numbers) >= 0.5):
             lines[number] = line
     return lines
 
 
 def _is_count(column: list[str]) -> bool:
     return len(column) > 1 and any(column == [str(first + n) for n in range(len(column))] for first in (0, 1))
+
+
+def _are_names(column: list[str]) -> bool:
+    return all(entry[:1].isalpha() and _number(entry) is None for entry in column)
 
 
 def _has_decimal_commas(lines: list[str], dim: int) -> bool:
@@ -101,10 +111,11 @@ def _read_text(text: str, dim: int) -> np.ndarray:
         rows.pop(min(rows))  # The heading that pandas gives a series with no name.
     elif len(entries) == 2 and len(entries[0]) == dim and _is_count(entries[0]):
         rows.pop(min(rows))  # Numbered columns.
-    names = [row[0] for row in rows.values()]
-    is_labelled = _is_count(names) or all(_number(name) is None for name in names)
-    if is_labelled and [len(row) for row in rows.values()] in ([2] * dim, [dim + 1]):
+    firsts, lasts = ([row[place] for row in rows.values()] for place in (0, -1))
+    if _are_names(firsts) or (_is_count(firsts) and [len(row) for row in rows.values()] == [2] * dim):
         rows = {number: row[1:] for number, row in rows.items()}
+    elif len(rows) > 1 and _are_names(lasts):
+        rows = {number: row[:-1] for number, row in rows.items()}
     for number, row in rows.items():
         for entry in row:
             if _number(entry) is None:
