@@ -120,7 +120,7 @@ def table_floats(table: Table, label: str) -> Iterator[str]:
             r"\begin{table*}[tp]",
             rf"\caption{{{escaped(table.title + part)}}}",
             rf"\label{{tab:{label}{f'-part-{place}' * (place > 1)}}}",
-            r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+            r"\smallskip\centering\footnotesize\setlength{\tabcolsep}{3pt}",
             r"\sbox0{%",
             *_tabular(table, columns, rows, table.foot if rows is row_sets[-1] else ()),
             "}",
