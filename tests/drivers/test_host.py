@@ -96,5 +96,4 @@ def test_as_a_scipy_method():
         assert solve(callback=stop_at_third, tol=1e-3).nit == 3
     with pytest.raises(ValueError, match="bounds"):
         solve(bounds=None)
-    with pytest.raises(ValueError, match="constraints"):
-        solve(constraints={"type": "eq", "fun": sum})
+    assert abs(solve(constraints={"type": "eq", "fun": sum}).x.sum()) < 1e-6

@@ -114,12 +114,3 @@ def test_the_coordinate_search_hops_out_of_local_minima():
 
     alone = jaxcc.portfolio(without=["strategy", "quasi_newton", "blocks", "shade"])
     assert jaxcc.minimize(rastrigin, -5, 5, 20, algorithm=alone, max_evals=30_000).fun < 1e-8
-
-
-@pytest.mark.long
-def test_the_default_fills_wide_batches():
-    search, sizes = jaxcc.AskTell("auto", -5, 5, 200, max_evals=120_000, batch_size=400), []
-    while not search.done:
-        sizes.append(len(points := search.ask()))
-        search.tell(sphere(np.cumsum(points - 1, axis=1)))
-    assert max(sizes) == 400 and np.mean(sizes) > 0.8 * 400

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.stage import Batches, Clock, Search
-from jaxcc.problem.scales import box_around, limits
+from jaxcc.problem.scales import box_around, decode, encode, limits
 
 # In widths of the box. A variable's range moves only when the context is this near its end. With a wide
 # margin, variables that merely wander would cross it by chance, and their ranges would grow without end.
@@ -20,12 +20,17 @@ class MovingBox:
         return None
 
     def begin(self, search: Search, memory: None, key: Array, clock: Clock) -> tuple[Search, None]:
-        x, edge, (least, most) = search.x, _EDGE * (search.upper - search.lower), limits(search.scales)
-        moves = ((x < search.lower + edge) & (search.lower > least)) | (
-            (x > search.upper - edge) & (search.upper < most)
+        x, scales, edge = search.x, search.scales, _EDGE * (search.upper - search.lower)
+        below, above, (least, most) = x - edge, x + edge, limits(scales)
+        if scales.whole is not None:  # These are at the edge when their next value lies beyond it.
+            own = decode(scales, x)
+            below = jnp.where(scales.whole, encode(scales, jnp.maximum(own - 1, scales.lower)), below)
+            above = jnp.where(scales.whole, encode(scales, jnp.minimum(own + 1, scales.upper)), above)
+        moves = ((below < search.lower) & (search.lower > least)) | (
+            (above > search.upper) & (search.upper < most)
         )
         lower, upper = jnp.where(
-            moves, jnp.stack(box_around(search.scales, x)), jnp.stack([search.lower, search.upper])
+            moves, jnp.stack(box_around(scales, x)), jnp.stack([search.lower, search.upper])
         )
         # Members that are left behind keep their places in the range, and so still differ from each other.
         members, width = search.population, search.upper - search.lower
