@@ -205,7 +205,7 @@ def test_a_pytree_has_masks_of_its_form():
 
     x0, whole = {"weights": np.zeros(3), "layers": 1}, {"weights": False, "layers": True}
     result = jaxcc.minimize(
-        objective, x0=x0, spread=0.1, integrality=whole, algorithm="decc", max_evals=100_000
+        objective, x0=x0, spread=0.1, integrality=whole, algorithm="decc", max_evals=50_000
     )
     assert result.x["layers"] == 3
     np.testing.assert_allclose(result.x["weights"], 1e4, rtol=1e-6)

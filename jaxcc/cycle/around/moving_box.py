@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcc.parts import draws
+from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.stage import Batches, Clock, Search
 from jaxcc.problem.scales import box_around, decode, encode, limits
 
@@ -32,13 +34,9 @@ class MovingBox:
         lower, upper = jnp.where(
             moves, jnp.stack(box_around(scales, x)), jnp.stack([search.lower, search.upper])
         )
-        # Members that are left behind keep their places in the range, and so still differ from each other.
-        members, width = search.population, search.upper - search.lower
-        places = (members - search.lower[:, None]) / jnp.where(width > 0, width, 1)[:, None]
-        is_outside = (members < lower[:, None]) | (members > upper[:, None])
-        members = jnp.where(
-            is_outside & moves[:, None], lower[:, None] + places * (upper - lower)[:, None], members
-        )
+        # The members have gathered at the old edge, and could no longer spread over the new range.
+        fresh = uniform_in(draws.uniform(key, 0, search.population.shape).astype(x.dtype), lower, upper)
+        members = jnp.where(moves[:, None], fresh, search.population)
         return search._replace(lower=lower, upper=upper, population=members), memory
 
     def batches(self, dim: int, members: int) -> Batches:
