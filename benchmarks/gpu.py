@@ -113,7 +113,8 @@ ALGORITHMS = {
     "decc-ml-at-once": lambda: jaxcc.decc_ml(at_once="all"),
     "size-5": lambda: jaxcc.decc(sizes=5),
     "size-5-at-once": lambda: jaxcc.decc(sizes=5, at_once="all"),
-    "auto": jaxcc.auto,
+    "shade-qn": jaxcc.shade_qn,
+    "portfolio": jaxcc.portfolio,
 }
 
 if __name__ == "__main__":

@@ -14,7 +14,12 @@ pytestmark = pytest.mark.long
 PAGES = [
     path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()
 ]
-PROGRAMS = [path for path in sorted(ROOT.glob("examples/*.py")) if path.name != "model.py"]
+SLOWEST = ("cluster_energy", "declared_structure", "gymnax_policy")
+PROGRAMS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.exhaustive] * (path.stem in SLOWEST))
+    for path in sorted(ROOT.glob("examples/*.py"))
+    if path.name != "model.py"
+]
 EXPECTED = {
     "cluster_energy": r"fun: -2\d\d",
     "custom_grouping": r"Neighbours: mean -1\d\d\d",
@@ -39,7 +44,7 @@ def test_snippets(page, run):
     assert run("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
 
 
-@pytest.mark.parametrize("example", PROGRAMS, ids=lambda example: example.stem)
+@pytest.mark.parametrize("example", PROGRAMS)
 def test_examples(example, run):
     if example.stem == "gymnax_policy" and not all(map(importlib.util.find_spec, ("gymnax", "evosax"))):
         pytest.skip('it needs pip install ".[examples]"')

@@ -66,7 +66,7 @@ def compiled_evaluator(
 
     def spread(points: np.ndarray, run: Stepper) -> None:
         pieces = [np.array_split(array, min(len(places), len(points))) for array in inputs(points, run)]
-        placed = list(map(jax.device_put, zip(*pieces, strict=True), places))
+        placed = list(zip(*(map(jax.device_put, each, places) for each in pieces), strict=True))
         for device, arrays in zip(places, placed, strict=False):
             compile_for(device, data[device], arrays)
         run.tell(np.concatenate(list(pool.map(evaluate_on, places, placed))))

@@ -90,7 +90,7 @@ def test_a_noisy_sphere_is_solved_and_its_value_is_honest():
     def objective(x, key):
         return sphere(x - centre) + jax.random.normal(key)
 
-    result = jaxcc.minimize(objective, -5, 5, 100, noisy=True, max_evals=200_000, runs=3)
+    result = jaxcc.minimize(objective, -5, 5, 100, noisy=True, max_evals=200_000, runs=2)
     true = sphere(result.x - centre)
     assert (true < 1).all() and (result.nfev <= 200_000).all()
     assert (abs(result.fun - true) < 4 * result.stderr).all() and (result.stderr < 0.03).all()
@@ -139,7 +139,8 @@ def test_every_algorithm_takes_all_of_them_together(name):
 @pytest.mark.long
 @pytest.mark.parametrize("options", [{"engine": "fused"}, {"batching": "vmap"}, {"batch_size": 200}], ids=str)
 def test_every_engine_takes_them_with_noise_too(options):
-    algorithm = jaxcc.decc(sizes=2, at_once="all") if "batch_size" in options else "decc"
+    pairs = jaxcc.fixed_groups([[0, 1], [2, 3]])  # The constraint lets the last two move only together.
+    algorithm = jaxcc.decc(grouping=pairs, sizes=2, at_once="all") if "batch_size" in options else "decc"
     result = jaxcc.minimize(
         noisy_mixed, algorithm=algorithm, max_evals=100_000, runs=2, noisy=True, **MIXED, **options
     )

@@ -23,7 +23,8 @@ def test_the_engines_evaluate_the_same_points_and_count_them(name):
         result = jaxcc.minimize(witness, -5, 5, 5, algorithm=name, max_evals=1003, engine=engine)
         assert 953 < result.nfev == len(WITNESS.points) <= 1003
         assert result.fun == np.nanmin(WITNESS.values)
-        seen.append(WITNESS.points[: 300 if "qn" in name else None])  # Differences magnify rounding.
+        # Finite differences magnify rounding, until the paths part.
+        seen.append(WITNESS.points[: {"shade-qn": 300, "portfolio": 800}.get(name)])
     np.testing.assert_allclose(*seen, rtol=1e-6, atol=1e-6)
 
 

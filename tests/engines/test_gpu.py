@@ -18,10 +18,15 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize(
     ("name", "loop", "most_launches", "most_waits"),
-    [("decc-ml", "visit", 27, 0), ("decc-ml-at-once", "pass", 350, 12), ("auto", "visit", 48, 1)],
+    [
+        ("decc-ml", "visit", 27, 0),
+        ("decc-ml-at-once", "pass", 350, 12),
+        ("shade-qn", "visit", 48, 1),
+        pytest.param("portfolio", "visit", 120, 99, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_launches_and_host_waits_of_the_hot_loop(name, loop, most_launches, most_waits, dtype, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
