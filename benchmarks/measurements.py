@@ -127,7 +127,7 @@ def plain_loops(function, dim, evals, runs):
 def wide_batches(function, batch_size, evals):
     problem, sizes = cec2008(function), []
     rows = jax.jit(jax.vmap(problem))
-    search = jaxcc.AskTell("auto", problem.lower, problem.upper, max_evals=evals, batch_size=batch_size)
+    search = jaxcc.AskTell("shade-qn", problem.lower, problem.upper, max_evals=evals, batch_size=batch_size)
     while not search.done:
         points = search.ask()
         sizes.append(len(points))

@@ -18,17 +18,16 @@ def _with_penalty(values, points, inside, bound):
     return values + spread * outside / jnp.maximum(outside.mean(), 1e-30)
 
 
-def _evosax(make, from_population, objective, bound, dim, evals, runs):
-    strategy = make(population_size=MEMBERS, solution=jnp.zeros(dim))
+def evosax_de(objective, bound, dim, evals, runs):
+    from evosax.algorithms import DifferentialEvolution
+
+    strategy = DifferentialEvolution(population_size=MEMBERS, solution=jnp.zeros(dim))
     params = strategy.default_params
-    if not from_population:
-        params = params.replace(std_init=0.6 * bound)  # 0.3 of the width, as CMA-ES's authors advise.
 
     def one_run(key):
         first_key, init_key, loop_key = jax.random.split(key, 3)
         first = jax.random.uniform(first_key, (MEMBERS, dim), minval=-bound, maxval=bound)
         values = objective(first)
-        start = (first, values) if from_population else (first[jnp.argmin(values)],)
 
         def generation(carry, key):
             state, best = carry
@@ -36,30 +35,14 @@ def _evosax(make, from_population, objective, bound, dim, evals, runs):
             points, state = strategy.ask(ask_key, state, params)
             inside = jnp.clip(points, -bound, bound)
             values = objective(inside)
-            if from_population:
-                state, _ = strategy.tell(tell_key, inside, values, state, params)
-            else:
-                told = _with_penalty(values, points, inside, bound)
-                state, _ = strategy.tell(tell_key, points, told, state, params)
+            state, _ = strategy.tell(tell_key, inside, values, state, params)
             return (state, jnp.fmin(best, jnp.nanmin(values))), None
 
-        carry = strategy.init(init_key, *start, params), values.min()
+        carry = strategy.init(init_key, first, values, params), values.min()
         return jax.lax.scan(generation, carry, jax.random.split(loop_key, evals // MEMBERS - 1))[0][1]
 
     compiled = jax.jit(jax.vmap(one_run)).lower(jax.random.split(jax.random.key(0), runs)).compile()
     return lambda seed: np.asarray(compiled(jax.random.split(jax.random.key(seed), runs)))
-
-
-def evosax_de(*task):
-    from evosax.algorithms import DifferentialEvolution
-
-    return _evosax(DifferentialEvolution, True, *task)
-
-
-def evosax_sep_cma(*task):
-    from evosax.algorithms import Sep_CMA_ES
-
-    return _evosax(Sep_CMA_ES, False, *task)
 
 
 def scipy_de(objective, bound, dim, evals, runs):

@@ -1,23 +1,20 @@
 """The experiments behind docs/choosing.md that are not plain `jaxcc study` commands.
 
-python benchmarks/quality.py ablation|seconds|grouping|peers|refine|float32 [FOLDER]
+python benchmarks/quality.py ablation|seconds|grouping|refine|float32 [FOLDER]
 """
 
 import sys
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
 import optax
-import peers
 from tasks import TASKS
 
 import jaxcc
 from jaxcc.suites import cec2008, cec2010
 
 jax.config.update("jax_enable_x64", True)
-sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 
 
 def show(study):
@@ -84,41 +81,6 @@ def grouping(folder):
     )
 
 
-def tasks():
-    import cluster_energy as cluster
-    import neural_controller as controller
-    from jax.flatten_util import ravel_pytree
-
-    for function in range(1, 8):
-        yield cec2008(function, 100), 500_000
-    vector, unravel = ravel_pytree(controller.BLANK)
-    bound = controller.BOUND
-    yield (
-        jaxcc.Problem(lambda x: controller.cost(unravel(x)), -bound, bound, len(vector), name="controller"),
-        controller.MAX_EVALS,
-    )
-    yield (
-        jaxcc.Problem(cluster.energy, -cluster.BOUND, cluster.BOUND, 2 * cluster.ATOMS, name="cluster"),
-        cluster.MAX_EVALS,
-    )
-
-
-def against_peers(_, runs=3):
-    """Equal budgets, with every call counted. Each peer has 50 members and otherwise its defaults."""
-    for problem, evals in tasks():
-        values = {"auto": jaxcc.minimize(problem, max_evals=evals, runs=runs).fun}
-        for peer in (peers.scipy_de, peers.evosax_de, peers.evosax_sep_cma):
-            values[peer.__name__] = peer(
-                jax.jit(jax.vmap(problem)), float(problem.upper[0]), problem.dim, evals, runs
-            )(0)
-        print(
-            problem.name,
-            *(f"{name} {np.mean(found):.4e}" for name, found in values.items()),
-            sep=" | ",
-            flush=True,
-        )
-
-
 def refine(_):
     """Gradients on Rosenbrock. These are not black-box figures."""
     for optimizer in (None, optax.lbfgs()):
@@ -147,7 +109,6 @@ EXPERIMENTS = {
     "ablation": ablation,
     "seconds": seconds,
     "grouping": grouping,
-    "peers": against_peers,
     "refine": refine,
     "float32": float32,
 }

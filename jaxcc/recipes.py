@@ -85,10 +85,11 @@ def decc_g(**options: Any) -> Algorithm:
 def mlcc(**options: Any) -> Algorithm:
     """MLCC (Yang, Tang and Yao, CEC 2008): sizes chosen by their record.
 
-    Takes the keywords of `cooperative`.
+    Takes the keywords of `cooperative`. Its paper does not give the generations of a visit. The default is
+    the size of the group, and `generations=100` is an inferred reading that fits more of its published means.
 
     Example:
-        >>> algorithm = jaxcc.mlcc()
+        >>> algorithm = jaxcc.mlcc(generations=100, name="mlcc-100")
     """
     return _recipe("mlcc", options, sizes=record_sizes(), generations="size", optimizer=sansde(differences=1))
 
