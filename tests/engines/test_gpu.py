@@ -25,7 +25,7 @@ pytestmark = [
         ("decc-ml", "visit", 27, 0),
         ("decc-ml-at-once", "pass", 350, 12),
         ("shade-qn", "visit", 48, 1),
-        pytest.param("portfolio", "visit", 120, 99, marks=pytest.mark.exhaustive),
+        pytest.param("portfolio", "visit", 120, 3, marks=pytest.mark.exhaustive),
     ],
 )
 def test_launches_and_host_waits_of_the_hot_loop(name, loop, most_launches, most_waits, dtype, monkeypatch):
