@@ -180,7 +180,7 @@ def test_scipy_method_takes_constraints_in_all_their_forms():
         {"type": "ineq", "fun": lambda x, least: x[0] - least, "args": (1,)},
         LinearConstraint(scipy.sparse.csr_array([[0, 1, 1, 0.0]]), 2, 2),
     ]
-    options = {"algorithm": "decc", "max_evals": 20_000}
+    options = {"algorithm": "shade-qn", "max_evals": 20_000}
     found = scipy.optimize.minimize(
         sphere,
         np.zeros(4),
