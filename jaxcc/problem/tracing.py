@@ -7,10 +7,9 @@ since the last call. So it is traced at every call, and compiled code is found b
 import contextlib
 import dataclasses
 import hashlib
-import itertools
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,10 +17,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxcc.problem.arrays import as_jax
+from jaxcc.problem.fresh import fresh_jaxpr, may_be_narrowed, refresh_narrowed_copies
 
-# JAX keeps the traces of inner functions, such as the body of a scan, by identity. A new number hides them.
-_trace_number = jax.make_user_context(0)
-_trace_numbers = itertools.count(1)
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
@@ -33,13 +30,17 @@ class Program:
     digest: str  # The same in every process with this version of JAX.
     callbacks: tuple[Any, ...]  # Python objects that it calls as it runs, which no digest can cover.
     has_rules: bool  # For derivatives. Only the digest of a gradient covers them.
-    holds_users_objects: bool
+    arrays: tuple[Any, ...]  # Those that inner functions hold. Their owner may change them in place.
     rules: str = ""  # That digest, where the program is differentiated.
     owner: Any = None  # A weak reference to the user's function.
 
     def __call__(self, *arguments: Any) -> jax.Array:
         leaves, count = jax.tree.leaves(arguments), len(self.jaxpr.invars)
         return jax.core.eval_jaxpr(self.jaxpr, leaves[count:], *leaves[:count])[0]
+
+    @property
+    def holds_users_objects(self) -> bool:
+        return bool(self.callbacks) or self.has_rules or any(array.size > 1 for array in self.arrays)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -48,7 +49,7 @@ class Program:
         if not isinstance(other, Program) or (self.digest, self.rules) != (other.digest, other.rules):
             return False
         try:
-            return self.callbacks == other.callbacks
+            return self.callbacks == other.callbacks and _same_arrays(self.arrays, other.arrays)
         except (TypeError, ValueError):  # A callback that holds arrays may have no usable ==.
             return False
 
@@ -76,7 +77,8 @@ class _Reader:
 
     def __init__(self) -> None:
         self.callbacks: list[Any] = []
-        self.has_rules = self.has_arrays = False
+        self.arrays: list[Any] = []
+        self.has_rules = False
         self._digests: dict[int, str] = {}
 
     def digest(self, jaxpr: core.Jaxpr) -> str:
@@ -115,7 +117,7 @@ class _Reader:
         if isinstance(value, tuple | list):
             return str([self._text(entry) for entry in value])
         if isinstance(value, np.ndarray | jax.Array):
-            self.has_arrays |= value.size > 1
+            self.arrays.append(value)
             return array_digest(value)
         is_code = callable(value) and not isinstance(value, jax.sharding.Mesh)  # A mesh is also a decorator.
         if not is_code and " at 0x" not in (text := repr(value)):
@@ -130,10 +132,8 @@ class _Reader:
 
 def _read(jaxpr: core.Jaxpr) -> Program:
     reader = _Reader()
-    digest, callbacks = reader.digest(jaxpr), tuple(reader.callbacks)
-    return Program(
-        jaxpr, digest, callbacks, reader.has_rules, any([callbacks, reader.has_rules, reader.has_arrays])
-    )
+    digest = reader.digest(jaxpr)
+    return Program(jaxpr, digest, tuple(reader.callbacks), reader.has_rules, tuple(reader.arrays))
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
@@ -141,7 +141,7 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
     return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
 
 
-def _same_arrays(first: list[Any], second: list[Any]) -> bool:
+def _same_arrays(first: Sequence[Any], second: Sequence[Any]) -> bool:
     return all(a is b or array_digest(a) == array_digest(b) for a, b in zip(first, second, strict=True))
 
 
@@ -157,15 +157,14 @@ def trace(
         twice: Trace it again, and warn if that gives something else.
         gradient: Whether the program will be differentiated in its first argument.
     """
-
-    def once(fun: Callable[..., Any]) -> core.ClosedJaxpr:
-        return jax.make_jaxpr(lambda *arguments: fun(*arguments))(*shapes)
-
-    with _trace_number(next(_trace_numbers)), full_precision():
-        traced = once(fun)
+    with full_precision():
+        traced = fresh_jaxpr(fun, *shapes)
         program = _read(traced.jaxpr)
+        if any(map(may_be_narrowed, (*traced.consts, *program.arrays))) and refresh_narrowed_copies(fun):
+            traced = fresh_jaxpr(fun, *shapes)
+            program = _read(traced.jaxpr)
         if twice:
-            again = once(fun)
+            again = fresh_jaxpr(fun, *shapes)
             if _read(again.jaxpr).digest != program.digest or not _same_arrays(traced.consts, again.consts):
                 warnings.warn(
                     "two traces of the objective differ, as when it draws NumPy random numbers or reads a "
@@ -174,7 +173,7 @@ def trace(
                     stacklevel=2,
                 )
         if gradient and program.has_rules:
-            slope = once(jax.grad(lambda *arguments: fun(*arguments).sum()))
+            slope = fresh_jaxpr(jax.grad(lambda *arguments: fun(*arguments).sum()), *shapes)
             rules = _read(slope.jaxpr).digest + "".join(map(array_digest, slope.consts))
             program = dataclasses.replace(program, rules=rules)
     with contextlib.suppress(TypeError):  # Not everything has weak references.

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxcc.problem.arrays import as_numpy, is_pandas, is_tensor
+from jaxcc.problem.reach import names_in
 from jaxcc.problem.tracing import array_digest
 
 _DEEPEST, _MOST_OBJECTS = 60, 1_000_000
@@ -25,13 +26,6 @@ def _is_installed(thing: Any) -> bool:
     file = getattr(sys.modules.get(name), "__file__", None) or ""
     is_ours = name.partition(".")[0] in ("jaxcc", *sys.builtin_module_names)
     return is_ours or file.startswith(_INSTALLED) or "site-packages" in file
-
-
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)
 
 
 class Fingerprint:
@@ -131,7 +125,7 @@ class Fingerprint:
             self._note_library(value)
             return self._each(value.__qualname__, *held)
         used = {
-            name: value.__globals__[name] for name in _names_in(value.__code__) if name in value.__globals__
+            name: value.__globals__[name] for name in names_in(value.__code__) if name in value.__globals__
         }
         return self._each(value.__code__, value.__defaults__, value.__kwdefaults__, used, *held)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.extend.core import Jaxpr
 from support import WITNESS, bowl, compilations
 
 import jaxcc
@@ -21,7 +22,7 @@ from jaxcc.problem.objective import objective_of
 pytestmark = pytest.mark.xdist_group("decc")
 OPTIONS = {"algorithm": "decc", "max_evals": 6000}
 BOX = {"lower": -5, "upper": 5, "dim": 2}
-CENTRE = 0.0
+CENTRE, TABLE = 0.0, np.zeros(2)
 
 
 @dataclasses.dataclass
@@ -134,9 +135,79 @@ def test_a_new_objective_compiles_only_itself():
     assert compiled == ["jit(_of_rows)"]
 
 
+def from_table(x):
+    return bowl(x, TABLE)
+
+
+def add_entry(number, carry):
+    return carry[0], carry[1] + (carry[0][number] - jnp.asarray(TABLE)[number]) ** 2
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    "fun",
+    [from_table, jax.jit(from_table), lambda x: jax.lax.fori_loop(0, 2, add_entry, (x, 0.0))[1]],
+    ids=["plain", "jit", "fori_loop"],
+)
+def test_an_array_changed_in_place_is_read_again_at_any_depth(fun, x64, monkeypatch):
+    monkeypatch.setattr(sys.modules[__name__], "TABLE", np.zeros(2))
+    with jax.enable_x64(x64):
+        users_own_trace = jax.make_jaxpr(lambda x: from_table(x))(np.zeros(2))
+        for centre in ([2, 3], [-2, -3], [2, 3]):
+            TABLE[:] = centre
+            np.testing.assert_allclose(jaxcc.minimize(fun, **BOX, **OPTIONS).x, centre, atol=1e-2)
+        del users_own_trace
+
+
+def test_a_32_bit_copy_is_not_read_in_64_bit_mode():
+    centre = np.array([0.1, 0.2])
+    with jax.enable_x64(False):
+        users_own_trace = jax.make_jaxpr(lambda x: bowl(x, centre))(np.zeros(2))
+    if jax.make_jaxpr(lambda: centre)().consts[0] is not users_own_trace.consts[0]:
+        pytest.skip("this JAX keeps the modes apart")
+    with pytest.raises(ValueError, match="32-bit copy"):
+        objective_of(jaxcc.Problem(lambda x: bowl(x, centre), **BOX))
+
+
+def test_a_kept_program_whose_array_has_changed_is_not_used_again():
+    def program(centre):
+        return objective_of(jaxcc.Problem(jax.jit(lambda x: bowl(x, centre)), **BOX)).program
+
+    kept = program(centre := np.ones(2))
+    assert kept == program(np.ones(2))
+    centre *= -1
+    assert kept != program(np.ones(2))
+
+
+def test_old_traces_are_dropped_and_the_users_compiled_code_is_not(monkeypatch):
+    def count_after(traces):
+        for _ in range(traces):
+            objective_of(problem, twice=False)
+        gc.collect()
+        return sum(type(each) is Jaxpr for each in gc.get_objects())
+
+    monkeypatch.setattr("jaxcc.problem.fresh._TRACES_KEPT", 10)
+    helper = jax.jit(from_global)
+    problem = jaxcc.Problem(lambda x: helper(x) + jax.lax.scan(pull, 0.0, x)[0] + jnp.linalg.norm(x), **BOX)
+    helper(np.ones(2))
+    before = count_after(10)
+    assert count_after(30) - before < 10  # Each trace makes about ten.
+    with compilations() as compiled:
+        helper(np.ones(2))
+    assert compiled == []
+
+
 def test_frozen_random_draws_get_a_warning():
+    def add_draw(total, entry):
+        return total + entry * rng.normal(), None
+
     rng = np.random.default_rng(0)
-    for fun in (lambda x: bowl(x, rng.normal(size=2)), lambda x: bowl(x, 0) + rng.normal()):
+    for fun in (
+        lambda x: bowl(x, rng.normal(size=2)),
+        lambda x: bowl(x, 0) + rng.normal(),
+        jax.jit(lambda x: bowl(x, rng.normal(size=2))),
+        lambda x: jax.lax.scan(add_draw, 0.0, x)[0],
+    ):
         with pytest.warns(RuntimeWarning, match="two traces.*differ"):
             objective_of(jaxcc.Problem(fun, **BOX))
     with warnings.catch_warnings(action="error"):
