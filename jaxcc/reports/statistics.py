@@ -15,6 +15,7 @@ from jaxcc.suites.catalogue import parse_name
 SOLVED = 1e-8  # The competitions treat smaller errors as equal.
 SIGNIFICANCE = 0.05
 _PAPERS_RUNS = 25
+_MOST_WORK = 10**9  # Additions. Past this, at over 100 runs a side, the normal approximation serves.
 
 
 def is_error(problem: str) -> bool:
@@ -59,14 +60,58 @@ def order_statistics(values: np.ndarray, best_is_greatest: bool = False) -> dict
     return rows | {"mean": mean, "std": deviation}
 
 
+def rank_sum_test(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, bool]:
+    """The two-sided p-value of the rank-sum test, and whether `ours` rank lower. NaN ranks last.
+
+    It is twice the smaller tail, among all ways to divide the pooled values, so it is exact under ties.
+    """
+    from scipy.stats import norm, rankdata
+
+    pooled = np.concatenate([ours, theirs])
+    ranks = (2 * rankdata(np.where(np.isnan(pooled), np.inf, pooled))).astype(int)  # Mid-ranks, doubled.
+    excess = int(ranks[: len(ours)].sum()) - len(ours) * (len(ranks) + 1)
+    fewer = ranks[: len(ours)] if len(ours) <= len(theirs) else ranks[len(ours) :]
+    levels, counts = np.unique(ranks, return_counts=True)
+    rare = len(ranks) - int(counts.max())
+    if rare * min(rare, len(fewer)) ** 2 * 2 * len(ranks) > _MOST_WORK:
+        deviation = math.sqrt(len(ours) * len(theirs) * ranks.var() / (len(ranks) - 1))
+        return min(1.0, 2 * float(norm.sf((abs(excess) - 1) / deviation))), excess < 0
+    sums, chances = _rank_sums(levels, counts, len(fewer))
+    tails = chances[sums <= fewer.sum()].sum(), chances[sums >= fewer.sum()].sum()
+    return min(1.0, 2 * float(min(tails))), excess < 0
+
+
+def _rank_sums(levels: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sums that `size` ranks can have, drawn from `counts` of each of `levels`, and their chances."""
+    from scipy.stats import hypergeom
+
+    total, (*others, (common, _)) = (
+        counts.sum(),
+        sorted(zip(levels, counts, strict=True), key=lambda each: each[1]),
+    )
+    # The commonest rank fills up the draw, so one large tie, as of solved runs, costs nothing.
+    rare = np.array([level for level, count in others for _ in range(count)], int)
+    most = min(size, len(rare))
+    ways = np.zeros((most + 1, most * rare.max(initial=0) + 1))  # By how many are drawn, and by their sum.
+    ways[0, 0] = 1
+    for rank in rare if most else ():
+        ways[1:, rank:] += ways[:-1, :-rank].copy()
+    drawn = np.arange(most + 1)[:, None]
+    chances = ways / ways.sum(axis=1, keepdims=True) * hypergeom.pmf(drawn, total, len(rare), size)
+    return np.arange(ways.shape[1]) + (size - drawn) * common, chances
+
+
 def can_reach_significance(pairs: Sequence[tuple[Cell, Cell]]) -> bool:
     """Whether any of these tests would pass Holm's correction, were every run of one side ahead."""
-    least = min(2 / math.comb(len(ours.fun) + len(rival.fun), len(ours.fun)) for ours, rival in pairs)
-    return least * len(pairs) < SIGNIFICANCE
+    return any(_can_pass(len(ours.fun), len(rival.fun), len(pairs)) for ours, rival in pairs)
+
+
+def _can_pass(ours: int, theirs: int, tests: int) -> bool:
+    return 2 * tests / math.comb(ours + theirs, ours) < SIGNIFICANCE
 
 
 def runs_needed(tests: int) -> int:
-    return next(runs for runs in itertools.count(2) if 2 * tests / math.comb(2 * runs, runs) < SIGNIFICANCE)
+    return next(runs for runs in itertools.count(2) if _can_pass(runs, runs, tests))
 
 
 def holm(p_values: Sequence[float]) -> np.ndarray:
@@ -89,13 +134,11 @@ class Comparison(NamedTuple):
 
 def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
     """Two-sided rank-sum tests of baseline against rival, corrected as one family."""
-    from scipy.stats import mannwhitneyu
-
-    tests = [mannwhitneyu(comparable(ours, ours.fun), comparable(rival, rival.fun)) for ours, rival in pairs]
-    p_values = [1.0 if np.isnan(test.pvalue) else float(test.pvalue) for test in tests]
+    tests = [rank_sum_test(comparable(ours, ours.fun), comparable(rival, rival.fun)) for ours, rival in pairs]
     comparisons = []
-    for (ours, rival), test, p_value, adjusted in zip(pairs, tests, p_values, holm(p_values), strict=True):
-        ahead = test.statistic < len(ours.fun) * len(rival.fun) / 2
+    for (ours, rival), (p_value, ahead), adjusted in zip(
+        pairs, tests, holm([p for p, _ in tests]), strict=True
+    ):
         outcome = "tie" if adjusted >= SIGNIFICANCE else "win" if ahead else "loss"
         comparisons.append(
             Comparison(
