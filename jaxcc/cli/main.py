@@ -11,7 +11,7 @@ from jaxcc._version import __version__
 from jaxcc.cli import models, options
 from jaxcc.cli.run import run_command
 from jaxcc.cli.studies import report_command, reproduce_command, study_command
-from jaxcc.engines.signals import Terminated
+from jaxcc.engines.signals import Terminated, exit_now
 from jaxcc.recipes import RECIPES
 from jaxcc.reports.figures import probability_figure, save_figure
 from jaxcc.reports.probability import cycles_needed, grouping_probability
@@ -90,6 +90,13 @@ def list_command() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    status = _status_of(arguments)
+    if status > 128 and arguments is None:
+        exit_now(status)
+    return status
+
+
+def _status_of(arguments: Sequence[str] | None) -> int:
     try:
         return commands.main(arguments, prog_name="jaxcc", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -53,7 +54,7 @@ class CompiledSteps:
 
     def stop_compiling_ahead(self) -> None:
         self._stopped.set()
-        if self._ahead.is_alive():
+        if self._ahead.is_alive() and sys.exception() is None:  # A signal does not wait for the compiler.
             with compiling():
                 self._ahead.join()
 

@@ -116,7 +116,9 @@ class ShardedRuns(Runs):
         jit = functools.partial(jax.jit, donate_argnums=1)
         self._advance = compiled_for(objective, advance_sharded, algorithm, mesh, batching, jit=jit)
         nothing = type(unlimited())(0)
-        self.advance(nothing, nothing)  # Compile now, as the other engines do.
+        self._states = self._advance(
+            self._data, self._states, nothing, nothing
+        )  # Compile, with no signal held.
         self.results()
 
     def advance(self, evals: np.integer, cycles: np.integer) -> None:

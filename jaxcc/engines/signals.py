@@ -1,10 +1,12 @@
 """Ctrl-C and SIGTERM, as exceptions that arrive only when a run's state is whole."""
 
 import contextlib
+import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 
@@ -63,3 +65,11 @@ def handling_signals(numbers: tuple[int, ...] = (signal.SIGINT, signal.SIGTERM))
                 stack.callback(signal.signal, number, previous)
                 signal.signal(number, _holdable(handler))
         yield
+
+
+def exit_now(status: int) -> NoReturn:
+    """XLA cannot be stopped as it compiles. Python's own exit would wait for it, or crash under it."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)

@@ -149,6 +149,37 @@ def test_a_signal_saves_the_best_point_and_ends_the_workers(sent, tmp_path):
     assert [pid for pid in pids if is_running(pid)] == []
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("command", "sent"),
+    [
+        ("run cec2008:f4 --dim 100 --engine fused", signal.SIGTERM),
+        ("run cec2008:f4 --dim 100 --batching vmap --runs 2", signal.SIGINT),
+        ("study --suite cec2008 --functions 4 --dims 100 --runs 2 --engine fused --out s", signal.SIGTERM),
+    ],
+)
+def test_a_signal_does_not_wait_for_the_compiler(command, sent, tmp_path):
+    """The program signals itself as the fused loop starts to compile, and says if that ever finishes."""
+    program = """
+        import os, signal, sys, threading, jax
+        from jaxcc.cli.main import main
+        def on_event(event, seconds, fun_name="", **_):
+            if "advance" in fun_name and event.endswith("jaxpr_to_mlir_module_duration"):
+                threading.Timer(1, os.kill, (os.getpid(), sent)).start()
+            if "advance" in fun_name and event.endswith("backend_compile_duration") and not sys.exception():
+                print("compiled", file=sys.stderr, flush=True)
+        jax.monitoring.register_event_duration_secs_listener(on_event)
+        jax.config.update("jax_enable_compilation_cache", False)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        os.chdir(sys.argv.pop())
+        sent = int(sys.argv.pop())
+        sys.exit(main())
+    """
+    process = start_python(program, *command.split(), int(sent), tmp_path)
+    errors = process.communicate(timeout=600)[1]
+    assert (process.returncode, "compiled" in errors) == (128 + sent, False), errors
+
+
 @pytest.mark.parametrize(
     "files",
     [
