@@ -14,11 +14,8 @@ pytestmark = pytest.mark.long
 PAGES = [
     path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()
 ]
-SLOWEST = ("cluster_energy", "declared_structure", "gymnax_policy")
 PROGRAMS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.exhaustive] * (path.stem in SLOWEST))
-    for path in sorted(ROOT.glob("examples/*.py"))
-    if path.name != "model.py"
+    pytest.param(path, id=path.stem) for path in sorted(ROOT.glob("examples/*.py")) if path.name != "model.py"
 ]
 EXPECTED = {
     "cluster_energy": r"fun: -2\d\d",

@@ -50,7 +50,7 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
         problem: What to examine.
         grouping: `rdg2()`, the default, or `rdg3()`.
 
-    Example:
+    Examples:
         >>> problem = jaxcc.Problem(lambda x: x[0] * x[3] + jnp.sum(x**2), lower=-1, upper=2, dim=5)
         >>> [group.tolist() for group in jaxcc.find_groups(problem).groups]
         [[0, 3]]

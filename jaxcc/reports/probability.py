@@ -37,7 +37,7 @@ def grouping_probability(
         dim: The number of all variables, for the exact form with equal groups. Without it, each variable
             picks its group independently, as in the paper's Theorem 1.
 
-    Example:
+    Examples:
         >>> round(jaxcc.grouping_probability(2, groups=10, cycles=50, at_least=2), 4)
         0.9662
     """
@@ -50,7 +50,7 @@ def cycles_needed(
 ) -> int:
     """The fewest cycles for which `grouping_probability` reaches `confidence`.
 
-    Example:
+    Examples:
         >>> jaxcc.cycles_needed(4, groups=10, confidence=0.95)
         2995
     """

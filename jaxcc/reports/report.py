@@ -187,7 +187,7 @@ def report(
         published: Published methods to add to the results table, such as `"shade-ils"` or `"best-known"`.
             Each appears where the suite, the size and the budget are the same.
 
-    Example:
+    Examples:
         >>> _ = jaxcc.study(["decc"], [jaxcc.suites.cec2008(1, dim=10)], runs=2, max_evals=1000, out="third")
         >>> jaxcc.report("third").as_posix()
         'third/report/report.html'

@@ -105,7 +105,7 @@ def cec2008(function: int, dim: int = 1000, *, instance: int = 0, dtype: Any = N
         instance: 0 for the official instance, or any larger number for a fresh seeded one.
         dtype: `float32` or `float64`. The default is JAX's.
 
-    Example:
+    Examples:
         >>> problem = jaxcc.suites.cec2008(4, dim=100)
         >>> float(problem(problem.x_opt))
         0.0

@@ -64,7 +64,7 @@ def cec2010(function: int, *, instance: int = 0, dtype: Any = None) -> Problem:
         instance: 0 for the official instance, or any larger number for a fresh seeded one.
         dtype: `float32` or `float64`. The default is JAX's.
 
-    Example:
+    Examples:
         >>> [len(group) for group in jaxcc.suites.cec2010(4).groups]
         [50]
     """

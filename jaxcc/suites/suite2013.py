@@ -96,7 +96,7 @@ def cec2013(
         instance: 0 for the official instance, or any larger number for a seeded one, which needs no files.
         dtype: `float32` or `float64`. The default is JAX's.
 
-    Example:
+    Examples:
         >>> problem = jaxcc.suites.cec2013(8, instance=3)
         >>> sorted({len(group) for group in problem.groups})
         [25, 50, 100]

@@ -18,14 +18,14 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     ("name", "loop", "most_launches", "most_waits"),
     [
         ("decc-ml", "visit", 27, 0),
         ("decc-ml-at-once", "pass", 350, 12),
         ("shade-qn", "visit", 48, 1),
-        pytest.param("portfolio", "visit", 120, 3, marks=pytest.mark.exhaustive),
+        ("portfolio", "visit", 120, 3),
     ],
 )
 def test_launches_and_host_waits_of_the_hot_loop(name, loop, most_launches, most_waits, dtype, monkeypatch):
