@@ -1,16 +1,30 @@
 """Reading one number for each variable, from a file as people save it or from the command itself."""
 
 import codecs
+import csv
 import re
 from pathlib import Path
+from typing import NamedTuple
 
+import click
 import numpy as np
 
-_WRAPPING = re.compile(r"""(?:np\.|numpy\.)?(?:[aA]rray|float\d+)\(|,\s*dtype=\w+|[\[\]()"']""")
+from jaxcc.problem.arrays import are_in_order
+from jaxcc.problem.packing import Packing
+
+_WRAPPING = re.compile(r"(?:np\.|numpy\.)?(?:[aA]rray|tensor|float\d+)\(|\bc\(|,\s*dtype=[\w.]+|[\[\]()]")
+_FOOTER = re.compile(r"(?:(?:Name|Length): .*, )?dtype: \w+")  # Under a Series that pandas prints.
 _WORDS = {"true": "1", "false": "0"}
 
 
-def read_vector(flag: str, given: str, dim: int) -> np.ndarray:
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_vector(
+    flag: str, given: str, dim: int, packing: Packing | None = None, unit: str = "variables"
+) -> np.ndarray:
     """`given` is a file, or numbers with commas between. One number that is typed stands for all."""
     typed = [_number(entry) for entry in _WRAPPING.sub("", given).split(",")]
     if None not in typed:
@@ -19,24 +33,32 @@ def read_vector(flag: str, given: str, dim: int) -> np.ndarray:
         raise FileNotFoundError(f"{flag} takes a file or numbers, and {given} is neither")
     else:
         try:
-            vector = _read_file(Path(given), dim)
-        except ValueError as error:
+            vector = _read_file(Path(given), dim, packing)
+        except (ValueError, csv.Error) as error:
             raise ValueError(f"{flag} {given}: {error}") from None
     if len(vector) != dim:
-        raise ValueError(f"{flag} {given} holds {len(vector)} number(s), but the problem has {dim} variables")
+        raise ValueError(f"{flag} {given} holds {len(vector)} number(s), but the problem has {dim} {unit}")
     return vector
 
 
-def _read_file(path: Path, dim: int) -> np.ndarray:
-    content = path.read_bytes()
+def _read_file(path: Path, dim: int, packing: Packing | None) -> np.ndarray:
+    content, shapes = path.read_bytes(), () if packing is None else packing.shapes
     if content.startswith(np.lib.format.MAGIC_PREFIX):
         array = np.load(path)
-        if array.squeeze().ndim > 1 or array.dtype.kind not in "biuf":
+        if (array.squeeze().ndim > 1 and (array.shape,) != shapes) or array.dtype.kind not in "biuf":
             raise ValueError(f"it holds {array.dtype} of shape {array.shape}, not one vector of numbers")
         return array.ravel().astype(float)
     if content.startswith(b"PK"):
         raise ValueError("it is an archive or a spreadsheet; save the vector as text, CSV or .npy")
-    return _read_text(_decoded(content), dim)
+    text = _decoded(content)
+    labels, rows = _labelled(*_table(text, dim), dim)
+    vector = np.array([_checked_number(row.line, cell) for row in rows for cell in row.cells], float)
+    if len(vector) != dim:
+        return vector
+    table = len(rows), len(rows[0].cells)
+    if min(table) > 1 and all(len(row.cells) == table[1] for row in rows) and (table,) != shapes:
+        _check_is_wrapped(path, text, vector.reshape(table))
+    return _in_order(vector, labels, packing) if len(labels) == dim else vector
 
 
 def _decoded(content: bytes) -> str:
@@ -50,74 +72,183 @@ def _decoded(content: bytes) -> str:
 
 
 def _number(text: str) -> float | None:
-    text = text.strip().lower().replace("\N{MINUS SIGN}", "-")
+    text = text.strip(" \t\"'").lower().replace("\N{MINUS SIGN}", "-")
     try:
-        return float(re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", _WORDS.get(text, text)))  # Fortran writes 1d-3.
+        return (
+            None if "_" in text else float(re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", _WORDS.get(text, text)))
+        )  # Fortran writes 1d-3.
     except ValueError:
         return None
 
 
+def _checked_number(line: int, cell: str) -> float:
+    number = _number(cell)
+    if not cell:
+        raise ValueError(f"line {line} has an empty entry, which is how pandas writes NaN")
+    if number is None or np.isnan(number):
+        raise ValueError(f"line {line} has {cell[:30]!r}, which is not a number")
+    return number
+
+
+def _is_name(cell: str) -> bool:
+    return _number(cell) is None and any(map(str.isalpha, cell)) and cell.upper() not in ("NA", "N/A")
+
+
+def _is_index(cells: list[str]) -> bool:
+    """Whether they number the variables, from 0 or from 1, in any order."""
+    return any(set(cells) == {str(first + n) for n in range(len(cells))} for first in (0, 1))
+
+
 def _lines(text: str) -> dict[int, str]:
-    """By their number, without comments, brackets and quotes, or the headings above the first number."""
+    """By their number, without comments and brackets."""
     lines: dict[int, str] = {}
     for number, raw in enumerate(text.replace("\x1a", "").splitlines(), 1):
-        line = raw.partition("#")[0]
+        line = re.sub(
+            r"^\s*\[\d+\] +(?=\S)", "", raw.partition("#")[0]
+        )  # R numbers the lines that it prints.
         if bracketed := re.search(r"(?<!\w)\(\d+[.,]?\d*\)", line):
             raise ValueError(
                 f"line {number} has {bracketed[0]}; if that is negative, write it with a minus sign"
             )
-        line = _WRAPPING.sub("", line).strip(" \t,;\N{NO-BREAK SPACE}")
-        are_numbers = [_number(entry) is not None for entry in re.split(r"[\s,;=:]+", line)]
-        if line and (lines or are_numbers[-1] or np.mean(are_numbers) >= 0.5):
+        line = re.sub(r"[{}]", "", _WRAPPING.sub("", line)).replace("\N{NO-BREAK SPACE}", " ").strip(" ")
+        if line.strip() and not _FOOTER.fullmatch(line):
             lines[number] = line
     return lines
 
 
-def _is_count(column: list[str]) -> bool:
-    return len(column) > 1 and any(column == [str(first + n) for n in range(len(column))] for first in (0, 1))
-
-
-def _are_names(column: list[str]) -> bool:
-    return all(entry[:1].isalpha() and _number(entry) is None for entry in column)
-
-
 def _has_decimal_commas(lines: list[str], dim: int) -> bool:
     """Whether commas lie within numbers. The number of variables tells, where the separators do not."""
-    text = "\n".join(lines)
-    if "." in text or not re.search(r"\d,\d", text):
+    has_heading = not re.fullmatch(r"[-+\N{MINUS SIGN}\d].*", lines[0].strip("\"' "))
+    text = "\n".join(lines[has_heading:])
+    if re.search(r"\d\.|\.\d", text) or not re.search(r"\d,\d", text):
         return False
-    if not re.search(r"[;\t]", text):
-        rows = [line.split(",") for line in lines]
+    if not re.search(r'[;\t]|"-?\d+,\d+"', text):
+        rows = [line.split(",") for line in lines[has_heading:]]
         if len(text.split()) != dim or any(entry.count(",") > 1 for entry in text.split()):
             return False
-        if any(_number(row[0].split()[0]) is None for row in rows):
+        if (has_heading and "," in lines[0]) or any(
+            _number(row[0].strip().split(" ")[0]) is None for row in rows
+        ):
             return False
-        if _is_count([row[0] for row in rows]):
+        if dim > 1 and (_is_index([row[0] for row in rows]) or (dim == 2 and _is_index(rows[0]))):
             raise ValueError("its commas could be decimal commas, or follow an index; use decimal points")
     if all(len(digits) == 3 for digits in re.findall(r"\d,(\d+)", text)):
         raise ValueError("its commas could be decimal commas, or mark thousands; use decimal points")
     return True
 
 
-def _read_text(text: str, dim: int) -> np.ndarray:
+def _cells(line: str, decimal_commas: bool, has_separators: bool) -> list[str]:
+    if decimal_commas:
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    separator = next(
+        (each for each in ";\t," if each in re.sub(r'"[^"]*"', "", line)), " " if '"' in line else ","
+    )
+    cells = []
+    for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True)):
+        words = [word.strip("'") for word in re.split(r"[\s=:]+", cell.strip(" =:"))]
+        # A name may hold spaces and digits, as "layer 1" does. Without separators, a number may end it.
+        if not any(map(_is_name, words)):
+            cells += words
+        elif _number(words[-1]) is not None and (
+            re.search("[=:]", cell) or not (has_separators or '"' in line)
+        ):
+            cells += [" ".join(words[:-1]), words[-1]]
+        else:
+            cells += words if _number(words[0]) is not None and not has_separators else [" ".join(words)]
+    return cells
+
+
+def _table(text: str, dim: int) -> tuple[list[str], list[_Row]]:
+    """The heading just above the numbers, if there is one, and the rows."""
     lines = _lines(text)
-    comma = "." if _has_decimal_commas(list(lines.values()), dim) else " "
-    rows = {number: re.split(r"[\s;=:]+", line.replace(",", comma)) for number, line in lines.items()}
-    for number, line in lines.items():
-        if re.search(r"[,;] *[,;]|\t *\t", line):
-            raise ValueError(f"line {number} has an empty entry")
-    entries = list(rows.values())
-    if len(entries) == dim + 1 and entries[0] == ["0"] and all(len(row) == 2 for row in entries[1:]):
-        rows.pop(min(rows))  # The heading that pandas gives a series with no name.
-    elif len(entries) == 2 and len(entries[0]) == dim and _is_count(entries[0]):
-        rows.pop(min(rows))  # Numbered columns.
-    firsts, lasts = ([row[place] for row in rows.values()] for place in (0, -1))
-    if _are_names(firsts) or (_is_count(firsts) and [len(row) for row in rows.values()] == [2] * dim):
-        rows = {number: row[1:] for number, row in rows.items()}
-    elif len(rows) > 1 and _are_names(lasts):
-        rows = {number: row[:-1] for number, row in rows.items()}
-    for number, row in rows.items():
-        for entry in row:
-            if _number(entry) is None:
-                raise ValueError(f"line {number} has {entry[:30]!r}, which is not a number")
-    return np.array([_number(entry) for row in rows.values() for entry in row], float)
+    commas = bool(lines) and _has_decimal_commas(list(lines.values()), dim)
+    rows = [
+        _Row(number, _cells(line, commas, bool(re.search(r"[;\t]" if commas else r"[;\t,]", line))))
+        for number, line in lines.items()
+    ]
+    heading: list[str] = []
+    while rows and (
+        _is_heading(rows[0].cells)
+        or (len(rows) > dim and _is_name(rows[0].cells[0]) and len(rows[0].cells) > len(rows[-1].cells))
+    ):
+        heading = rows.pop(0).cells
+    first = rows[0].cells if rows else []
+    numbers = first[first[:1] == [""] :]
+    is_over_row = len(rows) == 2 and len(numbers) == dim and _is_index(numbers) and len(rows[1].cells) >= dim
+    is_over_column = numbers == ["0"] and (len(rows) == dim + 1 or first[0] == "")
+    if not heading and (is_over_row or is_over_column or (first[:1] == [""] and _is_index(numbers))):
+        heading = rows.pop(0).cells  # pandas numbers the columns that have no name.
+    elif (
+        first == ["0"]
+        and rows[-1].line - rows[0].line >= len(rows)
+        and all("." in row.cells[0] for row in rows[1:])
+    ):
+        gap = min(set(range(rows[0].line, rows[-1].line)) - lines.keys())
+        raise ValueError(f"line {gap} is empty, and the first could be a heading")
+    # Lines may end with a separator. In a table, an empty cell is a missing value.
+    is_table = len(heading) > 1 and heading[-1] != ""
+    for row in rows:
+        while len(row.cells) > (len(heading) if is_table else 1) and not row.cells[-1]:
+            row.cells.pop()
+    return heading[0].split() if len(heading) == 1 and len(rows) == 1 and dim > 1 else heading, rows
+
+
+def _is_heading(cells: list[str]) -> bool:
+    return any(map(_is_name, cells)) and all(_number(cell) is None for cell in cells)
+
+
+def _labelled(heading: list[str], rows: list[_Row], dim: int) -> tuple[list[str], list[_Row]]:
+    """The variables' labels, if they have any, and the rows without them."""
+    widths = {len(row.cells) for row in rows}
+    # pandas and R leave the heading of an index empty, or out.
+    has_index = bool(heading) and (
+        heading[0] == "" or (len(rows) in (1, dim) and widths == {len(heading) + 1})
+    )
+    if len(rows) == 1:
+        (line, cells), names = rows[0], rows[0].cells[::2]
+        if len(cells) == 2 * dim and all(map(_is_name, names)):
+            return names, [_Row(line, cells[1::2])]
+        leading = int(has_index or (dim == 1 and cells[:-1] == ["0"]))
+        leading += any(map(_is_name, cells[leading : leading + 1]))
+        return heading[-dim:] if dim > 1 else [], [_Row(line, cells[leading:])]
+    firsts, lasts = ([row.cells[place] for row in rows] for place in (0, -1))
+    if 1 in widths:
+        return [], rows
+    if has_index or all(map(_is_name, firsts)) or (widths == {2} and len(rows) == dim and _is_index(firsts)):
+        rest = [_Row(line, cells[1:]) for line, cells in rows]
+        names, rest = _labelled([], rest, dim) if has_index else ([], rest)  # A column of names may follow.
+        return names or firsts, rest
+    if rows and all(map(_is_name, lasts)):
+        return lasts, [_Row(line, cells[:-1]) for line, cells in rows]
+    if len(heading) > 1 and widths == {len(heading)}:
+        raise ValueError(f"it is a table of {len(rows)} rows and {len(heading)} columns, not one vector")
+    return [], rows
+
+
+def _check_is_wrapped(path: Path, text: str, table: np.ndarray) -> None:
+    """Rows of one length are a long line that was wrapped, or a table of something else, such as bounds."""
+    if (
+        text.count("[") == 1
+        or ("[" not in text and re.search(r",\s*\n", text))
+        or re.match(r"\s*\[1\] ", text)
+    ):
+        return
+    shape = "a table of {} rows and {} columns".format(*table.shape)
+    if table.shape[1] <= 3 or "[" in text or (len(table) == 2 and (table[0] <= table[1]).all()):
+        raise ValueError(f"it is {shape}, not one vector")
+    click.echo(f"jaxcc: {path} is {shape}, and is read row by row", err=True)
+
+
+def _in_order(vector: np.ndarray, labels: list[str], packing: Packing | None) -> np.ndarray:
+    is_numbered = len({re.sub(r"\d+$", "", label) for label in labels}) == 1 and labels[0][-1:].isdigit()
+    try:
+        places = None if packing is None else packing.places_of("it", labels)
+    except ValueError:
+        if not is_numbered:
+            raise
+        places = None
+    if places is None and is_numbered and not are_in_order(labels):
+        raise ValueError(
+            f"its index starts {', '.join(labels[:3])}, which is out of order: sort by it, or save without it"
+        )
+    return vector if places is None else vector[places]

@@ -1,5 +1,7 @@
 """Users' arrays, from NumPy, pandas or torch, converted without a change of meaning."""
 
+import itertools
+import re
 import warnings
 from typing import Any
 
@@ -104,11 +106,42 @@ def one_number(value: Any) -> float:
     return np.nan if np.ma.is_masked(value) else float(np.ravel(value)[0])
 
 
+def labels_of(value: Any) -> list[Any] | None:
+    return list(value.index) if is_pandas(value) and hasattr(value, "index") else None
+
+
+def are_in_order(labels: list[Any]) -> bool:
+    """Whether labels such as 7, 8, 9 or p9, p10 ascend, or start again from 0 as joined tables do."""
+
+    def key(label: Any) -> Any:
+        pieces = re.split(r"(\d+)", label) if isinstance(label, str) else None
+        return label if pieces is None else [int(piece) if n % 2 else piece for n, piece in enumerate(pieces)]
+
+    try:
+        pairs = list(itertools.pairwise(map(key, labels)))
+        return all(a <= b for a, b in pairs) or (labels[0] == 0 and all(b in (0, a + 1) for a, b in pairs))
+    except TypeError:
+        return False
+
+
+def in_row_order(name: str, values: Any) -> Any:
+    """What was returned for a batch, with the index that pandas may have given it honoured."""
+    labels = labels_of(values)
+    if labels is None or are_in_order(labels):
+        return values
+    if set(labels) == set(range(len(labels))):
+        return values.sort_index()
+    raise ValueError(
+        f"the index of {name} starts {labels[:3]}, so its order is in doubt. Index it by the numbers of the "
+        "rows, from 0, or pass an array in the order of the points"
+    )
+
+
 def batch_values(values: Any, count: int) -> np.ndarray:
     """What a Python objective returned for `count` points, in float64. A masked value is NaN."""
     if type(values) is np.ndarray and values.shape == (count,) and values.dtype.kind == "f":
         return values.astype(np.float64, copy=False)
-    values = as_numpy(values)
+    values = as_numpy(in_row_order("the values", values))
     if hasattr(values, "__next__") or isinstance(values, list | tuple):
         array = np.array([one_number(value) for value in values])
     else:

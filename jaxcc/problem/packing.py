@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 import numbers
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -183,6 +184,29 @@ class Packing:
     @property
     def names(self) -> list[str]:
         return [_name(path) for path, _ in jax.tree.leaves_with_path(self._numbered)]
+
+    def places_of(self, name: str, labels: list[str]) -> list[int] | None:
+        """Where each entry of the flat vector is among the labels. None if the form has no names to match."""
+
+        def plain(text: str) -> str:
+            return "".join(re.findall(r"[^\W_]+", text.lower()))
+
+        entries = [
+            f"{leaf[2:]}{''.join(f'[{n}]' for n in index)}"
+            for leaf, shape in zip(self.names, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+        if not any(map(str.isalpha, "".join(entries))):
+            return None
+        for reading in (str, plain):  # Keys may differ only in case.
+            wanted = [reading(re.sub(r"^\.|^\['([^']*)'\]", r"\1", entry)) for entry in entries]
+            places = {reading(label): place for place, label in enumerate(labels)}
+            if len(places) == len(labels) == len(wanted) and places.keys() == set(wanted):
+                return [places[entry] for entry in wanted]
+        raise ValueError(
+            f"the names in {name}, which start {', '.join(labels[:3])}, are not those of the variables, "
+            f"which start {', '.join('x0' + entry for entry in entries[:3])}"
+        )
 
     def describe(self, index: int) -> str:
         """Which leaf holds an entry of the flat vector."""
