@@ -34,7 +34,7 @@ def decc_ml(**options: Any) -> Algorithm:
 
     Any keyword of `cooperative` replaces its part.
 
-    Example:
+    Examples:
         >>> jaxcc.decc_ml(members=30)
         Algorithm(name='decc-ml', members=30)
     """
@@ -54,7 +54,7 @@ def decc(**options: Any) -> Algorithm:
 
     Takes the keywords of `cooperative`.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc(sizes=50)
     """
     return _recipe("decc", options, sizes=100, generations=1)
@@ -65,7 +65,7 @@ def decc_nw(**options: Any) -> Algorithm:
 
     Takes the keywords of `cooperative`.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc_nw(cycles=200)
     """
     return _recipe("decc-nw", options, sizes=100, cycles=50)
@@ -76,7 +76,7 @@ def decc_g(**options: Any) -> Algorithm:
 
     Takes the keywords of `cooperative`.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc_g()
     """
     return _recipe("decc-g", options, sizes=100, cycles=50, weighting=adaptive_weighting())
@@ -88,7 +88,7 @@ def mlcc(**options: Any) -> Algorithm:
     Takes the keywords of `cooperative`. Its paper does not give the generations of a visit. The default is
     the size of the group, and `generations=100` is an inferred reading that fits more of its published means.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.mlcc(generations=100, name="mlcc-100")
     """
     return _recipe("mlcc", options, sizes=record_sizes(), generations="size", optimizer=sansde(differences=1))
@@ -99,7 +99,7 @@ def decc_d(**options: Any) -> Algorithm:
 
     Takes the keywords of `cooperative`.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc_d(sizes=50)
     """
     return decc(**{"name": "decc-d", "grouping": delta_grouping(), **options})
@@ -110,7 +110,7 @@ def decc_dml(**options: Any) -> Algorithm:
 
     Takes the keywords of `cooperative`.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc_dml()
     """
     return decc_ml(**{"name": "decc-dml", "grouping": delta_grouping(), **options})
@@ -121,7 +121,7 @@ def cc_rdg3(**options: Any) -> Algorithm:
 
     Takes the keywords of `cooperative`.
 
-    Example:
+    Examples:
         >>> jaxcc.cc_rdg3(allocation=jaxcc.contribution())
         Algorithm(name='cc-rdg3', members=50)
     """
@@ -133,7 +133,7 @@ def shade_qn(**options: Any) -> Algorithm:
 
     Takes the keywords of `cooperative`.
 
-    Example:
+    Examples:
         >>> jaxcc.shade_qn(members=20)
         Algorithm(name='shade-qn', members=20)
     """
@@ -167,7 +167,7 @@ def portfolio(
         without: Methods to leave out: `"strategy"`, `"quasi_newton"`, `"coordinates"`, `"blocks"` or
             `"shade"`.
 
-    Example:
+    Examples:
         >>> jaxcc.portfolio(without=["quasi_newton"])
         Algorithm(name='portfolio', members=50)
     """
@@ -192,7 +192,7 @@ def auto(**options: Any) -> Algorithm:
     It takes the keywords of `portfolio`. With any other keyword of `cooperative`, such as `grouping`, it is
     `shade_qn` with that part. Work that `shade-qn` saved under this name carries on with `shade-qn`.
 
-    Example:
+    Examples:
         >>> jaxcc.auto().name
         'portfolio'
     """

@@ -16,6 +16,11 @@ _MASK = "all, or a 0 or 1 for each variable, typed or in a file."
 def options(command: Any) -> Any:
     for option in (
         click.option("--noisy", is_flag=True, help="Values are random. A compiled objective takes (x, key)."),
+        click.option(
+            "--constraint-tol",
+            metavar="NUMBERS",
+            help="By how much a constraint may be broken: a number, or one for each value.",
+        ),
         click.option("--constraints", metavar="FILE.py:NAME", help="SciPy's constraints, or a list of them."),
         click.option("--log-scale", metavar="MASK", help=f"The variables on a log scale: {_MASK}"),
         click.option("--integrality", metavar="MASK", help=f"The whole-number variables: {_MASK}"),
@@ -39,10 +44,15 @@ def described(problem: Problem, given: dict[str, Any], dtype: str | None = None)
     def read(name: str, text: Any) -> Any:
         if name == "noisy":
             return text
-        if name == "constraints":
-            return models.load_constraints(text)
+        if name == "constraint_tol":
+            return read_vector("--constraint-tol", text, rows, unit="constraint values")
         if text == "all" and name in ("integrality", "log_scale"):
             return np.ones(problem.dim)
-        return read_vector("--" + name.replace("_", "-"), text, problem.dim)
+        return read_vector("--" + name.replace("_", "-"), text, problem.dim, problem._packing)
 
-    return restated(problem, dtype, **{name: read(name, text) for name, text in given.items()})
+    if "constraints" in given:
+        problem = restated(problem, dtype, constraints=models.load_constraints(given["constraints"]))
+    rows = sum(len(constraint.lower) for constraint in problem._constraints)
+    return restated(
+        problem, dtype, **{name: read(name, text) for name, text in given.items() if name != "constraints"}
+    )

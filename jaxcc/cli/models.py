@@ -4,12 +4,13 @@ import dataclasses
 import importlib.util
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType, TracebackType
 from typing import Any, TypeVar
 
 from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.problem.constraints import listed
 from jaxcc.problem.problem import Problem, with_functions
 from jaxcc.recipes import recipe_of
 
@@ -93,11 +94,13 @@ def _named(reference: str, usual_name: str) -> Any:
     if not hasattr(_module(path), name):
         raise ValueError(f"{file} defines no {name!r}")
     found = getattr(_module(path), name)
+    if isinstance(found, Iterator):  # A study reads it once for each problem.
+        setattr(_module(path), name, found := list(found))
     return found() if hasattr(found, "__code__") and found.__code__.co_argcount == 0 else found
 
 
-def load_constraints(reference: str) -> Any:
-    return _named(reference, "constraints")
+def load_constraints(reference: str) -> list[Any]:
+    return listed(_named(reference, "constraints"))
 
 
 def load(reference: str, kind: type[T]) -> T:

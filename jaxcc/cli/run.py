@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcc.cli import description, models, options, output
-from jaxcc.cycle.referee import best_of, is_feasible
+from jaxcc.cycle.referee import MOST_FAILURES, best_of
 from jaxcc.drivers.minimize import minimize
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem
@@ -42,7 +42,11 @@ def _problem(text: str, dim: int | None, instance: int, data_dir: Path | None, d
 def _summary(result: Result) -> dict[str, Any]:
     return {
         "algorithm": result.algorithm,
-        **{name: json_numbers(getattr(result, name)) for name in ("fun", "nfev", "nit", "maxcv", "stderr")},
+        **{
+            name: json_numbers(getattr(result, name))
+            for name in ("fun", "nfev", "nit", "maxcv", "stderr", "failure_rate")
+        },
+        "feasible": result.feasible.tolist(),
         "success": result.success.tolist(),
         "message": result.message,
         "history": {name: json_numbers(values) for name, values in result.history._asdict().items()},
@@ -61,11 +65,15 @@ def _describe(
         f"{summary['seconds']:.1f} s in all."
     )
     lines += sorted(
-        {message for message, status in zip(result.message, result.status, strict=True) if status}
+        {
+            message
+            for message, is_news in zip(result.message, result.status + result.failure_rate, strict=True)
+            if is_news
+        }
     )
     if problem._traits.is_constrained:
         lines.append(
-            f"{is_feasible(result.maxcv).sum()} of {len(result.fun)} run(s) found a feasible point. "
+            f"{result.feasible.sum()} of {len(result.fun)} run(s) found a feasible point. "
             f"The largest violation is {result.maxcv.max():.2g}."
         )
     if problem._traits.noisy:
@@ -144,14 +152,15 @@ def run_command(
             **_summary(result),
         }
         ranks = -result.fun if settings["maximize"] else result.fun
+        usable = result.feasible & (result.failure_rate <= MOST_FAILURES)
         try:
             if (ranks == np.inf).all():
                 click.echo("jaxcc: no finite value was seen, so there is no point to save", err=True)
                 return NO_ANSWER_STATUS
             if out is not None:
                 points = result.x if problem._packing is None else problem._packing.rows_of(result.x)
-                output.save(out, summary, points, points[int(best_of(ranks, result.maxcv))])
-            return 0 if is_feasible(result.maxcv).any() else NO_ANSWER_STATUS
+                output.save(out, summary, points, points[int(best_of(ranks, result.maxcv, usable))])
+            return 0 if usable.any() else NO_ANSWER_STATUS
         finally:
             if show:
                 click.echo(

@@ -36,7 +36,7 @@ def _algorithms(text: str, members: int | None) -> dict[str, str | Algorithm]:
 
 
 def _summary(done: folder.Study) -> dict[str, Any]:
-    figures = ("runs", "fun", "nfev", "seconds", "maxcv", "stderr")
+    figures = ("runs", "fun", "nfev", "seconds", "maxcv", "stderr", "failure_rate")
     cells = [
         {name: getattr(cell, name) for name in ("problem", "dim", "algorithm", "max_evals", "planned")}
         | {name: folder.json_numbers(getattr(cell, name)) for name in figures}

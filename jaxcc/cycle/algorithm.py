@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcc.cycle.around.moving_box import MovingBox
 from jaxcc.cycle.around.multipliers import Multipliers
+from jaxcc.cycle.around.restoration import Restoration
 from jaxcc.cycle.around.review import Review
 from jaxcc.cycle.around.whole_steps import WholeSteps
 from jaxcc.cycle.at_once import SweepAtOnce
@@ -25,10 +26,10 @@ from jaxcc.parts.protocol import cut
 from jaxcc.parts.searches.refine import Refine
 from jaxcc.parts.stage import Search, Stage, counter, first_shares, int32
 from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
-from jaxcc.problem.constraints import limits_of
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem, Traits
-from jaxcc.problem.scales import Scales, box_around, encode, snap
+from jaxcc.problem.scales import Scales, anchored, box_around, encode, snap, starting_at
+from jaxcc.problem.tolerances import Limits, limits_of
 
 
 class Info(NamedTuple):
@@ -58,7 +59,7 @@ class Setup(NamedTuple):
     target: Any
     x0: Any
     scales: Scales | None = None
-    limits: tuple[Any, Any] | None = None  # Of the constraints.
+    limits: Limits | None = None  # Of the constraints.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Algorithm:
         name: What results call it.
         members: The size of its population.
 
-    Example:
+    Examples:
         >>> algorithm, problem = jaxcc.decc(), jaxcc.suites.cec2008(1, dim=10)
         >>> state = algorithm.init(jax.random.key(0), problem, max_evals=1000)
         >>> state, info = algorithm.step(state, problem)
@@ -85,6 +86,7 @@ class Algorithm:
     _batch_size: int | None = dataclasses.field(default=None, repr=False)
     _traits: Traits = dataclasses.field(default=Traits(), repr=False)  # That it has stages for.
     _pauses_anywhere: bool = dataclasses.field(default=False, repr=False)  # To keep a time limit.
+    _restores: bool = dataclasses.field(default=True, repr=False)  # Whether constraints add `Restoration`.
     # What the same call gave in an earlier release. Work that it saved carries on with it.
     _formerly: "Algorithm | None" = dataclasses.field(default=None, repr=False, compare=False)
 
@@ -124,12 +126,19 @@ def for_traits(algorithm: Algorithm, traits: Traits) -> Algorithm:
         return algorithm
     around: list[Any] = [
         traits.is_constrained and Multipliers(),
+        traits.is_constrained and algorithm._restores and Restoration(),
         traits.noisy and Review(),
         traits.has_spread and MovingBox(),
         traits.whole and WholeSteps(traits.whole),
     ]
     first, *others = algorithm._stages
     return dataclasses.replace(algorithm, _stages=(first, *filter(None, around), *others), _traits=traits)
+
+
+def without_restoration(algorithm: Algorithm) -> Algorithm:
+    """As it was for the work that format 2 saved."""
+    stages = tuple(stage for stage in algorithm._stages if not isinstance(stage, Restoration))
+    return dataclasses.replace(algorithm, _stages=stages, _restores=False)
 
 
 def setup_for(
@@ -146,8 +155,8 @@ def setup_for(
     x0 = problem._x0 if x0 is None else x0
     setup = check_setup(algorithm, problem.lower, problem.upper, budget, count, x0, maximize, target)
     scales = problem._scales
-    if scales is not None and scales.spread is not None:
-        scales = scales._replace(x0=setup.x0)
+    if scales is not None and setup.x0 is not None:
+        scales = starting_at(scales, setup.x0)
     return setup._replace(scales=scales, limits=limits_of(problem._constraints, problem.dtype))
 
 
@@ -197,6 +206,7 @@ def check_setup(
 def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     lower, upper, scales, x0 = setup.lower, setup.upper, setup.scales, setup.x0
     if scales is not None:
+        scales = anchored(scales)
         x0 = None if x0 is None else snap(scales, encode(scales, x0))
         lower, upper = box_around(scales, x0)
     dim, dtype = len(lower), lower.dtype
@@ -277,7 +287,9 @@ def _step(algorithm: Algorithm, objective: Objective, state: State) -> tuple[Sta
 
 def diagnostics_of(algorithm: Algorithm, state: State) -> dict[str, Any]:
     reports = [
-        stage.report(memory, len(state.search.x))
+        stage.report(state.search, memory)
         for stage, memory in zip(algorithm._stages, state.memories, strict=True)
     ]
+    if state.search.shares is not None:
+        reports.append({"overhead": state.nfev - state.search.shares.evals.sum()})
     return {name: value for report in reports for name, value in report.items()}

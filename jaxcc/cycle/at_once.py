@@ -250,8 +250,8 @@ class SweepAtOnce:
     def hope(self, search: Search, memory: RoundMemory) -> None:
         return None
 
-    def report(self, memory: RoundMemory, dim: int) -> dict[str, Any]:
-        return self.sweep.report(memory.sweep, dim)
+    def report(self, search: Search, memory: RoundMemory) -> dict[str, Any]:
+        return self.sweep.report(search, memory.sweep)
 
 
 def _ask_parents(search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:

@@ -62,7 +62,7 @@ def cooperative(
             are
             merged: a number, `"all"`, or `"batch"` for as many as fill the `batch_size` of `minimize`.
 
-    Example:
+    Examples:
         >>> jaxcc.cooperative(sizes=jaxcc.uniform_sizes([5, 10]), optimizer=jaxcc.shade(), name="mine")
         Algorithm(name='mine', members=50)
     """

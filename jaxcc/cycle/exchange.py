@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.ledger import Ledger, counted, ranked, record, record_apart, with_best
-from jaxcc.cycle.referee import as_table, best_value, calibrated, merit, offered
+from jaxcc.cycle.referee import as_table, best_value, calibrated, following, merit, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, Search, select
@@ -69,8 +69,11 @@ def accept(
         table = as_table(search.referee, state.ledger.sign, returned)
         table = table.at[..., 0].set(wanted_only(table[..., 0]))
         referee = calibrated(search.referee, table) if batch.kind == "review" else search.referee
-        referee = offered(referee, table.reshape(-1, table.shape[-1]), whole_point)
-        search, values = search._replace(referee=select(live, referee, search.referee)), merit(referee, table)
+        values, listed = merit(referee, table), table.reshape(-1, table.shape[-1])
+        referee = offered(referee, listed, whole_point)
+        if referee.rows and search.scales is not None:  # Only a moving box needs to know.
+            referee = following(referee, listed, values.ravel(), search.value)
+        search = search._replace(referee=select(live, referee, search.referee))
         told = table if batch.takes_table else values
     if points.ndim == 3:  # Groups at once leave the context vector frozen.
         ledger = record_apart(

@@ -59,10 +59,10 @@ class Chooser:
 
     methods: tuple[str, ...]
 
-    def init(self, search: Search) -> Array:
-        return jnp.zeros(len(self.methods), int)
+    def init(self, search: Search) -> None:
+        return None
 
-    def begin(self, search: Search, _: Array, key: Array, clock: Clock) -> tuple[Search, Array]:
+    def begin(self, search: Search, memory: None, key: Array, clock: Clock) -> tuple[Search, None]:
         shares, dim, dtype = _shares(search), len(search.x), search.x.dtype
         length = jnp.maximum(2 * dim + 100, clock.spent // _TURNS)
         was_last = jnp.arange(len(self.methods), dtype=jnp.int32) == shares.turn
@@ -100,7 +100,7 @@ class Chooser:
             behind=behind,
             trust=trust,
         )
-        return search._replace(shares=shares), shares.evals
+        return search._replace(shares=shares), memory
 
     def _trust(self, search: Search, clock: Clock) -> Array:
         """Where the tests found no large group, a strategy on whole vectors has little to add."""
@@ -122,8 +122,8 @@ class Chooser:
     def batches(self, dim: int, members: int) -> Batches:
         return Batches()
 
-    def report(self, evals: Array, dim: int) -> dict[str, Any]:
-        return {f"{name}_evals": evals[number] for number, name in enumerate(self.methods)}
+    def report(self, search: Search, memory: None) -> dict[str, Any]:
+        return {f"{name}_evals": _shares(search).evals[number] for number, name in enumerate(self.methods)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,8 +189,8 @@ class Turn:
 
         return dataclasses.replace(batch, due=due, tell=tell)
 
-    def report(self, memory: Memory, dim: int) -> dict[str, Any]:
-        return self.method.report(memory, dim) if self._applies(dim) else {}
+    def report(self, search: Search, memory: Memory) -> dict[str, Any]:
+        return self.method.report(search, memory) if self._applies(len(search.x)) else {}
 
 
 def taking_turns(name: str, members: int, **methods: Method) -> Algorithm:

@@ -16,22 +16,28 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts.stage import Search, select
+from jaxcc.problem.tolerances import Limits
 
-TOLERANCE = 1e-6  # A point whose violation is under this is feasible.
+MOST_FAILURES = 0.5  # The failure rate above which a point is no answer.
+_STRAY = 0.25  # Of a constraint's variation.
 
 
 class Candidate(NamedTuple):
     x: Array
     value: Array
     violation: Array  # The largest amount by which a constraint is broken.
+    is_feasible: Array
     stderr: Array
+    failure_rate: Array  # Under noise: the share of its evaluations that the mean leaves out.
 
 
 class Referee(NamedTuple):
-    lower: Array  # These four have an entry for each row of the constraints.
-    upper: Array
+    limits: Limits
+    lowest: Array  # Of the finite values seen. These four have an entry for each row of the constraints.
+    highest: Array
     multipliers: Array
     penalties: Array  # 0 until the first population is scored.
+    strays: Array  # Whether the context vector is far from feasible, as when the objective outruns a penalty.
     found: Candidate  # The best point seen. Under noise, since the last review.
     confirmed: Candidate | None  # Under noise: the winner of the last review, with a mean of fresh values.
 
@@ -39,18 +45,32 @@ class Referee(NamedTuple):
     def answer(self) -> Candidate:
         return self.found if self.confirmed is None else self.confirmed
 
+    @property
+    def rows(self) -> int:
+        return self.multipliers.shape[-1]
+
+    @property
+    def variation(self) -> Array:
+        """As far as it has been seen, and so never more than it is over the box."""
+        return jnp.maximum(self.highest - self.lowest, 0)
+
+    @property
+    def tolerance(self) -> Array:
+        return self.limits.tolerance(self.variation)
+
 
 def nobody(x: Array, rows: int) -> Candidate:
-    unknown = jnp.full((), jnp.inf, x.dtype)
-    return Candidate(x, unknown, unknown if rows else jnp.zeros_like(unknown), jnp.zeros_like(unknown))
+    unknown, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype)
+    return Candidate(x, unknown, unknown if rows else zero, jnp.array(not rows), zero, zero)
 
 
-def first_referee(x: Array, limits: tuple[Array, Array] | None, noisy: bool) -> Referee | None:
+def first_referee(x: Array, limits: Limits | None, noisy: bool) -> Referee | None:
     if limits is None and not noisy:
         return None
-    lower, upper = limits or (x[:0], x[:0])
-    zeros, empty = jnp.zeros_like(lower), nobody(x, len(lower))
-    return Referee(lower, upper, zeros, zeros, empty, empty if noisy else None)
+    limits = limits or Limits(x[:0], x[:0], x[:0], x[:0], jnp.zeros(0, bool))
+    zeros, empty = jnp.zeros_like(limits.lower), nobody(x, len(limits.lower))
+    seen = zeros + jnp.inf, zeros - jnp.inf
+    return Referee(limits, *seen, zeros, zeros, jnp.array(False), empty, empty if noisy else None)
 
 
 def is_noisy(referee: Referee | None) -> bool:
@@ -59,7 +79,7 @@ def is_noisy(referee: Referee | None) -> bool:
 
 def value_shape(referee: Referee | None) -> tuple[int, ...]:
     """Of what an engine returns for one point."""
-    return () if referee is None or not referee.lower.shape[-1] else (1 + referee.lower.shape[-1],)
+    return () if referee is None or not referee.rows else (1 + referee.rows,)
 
 
 def as_table(referee: Referee, sign: Array, returned: Array) -> Array:
@@ -69,11 +89,11 @@ def as_table(referee: Referee, sign: Array, returned: Array) -> Array:
 
 def gaps(referee: Referee, table: Array) -> Array:
     shift = referee.multipliers / jnp.where(referee.penalties > 0, referee.penalties, 1)
-    rows = table[..., 1:]
-    is_slack = (rows + shift > referee.lower) & (rows + shift < referee.upper)
+    rows, (lower, upper, *_) = table[..., 1:], referee.limits
+    is_slack = (rows + shift > lower) & (rows + shift < upper)
     # An infinite value on the open side of a constraint keeps it.
-    is_slack |= ((rows == referee.upper) | (rows == referee.lower)) & jnp.isinf(rows)
-    return jnp.where(is_slack, -shift, rows - jnp.clip(rows + shift, referee.lower, referee.upper))
+    is_slack |= ((rows == upper) | (rows == lower)) & jnp.isinf(rows)
+    return jnp.where(is_slack, -shift, rows - jnp.clip(rows + shift, lower, upper))
 
 
 def merit(referee: Referee, table: Array) -> Array:
@@ -82,32 +102,53 @@ def merit(referee: Referee, table: Array) -> Array:
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
-def violations(referee: Referee, table: Array) -> Array:
-    rows = table[..., 1:]
-    outside = jnp.where(
-        rows < referee.lower, referee.lower - rows, jnp.where(rows > referee.upper, rows - referee.upper, 0)
-    )
-    return jnp.where(jnp.isnan(rows), jnp.inf, outside).max(axis=-1, initial=0)
+def violations(referee: Referee, rows: Array) -> Array:
+    lower, upper, *_ = referee.limits
+    outside = jnp.where(rows < lower, lower - rows, jnp.where(rows > upper, rows - upper, 0))
+    return jnp.where(jnp.isnan(rows), jnp.inf, outside)
 
 
-def is_feasible(violation: Any) -> Any:
-    return violation < TOLERANCE
+def judged(referee: Referee, table: Array, rounding: Array | float = 0) -> tuple[Array, Array]:
+    """Each point's largest violation, and whether it is feasible."""
+    each = violations(referee, table[..., 1:])
+    return each.max(axis=-1, initial=0), (each <= jnp.maximum(referee.tolerance, rounding)).all(axis=-1)
 
 
-def best_of(values: Any, violation: Any) -> Array:
+def best_of(values: Any, violation: Any, is_feasible: Any) -> Array:
     """The place of the least feasible value or, with none, of the least violation. Ties go to the first."""
-    excess = jnp.where(values == jnp.inf, jnp.inf, jnp.where(is_feasible(violation), 0, violation))
+    excess = jnp.where(values == jnp.inf, jnp.inf, jnp.where(is_feasible, -1, violation))
     return jnp.argmin(jnp.where(excess == excess.min(), values, jnp.inf))
 
 
-def offered(referee: Referee, table: Array, point: Callable[[Array], Array]) -> Referee:
+def offered(
+    referee: Referee, table: Array, point: Callable[[Array], Array], rounding: Array | float = 0
+) -> Referee:
     """The referee after a batch. `point` gives the whole point of a row of the table."""
-    found = referee.found
-    values = jnp.append(found.value, table[:, 0])
-    violation = jnp.append(found.violation, violations(referee, table))
-    place = best_of(values, violation)
-    challenger = Candidate(point(jnp.maximum(place - 1, 0)), values[place], violation[place], found.stderr)
+    found, rows = referee.found, table[:, 1:]
+    counts = jnp.isfinite(rows) & (table[:, :1] < jnp.inf)  # Padding has no value.
+    referee = referee._replace(
+        lowest=jnp.minimum(referee.lowest, rows.min(axis=0, where=counts, initial=jnp.inf)),
+        highest=jnp.maximum(referee.highest, rows.max(axis=0, where=counts, initial=-jnp.inf)),
+    )
+    violation, is_feasible = judged(referee, table, rounding)
+    values, violation = jnp.append(found.value, table[:, 0]), jnp.append(found.violation, violation)
+    is_feasible = jnp.append(found.is_feasible, is_feasible)
+    place = best_of(values, violation, is_feasible)
+    challenger = found._replace(
+        x=point(jnp.maximum(place - 1, 0)),
+        value=values[place],
+        violation=violation[place],
+        is_feasible=is_feasible[place],
+    )
     return referee._replace(found=select(place > 0, challenger, found))
+
+
+def following(referee: Referee, table: Array, merits: Array, to_beat: Array) -> Referee:
+    """Note whether the point of the batch that becomes the context vector, if one does, strays."""
+    nearest = jnp.clip(referee.limits.lower, referee.lowest, referee.highest)
+    excess = violations(referee, table[jnp.argmin(merits), 1:]) - violations(referee, nearest)
+    strays = (excess > _STRAY * referee.variation).any()
+    return referee._replace(strays=jnp.where(merits.min() <= to_beat, strays, referee.strays))
 
 
 def calibrated(referee: Referee, table: Array) -> Referee:
@@ -123,7 +164,8 @@ def calibrated(referee: Referee, table: Array) -> Referee:
 
 def best_value(referee: Referee) -> Array:
     """For the history and the target, in which only a feasible point counts."""
-    return jnp.where(is_feasible(referee.answer.violation), referee.answer.value, jnp.inf)
+    answer = referee.answer
+    return jnp.where(answer.is_feasible & (answer.failure_rate <= MOST_FAILURES), answer.value, jnp.inf)
 
 
 def revalued(search: Search, value: Array) -> Search:

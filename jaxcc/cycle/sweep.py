@@ -258,8 +258,8 @@ class Sweep:
     def hope(self, search: Search, memory: SweepMemory) -> None:
         return None
 
-    def report(self, memory: SweepMemory, dim: int) -> dict[str, Any]:
-        return {"sizes": np.array(self.sizes_for(dim), np.int32), "size_evals": memory.size_evals}
+    def report(self, search: Search, memory: SweepMemory) -> dict[str, Any]:
+        return {"sizes": np.array(self.sizes_for(len(search.x)), np.int32), "size_evals": memory.size_evals}
 
 
 def with_population(search: Search, population: Array) -> Search:

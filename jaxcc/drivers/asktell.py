@@ -19,9 +19,17 @@ from jaxcc.engines.runs import fresh_starts, stacked
 from jaxcc.engines.signals import handling_signals
 from jaxcc.engines.stepper import Stepper
 from jaxcc.engines.supervise import deadline_in
-from jaxcc.problem.arrays import as_floats, batch_values
+from jaxcc.problem.arrays import as_floats, batch_values, in_row_order
 from jaxcc.problem.checks import mode_for
-from jaxcc.problem.constraints import host_values, read_constraints
+from jaxcc.problem.constraints import (
+    Constraint,
+    check_all_have_functions,
+    check_no_flags,
+    function_values,
+    host_values,
+    listed,
+    read_constraints,
+)
 from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.problem import Problem, in_space
 from jaxcc.problem.scales import Scales
@@ -60,7 +68,7 @@ class AskTell:
     It follows the path of `minimize` with the same arguments, which mean the same here. `dtype="float64"`
     needs no JAX flag.
 
-    Example:
+    Examples:
         >>> search = jaxcc.AskTell("decc", lower=-5, upper=5, dim=10, max_evals=1000)
         >>> while not search.done:
         ...     search.tell(np.sum(search.ask() ** 2, axis=1))
@@ -90,10 +98,11 @@ class AskTell:
         constraints: Any = (),
         noisy: bool = False,
         time_limit: float | None = None,
+        constraint_tol: Any = None,
     ) -> None:
         self._deadline, self._is_late = deadline_in(time_limit), False
         method, key = with_batch_size(as_algorithm(algorithm), batch_size), as_key(seed)
-        described = Description(x0, integrality, log_scale, spread, constraints, noisy)
+        described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
         with mode_for(dtype):
             self._problem, watch = read_problem(
                 _evaluated_elsewhere, lower, upper, dim, bounds, (), dtype, False, described
@@ -127,6 +136,8 @@ class AskTell:
     def tell(self, values: Any, constraint_values: Any = None) -> None:
         """Give one value for each point of the last `ask`, in order. Give NaN for a point that failed.
 
+        A pandas object whose index is the numbers of the rows, in any order, is aligned by it.
+
         Args:
             values: Of the objective.
             constraint_values: A row for each point, with the values of all constraints in order. Without it,
@@ -147,20 +158,27 @@ class AskTell:
     def _constraint_rows(self, given: Any) -> np.ndarray:
         constraints = self._problem._constraints
         if given is None:
-            return host_values(constraints, self._stepper.ask(), self._packing)
+            check_all_have_functions(constraints)
+            points = self._stepper.ask()
+            return host_values(
+                constraints, points, [function_values(constraints, x, self._packing) for x in points]
+            )
+        given = in_row_order("constraint_values", given)
         rows, wanted = as_floats("constraint_values", given), sum(len(each.lower) for each in constraints)
         if rows.shape != (self._asked, wanted) and (rows.shape, wanted) != ((self._asked,), 1):
             raise ValueError(
                 f"constraint_values must have shape {(self._asked, wanted)}: a row for each point, and "
                 f"a column for each value of the search's constraints; got {rows.shape}"
             )
+        limits = (np.concatenate([each[side] for each in constraints]) for side in (1, 2))
+        check_no_flags("constraint_values", given, Constraint(None, *limits))
         return rows
 
     def result(self) -> Result:
         """The result so far."""
         results = stacked([self._stepper.result()])
         return in_user_form(
-            only_run(with_status(results, TIME_UP) if self._is_late else results), self._packing
+            only_run(with_status(results, TIME_UP) if self._is_late else results), self._problem
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -218,7 +236,7 @@ class AskTell:
             raise ValueError(
                 f"{what} needs an x0 of the form that it had; its leaves were {saved.header['form']}"
             )
-        if "constraints" in identity and not constraints:
+        if "constraints" in identity and not (constraints := listed(constraints)):
             raise ValueError(f"{what} was made with constraints: pass them again, as constraints=")
         with mode_for(identity["dtype"]):
             search._problem = problem = _saved_problem(saved, search._packing, constraints)

@@ -64,6 +64,7 @@ def minimize(
     constraints: Any = (),
     noisy: bool = False,
     time_limit: float | None = None,
+    constraint_tol: Any = None,
 ) -> Result:
     """Minimise a function within bounds, or from a start.
 
@@ -107,17 +108,19 @@ def minimize(
         integrality: A mask of the variables that take whole numbers only: true for all, a vector, or a tree
             like `x0`. They stay floats.
         log_scale: A mask, likewise, of the variables to search on a log scale. Their bounds must be positive.
-        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them. The result is the
-            best point that breaks none by 1e-6.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or any collection of
+            them. The result is the best point that meets them all, within their tolerance.
         noisy: The objective's values are random. If it is compiled, it is called as `fun(x, key, *args)`,
             with a fresh key for each point. `result.fun` is then a mean, with `result.stderr`.
         time_limit: Stop after about this many seconds, and save the checkpoint if there is one.
+        constraint_tol: By how much a feasible point may break a constraint: a number, or one for each value.
+            The default is a millionth of the least of 1, a nonzero limit and the constraint's variation.
 
     Raises:
         BaseException: Whatever stops the runs early, such as Ctrl-C or an error in the objective, arrives
             with the `Result` so far as its `result` attribute, after the checkpoint is saved.
 
-    Example:
+    Examples:
         >>> result = jaxcc.minimize(lambda x: jnp.sum((x - 1) ** 2), lower=-5, upper=5, dim=20)
         >>> bool(result.fun < 1e-6)
         True
@@ -133,7 +136,7 @@ def minimize(
     devices, batching = hardware.devices, hardware.batching
     with contextlib.ExitStack() as stack:
         stack.enter_context(mode_for(None if jit else dtype))
-        described = Description(x0, integrality, log_scale, spread, constraints, noisy)
+        described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
         problem, watch = read_problem(fun, lower, upper, dim, bounds, as_tuple(args), dtype, jit, described)
         algorithm = for_traits(algorithm, problem._traits)
         setup = setup_for(algorithm, problem, max_evals, count, maximize, target)
@@ -154,7 +157,7 @@ def minimize(
         engine = choose_engine(engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
 
         def as_given(results: Result) -> Result:
-            return in_user_form(only_run(results) if runs is None else results, problem._packing)
+            return in_user_form(only_run(results) if runs is None else results, problem)
 
         stack.enter_context(handling_signals())
         bar = stack.enter_context(

@@ -52,7 +52,7 @@ def run(
     The keywords are those of `minimize`, whose run r has the key
     `jax.random.fold_in(jax.random.key(seed), r)`.
 
-    Example:
+    Examples:
         >>> problem, keys = jaxcc.suites.cec2008(1, dim=10), jax.random.split(jax.random.key(0), 3)
         >>> results = jax.vmap(lambda key: jaxcc.run(jaxcc.decc(), problem, key, max_evals=1000))(keys)
         >>> results.x.shape

@@ -30,6 +30,8 @@ def _for_scipy(result: Result) -> Any:
         "algorithm",
         "maxcv",
         "stderr",
+        "feasible",
+        "failure_rate",
     )
     return OptimizeResult({name: getattr(result, name) for name in names})
 
@@ -50,7 +52,7 @@ def scipy_method(
     it only by raising `StopIteration`. `jit` defaults to false here. SciPy's `maxfev` and `disp` stand for
     `max_evals` and `progress`.
 
-    Example:
+    Examples:
         >>> import scipy.optimize
         >>> found = scipy.optimize.minimize(
         ...     lambda x: np.sum((x - 1) ** 2), np.zeros(5), bounds=[(-5, 5)] * 5, method=jaxcc.scipy_method

@@ -9,26 +9,16 @@ import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients
 from jaxcc.engines.choice import compiled_runs
-from jaxcc.engines.evaluators import Float32Watch, in_users_mode, python_evaluator
+from jaxcc.engines.evaluators import Float32Watch, Python, python_evaluator
 from jaxcc.engines.resources import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.stepwise import StepwiseRuns
-from jaxcc.problem.checks import is_x64
-from jaxcc.problem.constraints import check_all_have_functions, read_constraints
+from jaxcc.problem.constraints import check_all_have_functions, read_constraints, with_tolerance
 from jaxcc.problem.objective import Objective, objective_of
 from jaxcc.problem.problem import Problem, in_space, python_objective, restated
 from jaxcc.problem.space import read_space
 from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
-
-
-@dataclasses.dataclass(frozen=True)
-class Python:
-    """How an objective that JAX does not trace is called."""
-
-    vectorized: bool
-    workers: Any
-    x64: bool = dataclasses.field(default_factory=is_x64)  # The user's mode.
 
 
 def python_mode(jit: bool, vectorized: bool, workers: Any) -> Python | None:
@@ -73,16 +63,9 @@ class Task:
             return compiled_runs(stack, engine, algorithm, starts, count, self.objective, hardware, deadline)
         assert self.python is not None
         watch = Float32Watch(self.watch_float32, sign)
-        evaluator = python_evaluator(
-            self.fun,
-            self.args,
-            self.problem._packing,
-            self.python.vectorized,
-            self.python.workers,
-            watch,
-            self.problem._constraints,
+        evaluate = stack.enter_context(
+            python_evaluator(self.problem, self.fun, self.args, self.python, watch)
         )
-        evaluate = in_users_mode(stack.enter_context(evaluator), self.python.x64)
         return StepwiseRuns(algorithm, starts, count, evaluate, deadline)
 
 
@@ -102,6 +85,7 @@ class Description(NamedTuple):
     spread: Any = None
     constraints: Any = ()
     noisy: bool = False
+    constraint_tol: Any = None
 
 
 def read_problem(
@@ -123,12 +107,12 @@ def read_problem(
         return problem, dtype is None and problem.dtype == np.float32
     if not jit and not callable(fun):
         raise TypeError(f"with jit=False the objective must be a function, got {type(fun).__name__}")
-    x0, *kinds, constraints, noisy = described
+    x0, *kinds, constraints, noisy, tolerance = described
     space = read_space(lower, upper, dim, bounds, x0, dtype, *kinds)
     if space.packing is not None and not callable(fun):
         raise ValueError("declared structure reads a vector, so x0 must be one")
     bare = Problem(fun, 0, 1, len(space.lower), args=args if jit else (), dtype=space.lower.dtype)
-    problem = in_space(bare, space, read_constraints(constraints, space), noisy)
+    problem = in_space(bare, space, with_tolerance(read_constraints(constraints, space), tolerance), noisy)
     return problem, dtype is None and problem.dtype == np.float32 and not space.warned
 
 

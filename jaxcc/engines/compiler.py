@@ -171,7 +171,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
         folder: The default is JAX's `jax_compilation_cache_dir` if that is set, or else `jaxcc` under
             `XDG_CACHE_HOME` or `~/.cache`. You may delete it at any time.
 
-    Example:
+    Examples:
         >>> jaxcc.enable_cache()  # doctest: +SKIP
     """
     from jax.experimental.compilation_cache import compilation_cache

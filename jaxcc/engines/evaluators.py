@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -11,16 +11,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcc.engines.calls import Answer, Call, Remote, can_pickle, shares_state
 from jaxcc.engines.stepper import Stepper
 from jaxcc.engines.stepwise import Evaluator
 from jaxcc.engines.stopwatch import compiling
-from jaxcc.engines.workers import awaited, mapper_for
-from jaxcc.problem.arrays import batch_values, one_number
+from jaxcc.engines.workers import awaited, mapper_for, needs_pickle
+from jaxcc.problem.arrays import batch_values
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
-from jaxcc.problem.constraints import Constraints, host_values
+from jaxcc.problem.constraints import function_values, functions_of, host_values
 from jaxcc.problem.cost import operations
 from jaxcc.problem.objective import Objective, compiled_for
-from jaxcc.problem.packing import Packing
+from jaxcc.problem.problem import Problem
 
 _COSTLY = 100_000  # Operations a point.
 _LARGEST = float(np.finfo(np.float32).max)
@@ -110,57 +111,69 @@ class Float32Watch:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
-    """The objective with its arguments, in a form that can be sent to another process."""
+class Python:
+    """How an objective that JAX does not trace is called."""
 
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
+    vectorized: bool
+    workers: Any
+    x64: bool = dataclasses.field(default_factory=is_x64)  # The user's mode.
 
-    def __call__(self, x: Any) -> float:
-        return one_number(self.fun(x, *self.args))
+
+def _for_workers(call: Call, python: Python) -> Call:
+    """Constraints that cannot be sent, such as lambdas, are called in this process instead."""
+    alone = dataclasses.replace(call, constraints=())
+    if not call.constraints or not needs_pickle(python.workers) or can_pickle(call) or not can_pickle(alone):
+        return call
+    if shares_state(call):
+        warnings.warn(
+            "a constraint cannot be sent to the workers, so it does not see what the objective stores there. "
+            "If it should, define it with def at the top level of a module, or as a method",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return alone
 
 
 @contextlib.contextmanager
 def python_evaluator(
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    packing: Packing | None,
-    vectorized: bool,
-    workers: Any,
-    watch: Float32Watch,
-    constraints: Constraints = (),
+    problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...], python: Python, watch: Float32Watch
 ) -> Iterator[Evaluator]:
-    unpack = packing.unpack if packing else lambda points: points
-    if vectorized and workers != 1:
+    constraints, packing = problem._constraints, problem._packing
+    if python.vectorized and python.workers != 1:
         raise ValueError("give vectorized or workers, not both: a vectorized objective gets the whole batch")
 
-    def all_at_once(points: np.ndarray, tell: Callable[[np.ndarray], None]) -> None:
-        values = batch_values(fun(unpack(points), *args), len(points))
-        watch.see(values)
-        tell(values)
+    def all_at_once(points: np.ndarray) -> Iterable[Any]:
+        own = points.copy() if constraints else points  # The objective may change them.
+        return batch_values(fun(packing.unpack(own) if packing else own, *args), len(points))
 
-    def one_by_one(points: np.ndarray, tell: Callable[[np.ndarray], None]) -> None:
+    def one_by_one(points: np.ndarray) -> Iterable[Any]:
+        return mapper(list(points.copy() if constraints else points))
+
+    def evaluate(points: np.ndarray, run: Stepper) -> None:
+        replies = all_at_once(points) if python.vectorized else one_by_one(points)
+        if isinstance(replies, np.ndarray) and python.vectorized and not constraints:
+            watch.see(replies)
+            return run.tell(replies)
         values: list[float] = []
+        rows: list[np.ndarray] = []
         try:
-            for reply in mapper([unpack(point) for point in points]):
-                values.append(awaited(reply))
-        except BaseException:
-            tell(np.array(values, float))
-            raise
-        checked = batch_values(values, len(points))
-        watch.see(checked)
-        tell(checked)
+            for reply in replies:
+                answer = awaited(reply)
+                if constraints and not isinstance(answer, Answer):
+                    answer = Answer(answer, function_values(constraints, points[len(values)], packing))
+                values.append(answer.value if constraints else answer)
+                rows += answer[1:] if constraints else ()
+            watch.see(batch_values(values, len(points)))
+        finally:  # Whatever stops the batch, the values so far are kept.
+            if 0 < len(values) <= len(points):
+                others = [host_values(constraints, points[: len(rows)], rows)] if constraints else []
+                run.tell(np.column_stack([values, *others]) if others else np.array(values, float))
 
-    def plain(points: np.ndarray, run: Stepper) -> None:
-        evaluate(points, run.tell)
-
-    def constrained(points: np.ndarray, run: Stepper) -> None:
-        rows = host_values(constraints, points, packing)  # First, for the objective may change the points.
-        evaluate(points, lambda values: run.tell(np.column_stack([values, rows[: len(values)]])))
-
-    evaluate = all_at_once if vectorized else one_by_one
-    with mapper_for(workers, _Call(fun, args)) as mapper:
-        yield constrained if constraints else plain
+    call: Any = Call(fun, args, packing, constraints if functions_of(constraints) else ())
+    if python.workers != 1:
+        call = Remote.of(_for_workers(call, python), python.x64, problem._traits.noisy)
+    with mapper_for(python.workers, call, python.x64) as mapper:
+        yield in_users_mode(evaluate, python.x64)
 
 
 def in_users_mode(evaluate: Evaluator, x64: bool) -> Evaluator:

@@ -81,6 +81,9 @@ class Stepper:
 
     def tell(self, values: np.ndarray) -> None:
         """Take the values of the first points of the last `ask`: with constraints, a row for each."""
+        if self._each:  # A constraint's value keeps its sign, however small it is for the dtype.
+            rows, tiny = values[:, 1:], np.finfo(self._values.dtype).tiny
+            values = np.column_stack([values[:, 0], np.where(abs(rows) < tiny, np.sign(rows) * tiny, rows)])
         with np.errstate(over="ignore"):
             self._values[self._told : self._told + len(values)] = values
         self._told, self.nfev = self._told + len(values), self.nfev + len(values)

@@ -5,6 +5,7 @@ The objective and its arguments are sent once a worker, and not with each point.
 
 import contextlib
 import multiprocessing
+import multiprocessing.pool
 import os
 import pickle
 import signal
@@ -21,27 +22,41 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcc.engines.resources import cores
-from jaxcc.problem.checks import is_x64, whole_number
+from jaxcc.problem.checks import whole_number
 
-Call = Callable[[Any], float]
+Call = Callable[[Any], Any]
 Mapper = Callable[[list[Any]], Iterable[Any]]  # Of values, or of futures.
 _LARGE = 100_000  # Bytes. A smaller objective goes along with each point of a user's map.
 _held: dict[str, Call] = {}  # In a worker: the objectives that it has been sent.
 
 
-def mapper_for(workers: Any, call: Call) -> contextlib.AbstractContextManager[Mapper]:
-    owner = getattr(workers, "__self__", workers)
-    if hasattr(owner, "scatter") and hasattr(owner, "scheduler_info"):
-        return _on_dask(owner, call)
+def _owner(workers: Any) -> Any:
+    return getattr(workers, "__self__", workers)
+
+
+def _is_dask(workers: Any) -> bool:
+    return hasattr(_owner(workers), "scatter") and hasattr(_owner(workers), "scheduler_info")
+
+
+def _shares_memory(workers: Any) -> bool:
+    return workers is map or isinstance(_owner(workers), ThreadPoolExecutor | multiprocessing.pool.ThreadPool)
+
+
+def needs_pickle(workers: Any) -> bool:
+    """Whether what goes to them may have to pass Python's own pickle, which takes no lambdas."""
+    return not (_is_dask(workers) or _shares_memory(workers))
+
+
+def mapper_for(workers: Any, call: Call, x64: bool) -> contextlib.AbstractContextManager[Mapper]:
+    if _is_dask(workers):
+        return _on_dask(_owner(workers), call)
     if callable(workers) or hasattr(workers, "map"):
-        return _through_map(
-            workers if callable(workers) else workers.map, call, isinstance(owner, ThreadPoolExecutor)
-        )
+        return _through_map(workers if callable(workers) else workers.map, call, _shares_memory(workers))
     count = cores() if workers == -1 else whole_number("workers", workers)
     return (
         contextlib.nullcontext(lambda points: (_Lazy(call, point) for point in points))
         if count == 1
-        else _in_processes(count, call)
+        else _in_processes(count, call, x64)
     )
 
 
@@ -51,7 +66,7 @@ class _Lazy(NamedTuple):
     call: Call
     point: Any
 
-    def result(self) -> float:
+    def result(self) -> Any:
         return self.call(self.point)
 
 
@@ -173,7 +188,7 @@ def _kill(pid: int) -> None:
 
 
 @contextlib.contextmanager
-def _in_processes(count: int, call: Call) -> Iterator[Mapper]:
+def _in_processes(count: int, call: Call, x64: bool) -> Iterator[Mapper]:
     try:
         pickled = pickle.dumps(call)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -187,9 +202,7 @@ def _in_processes(count: int, call: Call) -> Iterator[Mapper]:
         (folder / "objective").write_bytes(pickled)
         del pickled
         # Forking a process in which JAX has started its threads can hang, so workers start afresh.
-        pool = ProcessPoolExecutor(
-            count, multiprocessing.get_context("spawn"), _start_worker, (folder, is_x64())
-        )
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker, (folder, x64))
 
         def evaluate(points: list[Any]) -> Iterator[float]:
             try:

@@ -207,7 +207,7 @@ def cut(order: Array, size: Array | int, labels: Array | None = None) -> Groups:
         size: The most that a group holds: one number, or with `labels` one for each place in `order`.
         labels: A label for each place in `order`. A new group also starts wherever it changes.
 
-    Example:
+    Examples:
         >>> groups = jaxcc.cut(jnp.array([4, 2, 0, 1, 3]), 2)
         >>> int(groups.total), groups.edges[:4].tolist()
         (3, [0, 2, 4, 5])

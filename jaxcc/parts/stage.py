@@ -137,7 +137,7 @@ class Stage(Protocol):
     def batches(self, dim: int, members: int) -> Batches:
         """What it may ask for in a turn."""
 
-    def report(self, memory: Memory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: Memory) -> dict[str, Any]:
         """Its entries of `Result.diagnostics`."""
 
 

@@ -1,7 +1,8 @@
 """SciPy's constraints, as rows that must each lie between two limits."""
 
 import functools
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxcc.problem.arguments import Opaque, is_untraceable
 from jaxcc.problem.arrays import as_floats, as_numpy
+from jaxcc.problem.checks import FLOAT64_ADVICE, is_traced
 from jaxcc.problem.packing import Packing
 from jaxcc.problem.space import Space
 from jaxcc.problem.tracing import full_precision
@@ -26,16 +28,25 @@ class Constraint(NamedTuple):
     rule: Any  # A matrix, a `Sparse` one, or an `Opaque` function. That is None if `tell` brings its values.
     lower: Any
     upper: Any
+    tolerance: Any = None  # The user's own, for each row.
 
 
 Constraints = tuple[Constraint, ...]
 
 
+def listed(given: Any) -> list[Any]:
+    """One constraint, or any collection of them."""
+    if not isinstance(given, Iterable) or isinstance(given, Mapping | str):
+        return [] if given is None else [given]
+    found = list(given)
+    if not found and isinstance(given, Iterator):
+        warnings.warn("constraints is an iterator with nothing left in it, so there are none", stacklevel=2)
+    return found
+
+
 def read_constraints(given: Any, space: Space) -> Constraints:
-    """Each function is called once, at `x0` or the middle of the box, to count its values."""
-    listed = () if given is None else given if isinstance(given, list | tuple) else (given,)
     read = []
-    for number, constraint in enumerate(listed):
+    for number, constraint in enumerate(listed(given)):
         name = f"constraints[{number}]"
         rule, rows, lower, upper = _rule_and_limits(name, constraint, space)
         lower, upper = (as_floats(f"a limit of {name}", side) for side in (lower, upper))
@@ -45,13 +56,40 @@ def read_constraints(given: Any, space: Space) -> Constraints:
                 f"{name} gives {rows} value(s), but its limits have shapes {lower.shape} and {upper.shape}"
             )
         lower, upper = (np.broadcast_to(side, rows).astype(np.float64) for side in (lower, upper))
-        if (impossible := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
-            row = int(impossible.argmax())
-            raise ValueError(
-                f"no value lies within row {row} of {name}: lb = {lower[row]}, ub = {upper[row]}"
-            )
+        _check_limits(name, lower, upper, getattr(constraint, "keep_feasible", False), space.lower.dtype)
         read.append(Constraint(rule, lower, upper))
     return tuple(constraint for constraint in read if len(constraint.lower))
+
+
+def _check_limits(name: str, lower: Any, upper: Any, keep_feasible: Any, dtype: np.dtype) -> None:
+    if (impossible := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        row = int(impossible.argmax())
+        raise ValueError(f"no value lies within row {row} of {name}: lb = {lower[row]}, ub = {upper[row]}")
+    if (np.asarray(keep_feasible, bool) & (lower < upper)).any():  # As in SciPy, an equality ignores it.
+        raise ValueError(
+            f"{name} has keep_feasible, but the search also evaluates points that break constraints"
+        )
+    sizes, floats = abs(np.concatenate([lower, upper])), np.finfo(dtype)
+    is_lost = ((sizes > 0) & (sizes < floats.tiny)).any() or (np.maximum(lower, -upper) > floats.max).any()
+    if is_lost and dtype == np.float32:
+        message = f"float32 cannot hold a limit of {name}: rescale it, or {FLOAT64_ADVICE}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def with_tolerance(constraints: Constraints, given: Any) -> Constraints:
+    """`given` is the user's `constraint_tol`."""
+    if given is None:
+        return constraints
+    tolerance, ends = as_floats("constraint_tol", given), np.cumsum([0, *(len(c.lower) for c in constraints)])
+    if tolerance.shape not in ((), (1,), (ends[-1],)):
+        raise ValueError(
+            f"constraint_tol has shape {tolerance.shape}; it needs one number, or one for each of the "
+            f"{ends[-1]} values of the constraints"
+        )
+    if not ((tolerance >= 0) & (tolerance < np.inf)).all():
+        raise ValueError(f"constraint_tol must be finite and not negative, got {given}")
+    pieces = np.split(np.broadcast_to(tolerance, ends[-1]).astype(np.float64), ends[1:])
+    return tuple(each._replace(tolerance=piece) for each, piece in zip(constraints, pieces, strict=False))
 
 
 def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
@@ -59,10 +97,6 @@ def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
 
 
 def _rule_and_limits(name: str, constraint: Any, space: Space) -> tuple[Any, int | None, Any, Any]:
-    if np.any(getattr(constraint, "keep_feasible", False)):
-        raise ValueError(
-            f"{name} has keep_feasible, but the search also evaluates points that break constraints"
-        )
     if hasattr(constraint, "A"):
         return _matrix(name, constraint.A, space), constraint.A.shape[0], constraint.lb, constraint.ub
     if (
@@ -74,28 +108,71 @@ def _rule_and_limits(name: str, constraint: Any, space: Space) -> tuple[Any, int
         lower, upper = 0, 0 if constraint["type"].lower() == "eq" else np.inf
     elif all(hasattr(constraint, field) for field in ("fun", "lb", "ub")):
         fun, lower, upper = constraint.fun, constraint.lb, constraint.ub
+    elif hasattr(constraint, "lb") and hasattr(constraint, "ub"):
+        each = np.arange(len(space.lower))
+        for side in (constraint.lb, constraint.ub):
+            if space.packing is not None and np.shape(side) == each.shape:
+                space.packing.check_order_is_harmless(name, side)
+        return Sparse(each, each, np.ones(len(each))), len(each), constraint.lb, constraint.ub
     else:
         raise TypeError(
-            f"{name} must be SciPy's LinearConstraint or NonlinearConstraint, or its dict with "
+            f"{name} must be SciPy's LinearConstraint, NonlinearConstraint or Bounds, or its dict with "
             f"'type' ('eq' or 'ineq') and 'fun'; got {constraint!r}"
         )
-    if fun is None:
-        return Opaque(None), None, lower, upper
-    probe = np.array(space.lower / 2 + space.upper / 2 if space.x0 is None else space.x0)
-    if space.scales is not None and space.scales.whole is not None:
-        probe = np.where(space.scales.whole, np.round(probe), probe)
-    values = _in_user_form(fun, probe, space.packing)
-    if values is None or len(shape := jnp.shape(_as_array(values))) > 1:
+    return Opaque(fun), None if fun is None else _count_values(name, fun, space), lower, upper
+
+
+def _count_values(name: str, fun: Callable[..., Any], space: Space) -> int | None:
+    """By one call, at `x0` or the middle of the box. None if that fails: it may need the objective first."""
+
+    def call(x: Any) -> Any:
+        return _in_user_form(fun, x, space.packing)
+
+    def succeeds(attempt: Callable[[], Any]) -> bool:
+        try:
+            returned.append(attempt())
+        except Exception as error:  # If it is the user's mistake, the first evaluation raises it again.
+            errors.append(error)
+        return bool(returned)
+
+    returned: list[Any] = []
+    errors: list[Exception] = []
+    like = jax.ShapeDtypeStruct(space.lower.shape, space.lower.dtype)
+    if not is_traced(space.lower, space.x0) and succeeds(lambda: call(_typical_point(space))):
+        shape = None if returned[0] is None else jnp.shape(_as_array(returned[0]))
+    elif succeeds(lambda: jax.eval_shape(lambda x: jnp.asarray(call(x)), like)):
+        shape = returned[0].shape
+    elif isinstance(errors[0], IndexError) and succeeds(lambda: call(_typical_point(space)[None])):
         raise ValueError(
-            f"{name} must return a number or a vector, but returned "
-            f"{'None' if values is None else f'shape {shape}'}"
-        )
-    return Opaque(fun), shape[0] if shape else 1, lower, upper
+            f"{name} is written for a batch, but a constraint is given one point, of shape {like.shape}, "
+            "even with vectorized=True"
+        ) from errors[0]
+    else:
+        return None
+    if shape is not None and len(shape) > 1:
+        raise ValueError(f"{name} must return a number or a vector, but returned shape {shape}")
+    if shape == (0,):
+        warnings.warn(f"{name} returned no values when it was first called, so it is left out", stacklevel=2)
+    return None if shape is None else shape[0] if shape else 1
+
+
+def _typical_point(space: Space) -> np.ndarray:
+    point = np.array(space.lower / 2 + space.upper / 2 if space.x0 is None else space.x0)
+    whole = None if space.scales is None else space.scales.whole
+    return point if whole is None else np.where(whole, np.round(point), point)
 
 
 def _as_array(values: Any) -> Any:
     is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
     return jnp.asarray(values) if is_jax else np.asarray(as_numpy(values))
+
+
+def _as_float64(values: Any) -> np.ndarray:
+    return (
+        np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
+        if np.ma.isMaskedArray(values)
+        else np.array(as_numpy(values), np.float64)
+    )
 
 
 def _in_user_form(fun: Callable[..., Any], x: Any, packing: Packing | None) -> Any:
@@ -126,14 +203,6 @@ def _matrix(name: str, matrix: Any, space: Space) -> Any:
     )
 
 
-def limits_of(constraints: Constraints, dtype: np.dtype) -> tuple[Any, Any] | None:
-    if not constraints:
-        return None
-    xp = np if isinstance(constraints[0].lower, np.ndarray) else jnp
-    lower, upper = zip(*(constraint[1:] for constraint in constraints), strict=True)
-    return xp.concatenate(lower).astype(dtype), xp.concatenate(upper).astype(dtype)
-
-
 def functions_of(constraints: Constraints) -> list[Any]:
     return [constraint.rule.value for constraint in constraints if isinstance(constraint.rule, Opaque)]
 
@@ -145,11 +214,34 @@ def check_all_have_functions(constraints: Constraints) -> None:
         )
 
 
-def _checked(number: int, values: Any, rows: int) -> Any:
+def check_no_flags(name: str, returned: Any, constraint: Constraint) -> None:
+    """True and False say nothing of how far a point is from feasible, and False >= 0 holds."""
+    if isinstance(returned, float):
+        return
+    leaves = [as_numpy(leaf) for leaf in jax.tree.leaves(returned)]
+    flags = [isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_ for leaf in leaves]
+    if not any(flags):
+        return
+    message = f"{name} gives True or False. Return a number, such as x[0] - 2 in place of x[0] >= 2"
+    is_dict = isinstance(constraint.rule, Opaque) and getattr(constraint.rule.value, "func", None) is _call
+    is_flag = np.repeat(flags, [np.size(leaf) for leaf in leaves]).reshape(-1, len(constraint.lower))
+    admits_both = (constraint.lower <= 0) & (constraint.upper >= 1)
+    if is_dict or (not is_traced(constraint.lower) and (is_flag & admits_both).any()):
+        raise ValueError(message)
+    warnings.warn(f"{message}, or the search cannot tell how near it is", stacklevel=2)
+
+
+def _checked(number: int, returned: Any, constraint: Constraint, convert: Callable[[Any], Any]) -> Any:
+    name, rows = f"constraints[{number}]", len(constraint.lower)
+    if returned is None:
+        raise ValueError(f"{name} must return a number or a vector, but returned None")
+    values = convert(returned)
     if values.size != rows:
         raise ValueError(
-            f"constraints[{number}] returned {rows} value(s) at first, and then shape {values.shape}"
+            f"{name} returned shape {values.shape} for one point, but its first call or its limits gave "
+            f"{rows} value(s). Give it a limit for each value"
         )
+    check_no_flags(name, returned, constraint)
     return values.reshape(rows)
 
 
@@ -157,13 +249,14 @@ def traced_values(constraints: Constraints, x: Array, packing: Packing | None) -
     """Every row at one point, in JAX."""
     check_all_have_functions(constraints)
     found = []
-    for number, (rule, lower, _) in enumerate(constraints):
+    for number, constraint in enumerate(constraints):
+        rule = constraint.rule
         if isinstance(rule, Sparse):
             products = jnp.asarray(rule.entries, x.dtype) * x[rule.columns]
-            values = jax.ops.segment_sum(products, rule.rows, len(lower))
+            values = jax.ops.segment_sum(products, rule.rows, len(constraint.lower))
         elif isinstance(rule, Opaque):
             try:
-                values = jnp.asarray(_in_user_form(rule.value, x, packing), x.dtype)
+                returned = _in_user_form(rule.value, x, packing)
             except Exception as error:
                 if not is_untraceable(error):
                     raise
@@ -171,23 +264,33 @@ def traced_values(constraints: Constraints, x: Array, packing: Packing | None) -
                     f"JAX cannot trace constraints[{number}] ({type(error).__name__}). Write it with "
                     "jax.numpy, or call it as plain Python: pass jit=False, or --no-jit on the command line."
                 ) from error
+            values = _checked(number, returned, constraint, lambda each: jnp.asarray(each, x.dtype))
         else:
             with full_precision():
                 values = jnp.asarray(rule, x.dtype) @ x
-        found.append(_checked(number, values, len(lower)))
+        found.append(values)
     return jnp.concatenate(found)
 
 
-def host_values(constraints: Constraints, points: np.ndarray, packing: Packing | None) -> np.ndarray:
-    """Every row at each of the points, in plain Python. The shape is (points, rows)."""
-    check_all_have_functions(constraints)
-    found = []
-    for number, (rule, lower, _) in enumerate(constraints):
+def function_values(constraints: Constraints, x: np.ndarray, packing: Packing | None) -> np.ndarray:
+    """The rows of those that are functions at one point, in plain Python."""
+    found = [
+        _checked(number, _in_user_form(constraint.rule.value, x.copy(), packing), constraint, _as_float64)
+        for number, constraint in enumerate(constraints)
+        if isinstance(constraint.rule, Opaque)
+    ]
+    return np.concatenate([np.empty(0), *found])
+
+
+def host_values(constraints: Constraints, points: np.ndarray, of_functions: Any) -> np.ndarray:
+    """Every row at each of the points, given `function_values` at each. The shape is (points, rows)."""
+    found, waiting = [], np.asarray(of_functions)
+    values: Any
+    for rule, lower, *_ in constraints:
         if isinstance(rule, Sparse):
             values = [np.bincount(rule.rows, rule.entries * x[rule.columns], len(lower)) for x in points]
         elif isinstance(rule, Opaque):
-            returned = (_in_user_form(rule.value, x.copy(), packing) for x in points)
-            values = [_checked(number, np.array(as_numpy(each), np.float64), len(lower)) for each in returned]
+            values, waiting = np.split(waiting, [len(lower)], axis=1)
         else:
             values = points @ rule.T
         found.append(values)

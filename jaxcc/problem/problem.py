@@ -13,10 +13,10 @@ from jax import Array
 from jaxcc.problem.arguments import Opaque, call_with_data, data_of, read_arguments
 from jaxcc.problem.arrays import as_jax, as_numpy
 from jaxcc.problem.checks import one_of
-from jaxcc.problem.constraints import Constraints, read_constraints
+from jaxcc.problem.constraints import Constraints, read_constraints, with_tolerance
 from jaxcc.problem.packing import pack_start
 from jaxcc.problem.scales import Scales
-from jaxcc.problem.space import Space, read_space
+from jaxcc.problem.space import Space, by_name, read_space
 from jaxcc.problem.structure import Structure, Terms, as_tuple, bind, evaluate_structure, register_attributes
 from jaxcc.problem.tracing import full_precision
 
@@ -76,12 +76,13 @@ class Problem:
         log_scale: As in `minimize`.
         constraints: As in `minimize`.
         noisy: As in `minimize`.
+        constraint_tol: As in `minimize`.
 
     Attributes:
         bias: What the official program of a benchmark adds to the error. jaxcc never adds it.
         protocol: A benchmark's `max_evals`, `runs` and `checkpoints` (percentages of the budget).
 
-    Example:
+    Examples:
         >>> problem = jaxcc.Problem(lambda x: jnp.sum(x**2), lower=-5, upper=5, dim=3)
         >>> float(problem(np.array([1.0, 2.0, 2.0])))
         9.0
@@ -104,9 +105,10 @@ class Problem:
         log_scale: Any = None,
         constraints: Any = (),
         noisy: bool = False,
+        constraint_tol: Any = None,
     ) -> None:
         space = read_space(lower, upper, dim, None, x0, dtype, integrality, log_scale, spread)
-        self._describe(space, read_constraints(constraints, space), noisy)
+        self._describe(space, with_tolerance(read_constraints(constraints, space), constraint_tol), noisy)
         dtype = self.dtype
         self.name = name
         self.bias = 0.0
@@ -208,9 +210,11 @@ def restated(
     spread: Any = None,
     constraints: Any = None,
     noisy: bool = False,
+    constraint_tol: Any = None,
 ) -> Problem:
     """The problem with each setting that is given in place of its own. Constraints are added to its own."""
     own, packing = problem._scales or Scales(None, None), problem._packing
+    x0 = x0 if packing is None else by_name("x0", x0, packing)
     start, form = pack_start(x0, integers=integrality is not None or own.whole is not None)
     if form is not None and packing is None:
         raise ValueError("this Problem takes vectors, so x0 must be one; for a pytree, give Problem its x0")
@@ -224,6 +228,7 @@ def restated(
         )
 
     def chosen(name: str, given: Any, otherwise: Any) -> Any:
+        given = given if packing is None else by_name(name, given, packing)
         is_tree = packing is not None and not jax.tree_util.all_leaves([given])
         return otherwise if given is None else packing.pack(name, given) if packing and is_tree else given
 
@@ -238,7 +243,7 @@ def restated(
         chosen("log_scale", log_scale, own.logs),
         chosen("spread", spread, own.spread),
     )._replace(packing=packing)
-    constraints = problem._constraints + read_constraints(constraints, space)
+    constraints = with_tolerance(problem._constraints + read_constraints(constraints, space), constraint_tol)
     return in_space(problem, space, constraints, noisy or problem._traits.noisy)
 
 

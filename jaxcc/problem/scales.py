@@ -1,11 +1,14 @@
 """Variables that are whole, on a log scale or unbounded, and the plain box that the search sees for them."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxcc.problem.checks import FLOAT64_ADVICE, is_traced
 
 # How far a whole variable's range passes its bounds, so that its first and last values get fair shares.
 _HALF_STEP = 0.499
@@ -21,6 +24,8 @@ class Scales(NamedTuple):
     logs: Any = None
     x0: Any = None
     spread: Any = None
+    # With a log scale: x0 in the search's units. It stands for exactly x0, which its exponential may miss.
+    log_x0: Any = None
 
 
 def for_columns(scales: Scales | None) -> Scales | None:
@@ -28,11 +33,22 @@ def for_columns(scales: Scales | None) -> Scales | None:
     return jax.tree.map(lambda entries: entries[..., None], scales)
 
 
+def starting_at(scales: Scales, x0: Any) -> Scales:
+    return scales if scales.spread is None and scales.logs is None else scales._replace(x0=x0)
+
+
+def anchored(scales: Scales) -> Scales:
+    if scales.logs is None or scales.x0 is None:
+        return scales
+    return scales._replace(log_x0=encode(scales._replace(log_x0=None), scales.x0))
+
+
 def encode(scales: Scales | None, x: Any) -> Any:
     """From the user's units to the search's."""
     if scales is None or scales.logs is None:
         return x
-    return jnp.where(scales.logs, jnp.log(jnp.where(scales.logs, x, 1)), x)
+    point = jnp.where(scales.logs, jnp.log(jnp.where(scales.logs, x, 1)), x)
+    return point if scales.log_x0 is None else jnp.where(x == scales.x0, scales.log_x0, point)
 
 
 def decode(scales: Scales | None, point: Any, xp: Any = jnp) -> Any:
@@ -40,11 +56,17 @@ def decode(scales: Scales | None, point: Any, xp: Any = jnp) -> Any:
     if scales is None or (scales.logs is None and scales.whole is None):
         return point
     if scales.logs is not None:
-        point = xp.where(scales.logs, xp.exp(xp.where(scales.logs, point, 0)), point)
+        x = xp.where(scales.logs, xp.exp(xp.where(scales.logs, point, 0)), point)
+        point = x if scales.log_x0 is None else xp.where(point == scales.log_x0, _moved(x, scales.x0, xp), x)
     if scales.whole is not None:
         point = xp.where(scales.whole, xp.where(abs(point) <= 0.5, 0, xp.round(point)), point)
     # Unlike a clip, this keeps the whole gradient on a bound.
     return xp.where(point < scales.lower, scales.lower, xp.where(point > scales.upper, scales.upper, point))
+
+
+def _moved(x: Any, target: Any, xp: Any) -> Any:
+    """`target`, with the gradient of `x`."""
+    return target if xp is np else target + (x - jax.lax.stop_gradient(x))
 
 
 def snap(scales: Scales | None, point: Array) -> Array:
@@ -76,3 +98,24 @@ def box_around(scales: Scales, centre: Any) -> tuple[Array, Array]:
         radius = jnp.where(scales.logs, jnp.log1p(radius / jnp.where(scales.logs, scales.x0, 1)), radius)
     radius = jnp.maximum(radius, jnp.abs(centre - encode(scales, scales.x0)))
     return jnp.maximum(centre - radius, lower), jnp.minimum(centre + radius, upper)
+
+
+def warn_of_skipped_whole_numbers(scales: Scales | None, *points: Any) -> None:
+    """If the floats near any of the points, or near a finite bound, lie more than one apart."""
+    if scales is None or scales.whole is None or is_traced(scales, points):
+        return
+    for point in points or (scales.lower, scales.upper):
+        size = np.where(np.isfinite(point), abs(np.asarray(point)), 1).clip(2)
+        steps = np.spacing(np.nextafter(size, size / 2))
+        if scales.logs is not None:
+            steps = np.where(scales.logs, size * np.spacing(np.log(size)), steps)
+        if (skips := scales.whole & (steps > 1)).any():
+            where = np.unravel_index(skips.argmax(), skips.shape)
+            remedy = FLOAT64_ADVICE if size.dtype == np.float32 else "count that variable in larger units"
+            warnings.warn(
+                f"{size.dtype} cannot reach every whole number at index {where[-1]}: near {size[where]:.3g}, "
+                f"its steps are {steps[where]:.2g}; {remedy}",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            return

@@ -1,15 +1,16 @@
 """Where to search: the many ways of saying it, brought to one form."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcc.problem.arrays import as_floats, as_numpy, is_pandas, unmasked
+from jaxcc.problem.arrays import as_floats, as_numpy, labels_of, unmasked
 from jaxcc.problem.checks import check_box, check_start, is_traced, resolve_dtype, warn_of_coarse_box
 from jaxcc.problem.packing import Packing, pack_start
-from jaxcc.problem.scales import Scales
+from jaxcc.problem.scales import Scales, warn_of_skipped_whole_numbers
 
 
 class Space(NamedTuple):
@@ -34,8 +35,14 @@ def read_space(
 ) -> Space:
     """With no `dtype` the default is used, and a box that it cannot resolve gets a warning."""
     kinds = {"integrality": integrality, "log_scale": log_scale, "spread": spread}
-    _check_labels_agree({"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, **kinds})
     start, packing = pack_start(x0, integers=integrality is not None)
+    if packing is None:
+        _check_labels_agree({"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, **kinds})
+    else:
+        lower, upper = by_name("lower", lower, packing), by_name("upper", upper, packing)
+        kinds = {name: by_name(name, given, packing) for name, given in kinds.items()}
+        if _has_names(bounds) and bounds.shape[1:] == (2,) and lower is upper is None:
+            (lower, upper), bounds = (by_name("bounds", bounds.iloc[:, n], packing) for n in (0, 1)), None
     if spread is not None and start is None:
         raise ValueError("spread is the scale of the search around x0, so it needs x0")
     if bounds is not None:
@@ -60,8 +67,19 @@ def read_space(
         if packing is None or index is None:
             raise
         raise ValueError(f"{error} (that entry is in {packing.describe(int(index[1]))})") from None
+    warn_of_skipped_whole_numbers(scales)
     is_default = dtype is None and low.dtype == np.float32 and not is_traced(lower, upper)
     return Space(low, high, start, packing, is_default and warn_of_coarse_box(lower, upper), scales)
+
+
+def _has_names(given: Any) -> bool:
+    return any(isinstance(label, str) for label in labels_of(given) or ())
+
+
+def by_name(name: str, given: Any, packing: Packing) -> Any:
+    """A pandas Series with an entry for each name, as a tree like x0."""
+    places = packing.places_of(name, list(map(str, given.index))) if _has_names(given) else None
+    return given if places is None else packing.unpack(as_floats(name, given)[places])
 
 
 def _each_variable(name: str, given: Any, space: Space) -> np.ndarray:
@@ -147,12 +165,13 @@ def split_bounds(bounds: Any, packing: Packing | None) -> tuple[Any, Any]:
 
 def _check_labels_agree(inputs: dict[str, Any]) -> None:
     """pandas lines objects up by label, and a vector by position."""
-    labels = {
-        name: list(value.index)
-        for name, value in inputs.items()
-        if is_pandas(value) and hasattr(value, "index")
-    }
+    labels = {name: index for name, value in inputs.items() if (index := labels_of(value)) is not None}
     for name, index in labels.items():
+        if set(index) == set(range(len(index))) and index != sorted(index):
+            message = (
+                f"{name} is read in the order of its rows, not of its index; for that, use .sort_index()"
+            )
+            warnings.warn(message, stacklevel=4)
         first = next(iter(labels))
         if index != labels[first] and set(index) & set(labels[first]):
             raise ValueError(

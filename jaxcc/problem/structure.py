@@ -59,7 +59,7 @@ class Terms:
         shared: An array, or a tuple of them, that every term gets whole.
         reduce: How the terms combine: `"sum"`, `"product"` or `"max"`.
 
-    Example:
+    Examples:
         >>> pairs = [[0, 1], [1, 2]]
         >>> springs = jaxcc.Terms(lambda x, rest: (x[1] - x[0] - rest) ** 2, pairs, data=np.array([1.0, 2.0]))
         >>> float(jaxcc.Problem(springs, lower=0, upper=9, dim=3)(np.array([0.0, 1.0, 5.0])))
@@ -93,7 +93,7 @@ class Structure:
         *terms: The families.
         finish: Maps the reduced value of each family to the objective. The default adds them.
 
-    Example:
+    Examples:
         >>> squares, largest = jaxcc.Terms(jnp.square), jaxcc.Terms(jnp.abs, reduce="max")
         >>> both = jaxcc.Structure(squares, largest, finish=lambda total, top: jnp.sqrt(total) + top)
         >>> float(jaxcc.Problem(both, lower=-5, upper=5, dim=2)(np.array([3.0, -4.0])))

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, diagnostics_of
-from jaxcc.cycle.referee import is_feasible
+from jaxcc.cycle.referee import MOST_FAILURES, Candidate
 from jaxcc.cycle.state import State, best_point
-from jaxcc.problem.packing import Packing
+from jaxcc.problem.problem import Problem
+from jaxcc.problem.scales import warn_of_skipped_whole_numbers
 from jaxcc.results.summary import quantiles
 
-BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED, RUNNING, INTERRUPTED, TIME_UP, INFEASIBLE = (
-    range(9)
-)
+BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED = range(5)
+RUNNING, INTERRUPTED, TIME_UP, INFEASIBLE, FAILING = range(5, 10)
 _MESSAGES = (
     "The budget of evaluations is spent.",
     "The target is reached.",
@@ -26,7 +26,13 @@ _MESSAGES = (
     "An interrupt or an error stopped the run.",
     "The time limit is reached.",
     "No feasible point was found: x is the point that breaks the constraints least, by maxcv.",
+    "The objective fails at x more often than not.",
 )
+
+
+def _message(status: int, failure_rate: float) -> str:
+    failures = f" {100 * failure_rate:.2g}% of the last evaluations at x failed, and fun leaves them out."
+    return _MESSAGES[status] + (failures if 0 < failure_rate < 1 else "")
 
 
 class History(NamedTuple):
@@ -54,14 +60,17 @@ class Result:
         nit: The number of cycles completed.
         status: Why it stopped: 0, budget spent; 1, target reached; 2, budget spent short of the target;
             3, no finite value seen; 4, stopped by the callback; 5, still running; 6, interrupted;
-            7, time limit reached; 8, no feasible point found.
+            7, time limit reached; 8, no feasible point found; 9, most evaluations at `x` failed.
         history: `history.evals` and `history.best`.
-        diagnostics: For the portfolio, the points that each method evaluated. `sizes` and `size_evals`, the
-            points evaluated at each group size; with weighting, `weighting_attempts` and
-            `weighting_successes`.
+        diagnostics: For the portfolio, the points that each method evaluated, and `overhead` for the
+            rest of `nfev`. `sizes` and `size_evals`, the points evaluated at each group size; with
+            weighting, `weighting_attempts` and `weighting_successes`.
         algorithm: The name of the algorithm that ran.
-        maxcv: The largest amount by which `x` breaks a constraint. Under 1e-6 it counts as feasible.
+        maxcv: The largest amount by which `x` breaks a constraint.
         stderr: With `noisy=True`, `fun` is a mean of fresh values at `x`, and this is its standard error.
+        feasible: Whether `x` meets every constraint, within its tolerance.
+        failure_rate: With `noisy=True`, the share of those fresh values that were not finite. `fun` is the
+            mean of the others, and `message` says so.
     """
 
     x: Any
@@ -76,6 +85,8 @@ class Result:
     maxcv: Any = 0.0
     stderr: Any = 0.0
     _counts_trials: Any = False
+    feasible: Any = True
+    failure_rate: Any = 0.0
 
     @property
     def success(self) -> Any:
@@ -85,12 +96,14 @@ class Result:
     @property
     def message(self) -> Any:
         """`status` in words: a string, or a list with one for each run."""
-        return np.array(_MESSAGES)[np.asarray(self.status)].tolist()
+        return np.vectorize(_message, otypes=[object])(
+            np.asarray(self.status), np.asarray(self.failure_rate)
+        ).tolist()
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the convergence curve (the median and quartiles of several runs), and return the axes.
 
-        Example:
+        Examples:
             >>> result = jaxcc.minimize(jaxcc.suites.cec2008(1, dim=10), algorithm="decc", max_evals=1000)
             >>> result.plot().get_xlabel()
             'evaluations'
@@ -132,31 +145,35 @@ def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
     state, diagnostics = jax.tree.map(xp.array, parts)
     ledger, referee = state.ledger, state.search.referee
     zero = xp.zeros_like(ledger.best)
-    value, maxcv, stderr = (ledger.best, zero, zero) if referee is None else referee.answer[1:]
+    plain = Candidate(dropped, ledger.best, zero, zero == 0, zero, zero)
+    answer = plain if referee is None else referee.answer
     status = xp.select(
         [
             ledger.best <= ledger.target,
             ~ledger.done,
-            value == np.inf,
-            ~is_feasible(maxcv),
+            answer.value == np.inf,
+            ~answer.is_feasible,
+            answer.failure_rate > MOST_FAILURES,
             xp.isnan(ledger.target),
         ],
-        [TARGET_REACHED, RUNNING, NO_NUMBER, INFEASIBLE, BUDGET_SPENT],
+        [TARGET_REACHED, RUNNING, NO_NUMBER, INFEASIBLE, FAILING, BUDGET_SPENT],
         TARGET_MISSED,
     ).astype(ledger.nfev.dtype)
     history = History(xp.minimum(ledger.marks, ledger.spent), ledger.sign * ledger.history)
     counts = ledger.nfev, ledger.njev, state.cycles
     return Result(
         best_point(state, xp),
-        ledger.sign * value,
+        ledger.sign * answer.value,
         *counts,
         status,
         history,
         diagnostics,
         "",
-        maxcv,
-        stderr,
+        answer.violation,
+        answer.stderr,
         ledger.trials_only,
+        answer.is_feasible,
+        answer.failure_rate,
     )
 
 
@@ -175,7 +192,10 @@ def with_status(results: Result, status: int) -> Result:
     return dataclasses.replace(results, status=np.where(results.status == RUNNING, status, results.status))
 
 
-def in_user_form(result: Result, packing: Packing | None) -> Result:
+def in_user_form(result: Result, problem: Problem) -> Result:
+    if problem._traits.has_spread:  # Bounds were checked at the start, but there may be none.
+        warn_of_skipped_whole_numbers(problem._scales, result.x)
+    packing = problem._packing
     return result if packing is None else dataclasses.replace(result, x=packing.unpack(result.x))
 
 

@@ -15,12 +15,12 @@ from jaxcc.cycle.algorithm import Algorithm, Setup, state_shapes
 from jaxcc.cycle.ledger import with_budget
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
-from jaxcc.storage import format1
+from jaxcc.storage import format1, format2
 from jaxcc.storage.files import atomic_file, check_format
 from jaxcc.storage.identity import Identity, algorithm_identity, entry
 from jaxcc.storage.names import leaf_names, stage_names
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Pending(NamedTuple):
@@ -117,9 +117,15 @@ def evaluations_in(saved: Saved) -> int:
     )
 
 
+def stages_in(saved: Saved) -> str:
+    """The names of the stages that remember anything."""
+    return ", ".join({name.split(".")[1] for name in saved.arrays if name.startswith("stages.")})
+
+
 def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple[State, Pending | None]:
     """Where one run stands, under the budget and the target of `setup`."""
     arrays = format1.migrated_arrays(saved.arrays, algorithm) if saved.header["format"] == 1 else saved.arrays
+    arrays = format2.migrated_arrays(arrays, setup.scales) if saved.header["format"] <= 2 else arrays
 
     def leaf(name: str, like: Any) -> np.ndarray:
         array = arrays.get(name)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.algorithm import Algorithm, without_restoration
 from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.constraints import functions_of
 from jaxcc.problem.objective import Objective
@@ -30,6 +30,7 @@ _DIGESTS = (
     "log_scale",
     "spread",
     "constraints",
+    "constraint_tol",
 )
 
 
@@ -80,11 +81,15 @@ def algorithm_identity(algorithm: Algorithm) -> Identity:
 
 def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
     """`algorithm` or, if the saved work is from what it stood for in an earlier release, that."""
-    formerly = algorithm._formerly
-    if formerly is None or saved.get("algorithm") != formerly.name:
-        return algorithm
+    formerly, stages = algorithm._formerly, set(saved.get("stages", "").split(", "))
     # A user's own name fits both. Format 1 listed no stages, and is older than any change.
-    return algorithm if set(stage_names(algorithm)) <= set(saved.get("stages", "").split(", ")) else formerly
+    if formerly and saved.get("algorithm") == formerly.name and not set(stage_names(algorithm)) <= stages:
+        algorithm = formerly
+    return (
+        without_restoration(algorithm)
+        if "multipliers" in stages and "restoration" not in stages
+        else algorithm
+    )
 
 
 def space_identity(problem: Problem) -> Identity:
@@ -93,13 +98,15 @@ def space_identity(problem: Problem) -> Identity:
     form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
     bounds = entry((np.asarray(problem.lower), np.asarray(problem.upper)))
     constraints = [
-        (None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits in problem._constraints
+        (None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _ in problem._constraints
     ]
+    tolerances = [each.tolerance for each in problem._constraints]
     settings = {
         "integrality": scales.whole,
         "log_scale": scales.logs,
         "spread": scales.spread,
         "constraints": constraints or None,
+        "constraint_tol": tolerances if any(each is not None for each in tolerances) else None,
     }
     identity = {"dim": problem.dim, "dtype": problem.dtype.name, "bounds": bounds, "form": form}
     identity |= {name: entry(value) for name, value in settings.items() if value is not None}

@@ -8,7 +8,7 @@ import jax
 
 from jaxcc.cycle import at_once, ledger, portfolio, referee, state, steps, sweep
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.around import moving_box, multipliers, review, whole_steps
+from jaxcc.cycle.around import moving_box, multipliers, restoration, review, whole_steps
 from jaxcc.parts import protocol, stage, strategy
 from jaxcc.parts.groupings import rdg, rdg_at_once, simple
 from jaxcc.parts.optimizers import cma, sansde, shade
@@ -23,7 +23,7 @@ from jaxcc.parts.searches import (
     refine,
     weighting,
 )
-from jaxcc.problem import scales
+from jaxcc.problem import scales, tolerances
 
 
 def _fields(same: str = "", **renamed: str) -> dict[str, str]:
@@ -59,6 +59,7 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     portfolio.Chooser: ("turns", _fields("methods")),
     portfolio.Turn: ("turn", _fields("method number dims")),
     multipliers.Multipliers: ("multipliers", {}),
+    restoration.Restoration: ("restoration", {}),
     review.Review: ("review", {}),
     moving_box.MovingBox: ("moving-box", {}),
     whole_steps.WholeSteps: ("whole-steps", _fields("count")),
@@ -102,13 +103,15 @@ RECORDS: dict[type, dict[str, str]] = {
     blocks.Rows: _fields("mean shape path group"),
     blocks.Records: _fields("sigma starts is_over promise first_spread idle spent"),
     blocks.BlocksMemory: _fields("notes records groups group generation evaluated value_before spread"),
-    scales.Scales: _fields("lower upper whole logs x0 spread"),
-    referee.Referee: _fields("lower upper multipliers penalties found confirmed"),
-    referee.Candidate: _fields("x value violation stderr"),
+    scales.Scales: _fields("lower upper whole logs x0 spread log_x0"),
+    referee.Referee: _fields("limits lowest highest multipliers penalties strays found confirmed"),
+    tolerances.Limits: _fields("lower upper least_tolerance most_tolerance is_given"),
+    referee.Candidate: _fields("x value violation is_feasible stderr failure_rate"),
     multipliers.MultiplierMemory: _fields(
         "is_due is_closing last_spent windows last_merit updated_merit updated_gaps"
     ),
-    review.Tally: _fields("size mean squares"),
+    restoration.RestorationMemory: _fields("x is_active steps_left retries cost last_spent"),
+    review.Tally: _fields("size mean squares failed"),
     review.ReviewMemory: _fields("candidates reviews last_spent races_left checks_left race check winner"),
     whole_steps.StepsMemory: _fields("variables chunks_left last_spent gained value_before notes"),
     sizes.LastCycle: _fields("choice value"),

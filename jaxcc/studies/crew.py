@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -23,9 +23,11 @@ from jaxcc.engines.supervise import progress_bar, supervise
 from jaxcc.problem.checks import is_x64
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, format1
+from jaxcc.storage.identity import method_that_made
 from jaxcc.studies import folder, locks
 
 _LOG_SECONDS = 60
+_SECONDS_TO_SAVE = 2  # That threads get after a signal. One that is compiling cannot be stopped.
 
 
 class Piece(NamedTuple):
@@ -72,7 +74,9 @@ class Crew:
                 progress_bar(progress, total, desc="study", unit="eval", unit_scale=True, smoothing=0)
             )
             stack.enter_context(handling_signals())
-            pool = stack.enter_context(ThreadPoolExecutor(threads))
+            pool, futures = ThreadPoolExecutor(threads), dict[Future[bool], Piece]()
+            stack.callback(pool.shutdown, wait=False)
+            stack.callback(lambda: wait(futures, _SECONDS_TO_SAVE))
             stack.callback(self.abandoned.set)
             while pieces and not self._is_over():
                 futures, pieces = {pool.submit(self._try, piece): piece for piece in pieces}, []
@@ -108,21 +112,26 @@ class Crew:
         with locks.claim(self.path, piece.lock_name) as is_ours, jax.enable_x64(self.x64):
             return is_ours and (set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece))
 
-    def _starts(self, piece: Piece) -> tuple[Starts, str, float]:
-        """Where the piece's runs stand, their engine, and the seconds that they have taken so far."""
+    def _starts(self, piece: Piece) -> tuple[Piece, Starts, float]:
+        """The piece with its runs' own method and engine, where they stand, and their seconds so far."""
         if piece.progress_file.exists():
             try:
                 saved = checkpoint.load(piece.progress_file)
-                starts = partial(checkpoint.restore, saved, piece.algorithm, piece.setup)
-                return starts, saved.header["engine"], saved.header["seconds"]
+                algorithm = method_that_made({"stages": checkpoint.stages_in(saved)}, piece.algorithm)
+                starts = partial(checkpoint.restore, saved, algorithm, piece.setup)
+                return (
+                    piece._replace(algorithm=algorithm, engine=saved.header["engine"]),
+                    starts,
+                    saved.header["seconds"],
+                )
             except ValueError:
                 aside = piece.progress_file.replace(piece.progress_file.with_suffix(".npz.damaged"))
                 warnings.warn(f"{aside} cannot be read, so its runs start again", stacklevel=1)
-        return fresh_starts(piece.algorithm, self.key, piece.setup, piece.runs[0]), piece.engine, 0.0
+        return piece, fresh_starts(piece.algorithm, self.key, piece.setup, piece.runs[0]), 0.0
 
     def _run(self, piece: Piece) -> bool:
         hardware = self.hardware._replace(devices=self.hardware.devices[: len(piece.runs)])
-        starts, engine, earlier = self._starts(piece)
+        piece, starts, earlier = self._starts(piece)
 
         def save(snapshot: checkpoint.Snapshot) -> None:
             checkpoint.save(
@@ -132,7 +141,7 @@ class Crew:
         with contextlib.ExitStack() as stack:
             runs = piece.task.runs(
                 stack,
-                engine,
+                piece.engine,
                 piece.algorithm,
                 starts,
                 len(piece.runs),
@@ -145,7 +154,7 @@ class Crew:
             seconds = search_seconds() - began
         if self.abandoned.is_set() or (results.status == TIME_UP).any():
             return False
-        where = folder.environment(hardware.devices[0], hardware.batching, engine)
+        where = folder.environment(hardware.devices[0], hardware.batching, piece.engine)
         folder.write_piece(piece.folder, piece.runs, results, seconds, where, self.keep_points)
         piece.progress_file.unlink(missing_ok=True)
         return True

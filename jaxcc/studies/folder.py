@@ -16,14 +16,15 @@ import numpy as np
 
 from jaxcc._version import __version__
 from jaxcc.cycle.ledger import MARKS
-from jaxcc.cycle.referee import is_feasible
+from jaxcc.cycle.referee import MOST_FAILURES
+from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.results.result import History, Result
 from jaxcc.storage.files import atomic_file, check_format, write_text
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
 
-FORMAT = 2
+FORMAT = 3
 MOST_RUNS = 100_000  # Of a cell. Each is a file.
 MANIFEST = "study.json"
 _KINDS = ("problems", "algorithms")
@@ -42,7 +43,8 @@ class Cell:
         checkpoints: The percentages of the budget at which the problem's protocol reports.
         planned: The number of runs asked for.
         runs: The numbers of those that are finished.
-        fun: Their best values. A run that found no feasible point has the worst value, an infinity.
+        fun: Their best values. A run whose point is infeasible, or mostly fails, has the worst value, an
+            infinity.
         nfev: The points that they evaluated.
         seconds: Their wall times, without compilation. Runs that release 1.0.0 saved include it.
         history: As in `Result`.
@@ -52,6 +54,7 @@ class Cell:
         x: With `keep_points`, their best points as flat vectors, and otherwise None.
         maximize: Whether greater values are better.
         target: The value at which a run stops, if any.
+        failure_rate: As in `Result`.
     """
 
     problem: str
@@ -72,6 +75,7 @@ class Cell:
     maximize: bool = False
     target: float | None = None
     _is_described: bool = dataclasses.field(default=False, repr=False)  # By more than its box.
+    failure_rate: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,7 +153,8 @@ def register(
         manifest = read_manifest(path) if (path / MANIFEST).exists() else empty
         check_same(manifest["settings"], wanted["settings"], f"the study in {path}")
         if manifest["format"] == 1:
-            manifest |= {"format": FORMAT, "format 1": {kind: list(manifest[kind]) for kind in _KINDS}}
+            manifest["format 1"] = {kind: list(manifest[kind]) for kind in _KINDS}
+        manifest["format"] = FORMAT
         for kind in _KINDS:
             older = manifest.get("format 1", {}).get(kind, [])
             for name, identity in wanted[kind].items():
@@ -254,7 +259,10 @@ def environment(device: Any, batching: str, engine: str) -> dict[str, str]:
 def write_piece(
     folder: Path, runs: range, results: Result, seconds: float, where: dict[str, str], keep_points: bool
 ) -> None:
-    file, figures = piece_file(folder, runs), ("fun", "nfev", "njev", "nit", "maxcv", "stderr")
+    file, figures = (
+        piece_file(folder, runs),
+        ("fun", "nfev", "njev", "nit", "maxcv", "stderr", "failure_rate"),
+    )
     if keep_points:  # First, for the other file marks the piece as finished.
         with atomic_file(file.with_suffix(".npy")) as opened:
             np.save(opened, results.x)
@@ -263,6 +271,7 @@ def write_piece(
             "run": run,
             "seconds": round(seconds / len(runs), 3),
             **{name: json_numbers(getattr(results, name)[row]) for name in figures},
+            "feasible": bool(results.feasible[row]),
             "evals": json_numbers(results.history.evals[row]),
             "best": json_numbers(results.history.best[row]),
             "diagnostics": {name: json_numbers(values[row]) for name, values in results.diagnostics.items()},
@@ -271,6 +280,12 @@ def write_piece(
     ]
     piece = {"format": FORMAT, "environment": where, "runs": records}
     write_text(file, json.dumps(piece) + "\n")
+
+
+def _is_answer(record: dict[str, Any]) -> bool:
+    # Until format 3, every constraint had the same tolerance.
+    is_feasible = record.get("feasible", float(record.get("maxcv", 0)) < MILLIONTH)
+    return is_feasible and record.get("failure_rate", 0) <= MOST_FAILURES
 
 
 def _cell(
@@ -284,7 +299,9 @@ def _cell(
     def column(name: str, dtype: type) -> np.ndarray:
         return np.array([record.get(name, 0) for record in records], dtype)
 
-    names, maximize = records[0]["diagnostics"] if records else (), settings.get("maximize", False)
+    maximize, figures = settings.get("maximize", False), [record["diagnostics"] for record in records]
+    # Runs of an earlier release may lack some.
+    names = [name for first in figures[:1] for name in first if all(name in each for each in figures)]
     no_point = np.full(problem["dim"], np.nan) if points else None
     return Cell(
         problem=problem["problem"],
@@ -294,15 +311,14 @@ def _cell(
         checkpoints=tuple(problem["checkpoints"]),
         planned=planned,
         runs=column("run", int),
-        fun=np.where(
-            is_feasible(column("maxcv", float)), column("fun", float), -np.inf if maximize else np.inf
-        ),
+        fun=np.where(list(map(_is_answer, records)), column("fun", float), -np.inf if maximize else np.inf),
         nfev=column("nfev", int),
         seconds=column("seconds", float),
         history=History(column("evals", int), column("best", float)),
-        diagnostics={name: np.array([record["diagnostics"][name] for record in records]) for name in names},
+        diagnostics={name: np.array([each[name] for each in figures]) for name in names},
         maxcv=column("maxcv", float),
         stderr=column("stderr", float),
+        failure_rate=column("failure_rate", float),
         x=np.array([points.get(record["run"], no_point) for record in records]) if points else None,
         maximize=maximize,
         target=settings.get("target"),
@@ -313,7 +329,7 @@ def _cell(
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read a study folder, finished or not.
 
-    Example:
+    Examples:
         >>> _ = jaxcc.study(["decc"], [jaxcc.suites.cec2008(1, dim=10)], runs=2, max_evals=1000, out="first")
         >>> [(cell.algorithm, len(cell.fun)) for cell in jaxcc.load_study("first").cells]
         [('decc', 2)]

@@ -81,7 +81,7 @@ def study(
             the next call carries on with them.
         keep_points: Save each run's best point, for `Cell.x`.
 
-    Example:
+    Examples:
         >>> problems = [jaxcc.suites.cec2008(1, dim=10)]
         >>> done = jaxcc.study({"mine": jaxcc.decc()}, problems, runs=2, max_evals=1000, out="second")
         >>> done.cells[0].nfev.tolist()

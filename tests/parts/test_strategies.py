@@ -86,6 +86,13 @@ def test_the_portfolio_solves_rotated_blocks_and_accounts_for_its_budget():
     assert result.fun < 1e-8
     assert max(shares, key=shares.get) == "blocks_evals"
     assert 0.97 * result.nfev < sum(shares.values()) < result.nfev
+    assert sum(shares.values()) + result.diagnostics["overhead"] == result.nfev
+
+
+@pytest.mark.xdist_group("portfolio")
+def test_the_portfolio_counts_its_last_turn():
+    result = jaxcc.minimize(sphere, -5, 5, 4, max_evals=130, jit=False)
+    assert (result.diagnostics["overhead"], result.diagnostics["strategy_evals"]) == (50, result.nfev - 50)
 
 
 @pytest.mark.long

@@ -3,10 +3,11 @@ import json
 import shutil
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 from support import DATA, NAMES, assert_same, bowl, sphere, start_python
 
 import jaxcc
@@ -71,8 +72,8 @@ def test_a_damaged_file_is_not_overwritten(saved, damage):
 
 def test_a_newer_format_is_refused(saved):
     arrays = dict(np.load(saved))
-    np.savez(saved, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"format": 3})})
-    with pytest.raises(ValueError, match="format 3, newer"):
+    np.savez(saved, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"format": 4})})
+    with pytest.raises(ValueError, match="format 4, newer"):
         jaxcc.minimize(checkpoint=saved, **OPTIONS)
 
 
@@ -173,3 +174,28 @@ def test_format_2_ask_tell_checkpoints_open_and_carry_on(name):
     while not search.done:
         search.tell(sphere(np.cumsum(search.ask() - 1, axis=1)))
     assert search.result().nfev > 1.9 * before.nfev and search.result().fun < before.fun
+
+
+@pytest.mark.long
+def test_a_format_2_checkpoint_with_constraints_and_noise_carries_on_as_it_began(tmp_path):
+    path, arrays = (
+        shutil.copy(DATA / "format-2" / "constrained.npz", tmp_path),
+        np.load(DATA / "format-2" / "constrained.npz"),
+    )
+    options = {
+        "fun": lambda x, key: sphere(x - 2) + 0.01 * jax.random.normal(key),
+        "bounds": [(0.1, 9)] * 2,
+        "x0": [3, 3],
+        "log_scale": True,
+        "constraints": NonlinearConstraint(lambda x: [x[0] * x[1], 1], -np.inf, 3),
+        "noisy": True,
+        "algorithm": "decc",
+        "checkpoint": path,
+    }
+    before = jaxcc.minimize(max_evals=1000, **options)
+    assert before.success and before.fun == arrays["search.referee.confirmed.value"][0]
+    assert before.x.tolist() == np.exp(arrays["search.referee.confirmed.x"][0]).tolist()
+    for budget in (3000, 6000):
+        after = jaxcc.minimize(max_evals=budget, **options)
+    assert after.success and after.nfev > 5900 and after.x.prod() < 3 + 1e-6
+    assert not any("restoration" in name for name in np.load(path))

@@ -31,6 +31,8 @@ class MovingBox:
         moves = ((below < search.lower) & (search.lower > least)) | (
             (above > search.upper) & (search.upper < most)
         )
+        if search.referee is not None:  # A box that followed it would leave the feasible points behind.
+            moves &= ~search.referee.strays
         lower, upper = jnp.where(
             moves, jnp.stack(box_around(scales, x)), jnp.stack([search.lower, search.upper])
         )
@@ -42,5 +44,5 @@ class MovingBox:
     def batches(self, dim: int, members: int) -> Batches:
         return Batches()
 
-    def report(self, memory: None, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: None) -> dict[str, Any]:
         return {}

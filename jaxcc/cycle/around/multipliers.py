@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.referee import TOLERANCE, gaps, merit, revalued
+from jaxcc.cycle.referee import gaps, merit, revalued
 from jaxcc.parts.stage import Batch, Batches, Clock, Search, counter, int32, rounding_of, select
 
 _WINDOW = 10  # Evaluations a variable between looks.
@@ -40,7 +40,7 @@ def _tell(
     referee, row = search.referee, table[0]
     now, gap = merit(referee, row), gaps(referee, row)
     gain, total, rounding = memory.last_merit - now, memory.updated_merit - now, rounding_of(now)
-    is_open = jnp.abs(gap) >= TOLERANCE / 2
+    is_open = jnp.abs(gap) > referee.tolerance / 2
     # A gap says little about its multiplier while the search still gains more than the gap costs.
     is_telling = jnp.abs(gain) <= jnp.maximum((referee.penalties * gap**2).sum() / 2, rounding)
     has_waited = memory.windows >= _MOST_WINDOWS
@@ -90,5 +90,5 @@ class Multipliers:
 
         return Batches(whole=(Batch(1, lambda _, memory: memory.is_due, ask, _tell, takes_table=True),))
 
-    def report(self, memory: MultiplierMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: MultiplierMemory) -> dict[str, Any]:
         return {}

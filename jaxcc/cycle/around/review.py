@@ -12,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.referee import Candidate, best_of, nobody, revalued, violations
+from jaxcc.cycle.referee import Candidate, best_of, judged, nobody, revalued
 from jaxcc.parts.stage import Batch, Batches, Clock, Search, counter, int32, select
 
 _CANDIDATES = 4
 _REST = 20  # Batches between reviews, of which each takes two.
+_FAILURE_MARGIN = 1.5  # Over the root of the count: two standard errors of a difference of rates, at least.
 _RECENCY = (16, 4)  # Review t moves a running mean r / (t + r) of the way: it spans the last 1/r of the run.
 
 
 class Tally(NamedTuple):
-    """Of the finite values of each candidate."""
+    """Of the finite values of each candidate. The others have failed."""
 
     size: Array
     mean: Array
     squares: Array  # Of the deviations from the mean.
+    failed: Array
 
 
 class ReviewMemory(NamedTuple):
@@ -40,7 +42,7 @@ class ReviewMemory(NamedTuple):
 
 
 def _no_tally(shape: tuple[int, ...], dtype: Any) -> Tally:
-    return Tally(*jnp.zeros((3, *shape), dtype))
+    return Tally(*jnp.zeros((4, *shape), dtype))
 
 
 def _added(tally: Tally, values: Array) -> Tally:
@@ -54,6 +56,7 @@ def _added(tally: Tally, values: Array) -> Tally:
         tally.size + count,
         tally.mean + share * shift,
         tally.squares + squares + tally.size * share * shift * shift,
+        tally.failed + (len(values) - count),
     )
 
 
@@ -61,9 +64,16 @@ def _mean(tally: Tally) -> Array:
     return jnp.where(tally.size > 0, tally.mean, jnp.inf)
 
 
+def _failure_rate(tally: Tally) -> Array:
+    return tally.failed / (tally.size + tally.failed)
+
+
 def _tell_race(search: Search, memory: ReviewMemory, _: Array, table: Array) -> tuple[Search, ReviewMemory]:
     race = _added(memory.race, table[:, 0].reshape(-1, _CANDIDATES))
-    winner = best_of(_mean(race), violations(search.referee, table[:_CANDIDATES]))
+    # A mean of the few values that did not fail is no reason to prefer a point. The margin is for chance.
+    rates, margin = _failure_rate(race), _FAILURE_MARGIN / jnp.sqrt(race.size + race.failed)
+    means = jnp.where(rates > rates.min() + margin, jnp.inf, _mean(race))
+    winner = best_of(means, *judged(search.referee, table[:_CANDIDATES]))
     return search, memory._replace(race=race, winner=int32(winner), races_left=memory.races_left - 1)
 
 
@@ -72,11 +82,9 @@ def _tell_check(
 ) -> tuple[Search, ReviewMemory]:
     check, referee, x = _added(memory.check, table[:, 0]), search.referee, points[:, 0]
     stderr = jnp.where(check.size > 1, jnp.sqrt(check.squares / (check.size - 1) / check.size), jnp.inf)
-    confirmed = Candidate(x, _mean(check), violations(referee, table[0]), stderr)
-    search = search._replace(
-        referee=referee._replace(found=nobody(x, len(referee.lower)), confirmed=confirmed)
-    )
-    if not len(referee.lower):  # With constraints the context may be infeasible; `Multipliers` revalues it.
+    confirmed = Candidate(x, _mean(check), *judged(referee, table[0]), stderr, _failure_rate(check))
+    search = search._replace(referee=referee._replace(found=nobody(x, referee.rows), confirmed=confirmed))
+    if not referee.rows:  # With constraints the context may be infeasible; `Multipliers` revalues it.
         search = revalued(search._replace(x=x), confirmed.value)
     return search, memory._replace(check=check, checks_left=memory.checks_left - 1)
 
@@ -139,5 +147,5 @@ class Review:
         check = Batch(size, check_is_due, ask_check, _tell_check, repeats=True, takes_table=True)
         return Batches(whole=(race, check))
 
-    def report(self, memory: ReviewMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: ReviewMemory) -> dict[str, Any]:
         return {}

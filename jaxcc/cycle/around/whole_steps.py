@@ -68,5 +68,5 @@ class WholeSteps:
         steps = Batch(2 * width, lambda _, memory: memory.chunks_left > 0, _ask, _tell)
         return Batches(grouped=GroupBatches((steps,), (width,), lambda *_: int32(width), variables))
 
-    def report(self, memory: StepsMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: StepsMemory) -> dict[str, Any]:
         return {}

@@ -106,7 +106,7 @@ class FindLinks:
         test = Batch(2, lambda _, memory: memory.phase == _TEST, _ask_test, self._tell_test, repeats=True)
         return Batches(whole=(one, test))
 
-    def report(self, memory: LinksMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: LinksMemory) -> dict[str, Any]:
         return {}
 
     def _tell_test(
@@ -180,7 +180,7 @@ def rdg2(*, largest: int | None = None, optional: bool = False) -> Grouping:
         largest: Group at random, too, the variables of a group larger than this or that holds them all.
         optional: Skip the tests if the budget is under 500 evaluations a variable, or there are over 5000.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(grouping=jaxcc.rdg2(), sizes=50, generations=50)
     """
     return _learned(None, largest, optional)
@@ -189,7 +189,7 @@ def rdg2(*, largest: int | None = None, optional: bool = False) -> Grouping:
 def rdg3(enough: int = 50, *, largest: int | None = None, optional: bool = False) -> Grouping:
     """As `rdg2`, but a group stops growing once it has `enough` variables, which breaks up long chains.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(grouping=jaxcc.rdg3(), sizes=50, generations=50)
     """
     return _learned(whole_number("enough", enough, 2), largest, optional)

@@ -71,7 +71,7 @@ class FindLinksAtOnce:
         )
         return Batches(whole=(tests,))
 
-    def report(self, memory: SetsMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: SetsMemory) -> dict[str, Any]:
         return {}
 
     def _sets(self, memory: SetsMemory) -> Array:

@@ -30,7 +30,7 @@ class RandomGrouping(Grouping):
 def random_grouping() -> Grouping:
     """Shuffle the variables anew in every cycle (Yang, Tang and Yao, 2008).
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(grouping=jaxcc.random_grouping(), sizes=25)
     """
     return RandomGrouping()
@@ -53,7 +53,7 @@ class DeltaGrouping(Grouping):
 def delta_grouping() -> Grouping:
     """Order the variables by their mean absolute change in the last cycle (Omidvar, Li and Yao, CEC 2010).
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(grouping=jaxcc.delta_grouping(), sizes=50)
     """
     return DeltaGrouping()
@@ -97,7 +97,7 @@ class FixedGroups(Grouping):
 def fixed_groups(groups: Iterable[Iterable[int]]) -> Grouping:
     """Groups that you know, of any sizes. Variables in none of them are grouped at random.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(grouping=jaxcc.fixed_groups([[0, 1, 2], [5, 3]]), sizes=10)
     """
     arrays = [np.asarray(list(group) if isinstance(group, Iterable) else group) for group in groups]

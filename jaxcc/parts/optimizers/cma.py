@@ -105,7 +105,7 @@ def cma(*, largest: int = 256) -> Optimizer:
         largest: The widest group that gets a whole covariance. Wider ones learn scales and a few directions.
             A run holds this many numbers for each variable.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(grouping=jaxcc.rdg3(), optimizer=jaxcc.cma(), generations=50)
     """
     return Cma(whole_number("largest", largest, 8))

@@ -164,7 +164,7 @@ def sansde(*, differences: int = 2, carry: bool = False) -> Optimizer:
         differences: 2, or 1 to leave out `+ c - d`.
         carry: Keep what was learned from one visit to the next. The published algorithms do not.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc_ml(optimizer=jaxcc.sansde(carry=True))
     """
     return Sansde(whole_number("differences", differences, 1, 2), bool(carry))

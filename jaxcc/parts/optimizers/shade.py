@@ -111,7 +111,7 @@ def shade() -> Optimizer:
     The mutant is `x + F (pbest - x) + F (a - b)`, with b from the population or from an archive of replaced
     parents. F and CR are drawn around the last ten gain-weighted means of successful values.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(optimizer=jaxcc.shade(), sizes=50, generations=20)
     """
     return Shade()

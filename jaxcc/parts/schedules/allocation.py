@@ -24,7 +24,7 @@ class RoundRobin:
 def round_robin() -> Allocation:
     """Visit each group once a cycle, in turn.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(allocation=jaxcc.round_robin())
     """
     return RoundRobin()
@@ -56,7 +56,7 @@ def contribution(rounds: int = 2) -> Allocation:
     Args:
         rounds: The further visits of a cycle, as a multiple of the number of groups.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(grouping=jaxcc.rdg3(), allocation=jaxcc.contribution())
     """
     return Contribution(whole_number("rounds", rounds))

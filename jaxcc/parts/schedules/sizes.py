@@ -37,7 +37,7 @@ class FixedSize:
 def fixed_size(size: int) -> SizePolicy:
     """The same group size in every cycle. `cooperative` also takes the bare number.
 
-    Example:
+    Examples:
         >>> jaxcc.fixed_size(100).sizes
         (100,)
     """
@@ -65,7 +65,7 @@ class UniformSizes:
 def uniform_sizes(sizes: Iterable[int] = PAPER_SIZES) -> SizePolicy:
     """DECC-ML's rule: keep a size while cycles improve the best value, then draw another uniformly.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 4, 8]))
     """
     return UniformSizes(_checked(sizes))
@@ -99,7 +99,7 @@ class RecordSizes:
 def record_sizes(sizes: Iterable[int] = PAPER_SIZES) -> SizePolicy:
     """MLCC's rule: draw a size with odds exp(7 r), r being the relative gain of its last cycle.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.mlcc(sizes=jaxcc.record_sizes([10, 50]))
     """
     return RecordSizes(_checked(sizes))

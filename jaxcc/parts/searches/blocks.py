@@ -237,5 +237,5 @@ class BlockStrategies:
     def hope(self, search: Search, memory: BlocksMemory) -> Array:
         return jnp.full_like(search.value, jnp.inf)  # Restarts never run out.
 
-    def report(self, memory: BlocksMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: BlocksMemory) -> dict[str, Any]:
         return {}

@@ -192,7 +192,7 @@ class CoordinateSearch:
             memory.adds_up | (memory.patience > _PATIENCE // 4), jnp.inf, -jnp.ones_like(search.value)
         )
 
-    def report(self, memory: CoordinateMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: CoordinateMemory) -> dict[str, Any]:
         return {}
 
 
@@ -202,7 +202,7 @@ def coordinate_search() -> Stage:
     It makes ten passes in each cycle, of 2 D + 16 evaluations each. It suits separable variables of any
     scales, also where each has many minima.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc_ml(local_search=jaxcc.coordinate_search())
     """
     return CoordinateSearch()

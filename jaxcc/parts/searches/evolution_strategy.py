@@ -97,7 +97,7 @@ class EvolutionStrategy:
     def hope(self, search: Search, memory: EvolutionMemory) -> Array:
         return jnp.where(memory.is_over, jnp.inf, memory.spread)
 
-    def report(self, memory: EvolutionMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: EvolutionMemory) -> dict[str, Any]:
         return {"restarts": memory.starts - (memory.starts > 0)}
 
 
@@ -136,7 +136,7 @@ def evolution_strategy(*, full_up_to: int = 0) -> Stage:
     Args:
         full_up_to: With up to this many variables it learns a whole covariance, at quadratic cost.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.decc_ml(local_search=jaxcc.evolution_strategy())
     """
     return EvolutionStrategy(whole_number("full_up_to", full_up_to, 0))

@@ -56,5 +56,5 @@ class OwnSearch:
             raise ValueError(f"the local search's ask must return points as columns, ({dim}, n); got {shape}")
         return shape[1]
 
-    def report(self, own: OwnMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, own: OwnMemory) -> dict[str, Any]:
         return {}

@@ -32,7 +32,7 @@ class ScoreMembers:
 
         return Batches(whole=(Batch(members, lambda search, _: search.unscored, ask, tell, kind="review"),))
 
-    def report(self, memory: None, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: None) -> dict[str, Any]:
         return {}
 
 
@@ -55,7 +55,7 @@ class Centroid:
             whole=(Batch(1, lambda _, due: due, ask, lambda search, *_: (search, jnp.array(False))),)
         )
 
-    def report(self, due: Array, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, due: Array) -> dict[str, Any]:
         return {}
 
 
@@ -99,5 +99,5 @@ class Restart:
     def batches(self, dim: int, members: int) -> Batches:
         return Batches()
 
-    def report(self, stall: Stall, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, stall: Stall) -> dict[str, Any]:
         return {"restarts": stall.restarts}

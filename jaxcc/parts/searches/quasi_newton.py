@@ -259,7 +259,7 @@ class QuasiNewton:
     def hope(self, search: Search, memory: QuasiNewtonMemory) -> None:
         return None
 
-    def report(self, memory: QuasiNewtonMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: QuasiNewtonMemory) -> dict[str, Any]:
         return {}
 
 
@@ -269,7 +269,7 @@ def quasi_newton() -> Stage:
     It takes a turn in each cycle, of 4 to 512 iterations of about D + 16 evaluations. A turn doubles when
     the last one gained ten times more an evaluation than the rest of its cycle did, and halves otherwise.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.mlcc(local_search=jaxcc.quasi_newton())
     """
     return QuasiNewton()

@@ -66,7 +66,7 @@ class Refine:
         room = max(_LINE_SEARCH_ROOM, _longest_line_search(self.optimizer, dim))
         return Batches(descent=Descent(1 + room, self._step))
 
-    def report(self, memory: RefineMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: RefineMemory) -> dict[str, Any]:
         return {}
 
     def _step(self, search: Search, memory: RefineMemory, objective: Callable[[Array], Array]) -> Step:

@@ -159,14 +159,14 @@ class AdaptiveWeighting:
         first = Batch(members, first_due, _ask_first, _tell_first, kind="setup")
         return Batches(whole=(first, Batch(members, trials_due, _ask_trials, tell, repeats=True)))
 
-    def report(self, memory: WeightingMemory, dim: int) -> dict[str, Any]:
+    def report(self, search: Search, memory: WeightingMemory) -> dict[str, Any]:
         return {"weighting_attempts": memory.attempts, "weighting_successes": memory.successes}
 
 
 def adaptive_weighting() -> Stage:
     """DECC-G's last step: search one weight a group for the best, the worst and a random vector.
 
-    Example:
+    Examples:
         >>> algorithm = jaxcc.cooperative(sizes=100, cycles=50, weighting=jaxcc.adaptive_weighting())
     """
     return AdaptiveWeighting()

@@ -1,0 +1,129 @@
+"""A penalty brings the search near its constraints. Newton's method then finds a point that is on them.
+
+Each batch is a point and its neighbours along a few directions, whose differences give the Jacobian J. With r
+the distance of each broken constraint from its limit, the next point is the least step s with J s = r. The
+points are candidates for the answer, and one of lower merit becomes the context vector.
+
+An attempt starts from the context vector. If that fails, as in a local minimum of the violation, the next
+starts from the answer.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcc.cycle.referee import judged, merit, offered, revalued, violations
+from jaxcc.parts.stage import Batch, Batches, Clock, Search, counter, int32, select
+
+_MOST_STEPS = 8
+_REST = 20  # Between attempts, in multiples of what the last one cost.
+_NEAR_ZERO = 1e-3  # Of a variable's range: the size that it is taken to have at 0.
+
+
+class RestorationMemory(NamedTuple):
+    x: Array
+    is_active: Array  # For each row: whether this attempt has seen it broken.
+    steps_left: Array
+    retries: Array  # Whether the next attempt starts from the answer.
+    cost: Array
+    last_spent: Array
+
+
+def _ask(directions: int, search: Search, memory: RestorationMemory, key: Array) -> tuple[Any, Array]:
+    """Each direction moves a random share of the variables. One that is near a bound moves less."""
+    x, order_key, sign_key = memory.x, *jax.random.split(key)
+    room = jnp.minimum(x - search.lower, search.upper - x)
+    size = jnp.minimum(room, abs(x) + _NEAR_ZERO * (search.upper - search.lower))
+    lengths = jnp.sqrt(jnp.finfo(x.dtype).eps * size) * jnp.sqrt(jnp.maximum(size, abs(x)))
+    moves = jnp.minimum(lengths, room) * jax.random.rademacher(sign_key, x.shape, x.dtype)
+    if search.scales is not None and search.scales.whole is not None:
+        moves = jnp.where(search.scales.whole, 0, moves)
+    column = 1 + jax.random.permutation(order_key, len(x)) % directions
+    return memory, x[:, None] + jnp.where(column[:, None] == jnp.arange(1 + directions), moves[:, None], 0)
+
+
+def _tell(search: Search, memory: RestorationMemory, points: Array, table: Array) -> tuple[Search, Any]:
+    referee, x, rows = search.referee, points[:, 0], table[0, 1:]
+    lower, upper, *_ = referee.limits
+    moves, jacobian = points[:, 1:] - x[:, None], (table[1:, 1:] - rows).T
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    # What a change of x in its last digit does to each row.
+    rounding = jnp.finfo(x.dtype).eps * (abs(jacobian) * _ratio(abs(x), abs(moves))).sum(axis=1)
+
+    is_active = memory.is_active | (violations(referee, rows) > 0) | (lower == upper)
+    margin = jnp.minimum(2 * rounding, (upper - lower) / 2)
+    distance = jnp.where(rows - lower < upper - rows, lower + margin, upper - margin) - rows
+    norms = abs(jacobian).max(axis=1)
+    weights = jnp.where(is_active & (norms > 0) & jnp.isfinite(distance), 1 / norms, 0)
+    step = jnp.linalg.lstsq(weights[:, None] * jacobian, jnp.where(weights > 0, weights * distance, 0))[0]
+    moved = x + (moves * jnp.where(jnp.isfinite(step), step, 0)).sum(axis=1)
+
+    # Where Newton's method gets no nearer to an equality, it is rounding that makes the tolerance impossible.
+    is_last = (memory.steps_left == 1) | (moved == x).all()
+    excused = jnp.where(is_last & (lower == upper) & ~referee.limits.is_given, rounding, 0)
+    referee = offered(referee, table[:1], lambda _: x, excused)
+    is_feasible, value = judged(referee, table[0], excused)[1], merit(referee, table[0])
+    search = select(value < search.value, revalued(search._replace(x=x), value), search)
+    return search._replace(referee=referee), memory._replace(
+        retries=memory.retries & ~is_feasible,
+        x=moved.clip(search.lower, search.upper),
+        is_active=is_active,
+        steps_left=jnp.where(is_last | is_feasible, 0, memory.steps_left - 1),
+        cost=memory.cost + len(table),
+    )
+
+
+def _ratio(sizes: Array, moves: Array) -> Array:
+    """For each direction, how many times its length the variables that it moves are."""
+    longest = moves.max(axis=0)
+    return jnp.where(
+        longest > 0, (moves / longest * sizes[:, None]).sum(axis=0) / (moves / longest * moves).sum(axis=0), 0
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Restoration:
+    def init(self, search: Search) -> RestorationMemory:
+        cost = counter() + 1 + self._directions(*search.population.shape)
+        return RestorationMemory(
+            search.x, jnp.zeros(search.referee.rows, bool), int32(0), jnp.array(False), cost, counter()
+        )
+
+    def begin(
+        self, search: Search, memory: RestorationMemory, key: Array, clock: Clock
+    ) -> tuple[Search, RestorationMemory]:
+        is_due = clock.spent - memory.last_spent >= jnp.maximum(_REST * memory.cost, clock.budget // 100)
+        attempt = self.init(search)._replace(
+            x=jnp.where(memory.retries, search.referee.answer.x, search.x).clip(search.lower, search.upper),
+            retries=~memory.retries,
+            steps_left=int32(_MOST_STEPS),
+            cost=counter(),
+            last_spent=clock.spent,
+        )
+        return search, select(is_due, attempt, memory)
+
+    def _directions(self, dim: int, members: int) -> int:
+        return min(dim, members - 1)
+
+    def batches(self, dim: int, members: int) -> Batches:
+        directions = self._directions(dim, members)
+        ask = functools.partial(_ask, directions)
+        return Batches(
+            whole=(
+                Batch(
+                    1 + directions,
+                    lambda _, memory: memory.steps_left > 0,
+                    ask,
+                    _tell,
+                    repeats=True,
+                    takes_table=True,
+                ),
+            )
+        )
+
+    def report(self, search: Search, memory: RestorationMemory) -> dict[str, Any]:
+        return {}

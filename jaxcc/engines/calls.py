@@ -1,0 +1,144 @@
+"""One call of a Python objective, in a form that acts in another process as it would in the user's."""
+
+import contextlib
+import dataclasses
+import dis
+import gc
+import os
+import pickle
+import platform
+import random
+import types
+import uuid
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcc.problem.arrays import one_number
+from jaxcc.problem.constraints import Constraints, function_values
+from jaxcc.problem.packing import Packing
+from jaxcc.problem.reach import is_users, reachable
+
+_CONSTANT = (tuple, frozenset, type, np.generic, np.dtype, jax.Array, property, staticmethod, classmethod)
+_last_search: list[str] = []  # In a worker: the search for which its generators were last seeded.
+
+
+class Answer(NamedTuple):
+    value: float
+    constraint_values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The objective at a vector. Any constraints follow at once, since they may read what it has stored."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    packing: Packing | None
+    constraints: Constraints = ()
+
+    def __call__(self, x: np.ndarray) -> float | Answer:
+        own = x.copy() if self.constraints else x  # The objective may change it.
+        value = one_number(self.fun(own if self.packing is None else self.packing.unpack(own), *self.args))
+        return (
+            Answer(value, function_values(self.constraints, x, self.packing)) if self.constraints else value
+        )
+
+
+def can_pickle(thing: Any) -> bool:
+    try:
+        return bool(pickle.dumps(thing))
+    except Exception:  # An object refuses with whatever error it likes.
+        return False
+
+
+def shares_state(call: Call) -> bool:
+    """Whether the constraints can read anything that the objective may change."""
+
+    def changeable(thing: Any) -> Any:
+        if isinstance(thing, types.FunctionType):
+            names = (each.opname for each in dis.get_instructions(thing))
+            return thing.__globals__ if is_users(thing) and "STORE_GLOBAL" in names else None
+        is_code = callable(thing) and not is_users(type(thing))
+        return None if is_code or isinstance(thing, _CONSTANT) else thing
+
+    changed = {id(changeable(thing)) for thing in reachable(call.fun, call.args)} - {id(None)}
+    return any(
+        id(getattr(thing, "__globals__", thing)) in changed
+        for thing in reachable(*(c.rule for c in call.constraints))
+    )
+
+
+def _is_generator(thing: Any) -> bool:
+    kind = type(thing)
+    is_torch = kind.__name__ == "Generator" and kind.__module__.startswith("torch")
+    return is_torch or issubclass(kind, np.random.BitGenerator | np.random.RandomState | random.Random)
+
+
+def _seed_afresh(generators: Iterable[Any]) -> None:
+    for generator in generators:
+        # Some have no state to set. One that fails here is no worse off than it was.
+        with contextlib.suppress(Exception):
+            if isinstance(generator, np.random.BitGenerator):
+                generator.state = type(generator)().state
+            else:
+                generator.seed()
+
+
+def _process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+@dataclasses.dataclass(frozen=True)
+class Remote:
+    """A call that keeps the user's precision wherever it runs, and whose copies draw different numbers."""
+
+    call: Call
+    x64: bool
+    noisy: bool
+    generators: tuple[Any, ...]  # Those that are copied with the call.
+    home: tuple[str, int] = dataclasses.field(default_factory=_process)
+    search: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def of(cls, call: Call, x64: bool, noisy: bool) -> "Remote":
+        # Without noise, a generator deeper down may be there to make the same data in every process.
+        given = [each for each in call.args if _is_generator(each) or isinstance(each, np.random.Generator)]
+        found = reachable(call.fun, call.args) if noisy else reachable(*given)
+        return cls(
+            call, x64, noisy, tuple(each for each in found if _is_generator(each) and can_pickle(each))
+        )
+
+    def __call__(self, x: np.ndarray) -> float | Answer:
+        with jax.enable_x64(self.x64):
+            return self.call(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Arguments are unpickled in order, so JAX arrays arrive, and modules load, in the user's mode.
+        return _arrive, (_Mode(self.x64), *(getattr(self, field.name) for field in dataclasses.fields(self)))
+
+
+class _Mode(NamedTuple):
+    x64: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _enter_mode, (self.x64,)
+
+
+def _enter_mode(x64: bool) -> contextlib.ExitStack:
+    stack = contextlib.ExitStack()
+    stack.enter_context(jax.enable_x64(x64))
+    return stack
+
+
+def _arrive(mode: contextlib.ExitStack, *fields: Any) -> Remote:
+    mode.close()
+    copy = Remote(*fields)
+    _seed_afresh(copy.generators)
+    if copy.noisy and copy.home != _process() and _last_search != [copy.search]:
+        # Every worker seeds a module's generator alike on import, or inherits it by a fork.
+        _last_search[:] = [copy.search]
+        _seed_afresh(filter(_is_generator, gc.get_objects()))
+    return copy

@@ -1,0 +1,43 @@
+"""By how much a feasible point may break a constraint. The default follows each constraint's units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.problem.checks import is_traced
+from jaxcc.problem.constraints import Constraints
+
+MILLIONTH = 1e-6
+_ROUNDING = 2  # In units of the dtype's epsilon.
+
+
+class Limits(NamedTuple):
+    """With an entry for each row of the constraints."""
+
+    lower: Array
+    upper: Array
+    least_tolerance: Array
+    most_tolerance: Array
+    is_given: Array  # Whether the tolerance is the user's own, which rounding does not widen.
+
+    def tolerance(self, variation: Array) -> Array:
+        """For rows whose values have been seen to vary by this much."""
+        return jnp.clip(MILLIONTH * variation, self.least_tolerance, self.most_tolerance)
+
+
+def limits_of(constraints: Constraints, dtype: np.dtype) -> Limits | None:
+    if not constraints:
+        return None
+    xp, columns = jnp if is_traced(constraints) else np, []
+    for _, lower, upper, given in constraints:
+        sizes = xp.stack([abs(lower), abs(upper)])
+        # An inequality can always be met, but an equality only as far as its limit is rounded.
+        rounding = _ROUNDING * float(np.finfo(dtype).eps) * sizes.min(axis=0)
+        least = xp.where(upper - lower < rounding, rounding, 0)
+        most = xp.maximum(least, MILLIONTH * xp.where(sizes > 0, sizes, 1).min(axis=0).clip(max=1))
+        columns.append(xp.stack([lower, upper, *((least, most) if given is None else (given, given))]))
+    is_given = np.concatenate([np.full(len(each.lower), each.tolerance is not None) for each in constraints])
+    with np.errstate(over="ignore"):
+        return Limits._make([*xp.concatenate(columns, axis=1).astype(dtype), is_given])
