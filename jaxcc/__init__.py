@@ -2,14 +2,27 @@
 
 from jaxcc import suites
 from jaxcc._version import __version__
+from jaxcc.compiling.cache import enable_cache
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.cooperative import cooperative
 from jaxcc.drivers.asktell import AskTell
 from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
 from jaxcc.drivers.run import run
 from jaxcc.drivers.scipy_bridge import scipy_method
-from jaxcc.engines.compiler import enable_cache
+from jaxcc.methods.cooperative import cooperative
+from jaxcc.methods.recipes import (
+    auto,
+    cc_rdg3,
+    decc,
+    decc_d,
+    decc_dml,
+    decc_g,
+    decc_ml,
+    decc_nw,
+    mlcc,
+    portfolio,
+    shade_qn,
+)
 from jaxcc.parts.groupings.rdg import rdg2, rdg3
 from jaxcc.parts.groupings.simple import delta_grouping, fixed_groups, random_grouping
 from jaxcc.parts.optimizers.cma import cma
@@ -34,19 +47,6 @@ from jaxcc.parts.searches.quasi_newton import quasi_newton
 from jaxcc.parts.searches.weighting import adaptive_weighting
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms
-from jaxcc.recipes import (
-    auto,
-    cc_rdg3,
-    decc,
-    decc_d,
-    decc_dml,
-    decc_g,
-    decc_ml,
-    decc_nw,
-    mlcc,
-    portfolio,
-    shade_qn,
-)
 from jaxcc.reports.probability import cycles_needed, grouping_probability
 from jaxcc.reports.report import report
 from jaxcc.results.result import Result

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcc.recipes import RECIPES
+from jaxcc.methods.recipes import RECIPES
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"

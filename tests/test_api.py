@@ -19,12 +19,15 @@ from jaxcc.studies.folder import Cell, Study
 PUBLIC = {name: getattr(jaxcc, name) for name in jaxcc.__all__ if name not in ("suites", "__version__")}
 PUBLIC |= {f"suites.{name}": getattr(jaxcc.suites, name) for name in jaxcc.suites.__all__}
 LAYERS = [
+    "system",
+    "compiling",
     "problem",
     "parts",
     "cycle",
-    "recipes",
+    "methods",
     "results",
     "storage",
+    "evaluation",
     "engines",
     "drivers",
     "studies",
@@ -101,11 +104,11 @@ def imports_of(path):
 def test_imports_point_one_way(layer):
     allowed = {"problem", "suites"} if layer == "suites" else {*LAYERS[: LAYERS.index(layer) + 1], "_version"}
     allowed |= {"suites"} if layer in ("studies", "reports", "cli") else set()
-    paths = [*(ROOT / "jaxcc").glob(f"{layer}/**/*.py"), *(ROOT / "jaxcc").glob(f"{layer}.py")]
+    paths = list((ROOT / "jaxcc").glob(f"{layer}/**/*.py"))
     assert paths
     for path in paths:
         for name in imports_of(path):
             top, *rest = name.split(".")
             assert top != "jaxcc" or rest[0] in allowed, (path, name)
             assert "_src" not in rest, (path, name)
-            assert layer not in LAYERS[:4] or top not in ("os", "sys", "pathlib", "time"), (path, name)
+            assert layer not in LAYERS[2:6] or top not in ("os", "sys", "pathlib", "time"), (path, name)

@@ -11,11 +11,11 @@ from jaxcc._version import __version__
 from jaxcc.cli import models, options
 from jaxcc.cli.run import run_command
 from jaxcc.cli.studies import report_command, reproduce_command, study_command
-from jaxcc.engines.signals import Terminated, exit_now
-from jaxcc.recipes import RECIPES
+from jaxcc.methods.recipes import RECIPES
 from jaxcc.reports.figures import probability_figure, save_figure
 from jaxcc.reports.probability import cycles_needed, grouping_probability
 from jaxcc.suites.catalogue import TITLES
+from jaxcc.system.signals import Terminated, exit_now
 
 _MISTAKES = (click.ClickException, ValueError, TypeError, OSError, MemoryError, BrokenExecutor)
 

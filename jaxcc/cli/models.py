@@ -10,9 +10,9 @@ from types import ModuleType, TracebackType
 from typing import Any, TypeVar
 
 from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.methods.recipes import recipe_of
 from jaxcc.problem.constraints import listed
 from jaxcc.problem.problem import Problem, with_functions
-from jaxcc.recipes import recipe_of
 
 T = TypeVar("T")
 _loaded: dict[Path, ModuleType] = {}

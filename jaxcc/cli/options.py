@@ -7,10 +7,10 @@ from typing import Any
 import click
 import jax
 
-from jaxcc.cycle.cooperative import DEFAULT_MEMBERS
+from jaxcc.compiling.cache import enable_cache
 from jaxcc.engines.choice import ENGINES
-from jaxcc.engines.compiler import enable_cache
-from jaxcc.engines.resources import check_size
+from jaxcc.engines.hardware import check_size
+from jaxcc.methods.cooperative import DEFAULT_MEMBERS
 from jaxcc.problem.problem import Problem
 from jaxcc.suites.catalogue import Name, build
 

@@ -8,7 +8,6 @@ import click
 
 from jaxcc.cli import description, models, options, output
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.engines.resources import cores
 from jaxcc.problem.checks import one_of, whole_number
 from jaxcc.problem.problem import Problem
 from jaxcc.reports import tables
@@ -19,6 +18,7 @@ from jaxcc.reports.report import report
 from jaxcc.studies import folder
 from jaxcc.studies.study import study
 from jaxcc.suites.catalogue import TITLES, Name
+from jaxcc.system.resources import cores
 
 # Rough seconds for a million trials on one CPU core; docs/reproduction.md has the method.
 _PAPER_SECONDS = {"decc-ml": 1.2, "decc": 5.2, "decc-nw": 1.9, "decc-g": 2.9, "mlcc": 1.0}

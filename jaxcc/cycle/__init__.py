@@ -1,1 +1,1 @@
-"""The cycle: joins parts into an algorithm, and runs it as pure JAX."""
+"""Running any stages: the state, the counting, the next batch and the loops. It knows no method."""

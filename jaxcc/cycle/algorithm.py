@@ -9,22 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.around.moving_box import MovingBox
-from jaxcc.cycle.around.multipliers import Multipliers
-from jaxcc.cycle.around.restoration import Restoration
-from jaxcc.cycle.around.review import Review
-from jaxcc.cycle.around.whole_steps import WholeSteps
-from jaxcc.cycle.at_once import SweepAtOnce
+from jaxcc.cycle.handling.moving_box import MovingBox
+from jaxcc.cycle.handling.multipliers import Multipliers
+from jaxcc.cycle.handling.restoration import Restoration
+from jaxcc.cycle.handling.review import Review
+from jaxcc.cycle.handling.whole_steps import WholeSteps
 from jaxcc.cycle.ledger import open_ledger, with_reserve
 from jaxcc.cycle.lockstep import most
 from jaxcc.cycle.loop import Wrapper, advance, unwrapped
 from jaxcc.cycle.referee import first_referee
 from jaxcc.cycle.state import State
-from jaxcc.cycle.sweep import Sweep
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.searches.refine import Refine
-from jaxcc.parts.stage import Search, Stage, counter, first_shares, int32
+from jaxcc.parts.stage import Descends, Divides, Search, Stage, counter, first_shares, int32
 from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem, Traits
@@ -161,7 +158,7 @@ def setup_for(
 
 
 def needs_gradients(algorithm: Algorithm) -> bool:
-    return any(isinstance(stage, Refine) for stage in algorithm._stages)
+    return any(isinstance(stage, Descends) for stage in algorithm._stages)
 
 
 def check_setup(
@@ -214,9 +211,8 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     population = uniform_in(jax.random.uniform(population_key, (dim, algorithm.members), dtype), lower, upper)
     if x0 is not None:
         population = population.at[:, 0].set(x0)
-    sweeps = [getattr(stage, "method", stage) for stage in algorithm._stages]
     most_groups = max(
-        (each.most_groups(dim) for each in sweeps if isinstance(each, Sweep | SweepAtOnce)), default=1
+        (each.most_groups(dim) for each in algorithm._stages if isinstance(each, Divides)), default=1
     )
     groups = cut(jnp.arange(dim), dim)
     search = Search(

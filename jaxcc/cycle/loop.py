@@ -21,7 +21,7 @@ from jaxcc.cycle.state import (
     width_index,
     with_stage_state,
 )
-from jaxcc.parts.stage import Batch, Descent, GroupBatches, Stage
+from jaxcc.parts.stage import Batch, Descends, Descent, GroupBatches, Stage
 from jaxcc.problem.groups_at_once import restrict_each
 from jaxcc.problem.objective import Objective, noise_keys
 from jaxcc.problem.partial import Cache, build_cache, restrict
@@ -79,8 +79,8 @@ def pass_over_stages(
                 _exchange, batch, functools.partial(_of_whole_points, batch, objective), here
             )
             own = if_any(_wanted(batch, here, own), exchange, own)
-        if batches.descent:
-            own = _descend(batches.descent, objective, here, own)
+        if isinstance(stage := stages[number], Descends):
+            own = _descend(stage.descent(len(own.search.x)), objective, here, own)
         state = leave_if_finished(stages, number, with_stage_state(state, number, own), enabled)
     return state
 

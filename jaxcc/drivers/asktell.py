@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, for_traits, setup_for
-from jaxcc.cycle.cooperative import with_batch_size
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, read_problem
-from jaxcc.engines.evaluators import Float32Watch
-from jaxcc.engines.resources import check_memory
+from jaxcc.engines.hardware import check_memory
 from jaxcc.engines.runs import fresh_starts, stacked
-from jaxcc.engines.signals import handling_signals
 from jaxcc.engines.stepper import Stepper
 from jaxcc.engines.supervise import deadline_in
+from jaxcc.evaluation.python import Float32Watch
+from jaxcc.methods.cooperative import with_batch_size
+from jaxcc.methods.recipes import RECIPES, as_algorithm
 from jaxcc.problem.arrays import as_floats, batch_values, in_row_order
 from jaxcc.problem.checks import mode_for
 from jaxcc.problem.constraints import (
@@ -34,10 +34,10 @@ from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.problem import Problem, in_space
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Space
-from jaxcc.recipes import RECIPES, as_algorithm
 from jaxcc.results.result import TIME_UP, Result, in_user_form, only_run, with_status
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import algorithm_identity, check_same, method_that_made, space_identity
+from jaxcc.system.signals import handling_signals
 
 
 def _form(packing: Packing | None) -> list[list[int]] | None:

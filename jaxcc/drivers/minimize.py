@@ -12,22 +12,23 @@ from typing import Any
 import jax
 
 from jaxcc.cycle.algorithm import Algorithm, Setup, for_traits, setup_for
-from jaxcc.cycle.cooperative import with_batch_size, with_refinement
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, Task, python_mode, read_problem, read_task
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.resources import check_memory, choose_hardware, cores, spans_hosts
+from jaxcc.engines.hardware import check_memory, choose_hardware, spans_hosts
 from jaxcc.engines.runs import Starts, fresh_starts
-from jaxcc.engines.signals import handling_signals
 from jaxcc.engines.supervise import deadline_in, progress_bar, supervise
+from jaxcc.methods.cooperative import with_batch_size, with_refinement
+from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import mode_for, whole_number
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms, as_tuple
-from jaxcc.recipes import as_algorithm
 from jaxcc.results.result import Result, in_user_form, only_run
 from jaxcc.storage import checkpoint as checkpoints
 from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, check_same, method_that_made
+from jaxcc.system.resources import cores
+from jaxcc.system.signals import handling_signals
 
 
 def minimize(

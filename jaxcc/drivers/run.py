@@ -10,10 +10,10 @@ from jax import Array
 from jaxcc.cycle.algorithm import Algorithm, advance_by, for_traits, needs_gradients
 from jaxcc.cycle.state import State
 from jaxcc.engines.runs import unlimited
+from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem
-from jaxcc.recipes import as_algorithm
 from jaxcc.results.result import Result, result_of
 
 

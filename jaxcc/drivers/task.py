@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients
 from jaxcc.engines.choice import compiled_runs
-from jaxcc.engines.evaluators import Float32Watch, Python, python_evaluator
-from jaxcc.engines.resources import Hardware
+from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.stepwise import StepwiseRuns
+from jaxcc.evaluation.python import Float32Watch, Python, python_evaluator
 from jaxcc.problem.constraints import check_all_have_functions, read_constraints, with_tolerance
 from jaxcc.problem.objective import Objective, objective_of
 from jaxcc.problem.problem import Problem, in_space, python_objective, restated

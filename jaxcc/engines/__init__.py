@@ -1,1 +1,1 @@
-"""Ways to advance runs: fused, batch by batch, over devices and with workers."""
+"""Advancing runs: fused, batch by batch, or over devices."""

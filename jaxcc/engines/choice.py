@@ -7,14 +7,15 @@ import math
 import jax
 
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients
-from jaxcc.engines.evaluators import compiled_evaluator, is_costly
 from jaxcc.engines.fused import FusedRuns
-from jaxcc.engines.resources import Hardware, cores
+from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.sharded import ShardedRuns
 from jaxcc.engines.stepwise import StepwiseRuns
+from jaxcc.evaluation.compiled import compiled_evaluator, is_costly
 from jaxcc.problem.checks import one_of
 from jaxcc.problem.objective import Objective
+from jaxcc.system.resources import cores
 
 ENGINES = ("auto", "fused", "stepwise")
 # Evaluations in all runs. About here, the fused loop earns back the time that it takes to compile.

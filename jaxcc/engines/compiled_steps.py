@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.cycle import steps
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.referee import value_shape
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import WHOLE, Position, Proposal
-from jaxcc.engines.buffers import InPlace, Layout
-from jaxcc.engines.resources import cores
-from jaxcc.engines.stopwatch import compiling
+from jaxcc.system.resources import cores
+from jaxcc.system.stopwatch import compiling
 
 _SMALL_POPULATION = 100_000  # Numbers.
 

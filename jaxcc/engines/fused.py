@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcc.compiling.jaxprs import equations
+from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
 from jaxcc.cycle.algorithm import Algorithm, advance_by
 from jaxcc.cycle.state import State, batches_of
-from jaxcc.engines.compiler import as_one_kernel, fits_one_kernel, search_jit
-from jaxcc.engines.resources import cores
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
-from jaxcc.engines.signals import held
 from jaxcc.problem.checks import is_x64
 from jaxcc.problem.cost import size_of
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.problem.partial import reads_own_variable
-from jaxcc.problem.tracing import equations
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
+from jaxcc.system.resources import cores
+from jaxcc.system.signals import held
 
 _TRANSCENDENTAL = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", "logistic", "erf", "atan")
 

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from jaxcc.compiling.options import search_jit
 from jaxcc.cycle.algorithm import Algorithm, Setup, start
 from jaxcc.cycle.state import State
-from jaxcc.engines.compiler import search_jit
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Pending, Snapshot
 

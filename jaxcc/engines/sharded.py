@@ -14,12 +14,12 @@ from jaxcc.cycle.algorithm import Algorithm, advance_by, is_short_of, needs_grad
 from jaxcc.cycle.loop import pass_over_stages
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import settle
-from jaxcc.engines.resources import spans_hosts
+from jaxcc.engines.hardware import spans_hosts
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
-from jaxcc.engines.signals import held
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
+from jaxcc.system.signals import held
 
 _TEAMS, _FEWEST_FOR_TEAMS = 8, 256  # Each team is a chain of launches of its own, so it needs many runs.
 

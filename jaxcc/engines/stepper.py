@@ -5,18 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients
 from jaxcc.cycle.referee import as_table, offered, value_shape
 from jaxcc.cycle.state import State, stage_state
 from jaxcc.cycle.steps import Position
-from jaxcc.engines.buffers import InPlace, Layout
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
-from jaxcc.engines.signals import held
 from jaxcc.problem.checks import is_x64
 from jaxcc.problem.objective import BATCH_BYTES, noise_keys
 from jaxcc.problem.scales import decode
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Pending
+from jaxcc.system.signals import held
 
 _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
 

@@ -2,19 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable
 
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.engines.runs import Runs, Starts, stacked
 from jaxcc.engines.stepper import Stepper
+from jaxcc.evaluation.protocol import Evaluator
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Snapshot
-
-# Takes points as rows, and the run that they are from. It tells the run their values in order, as they come,
-# so that a failure loses none.
-Evaluator = Callable[[np.ndarray, Stepper], None]
 
 
 class StepwiseRuns(Runs):

@@ -119,7 +119,6 @@ class Batches(NamedTuple):
 
     whole: tuple[Batch, ...] = ()
     grouped: GroupBatches | None = None
-    descent: Descent | None = None
 
     @property
     def each(self) -> tuple[Batch, ...]:
@@ -147,6 +146,22 @@ class Widens(Protocol):
 
     def for_batch_size(self, batch_size: int) -> Stage:
         """The stage for a user who can evaluate this many points at once."""
+
+
+@runtime_checkable
+class Divides(Protocol):
+    """A stage that divides the variables into groups."""
+
+    def most_groups(self, dim: int) -> int:
+        """How many it may make."""
+
+
+@runtime_checkable
+class Descends(Protocol):
+    """A stage that differentiates the objective."""
+
+    def descent(self, dim: int) -> Descent:
+        """Its steps."""
 
 
 @runtime_checkable

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend import core
 
-from jaxcc.problem.tracing import equations
+from jaxcc.compiling.jaxprs import equations
 
 _UNKNOWN_TRIPS = 100  # Of a while loop.
 

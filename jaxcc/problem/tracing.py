@@ -64,14 +64,6 @@ def array_digest(value: Any) -> str:
     return f"{array.dtype}{array.shape}{hashlib.sha256(content.data).hexdigest()}"
 
 
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Every equation, those in loops, branches and inner functions too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
 class _Reader:
     """Reads all of a trace into a digest. JAX's own printout leaves out arrays, and holds addresses."""
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle import at_once, ledger, portfolio, referee, state, steps, sweep
+from jaxcc.cycle import ledger, referee, state, steps
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.around import moving_box, multipliers, restoration, review, whole_steps
+from jaxcc.cycle.handling import moving_box, multipliers, restoration, review, whole_steps
+from jaxcc.methods import at_once, portfolio, sweep
 from jaxcc.parts import protocol, stage, strategy
 from jaxcc.parts.groupings import rdg, rdg_at_once, simple
 from jaxcc.parts.optimizers import cma, sansde, shade

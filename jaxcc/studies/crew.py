@@ -15,16 +15,16 @@ import jax
 
 from jaxcc.cycle.algorithm import Algorithm, Setup
 from jaxcc.drivers.task import Task
-from jaxcc.engines.resources import Hardware
+from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Starts, fresh_starts
-from jaxcc.engines.signals import handling_signals
-from jaxcc.engines.stopwatch import search_seconds
 from jaxcc.engines.supervise import progress_bar, supervise
 from jaxcc.problem.checks import is_x64
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import method_that_made
 from jaxcc.studies import folder, locks
+from jaxcc.system.signals import handling_signals
+from jaxcc.system.stopwatch import search_seconds
 
 _LOG_SECONDS = 60
 _SECONDS_TO_SAVE = 2  # That threads get after a signal. One that is compiling cannot be stopped.

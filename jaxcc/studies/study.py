@@ -12,20 +12,21 @@ from typing import Any
 import jax
 
 from jaxcc.cycle.algorithm import Algorithm, for_traits, needs_gradients, setup_for
-from jaxcc.cycle.cooperative import with_batch_size
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import python_mode, task_of
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.resources import Hardware, check_memory, choose_batching, choose_hardware, cores
+from jaxcc.engines.hardware import Hardware, check_memory, choose_batching, choose_hardware
 from jaxcc.engines.supervise import deadline_in
+from jaxcc.methods.cooperative import with_batch_size
+from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, restated
-from jaxcc.recipes import as_algorithm
 from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, algorithm_identity, entry, method_that_made
 from jaxcc.studies import folder
 from jaxcc.studies.crew import Crew, Piece
 from jaxcc.studies.folder import Study, load_study
+from jaxcc.system.resources import cores
 
 
 def study(

@@ -10,7 +10,7 @@ import scipy.optimize
 from support import ALGORITHMS, NAMES, WITNESS, assert_same, sphere
 
 import jaxcc
-from jaxcc.recipes import as_algorithm
+from jaxcc.methods.recipes import as_algorithm
 
 pytestmark = pytest.mark.parametrize("name", ALGORITHMS)
 DIM = 5

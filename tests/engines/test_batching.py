@@ -8,7 +8,7 @@ import pytest
 from support import WITNESS, assert_same, output_of, start_python
 
 import jaxcc
-from jaxcc.recipes import as_algorithm
+from jaxcc.methods.recipes import as_algorithm
 
 
 def ridge(x):

@@ -10,7 +10,7 @@ from support import ALGORITHMS, WITNESS, assert_same, sphere
 
 import jaxcc
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.resources import choose_hardware
+from jaxcc.engines.hardware import choose_hardware
 from jaxcc.problem.objective import objective_of
 
 

@@ -13,11 +13,10 @@ from concurrent.futures.process import BrokenProcessPool
 
 import numpy as np
 import pytest
-from support import assert_same, output_of, sphere, start_python
+from support import assert_same, sphere, start_python
 from worker_objectives import Parcel, dies_near_the_optimum, with_parcel
 
 import jaxcc
-from jaxcc.engines import resources
 
 pytestmark = pytest.mark.xdist_group("decc")
 OPTIONS = {"lower": -5, "upper": 5, "dim": 2, "algorithm": "decc", "max_evals": 300}
@@ -178,58 +177,3 @@ def test_a_signal_does_not_wait_for_the_compiler(command, sent, tmp_path):
     process = start_python(program, *command.split(), int(sent), tmp_path)
     errors = process.communicate(timeout=600)[1]
     assert (process.returncode, "compiled" in errors) == (128 + sent, False), errors
-
-
-@pytest.mark.parametrize(
-    "files",
-    [
-        {
-            "proc/self/cgroup": "0::/slurm/job/step",
-            "sys/fs/cgroup/slurm/job/memory.max": "2000000000",
-            "sys/fs/cgroup/slurm/job/step/memory.max": "max",
-            "sys/fs/cgroup/cpu.max": "50000 100000",
-        },
-        {
-            "proc/self/cgroup": "4:memory:/job/step\n3:cpu,cpuacct:/job",
-            "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "2000000000",
-            "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "100000",
-            "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "100000",
-        },
-    ],
-)
-def test_the_limits_of_control_groups(files, tmp_path, monkeypatch):
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(resources, "_ROOT", tmp_path)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert resources.cores() == 1
-    with pytest.raises(MemoryError, match=r"the limit is 2\.0 GB"):
-        jaxcc.minimize(sphere, -1, 1, 2_000_000)
-
-
-def test_the_limit_of_ulimit():
-    program = """
-        import resource, jaxcc
-        resource.setrlimit(resource.RLIMIT_AS, (8 * 10**9, 8 * 10**9))
-        try:
-            jaxcc.minimize(lambda x: x[0], -1, 1, 7_500_000, algorithm="decc", max_evals=50)
-        except MemoryError as error:
-            print(error)
-    """
-    assert "the limit is" in output_of(start_python(program))
-
-
-@pytest.mark.long
-def test_a_cache_entry_cut_short_is_replaced(tmp_path):
-    program = """
-        import sys, warnings, jaxcc
-        warnings.simplefilter("error")
-        jaxcc.enable_cache(sys.argv[1])
-        jaxcc.minimize(lambda x: x[0], -1, 1, 2, algorithm="decc", max_evals=200)
-    """
-    output_of(start_python(program, tmp_path))
-    entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
-    entry.write_bytes(entry.read_bytes()[:100])
-    output_of(start_python(program, tmp_path))
-    assert entry.stat().st_size > 100

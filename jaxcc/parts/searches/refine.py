@@ -63,8 +63,10 @@ class Refine:
         return search, RefineMemory(search.x, self._fresh(search.x), steps, int32(_PATIENCE))
 
     def batches(self, dim: int, members: int) -> Batches:
-        room = max(_LINE_SEARCH_ROOM, _longest_line_search(self.optimizer, dim))
-        return Batches(descent=Descent(1 + room, self._step))
+        return Batches()
+
+    def descent(self, dim: int) -> Descent:
+        return Descent(1 + max(_LINE_SEARCH_ROOM, _longest_line_search(self.optimizer, dim)), self._step)
 
     def report(self, search: Search, memory: RefineMemory) -> dict[str, Any]:
         return {}

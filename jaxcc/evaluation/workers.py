@@ -21,8 +21,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxcc.engines.resources import cores
 from jaxcc.problem.checks import whole_number
+from jaxcc.system.resources import cores
 
 Call = Callable[[Any], Any]
 Mapper = Callable[[list[Any]], Iterable[Any]]  # Of values, or of futures.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcc.cycle.sweep import (
+from jaxcc.methods.sweep import (
     PARENTS,
     Sweep,
     SweepMemory,

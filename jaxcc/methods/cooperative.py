@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any, Literal
 
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.at_once import SweepAtOnce
-from jaxcc.cycle.portfolio import Turn
-from jaxcc.cycle.sweep import ForCycles, Sweep
+from jaxcc.methods.at_once import SweepAtOnce
+from jaxcc.methods.portfolio import Turn
+from jaxcc.methods.sweep import ForCycles, Sweep
 from jaxcc.parts.groupings.rdg import FindLinks
 from jaxcc.parts.groupings.rdg_at_once import FindLinksAtOnce
 from jaxcc.parts.groupings.simple import random_grouping

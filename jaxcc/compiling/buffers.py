@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxcc.engines.compiler import as_one_kernel, fits_one_kernel, search_jit
+from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
 
 _SMALL = 1024  # Elements. Joining a larger array would cost more than passing it.
 

@@ -22,7 +22,7 @@ from jaxcc.parts.groupings.rdg import FindLinks, is_skipped
 from jaxcc.parts.protocol import Memory, gain_of
 from jaxcc.parts.searches.blocks import WIDTHS, is_in_block
 from jaxcc.parts.searches.population import ScoreMembers
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, Shares, Stage, int32, rounding_of
+from jaxcc.parts.stage import Batch, Batches, Clock, Divides, Search, Shares, Stage, int32, rounding_of
 from jaxcc.problem.checks import whole_number
 
 _LEAST_SHARE, _FIRST_SHARE, _SHARE_OF_HOPE = 0.01, 0.08, 3
@@ -171,6 +171,9 @@ class Turn:
             batches.grouped, batches=tuple(map(self._in_turn, batches.grouped.batches))
         )
         return Batches(tuple(map(self._in_turn, batches.whole)), grouped)
+
+    def most_groups(self, dim: int) -> int:
+        return self.method.most_groups(dim) if isinstance(self.method, Divides) else 1
 
     def _in_turn(self, batch: Batch) -> Batch:
         def due(search: Search, memory: Memory) -> Array:

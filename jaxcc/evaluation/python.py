@@ -1,88 +1,23 @@
-"""How the stepwise engine gets the values of a batch: from a compiled objective, or from plain Python."""
+"""The values of a batch from an objective in plain Python."""
 
 import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxcc.engines.calls import Answer, Call, Remote, can_pickle, shares_state
-from jaxcc.engines.stepper import Stepper
-from jaxcc.engines.stepwise import Evaluator
-from jaxcc.engines.stopwatch import compiling
-from jaxcc.engines.workers import awaited, mapper_for, needs_pickle
+from jaxcc.evaluation.calls import Answer, Call, Remote, can_pickle, shares_state
+from jaxcc.evaluation.protocol import Evaluator, Receiver
+from jaxcc.evaluation.workers import awaited, mapper_for, needs_pickle
 from jaxcc.problem.arrays import batch_values
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
 from jaxcc.problem.constraints import function_values, functions_of, host_values
-from jaxcc.problem.cost import operations
-from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.problem.problem import Problem
 
-_COSTLY = 100_000  # Operations a point.
 _LARGEST = float(np.finfo(np.float32).max)
-
-
-def _of_rows(objective: Objective, rows: Array, keys: Array | None = None) -> Array:
-    return objective.of_columns(rows.T, keys)
-
-
-def is_costly(objective: Objective) -> bool:
-    """Whether a batch takes so long that handing out its pieces costs next to nothing."""
-    program = objective.program
-    # A callback is the user's Python, which may not be safe to call from two threads.
-    return program is not None and not program.callbacks and operations(program.jaxpr) >= _COSTLY
-
-
-@contextlib.contextmanager
-def compiled_evaluator(
-    objective: Objective, devices: list[Any], threads: int, noisy: bool = False
-) -> Iterator[Evaluator]:
-    """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
-    function: Any = compiled_for(objective, _of_rows)
-    x64 = is_x64()
-    places = devices * threads if len(devices) == 1 and devices[0].platform == "cpu" else devices
-    places = places if is_costly(objective) else places[:1]
-    data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
-
-    compiled: set[tuple[Any, int]] = set()
-
-    def inputs(points: np.ndarray, run: Stepper) -> tuple[np.ndarray, ...]:
-        return (points, run.keys(len(points))) if noisy else (points,)
-
-    def compile_for(device: Any, leaves: list[Any], arrays: tuple[Any, ...]) -> None:
-        """The call would do this too, but on the search's clock."""
-        if (device, len(arrays[0])) not in compiled:
-            compiled.add((device, len(arrays[0])))
-            with compiling():
-                function.lower(leaves, *arrays).compile()
-
-    def evaluate_on(device: Any, arrays: tuple[Array, ...]) -> np.ndarray:
-        with jax.enable_x64(x64):
-            return np.asarray(function(data[device], *arrays))
-
-    def spread(points: np.ndarray, run: Stepper) -> None:
-        pieces = [np.array_split(array, min(len(places), len(points))) for array in inputs(points, run)]
-        placed = list(zip(*(map(jax.device_put, each, places) for each in pieces), strict=True))
-        for device, arrays in zip(places, placed, strict=False):
-            compile_for(device, data[device], arrays)
-        run.tell(np.concatenate(list(pool.map(evaluate_on, places, placed))))
-
-    def in_one_piece(points: np.ndarray, run: Stepper) -> None:
-        arrays = inputs(points, run)
-        compile_for(None, leaves, arrays)
-        run.tell(np.asarray(function(leaves, *arrays)))
-
-    if places == jax.local_devices()[:1]:
-        leaves = jax.tree.leaves(objective)
-        yield in_one_piece
-        return
-    with ThreadPoolExecutor(len(places)) as pool:
-        yield spread
 
 
 class Float32Watch:
@@ -149,7 +84,7 @@ def python_evaluator(
     def one_by_one(points: np.ndarray) -> Iterable[Any]:
         return mapper(list(points.copy() if constraints else points))
 
-    def evaluate(points: np.ndarray, run: Stepper) -> None:
+    def evaluate(points: np.ndarray, run: Receiver) -> None:
         replies = all_at_once(points) if python.vectorized else one_by_one(points)
         if isinstance(replies, np.ndarray) and python.vectorized and not constraints:
             watch.see(replies)
@@ -179,7 +114,7 @@ def python_evaluator(
 def in_users_mode(evaluate: Evaluator, x64: bool) -> Evaluator:
     """A float64 search turns on JAX's 64-bit mode for itself. The objective stays in the user's mode."""
 
-    def evaluate_in_mode(points: np.ndarray, run: Stepper) -> None:
+    def evaluate_in_mode(points: np.ndarray, run: Receiver) -> None:
         with jax.enable_x64(x64):
             evaluate(points, run)
 

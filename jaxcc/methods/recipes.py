@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.cooperative import DEFAULT_MEMBERS, cooperative, with_refinement
-from jaxcc.cycle.portfolio import FEWEST_TO_GROUP, taking_turns
-from jaxcc.cycle.sweep import Sweep
+from jaxcc.methods.cooperative import DEFAULT_MEMBERS, cooperative, with_refinement
+from jaxcc.methods.portfolio import FEWEST_TO_GROUP, taking_turns
+from jaxcc.methods.sweep import Sweep
 from jaxcc.parts.groupings.rdg import rdg2, rdg3
 from jaxcc.parts.groupings.simple import delta_grouping, random_grouping
 from jaxcc.parts.optimizers.cma import cma

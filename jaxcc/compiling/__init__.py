@@ -1,0 +1,1 @@
+"""XLA's options, buffers and the cache."""

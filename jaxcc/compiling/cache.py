@@ -1,0 +1,71 @@
+"""The cache that keeps compiled code between processes."""
+
+import contextlib
+import functools
+import importlib
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code on disk, so that later processes start sooner. Returns the folder.
+
+    Call it before JAX compiles anything. It turns on JAX's own cache, for all of the program.
+
+    Args:
+        folder: The default is JAX's `jax_compilation_cache_dir` if that is set, or else `jaxcc` under
+            `XDG_CACHE_HOME` or `~/.cache`. You may delete it at any time.
+
+    Examples:
+        >>> jaxcc.enable_cache()  # doctest: +SKIP
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+
+    known = jax.config.values["jax_compilation_cache_dir"]
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    chosen = os.fspath(folder or known or home / "jaxcc")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if "://" not in chosen:
+        chosen = str(Path(chosen).expanduser())
+        Path(chosen).mkdir(parents=True, exist_ok=True)
+        _remove_damaged_entries(Path(chosen))
+    if chosen != known:
+        jax.config.update("jax_compilation_cache_dir", chosen)
+        compilation_cache.reset_cache()
+    return Path(chosen)
+
+
+def _remove_damaged_entries(folder: Path) -> None:
+    """JAX neither writes an entry atomically nor replaces one.
+
+    Look at those that are new since the last look.
+    """
+    stamp = folder / ".checked"
+    with contextlib.suppress(OSError):  # A cache that cannot be mended only costs time.
+        since = stamp.stat().st_mtime_ns if stamp.exists() else 0
+        stamp.touch()
+        for entry in folder.glob("*-cache"):
+            with contextlib.suppress(OSError):
+                if entry.stat().st_ctime_ns >= since and not _is_whole(entry.read_bytes()):
+                    entry.unlink()
+
+
+@functools.cache
+def _zstandard() -> Any:
+    for name in ("compression.zstd", "zstandard"):
+        with contextlib.suppress(ImportError):
+            return importlib.import_module(name)
+    return None
+
+
+def _is_whole(content: bytes) -> bool:
+    codec = _zstandard() if content.startswith(b"\x28\xb5\x2f\xfd") else zlib
+    try:
+        # Without its codec we cannot tell, and the entry may serve another environment.
+        return codec is None or bool(codec.decompress(content))
+    except Exception:  # Each codec has its own error.
+        return False

@@ -1,0 +1,76 @@
+"""The values of a batch from a compiled objective, which is spread over idle hardware if it is costly."""
+
+import contextlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcc.evaluation.protocol import Evaluator, Receiver
+from jaxcc.problem.checks import is_x64
+from jaxcc.problem.cost import operations
+from jaxcc.problem.objective import Objective, compiled_for
+from jaxcc.system.stopwatch import compiling
+
+_COSTLY = 100_000  # Operations a point.
+
+
+def _of_rows(objective: Objective, rows: Array, keys: Array | None = None) -> Array:
+    return objective.of_columns(rows.T, keys)
+
+
+def is_costly(objective: Objective) -> bool:
+    """Whether a batch takes so long that handing out its pieces costs next to nothing."""
+    program = objective.program
+    # A callback is the user's Python, which may not be safe to call from two threads.
+    return program is not None and not program.callbacks and operations(program.jaxpr) >= _COSTLY
+
+
+@contextlib.contextmanager
+def compiled_evaluator(
+    objective: Objective, devices: list[Any], threads: int, noisy: bool = False
+) -> Iterator[Evaluator]:
+    """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
+    function: Any = compiled_for(objective, _of_rows)
+    x64 = is_x64()
+    places = devices * threads if len(devices) == 1 and devices[0].platform == "cpu" else devices
+    places = places if is_costly(objective) else places[:1]
+    data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
+
+    compiled: set[tuple[Any, int]] = set()
+
+    def inputs(points: np.ndarray, run: Receiver) -> tuple[np.ndarray, ...]:
+        return (points, run.keys(len(points))) if noisy else (points,)
+
+    def compile_for(device: Any, leaves: list[Any], arrays: tuple[Any, ...]) -> None:
+        """The call would do this too, but on the search's clock."""
+        if (device, len(arrays[0])) not in compiled:
+            compiled.add((device, len(arrays[0])))
+            with compiling():
+                function.lower(leaves, *arrays).compile()
+
+    def evaluate_on(device: Any, arrays: tuple[Array, ...]) -> np.ndarray:
+        with jax.enable_x64(x64):
+            return np.asarray(function(data[device], *arrays))
+
+    def spread(points: np.ndarray, run: Receiver) -> None:
+        pieces = [np.array_split(array, min(len(places), len(points))) for array in inputs(points, run)]
+        placed = list(zip(*(map(jax.device_put, each, places) for each in pieces), strict=True))
+        for device, arrays in zip(places, placed, strict=False):
+            compile_for(device, data[device], arrays)
+        run.tell(np.concatenate(list(pool.map(evaluate_on, places, placed))))
+
+    def in_one_piece(points: np.ndarray, run: Receiver) -> None:
+        arrays = inputs(points, run)
+        compile_for(None, leaves, arrays)
+        run.tell(np.asarray(function(leaves, *arrays)))
+
+    if places == jax.local_devices()[:1]:
+        leaves = jax.tree.leaves(objective)
+        yield in_one_piece
+        return
+    with ThreadPoolExecutor(len(places)) as pool:
+        yield spread

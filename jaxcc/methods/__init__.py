@@ -1,0 +1,1 @@
+"""The algorithms: the paper's loop, groups at once, the portfolio and the named recipes."""

@@ -1,0 +1,1 @@
+"""The machine: its memory, cores, signals and clock."""

@@ -1,0 +1,67 @@
+"""The cores and the memory that this process may use."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+_ROOT = Path("/")
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _cgroup_files(controller: str, name: str) -> list[str]:
+    """What a file holds in this process's control group and each one above it, for they all set limits."""
+    found = [_read(_ROOT / "sys/fs/cgroup" / top / name) for top in ("", controller)]
+    for line in _read(_ROOT / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            inner = Path(group.lstrip("/"))
+            found += [
+                _read(_ROOT / "sys/fs/cgroup" / controllers / each / name) for each in (inner, *inner.parents)
+            ]
+    return [text.strip() for text in found if text]
+
+
+def cores() -> int:
+    """The cores that this process may run on, or fewer if its share of time is less."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = [text.split() for text in _cgroup_files("cpu", "cpu.max")]
+    older = zip(
+        _cgroup_files("cpu", "cpu.cfs_quota_us"), _cgroup_files("cpu", "cpu.cfs_period_us"), strict=False
+    )
+    shares = [-(-int(quota) // int(period)) for quota, period in [*quotas, *older] if quota.isdigit()]
+    return max(1, min([count, *shares]))
+
+
+def memory_limit(devices: Sequence[Any]) -> float:
+    stats = jax.local_devices()[0].memory_stats() if devices[0].platform != "cpu" else None
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"] * len(devices)
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
+    limits = _cgroup_files("memory", "memory.max") + _cgroup_files("memory", "memory.limit_in_bytes")
+    limit = min([limit, *(int(text) for text in limits if text.isdigit()), *_room_under_ulimit()])
+    return limit * len({device.process_index for device in devices})
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """`ulimit -v` and `-d` cap address space, of which JAX has already taken much."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    status = _read(_ROOT / "proc/self/status")
+    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        limit, used = resource.getrlimit(kind)[0], re.search(rf"{field}:\s*(\d+) kB", status)
+        if limit != resource.RLIM_INFINITY:
+            yield max(0, limit - (1024 * int(used[1]) if used else 0))

@@ -1,0 +1,19 @@
+"""The cache of compiled code."""
+
+import pytest
+from support import output_of, start_python
+
+
+@pytest.mark.long
+def test_a_cache_entry_cut_short_is_replaced(tmp_path):
+    program = """
+        import sys, warnings, jaxcc
+        warnings.simplefilter("error")
+        jaxcc.enable_cache(sys.argv[1])
+        jaxcc.minimize(lambda x: x[0], -1, 1, 2, algorithm="decc", max_evals=200)
+    """
+    output_of(start_python(program, tmp_path))
+    entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    output_of(start_python(program, tmp_path))
+    assert entry.stat().st_size > 100
