@@ -97,10 +97,10 @@ def vmap_waste(dim, evals, runs):
         problem, algorithm=jaxcc.decc_ml(optimizer=meter), runs=runs, batching="vmap", **options
     )
     visits = result.diagnostics["size_evals"] / (2 * 50)
-    team = runs // 8 if runs >= 256 else runs
+    together = runs // 8 if runs >= 256 else runs
     return {
         "useful share of padded work": (visits * result.diagnostics["sizes"]).sum()
-        / (team * sum(meter.widths))
+        / (together * sum(meter.widths))
     }
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcc.cli import description, models, options, output
-from jaxcc.cycle.referee import MOST_FAILURES, best_of
+from jaxcc.cycle.ranking import MOST_FAILURES, best_of
 from jaxcc.drivers.minimize import minimize
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem

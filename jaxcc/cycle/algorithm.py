@@ -11,17 +11,17 @@ from jax import Array
 
 from jaxcc.cycle.handling.moving_box import MovingBox
 from jaxcc.cycle.handling.multipliers import Multipliers
+from jaxcc.cycle.handling.reevaluation import Reevaluation
 from jaxcc.cycle.handling.restoration import Restoration
-from jaxcc.cycle.handling.review import Review
 from jaxcc.cycle.handling.whole_steps import WholeSteps
-from jaxcc.cycle.ledger import open_ledger, with_reserve
-from jaxcc.cycle.lockstep import most
+from jaxcc.cycle.lockstep import max_over_runs
 from jaxcc.cycle.loop import Wrapper, advance, unwrapped
-from jaxcc.cycle.referee import first_referee
+from jaxcc.cycle.progress import first_progress, with_reserve
+from jaxcc.cycle.ranking import first_ranking
 from jaxcc.cycle.state import State
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.stage import Descends, Divides, Search, Stage, counter, first_shares, int32
+from jaxcc.parts.stage import Descends, Divides, SearchState, Stage, counter, first_shares, int32
 from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem, Traits
@@ -124,7 +124,7 @@ def for_traits(algorithm: Algorithm, traits: Traits) -> Algorithm:
     around: list[Any] = [
         traits.is_constrained and Multipliers(),
         traits.is_constrained and algorithm._restores and Restoration(),
-        traits.noisy and Review(),
+        traits.noisy and Reevaluation(),
         traits.has_spread and MovingBox(),
         traits.whole and WholeSteps(traits.whole),
     ]
@@ -215,7 +215,7 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
         (each.most_groups(dim) for each in algorithm._stages if isinstance(each, Divides)), default=1
     )
     groups = cut(jnp.arange(dim), dim)
-    search = Search(
+    search = SearchState(
         population=population,
         x=population[:, 0],
         lower=lower,
@@ -228,14 +228,14 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
         links=jnp.full(dim, -1, jnp.int32),
         shares=first_shares(algorithm._methods, dtype) if algorithm._methods else None,
         scales=scales,
-        referee=first_referee(population[:, 0], setup.limits, algorithm._traits.noisy),
+        ranking=first_ranking(population[:, 0], setup.limits, algorithm._traits.noisy),
     )
     seed = jax.random.bits(run_key, (2,), jnp.uint32)
-    ledger = open_ledger(seed, search, setup.budget, setup.trials_only, setup.sign, setup.target)
+    progress = first_progress(seed, search, setup.budget, setup.trials_only, setup.sign, setup.target)
     if algorithm._traits.noisy:
-        ledger = with_reserve(ledger, algorithm.members)._replace(cut_stage=int32(-1))
+        progress = with_reserve(progress, algorithm.members)._replace(cut_stage=int32(-1))
     state = State(
-        search, tuple(stage.init(search) for stage in algorithm._stages), ledger, int32(0), counter()
+        search, tuple(stage.init(search) for stage in algorithm._stages), progress, int32(0), counter()
     )
     # A part may start its memory with Python numbers; their weak types would force a second compilation.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
@@ -257,7 +257,7 @@ def advance_by(
 
     def going(now: State) -> Array:
         # Vmapped runs pause together. Otherwise a pause would change their padding, and so their rounding.
-        return most(is_short_of(state, now, evals, cycles))
+        return max_over_runs(is_short_of(state, now, evals, cycles))
 
     return advance(algorithm._stages, state, objective, going, wrap_scan, pause_for(algorithm, state, evals))
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.ledger import Ledger, counted, ranked, record, record_apart, with_best
-from jaxcc.cycle.referee import as_table, best_value, calibrated, following, merit, offered
+from jaxcc.cycle.progress import Progress, counted, ranked, record, record_apart, with_best
+from jaxcc.cycle.ranking import as_table, best_value, calibrated, following, merit, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, Search, select
+from jaxcc.parts.stage import Batch, SearchState, select
 from jaxcc.problem.numerics import put, take
 from jaxcc.problem.scales import for_columns, snap
 
@@ -18,15 +18,15 @@ from jaxcc.problem.scales import for_columns, snap
 class StageState(NamedTuple):
     """The part of a run's state that one stage works on."""
 
-    search: Search
+    search: SearchState
     memory: Memory
-    ledger: Ledger
+    progress: Progress
 
 
 def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
     """The stage's next points, each inside the box whatever the stage made of it."""
-    search, memory, ledger = state
-    memory, points = batch.ask(search, memory, derive_key(ledger.seed, 0, ledger.batches))
+    search, memory, progress = state
+    memory, points = batch.ask(search, memory, derive_key(progress.seed, 0, progress.batches))
     points, lower, upper = points.astype(search.x.dtype), search.lower[..., None], search.upper[..., None]
     # Written so that NaN, too, lands on a bound.
     inside = jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
@@ -34,7 +34,7 @@ def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
 
 
 # For a batch on groups: the whole context vector, and the group's variables, or a row for each group at once.
-Placing = tuple[Array, Array]
+Embedding = tuple[Array, Array]
 
 
 def accept(
@@ -44,7 +44,7 @@ def accept(
     points: Array,
     returned: Array,
     live: Array | bool,
-    placing: Placing | None = None,
+    embedding: Embedding | None = None,
 ) -> StageState:
     """Record what the objective returned. A run that is not `live` stays as it was."""
     search, is_trial = state.search, batch.kind == "trial"
@@ -56,47 +56,47 @@ def accept(
         return values if batch.count is None else jnp.where(is_wanted, values, jnp.inf)
 
     def whole_point(place: Array) -> Array:
-        if placing is None:
+        if embedding is None:
             return points[:, place]
         if points.ndim == 2:
-            return put(*placing, points[:, place])
+            return put(*embedding, points[:, place])
         group, member = jnp.divmod(place, points.shape[-1])
-        return put(placing[0], placing[1][group], points[group, :, member])
+        return put(embedding[0], embedding[1][group], points[group, :, member])
 
-    if search.referee is None:
-        told = values = wanted_only(ranked(state.ledger, returned))
+    if search.ranking is None:
+        told = values = wanted_only(ranked(state.progress, returned))
     else:
-        table = as_table(search.referee, state.ledger.sign, returned)
+        table = as_table(search.ranking, state.progress.sign, returned)
         table = table.at[..., 0].set(wanted_only(table[..., 0]))
-        referee = calibrated(search.referee, table) if batch.kind == "review" else search.referee
-        values, listed = merit(referee, table), table.reshape(-1, table.shape[-1])
-        referee = offered(referee, listed, whole_point)
-        if referee.rows and search.scales is not None:  # Only a moving box needs to know.
-            referee = following(referee, listed, values.ravel(), search.value)
-        search = search._replace(referee=select(live, referee, search.referee))
+        ranking = calibrated(search.ranking, table) if batch.kind == "rescore" else search.ranking
+        values, listed = merit(ranking, table), table.reshape(-1, table.shape[-1])
+        ranking = offered(ranking, listed, whole_point)
+        if ranking.rows and search.scales is not None:  # Only a moving box needs to know.
+            ranking = following(ranking, listed, values.ravel(), search.value)
+        search = search._replace(ranking=select(live, ranking, search.ranking))
         told = table if batch.takes_table else values
     if points.ndim == 3:  # Groups at once leave the context vector frozen.
-        ledger = record_apart(
-            state.ledger, whole_point(jnp.argmin(values)), values.min(), evaluated, is_trial
+        progress = record_apart(
+            state.progress, whole_point(jnp.argmin(values)), values.min(), evaluated, is_trial
         )
     elif batch.takes_table:
-        ledger = counted(state.ledger, search.value, evaluated, is_trial)
+        progress = counted(state.progress, search.value, evaluated, is_trial)
     else:
-        ledger, search = record(state.ledger, search, points, values, evaluated, is_trial)
+        progress, search = record(state.progress, search, points, values, evaluated, is_trial)
     search, memory = select(live, batch.tell(search, asked, points, told), (search, state.memory))
-    return StageState(search, memory, refereed(ledger, search))
+    return StageState(search, memory, with_answer(progress, search))
 
 
-def refereed(ledger: Ledger, search: Search) -> Ledger:
-    return ledger if search.referee is None else with_best(ledger, best_value(search.referee))
+def with_answer(progress: Progress, search: SearchState) -> Progress:
+    return progress if search.ranking is None else with_best(progress, best_value(search.ranking))
 
 
 def group_rows(state: StageState, variables: Array) -> StageState:
     """The state with only a group's rows of its arrays that have one row a variable."""
-    search, memory, ledger = state
+    search, memory, progress = state
     tables = {name: getattr(search, name) for name in ("population", "x", "lower", "upper", "scales")}
     rows, notes = jax.tree.map(lambda table: take(table, variables), (tables, memory.notes))
-    return StageState(search._replace(**rows), memory._replace(notes=notes), ledger)
+    return StageState(search._replace(**rows), memory._replace(notes=notes), progress)
 
 
 def with_group_rows(whole: StageState, before: StageState, after: StageState, variables: Array) -> StageState:
@@ -114,4 +114,4 @@ def with_group_rows(whole: StageState, before: StageState, after: StageState, va
         upper=whole.search.upper,
         scales=whole.search.scales,
     )
-    return StageState(search, after.memory._replace(notes=notes), after.ledger)
+    return StageState(search, after.memory._replace(notes=notes), after.progress)

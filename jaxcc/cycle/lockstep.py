@@ -17,19 +17,19 @@ T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
-def most(value: Array) -> Array:
+def max_over_runs(value: Array) -> Array:
     """The largest `value` among the runs that are vmapped together; for booleans, whether any is true."""
     return value
 
 
-@most.def_vmap
+@max_over_runs.def_vmap
 def _most_of_batch(axis_size: int, in_batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return most(values.max(axis=0) if in_batched[0] else values), False
+    return max_over_runs(values.max(axis=0) if in_batched[0] else values), False
 
 
 def if_any(condition: Array, change: Callable[[T], T], state: T) -> T:
     """Apply `change` if any run needs it. `change` must leave the other runs as they are."""
-    return lax.cond(most(condition), change, lambda same: same, state)
+    return lax.cond(max_over_runs(condition), change, lambda same: same, state)
 
 
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:

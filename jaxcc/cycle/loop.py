@@ -8,10 +8,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.cycle.exchange import Placing, StageState, accept, group_rows, propose, refereed, with_group_rows
-from jaxcc.cycle.ledger import admit, has_room, ranked, record
-from jaxcc.cycle.lockstep import if_any, most
-from jaxcc.cycle.referee import as_table, merit, value_shape
+from jaxcc.cycle.exchange import (
+    Embedding,
+    StageState,
+    accept,
+    group_rows,
+    propose,
+    with_answer,
+    with_group_rows,
+)
+from jaxcc.cycle.lockstep import if_any, max_over_runs
+from jaxcc.cycle.progress import admit, has_room, ranked, record
+from jaxcc.cycle.ranking import as_table, merit, value_shape
 from jaxcc.cycle.state import (
     State,
     any_due,
@@ -56,7 +64,7 @@ def advance(
     def again(state: State) -> State:
         return pass_over_stages(stages, objective, state, is_running(state), wrap_scan, pause_at)
 
-    return lax.while_loop(lambda state: most(is_running(state)), again, state)
+    return lax.while_loop(lambda state: max_over_runs(is_running(state)), again, state)
 
 
 def pass_over_stages(
@@ -86,8 +94,8 @@ def pass_over_stages(
 
 
 def _may_go_on(is_in_stage: Array, pause_at: Array | None, state: StageState) -> Array:
-    goes_on = is_in_stage & ~state.ledger.is_blocked
-    return goes_on if pause_at is None else goes_on & (state.ledger.nfev < pause_at)
+    goes_on = is_in_stage & ~state.progress.is_blocked
+    return goes_on if pause_at is None else goes_on & (state.progress.nfev < pause_at)
 
 
 def _wanted(batch: Batch, here: Here, state: StageState) -> Array:
@@ -96,9 +104,9 @@ def _wanted(batch: Batch, here: Here, state: StageState) -> Array:
 
 def _keys(state: StageState, shape: tuple[int, ...]) -> Array | None:
     """For the next points, if the objective is noisy."""
-    if state.ledger.reserve is None:
+    if state.progress.reserve is None:
         return None
-    return noise_keys(state.ledger.seed, state.ledger.nfev, math.prod(shape)).reshape(*shape, 2)
+    return noise_keys(state.progress.seed, state.progress.nfev, math.prod(shape)).reshape(*shape, 2)
 
 
 def _of_whole_points(
@@ -113,7 +121,7 @@ def _of_whole_points(
             return values.at[number].set(objective.of_columns(points[:, number, None], key)[0])
 
         blank = jnp.zeros((points.shape[1], *objective.value_shape), points.dtype)
-        return lax.fori_loop(0, most(count), add_point, blank)
+        return lax.fori_loop(0, max_over_runs(count), add_point, blank)
 
     # A CPU evaluates only the points that are wanted. An accelerator has room for the padding.
     return lax.platform_dependent(
@@ -126,7 +134,7 @@ def _exchange(
     evaluate: Callable[..., Array],
     here: Here,
     state: StageState,
-    placing: Placing | None = None,
+    embedding: Embedding | None = None,
 ) -> StageState:
     """One batch, or a string of them if it repeats.
 
@@ -135,17 +143,17 @@ def _exchange(
 
     def once(state: StageState) -> StageState:
         count = batch.wanted_points(state.search, state.memory)
-        ledger, live = admit(state.ledger, batch, count, _wanted(batch, here, state))
-        state = state._replace(ledger=ledger)
+        progress, live = admit(state.progress, batch, count, _wanted(batch, here, state))
+        state = state._replace(progress=progress)
         asked, points = propose(batch, state)
         shape, scales = (*points.shape[:-2], points.shape[-1]), for_columns(state.search.scales)
         # A single run really skips the objective here, so it never sees a point that is not counted.
         returned = lax.cond(
             live,
             lambda: evaluate(decode(scales, points), _keys(state, shape), count),
-            lambda: jnp.zeros(shape + value_shape(state.search.referee), points.dtype),
+            lambda: jnp.zeros(shape + value_shape(state.search.ranking), points.dtype),
         )
-        return accept(batch, state, asked, points, returned, live, placing)
+        return accept(batch, state, asked, points, returned, live, embedding)
 
     if not batch.repeats:
         return once(state)
@@ -153,29 +161,29 @@ def _exchange(
 
     def all_go_on(state: StageState) -> Array:
         # Stop when the first run is through, so that it does not wait for a longer visit of another.
-        return most(entered) & ~most(entered & ~_wanted(batch, here, state))
+        return max_over_runs(entered) & ~max_over_runs(entered & ~_wanted(batch, here, state))
 
     return lax.while_loop(all_go_on, once, state)
 
 
 def _descend(descent: Descent, objective: Objective, here: Here, state: StageState) -> StageState:
     def goes_on(state: StageState) -> Array:
-        return here(state) & (state.memory.steps_left > 0) & has_room(state.ledger, descent.most_evals)
+        return here(state) & (state.memory.steps_left > 0) & has_room(state.progress, descent.most_evals)
 
     def step(state: StageState) -> StageState:
-        search, memory, ledger = state
+        search, memory, progress = state
 
         def value_at(x: Array) -> Array:
             returned = objective.at(decode(search.scales, x), _keys(state, ()))
-            if search.referee is None:
-                return ranked(ledger, returned)
-            return merit(search.referee, as_table(search.referee, ledger.sign, returned))
+            if search.ranking is None:
+                return ranked(progress, returned)
+            return merit(search.ranking, as_table(search.ranking, progress.sign, returned))
 
         taken = descent.step(search, memory, value_at)
         x = snap(search.scales, taken.x)[:, None]
-        ledger, search = record(ledger, search, x, taken.value[None], taken.evaluated, True)
+        progress, search = record(progress, search, x, taken.value[None], taken.evaluated, True)
         return StageState(
-            search, taken.memory, refereed(ledger, search)._replace(njev=ledger.njev + taken.gradients)
+            search, taken.memory, with_answer(progress, search)._replace(njev=progress.njev + taken.gradients)
         )
 
     return lax.while_loop(goes_on, step, state)
@@ -214,7 +222,7 @@ def _visit_groups(
         return lax.scan(visit, (state, cache), length=visits)[0][0]
 
     def scan_at_widest(state: StageState) -> StageState:
-        widest = most(jnp.where(wanted, width_index(grouped, state), 0))
+        widest = max_over_runs(jnp.where(wanted, width_index(grouped, state), 0))
         branches = [wrap_scan(functools.partial(scan_at, width)) for width in grouped.widths]
         return lax.switch(widest, branches, state, build_cache(objective, _context(state)))
 
@@ -229,7 +237,7 @@ def _visit_at_once(
 
     def round_at(width: int, mine: Array, whole: StageState) -> StageState:
         variables, context = grouped.variables(whole.search, whole.memory, width), whole.search.x
-        groups = most(jnp.where(mine, (variables[:, 0] < len(context)).sum(dtype=jnp.int32), 0))
+        groups = max_over_runs(jnp.where(mine, (variables[:, 0] < len(context)).sum(dtype=jnp.int32), 0))
         evaluate = restrict_each(objective, _context(whole), variables, groups)
         before = after = group_rows(whole, variables)
         for batch in grouped.batches:

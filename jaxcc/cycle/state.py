@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.exchange import StageState
-from jaxcc.cycle.ledger import Ledger, keep_best
 from jaxcc.cycle.lockstep import when
+from jaxcc.cycle.progress import Progress, keep_best
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, Batches, Clock, Closes, GroupBatches, Search, Stage, int32
+from jaxcc.parts.stage import Batch, Batches, Budget, Closes, GroupBatches, SearchState, Stage, int32
 from jaxcc.problem.scales import decode
 
 
 class State(NamedTuple):
     """Everything that a run carries. Read it through the properties; the fields are private."""
 
-    search: Search
+    search: SearchState
     memories: tuple[Memory, ...]
-    ledger: Ledger
+    progress: Progress
     stage: Array
     cycles: Array
 
@@ -32,13 +32,13 @@ class State(NamedTuple):
     @property
     def fun(self) -> Array:
         """Its value."""
-        referee = self.search.referee
-        return self.ledger.sign * (self.ledger.best if referee is None else referee.answer.value)
+        ranking = self.search.ranking
+        return self.progress.sign * (self.progress.best if ranking is None else ranking.answer.value)
 
     @property
     def nfev(self) -> Array:
         """The number of points evaluated."""
-        return self.ledger.nfev
+        return self.progress.nfev
 
     @property
     def nit(self) -> Array:
@@ -48,7 +48,7 @@ class State(NamedTuple):
     @property
     def done(self) -> Array:
         """Whether the budget is spent or the target is reached."""
-        return self.ledger.done
+        return self.progress.done
 
     @property
     def population(self) -> Array:
@@ -58,20 +58,20 @@ class State(NamedTuple):
 
 def best_point(state: State, xp: Any = jnp) -> Array:
     """In the user's units."""
-    search, ledger = state.search, state.ledger
-    if search.referee is not None:
-        return decode(search.scales, search.referee.answer.x, xp)
-    improved = search.value < ledger.kept_value
-    return decode(search.scales, xp.where(improved[..., None], search.x, ledger.kept_x), xp)
+    search, progress = state.search, state.progress
+    if search.ranking is not None:
+        return decode(search.scales, search.ranking.answer.x, xp)
+    improved = search.value < progress.kept_value
+    return decode(search.scales, xp.where(improved[..., None], search.x, progress.kept_x), xp)
 
 
 def stage_state(state: State, number: int) -> StageState:
-    return StageState(state.search, state.memories[number], state.ledger)
+    return StageState(state.search, state.memories[number], state.progress)
 
 
 def with_stage_state(state: State, number: int, here: StageState) -> State:
     memories = (*state.memories[:number], here.memory, *state.memories[number + 1 :])
-    return state._replace(search=here.search, memories=memories, ledger=here.ledger)
+    return state._replace(search=here.search, memories=memories, progress=here.progress)
 
 
 def batches_of(stages: tuple[Stage, ...], state: State) -> list[Batches]:
@@ -95,11 +95,11 @@ def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enab
     following = (number + 1) % len(stages)
 
     def move_on(state: State) -> State:
-        search, memory, ledger = stage_state(state, following)
-        ledger = keep_best(ledger, search)
-        key = derive_key(ledger.seed, 1 + following, state.cycles)
-        search, memory = stages[following].begin(search, memory, key, _clock(ledger))
-        state = with_stage_state(state, following, StageState(search, memory, ledger))
+        search, memory, progress = stage_state(state, following)
+        progress = keep_best(progress, search)
+        key = derive_key(progress.seed, 1 + following, state.cycles)
+        search, memory = stages[following].begin(search, memory, key, _budget(progress))
+        state = with_stage_state(state, following, StageState(search, memory, progress))
         return state._replace(stage=int32(following), cycles=state.cycles + int(following == 0))
 
     finished = (
@@ -107,34 +107,34 @@ def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enab
         & (state.stage == number)
         & ~any_due(batches_of(stages, state)[number].each, stage_state(state, number))
     )
-    state = when(finished & ~state.ledger.is_blocked & ~_is_closing(state.ledger), move_on, state)
+    state = when(finished & ~state.progress.is_blocked & ~_is_closing(state.progress), move_on, state)
     stage = stages[number]
     return _close(stage, number, state, enabled, finished) if isinstance(stage, Closes) else state
 
 
-def _clock(ledger: Ledger) -> Clock:
-    return Clock(ledger.spent, ledger.usable, ledger.trials_only, ledger.seed)
+def _budget(progress: Progress) -> Budget:
+    return Budget(progress.spent, progress.usable, progress.trials_only, progress.seed)
 
 
-def _is_closing(ledger: Ledger) -> Array:
-    return jnp.array(False) if ledger.cut_stage is None else ledger.cut_stage >= 0
+def _is_closing(progress: Progress) -> Array:
+    return jnp.array(False) if progress.cut_stage is None else progress.cut_stage >= 0
 
 
 def _close(stage: Closes, number: int, state: State, enabled: Array, finished: Array) -> State:
     """Break off for the last turn of `stage`. Then go back, so that a larger budget carries on from there."""
 
     def break_off(state: State) -> State:
-        search, memory, ledger = stage_state(state, number)
-        cut_stage = jnp.where(_is_closing(ledger), ledger.cut_stage, state.stage)
-        ledger = ledger._replace(
-            exhausted=jnp.array(False), reserve=jnp.zeros_like(ledger.spent), cut_stage=cut_stage
+        search, memory, progress = stage_state(state, number)
+        cut_stage = jnp.where(_is_closing(progress), progress.cut_stage, state.stage)
+        progress = progress._replace(
+            exhausted=jnp.array(False), reserve=jnp.zeros_like(progress.spent), cut_stage=cut_stage
         )
-        closing = StageState(search, stage.close(search, memory, _clock(ledger)), ledger)
+        closing = StageState(search, stage.close(search, memory, _budget(progress)), progress)
         return with_stage_state(state, number, closing)._replace(stage=int32(number))
 
     def go_back(state: State) -> State:
-        ledger = state.ledger._replace(exhausted=state.ledger.reserve == 0, cut_stage=int32(-1))
-        return state._replace(stage=state.ledger.cut_stage, ledger=ledger)
+        progress = state.progress._replace(exhausted=state.progress.reserve == 0, cut_stage=int32(-1))
+        return state._replace(stage=state.progress.cut_stage, progress=progress)
 
-    state = when(finished & _is_closing(state.ledger), go_back, state)
-    return when(enabled & state.ledger.exhausted & ~state.done, break_off, state)
+    state = when(finished & _is_closing(state.progress), go_back, state)
+    return when(enabled & state.progress.exhausted & ~state.done, break_off, state)

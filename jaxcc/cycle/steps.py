@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.cycle.exchange import StageState, accept, group_rows, propose, with_group_rows
-from jaxcc.cycle.ledger import admit
+from jaxcc.cycle.progress import admit
 from jaxcc.cycle.state import State, batches_of, leave_if_finished, stage_state, width_index, with_stage_state
 from jaxcc.parts.stage import Batch, Stage, int32
 
@@ -46,9 +46,9 @@ def _locate(stages: tuple[Stage, ...], number: int, state: State, found: Positio
         kinds.append((width_index(batches.grouped, stage_state(state, number)), batches.grouped.batches))
     for width, candidates in kinds:
         for index, batch in enumerate(candidates):
-            search, memory, ledger = stage_state(state, number)
-            ledger, live = admit(
-                ledger,
+            search, memory, progress = stage_state(state, number)
+            progress, live = admit(
+                progress,
                 batch,
                 batch.wanted_points(search, memory),
                 (state.stage == number) & batch.due(search, memory),
@@ -57,7 +57,7 @@ def _locate(stages: tuple[Stage, ...], number: int, state: State, found: Positio
             found = Position(
                 *(lax.select(live, int32(new), old) for new, old in zip(here, found, strict=True))
             )
-            state = state._replace(ledger=ledger)
+            state = state._replace(progress=progress)
     return state, found
 
 
@@ -65,7 +65,7 @@ def _nowhere() -> Position:
     return Position(*[int32(-1)] * len(Position._fields))
 
 
-def settle(stages: tuple[Stage, ...], state: State) -> tuple[State, Position]:
+def find_batch(stages: tuple[Stage, ...], state: State) -> tuple[State, Position]:
     """Pass finished stages, up to the next batch."""
 
     def look(carry: tuple[State, Position]) -> tuple[State, Position]:
@@ -120,8 +120,8 @@ def tell_and_ask(
             return own, None
         points = answered.points[..., : batch.size]
         returned = lax.slice_in_dim(values, 0, batch.size, axis=points.ndim - 2)
-        placing = (answered.base, answered.variables) if grouped else None
-        return _same_types(accept(batch, own, own.memory, points, returned, True, placing), own), None
+        embedding = (answered.base, answered.variables) if grouped else None
+        return _same_types(accept(batch, own, own.memory, points, returned, True, embedding), own), None
 
     def ask(batch: Batch | None, own: StageState) -> tuple[StageState, tuple[Array, Array]]:
         if batch is None:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.cycle import steps
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.referee import value_shape
+from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import WHOLE, Position, Proposal
 from jaxcc.system.resources import cores
@@ -41,11 +41,11 @@ class CompiledSteps:
         if cores() > 1:
             self._ahead.start()
 
-    def settle(self) -> InPlace:
+    def find_batch(self) -> InPlace:
         # It runs only between stages, so for a small state, optimising it takes longer than it saves.
         optimised = self._layout.like.population.size > _SMALL_POPULATION
-        settle = functools.partial(steps.settle, self._stages)
-        return self._once(None, lambda: InPlace(settle, self._layout, optimised=optimised))
+        find_batch = functools.partial(steps.find_batch, self._stages)
+        return self._once(None, lambda: InPlace(find_batch, self._layout, optimised=optimised))
 
     def exchange(self, stage: int, width: int) -> Exchange:
         return self._made.get((stage, width)) or self._once(
@@ -74,7 +74,7 @@ class CompiledSteps:
 
         like = steps.proposal_shapes(self._stages, self._layout.like, stage, width)
         outputs = Layout.of((Position(*[like.batch] * len(Position._fields)), like), math.inf)
-        each, count = value_shape(self._layout.like.search.referee), like.points.size // like.points.shape[-2]
+        each, count = value_shape(self._layout.like.search.ranking), like.points.size // like.points.shape[-2]
         values = jax.ShapeDtypeStruct((count * math.prod(each),), like.points.dtype)
         blank = [np.full(buffer.shape, -1, buffer.dtype) for buffer in outputs.buffer_shapes]
         function = InPlace(tell_and_ask, self._layout, outputs, Layout.of(values, 0))

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcc.cycle.algorithm import Algorithm, advance_by, is_short_of, needs_gradients, pause_for
 from jaxcc.cycle.loop import pass_over_stages
 from jaxcc.cycle.state import State, batches_of
-from jaxcc.cycle.steps import settle
+from jaxcc.cycle.steps import find_batch
 from jaxcc.engines.hardware import spans_hosts
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
 from jaxcc.problem.objective import Objective, compiled_for
@@ -21,18 +21,21 @@ from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 from jaxcc.system.signals import held
 
-_TEAMS, _FEWEST_FOR_TEAMS = 8, 256  # Each team is a chain of launches of its own, so it needs many runs.
+_SUBSETS, _FEWEST_FOR_SUBSETS = (
+    8,
+    256,
+)  # Each is a chain of launches of its own, so it needs many runs.
 
 
-def _teams(algorithm: Algorithm, state: State, runs: int) -> int:
-    """Vmapped runs are padded to the widest among them. Many are therefore split into teams of like width."""
+def _subsets(algorithm: Algorithm, state: State, runs: int) -> int:
+    """Vmapped runs are padded to the widest among them. Many are therefore split into subsets of like width."""
     has_widths = any(
         each.grouped and len(each.grouped.widths) > 1 for each in batches_of(algorithm._stages, state)
     )
-    return _TEAMS if has_widths and runs >= _FEWEST_FOR_TEAMS and not needs_gradients(algorithm) else 1
+    return _SUBSETS if has_widths and runs >= _FEWEST_FOR_SUBSETS and not needs_gradients(algorithm) else 1
 
 
-def _advance_in_teams(
+def _advance_in_subsets(
     algorithm: Algorithm, objective: Objective, first: State, evals: Array, cycles: Array
 ) -> State:
     def one_pass(state: State) -> State:
@@ -41,11 +44,11 @@ def _advance_in_teams(
         )
 
     def again(states: State) -> State:
-        states, position = jax.vmap(functools.partial(settle, algorithm._stages))(states)
+        states, position = jax.vmap(functools.partial(find_batch, algorithm._stages))(states)
         order = jnp.lexsort((position.width, position.stage))
-        teams = jax.tree.map(lambda leaf: leaf[order.reshape(_TEAMS, -1)], states)
-        teams = lax.map(jax.vmap(one_pass), teams)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[jnp.argsort(order)], teams)
+        subsets = jax.tree.map(lambda leaf: leaf[order.reshape(_SUBSETS, -1)], states)
+        subsets = lax.map(jax.vmap(one_pass), subsets)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[jnp.argsort(order)], subsets)
 
     return lax.while_loop(lambda now: is_short_of(first, now, evals, cycles).any(), again, first)
 
@@ -63,8 +66,8 @@ def advance_sharded(
         def one(state: State) -> State:
             return advance_by(algorithm, objective, state, evals, cycles)
 
-        if batching == "vmap" and _teams(algorithm, states, len(states.stage)) > 1:
-            return _advance_in_teams(algorithm, objective, states, evals, cycles)
+        if batching == "vmap" and _subsets(algorithm, states, len(states.stage)) > 1:
+            return _advance_in_subsets(algorithm, objective, states, evals, cycles)
         return jax.vmap(one)(states) if batching == "vmap" else lax.map(one, states)
 
     # Runs never talk to each other, so each device goes at its own pace, with no collective.
@@ -88,14 +91,14 @@ class ShardedRuns(Runs):
         self._algorithm, self._runs, self._spans_hosts = algorithm, runs, spans_hosts(devices)
         mesh = Mesh(np.array(devices), ("runs",))
         sharding, share = NamedSharding(mesh, PartitionSpec("runs")), -(-runs // len(devices))
-        teams = _teams(algorithm, starts(0)[0], share) if batching == "vmap" else 1
-        share += -share % teams
+        subsets = _subsets(algorithm, starts(0)[0], share) if batching == "vmap" else 1
+        share += -share % subsets
 
         def padded(run: int) -> State:
             state: Any = starts(min(run, runs - 1))[0]
-            no_reserve = jax.tree.map(np.zeros_like, state.ledger.reserve)
-            ended = state.ledger._replace(exhausted=np.True_, reserve=no_reserve)
-            return state if run < runs else state._replace(ledger=ended)
+            no_reserve = jax.tree.map(np.zeros_like, state.progress.reserve)
+            ended = state.progress._replace(exhausted=np.True_, reserve=no_reserve)
+            return state if run < runs else state._replace(progress=ended)
 
         shards = [
             jax.device_put(stacked([padded(position * share + offset) for offset in range(share)]), device)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients
-from jaxcc.cycle.referee import as_table, offered, value_shape
+from jaxcc.cycle.ranking import as_table, offered, value_shape
 from jaxcc.cycle.state import State, stage_state
 from jaxcc.cycle.steps import Position
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
@@ -37,20 +37,20 @@ class Stepper:
         self._buffers = jax.device_put(self._layout.pack(state, np))
         self._jit_is_off = jax.config.values["jax_disable_jit"]
         self._steps = compiled_steps(algorithm, self._layout, self._x64)
-        self._settle = self._steps.settle()
+        self._find_batch = self._steps.find_batch()
         self._values: np.ndarray = np.empty(0, state.search.x.dtype)
         self._scales, self._each = (
             jax.tree.map(np.array, state.search.scales),
-            value_shape(state.search.referee),
+            value_shape(state.search.ranking),
         )
-        self._seed = np.array(state.ledger.seed)
+        self._seed = np.array(state.progress.seed)
         self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values))
         self._is_over, self._dim = False, len(state.search.x)
         # Whole points of a wide batch may not fit in memory together.
         fitting = max(algorithm.members, BATCH_BYTES // state.search.x.nbytes)
         self._most = min(fitting, algorithm._batch_size or fitting)
         if pending is None:
-            self._call(self._settle)
+            self._call(self._find_batch)
             return
         exchange = self._steps.exchange(int(pending.position.stage), int(pending.position.width))
         self._read(exchange.function.outputs.pack(pending[:2], np))
@@ -97,8 +97,8 @@ class Stepper:
         """Do whatever needs no more values. An interrupt may have cut that short at any point."""
         if 0 < self._count == self._told:
             self._call(self._exchange.function, self._outputs, [self._values.ravel()])
-        if self._stage < 0 and not self._is_settled:
-            self._call(self._settle)
+        if self._stage < 0 and not self._is_between_stages:
+            self._call(self._find_batch)
 
     def _call(self, function: InPlace, *inputs: Any) -> None:
         with held:
@@ -109,7 +109,11 @@ class Stepper:
                 return self._read(function(self._buffers, *inputs))
 
     def _read(self, outputs: list[Any]) -> None:
-        self._outputs, self._integers, self._is_settled = outputs, np.asarray(outputs[0]), len(outputs) == 1
+        self._outputs, self._integers, self._is_between_stages = (
+            outputs,
+            np.asarray(outputs[0]),
+            len(outputs) == 1,
+        )
         self._stage, self._width, _, self.cycles, *proposed = self._integers[:_HEAD].tolist()
         self._count, self._told = proposed[1] if proposed else 0, 0
         if self._count:
@@ -155,18 +159,18 @@ class Stepper:
         return result_of(self._algorithm, self._with_told(state) if self._told else state, np)
 
     def _with_told(self, state: State) -> State:
-        (search, _, ledger), values = stage_state(state, 0), self._values[: self._told]
-        ledger = ledger._replace(nfev=ledger.nfev + len(values))
-        if search.referee is not None:
+        (search, _, progress), values = stage_state(state, 0), self._values[: self._told]
+        progress = progress._replace(nfev=progress.nfev + len(values))
+        if search.ranking is not None:
             with jax.enable_x64(self._x64):
-                table = as_table(search.referee, ledger.sign, jax.numpy.asarray(values))
-                referee = offered(search.referee, table, lambda row: self._rows(int(row), int(row) + 1)[0])
-            return state._replace(search=search._replace(referee=referee), ledger=ledger)
-        values = np.where(np.isnan(values), np.inf, ledger.sign * values)
-        if values[best := int(values.argmin())] < ledger.best:
+                table = as_table(search.ranking, progress.sign, jax.numpy.asarray(values))
+                ranking = offered(search.ranking, table, lambda row: self._rows(int(row), int(row) + 1)[0])
+            return state._replace(search=search._replace(ranking=ranking), progress=progress)
+        values = np.where(np.isnan(values), np.inf, progress.sign * values)
+        if values[best := int(values.argmin())] < progress.best:
             x = self._rows(best, best + 1)[0]
-            ledger = ledger._replace(best=values[best], kept_value=values[best], kept_x=x)
-        return state._replace(ledger=ledger)
+            progress = progress._replace(best=values[best], kept_value=values[best], kept_x=x)
+        return state._replace(progress=progress)
 
 
 def _put_columns(rows: np.ndarray, variables: np.ndarray, columns: np.ndarray) -> None:

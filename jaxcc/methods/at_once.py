@@ -26,7 +26,7 @@ from jaxcc.methods.sweep import (
 )
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import Group, size_of, variables_of
-from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, counter, int32, select
 from jaxcc.problem.numerics import ranks_of
 
 _MERGE = -2  # In place of a generation.
@@ -58,38 +58,40 @@ class SweepAtOnce:
     batch_size: int | None = None  # With it, a merge fills its batch with random sets of the winners.
 
     def begin(
-        self, search: Search, memory: RoundMemory, key: Array, clock: Clock
-    ) -> tuple[Search, RoundMemory]:
-        search, sweep = self.sweep.begin(search, memory.sweep, key, clock)
+        self, search: SearchState, memory: RoundMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, RoundMemory]:
+        search, sweep = self.sweep.begin(search, memory.sweep, key, budget)
         memory = memory._replace(
             sweep=sweep,
-            room=clock.budget - clock.spent,
-            parents_are_free=clock.trials_only | (not self.sweep.scores_parents),
+            room=budget.total - budget.spent,
+            parents_are_free=budget.trials_only | (not self.sweep.scores_parents),
         )
         return search, self._plan_round(search, memory)
 
     def batches(self, dim: int, members: int) -> Batches:
         samples = self.sweep.samples(dim, members)
 
-        def count(search: Search, memory: RoundMemory) -> Array:
+        def count(search: SearchState, memory: RoundMemory) -> Array:
             return memory.groups * samples
 
-        def when(due: Any) -> Any:
+        def of_sweep(due: Any) -> Any:
             return lambda search, memory: due(search, memory.sweep)
 
-        def variables(search: Search, memory: RoundMemory, width: int) -> Array:
+        def variables(search: SearchState, memory: RoundMemory, width: int) -> Array:
             slots = jnp.arange(self._slots(dim, width), dtype=jnp.int32)
             each = jax.vmap(variables_of, (None, 0, None))(search.groups, memory.sweep.group + slots, width)
             return jnp.where((slots < memory.groups)[:, None], each, dim)
 
         repeats, widths = self.sweep.generations != 1, self.sweep.widths_for(dim)
-        parents = Batch(members, when(parents_due), _ask_parents, self._tell_parents, "setup", count=count)
+        parents = Batch(
+            members, of_sweep(parents_due), _ask_parents, self._tell_parents, "setup", count=count
+        )
         trials = Batch(
-            samples, when(trials_due), self._ask_trials, self._tell_trials, repeats=repeats, count=count
+            samples, of_sweep(trials_due), self._ask_trials, self._tell_trials, repeats=repeats, count=count
         )
         if not self.sweep.scores_parents:  # Its first generation opens the round.
             parents = Batch(
-                samples, when(parents_due), self._ask_first_trials, self._tell_trials, count=count
+                samples, of_sweep(parents_due), self._ask_first_trials, self._tell_trials, count=count
             )
         size = self._merge_size(dim)
         ask = functools.partial(_ask_merge, size, self._prefixes(dim))
@@ -101,8 +103,8 @@ class SweepAtOnce:
         return Batches(whole=(merge,), grouped=grouped)
 
     def _tell_parents(
-        self, search: Search, memory: RoundMemory, parents: Array, values: Array
-    ) -> tuple[Search, RoundMemory]:
+        self, search: SearchState, memory: RoundMemory, parents: Array, values: Array
+    ) -> tuple[SearchState, RoundMemory]:
         evaluated = memory.groups * values.shape[1]
         sweep = tally(memory.sweep, evaluated)._replace(
             values=_with_first(memory.sweep.values, values), generation=int32(0)
@@ -113,14 +115,16 @@ class SweepAtOnce:
         )
         return search, _note_winners(memory, parents, values)
 
-    def _ask_first_trials(self, search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
+    def _ask_first_trials(
+        self, search: SearchState, memory: RoundMemory, key: Array
+    ) -> tuple[RoundMemory, Array]:
         sweep, values = (
             memory.sweep._replace(generation=int32(0)),
             jnp.full_like(memory.winner_values, search.value),
         )
         return self._ask_trials(search, memory._replace(sweep=sweep, winner_values=values), key)
 
-    def _ask_trials(self, search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
+    def _ask_trials(self, search: SearchState, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
         groups, axes = self._groups(search, memory)
         slots = jnp.arange(len(search.x), dtype=jnp.int32)
         keys = jax.vmap(draws.derive_key, (None, None, 0))(jax.random.key_data(key), 0, slots)
@@ -131,8 +135,8 @@ class SweepAtOnce:
         return _with_optimizer(memory, optimizer, len(slots)), trials
 
     def _tell_trials(
-        self, search: Search, memory: RoundMemory, trials: Array, values: Array
-    ) -> tuple[Search, RoundMemory]:
+        self, search: SearchState, memory: RoundMemory, trials: Array, values: Array
+    ) -> tuple[SearchState, RoundMemory]:
         (groups, axes), slots = self._groups(search, memory), len(values)
 
         def tell(*arguments: Any) -> tuple[Any, Array, Array, Any]:
@@ -154,7 +158,7 @@ class SweepAtOnce:
         )
         return select(groups.generation + 1 >= groups.generations, self._end_round(*going_on), going_on)
 
-    def _end_round(self, search: Search, memory: RoundMemory) -> tuple[Search, RoundMemory]:
+    def _end_round(self, search: SearchState, memory: RoundMemory) -> tuple[SearchState, RoundMemory]:
         values, dim = memory.winner_values[: len(search.x)], len(search.groups.order)
         ranks, wins = ranks_of(values), values < search.value
         winners = wins.sum(dtype=jnp.int32)
@@ -167,31 +171,33 @@ class SweepAtOnce:
         return search, select(winners > 1, merging, self._next_round(search, memory))
 
     def _tell_merge(
-        self, search: Search, memory: RoundMemory, _: Array, values: Array
-    ) -> tuple[Search, RoundMemory]:
+        self, search: SearchState, memory: RoundMemory, _: Array, values: Array
+    ) -> tuple[SearchState, RoundMemory]:
         notes = memory.notes._replace(ranks=jnp.full_like(memory.notes.ranks, len(search.x)))
         return search, self._next_round(search, memory._replace(notes=notes, room=memory.room - len(values)))
 
-    def _next_round(self, search: Search, memory: RoundMemory) -> RoundMemory:
+    def _next_round(self, search: SearchState, memory: RoundMemory) -> RoundMemory:
         visits = memory.sweep.visits + memory.groups
         following = jnp.where(visits < search.groups.total, visits, -1)
         sweep = memory.sweep._replace(visits=visits, group=following, generation=int32(PARENTS))
         return self._plan_round(search, memory._replace(sweep=sweep))
 
-    def _plan_round(self, search: Search, memory: RoundMemory) -> RoundMemory:
+    def _plan_round(self, search: SearchState, memory: RoundMemory) -> RoundMemory:
         """As many groups as there are slots for, or fewer if the budget would end before their merge."""
         dim, sweep = len(search.groups.order), memory.sweep
         widths = self.sweep.widths_for(dim)
         index = jnp.sum(sweep.widest > int32(widths[:-1]), dtype=jnp.int32)
         slots = int32([self._slots(dim, width) for width in widths])[index]
-        batches = self.sweep.progress(search, int32(0), sweep.widest)[1] + int32(~memory.parents_are_free)
+        batches = self.sweep.generation_counts(search, int32(0), sweep.widest)[1] + int32(
+            ~memory.parents_are_free
+        )
         affordable = (memory.room - self._merge_size(dim)) // sweep.values.shape[1] // batches.astype(int)
         groups = jnp.minimum(
             jnp.minimum(slots, search.groups.total - sweep.visits), int32(affordable.clip(1, dim))
         )
         return memory._replace(groups=groups)
 
-    def _groups(self, search: Search, memory: RoundMemory) -> tuple[Group, Any]:
+    def _groups(self, search: SearchState, memory: RoundMemory) -> tuple[Group, Any]:
         """The round's groups, and which of their fields have an axis of slots."""
         slots = jnp.arange(len(search.x), dtype=jnp.int32)
         sizes = jnp.where(slots < memory.groups, size_of(search.groups, memory.sweep.group + slots), 1)
@@ -201,7 +207,7 @@ class SweepAtOnce:
             search.lower[..., None],
             search.upper[..., None],
             sizes,
-            *self.sweep.progress(search, memory.sweep.generation, sizes.max()),
+            *self.sweep.generation_counts(search, memory.sweep.generation, sizes.max()),
             memory.notes.optimizer,
         )
         axes: list[Any] = [None if name.startswith("generation") else 0 for name in Group._fields]
@@ -229,7 +235,7 @@ class SweepAtOnce:
     def most_groups(self, dim: int) -> int:
         return self.sweep.most_groups(dim)
 
-    def init(self, search: Search) -> RoundMemory:
+    def init(self, search: SearchState) -> RoundMemory:
         dim, sweep = len(search.x), self.sweep.init(search)
         each = (sweep.optimizer, sweep.values, search.value)
         slots = self._most_slots(dim)
@@ -244,22 +250,22 @@ class SweepAtOnce:
             parents_are_free=jnp.array(False),
         )
 
-    def can_pause(self, search: Search, memory: RoundMemory) -> Array:
+    def can_pause(self, search: SearchState, memory: RoundMemory) -> Array:
         return self.sweep.can_pause(search, memory.sweep)
 
-    def hope(self, search: Search, memory: RoundMemory) -> None:
+    def potential(self, search: SearchState, memory: RoundMemory) -> None:
         return None
 
-    def report(self, search: Search, memory: RoundMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: RoundMemory) -> dict[str, Any]:
         return self.sweep.report(search, memory.sweep)
 
 
-def _ask_parents(search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
+def _ask_parents(search: SearchState, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
     return memory, search.population
 
 
 def _ask_merge(
-    size: int, prefixes: int, search: Search, memory: RoundMemory, key: Array
+    size: int, prefixes: int, search: SearchState, memory: RoundMemory, key: Array
 ) -> tuple[RoundMemory, Array]:
     ranks, column = memory.notes.ranks[:, None], jnp.arange(size, dtype=jnp.int32)
     powers = np.minimum(np.arange(size) / max(prefixes - 1, 1) + (prefixes == 1), 1).astype(np.float32)

@@ -4,7 +4,7 @@
 2. Regroup the variables.
 3. Visit each group: score its parents in the context vector,
 4. then run the optimiser's generations on it.
-5. Update the context vector: any strictly better point takes its place at once (`ledger.record`).
+5. Update the context vector: any strictly better point takes its place at once (`progress.record`).
 
 The loop is turned inside out, so that any engine can drive it: `begin` does steps 1 and 2, and steps 3 and 4
 each ask for points and are told their values.
@@ -37,9 +37,9 @@ from jaxcc.parts.protocol import (
 from jaxcc.parts.stage import (
     Batch,
     Batches,
-    Clock,
+    Budget,
     GroupBatches,
-    Search,
+    SearchState,
     check_shapes_kept,
     counter,
     int32,
@@ -84,8 +84,8 @@ class Sweep:
     generations: int | Literal["size"] | ForCycles
 
     def begin(
-        self, search: Search, memory: SweepMemory, key: Array, clock: Clock
-    ) -> tuple[Search, SweepMemory]:
+        self, search: SearchState, memory: SweepMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, SweepMemory]:
         size_key, grouping_key = jax.random.split(key)
 
         # 1. Choose a group size.
@@ -94,13 +94,13 @@ class Sweep:
 
         # 2. Regroup.
         if not self.scores_parents:
-            grouping_key = jax.random.wrap_key_data(clock.seed, impl="threefry2x32")
+            grouping_key = jax.random.wrap_key_data(budget.seed, impl="threefry2x32")
         survey = Survey(search.population, search.x, search.links)
         grouping, groups = self.grouping.split(memory.grouping, grouping_key, survey, size)
         check_shapes_kept("grouping's split", (memory.grouping, search.x), (grouping, groups.order))
         groups = self._fitted(groups, search)
 
-        generations = self._generations_a_visit(size, groups, self.samples(*search.population.shape), clock)
+        generations = self._generations_a_visit(size, groups, self.samples(*search.population.shape), budget)
         return search._replace(groups=groups, generations=generations), memory._replace(
             grouping=grouping,
             sizes=sizes,
@@ -127,26 +127,28 @@ class Sweep:
 
     # 3. Score the parents.
 
-    def _ask_parents(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+    def _ask_parents(self, search: SearchState, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
         return memory._replace(value_before=search.value), search.population
 
     def _tell_parents(
-        self, search: Search, memory: SweepMemory, parents: Array, values: Array
-    ) -> tuple[Search, SweepMemory]:
+        self, search: SearchState, memory: SweepMemory, parents: Array, values: Array
+    ) -> tuple[SearchState, SweepMemory]:
         return search, tally(memory, len(values))._replace(values=values, generation=int32(0))
 
     # 4. Run a generation. After the last, go on to the next group.
 
-    def _ask_first_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+    def _ask_first_trials(
+        self, search: SearchState, memory: SweepMemory, key: Array
+    ) -> tuple[SweepMemory, Array]:
         return self._ask_trials(search, memory._replace(value_before=search.value, generation=int32(0)), key)
 
-    def _ask_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+    def _ask_trials(self, search: SearchState, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
         optimizer, trials = self.ask(memory.optimizer, key, self._group(search, memory))
         return memory._replace(optimizer=optimizer), trials
 
     def _tell_trials(
-        self, search: Search, memory: SweepMemory, trials: Array, values: Array
-    ) -> tuple[Search, SweepMemory]:
+        self, search: SearchState, memory: SweepMemory, trials: Array, values: Array
+    ) -> tuple[SearchState, SweepMemory]:
         group = self._group(search, memory)
         optimizer, told = self.tell(memory.optimizer, group, trials, values)
         memory = tally(memory, len(values))._replace(
@@ -179,7 +181,7 @@ class Sweep:
         check_shapes_kept("optimizer's tell", (memory, group), told)
         return told
 
-    def _group(self, search: Search, memory: SweepMemory) -> Group:
+    def _group(self, search: SearchState, memory: SweepMemory) -> Group:
         size = size_of(search.groups, memory.group)
         return Group(
             search.population[:, : len(memory.values)],
@@ -187,11 +189,13 @@ class Sweep:
             search.lower[:, None],
             search.upper[:, None],
             size,
-            *self.progress(search, memory.generation, size),
+            *self.generation_counts(search, memory.generation, size),
             memory.notes,
         )
 
-    def progress(self, search: Search, generation: Array, size: Array) -> tuple[Array | int, Array | int]:
+    def generation_counts(
+        self, search: SearchState, generation: Array, size: Array
+    ) -> tuple[Array | int, Array | int]:
         """The generations done and planned.
 
         As plain numbers, they let the compiler drop what is never used.
@@ -202,13 +206,13 @@ class Sweep:
             return generation, jnp.maximum(search.generations, size)
         return generation, search.generations
 
-    def _generations_a_visit(self, size: Array, groups: Groups, members: int, clock: Clock) -> Array:
+    def _generations_a_visit(self, size: Array, groups: Groups, members: int, budget: Budget) -> Array:
         if isinstance(self.generations, ForCycles):
             visits = (groups.total + self.generations.extra_visits).astype(int)
-            return int32(jnp.maximum(clock.budget // (self.generations.cycles * members) // visits, 1))
+            return int32(jnp.maximum(budget.total // (self.generations.cycles * members) // visits, 1))
         return int32(size if self.generations == "size" else self.generations)
 
-    def _fitted(self, groups: Groups, search: Search) -> Groups:
+    def _fitted(self, groups: Groups, search: SearchState) -> Groups:
         if not optional(Grouping, self.grouping, "cuts_evenly"):
             # A group too large for any compiled width is cut, so that none of its variables is lost.
             groups = cut(groups.order, self.widths_for(len(search.x))[-1], group_numbers(groups))
@@ -234,7 +238,7 @@ class Sweep:
         evenly = optional(Grouping, self.grouping, "cuts_evenly")
         return -(-dim // min(self.sizes_for(dim))) if evenly else dim
 
-    def init(self, search: Search) -> SweepMemory:
+    def init(self, search: SearchState) -> SweepMemory:
         population = search.population
         return SweepMemory(
             grouping=self.grouping.init(population),
@@ -252,27 +256,27 @@ class Sweep:
             size_evals=jnp.full(len(self.sizes.sizes), counter()),
         )
 
-    def can_pause(self, search: Search, memory: SweepMemory) -> Array:
+    def can_pause(self, search: SearchState, memory: SweepMemory) -> Array:
         return memory.generation == PARENTS
 
-    def hope(self, search: Search, memory: SweepMemory) -> None:
+    def potential(self, search: SearchState, memory: SweepMemory) -> None:
         return None
 
-    def report(self, search: Search, memory: SweepMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: SweepMemory) -> dict[str, Any]:
         return {"sizes": np.array(self.sizes_for(len(search.x)), np.int32), "size_evals": memory.size_evals}
 
 
-def with_population(search: Search, population: Array) -> Search:
+def with_population(search: SearchState, population: Array) -> SearchState:
     if population.shape != search.population.shape:  # The optimiser has fewer samples than there are members.
         return search
     return search._replace(population=population)
 
 
-def parents_due(search: Search, memory: SweepMemory) -> Array:
+def parents_due(search: SearchState, memory: SweepMemory) -> Array:
     return (memory.group >= 0) & (memory.generation == PARENTS)
 
 
-def trials_due(search: Search, memory: SweepMemory) -> Array:
+def trials_due(search: SearchState, memory: SweepMemory) -> Array:
     return memory.generation >= 0
 
 

@@ -24,19 +24,19 @@ class Shares(NamedTuple):
     used: Array
     value_before: Array
     rates: Array  # Gain for each evaluation, in its last turn. +inf before its first.
-    credits: Array  # Evaluations that it is owed.
-    floors: Array  # Its share when it does not lead.
-    behind: Array  # Evaluations since it last led.
-    hopes: Array  # -1 where it has no path of its own.
-    trust: Array  # Scales its share when it does not lead. 0 where it does not apply.
+    evals_owed: Array
+    least_shares: Array  # Its share when it does not lead.
+    evals_since_lead: Array
+    potentials: Array  # -1 where it has no path of its own.
+    priors: Array  # Scales its share when it does not lead. 0 where it does not apply.
     evals: Array
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     """What the stages share. In a batch on one group, the first four hold only that group's rows."""
 
     population: Array  # (variables, members)
-    x: Array  # The context vector. Only the ledger improves it.
+    x: Array  # The context vector. Only `progress.record` improves it.
     lower: Array
     upper: Array
     value: Array  # Of the context vector.
@@ -48,12 +48,14 @@ class Search(NamedTuple):
     shares: Shares | None = None
     # Only the cycle reads these two. A plain problem has neither.
     scales: Any = None
-    referee: Any = None
+    ranking: Any = None
 
 
-class Clock(NamedTuple):
+class Budget(NamedTuple):
+    """In evaluations."""
+
     spent: Array
-    budget: Array
+    total: Array
     trials_only: Array
     seed: Array  # The same in every cycle.
 
@@ -63,18 +65,18 @@ class Batch:
     """One kind of batch. Every point asked for is evaluated and counted."""
 
     size: int
-    due: Callable[[Search, Memory], Array]
-    ask: Callable[[Search, Memory, Array], tuple[Memory, Array]]
-    tell: Callable[[Search, Memory, Array, Array], tuple[Search, Memory]]
+    due: Callable[[SearchState, Memory], Array]
+    ask: Callable[[SearchState, Memory, Array], tuple[Memory, Array]]
+    tell: Callable[[SearchState, Memory, Array, Array], tuple[SearchState, Memory]]
     # With count="trials" only trials are charged, and a setup batch runs only if a trial can follow it.
-    kind: Literal["trial", "setup", "review"] = "trial"
+    kind: Literal["trial", "setup", "rescore"] = "trial"
     repeats: bool = False  # Whether it may be due many times in a row.
     # If not all its points are wanted, how many of the first.
-    count: Callable[[Search, Memory], Array] | None = None
+    count: Callable[[SearchState, Memory], Array] | None = None
     # Whether it is told the objective and the constraints apart, and not their merit.
     takes_table: bool = False
 
-    def wanted_points(self, search: Search, memory: Memory) -> Array | int:
+    def wanted_points(self, search: SearchState, memory: Memory) -> Array | int:
         return self.size if self.count is None else self.count(search, memory).astype(int)
 
 
@@ -88,8 +90,8 @@ class GroupBatches:
 
     batches: tuple[Batch, ...]
     widths: tuple[int, ...]  # A group is padded to one of these, which ascend. Each is compiled once.
-    width_needed: Callable[[Search, Memory], Array]
-    variables: Callable[[Search, Memory, int], Array]  # Padded to a width with the number of variables.
+    width_needed: Callable[[SearchState, Memory], Array]
+    variables: Callable[[SearchState, Memory, int], Array]  # Padded to a width with the number of variables.
     # Where groups are visited at once: how many, for each width. Variables, rows, points and values then
     # gain a leading axis of groups, a batch's size is that of one group, and the context vector stays frozen.
     slots: tuple[int, ...] = ()
@@ -111,7 +113,7 @@ class Descent:
     """
 
     most_evals: int
-    step: Callable[[Search, Memory, Callable[[Array], Array]], Step]
+    step: Callable[[SearchState, Memory, Callable[[Array], Array]], Step]
 
 
 class Batches(NamedTuple):
@@ -127,16 +129,18 @@ class Batches(NamedTuple):
 
 @runtime_checkable
 class Stage(Protocol):
-    def init(self, search: Search) -> Memory:
+    def init(self, search: SearchState) -> Memory:
         """The first memory."""
 
-    def begin(self, search: Search, memory: Memory, key: Array, clock: Clock) -> tuple[Search, Memory]:
+    def begin(
+        self, search: SearchState, memory: Memory, key: Array, budget: Budget
+    ) -> tuple[SearchState, Memory]:
         """Start its turn in a cycle."""
 
     def batches(self, dim: int, members: int) -> Batches:
         """What it may ask for in a turn."""
 
-    def report(self, search: Search, memory: Memory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: Memory) -> dict[str, Any]:
         """Its entries of `Result.diagnostics`."""
 
 
@@ -168,7 +172,7 @@ class Descends(Protocol):
 class Closes(Protocol):
     """A stage that spends the budget's reserve, when the other stages have no room left."""
 
-    def close(self, search: Search, memory: Memory, clock: Clock) -> Memory:
+    def close(self, search: SearchState, memory: Memory, budget: Budget) -> Memory:
         """Start its last turn."""
 
 

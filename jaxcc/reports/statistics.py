@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcc.cycle.ledger import EARLY_MARKS
+from jaxcc.cycle.progress import EARLY_MARKS
 from jaxcc.results.summary import quantiles
 from jaxcc.studies.folder import Cell
 from jaxcc.suites.catalogue import parse_name

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, diagnostics_of
-from jaxcc.cycle.referee import MOST_FAILURES, Candidate
+from jaxcc.cycle.ranking import MOST_FAILURES, Candidate
 from jaxcc.cycle.state import State, best_point
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.scales import warn_of_skipped_whole_numbers
@@ -143,27 +143,27 @@ def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
     search = state.search._replace(population=dropped, groups=dropped, links=dropped)
     parts = state._replace(search=search, memories=()), diagnostics_of(algorithm, state)
     state, diagnostics = jax.tree.map(xp.array, parts)
-    ledger, referee = state.ledger, state.search.referee
-    zero = xp.zeros_like(ledger.best)
-    plain = Candidate(dropped, ledger.best, zero, zero == 0, zero, zero)
-    answer = plain if referee is None else referee.answer
+    progress, ranking = state.progress, state.search.ranking
+    zero = xp.zeros_like(progress.best)
+    plain = Candidate(dropped, progress.best, zero, zero == 0, zero, zero)
+    answer = plain if ranking is None else ranking.answer
     status = xp.select(
         [
-            ledger.best <= ledger.target,
-            ~ledger.done,
+            progress.best <= progress.target,
+            ~progress.done,
             answer.value == np.inf,
             ~answer.is_feasible,
             answer.failure_rate > MOST_FAILURES,
-            xp.isnan(ledger.target),
+            xp.isnan(progress.target),
         ],
         [TARGET_REACHED, RUNNING, NO_NUMBER, INFEASIBLE, FAILING, BUDGET_SPENT],
         TARGET_MISSED,
-    ).astype(ledger.nfev.dtype)
-    history = History(xp.minimum(ledger.marks, ledger.spent), ledger.sign * ledger.history)
-    counts = ledger.nfev, ledger.njev, state.cycles
+    ).astype(progress.nfev.dtype)
+    history = History(xp.minimum(progress.marks, progress.spent), progress.sign * progress.history)
+    counts = progress.nfev, progress.njev, state.cycles
     return Result(
         best_point(state, xp),
-        ledger.sign * answer.value,
+        progress.sign * answer.value,
         *counts,
         status,
         history,
@@ -171,7 +171,7 @@ def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
         "",
         answer.violation,
         answer.stderr,
-        ledger.trials_only,
+        progress.trials_only,
         answer.is_feasible,
         answer.failure_rate,
     )

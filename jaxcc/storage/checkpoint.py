@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcc._version import __version__
 from jaxcc.cycle.algorithm import Algorithm, Setup, state_shapes
-from jaxcc.cycle.ledger import with_budget
+from jaxcc.cycle.progress import with_budget
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
 from jaxcc.storage import format1, format2
@@ -136,17 +136,17 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple
     shapes = state_shapes(algorithm, setup)
     likes, tree = jax.tree.flatten(shapes)
     state = jax.tree.unflatten(tree, map(leaf, leaf_names(shapes, stages=stage_names(algorithm)), likes))
-    ledger = state.ledger._replace(target=np.asarray(setup.sign * setup.target))
-    if setup.budget < ledger.budget:
+    progress = state.progress._replace(target=np.asarray(setup.sign * setup.target))
+    if setup.budget < progress.budget:
         raise ValueError(
-            f"the checkpoint {saved.path} has max_evals = {ledger.budget}, "
+            f"the checkpoint {saved.path} has max_evals = {progress.budget}, "
             f"and cannot resume with only {setup.budget}"
         )
-    if setup.budget > ledger.budget:
-        ledger = with_budget(ledger, setup.budget, algorithm.members)
+    if setup.budget > progress.budget:
+        progress = with_budget(progress, setup.budget, algorithm.members)
     pending = None
     if f"pending.{run}.values" in arrays:
         *found, values = (arrays[name] for name in _pending_names(run))
         split = len(Position._fields)
         pending = Pending(Position(*found[:split]), Proposal(*found[split:]), values)
-    return state._replace(ledger=ledger), pending
+    return state._replace(progress=progress), pending

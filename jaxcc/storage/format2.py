@@ -10,7 +10,7 @@ def migrated_arrays(arrays: dict[str, np.ndarray], scales: Scales | None) -> dic
     """A checkpoint's arrays, with those that format 3 added."""
     added: dict[str, np.ndarray] = {}
     if (lower := arrays.get("search.referee.lower")) is not None:
-        referee = {
+        ranking = {
             "limits.lower": lower,
             "limits.upper": arrays["search.referee.upper"],
             "limits.least_tolerance": np.full_like(lower, MILLIONTH),
@@ -20,7 +20,7 @@ def migrated_arrays(arrays: dict[str, np.ndarray], scales: Scales | None) -> dic
             "highest": np.full_like(lower, -np.inf),
             "strays": np.zeros(len(lower), bool),
         }
-        added |= {f"search.referee.{name}": array for name, array in referee.items()}
+        added |= {f"search.referee.{name}": array for name, array in ranking.items()}
     for name, array in arrays.items():
         record, _, field = name.rpartition(".")
         if record.startswith("search.referee.") and field == "violation":

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle import ledger, referee, state, steps
+from jaxcc.cycle import progress, ranking, state, steps
 from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.handling import moving_box, multipliers, restoration, review, whole_steps
+from jaxcc.cycle.handling import moving_box, multipliers, reevaluation, restoration, whole_steps
 from jaxcc.methods import at_once, portfolio, sweep
 from jaxcc.parts import protocol, stage, strategy
 from jaxcc.parts.groupings import rdg, rdg_at_once, simple
@@ -57,11 +57,11 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     evolution_strategy.EvolutionStrategy: ("strategy", _fields("full_up_to batch_size")),
     coordinates.CoordinateSearch: ("coordinates", _fields("batch_size")),
     blocks.BlockStrategies: ("blocks", _fields("batch_size")),
-    portfolio.Chooser: ("turns", _fields("methods")),
+    portfolio.Selector: ("turns", _fields("methods")),
     portfolio.Turn: ("turn", _fields("method number dims")),
     multipliers.Multipliers: ("multipliers", {}),
     restoration.Restoration: ("restoration", {}),
-    review.Review: ("review", {}),
+    reevaluation.Reevaluation: ("review", {}),
     moving_box.MovingBox: ("moving-box", {}),
     whole_steps.WholeSteps: ("whole-steps", _fields("count")),
     sansde.Sansde: ("sansde", _fields("differences carry")),
@@ -72,12 +72,13 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
 
 # Each record of a run's state: the saved names of its fields.
 RECORDS: dict[type, dict[str, str]] = {
-    state.State: _fields("search ledger stage cycles", memories="stages"),
-    stage.Search: _fields(
-        "population x lower upper value row_values unscored groups generations links shares scales referee"
+    state.State: _fields("search stage cycles", memories="stages", progress="ledger"),
+    stage.SearchState: _fields(
+        "population x lower upper value row_values unscored groups generations links shares scales",
+        ranking="referee",
     ),
     protocol.Groups: _fields("order edges total"),
-    ledger.Ledger: _fields(
+    progress.Progress: _fields(
         "seed batches nfev njev spent budget trials_only sign target exhausted best kept_x kept_value "
         "marks history reserve cut_stage"
     ),
@@ -90,10 +91,17 @@ RECORDS: dict[type, dict[str, str]] = {
     at_once.RoundMemory: _fields("notes groups winner_values winners room parents_are_free", sweep="visits"),
     at_once.Notes: _fields("optimizer winners ranks"),
     rdg_at_once.SetsMemory: _fields("label searching low high corner_value set_values step tested"),
-    stage.Shares: _fields("turn left used value_before rates credits floors behind hopes trust evals"),
+    stage.Shares: _fields(
+        "turn left used value_before rates evals",
+        evals_owed="credits",
+        least_shares="floors",
+        evals_since_lead="behind",
+        potentials="hopes",
+        priors="trust",
+    ),
     strategy.Strategy: _fields("mean shape path sigma doublings"),
     strategy.Generation: _fields("seeds values told steps"),
-    cma.CmaNotes: _fields("mean shape path sigma variable team"),
+    cma.CmaNotes: _fields("mean shape path sigma variable", checksum="team"),
     evolution_strategy.EvolutionMemory: _fields(
         "strategy generation starts best spread idle is_over batches_left"
     ),
@@ -102,18 +110,20 @@ RECORDS: dict[type, dict[str, str]] = {
         "notes chunk value_before pass_value adds_up passes_left passes patience shared_hop good_hop"
     ),
     blocks.Rows: _fields("mean shape path group"),
-    blocks.Records: _fields("sigma starts is_over promise first_spread idle spent"),
+    blocks.Records: _fields("sigma starts is_over first_spread idle spent", expected_gain="promise"),
     blocks.BlocksMemory: _fields("notes records groups group generation evaluated value_before spread"),
     scales.Scales: _fields("lower upper whole logs x0 spread log_x0"),
-    referee.Referee: _fields("limits lowest highest multipliers penalties strays found confirmed"),
+    ranking.Ranking: _fields("limits lowest highest multipliers penalties strays found confirmed"),
     tolerances.Limits: _fields("lower upper least_tolerance most_tolerance is_given"),
-    referee.Candidate: _fields("x value violation is_feasible stderr failure_rate"),
+    ranking.Candidate: _fields("x value violation is_feasible stderr failure_rate"),
     multipliers.MultiplierMemory: _fields(
         "is_due is_closing last_spent windows last_merit updated_merit updated_gaps"
     ),
     restoration.RestorationMemory: _fields("x is_active steps_left retries cost last_spent"),
-    review.Tally: _fields("size mean squares failed"),
-    review.ReviewMemory: _fields("candidates reviews last_spent races_left checks_left race check winner"),
+    reevaluation.Moments: _fields("size mean squares failed"),
+    reevaluation.ReevaluationMemory: _fields(
+        "candidates last_spent races_left checks_left race check winner", contests="reviews"
+    ),
     whole_steps.StepsMemory: _fields("variables chunks_left last_spent gained value_before notes"),
     sizes.LastCycle: _fields("choice value"),
     sizes.Records: _fields("last records"),
@@ -128,7 +138,7 @@ RECORDS: dict[type, dict[str, str]] = {
         "turn_value turn_spent end_value evaluated"
     ),
     own.OwnMemory: _fields("memory generations_left"),
-    population.Stall: _fields("value cycles restarts"),
+    population.Stagnation: _fields("value cycles restarts"),
     refine.RefineMemory: _fields("x optimizer steps_left patience"),
     weighting.WeightingMemory: _fields(
         "target generation members group_of vector lower upper weights values trials best_before "

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from jaxcc._version import __version__
-from jaxcc.cycle.ledger import MARKS
-from jaxcc.cycle.referee import MOST_FAILURES
+from jaxcc.cycle.progress import MARKS
+from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.results.result import History, Result
 from jaxcc.storage.files import atomic_file, check_format, write_text

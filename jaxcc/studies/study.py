@@ -24,8 +24,8 @@ from jaxcc.problem.problem import Problem, restated
 from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, algorithm_identity, entry, method_that_made
 from jaxcc.studies import folder
-from jaxcc.studies.crew import Crew, Piece
 from jaxcc.studies.folder import Study, load_study
+from jaxcc.studies.scheduler import Piece, Scheduler
 from jaxcc.system.resources import cores
 
 
@@ -141,7 +141,7 @@ def study(
         print(
             f"study: resuming {path}, with {planned - missing} of {planned} run(s) finished", file=sys.stderr
         )
-    Crew(path, as_key(seed), hardware, deadline, keep_points).compute(pieces, threads, progress)
+    Scheduler(path, as_key(seed), hardware, deadline, keep_points).compute(pieces, threads, progress)
     if keep_points and any(folder.lacks_points(cell.folder) for cell in cells):
         warnings.warn(
             f"runs that {path} had finished without keep_points have no points; their x is NaN", stacklevel=2

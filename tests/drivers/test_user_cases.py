@@ -221,4 +221,4 @@ def test_odd_sizes_in_float32(name):
     moved = (state.x != first.x)[:, None] if name == "cc-rdg3" else state.population != first.population
     assert moved.any(axis=1).all()
     assert float(info.fun) == pytest.approx(float(problem(state.x)), rel=1e-5)
-    assert info.fun < (1e-3 if dim < 10 else 0.8 * state.ledger.history[0])
+    assert info.fun < (1e-3 if dim < 10 else 0.8 * state.progress.history[0])

@@ -182,7 +182,7 @@ def test_one_run_of_a_costly_objective_uses_every_device():
 
 
 @pytest.mark.long
-def test_teams_of_like_width_take_each_runs_own_path():
+def test_subsets_of_like_width_take_each_runs_own_path():
     problem = jaxcc.Problem(jaxcc.Terms(lambda x: jnp.abs(x - 0.3), reduce="max"), -5, 5, 10)
     options = {"algorithm": jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 10])), "max_evals": 3003, "runs": 257}
     assert_same(jaxcc.minimize(problem, batching="vmap", **options), jaxcc.minimize(problem, **options))

@@ -46,7 +46,7 @@ def test_a_cycle_matches_the_oracle():
         return np.sum(100 * (z[:-1] ** 2 - z[1:]) ** 2 + (z[:-1] - 1) ** 2)
 
     def draw(batch, size):
-        group, key = random_group(width=5, size=size), derive_key(before.ledger.seed, 0, jnp.uint32(batch))
+        group, key = random_group(width=5, size=size), derive_key(before.progress.seed, 0, jnp.uint32(batch))
         return jax.device_get(jax.jit(optimizer.draw)(optimizer.init(group.population), key, group))
 
     before = algorithm.init(jax.random.key(1), problem, max_evals=10_000)

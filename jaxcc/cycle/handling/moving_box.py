@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import uniform_in
-from jaxcc.parts.stage import Batches, Clock, Search
+from jaxcc.parts.stage import Batches, Budget, SearchState
 from jaxcc.problem.scales import box_around, decode, encode, limits
 
 # In widths of the box. A variable's range moves only when the context is this near its end. With a wide
@@ -18,10 +18,12 @@ _EDGE = 0.02
 
 @dataclasses.dataclass(frozen=True)
 class MovingBox:
-    def init(self, search: Search) -> None:
+    def init(self, search: SearchState) -> None:
         return None
 
-    def begin(self, search: Search, memory: None, key: Array, clock: Clock) -> tuple[Search, None]:
+    def begin(
+        self, search: SearchState, memory: None, key: Array, budget: Budget
+    ) -> tuple[SearchState, None]:
         x, scales, edge = search.x, search.scales, _EDGE * (search.upper - search.lower)
         below, above, (least, most) = x - edge, x + edge, limits(scales)
         if scales.whole is not None:  # These are at the edge when their next value lies beyond it.
@@ -31,8 +33,8 @@ class MovingBox:
         moves = ((below < search.lower) & (search.lower > least)) | (
             (above > search.upper) & (search.upper < most)
         )
-        if search.referee is not None:  # A box that followed it would leave the feasible points behind.
-            moves &= ~search.referee.strays
+        if search.ranking is not None:  # A box that followed it would leave the feasible points behind.
+            moves &= ~search.ranking.strays
         lower, upper = jnp.where(
             moves, jnp.stack(box_around(scales, x)), jnp.stack([search.lower, search.upper])
         )
@@ -44,5 +46,5 @@ class MovingBox:
     def batches(self, dim: int, members: int) -> Batches:
         return Batches()
 
-    def report(self, search: Search, memory: None) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: None) -> dict[str, Any]:
         return {}

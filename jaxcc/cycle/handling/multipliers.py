@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.referee import gaps, merit, revalued
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, counter, int32, rounding_of, select
+from jaxcc.cycle.ranking import gaps, merit, revalued
+from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, counter, int32, rounding_of, select
 
 _WINDOW = 10  # Evaluations a variable between looks.
 _SETTLED = 0.1  # A window's gain, as a share of the gain since the last update.
@@ -35,14 +35,14 @@ class MultiplierMemory(NamedTuple):
 
 
 def _tell(
-    search: Search, memory: MultiplierMemory, _: Array, table: Array
-) -> tuple[Search, MultiplierMemory]:
-    referee, row = search.referee, table[0]
-    now, gap = merit(referee, row), gaps(referee, row)
+    search: SearchState, memory: MultiplierMemory, _: Array, table: Array
+) -> tuple[SearchState, MultiplierMemory]:
+    ranking, row = search.ranking, table[0]
+    now, gap = merit(ranking, row), gaps(ranking, row)
     gain, total, rounding = memory.last_merit - now, memory.updated_merit - now, rounding_of(now)
-    is_open = jnp.abs(gap) > referee.tolerance / 2
+    is_open = jnp.abs(gap) > ranking.tolerance / 2
     # A gap says little about its multiplier while the search still gains more than the gap costs.
-    is_telling = jnp.abs(gain) <= jnp.maximum((referee.penalties * gap**2).sum() / 2, rounding)
+    is_telling = jnp.abs(gain) <= jnp.maximum((ranking.penalties * gap**2).sum() / 2, rounding)
     has_waited = memory.windows >= _MOST_WINDOWS
     is_settled = is_telling & (((total > rounding) & (gain <= _SETTLED * total)) | has_waited)
     updates = jnp.isfinite(now) & (is_settled | (memory.is_closing & is_open.any()))
@@ -50,45 +50,45 @@ def _tell(
     is_slow = gap * jnp.sign(memory.updated_gaps) > jnp.abs(memory.updated_gaps) / 2
     grows = is_open & (is_slow | memory.is_closing | (total <= rounding))
     largest = float(jnp.finfo(now.dtype).max) ** 0.75
-    updated = referee._replace(
-        multipliers=(referee.multipliers + referee.penalties * gap * is_settled.astype(now.dtype)).clip(
+    updated = ranking._replace(
+        multipliers=(ranking.multipliers + ranking.penalties * gap * is_settled.astype(now.dtype)).clip(
             -largest, largest
         ),
-        penalties=jnp.where(grows, jnp.minimum(_GROWTH * referee.penalties, largest), referee.penalties),
+        penalties=jnp.where(grows, jnp.minimum(_GROWTH * ranking.penalties, largest), ranking.penalties),
     )
-    referee = select(updates, updated, referee)
-    value = merit(referee, row)
+    ranking = select(updates, updated, ranking)
+    value = merit(ranking, row)
     memory = memory._replace(is_due=jnp.array(False), windows=memory.windows + 1, last_merit=value)
     after_update = memory._replace(windows=int32(0), updated_merit=value, updated_gaps=gap)
     # The first look, or a restart, starts the count of gains afresh.
     waiting = memory._replace(
         updated_merit=jnp.where(jnp.isfinite(total) & (total >= 0), memory.updated_merit, value)
     )
-    return revalued(search._replace(referee=referee), value), select(updates, after_update, waiting)
+    return revalued(search._replace(ranking=ranking), value), select(updates, after_update, waiting)
 
 
 @dataclasses.dataclass(frozen=True)
 class Multipliers:
-    def init(self, search: Search) -> MultiplierMemory:
+    def init(self, search: SearchState) -> MultiplierMemory:
         no, value = jnp.array(False), search.value
-        return MultiplierMemory(no, no, counter(), int32(0), value, value, search.referee.multipliers)
+        return MultiplierMemory(no, no, counter(), int32(0), value, value, search.ranking.multipliers)
 
     def begin(
-        self, search: Search, memory: MultiplierMemory, key: Array, clock: Clock
-    ) -> tuple[Search, MultiplierMemory]:
-        window = jnp.minimum(_WINDOW * (len(search.x) + 10), clock.budget // 100)
-        is_due = clock.spent - memory.last_spent >= window
+        self, search: SearchState, memory: MultiplierMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, MultiplierMemory]:
+        window = jnp.minimum(_WINDOW * (len(search.x) + 10), budget.total // 100)
+        is_due = budget.spent - memory.last_spent >= window
         return search, memory._replace(
             is_due=is_due,
-            is_closing=clock.spent.astype(jnp.float32) > _CLOSING * clock.budget.astype(jnp.float32),
-            last_spent=jnp.where(is_due, clock.spent, memory.last_spent),
+            is_closing=budget.spent.astype(jnp.float32) > _CLOSING * budget.total.astype(jnp.float32),
+            last_spent=jnp.where(is_due, budget.spent, memory.last_spent),
         )
 
     def batches(self, dim: int, members: int) -> Batches:
-        def ask(search: Search, memory: MultiplierMemory, key: Array) -> tuple[MultiplierMemory, Array]:
+        def ask(search: SearchState, memory: MultiplierMemory, key: Array) -> tuple[MultiplierMemory, Array]:
             return memory, search.x[:, None]
 
         return Batches(whole=(Batch(1, lambda _, memory: memory.is_due, ask, _tell, takes_table=True),))
 
-    def report(self, search: Search, memory: MultiplierMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: MultiplierMemory) -> dict[str, Any]:
         return {}

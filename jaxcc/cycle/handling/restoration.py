@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.referee import judged, merit, offered, revalued, violations
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, counter, int32, select
+from jaxcc.cycle.ranking import judged, merit, offered, revalued, violations
+from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, counter, int32, select
 
 _MOST_STEPS = 8
 _REST = 20  # Between attempts, in multiples of what the last one cost.
@@ -33,7 +33,7 @@ class RestorationMemory(NamedTuple):
     last_spent: Array
 
 
-def _ask(directions: int, search: Search, memory: RestorationMemory, key: Array) -> tuple[Any, Array]:
+def _ask(directions: int, search: SearchState, memory: RestorationMemory, key: Array) -> tuple[Any, Array]:
     """Each direction moves a random share of the variables. One that is near a bound moves less."""
     x, order_key, sign_key = memory.x, *jax.random.split(key)
     room = jnp.minimum(x - search.lower, search.upper - x)
@@ -46,15 +46,17 @@ def _ask(directions: int, search: Search, memory: RestorationMemory, key: Array)
     return memory, x[:, None] + jnp.where(column[:, None] == jnp.arange(1 + directions), moves[:, None], 0)
 
 
-def _tell(search: Search, memory: RestorationMemory, points: Array, table: Array) -> tuple[Search, Any]:
-    referee, x, rows = search.referee, points[:, 0], table[0, 1:]
-    lower, upper, *_ = referee.limits
+def _tell(
+    search: SearchState, memory: RestorationMemory, points: Array, table: Array
+) -> tuple[SearchState, Any]:
+    ranking, x, rows = search.ranking, points[:, 0], table[0, 1:]
+    lower, upper, *_ = ranking.limits
     moves, jacobian = points[:, 1:] - x[:, None], (table[1:, 1:] - rows).T
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     # What a change of x in its last digit does to each row.
     rounding = jnp.finfo(x.dtype).eps * (abs(jacobian) * _ratio(abs(x), abs(moves))).sum(axis=1)
 
-    is_active = memory.is_active | (violations(referee, rows) > 0) | (lower == upper)
+    is_active = memory.is_active | (violations(ranking, rows) > 0) | (lower == upper)
     margin = jnp.minimum(2 * rounding, (upper - lower) / 2)
     distance = jnp.where(rows - lower < upper - rows, lower + margin, upper - margin) - rows
     norms = abs(jacobian).max(axis=1)
@@ -64,11 +66,11 @@ def _tell(search: Search, memory: RestorationMemory, points: Array, table: Array
 
     # Where Newton's method gets no nearer to an equality, it is rounding that makes the tolerance impossible.
     is_last = (memory.steps_left == 1) | (moved == x).all()
-    excused = jnp.where(is_last & (lower == upper) & ~referee.limits.is_given, rounding, 0)
-    referee = offered(referee, table[:1], lambda _: x, excused)
-    is_feasible, value = judged(referee, table[0], excused)[1], merit(referee, table[0])
+    excused = jnp.where(is_last & (lower == upper) & ~ranking.limits.is_given, rounding, 0)
+    ranking = offered(ranking, table[:1], lambda _: x, excused)
+    is_feasible, value = judged(ranking, table[0], excused)[1], merit(ranking, table[0])
     search = select(value < search.value, revalued(search._replace(x=x), value), search)
-    return search._replace(referee=referee), memory._replace(
+    return search._replace(ranking=ranking), memory._replace(
         retries=memory.retries & ~is_feasible,
         x=moved.clip(search.lower, search.upper),
         is_active=is_active,
@@ -87,22 +89,22 @@ def _ratio(sizes: Array, moves: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Restoration:
-    def init(self, search: Search) -> RestorationMemory:
+    def init(self, search: SearchState) -> RestorationMemory:
         cost = counter() + 1 + self._directions(*search.population.shape)
         return RestorationMemory(
-            search.x, jnp.zeros(search.referee.rows, bool), int32(0), jnp.array(False), cost, counter()
+            search.x, jnp.zeros(search.ranking.rows, bool), int32(0), jnp.array(False), cost, counter()
         )
 
     def begin(
-        self, search: Search, memory: RestorationMemory, key: Array, clock: Clock
-    ) -> tuple[Search, RestorationMemory]:
-        is_due = clock.spent - memory.last_spent >= jnp.maximum(_REST * memory.cost, clock.budget // 100)
+        self, search: SearchState, memory: RestorationMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, RestorationMemory]:
+        is_due = budget.spent - memory.last_spent >= jnp.maximum(_REST * memory.cost, budget.total // 100)
         attempt = self.init(search)._replace(
-            x=jnp.where(memory.retries, search.referee.answer.x, search.x).clip(search.lower, search.upper),
+            x=jnp.where(memory.retries, search.ranking.answer.x, search.x).clip(search.lower, search.upper),
             retries=~memory.retries,
             steps_left=int32(_MOST_STEPS),
             cost=counter(),
-            last_spent=clock.spent,
+            last_spent=budget.spent,
         )
         return search, select(is_due, attempt, memory)
 
@@ -125,5 +127,5 @@ class Restoration:
             )
         )
 
-    def report(self, search: Search, memory: RestorationMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: RestorationMemory) -> dict[str, Any]:
         return {}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, counter, int32
+from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, counter, int32
 from jaxcc.problem.numerics import take
 from jaxcc.problem.scales import decode, encode
 
@@ -22,14 +22,14 @@ class StepsMemory(NamedTuple):
     notes: None = None
 
 
-def _ask(search: Search, memory: StepsMemory, key: Array) -> tuple[StepsMemory, Array]:
+def _ask(search: SearchState, memory: StepsMemory, key: Array) -> tuple[StepsMemory, Array]:
     x, own = decode(search.scales, search.x), jnp.eye(len(search.x), dtype=bool)
     moved = [encode(search.scales, jnp.maximum(x + side, search.scales.lower)) for side in (-1, 1)]
     points = jnp.concatenate([jnp.where(own, each[:, None], search.x[:, None]) for each in moved], axis=1)
     return memory._replace(value_before=search.value), points
 
 
-def _tell(search: Search, memory: StepsMemory, *_: Array) -> tuple[Search, StepsMemory]:
+def _tell(search: SearchState, memory: StepsMemory, *_: Array) -> tuple[SearchState, StepsMemory]:
     gained = memory.gained | (search.value < memory.value_before)
     return search, memory._replace(chunks_left=memory.chunks_left - 1, gained=gained)
 
@@ -43,30 +43,30 @@ class WholeSteps:
     def _chunks(self, members: int) -> int:
         return -(-self.count // (members // 2))
 
-    def init(self, search: Search) -> StepsMemory:
+    def init(self, search: SearchState) -> StepsMemory:
         variables = int32(jnp.flatnonzero(search.scales.whole, size=self.count))
         return StepsMemory(variables, int32(0), counter(), jnp.array(True), search.value)
 
     def begin(
-        self, search: Search, memory: StepsMemory, key: Array, clock: Clock
-    ) -> tuple[Search, StepsMemory]:
-        rests = (clock.spent - memory.last_spent) // (2 * self.count)
+        self, search: SearchState, memory: StepsMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, StepsMemory]:
+        rests = (budget.spent - memory.last_spent) // (2 * self.count)
         is_due = rests > jnp.where(memory.gained, _REST_AFTER_GAIN, _REST)
         return search, memory._replace(
             chunks_left=jnp.where(is_due, int32(self._chunks(len(search.row_values))), 0),
-            last_spent=jnp.where(is_due, clock.spent, memory.last_spent),
+            last_spent=jnp.where(is_due, budget.spent, memory.last_spent),
             gained=memory.gained & ~is_due,
         )
 
     def batches(self, dim: int, members: int) -> Batches:
         width = -(-self.count // self._chunks(members))
 
-        def variables(search: Search, memory: StepsMemory, width: int) -> Array:
+        def variables(search: SearchState, memory: StepsMemory, width: int) -> Array:
             first = ((memory.chunks_left - 1) * width).clip(0, self.count - width)
             return take(memory.variables, first + jnp.arange(width, dtype=jnp.int32))
 
         steps = Batch(2 * width, lambda _, memory: memory.chunks_left > 0, _ask, _tell)
         return Batches(grouped=GroupBatches((steps,), (width,), lambda *_: int32(width), variables))
 
-    def report(self, search: Search, memory: StepsMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: StepsMemory) -> dict[str, Any]:
         return {}

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxcc.parts.groupings.simple import cut_around
 from jaxcc.parts.protocol import Grouping, Groups, Survey
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, int32, select
+from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, int32, select
 from jaxcc.problem.checks import whole_number
 
 _CORNER, _GROUP, _TEST, _FINISHED = range(4)  # What is evaluated next.
@@ -42,11 +42,13 @@ def _candidates(memory: LinksMemory) -> Array:
     return (memory.rank >= low) & (memory.rank < high)
 
 
-def _ask_one(search: Search, memory: LinksMemory, key: Array) -> tuple[LinksMemory, Array]:
+def _ask_one(search: SearchState, memory: LinksMemory, key: Array) -> tuple[LinksMemory, Array]:
     return memory, jnp.where(memory.group & (memory.phase == _GROUP), search.upper, search.lower)[:, None]
 
 
-def _tell_one(search: Search, memory: LinksMemory, _: Array, values: Array) -> tuple[Search, LinksMemory]:
+def _tell_one(
+    search: SearchState, memory: LinksMemory, _: Array, values: Array
+) -> tuple[SearchState, LinksMemory]:
     return search, memory._replace(
         phase=memory.phase + 1,
         corner_value=jnp.where(memory.phase == _CORNER, values[0], memory.corner_value),
@@ -56,7 +58,7 @@ def _tell_one(search: Search, memory: LinksMemory, _: Array, values: Array) -> t
     )
 
 
-def _ask_test(search: Search, memory: LinksMemory, key: Array) -> tuple[LinksMemory, Array]:
+def _ask_test(search: SearchState, memory: LinksMemory, key: Array) -> tuple[LinksMemory, Array]:
     moved = jnp.where(_candidates(memory), search.lower / 2 + search.upper / 2, search.lower)
     return memory, jnp.stack([moved, jnp.where(memory.group, search.upper, moved)], axis=1)
 
@@ -68,8 +70,8 @@ def interact(four: Array, dim: int) -> Array:
     return ~jnp.isfinite(difference) | (difference > roundoff / (1 - roundoff) * jnp.abs(four).sum(axis=0))
 
 
-def is_skipped(optional: bool, dim: int, clock: Clock) -> Array:
-    return optional & ((dim > _OPTIONAL_MOST_VARIABLES) | (clock.budget // dim < _OPTIONAL_LEAST_BUDGET))
+def is_skipped(optional: bool, dim: int, budget: Budget) -> Array:
+    return optional & ((dim > _OPTIONAL_MOST_VARIABLES) | (budget.total // dim < _OPTIONAL_LEAST_BUDGET))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +83,7 @@ class FindLinks:
     # A chain that grows a few variables at a time is not cut: such links are no match for a covariance.
     thin_chains_stay: bool = False
 
-    def init(self, search: Search) -> LinksMemory:
+    def init(self, search: SearchState) -> LinksMemory:
         dim = len(search.x)
         first = jnp.arange(dim) == 0
         return LinksMemory(
@@ -96,9 +98,9 @@ class FindLinks:
         )
 
     def begin(
-        self, search: Search, memory: LinksMemory, key: Array, clock: Clock
-    ) -> tuple[Search, LinksMemory]:
-        skipped = is_skipped(self.optional, len(search.x), clock)
+        self, search: SearchState, memory: LinksMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, LinksMemory]:
+        skipped = is_skipped(self.optional, len(search.x), budget)
         return search, memory._replace(phase=jnp.where(skipped, _FINISHED, memory.phase))
 
     def batches(self, dim: int, members: int) -> Batches:
@@ -106,12 +108,12 @@ class FindLinks:
         test = Batch(2, lambda _, memory: memory.phase == _TEST, _ask_test, self._tell_test, repeats=True)
         return Batches(whole=(one, test))
 
-    def report(self, search: Search, memory: LinksMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: LinksMemory) -> dict[str, Any]:
         return {}
 
     def _tell_test(
-        self, search: Search, memory: LinksMemory, _: Array, values: Array
-    ) -> tuple[Search, LinksMemory]:
+        self, search: SearchState, memory: LinksMemory, _: Array, values: Array
+    ) -> tuple[SearchState, LinksMemory]:
         fired = interact(jnp.stack([memory.corner_value, memory.group_value, *values]), len(search.x))
         low, high = memory.ranges[memory.depth - 1]
         middle, single = (low + high) // 2, high - low == 1

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.parts.groupings.rdg import interact, is_skipped
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, int32
+from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, int32
 from jaxcc.problem.numerics import put, take
 
 _ALONE, _AGAINST_ALL = (
@@ -40,7 +40,7 @@ class FindLinksAtOnce:
     optional: bool
     tests: int  # In a batch. Each has two points.
 
-    def init(self, search: Search) -> SetsMemory:
+    def init(self, search: SearchState) -> SetsMemory:
         dim = len(search.x)
         each = jnp.arange(dim, dtype=jnp.int32)
         return SetsMemory(
@@ -55,14 +55,14 @@ class FindLinksAtOnce:
         )
 
     def begin(
-        self, search: Search, memory: SetsMemory, key: Array, clock: Clock
-    ) -> tuple[Search, SetsMemory]:
+        self, search: SearchState, memory: SetsMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, SetsMemory]:
         return search, memory._replace(
-            searching=memory.searching & ~is_skipped(self.optional, len(search.x), clock)
+            searching=memory.searching & ~is_skipped(self.optional, len(search.x), budget)
         )
 
     def batches(self, dim: int, members: int) -> Batches:
-        def count(search: Search, memory: SetsMemory) -> Array:
+        def count(search: SearchState, memory: SetsMemory) -> Array:
             return 2 * (self._sets(memory) < dim).sum(dtype=jnp.int32)
 
         size = 2 * min(self.tests, dim)
@@ -71,7 +71,7 @@ class FindLinksAtOnce:
         )
         return Batches(whole=(tests,))
 
-    def report(self, search: Search, memory: SetsMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: SetsMemory) -> dict[str, Any]:
         return {}
 
     def _sets(self, memory: SetsMemory) -> Array:
@@ -82,7 +82,7 @@ class FindLinksAtOnce:
             )
         )
 
-    def _ask(self, search: Search, memory: SetsMemory, key: Array) -> tuple[SetsMemory, Array]:
+    def _ask(self, search: SearchState, memory: SetsMemory, key: Array) -> tuple[SetsMemory, Array]:
         sets, variable = self._sets(memory), jnp.arange(len(search.x), dtype=jnp.int32)[:, None]
         inside, (low, high) = memory.label[:, None] == sets, _candidates(memory, sets)
         is_moved = (variable >= low) & (variable < high) & ~inside & (memory.step != _ALONE)
@@ -90,7 +90,9 @@ class FindLinksAtOnce:
         moved = jnp.where(is_moved, lower / 2 + upper / 2, lower)
         return memory, jnp.stack([moved, jnp.where(inside, upper, moved)], axis=2).reshape(len(search.x), -1)
 
-    def _tell(self, search: Search, memory: SetsMemory, _: Array, values: Array) -> tuple[Search, SetsMemory]:
+    def _tell(
+        self, search: SearchState, memory: SetsMemory, _: Array, values: Array
+    ) -> tuple[SearchState, SetsMemory]:
         sets, dim, (without, with_set) = self._sets(memory), len(search.x), values.reshape(-1, 2).T
         is_first, low, middle = memory.step == _ALONE, *_candidates(memory, sets)
         corner = jnp.where(is_first, without[0], memory.corner_value)

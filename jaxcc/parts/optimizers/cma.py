@@ -23,10 +23,12 @@ class CmaNotes(NamedTuple):
     path: Array
     sigma: Array
     variable: Array
-    team: Array  # A checksum of the variables that this one was last visited with, and its place among them.
+    checksum: (
+        Array  # A checksum of the variables that this one was last visited with, and its place among them.
+    )
 
 
-def _team(group: Group) -> Array:
+def _checksum(group: Group) -> Array:
     place = jnp.arange(len(group.population), dtype=jnp.uint32)
     mixed = (group.notes.variable.astype(jnp.uint32) + 1) * (place * 2 + 40503) * jnp.uint32(2654435761)
     return (
@@ -61,7 +63,7 @@ class Cma(Optimizer):
         """A group with other variables than last time keeps its mean and step, and learns its shape anew."""
         notes, width = group.notes, len(group.population)
         is_variable = jnp.arange(width, dtype=jnp.int32) < group.size
-        is_known = ((notes.team == _team(group)) | ~is_variable).all()
+        is_known = ((notes.checksum == _checksum(group)) | ~is_variable).all()
         shape = es.first_shape(width, width > self.largest, notes.mean.dtype)
         shape = jnp.where(is_known, notes.shape[:, : shape.shape[1]], shape)
         return es.Strategy(
@@ -89,7 +91,7 @@ class Cma(Optimizer):
             shape=lax.dynamic_update_slice(group.notes.shape, strategy.shape, (0, 0)),
             path=strategy.path,
             sigma=jnp.full_like(strategy.path, strategy.sigma),
-            team=jnp.full_like(group.notes.team, _team(group)),
+            checksum=jnp.full_like(group.notes.checksum, _checksum(group)),
         )
         return seed, group._replace(notes=notes)
 

@@ -1,9 +1,8 @@
-"""An evolution strategy on each learned group. The next visit goes to the group that promises most.
+"""An evolution strategy on each learned group. The next visit goes to the one with the most expected gain.
 
-A group's promise is its last gain or, if that is more, the spread of its samples' values: a strategy that is
-still behind the context vector gains nothing for a while. The promise fades while it gains nothing. When no
-group promises more than rounding, the groups whose values once varied most restart, with four times the
-samples.
+That is its last gain or, if that is more, the spread of its samples' values: a strategy that is still behind
+the context vector gains nothing for a while. It fades while the group gains nothing. When no group is
+expected to gain more than rounding, those whose values once varied most restart, with four times the samples.
 """
 
 import dataclasses
@@ -16,12 +15,12 @@ from jaxcc.parts import draws
 from jaxcc.parts import strategy as es
 from jaxcc.parts.protocol import Groups, cut, gain_of, group_numbers, size_of, variables_of
 from jaxcc.parts.searches.evolution_strategy import BEATEN, FIRST_SIGMA
-from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, int32, rounding_of
+from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, int32, rounding_of
 
 WIDTHS = (32, 64, 128)
 _LARGEST = 2 * WIDTHS[-1]  # A group up to this size is cut in two. A larger one is left to other methods.
 _SAMPLES, _VISIT = 20, 640  # Evaluations in a batch, and the fewest in a visit.
-_PATIENCE = 200  # Evaluations a variable with no gain, in which a group's promise halves.
+_PATIENCE = 200  # Evaluations a variable with no gain, in which a group's expected gain halves.
 
 
 class Rows(NamedTuple):
@@ -39,7 +38,7 @@ class Records(NamedTuple):
     sigma: Array
     starts: Array
     is_over: Array
-    promise: Array
+    expected_gain: Array
     first_spread: Array
     idle: Array  # Evaluations since its last gain, over its patience.
     spent: Array
@@ -78,22 +77,24 @@ def _size(memory: BlocksMemory) -> Array:
     return size_of(memory.groups, memory.group)
 
 
-def _variables(search: Search, memory: BlocksMemory, width: int) -> Array:
+def _variables(search: SearchState, memory: BlocksMemory, width: int) -> Array:
     return variables_of(memory.groups, memory.group, width)
 
 
-def _is_promising(search: Search, memory: BlocksMemory) -> Array:
-    return _is_block(memory) & (memory.records.promise > 8 * rounding_of(search.value))
+def _is_promising(search: SearchState, memory: BlocksMemory) -> Array:
+    return _is_block(memory) & (memory.records.expected_gain > 8 * rounding_of(search.value))
 
 
 def _is_block(memory: BlocksMemory) -> Array:
     return jnp.arange(len(memory.records.sigma), dtype=jnp.int32) < memory.groups.total
 
 
-def _next_visit(search: Search, memory: BlocksMemory) -> BlocksMemory:
+def _next_visit(search: SearchState, memory: BlocksMemory) -> BlocksMemory:
     records, is_promising = memory.records, _is_promising(search, memory)
-    claims = jnp.where(is_promising.any(), records.promise, records.first_spread / (1 + records.spent))
-    group = int32(jnp.argmax(jnp.where(_is_block(memory), claims, -1)))
+    priorities = jnp.where(
+        is_promising.any(), records.expected_gain, records.first_spread / (1 + records.spent)
+    )
+    group = int32(jnp.argmax(jnp.where(_is_block(memory), priorities, -1)))
     is_over = (records.starts[group] == 0) | (~is_promising.any() & records.is_over[group])
     return memory._replace(
         records=records._replace(is_over=records.is_over.at[group].set(is_over)),
@@ -109,7 +110,7 @@ def _strategy(memory: BlocksMemory) -> es.Strategy:
     return es.Strategy(mean, shape[:, : len(mean)], path, memory.records.sigma[memory.group], doublings)
 
 
-def _restarted(search: Search, memory: BlocksMemory, key: Array) -> BlocksMemory:
+def _restarted(search: SearchState, memory: BlocksMemory, key: Array) -> BlocksMemory:
     x, records, group = search.x, memory.records, memory.group
     anywhere = search.lower + draws.uniform(key, 1, x.shape).astype(x.dtype) * (search.upper - search.lower)
     mean = jnp.where(records.starts[group] == 0, x, anywhere)
@@ -133,7 +134,7 @@ def _with_generation(memory: BlocksMemory, generation: es.Generation) -> BlocksM
     return memory._replace(generation=generation._replace(steps=steps))
 
 
-def _ask(search: Search, memory: BlocksMemory, key: Array) -> tuple[BlocksMemory, Array]:
+def _ask(search: SearchState, memory: BlocksMemory, key: Array) -> tuple[BlocksMemory, Array]:
     memory = lax.cond(
         memory.records.is_over[memory.group], lambda: _restarted(search, memory, key), lambda: memory
     )
@@ -144,7 +145,9 @@ def _ask(search: Search, memory: BlocksMemory, key: Array) -> tuple[BlocksMemory
     return _with_generation(memory, generation)._replace(value_before=value_before), points
 
 
-def _tell(search: Search, memory: BlocksMemory, _: Array, values: Array) -> tuple[Search, BlocksMemory]:
+def _tell(
+    search: SearchState, memory: BlocksMemory, _: Array, values: Array
+) -> tuple[SearchState, BlocksMemory]:
     strategy, generation, outcome = es.learn(
         _strategy(memory), _within(memory, len(search.x)), values, _size(memory), search.upper - search.lower
     )
@@ -170,11 +173,11 @@ def _tell(search: Search, memory: BlocksMemory, _: Array, values: Array) -> tupl
             own.idle + evaluated / (_PATIENCE * _size(memory).astype(values.dtype) * jnp.sqrt(batches)),
         )
         is_beaten = (spread > rounding) & (BEATEN * spread < gain_of(outcome.best, search.value))
-        # A restart must earn its promise by a gain. Rounding hides a group only until the others are solved.
-        hope = jnp.where(is_beaten | ((own.starts > 1) & (idle > 0)), 0, spread * 0.5 ** (idle**2))
+        # A restart must first gain something. Rounding hides a group only until the others are solved.
+        potential = jnp.where(is_beaten | ((own.starts > 1) & (idle > 0)), 0, spread * 0.5 ** (idle**2))
         own = own._replace(
             is_over=(spread <= 8 * rounding) | is_beaten | (idle > 8),
-            promise=jnp.maximum(jnp.maximum(gain * _VISIT / evaluated, hope), rounding),
+            expected_gain=jnp.maximum(jnp.maximum(gain * _VISIT / evaluated, potential), rounding),
             first_spread=jnp.maximum(own.first_spread, jnp.where(jnp.isfinite(spread), spread, 0)),
             idle=idle,
             spent=own.spent + evaluated,
@@ -191,7 +194,7 @@ def _tell(search: Search, memory: BlocksMemory, _: Array, values: Array) -> tupl
     return search, lax.cond(ends, move_on, lambda same: same, memory)
 
 
-def _is_due(search: Search, memory: BlocksMemory) -> Array:
+def _is_due(search: SearchState, memory: BlocksMemory) -> Array:
     rows = len(search.x)
     if rows == len(memory.groups.order):
         return memory.group >= 0
@@ -209,7 +212,7 @@ class BlockStrategies:
     def for_batch_size(self, batch_size: int) -> "BlockStrategies":
         return BlockStrategies(batch_size)
 
-    def init(self, search: Search) -> BlocksMemory:
+    def init(self, search: SearchState) -> BlocksMemory:
         x, dim = search.x, len(search.x)
         zeros = jnp.zeros(dim // 2 + 1, x.dtype)
         records = Records(zeros, int32(zeros), zeros > 0, zeros + jnp.inf, zeros, zeros, zeros)
@@ -221,8 +224,8 @@ class BlockStrategies:
         return BlocksMemory(notes, records, groups, int32(-1), generation, int32(0), search.value, zeros[0])
 
     def begin(
-        self, search: Search, memory: BlocksMemory, key: Array, clock: Clock
-    ) -> tuple[Search, BlocksMemory]:
+        self, search: SearchState, memory: BlocksMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, BlocksMemory]:
         groups = _blocks_of(search.links)
         notes = memory.notes._replace(group=memory.notes.group.at[groups.order].set(group_numbers(groups)))
         return search, _next_visit(search, memory._replace(groups=groups, notes=notes))
@@ -231,11 +234,11 @@ class BlockStrategies:
         samples = Batch(self.batch_size or min(_SAMPLES, members), _is_due, _ask, _tell, repeats=True)
         return Batches(grouped=GroupBatches((samples,), WIDTHS, lambda _, memory: _size(memory), _variables))
 
-    def can_pause(self, search: Search, memory: BlocksMemory) -> Array:
+    def can_pause(self, search: SearchState, memory: BlocksMemory) -> Array:
         return memory.evaluated == 0
 
-    def hope(self, search: Search, memory: BlocksMemory) -> Array:
+    def potential(self, search: SearchState, memory: BlocksMemory) -> Array:
         return jnp.full_like(search.value, jnp.inf)  # Restarts never run out.
 
-    def report(self, search: Search, memory: BlocksMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: BlocksMemory) -> dict[str, Any]:
         return {}

@@ -18,14 +18,14 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, Stage, int32, rounding_of
+from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, Stage, int32, rounding_of
 from jaxcc.problem.numerics import take
 
 _FIRST_STEP = 0.2  # In widths of the box.
 _PASSES = 10  # In a turn.
 _FRACTIONS = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 1.5)  # Of the way to the targets.
 _LONGEST_HOP, _SHORTEST_HOP = 0.5, 0.002  # In widths of the box.
-_KEPT_PROMISE = 0.85  # Of the sum of the promises. A pass that gains this much shows the variables separable.
+_ADDITIVE_SHARE = 0.85  # Of the sum of the expected gains. A pass that gains this shows separability.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly.
 _PATIENCE = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
 
@@ -35,7 +35,7 @@ class Coordinates(NamedTuple):
 
     step: Array
     target: Array
-    gain: Array  # What the target promises.
+    gain: Array  # That the target is expected to give.
     curvature: Array  # Near the context vector; 0 if the last probes found no bowl.
     phase: Array  # Of its next hop, from 0 for the longest to 1 for the shortest.
 
@@ -45,7 +45,7 @@ class CoordinateMemory(NamedTuple):
     chunk: Array
     value_before: Array
     pass_value: Array  # Of the context vector, when the pass began.
-    adds_up: Array  # Whether the last targets together gained about what each had promised.
+    adds_up: Array  # Whether the last targets together gained about what each was expected to.
     passes_left: Array
     passes: Array
     patience: Array  # Passes for which it still expects a hop to succeed.
@@ -65,7 +65,7 @@ def _hops(memory: CoordinateMemory) -> tuple[Array, Array]:
     return _is_hop_pass(memory) & (10 * memory.notes.step < lengths), lengths
 
 
-def _ask_probes(search: Search, memory: CoordinateMemory, key: Array) -> tuple[CoordinateMemory, Array]:
+def _ask_probes(search: SearchState, memory: CoordinateMemory, key: Array) -> tuple[CoordinateMemory, Array]:
     x, own = search.x, jnp.eye(len(search.x), dtype=bool)
     # Steps that vary a little do not fall into step with a periodic function.
     near = memory.notes.step * (0.75 + draws.uniform(key, 0, x.shape) / 2).astype(x.dtype)
@@ -79,8 +79,8 @@ def _ask_probes(search: Search, memory: CoordinateMemory, key: Array) -> tuple[C
 
 
 def _tell_probes(
-    search: Search, memory: CoordinateMemory, points: Array, values: Array
-) -> tuple[Search, CoordinateMemory]:
+    search: SearchState, memory: CoordinateMemory, points: Array, values: Array
+) -> tuple[SearchState, CoordinateMemory]:
     (step, x, _, near_curvature, phase), widths = memory.notes, search.upper - search.lower
     own, (hops, lengths) = jnp.eye(len(x), dtype=bool), _hops(memory)
     down, up = (jnp.where(own, half, -jnp.inf).max(axis=1) - x for half in jnp.split(points, 2, axis=1))
@@ -112,10 +112,10 @@ def _tell_probes(
 
 
 def _tell_targets(
-    search: Search, memory: CoordinateMemory, _: Array, values: Array
-) -> tuple[Search, CoordinateMemory]:
+    search: SearchState, memory: CoordinateMemory, _: Array, values: Array
+) -> tuple[SearchState, CoordinateMemory]:
     hopped, gain = _is_hop_pass(memory), gain_of(memory.pass_value, values[0])
-    adds_up = gain > jnp.maximum(_KEPT_PROMISE * memory.notes.gain.sum(), rounding_of(search.value))
+    adds_up = gain > jnp.maximum(_ADDITIVE_SHARE * memory.notes.gain.sum(), rounding_of(search.value))
     adds_up &= gain > 4 * memory.notes.gain.max()  # One variable alone says nothing about sums.
     patience = jnp.where(
         memory.good_hop > 0, memory.patience + _PATIENCE // 4, memory.patience - int32(hopped)
@@ -138,7 +138,7 @@ class CoordinateSearch:
     def for_batch_size(self, batch_size: int) -> "CoordinateSearch":
         return CoordinateSearch(batch_size)
 
-    def init(self, search: Search) -> CoordinateMemory:
+    def init(self, search: SearchState) -> CoordinateMemory:
         x, zero = search.x, jnp.zeros_like(search.value)
         phase = jnp.arange(len(x), dtype=x.dtype) * 2**0.5 % 1
         notes = Coordinates(jnp.full_like(x, _FIRST_STEP), x, jnp.zeros_like(x), jnp.zeros_like(x), phase)
@@ -147,8 +147,8 @@ class CoordinateSearch:
         )
 
     def begin(
-        self, search: Search, memory: CoordinateMemory, key: Array, clock: Clock
-    ) -> tuple[Search, CoordinateMemory]:
+        self, search: SearchState, memory: CoordinateMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, CoordinateMemory]:
         return search, memory._replace(passes_left=jnp.where(jnp.isfinite(search.value), int32(_PASSES), 0))
 
     def batches(self, dim: int, members: int) -> Batches:
@@ -157,14 +157,14 @@ class CoordinateSearch:
         size = max(16, 2 * width) if self.batch_size else 16
         size = min(size, self.batch_size or members)
 
-        def variables(search: Search, memory: CoordinateMemory, width: int) -> Array:
+        def variables(search: SearchState, memory: CoordinateMemory, width: int) -> Array:
             first = jnp.minimum(memory.chunk * width, dim - width)
             return take(search.groups.order, first + jnp.arange(width, dtype=jnp.int32))
 
         def ask_targets(
-            search: Search, memory: CoordinateMemory, key: Array
+            search: SearchState, memory: CoordinateMemory, key: Array
         ) -> tuple[CoordinateMemory, Array]:
-            # After the fractions: the targets that promise most, and then fewer and fewer of them.
+            # After the fractions: the targets with the most expected gain, and then fewer and fewer of them.
             fractions = np.array([*_FRACTIONS, *[1] * size][:size], search.x.dtype)
             least = np.array(
                 [*[0] * len(_FRACTIONS), *np.geomspace(1e-4, 0.8, max(0, size - len(_FRACTIONS)))][:size],
@@ -184,15 +184,15 @@ class CoordinateSearch:
         targets = Batch(size, lambda _, memory: memory.chunk == chunks, ask_targets, _tell_targets)
         return Batches((targets,), GroupBatches((probes,), (width,), lambda *_: int32(width), variables))
 
-    def can_pause(self, search: Search, memory: CoordinateMemory) -> Array:
+    def can_pause(self, search: SearchState, memory: CoordinateMemory) -> Array:
         return memory.chunk == 0
 
-    def hope(self, search: Search, memory: CoordinateMemory) -> Array:
+    def potential(self, search: SearchState, memory: CoordinateMemory) -> Array:
         return jnp.where(
             memory.adds_up | (memory.patience > _PATIENCE // 4), jnp.inf, -jnp.ones_like(search.value)
         )
 
-    def report(self, search: Search, memory: CoordinateMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: CoordinateMemory) -> dict[str, Any]:
         return {}
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcc.parts import draws
 from jaxcc.parts import strategy as es
 from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, Stage, int32, rounding_of, select
+from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, Stage, int32, rounding_of, select
 from jaxcc.problem.checks import whole_number
 
 FIRST_SIGMA = 0.2  # In widths of the box.
@@ -40,7 +40,7 @@ class EvolutionStrategy:
         # Up to a sixth of the variables, a larger sample costs few evaluations more, and far fewer batches.
         return self.batch_size or min(members, max(es.sample_size(dim), dim // 6))
 
-    def init(self, search: Search) -> EvolutionMemory:
+    def init(self, search: SearchState) -> EvolutionMemory:
         x, (dim, members) = search.x, search.population.shape
         zero = jnp.zeros_like(search.value)
         strategy = es.Strategy(x, es.first_shape(dim, dim > self.full_up_to, x.dtype), 0 * x, zero, int32(0))
@@ -50,13 +50,13 @@ class EvolutionStrategy:
         )
 
     def begin(
-        self, search: Search, memory: EvolutionMemory, key: Array, clock: Clock
-    ) -> tuple[Search, EvolutionMemory]:
+        self, search: SearchState, memory: EvolutionMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, EvolutionMemory]:
         batches = max(50, 20 * len(search.x) // memory.generation.steps.shape[1])
         memory = lax.cond(memory.is_over, lambda: self._restarted(search, memory, key), lambda: memory)
         return search, memory._replace(batches_left=int32(batches))
 
-    def _restarted(self, search: Search, memory: EvolutionMemory, key: Array) -> EvolutionMemory:
+    def _restarted(self, search: SearchState, memory: EvolutionMemory, key: Array) -> EvolutionMemory:
         """First from the context vector.
 
         Then by turns: from anywhere with more samples, and near the context.
@@ -79,31 +79,31 @@ class EvolutionStrategy:
     def batches(self, dim: int, members: int) -> Batches:
         linear = dim > self.full_up_to
 
-        def ask(search: Search, memory: EvolutionMemory, key: Array) -> tuple[EvolutionMemory, Array]:
+        def ask(search: SearchState, memory: EvolutionMemory, key: Array) -> tuple[EvolutionMemory, Array]:
             generation, points = es.sample(
                 memory.strategy, memory.generation, key, int32(dim), search.lower, search.upper, linear
             )
             return memory._replace(generation=generation), points
 
-        def due(search: Search, memory: EvolutionMemory) -> Array:
+        def due(search: SearchState, memory: EvolutionMemory) -> Array:
             return (memory.batches_left > 0) & ~memory.is_over
 
         tell = functools.partial(_tell, linear)
         return Batches(whole=(Batch(self._samples(dim, members), due, ask, tell, repeats=True),))
 
-    def can_pause(self, search: Search, memory: EvolutionMemory) -> Array:
+    def can_pause(self, search: SearchState, memory: EvolutionMemory) -> Array:
         return jnp.array(True)
 
-    def hope(self, search: Search, memory: EvolutionMemory) -> Array:
+    def potential(self, search: SearchState, memory: EvolutionMemory) -> Array:
         return jnp.where(memory.is_over, jnp.inf, memory.spread)
 
-    def report(self, search: Search, memory: EvolutionMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: EvolutionMemory) -> dict[str, Any]:
         return {"restarts": memory.starts - (memory.starts > 0)}
 
 
 def _tell(
-    linear: bool, search: Search, memory: EvolutionMemory, _: Array, values: Array
-) -> tuple[Search, EvolutionMemory]:
+    linear: bool, search: SearchState, memory: EvolutionMemory, _: Array, values: Array
+) -> tuple[SearchState, EvolutionMemory]:
     dim, widths = len(search.x), search.upper - search.lower
     strategy, generation, outcome = es.learn(
         memory.strategy, memory.generation, values, int32(dim), widths, linear

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.protocol import Context, LocalSearch, Memory
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, check_shapes_kept, int32
+from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, check_shapes_kept, int32
 
 
 class OwnMemory(NamedTuple):
@@ -16,7 +16,7 @@ class OwnMemory(NamedTuple):
     generations_left: Array
 
 
-def _context(search: Search) -> Context:
+def _context(search: SearchState) -> Context:
     return Context(search.x, search.value, search.lower, search.upper)
 
 
@@ -24,19 +24,23 @@ def _context(search: Search) -> Context:
 class OwnSearch:
     search: LocalSearch
 
-    def init(self, search: Search) -> OwnMemory:
+    def init(self, search: SearchState) -> OwnMemory:
         return OwnMemory(self.search.init(_context(search)), int32(0))
 
-    def begin(self, search: Search, own: OwnMemory, key: Array, clock: Clock) -> tuple[Search, OwnMemory]:
+    def begin(
+        self, search: SearchState, own: OwnMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, OwnMemory]:
         return search, own._replace(generations_left=int32(self.search.generations))
 
     def batches(self, dim: int, members: int) -> Batches:
-        def ask(search: Search, own: OwnMemory, key: Array) -> tuple[OwnMemory, Array]:
+        def ask(search: SearchState, own: OwnMemory, key: Array) -> tuple[OwnMemory, Array]:
             memory, points = self.search.ask(own.memory, key, _context(search))
             check_shapes_kept("local search's ask", own.memory, memory)
             return own._replace(memory=memory), points
 
-        def tell(search: Search, own: OwnMemory, points: Array, values: Array) -> tuple[Search, OwnMemory]:
+        def tell(
+            search: SearchState, own: OwnMemory, points: Array, values: Array
+        ) -> tuple[SearchState, OwnMemory]:
             memory = self.search.tell(own.memory, _context(search), points, values)
             check_shapes_kept("local search's tell", own.memory, memory)
             return search, OwnMemory(memory, own.generations_left - 1)
@@ -56,5 +60,5 @@ class OwnSearch:
             raise ValueError(f"the local search's ask must return points as columns, ({dim}, n); got {shape}")
         return shape[1]
 
-    def report(self, search: Search, own: OwnMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, own: OwnMemory) -> dict[str, Any]:
         return {}

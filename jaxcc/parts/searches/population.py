@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.optimizers.evolution import uniform_in
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, int32, select
+from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, int32, select
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,22 +17,24 @@ class ScoreMembers:
 
     every_cycle: bool
 
-    def init(self, search: Search) -> None:
+    def init(self, search: SearchState) -> None:
         return None
 
-    def begin(self, search: Search, memory: None, key: Array, clock: Clock) -> tuple[Search, None]:
+    def begin(
+        self, search: SearchState, memory: None, key: Array, budget: Budget
+    ) -> tuple[SearchState, None]:
         return search._replace(unscored=search.unscored | self.every_cycle), memory
 
     def batches(self, dim: int, members: int) -> Batches:
-        def ask(search: Search, memory: None, key: Array) -> tuple[None, Array]:
+        def ask(search: SearchState, memory: None, key: Array) -> tuple[None, Array]:
             return memory, search.population
 
-        def tell(search: Search, memory: None, points: Array, values: Array) -> tuple[Search, None]:
+        def tell(search: SearchState, memory: None, points: Array, values: Array) -> tuple[SearchState, None]:
             return search._replace(row_values=values, unscored=jnp.array(False)), memory
 
-        return Batches(whole=(Batch(members, lambda search, _: search.unscored, ask, tell, kind="review"),))
+        return Batches(whole=(Batch(members, lambda search, _: search.unscored, ask, tell, kind="rescore"),))
 
-    def report(self, search: Search, memory: None) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: None) -> dict[str, Any]:
         return {}
 
 
@@ -40,14 +42,14 @@ class ScoreMembers:
 class Centroid:
     """Evaluate the mean of the members. Where they drift on a plateau, it lies nearer the middle than any."""
 
-    def init(self, search: Search) -> Array:
+    def init(self, search: SearchState) -> Array:
         return jnp.array(False)
 
-    def begin(self, search: Search, due: Array, key: Array, clock: Clock) -> tuple[Search, Array]:
+    def begin(self, search: SearchState, due: Array, key: Array, budget: Budget) -> tuple[SearchState, Array]:
         return search, jnp.array(True)
 
     def batches(self, dim: int, members: int) -> Batches:
-        def ask(search: Search, due: Array, key: Array) -> tuple[Array, Array]:
+        def ask(search: SearchState, due: Array, key: Array) -> tuple[Array, Array]:
             x = search.x[:, None]
             return due, x + ((search.population - x) / members).sum(axis=1, keepdims=True)
 
@@ -55,11 +57,11 @@ class Centroid:
             whole=(Batch(1, lambda _, due: due, ask, lambda search, *_: (search, jnp.array(False))),)
         )
 
-    def report(self, search: Search, due: Array) -> dict[str, Any]:
+    def report(self, search: SearchState, due: Array) -> dict[str, Any]:
         return {}
 
 
-class Stall(NamedTuple):
+class Stagnation(NamedTuple):
     value: Array
     cycles: Array
     restarts: Array
@@ -67,23 +69,25 @@ class Stall(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Restart:
-    """Start afresh after some cycles with no gain beyond rounding. The ledger keeps the best point."""
+    """Start afresh after some cycles with no gain beyond rounding. The best point is kept."""
 
     patience: int
 
-    def init(self, search: Search) -> Stall:
-        return Stall(search.value, int32(0), int32(0))
+    def init(self, search: SearchState) -> Stagnation:
+        return Stagnation(search.value, int32(0), int32(0))
 
-    def begin(self, search: Search, stall: Stall, key: Array, clock: Clock) -> tuple[Search, Stall]:
+    def begin(
+        self, search: SearchState, stagnation: Stagnation, key: Array, budget: Budget
+    ) -> tuple[SearchState, Stagnation]:
         rounding = 100 * float(jnp.finfo(search.value.dtype).eps) * jnp.abs(search.value)
-        gained = search.value + rounding < stall.value
-        stall = select(
+        gained = search.value + rounding < stagnation.value
+        stagnation = select(
             gained,
-            stall._replace(value=search.value, cycles=int32(0)),
-            stall._replace(cycles=stall.cycles + 1),
+            stagnation._replace(value=search.value, cycles=int32(0)),
+            stagnation._replace(cycles=stagnation.cycles + 1),
         )
 
-        def afresh(search: Search, stall: Stall) -> tuple[Search, Stall]:
+        def afresh(search: SearchState, stagnation: Stagnation) -> tuple[SearchState, Stagnation]:
             unit = jax.random.uniform(key, search.population.shape, search.x.dtype)
             population, unknown = (
                 uniform_in(unit, search.lower, search.upper),
@@ -92,12 +96,14 @@ class Restart:
             search = search._replace(
                 population=population, x=population[:, 0], value=unknown, unscored=jnp.array(True)
             )
-            return search, Stall(unknown, int32(0), stall.restarts + 1)
+            return search, Stagnation(unknown, int32(0), stagnation.restarts + 1)
 
-        return jax.lax.cond(stall.cycles >= self.patience, afresh, lambda *same: same, search, stall)
+        return jax.lax.cond(
+            stagnation.cycles >= self.patience, afresh, lambda *same: same, search, stagnation
+        )
 
     def batches(self, dim: int, members: int) -> Batches:
         return Batches()
 
-    def report(self, search: Search, stall: Stall) -> dict[str, Any]:
-        return {"restarts": stall.restarts}
+    def report(self, search: SearchState, stagnation: Stagnation) -> dict[str, Any]:
+        return {"restarts": stagnation.restarts}

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, Clock, GroupBatches, Search, Stage, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, Stage, counter, int32, select
 from jaxcc.problem.numerics import take
 
 _PAIRS = 30
@@ -62,7 +62,7 @@ def _probe_layout(dim: int, members: int) -> tuple[int, int]:
     return chunks, -(-dim // chunks)
 
 
-def _probed_variables(search: Search, memory: QuasiNewtonMemory, width: int) -> Array:
+def _probed_variables(search: SearchState, memory: QuasiNewtonMemory, width: int) -> Array:
     # In the order of the groups, so that a batch moves few of the declared terms.
     order = search.groups.order
     return take(
@@ -70,7 +70,9 @@ def _probed_variables(search: Search, memory: QuasiNewtonMemory, width: int) -> 
     )
 
 
-def _ask_probes(search: Search, memory: QuasiNewtonMemory, key: Array) -> tuple[QuasiNewtonMemory, Array]:
+def _ask_probes(
+    search: SearchState, memory: QuasiNewtonMemory, key: Array
+) -> tuple[QuasiNewtonMemory, Array]:
     x, stiffness = search.x, memory.curvature.stiffness
     epsilon = float(jnp.finfo(x.dtype).eps)
     # The length at which rounding and curvature spoil a forward difference equally.
@@ -92,8 +94,8 @@ def _ask_probes(search: Search, memory: QuasiNewtonMemory, key: Array) -> tuple[
 
 
 def _tell_probes(
-    search: Search, memory: QuasiNewtonMemory, points: Array, values: Array
-) -> tuple[Search, QuasiNewtonMemory]:
+    search: SearchState, memory: QuasiNewtonMemory, points: Array, values: Array
+) -> tuple[SearchState, QuasiNewtonMemory]:
     probed_from = memory.notes
     slopes = (values - memory.value_before) / (
         (jnp.diagonal(points) - probed_from) / (search.upper - search.lower)
@@ -146,7 +148,7 @@ def descent_direction(curvature: Curvature, gradient: Array) -> Array:
 
 
 def _ask_steps(
-    size: int, search: Search, memory: QuasiNewtonMemory, key: Array
+    size: int, search: SearchState, memory: QuasiNewtonMemory, key: Array
 ) -> tuple[QuasiNewtonMemory, Array]:
     x, gradient, width = search.x, memory.notes, search.upper - search.lower
     # A probe may have nudged a variable off its bound, so "at the bound" has some room.
@@ -168,8 +170,8 @@ def _ask_steps(
 
 
 def _tell_steps(
-    search: Search, memory: QuasiNewtonMemory, _: Array, values: Array
-) -> tuple[Search, QuasiNewtonMemory]:
+    search: SearchState, memory: QuasiNewtonMemory, _: Array, values: Array
+) -> tuple[SearchState, QuasiNewtonMemory]:
     rounding = 16 * float(jnp.finfo(values.dtype).eps) * jnp.abs(search.value)
     gain = gain_of(memory.value_before, search.value)
     gained = gain > rounding
@@ -195,7 +197,7 @@ class QuasiNewton:
     def for_batch_size(self, batch_size: int) -> "QuasiNewton":
         return QuasiNewton(batch_size)
 
-    def init(self, search: Search) -> QuasiNewtonMemory:
+    def init(self, search: SearchState) -> QuasiNewtonMemory:
         x, value = search.x, search.value
         pairs = jnp.zeros((_PAIRS, len(x)), x.dtype)
         return QuasiNewtonMemory(
@@ -216,11 +218,11 @@ class QuasiNewton:
         )
 
     def begin(
-        self, search: Search, memory: QuasiNewtonMemory, key: Array, clock: Clock
-    ) -> tuple[Search, QuasiNewtonMemory]:
+        self, search: SearchState, memory: QuasiNewtonMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, QuasiNewtonMemory]:
         """Double a turn if the last gained far more an evaluation than what followed; else halve it."""
         dtype = search.value.dtype
-        others_spent = jnp.maximum(clock.spent - memory.turn_spent - memory.evaluated, 1)
+        others_spent = jnp.maximum(budget.spent - memory.turn_spent - memory.evaluated, 1)
         own_rate = gain_of(memory.turn_value, memory.end_value) / memory.evaluated.astype(dtype)
         others_rate = gain_of(memory.end_value, search.value) / others_spent.astype(dtype)
         changed = jnp.where(own_rate > _LEAD * others_rate, memory.allowance * 2, memory.allowance // 2)
@@ -232,7 +234,7 @@ class QuasiNewton:
             iterations_left=jnp.where(jnp.isfinite(search.value), allowance, 0),
             has_last=memory.has_last & (search.value == memory.end_value),
             turn_value=search.value,
-            turn_spent=clock.spent,
+            turn_spent=budget.spent,
             end_value=search.value,
             evaluated=counter(),
         )
@@ -242,7 +244,7 @@ class QuasiNewton:
         size = max(len(_STEP_EXPONENTS), width) if self.batch_size else min(members, len(_STEP_EXPONENTS))
         size = min(size, self.batch_size or size)
 
-        def probes_due(search: Search, memory: QuasiNewtonMemory) -> Array:
+        def probes_due(search: SearchState, memory: QuasiNewtonMemory) -> Array:
             return (memory.iterations_left > 0) & (memory.chunk < chunks)
 
         probes = Batch(width, probes_due, _ask_probes, _tell_probes)
@@ -253,13 +255,13 @@ class QuasiNewton:
             (steps,), GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
         )
 
-    def can_pause(self, search: Search, memory: QuasiNewtonMemory) -> Array:
+    def can_pause(self, search: SearchState, memory: QuasiNewtonMemory) -> Array:
         return memory.chunk == 0
 
-    def hope(self, search: Search, memory: QuasiNewtonMemory) -> None:
+    def potential(self, search: SearchState, memory: QuasiNewtonMemory) -> None:
         return None
 
-    def report(self, search: Search, memory: QuasiNewtonMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: QuasiNewtonMemory) -> dict[str, Any]:
         return {}
 
 

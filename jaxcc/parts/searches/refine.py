@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.stage import Batches, Clock, Descent, Search, Step, int32, select
+from jaxcc.parts.stage import Batches, Budget, Descent, SearchState, Step, int32, select
 
 _STEPS = 200  # In one cycle.
 _PATIENCE = 20  # Steps without a gain.
@@ -53,12 +53,12 @@ class Refine:
     def _fresh(self, x: Array) -> Any:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimizer.init(x))
 
-    def init(self, search: Search) -> RefineMemory:
+    def init(self, search: SearchState) -> RefineMemory:
         return RefineMemory(search.x, self._fresh(search.x), int32(0), int32(0))
 
     def begin(
-        self, search: Search, memory: RefineMemory, key: Array, clock: Clock
-    ) -> tuple[Search, RefineMemory]:
+        self, search: SearchState, memory: RefineMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, RefineMemory]:
         steps = jnp.where(jnp.isfinite(search.value), int32(_STEPS), 0)
         return search, RefineMemory(search.x, self._fresh(search.x), steps, int32(_PATIENCE))
 
@@ -68,10 +68,10 @@ class Refine:
     def descent(self, dim: int) -> Descent:
         return Descent(1 + max(_LINE_SEARCH_ROOM, _longest_line_search(self.optimizer, dim)), self._step)
 
-    def report(self, search: Search, memory: RefineMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: RefineMemory) -> dict[str, Any]:
         return {}
 
-    def _step(self, search: Search, memory: RefineMemory, objective: Callable[[Array], Array]) -> Step:
+    def _step(self, search: SearchState, memory: RefineMemory, objective: Callable[[Array], Array]) -> Step:
         import optax
 
         def in_box(x: Array) -> Array:

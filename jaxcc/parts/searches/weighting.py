@@ -15,7 +15,7 @@ from jax import Array
 from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations, uniform_in
 from jaxcc.parts.protocol import group_numbers
-from jaxcc.parts.stage import Batch, Batches, Clock, Search, Stage, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, Stage, counter, int32, select
 
 TARGETS = 3  # The context vector, the worst member and a random member.
 _SCALE, _CROSSOVER_RATE = 0.5, 0.9
@@ -52,7 +52,7 @@ def _candidates(memory: WeightingMemory, weights: Array) -> Array:
     return memory.vector[:, None] * weights[memory.group_of]
 
 
-def _ask_first(search: Search, memory: WeightingMemory, key: Array) -> tuple[WeightingMemory, Array]:
+def _ask_first(search: SearchState, memory: WeightingMemory, key: Array) -> tuple[WeightingMemory, Array]:
     vector = jnp.where(memory.target == 0, search.x, search.population[:, memory.members[memory.target]])
     lower, upper = weight_ranges(vector, search.lower, search.upper, memory.group_of, len(memory.weights))
     weights = uniform_in(jax.random.uniform(key, memory.weights.shape, vector.dtype), lower, upper)
@@ -63,12 +63,12 @@ def _ask_first(search: Search, memory: WeightingMemory, key: Array) -> tuple[Wei
 
 
 def _tell_first(
-    search: Search, memory: WeightingMemory, _: Array, values: Array
-) -> tuple[Search, WeightingMemory]:
+    search: SearchState, memory: WeightingMemory, _: Array, values: Array
+) -> tuple[SearchState, WeightingMemory]:
     return search, memory._replace(values=values, generation=int32(0))
 
 
-def _ask_trials(search: Search, memory: WeightingMemory, key: Array) -> tuple[WeightingMemory, Array]:
+def _ask_trials(search: SearchState, memory: WeightingMemory, key: Array) -> tuple[WeightingMemory, Array]:
     weights = memory.weights
     a, b, c = rotations(weights, draws.distinct(key, 0, 3, weights.shape[1]))
     mutant = reflect(c + _SCALE * (a - b), memory.lower[:, None], memory.upper[:, None])
@@ -81,8 +81,8 @@ def _ask_trials(search: Search, memory: WeightingMemory, key: Array) -> tuple[We
 
 
 def _tell_trials(
-    search: Search, memory: WeightingMemory, _: Array, values: Array
-) -> tuple[Search, WeightingMemory]:
+    search: SearchState, memory: WeightingMemory, _: Array, values: Array
+) -> tuple[SearchState, WeightingMemory]:
     won = values <= memory.values
     return search, memory._replace(
         weights=jnp.where(won, memory.trials, memory.weights),
@@ -91,8 +91,8 @@ def _tell_trials(
     )
 
 
-def _conclude(search: Search, memory: WeightingMemory) -> tuple[Search, WeightingMemory]:
-    """End an attempt. The ledger has already given the context vector any better candidate."""
+def _conclude(search: SearchState, memory: WeightingMemory) -> tuple[SearchState, WeightingMemory]:
+    """End an attempt. Any better candidate is already the context vector."""
     best, member = jnp.argmin(memory.values), memory.members[memory.target]
     candidate = jnp.clip(memory.vector * memory.weights[memory.group_of, best], search.lower, search.upper)
     replaces = (memory.target > 0) & (memory.values[best] < search.row_values[member])
@@ -113,7 +113,7 @@ def _conclude(search: Search, memory: WeightingMemory) -> tuple[Search, Weightin
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveWeighting:
-    def init(self, search: Search) -> WeightingMemory:
+    def init(self, search: SearchState) -> WeightingMemory:
         weights = jnp.ones((len(search.groups.edges) - 1, len(search.row_values)), search.x.dtype)
         return WeightingMemory(
             target=int32(TARGETS),
@@ -132,8 +132,8 @@ class AdaptiveWeighting:
         )
 
     def begin(
-        self, search: Search, memory: WeightingMemory, key: Array, clock: Clock
-    ) -> tuple[Search, WeightingMemory]:
+        self, search: SearchState, memory: WeightingMemory, key: Array, budget: Budget
+    ) -> tuple[SearchState, WeightingMemory]:
         worst, anyone = jnp.argmax(search.row_values), draws.integers(key, 0, (), len(search.row_values))
         return search, memory._replace(
             target=int32(0),
@@ -142,15 +142,15 @@ class AdaptiveWeighting:
         )
 
     def batches(self, dim: int, members: int) -> Batches:
-        def first_due(search: Search, memory: WeightingMemory) -> Array:
+        def first_due(search: SearchState, memory: WeightingMemory) -> Array:
             return (memory.target < TARGETS) & (memory.generation < 0)
 
-        def trials_due(search: Search, memory: WeightingMemory) -> Array:
+        def trials_due(search: SearchState, memory: WeightingMemory) -> Array:
             return memory.generation >= 0
 
         def tell(
-            search: Search, memory: WeightingMemory, points: Array, values: Array
-        ) -> tuple[Search, WeightingMemory]:
+            search: SearchState, memory: WeightingMemory, points: Array, values: Array
+        ) -> tuple[SearchState, WeightingMemory]:
             told = _tell_trials(search, memory, points, values)
             return jax.lax.cond(
                 told[1].generation >= search.generations, _conclude, lambda *same: same, *told
@@ -159,7 +159,7 @@ class AdaptiveWeighting:
         first = Batch(members, first_due, _ask_first, _tell_first, kind="setup")
         return Batches(whole=(first, Batch(members, trials_due, _ask_trials, tell, repeats=True)))
 
-    def report(self, search: Search, memory: WeightingMemory) -> dict[str, Any]:
+    def report(self, search: SearchState, memory: WeightingMemory) -> dict[str, Any]:
         return {"weighting_attempts": memory.attempts, "weighting_successes": memory.successes}
 
 

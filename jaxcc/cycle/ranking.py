@@ -1,4 +1,4 @@
-"""With constraints or noise, the lowest value seen is not the answer. The referee keeps the answer.
+"""With constraints or noise, the lowest value seen is not the answer. The ranking keeps the answer.
 
 It also gives the parts one number to minimise, the augmented Lagrangian. With c the constraints' values:
 
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.parts.stage import Search, select
+from jaxcc.parts.stage import SearchState, select
 from jaxcc.problem.tolerances import Limits
 
 MOST_FAILURES = 0.5  # The failure rate above which a point is no answer.
@@ -31,15 +31,17 @@ class Candidate(NamedTuple):
     failure_rate: Array  # Under noise: the share of its evaluations that the mean leaves out.
 
 
-class Referee(NamedTuple):
+class Ranking(NamedTuple):
     limits: Limits
     lowest: Array  # Of the finite values seen. These four have an entry for each row of the constraints.
     highest: Array
     multipliers: Array
     penalties: Array  # 0 until the first population is scored.
     strays: Array  # Whether the context vector is far from feasible, as when the objective outruns a penalty.
-    found: Candidate  # The best point seen. Under noise, since the last review.
-    confirmed: Candidate | None  # Under noise: the winner of the last review, with a mean of fresh values.
+    found: Candidate  # The best point seen. Under noise, since the last re-evaluation.
+    confirmed: (
+        Candidate | None
+    )  # Under noise: the winner of the last re-evaluation, with a mean of fresh values.
 
     @property
     def answer(self) -> Candidate:
@@ -59,59 +61,59 @@ class Referee(NamedTuple):
         return self.limits.tolerance(self.variation)
 
 
-def nobody(x: Array, rows: int) -> Candidate:
+def no_candidate(x: Array, rows: int) -> Candidate:
     unknown, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype)
     return Candidate(x, unknown, unknown if rows else zero, jnp.array(not rows), zero, zero)
 
 
-def first_referee(x: Array, limits: Limits | None, noisy: bool) -> Referee | None:
+def first_ranking(x: Array, limits: Limits | None, noisy: bool) -> Ranking | None:
     if limits is None and not noisy:
         return None
     limits = limits or Limits(x[:0], x[:0], x[:0], x[:0], jnp.zeros(0, bool))
-    zeros, empty = jnp.zeros_like(limits.lower), nobody(x, len(limits.lower))
+    zeros, empty = jnp.zeros_like(limits.lower), no_candidate(x, len(limits.lower))
     seen = zeros + jnp.inf, zeros - jnp.inf
-    return Referee(limits, *seen, zeros, zeros, jnp.array(False), empty, empty if noisy else None)
+    return Ranking(limits, *seen, zeros, zeros, jnp.array(False), empty, empty if noisy else None)
 
 
-def is_noisy(referee: Referee | None) -> bool:
-    return referee is not None and referee.confirmed is not None
+def is_noisy(ranking: Ranking | None) -> bool:
+    return ranking is not None and ranking.confirmed is not None
 
 
-def value_shape(referee: Referee | None) -> tuple[int, ...]:
+def value_shape(ranking: Ranking | None) -> tuple[int, ...]:
     """Of what an engine returns for one point."""
-    return () if referee is None or not referee.rows else (1 + referee.rows,)
+    return () if ranking is None or not ranking.rows else (1 + ranking.rows,)
 
 
-def as_table(referee: Referee, sign: Array, returned: Array) -> Array:
-    table = returned if value_shape(referee) else returned[..., None]
+def as_table(ranking: Ranking, sign: Array, returned: Array) -> Array:
+    table = returned if value_shape(ranking) else returned[..., None]
     return table.at[..., 0].set(jnp.where(jnp.isnan(table[..., 0]), jnp.inf, sign * table[..., 0]))
 
 
-def gaps(referee: Referee, table: Array) -> Array:
-    shift = referee.multipliers / jnp.where(referee.penalties > 0, referee.penalties, 1)
-    rows, (lower, upper, *_) = table[..., 1:], referee.limits
+def gaps(ranking: Ranking, table: Array) -> Array:
+    shift = ranking.multipliers / jnp.where(ranking.penalties > 0, ranking.penalties, 1)
+    rows, (lower, upper, *_) = table[..., 1:], ranking.limits
     is_slack = (rows + shift > lower) & (rows + shift < upper)
     # An infinite value on the open side of a constraint keeps it.
     is_slack |= ((rows == upper) | (rows == lower)) & jnp.isinf(rows)
     return jnp.where(is_slack, -shift, rows - jnp.clip(rows + shift, lower, upper))
 
 
-def merit(referee: Referee, table: Array) -> Array:
-    gap = gaps(referee, table)
-    total = table[..., 0] + (gap * (referee.multipliers + referee.penalties * gap / 2)).sum(axis=-1)
+def merit(ranking: Ranking, table: Array) -> Array:
+    gap = gaps(ranking, table)
+    total = table[..., 0] + (gap * (ranking.multipliers + ranking.penalties * gap / 2)).sum(axis=-1)
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
-def violations(referee: Referee, rows: Array) -> Array:
-    lower, upper, *_ = referee.limits
+def violations(ranking: Ranking, rows: Array) -> Array:
+    lower, upper, *_ = ranking.limits
     outside = jnp.where(rows < lower, lower - rows, jnp.where(rows > upper, rows - upper, 0))
     return jnp.where(jnp.isnan(rows), jnp.inf, outside)
 
 
-def judged(referee: Referee, table: Array, rounding: Array | float = 0) -> tuple[Array, Array]:
+def judged(ranking: Ranking, table: Array, rounding: Array | float = 0) -> tuple[Array, Array]:
     """Each point's largest violation, and whether it is feasible."""
-    each = violations(referee, table[..., 1:])
-    return each.max(axis=-1, initial=0), (each <= jnp.maximum(referee.tolerance, rounding)).all(axis=-1)
+    each = violations(ranking, table[..., 1:])
+    return each.max(axis=-1, initial=0), (each <= jnp.maximum(ranking.tolerance, rounding)).all(axis=-1)
 
 
 def best_of(values: Any, violation: Any, is_feasible: Any) -> Array:
@@ -121,16 +123,16 @@ def best_of(values: Any, violation: Any, is_feasible: Any) -> Array:
 
 
 def offered(
-    referee: Referee, table: Array, point: Callable[[Array], Array], rounding: Array | float = 0
-) -> Referee:
-    """The referee after a batch. `point` gives the whole point of a row of the table."""
-    found, rows = referee.found, table[:, 1:]
+    ranking: Ranking, table: Array, point: Callable[[Array], Array], rounding: Array | float = 0
+) -> Ranking:
+    """The ranking after a batch. `point` gives the whole point of a row of the table."""
+    found, rows = ranking.found, table[:, 1:]
     counts = jnp.isfinite(rows) & (table[:, :1] < jnp.inf)  # Padding has no value.
-    referee = referee._replace(
-        lowest=jnp.minimum(referee.lowest, rows.min(axis=0, where=counts, initial=jnp.inf)),
-        highest=jnp.maximum(referee.highest, rows.max(axis=0, where=counts, initial=-jnp.inf)),
+    ranking = ranking._replace(
+        lowest=jnp.minimum(ranking.lowest, rows.min(axis=0, where=counts, initial=jnp.inf)),
+        highest=jnp.maximum(ranking.highest, rows.max(axis=0, where=counts, initial=-jnp.inf)),
     )
-    violation, is_feasible = judged(referee, table, rounding)
+    violation, is_feasible = judged(ranking, table, rounding)
     values, violation = jnp.append(found.value, table[:, 0]), jnp.append(found.violation, violation)
     is_feasible = jnp.append(found.is_feasible, is_feasible)
     place = best_of(values, violation, is_feasible)
@@ -140,18 +142,18 @@ def offered(
         violation=violation[place],
         is_feasible=is_feasible[place],
     )
-    return referee._replace(found=select(place > 0, challenger, found))
+    return ranking._replace(found=select(place > 0, challenger, found))
 
 
-def following(referee: Referee, table: Array, merits: Array, to_beat: Array) -> Referee:
+def following(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> Ranking:
     """Note whether the point of the batch that becomes the context vector, if one does, strays."""
-    nearest = jnp.clip(referee.limits.lower, referee.lowest, referee.highest)
-    excess = violations(referee, table[jnp.argmin(merits), 1:]) - violations(referee, nearest)
-    strays = (excess > _STRAY * referee.variation).any()
-    return referee._replace(strays=jnp.where(merits.min() <= to_beat, strays, referee.strays))
+    nearest = jnp.clip(ranking.limits.lower, ranking.lowest, ranking.highest)
+    excess = violations(ranking, table[jnp.argmin(merits), 1:]) - violations(ranking, nearest)
+    strays = (excess > _STRAY * ranking.variation).any()
+    return ranking._replace(strays=jnp.where(merits.min() <= to_beat, strays, ranking.strays))
 
 
-def calibrated(referee: Referee, table: Array) -> Referee:
+def calibrated(ranking: Ranking, table: Array) -> Ranking:
     """The first penalties: a usual gap in the population costs a usual difference between its values."""
     finite = jnp.where(jnp.isfinite(table), table, jnp.nan)
     deviations = jnp.abs(finite - jnp.nanmedian(finite, axis=0))
@@ -159,16 +161,16 @@ def calibrated(referee: Referee, table: Array) -> Referee:
     usual = jnp.where(usual > 0, usual, 1)
     limits = np.finfo(table.dtype)
     first = (usual[0] / usual[1:] / usual[1:]).clip(float(limits.tiny), float(limits.max) ** 0.75)
-    return referee._replace(penalties=jnp.where(referee.penalties > 0, referee.penalties, first))
+    return ranking._replace(penalties=jnp.where(ranking.penalties > 0, ranking.penalties, first))
 
 
-def best_value(referee: Referee) -> Array:
+def best_value(ranking: Ranking) -> Array:
     """For the history and the target, in which only a feasible point counts."""
-    answer = referee.answer
+    answer = ranking.answer
     return jnp.where(answer.is_feasible & (answer.failure_rate <= MOST_FAILURES), answer.value, jnp.inf)
 
 
-def revalued(search: Search, value: Array) -> Search:
+def revalued(search: SearchState, value: Array) -> SearchState:
     """The search with a new value of its context vector, for which no method gets credit or blame."""
     if search.shares is None:
         return search._replace(value=value)

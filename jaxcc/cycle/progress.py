@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.parts.stage import Batch, Search, counter, select
+from jaxcc.parts.stage import Batch, SearchState, counter, select
 
 EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
 MARKS = EARLY_MARKS + 100
 _BUDGET_TO_RESERVE = 30
 
 
-class Ledger(NamedTuple):
+class Progress(NamedTuple):
     seed: Array  # Two random words, from which every key of the run is derived.
     batches: Array
     nfev: Array
@@ -30,7 +30,7 @@ class Ledger(NamedTuple):
     kept_value: Array
     marks: Array  # The counts of evaluations at which the history is kept.
     history: Array  # The best value after the last batch that ended within each mark.
-    # Only under noise: what is held back for the last review, and the stage that this has cut short, or -1.
+    # Only under noise: the budget kept for the last re-evaluation, and the stage that this cut short, or -1.
     reserve: Any = None
     cut_stage: Any = None
 
@@ -50,10 +50,10 @@ class Ledger(NamedTuple):
         return self.budget if self.reserve is None else self.budget - self.reserve
 
 
-def with_reserve(ledger: Ledger, members: int) -> Ledger:
-    reserve = jnp.maximum(ledger.budget // _BUDGET_TO_RESERVE, 2 * members)
-    # A budget that was raised by very little has no room for another review.
-    return ledger._replace(reserve=jnp.where(ledger.budget - ledger.spent >= 2 * members, reserve, 0))
+def with_reserve(progress: Progress, members: int) -> Progress:
+    reserve = jnp.maximum(progress.budget // _BUDGET_TO_RESERVE, 2 * members)
+    # A budget that was raised by very little has no room for another re-evaluation.
+    return progress._replace(reserve=jnp.where(progress.budget - progress.spent >= 2 * members, reserve, 0))
 
 
 def history_marks(budget: Array, members: int) -> Array:
@@ -64,11 +64,11 @@ def history_marks(budget: Array, members: int) -> Array:
     return jnp.maximum(jnp.concatenate([early, regular]), members)
 
 
-def open_ledger(
-    seed: Array, search: Search, budget: Array, trials_only: Array, sign: Array, target: Array
-) -> Ledger:
+def first_progress(
+    seed: Array, search: SearchState, budget: Array, trials_only: Array, sign: Array, target: Array
+) -> Progress:
     marks = history_marks(budget, len(search.row_values))
-    return Ledger(
+    return Progress(
         seed=seed,
         batches=jnp.uint32(0),
         nfev=counter(),
@@ -87,71 +87,73 @@ def open_ledger(
     )
 
 
-def with_budget(ledger: Ledger, budget: Array, members: int) -> Ledger:
+def with_budget(progress: Progress, budget: Array, members: int) -> Progress:
     """Carry on under a larger budget. A new mark that has passed falls back to the old mark before it."""
     marks = history_marks(budget, members)
-    earlier = jnp.maximum(jnp.searchsorted(ledger.marks, marks, side="right") - 1, 0)
-    passed = marks < ledger.spent
-    ledger = ledger._replace(
+    earlier = jnp.maximum(jnp.searchsorted(progress.marks, marks, side="right") - 1, 0)
+    passed = marks < progress.spent
+    progress = progress._replace(
         budget=jnp.array(budget),  # A copy: drivers donate a state's buffers.
         exhausted=jnp.array(False),
-        marks=jnp.where(passed, ledger.marks[earlier], marks),
-        history=jnp.where(passed, ledger.history[earlier], ledger.best),
+        marks=jnp.where(passed, progress.marks[earlier], marks),
+        history=jnp.where(passed, progress.history[earlier], progress.best),
     )
-    return ledger if ledger.reserve is None else with_reserve(ledger, members)
+    return progress if progress.reserve is None else with_reserve(progress, members)
 
 
-def has_room(ledger: Ledger, evals: Array | int) -> Array:
-    return evals <= ledger.usable - ledger.spent
+def has_room(progress: Progress, evals: Array | int) -> Array:
+    return evals <= progress.usable - progress.spent
 
 
-def admit(ledger: Ledger, batch: Batch, points: Array | int, wanted: Array) -> tuple[Ledger, Array]:
+def admit(progress: Progress, batch: Batch, points: Array | int, wanted: Array) -> tuple[Progress, Array]:
     """Whether a batch that is wanted may run. The first one that does not fit ends the run."""
-    wanted &= ~ledger.is_blocked
-    fits = has_room(ledger, points)
-    if batch.kind == "review":
-        fits |= ledger.trials_only
-    return ledger._replace(exhausted=ledger.exhausted | (wanted & ~fits)), wanted & fits
+    wanted &= ~progress.is_blocked
+    fits = has_room(progress, points)
+    if batch.kind == "rescore":
+        fits |= progress.trials_only
+    return progress._replace(exhausted=progress.exhausted | (wanted & ~fits)), wanted & fits
 
 
-def ranked(ledger: Ledger, returned: Array) -> Array:
+def ranked(progress: Progress, returned: Array) -> Array:
     """The objective's values as the parts see them: lower is better, and NaN is +inf."""
-    return jnp.where(jnp.isnan(returned), jnp.inf, ledger.sign * returned)
+    return jnp.where(jnp.isnan(returned), jnp.inf, progress.sign * returned)
 
 
 def record(
-    ledger: Ledger, search: Search, points: Array, values: Array, evaluated: Array, is_trial: bool
-) -> tuple[Ledger, Search]:
+    progress: Progress, search: SearchState, points: Array, values: Array, evaluated: Array, is_trial: bool
+) -> tuple[Progress, SearchState]:
     """Count `evaluated` points, and let a strictly better one of `points` become the context vector."""
     winner = jnp.argmin(values)
     improves = (evaluated > 0) & (values[winner] < search.value)
     x, value = select(improves, (points[:, winner], values[winner]), (search.x, search.value))
-    return counted(ledger, value, evaluated, is_trial), search._replace(x=x, value=value)
+    return counted(progress, value, evaluated, is_trial), search._replace(x=x, value=value)
 
 
-def record_apart(ledger: Ledger, x: Array, value: Array, evaluated: Array, is_trial: bool) -> Ledger:
+def record_apart(progress: Progress, x: Array, value: Array, evaluated: Array, is_trial: bool) -> Progress:
     """Count points whose best is `x`. Keep that if it is the best of all, but not as the context vector."""
-    improves = (evaluated > 0) & (value < ledger.best)
-    x, value = select(improves, (x, value), (ledger.kept_x, ledger.kept_value))
-    return counted(ledger._replace(kept_x=x, kept_value=value), value, evaluated, is_trial)
+    improves = (evaluated > 0) & (value < progress.best)
+    x, value = select(improves, (x, value), (progress.kept_x, progress.kept_value))
+    return counted(progress._replace(kept_x=x, kept_value=value), value, evaluated, is_trial)
 
 
-def counted(ledger: Ledger, value: Array, evaluated: Array, is_trial: bool) -> Ledger:
-    spent = ledger.spent + (evaluated if is_trial else jnp.where(ledger.trials_only, 0, evaluated))
-    tallied = ledger._replace(
-        batches=ledger.batches + (evaluated > 0).astype(jnp.uint32),
-        nfev=ledger.nfev + evaluated,
+def counted(progress: Progress, value: Array, evaluated: Array, is_trial: bool) -> Progress:
+    spent = progress.spent + (evaluated if is_trial else jnp.where(progress.trials_only, 0, evaluated))
+    tallied = progress._replace(
+        batches=progress.batches + (evaluated > 0).astype(jnp.uint32),
+        nfev=progress.nfev + evaluated,
         spent=spent,
     )
-    return with_best(tallied, jnp.minimum(ledger.best, value))
+    return with_best(tallied, jnp.minimum(progress.best, value))
 
 
-def with_best(ledger: Ledger, best: Array) -> Ledger:
-    return ledger._replace(best=best, history=jnp.where(ledger.marks >= ledger.spent, best, ledger.history))
-
-
-def keep_best(ledger: Ledger, search: Search) -> Ledger:
-    x, value = select(
-        search.value < ledger.kept_value, (search.x, search.value), (ledger.kept_x, ledger.kept_value)
+def with_best(progress: Progress, best: Array) -> Progress:
+    return progress._replace(
+        best=best, history=jnp.where(progress.marks >= progress.spent, best, progress.history)
     )
-    return ledger._replace(kept_x=x, kept_value=value)
+
+
+def keep_best(progress: Progress, search: SearchState) -> Progress:
+    x, value = select(
+        search.value < progress.kept_value, (search.x, search.value), (progress.kept_x, progress.kept_value)
+    )
+    return progress._replace(kept_x=x, kept_value=value)

@@ -53,7 +53,7 @@ class Piece(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Crew:
+class Scheduler:
     """It takes only pieces that no other process holds."""
 
     path: Path
