@@ -21,7 +21,8 @@ from jaxcc.cycle.ranking import first_ranking
 from jaxcc.cycle.state import State
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.stage import Descends, Divides, SearchState, Stage, counter, first_shares, int32
+from jaxcc.parts.stage import Descends, Divides, Stage, counter, first_shares, int32
+from jaxcc.parts.state import SearchState
 from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem, Traits
@@ -60,6 +61,21 @@ class Setup(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class Plan:
+    """All of an algorithm that is not public. Equal plans share their compiled code."""
+
+    stages: tuple[Stage, ...]
+    methods: int = 0  # That take turns.
+    batch_size: int | None = None
+    traits: Traits = dataclasses.field(default_factory=Traits)  # That it has stages for.
+    restores: bool = True  # Whether constraints add `Restoration`.
+    pauses_anywhere: bool = False  # To keep a time limit.
+    fills_batches: bool = dataclasses.field(default=False, compare=False)  # With groups at once.
+    # What the same call gave in an earlier release. Work that it saved carries on with it.
+    formerly: "Algorithm | None" = dataclasses.field(default=None, compare=False)
+
+
+@dataclasses.dataclass(frozen=True)
 class Algorithm:
     """A cooperative algorithm, made by `cooperative` or a recipe. Its methods are pure.
 
@@ -77,15 +93,7 @@ class Algorithm:
 
     name: str = dataclasses.field(compare=False)
     members: int
-    _stages: tuple[Stage, ...] = dataclasses.field(repr=False)
-    _fills_batches: bool = dataclasses.field(default=False, repr=False, compare=False)  # With groups at once.
-    _methods: int = dataclasses.field(default=0, repr=False)  # That take turns.
-    _batch_size: int | None = dataclasses.field(default=None, repr=False)
-    _traits: Traits = dataclasses.field(default=Traits(), repr=False)  # That it has stages for.
-    _pauses_anywhere: bool = dataclasses.field(default=False, repr=False)  # To keep a time limit.
-    _restores: bool = dataclasses.field(default=True, repr=False)  # Whether constraints add `Restoration`.
-    # What the same call gave in an earlier release. Work that it saved carries on with it.
-    _formerly: "Algorithm | None" = dataclasses.field(default=None, repr=False, compare=False)
+    _plan: Plan = dataclasses.field(repr=False)
 
     def init(
         self,
@@ -117,25 +125,33 @@ class Algorithm:
         )
 
 
+def plan_of(algorithm: Algorithm) -> Plan:
+    return algorithm._plan
+
+
+def replanned(algorithm: Algorithm, **changes: Any) -> Algorithm:
+    return dataclasses.replace(algorithm, _plan=dataclasses.replace(algorithm._plan, **changes))
+
+
 def for_traits(algorithm: Algorithm, traits: Traits) -> Algorithm:
     """The algorithm with the stages that a problem needs, placed after the first population is scored."""
-    if traits == algorithm._traits:
+    if traits == plan_of(algorithm).traits:
         return algorithm
     around: list[Any] = [
         traits.is_constrained and Multipliers(),
-        traits.is_constrained and algorithm._restores and Restoration(),
+        traits.is_constrained and plan_of(algorithm).restores and Restoration(),
         traits.noisy and Reevaluation(),
         traits.has_spread and MovingBox(),
         traits.whole and WholeSteps(traits.whole),
     ]
-    first, *others = algorithm._stages
-    return dataclasses.replace(algorithm, _stages=(first, *filter(None, around), *others), _traits=traits)
+    first, *others = plan_of(algorithm).stages
+    return replanned(algorithm, stages=(first, *filter(None, around), *others), traits=traits)
 
 
 def without_restoration(algorithm: Algorithm) -> Algorithm:
     """As it was for the work that format 2 saved."""
-    stages = tuple(stage for stage in algorithm._stages if not isinstance(stage, Restoration))
-    return dataclasses.replace(algorithm, _stages=stages, _restores=False)
+    stages = tuple(stage for stage in plan_of(algorithm).stages if not isinstance(stage, Restoration))
+    return replanned(algorithm, stages=stages, restores=False)
 
 
 def setup_for(
@@ -158,7 +174,7 @@ def setup_for(
 
 
 def needs_gradients(algorithm: Algorithm) -> bool:
-    return any(isinstance(stage, Descends) for stage in algorithm._stages)
+    return any(isinstance(stage, Descends) for stage in plan_of(algorithm).stages)
 
 
 def check_setup(
@@ -175,7 +191,7 @@ def check_setup(
     integer, dtype = jnp.result_type(int), lower.dtype
     if not is_traced(max_evals):
         max_evals = whole_number(
-            "max_evals", max_evals, least=algorithm.members * (3 if algorithm._traits.noisy else 1)
+            "max_evals", max_evals, least=algorithm.members * (3 if plan_of(algorithm).traits.noisy else 1)
         )
         # Counting trials only, nfev can reach a little over three times the budget.
         most_evals = np.iinfo(integer).max // (4 if count == "trials" else 1)
@@ -212,7 +228,7 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     if x0 is not None:
         population = population.at[:, 0].set(x0)
     most_groups = max(
-        (each.most_groups(dim) for each in algorithm._stages if isinstance(each, Divides)), default=1
+        (each.most_groups(dim) for each in plan_of(algorithm).stages if isinstance(each, Divides)), default=1
     )
     groups = cut(jnp.arange(dim), dim)
     search = SearchState(
@@ -226,16 +242,20 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
         groups=groups._replace(edges=groups.edges[: most_groups + 1]),
         generations=int32(1),
         links=jnp.full(dim, -1, jnp.int32),
-        shares=first_shares(algorithm._methods, dtype) if algorithm._methods else None,
+        shares=first_shares(plan_of(algorithm).methods, dtype) if plan_of(algorithm).methods else None,
         scales=scales,
-        ranking=first_ranking(population[:, 0], setup.limits, algorithm._traits.noisy),
+        ranking=first_ranking(population[:, 0], setup.limits, plan_of(algorithm).traits.noisy),
     )
     seed = jax.random.bits(run_key, (2,), jnp.uint32)
     progress = first_progress(seed, search, setup.budget, setup.trials_only, setup.sign, setup.target)
-    if algorithm._traits.noisy:
+    if plan_of(algorithm).traits.noisy:
         progress = with_reserve(progress, algorithm.members)._replace(cut_stage=int32(-1))
     state = State(
-        search, tuple(stage.init(search) for stage in algorithm._stages), progress, int32(0), counter()
+        search,
+        tuple(stage.init(search) for stage in plan_of(algorithm).stages),
+        progress,
+        int32(0),
+        counter(),
     )
     # A part may start its memory with Python numbers; their weak types would force a second compilation.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
@@ -259,7 +279,9 @@ def advance_by(
         # Vmapped runs pause together. Otherwise a pause would change their padding, and so their rounding.
         return max_over_runs(is_short_of(state, now, evals, cycles))
 
-    return advance(algorithm._stages, state, objective, going, wrap_scan, pause_for(algorithm, state, evals))
+    return advance(
+        plan_of(algorithm).stages, state, objective, going, wrap_scan, pause_for(algorithm, state, evals)
+    )
 
 
 def is_short_of(first: State, now: State, evals: Array, cycles: Array) -> Array:
@@ -269,13 +291,13 @@ def is_short_of(first: State, now: State, evals: Array, cycles: Array) -> Array:
 def pause_for(algorithm: Algorithm, state: State, evals: Array) -> Array | None:
     return (
         state.nfev + jnp.minimum(evals, jnp.iinfo(state.nfev.dtype).max - state.nfev)
-        if algorithm._pauses_anywhere
+        if plan_of(algorithm).pauses_anywhere
         else None
     )
 
 
 def _step(algorithm: Algorithm, objective: Objective, state: State) -> tuple[State, Info]:
-    after = advance(algorithm._stages, state, objective, lambda now: now.cycles == state.cycles)
+    after = advance(plan_of(algorithm).stages, state, objective, lambda now: now.cycles == state.cycles)
     return after, Info(
         after.fun, after.nfev - state.nfev, jnp.diff(after.search.groups.edges).max(), after.done
     )
@@ -284,7 +306,7 @@ def _step(algorithm: Algorithm, objective: Objective, state: State) -> tuple[Sta
 def diagnostics_of(algorithm: Algorithm, state: State) -> dict[str, Any]:
     reports = [
         stage.report(state.search, memory)
-        for stage, memory in zip(algorithm._stages, state.memories, strict=True)
+        for stage, memory in zip(plan_of(algorithm).stages, state.memories, strict=True)
     ]
     if state.search.shares is not None:
         reports.append({"overhead": state.nfev - state.search.shares.evals.sum()})

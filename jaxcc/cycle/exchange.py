@@ -10,7 +10,8 @@ from jaxcc.cycle.progress import Progress, counted, ranked, record, record_apart
 from jaxcc.cycle.ranking import as_table, best_value, calibrated, following, merit, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, SearchState, select
+from jaxcc.parts.stage import Batch, GroupMemory, select
+from jaxcc.parts.state import SearchState
 from jaxcc.problem.numerics import put, take
 from jaxcc.problem.scales import for_columns, snap
 
@@ -33,8 +34,12 @@ def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
     return memory, snap(for_columns(search.scales), inside)
 
 
-# For a batch on groups: the whole context vector, and the group's variables, or a row for each group at once.
-Embedding = tuple[Array, Array]
+class Embedding(NamedTuple):
+    """How the points of a batch on groups become whole points."""
+
+    context: Array
+    variables: Array  # Of the group.
+    is_at_once: bool  # If so, variables, points and values have a leading axis of groups.
 
 
 def accept(
@@ -58,10 +63,10 @@ def accept(
     def whole_point(place: Array) -> Array:
         if embedding is None:
             return points[:, place]
-        if points.ndim == 2:
-            return put(*embedding, points[:, place])
+        if not embedding.is_at_once:
+            return put(embedding.context, embedding.variables, points[:, place])
         group, member = jnp.divmod(place, points.shape[-1])
-        return put(embedding[0], embedding[1][group], points[group, :, member])
+        return put(embedding.context, embedding.variables[group], points[group, :, member])
 
     if search.ranking is None:
         told = values = wanted_only(ranked(state.progress, returned))
@@ -75,7 +80,7 @@ def accept(
             ranking = following(ranking, listed, values.ravel(), search.value)
         search = search._replace(ranking=select(live, ranking, search.ranking))
         told = table if batch.takes_table else values
-    if points.ndim == 3:  # Groups at once leave the context vector frozen.
+    if embedding and embedding.is_at_once:  # The context vector stays frozen.
         progress = record_apart(
             state.progress, whole_point(jnp.argmin(values)), values.min(), evaluated, is_trial
         )
@@ -93,6 +98,7 @@ def with_answer(progress: Progress, search: SearchState) -> Progress:
 
 def group_rows(state: StageState, variables: Array) -> StageState:
     """The state with only a group's rows of its arrays that have one row a variable."""
+    memory: GroupMemory
     search, memory, progress = state
     tables = {name: getattr(search, name) for name in ("population", "x", "lower", "upper", "scales")}
     rows, notes = jax.tree.map(lambda table: take(table, variables), (tables, memory.notes))

@@ -211,7 +211,7 @@ def _visit_groups(
                     lambda *given: restriction.evaluate(*given[:2]),
                     here,
                     after,
-                    (whole.search.x, variables),
+                    Embedding(whole.search.x, variables, is_at_once=False),
                 )
             return (
                 with_group_rows(whole, before, after, variables),
@@ -246,7 +246,7 @@ def _visit_at_once(
                 lambda *given: evaluate(*given[:2]),
                 lambda now: mine & here(now),
                 after,
-                (context, variables),
+                Embedding(context, variables, is_at_once=True),
             )
         return with_group_rows(whole, before, after, variables)
 

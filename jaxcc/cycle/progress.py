@@ -1,12 +1,13 @@
 """The one place where evaluations are tallied, NaN is ranked and the best point is kept."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.parts.stage import Batch, SearchState, counter, select
+from jaxcc.parts.stage import Batch, counter, select
+from jaxcc.parts.state import SearchState
 
 EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
 MARKS = EARLY_MARKS + 100
@@ -31,8 +32,8 @@ class Progress(NamedTuple):
     marks: Array  # The counts of evaluations at which the history is kept.
     history: Array  # The best value after the last batch that ended within each mark.
     # Only under noise: the budget kept for the last re-evaluation, and the stage that this cut short, or -1.
-    reserve: Any = None
-    cut_stage: Any = None
+    reserve: Array | None = None
+    cut_stage: Array | None = None
 
     @property
     def is_blocked(self) -> Array:

@@ -9,56 +9,18 @@ A table has a row for each point: its value, in the minimised sign, and then its
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.parts.stage import SearchState, select
+from jaxcc.parts.stage import select
+from jaxcc.parts.state import Candidate, Ranking, SearchState
 from jaxcc.problem.tolerances import Limits
 
 MOST_FAILURES = 0.5  # The failure rate above which a point is no answer.
 _STRAY = 0.25  # Of a constraint's variation.
-
-
-class Candidate(NamedTuple):
-    x: Array
-    value: Array
-    violation: Array  # The largest amount by which a constraint is broken.
-    is_feasible: Array
-    stderr: Array
-    failure_rate: Array  # Under noise: the share of its evaluations that the mean leaves out.
-
-
-class Ranking(NamedTuple):
-    limits: Limits
-    lowest: Array  # Of the finite values seen. These four have an entry for each row of the constraints.
-    highest: Array
-    multipliers: Array
-    penalties: Array  # 0 until the first population is scored.
-    strays: Array  # Whether the context vector is far from feasible, as when the objective outruns a penalty.
-    found: Candidate  # The best point seen. Under noise, since the last re-evaluation.
-    confirmed: (
-        Candidate | None
-    )  # Under noise: the winner of the last re-evaluation, with a mean of fresh values.
-
-    @property
-    def answer(self) -> Candidate:
-        return self.found if self.confirmed is None else self.confirmed
-
-    @property
-    def rows(self) -> int:
-        return self.multipliers.shape[-1]
-
-    @property
-    def variation(self) -> Array:
-        """As far as it has been seen, and so never more than it is over the box."""
-        return jnp.maximum(self.highest - self.lowest, 0)
-
-    @property
-    def tolerance(self) -> Array:
-        return self.limits.tolerance(self.variation)
 
 
 def no_candidate(x: Array, rows: int) -> Candidate:

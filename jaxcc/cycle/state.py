@@ -11,7 +11,8 @@ from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.progress import Progress, keep_best
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, Batches, Budget, Closes, GroupBatches, SearchState, Stage, int32
+from jaxcc.parts.stage import Batch, Batches, Closes, GroupBatches, Stage, int32, select
+from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.scales import decode
 
 
@@ -125,7 +126,7 @@ def _close(stage: Closes, number: int, state: State, enabled: Array, finished: A
 
     def break_off(state: State) -> State:
         search, memory, progress = stage_state(state, number)
-        cut_stage = jnp.where(_is_closing(progress), progress.cut_stage, state.stage)
+        cut_stage = select(_is_closing(progress), progress.cut_stage, state.stage)
         progress = progress._replace(
             exhausted=jnp.array(False), reserve=jnp.zeros_like(progress.spent), cut_stage=cut_stage
         )
@@ -133,8 +134,11 @@ def _close(stage: Closes, number: int, state: State, enabled: Array, finished: A
         return with_stage_state(state, number, closing)._replace(stage=int32(number))
 
     def go_back(state: State) -> State:
-        progress = state.progress._replace(exhausted=state.progress.reserve == 0, cut_stage=int32(-1))
-        return state._replace(stage=state.progress.cut_stage, progress=progress)
+        reserve, cut_stage = state.progress.reserve, state.progress.cut_stage
+        assert reserve is not None and cut_stage is not None
+        return state._replace(
+            stage=cut_stage, progress=state.progress._replace(exhausted=reserve == 0, cut_stage=int32(-1))
+        )
 
     state = when(finished & _is_closing(state.progress), go_back, state)
     return when(enabled & state.progress.exhausted & ~state.done, break_off, state)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.cycle.exchange import StageState, accept, group_rows, propose, with_group_rows
+from jaxcc.cycle.exchange import Embedding, StageState, accept, group_rows, propose, with_group_rows
 from jaxcc.cycle.progress import admit
 from jaxcc.cycle.state import State, batches_of, leave_if_finished, stage_state, width_index, with_stage_state
 from jaxcc.parts.stage import Batch, Stage, int32
@@ -18,24 +18,24 @@ WHOLE = -1  # In place of a width's index, for batches of whole vectors.
 class Position(NamedTuple):
     """Where a run's next batch is. Its stage is -1 if there is none in this stage, or the run is done."""
 
-    stage: Any
-    width: Any
-    batch: Any
-    cycles: Any
+    stage: Array
+    width: Array
+    batch: Array
+    cycles: Array
 
 
 class Proposal(NamedTuple):
     """Points that await their values: `base`, with each column of `points` put in at `variables`.
 
-    For groups at once, `variables` and `points` have a leading axis of groups. Only the first `count` points
+    For groups at once, `variables` and `points` have a leading axis of groups. Only the first `size` points
     count.
     """
 
-    batch: Any  # -1 for none.
-    count: Any
-    variables: Any
-    base: Any
-    points: Any
+    batch: Array  # -1 for none.
+    size: Array
+    variables: Array
+    base: Array
+    points: Array
 
 
 def _locate(stages: tuple[Stage, ...], number: int, state: State, found: Position) -> tuple[State, Position]:
@@ -53,7 +53,7 @@ def _locate(stages: tuple[Stage, ...], number: int, state: State, found: Positio
                 batch.wanted_points(search, memory),
                 (state.stage == number) & batch.due(search, memory),
             )
-            here = Position(number, width, index, 0)
+            here = number, width, index, 0
             found = Position(
                 *(lax.select(live, int32(new), old) for new, old in zip(here, found, strict=True))
             )
@@ -119,8 +119,8 @@ def tell_and_ask(
         if batch is None:
             return own, None
         points = answered.points[..., : batch.size]
-        returned = lax.slice_in_dim(values, 0, batch.size, axis=points.ndim - 2)
-        embedding = (answered.base, answered.variables) if grouped else None
+        returned = lax.slice_in_dim(values, 0, batch.size, axis=int(bool(grouped and grouped.slots)))
+        embedding = Embedding(answered.base, answered.variables, bool(grouped.slots)) if grouped else None
         return _same_types(accept(batch, own, own.memory, points, returned, True, embedding), own), None
 
     def ask(batch: Batch | None, own: StageState) -> tuple[StageState, tuple[Array, Array]]:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, for_traits, setup_for
+from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, read_problem
 from jaxcc.engines.hardware import check_memory
@@ -189,7 +189,7 @@ class AskTell:
         extra = {
             "asked": bool(self._asked),
             "form": _form(self._packing),
-            "batch_size": self._algorithm._batch_size,
+            "batch_size": plan_of(self._algorithm).batch_size,
         }
         # With scales, the state holds another box than the user's.
         arrays = (

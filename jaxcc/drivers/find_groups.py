@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.algorithm import Algorithm, Plan
 from jaxcc.engines.runs import unlimited
 from jaxcc.parts.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
@@ -63,7 +63,7 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
             "find_groups compares exact values of the objective alone: it takes no noise or constraints"
         )
     tests = Algorithm(
-        "rdg", 2, (dataclasses.replace(grouping.stage, optional=False),), _traits=problem._traits
+        "rdg", 2, Plan((dataclasses.replace(grouping.stage, optional=False),), traits=problem._traits)
     )
     state, _ = tests.step(tests.init(jax.random.key(0), problem, int(unlimited())), problem)
     links = np.asarray(state.search.links)

@@ -6,7 +6,7 @@ import math
 
 import jax
 
-from jaxcc.cycle.algorithm import Algorithm, needs_gradients
+from jaxcc.cycle.algorithm import Algorithm, needs_gradients, plan_of, replanned
 from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
@@ -44,7 +44,7 @@ def choose_engine(
     is_one_cpu = _loops_on_one_device(hardware) and hardware.devices[0].platform == "cpu"
     has_idle_hardware = hardware.spare or (is_one_cpu and hardware.runs == 1)
     if (
-        algorithm._batch_size
+        plan_of(algorithm).batch_size
         or (is_one_cpu and time_limit < _SHORT_TIME)
         or (has_idle_hardware and is_costly(objective))
     ):
@@ -69,11 +69,13 @@ def compiled_runs(
     if engine == "stepwise":
         local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
         evaluate = stack.enter_context(
-            compiled_evaluator(objective, local or jax.local_devices()[:1], cores(), algorithm._traits.noisy)
+            compiled_evaluator(
+                objective, local or jax.local_devices()[:1], cores(), plan_of(algorithm).traits.noisy
+            )
         )
         return StepwiseRuns(algorithm, starts, runs, evaluate, deadline)
-    algorithm = dataclasses.replace(algorithm, _pauses_anywhere=deadline < math.inf)
-    objective = dataclasses.replace(objective, batch_size=algorithm._batch_size)
+    algorithm = replanned(algorithm, pauses_anywhere=deadline < math.inf)
+    objective = dataclasses.replace(objective, batch_size=plan_of(algorithm).batch_size)
     if _loops_on_one_device(hardware):
         return FusedRuns(algorithm, starts, runs, objective)
     return ShardedRuns(algorithm, starts, runs, objective, hardware.devices, hardware.batching)

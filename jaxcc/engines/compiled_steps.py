@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.cycle import steps
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import WHOLE, Position, Proposal
@@ -34,7 +34,7 @@ class Exchange(NamedTuple):
 
 class CompiledSteps:
     def __init__(self, algorithm: Algorithm, layout: Layout, x64: bool) -> None:
-        self._stages, self._layout, self._x64 = algorithm._stages, layout, x64
+        self._stages, self._layout, self._x64 = plan_of(algorithm).stages, layout, x64
         self._made: dict[Any, Any] = {}
         self._locks: dict[Any, threading.Lock] = {}
         self._stopped, self._ahead = threading.Event(), threading.Thread(target=self._compile_ahead)

@@ -10,7 +10,14 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcc.cycle.algorithm import Algorithm, advance_by, is_short_of, needs_gradients, pause_for
+from jaxcc.cycle.algorithm import (
+    Algorithm,
+    advance_by,
+    is_short_of,
+    needs_gradients,
+    pause_for,
+    plan_of,
+)
 from jaxcc.cycle.loop import pass_over_stages
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import find_batch
@@ -28,9 +35,9 @@ _SUBSETS, _FEWEST_FOR_SUBSETS = (
 
 
 def _subsets(algorithm: Algorithm, state: State, runs: int) -> int:
-    """Vmapped runs are padded to the widest among them. Many are therefore split into subsets of like width."""
+    """Vmapped runs are padded to the widest among them. So many are split into subsets of like width."""
     has_widths = any(
-        each.grouped and len(each.grouped.widths) > 1 for each in batches_of(algorithm._stages, state)
+        each.grouped and len(each.grouped.widths) > 1 for each in batches_of(plan_of(algorithm).stages, state)
     )
     return _SUBSETS if has_widths and runs >= _FEWEST_FOR_SUBSETS and not needs_gradients(algorithm) else 1
 
@@ -40,11 +47,15 @@ def _advance_in_subsets(
 ) -> State:
     def one_pass(state: State) -> State:
         return pass_over_stages(
-            algorithm._stages, objective, state, ~state.done, pause_at=pause_for(algorithm, state, evals)
+            plan_of(algorithm).stages,
+            objective,
+            state,
+            ~state.done,
+            pause_at=pause_for(algorithm, state, evals),
         )
 
     def again(states: State) -> State:
-        states, position = jax.vmap(functools.partial(find_batch, algorithm._stages))(states)
+        states, position = jax.vmap(functools.partial(find_batch, plan_of(algorithm).stages))(states)
         order = jnp.lexsort((position.width, position.stage))
         subsets = jax.tree.map(lambda leaf: leaf[order.reshape(_SUBSETS, -1)], states)
         subsets = lax.map(jax.vmap(one_pass), subsets)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
-from jaxcc.cycle.algorithm import Algorithm, needs_gradients
+from jaxcc.cycle.algorithm import Algorithm, needs_gradients, plan_of
 from jaxcc.cycle.ranking import as_table, offered, value_shape
 from jaxcc.cycle.state import State, stage_state
 from jaxcc.cycle.steps import Position
@@ -48,7 +48,7 @@ class Stepper:
         self._is_over, self._dim = False, len(state.search.x)
         # Whole points of a wide batch may not fit in memory together.
         fitting = max(algorithm.members, BATCH_BYTES // state.search.x.nbytes)
-        self._most = min(fitting, algorithm._batch_size or fitting)
+        self._most = min(fitting, plan_of(algorithm).batch_size or fitting)
         if pending is None:
             self._call(self._find_batch)
             return
@@ -97,22 +97,22 @@ class Stepper:
         """Do whatever needs no more values. An interrupt may have cut that short at any point."""
         if 0 < self._count == self._told:
             self._call(self._exchange.function, self._outputs, [self._values.ravel()])
-        if self._stage < 0 and not self._is_between_stages:
+        if self._stage < 0 and not self._has_passed_stages:
             self._call(self._find_batch)
 
     def _call(self, function: InPlace, *inputs: Any) -> None:
         with held:
             if is_x64() == self._x64 and not self._jit_is_off:
-                return self._read(function(self._buffers, *inputs))
+                return self._read(function(self._buffers, *inputs), function is self._find_batch)
             # The run keeps the mode that it began in, and stays compiled while a user debugs the objective.
             with jax.enable_x64(self._x64), jax.disable_jit(False):
-                return self._read(function(self._buffers, *inputs))
+                return self._read(function(self._buffers, *inputs), function is self._find_batch)
 
-    def _read(self, outputs: list[Any]) -> None:
-        self._outputs, self._integers, self._is_between_stages = (
+    def _read(self, outputs: list[Any], passed_stages: bool = False) -> None:
+        self._outputs, self._integers, self._has_passed_stages = (
             outputs,
             np.asarray(outputs[0]),
-            len(outputs) == 1,
+            passed_stages,
         )
         self._stage, self._width, _, self.cycles, *proposed = self._integers[:_HEAD].tolist()
         self._count, self._told = proposed[1] if proposed else 0, 0

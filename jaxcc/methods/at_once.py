@@ -26,7 +26,8 @@ from jaxcc.methods.sweep import (
 )
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import Group, size_of, variables_of
-from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, counter, int32, select
+from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.numerics import ranks_of
 
 _MERGE = -2  # In place of a generation.

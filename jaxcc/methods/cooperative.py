@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, Literal
 
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.algorithm import Algorithm, Plan, plan_of, replanned
 from jaxcc.methods.at_once import SweepAtOnce
 from jaxcc.methods.portfolio import Turn
 from jaxcc.methods.sweep import ForCycles, Sweep
@@ -84,7 +84,9 @@ def cooperative(
         None if restart_after is None else Restart(whole_number("restart_after", restart_after)),
     ]
     algorithm = Algorithm(
-        name, whole_number("members", members, least=4), tuple(filter(None, stages)), at_once == "batch"
+        name,
+        whole_number("members", members, least=4),
+        Plan(tuple(filter(None, stages)), fills_batches=at_once == "batch"),
     )
     return with_refinement(algorithm, refine)
 
@@ -92,10 +94,11 @@ def cooperative(
 def with_refinement(algorithm: Algorithm, optimizer: Any) -> Algorithm:
     if optimizer is None:
         return algorithm
-    stages = [stage for stage in algorithm._stages if not isinstance(stage, Refine)]
+    stages = [stage for stage in plan_of(algorithm).stages if not isinstance(stage, Refine)]
     stages.append(Refine(_part("refine", optimizer, "init", "update")))
-    formerly = algorithm._formerly and with_refinement(algorithm._formerly, optimizer)
-    return dataclasses.replace(algorithm, _stages=tuple(stages), _formerly=formerly)
+    earlier = plan_of(algorithm).formerly
+    formerly = earlier and with_refinement(earlier, optimizer)
+    return replanned(algorithm, stages=tuple(stages), formerly=formerly)
 
 
 def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
@@ -109,7 +112,11 @@ def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
             return stage
         if isinstance(stage, Turn):
             return dataclasses.replace(stage, method=widened(stage.method))
-        is_free = algorithm._fills_batches and isinstance(stage, Sweep) and stage.allocation == round_robin()
+        is_free = (
+            plan_of(algorithm).fills_batches
+            and isinstance(stage, Sweep)
+            and stage.allocation == round_robin()
+        )
         if is_free and batch_size >= 2 * members:
             stage = _together(stage, batch_size // members)
         # RDG3's limit needs its tests in order. Where the user has not chosen it, it gives way.
@@ -117,9 +124,10 @@ def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
             return FindLinksAtOnce(stage.optional, batch_size // 2)
         return stage.for_batch_size(batch_size) if isinstance(stage, Widens) else stage
 
-    stages = tuple(map(widened, algorithm._stages))
-    formerly = algorithm._formerly and with_batch_size(algorithm._formerly, batch_size)
-    return dataclasses.replace(algorithm, _stages=stages, _batch_size=batch_size, _formerly=formerly)
+    stages = tuple(map(widened, plan_of(algorithm).stages))
+    earlier = plan_of(algorithm).formerly
+    formerly = earlier and with_batch_size(earlier, batch_size)
+    return replanned(algorithm, stages=stages, batch_size=batch_size, formerly=formerly)
 
 
 def _together(sweep: Sweep, at_once: Any) -> SweepAtOnce:

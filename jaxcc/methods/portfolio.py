@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.algorithm import Algorithm, Plan
 from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.ranking import is_noisy
 from jaxcc.parts.groupings.rdg import FindLinks, is_skipped
 from jaxcc.parts.protocol import Memory, gain_of
 from jaxcc.parts.searches.blocks import WIDTHS, is_in_block
 from jaxcc.parts.searches.population import ScoreMembers
-from jaxcc.parts.stage import Batch, Batches, Budget, Divides, SearchState, Shares, Stage, int32, rounding_of
+from jaxcc.parts.stage import Batch, Batches, Divides, Stage, int32, rounding_of
+from jaxcc.parts.state import Budget, SearchState, Shares
 from jaxcc.problem.checks import whole_number
 
 _LEAST_SHARE, _FIRST_SHARE, _EXPLORING_SHARE = 0.01, 0.08, 3
@@ -222,5 +223,5 @@ def taking_turns(name: str, members: int, **methods: Method) -> Algorithm:
     learn = Turn(FindLinks(enough=50, optional=True, thin_chains_stay=True), -1, grouped)
     stages: tuple[Any, ...] = (ScoreMembers(every_cycle=False), learn, Selector(tuple(methods)), *turns)
     return Algorithm(
-        name, whole_number("members", members, least=4), stages, _fills_batches=True, _methods=len(methods)
+        name, whole_number("members", members, least=4), Plan(stages, len(methods), fills_batches=True)
     )

@@ -1,10 +1,9 @@
 """The named algorithms, each a few lines over the public parts."""
 
-import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any
 
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.algorithm import Algorithm, replanned
 from jaxcc.methods.cooperative import DEFAULT_MEMBERS, cooperative, with_refinement
 from jaxcc.methods.portfolio import FEWEST_TO_GROUP, taking_turns
 from jaxcc.methods.sweep import Sweep
@@ -199,7 +198,7 @@ def auto(**options: Any) -> Algorithm:
     if not options.keys() <= {"members", "name", "refine", "without"}:
         return shade_qn(**options)
     formerly = None if "without" in options else shade_qn(**options)
-    return dataclasses.replace(portfolio(**options), _formerly=formerly)
+    return replanned(portfolio(**options), formerly=formerly)
 
 
 RECIPES: dict[str, Callable[..., Algorithm]] = {

@@ -34,17 +34,8 @@ from jaxcc.parts.protocol import (
     size_of,
     variables_of,
 )
-from jaxcc.parts.stage import (
-    Batch,
-    Batches,
-    Budget,
-    GroupBatches,
-    SearchState,
-    check_shapes_kept,
-    counter,
-    int32,
-    select,
-)
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, check_shapes_kept, counter, int32, select
+from jaxcc.parts.state import Budget, SearchState
 
 PARENTS = -1  # The generation of a visit whose parents have yet to be scored.
 

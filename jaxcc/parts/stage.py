@@ -6,58 +6,15 @@ stop and be saved between any two batches.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.protocol import Groups, Memory
-
-
-class Shares(NamedTuple):
-    """How methods that take turns share the budget. From `rates` on, there is an entry for each method."""
-
-    turn: Array  # Whose it is.
-    left: Array  # Evaluations.
-    used: Array
-    value_before: Array
-    rates: Array  # Gain for each evaluation, in its last turn. +inf before its first.
-    evals_owed: Array
-    least_shares: Array  # Its share when it does not lead.
-    evals_since_lead: Array
-    potentials: Array  # -1 where it has no path of its own.
-    priors: Array  # Scales its share when it does not lead. 0 where it does not apply.
-    evals: Array
-
-
-class SearchState(NamedTuple):
-    """What the stages share. In a batch on one group, the first four hold only that group's rows."""
-
-    population: Array  # (variables, members)
-    x: Array  # The context vector. Only `progress.record` improves it.
-    lower: Array
-    upper: Array
-    value: Array  # Of the context vector.
-    row_values: Array  # Of the whole members, when they were last evaluated.
-    unscored: Array  # Whether the population is new, and has yet to be evaluated.
-    groups: Groups
-    generations: Array  # Of a visit, in this cycle.
-    links: Array
-    shares: Shares | None = None
-    # Only the cycle reads these two. A plain problem has neither.
-    scales: Any = None
-    ranking: Any = None
-
-
-class Budget(NamedTuple):
-    """In evaluations."""
-
-    spent: Array
-    total: Array
-    trials_only: Array
-    seed: Array  # The same in every cycle.
+from jaxcc.parts.protocol import Memory
+from jaxcc.parts.state import Budget, SearchState, Shares
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +35,16 @@ class Batch:
 
     def wanted_points(self, search: SearchState, memory: Memory) -> Array | int:
         return self.size if self.count is None else self.count(search, memory).astype(int)
+
+
+class GroupMemory(Protocol):
+    """The memory of a stage that has batches on groups. A named tuple with a field `notes` will do."""
+
+    @property
+    def notes(self) -> Memory:
+        """Arrays with one row a variable, or None."""
+
+    def _replace(self, *, notes: Memory) -> Self: ...
 
 
 @dataclasses.dataclass(frozen=True)

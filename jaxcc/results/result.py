@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, diagnostics_of
-from jaxcc.cycle.ranking import MOST_FAILURES, Candidate
+from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.cycle.state import State, best_point
+from jaxcc.parts.state import Candidate
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.scales import warn_of_skipped_whole_numbers
 from jaxcc.results.summary import quantiles

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.problem.arguments import Opaque, data_of
 from jaxcc.problem.problem import Problem, structure_of
 from jaxcc.problem.structure import evaluate_structure
@@ -85,7 +85,7 @@ def _settings(value: Any, path: str, depth: int = 0) -> Identity:
 
 def algorithm_identity(algorithm: Algorithm) -> Identity:
     identity: Identity = {"algorithm": algorithm.name, "members": algorithm.members}
-    for number, stage in enumerate(algorithm._stages):
+    for number, stage in enumerate(plan_of(algorithm).stages):
         identity |= _settings(stage, f"algorithm stage {number}")
     return identity
 

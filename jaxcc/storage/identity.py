@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, without_restoration
+from jaxcc.cycle.algorithm import Algorithm, plan_of, without_restoration
 from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.constraints import functions_of
 from jaxcc.problem.objective import Objective
@@ -74,14 +74,14 @@ def algorithm_identity(algorithm: Algorithm) -> Identity:
         "members": algorithm.members,
         "stages": ", ".join(stages),
     }
-    for name, stage in zip(stages, algorithm._stages, strict=True):
+    for name, stage in zip(stages, plan_of(algorithm).stages, strict=True):
         identity |= _settings(stage, f"algorithm {name}")
     return identity
 
 
 def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
     """`algorithm` or, if the saved work is from what it stood for in an earlier release, that."""
-    formerly, stages = algorithm._formerly, set(saved.get("stages", "").split(", "))
+    formerly, stages = plan_of(algorithm).formerly, set(saved.get("stages", "").split(", "))
     # A user's own name fits both. Format 1 listed no stages, and is older than any change.
     if formerly and saved.get("algorithm") == formerly.name and not set(stage_names(algorithm)) <= stages:
         algorithm = formerly

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle import progress, ranking, state, steps
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle import progress, state, steps
+from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.handling import moving_box, multipliers, reevaluation, restoration, whole_steps
 from jaxcc.methods import at_once, portfolio, sweep
-from jaxcc.parts import protocol, stage, strategy
+from jaxcc.parts import protocol, strategy
+from jaxcc.parts import state as search_state
 from jaxcc.parts.groupings import rdg, rdg_at_once, simple
 from jaxcc.parts.optimizers import cma, sansde, shade
 from jaxcc.parts.schedules import allocation, sizes
@@ -73,7 +74,7 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
 # Each record of a run's state: the saved names of its fields.
 RECORDS: dict[type, dict[str, str]] = {
     state.State: _fields("search stage cycles", memories="stages", progress="ledger"),
-    stage.SearchState: _fields(
+    search_state.SearchState: _fields(
         "population x lower upper value row_values unscored groups generations links shares scales",
         ranking="referee",
     ),
@@ -83,7 +84,7 @@ RECORDS: dict[type, dict[str, str]] = {
         "marks history reserve cut_stage"
     ),
     steps.Position: _fields("stage width batch cycles"),
-    steps.Proposal: _fields("batch count variables base points"),
+    steps.Proposal: _fields("batch variables base points", size="count"),
     sweep.SweepMemory: _fields(
         "grouping sizes optimizer allocation notes choice widest group visits generation values value_before "
         "size_evals"
@@ -91,7 +92,7 @@ RECORDS: dict[type, dict[str, str]] = {
     at_once.RoundMemory: _fields("notes groups winner_values winners room parents_are_free", sweep="visits"),
     at_once.Notes: _fields("optimizer winners ranks"),
     rdg_at_once.SetsMemory: _fields("label searching low high corner_value set_values step tested"),
-    stage.Shares: _fields(
+    search_state.Shares: _fields(
         "turn left used value_before rates evals",
         evals_owed="credits",
         least_shares="floors",
@@ -113,9 +114,9 @@ RECORDS: dict[type, dict[str, str]] = {
     blocks.Records: _fields("sigma starts is_over first_spread idle spent", expected_gain="promise"),
     blocks.BlocksMemory: _fields("notes records groups group generation evaluated value_before spread"),
     scales.Scales: _fields("lower upper whole logs x0 spread log_x0"),
-    ranking.Ranking: _fields("limits lowest highest multipliers penalties strays found confirmed"),
+    search_state.Ranking: _fields("limits lowest highest multipliers penalties strays found confirmed"),
     tolerances.Limits: _fields("lower upper least_tolerance most_tolerance is_given"),
-    ranking.Candidate: _fields("x value violation is_feasible stderr failure_rate"),
+    search_state.Candidate: _fields("x value violation is_feasible stderr failure_rate"),
     multipliers.MultiplierMemory: _fields(
         "is_due is_closing last_spent windows last_merit updated_merit updated_gaps"
     ),
@@ -148,7 +149,9 @@ RECORDS: dict[type, dict[str, str]] = {
 
 
 def stage_names(algorithm: Algorithm) -> list[str]:
-    methods = [each.method if isinstance(each, portfolio.Turn) else each for each in algorithm._stages]
+    methods = [
+        each.method if isinstance(each, portfolio.Turn) else each for each in plan_of(algorithm).stages
+    ]
     names = [PARTS[type(each)][0] for each in methods]
     return [f"first-{name}" if name in names[number + 1 :] else name for number, name in enumerate(names)]
 

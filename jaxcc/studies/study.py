@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle.algorithm import Algorithm, for_traits, needs_gradients, setup_for
+from jaxcc.cycle.algorithm import Algorithm, for_traits, needs_gradients, plan_of, setup_for
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import python_mode, task_of
 from jaxcc.engines.choice import choose_engine
@@ -158,7 +158,7 @@ def _hardware(devices: Any, runs: int, batching: str, jit: bool) -> Hardware:
 
 def _labelled(algorithms: Any, saved: Collection[str]) -> dict[str, Algorithm]:
     def label_of(algorithm: Algorithm) -> str:
-        formerly = algorithm._formerly
+        formerly = plan_of(algorithm).formerly
         carries_on = formerly and formerly.name in saved and algorithm.name not in saved
         return formerly.name if formerly and carries_on else algorithm.name
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import uniform_in
-from jaxcc.parts.stage import Batches, Budget, SearchState
+from jaxcc.parts.stage import Batches
+from jaxcc.parts.state import Budget, SearchState, scales_of
 from jaxcc.problem.scales import box_around, decode, encode, limits
 
 # In widths of the box. A variable's range moves only when the context is this near its end. With a wide
@@ -24,7 +25,7 @@ class MovingBox:
     def begin(
         self, search: SearchState, memory: None, key: Array, budget: Budget
     ) -> tuple[SearchState, None]:
-        x, scales, edge = search.x, search.scales, _EDGE * (search.upper - search.lower)
+        x, scales, edge = search.x, scales_of(search), _EDGE * (search.upper - search.lower)
         below, above, (least, most) = x - edge, x + edge, limits(scales)
         if scales.whole is not None:  # These are at the edge when their next value lies beyond it.
             own = decode(scales, x)

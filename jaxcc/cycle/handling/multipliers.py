@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.ranking import gaps, merit, revalued
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, counter, int32, rounding_of, select
+from jaxcc.parts.stage import Batch, Batches, counter, int32, rounding_of, select
+from jaxcc.parts.state import Budget, SearchState, ranking_of
 
 _WINDOW = 10  # Evaluations a variable between looks.
 _SETTLED = 0.1  # A window's gain, as a share of the gain since the last update.
@@ -37,7 +38,7 @@ class MultiplierMemory(NamedTuple):
 def _tell(
     search: SearchState, memory: MultiplierMemory, _: Array, table: Array
 ) -> tuple[SearchState, MultiplierMemory]:
-    ranking, row = search.ranking, table[0]
+    ranking, row = ranking_of(search), table[0]
     now, gap = merit(ranking, row), gaps(ranking, row)
     gain, total, rounding = memory.last_merit - now, memory.updated_merit - now, rounding_of(now)
     is_open = jnp.abs(gap) > ranking.tolerance / 2
@@ -71,7 +72,7 @@ def _tell(
 class Multipliers:
     def init(self, search: SearchState) -> MultiplierMemory:
         no, value = jnp.array(False), search.value
-        return MultiplierMemory(no, no, counter(), int32(0), value, value, search.ranking.multipliers)
+        return MultiplierMemory(no, no, counter(), int32(0), value, value, ranking_of(search).multipliers)
 
     def begin(
         self, search: SearchState, memory: MultiplierMemory, key: Array, budget: Budget

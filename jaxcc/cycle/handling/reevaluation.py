@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.ranking import Candidate, best_of, judged, no_candidate, revalued
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, counter, int32, select
+from jaxcc.cycle.ranking import best_of, judged, no_candidate, revalued
+from jaxcc.parts.stage import Batch, Batches, counter, int32, select
+from jaxcc.parts.state import Budget, Candidate, SearchState, ranking_of
 
 _CANDIDATES = 4
 _REST = 20  # Batches between re-evaluations, of which each takes two.
@@ -78,14 +79,14 @@ def _tell_race(
     # A mean of the few values that did not fail is no reason to prefer a point. The margin is for chance.
     rates, margin = _failure_rate(race), _FAILURE_MARGIN / jnp.sqrt(race.size + race.failed)
     means = jnp.where(rates > rates.min() + margin, jnp.inf, _mean(race))
-    winner = best_of(means, *judged(search.ranking, table[:_CANDIDATES]))
+    winner = best_of(means, *judged(ranking_of(search), table[:_CANDIDATES]))
     return search, memory._replace(race=race, winner=int32(winner), races_left=memory.races_left - 1)
 
 
 def _tell_check(
     search: SearchState, memory: ReevaluationMemory, points: Array, table: Array
 ) -> tuple[SearchState, ReevaluationMemory]:
-    check, ranking, x = _added(memory.check, table[:, 0]), search.ranking, points[:, 0]
+    check, ranking, x = _added(memory.check, table[:, 0]), ranking_of(search), points[:, 0]
     stderr = jnp.where(check.size > 1, jnp.sqrt(check.squares / (check.size - 1) / check.size), jnp.inf)
     confirmed = Candidate(x, _mean(check), *judged(ranking, table[0]), stderr, _failure_rate(check))
     search = search._replace(
@@ -117,11 +118,11 @@ class Reevaluation:
     def _opened(
         self, search: SearchState, memory: ReevaluationMemory, budget: Budget, races: Array, checks: Array
     ) -> ReevaluationMemory:
-        found, means, dtype = search.ranking.found.x[:, None], memory.candidates[:, 2:], search.x.dtype
+        found, means, dtype = ranking_of(search).found.x[:, None], memory.candidates[:, 2:], search.x.dtype
         recency = np.array(_RECENCY, dtype)
         means += recency / (memory.contests.astype(dtype) + recency) * (found - means)
         return self.init(search)._replace(
-            candidates=jnp.concatenate([search.ranking.confirmed.x[:, None], found, means], axis=1),
+            candidates=jnp.concatenate([ranking_of(search).answer.x[:, None], found, means], axis=1),
             contests=memory.contests + 1,
             last_spent=budget.spent,
             races_left=races,

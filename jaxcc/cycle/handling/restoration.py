@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.ranking import judged, merit, offered, revalued, violations
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, counter, int32, select
+from jaxcc.parts.state import Budget, SearchState, ranking_of
 
 _MOST_STEPS = 8
 _REST = 20  # Between attempts, in multiples of what the last one cost.
@@ -49,7 +50,7 @@ def _ask(directions: int, search: SearchState, memory: RestorationMemory, key: A
 def _tell(
     search: SearchState, memory: RestorationMemory, points: Array, table: Array
 ) -> tuple[SearchState, Any]:
-    ranking, x, rows = search.ranking, points[:, 0], table[0, 1:]
+    ranking, x, rows = ranking_of(search), points[:, 0], table[0, 1:]
     lower, upper, *_ = ranking.limits
     moves, jacobian = points[:, 1:] - x[:, None], (table[1:, 1:] - rows).T
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
@@ -92,7 +93,7 @@ class Restoration:
     def init(self, search: SearchState) -> RestorationMemory:
         cost = counter() + 1 + self._directions(*search.population.shape)
         return RestorationMemory(
-            search.x, jnp.zeros(search.ranking.rows, bool), int32(0), jnp.array(False), cost, counter()
+            search.x, jnp.zeros(ranking_of(search).rows, bool), int32(0), jnp.array(False), cost, counter()
         )
 
     def begin(
@@ -100,7 +101,9 @@ class Restoration:
     ) -> tuple[SearchState, RestorationMemory]:
         is_due = budget.spent - memory.last_spent >= jnp.maximum(_REST * memory.cost, budget.total // 100)
         attempt = self.init(search)._replace(
-            x=jnp.where(memory.retries, search.ranking.answer.x, search.x).clip(search.lower, search.upper),
+            x=jnp.where(memory.retries, ranking_of(search).answer.x, search.x).clip(
+                search.lower, search.upper
+            ),
             retries=~memory.retries,
             steps_left=int32(_MOST_STEPS),
             cost=counter(),

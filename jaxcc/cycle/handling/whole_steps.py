@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, counter, int32
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, counter, int32
+from jaxcc.parts.state import Budget, SearchState, scales_of
 from jaxcc.problem.numerics import take
 from jaxcc.problem.scales import decode, encode
 
@@ -23,8 +24,8 @@ class StepsMemory(NamedTuple):
 
 
 def _ask(search: SearchState, memory: StepsMemory, key: Array) -> tuple[StepsMemory, Array]:
-    x, own = decode(search.scales, search.x), jnp.eye(len(search.x), dtype=bool)
-    moved = [encode(search.scales, jnp.maximum(x + side, search.scales.lower)) for side in (-1, 1)]
+    x, own = decode(scales_of(search), search.x), jnp.eye(len(search.x), dtype=bool)
+    moved = [encode(scales_of(search), jnp.maximum(x + side, scales_of(search).lower)) for side in (-1, 1)]
     points = jnp.concatenate([jnp.where(own, each[:, None], search.x[:, None]) for each in moved], axis=1)
     return memory._replace(value_before=search.value), points
 
@@ -44,7 +45,7 @@ class WholeSteps:
         return -(-self.count // (members // 2))
 
     def init(self, search: SearchState) -> StepsMemory:
-        variables = int32(jnp.flatnonzero(search.scales.whole, size=self.count))
+        variables = int32(jnp.flatnonzero(scales_of(search).whole, size=self.count))
         return StepsMemory(variables, int32(0), counter(), jnp.array(True), search.value)
 
     def begin(

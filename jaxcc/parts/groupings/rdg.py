@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxcc.parts.groupings.simple import cut_around
 from jaxcc.parts.protocol import Grouping, Groups, Survey
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, int32, select
+from jaxcc.parts.stage import Batch, Batches, int32, select
+from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.checks import whole_number
 
 _CORNER, _GROUP, _TEST, _FINISHED = range(4)  # What is evaluated next.

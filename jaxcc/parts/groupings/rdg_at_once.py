@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.parts.groupings.rdg import interact, is_skipped
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, int32
+from jaxcc.parts.stage import Batch, Batches, int32
+from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.numerics import put, take
 
 _ALONE, _AGAINST_ALL = (

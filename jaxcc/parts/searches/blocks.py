@@ -15,7 +15,8 @@ from jaxcc.parts import draws
 from jaxcc.parts import strategy as es
 from jaxcc.parts.protocol import Groups, cut, gain_of, group_numbers, size_of, variables_of
 from jaxcc.parts.searches.evolution_strategy import BEATEN, FIRST_SIGMA
-from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, int32, rounding_of
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, int32, rounding_of
+from jaxcc.parts.state import Budget, SearchState
 
 WIDTHS = (32, 64, 128)
 _LARGEST = 2 * WIDTHS[-1]  # A group up to this size is cut in two. A larger one is left to other methods.

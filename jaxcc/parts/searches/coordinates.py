@@ -18,7 +18,8 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, Stage, int32, rounding_of
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, int32, rounding_of
+from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.numerics import take
 
 _FIRST_STEP = 0.2  # In widths of the box.

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxcc.parts import draws
 from jaxcc.parts import strategy as es
 from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, Stage, int32, rounding_of, select
+from jaxcc.parts.stage import Batch, Batches, Stage, int32, rounding_of, select
+from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.checks import whole_number
 
 FIRST_SIGMA = 0.2  # In widths of the box.

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.protocol import Context, LocalSearch, Memory
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, check_shapes_kept, int32
+from jaxcc.parts.stage import Batch, Batches, check_shapes_kept, int32
+from jaxcc.parts.state import Budget, SearchState
 
 
 class OwnMemory(NamedTuple):

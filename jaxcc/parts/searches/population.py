@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.optimizers.evolution import uniform_in
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, int32, select
+from jaxcc.parts.stage import Batch, Batches, int32, select
+from jaxcc.parts.state import Budget, SearchState
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,8 @@ from jax import Array, lax
 
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, Budget, GroupBatches, SearchState, Stage, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, counter, int32, select
+from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.numerics import take
 
 _PAIRS = 30

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.stage import Batches, Budget, Descent, SearchState, Step, int32, select
+from jaxcc.parts.stage import Batches, Descent, Step, int32, select
+from jaxcc.parts.state import Budget, SearchState
 
 _STEPS = 200  # In one cycle.
 _PATIENCE = 20  # Steps without a gain.

@@ -15,7 +15,8 @@ from jax import Array
 from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations, uniform_in
 from jaxcc.parts.protocol import group_numbers
-from jaxcc.parts.stage import Batch, Batches, Budget, SearchState, Stage, counter, int32, select
+from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, select
+from jaxcc.parts.state import Budget, SearchState
 
 TARGETS = 3  # The context vector, the worst member and a random member.
 _SCALE, _CROSSOVER_RATE = 0.5, 0.9

@@ -1,0 +1,105 @@
+"""What the stages of a run share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcc.parts.protocol import Groups
+from jaxcc.problem.scales import Scales
+from jaxcc.problem.tolerances import Limits
+
+
+class Candidate(NamedTuple):
+    x: Array
+    value: Array
+    violation: Array  # The largest amount by which a constraint is broken.
+    is_feasible: Array
+    stderr: Array
+    failure_rate: Array  # Under noise: the share of its evaluations that the mean leaves out.
+
+
+class Ranking(NamedTuple):
+    limits: Limits
+    lowest: Array  # Of the finite values seen. These four have an entry for each row of the constraints.
+    highest: Array
+    multipliers: Array
+    penalties: Array  # 0 until the first population is scored.
+    strays: Array  # Whether the context vector is far from feasible, as when the objective outruns a penalty.
+    found: Candidate  # The best point seen. Under noise, since the last re-evaluation.
+    confirmed: (
+        Candidate | None
+    )  # Under noise: the winner of the last re-evaluation, with a mean of fresh values.
+
+    @property
+    def answer(self) -> Candidate:
+        return self.found if self.confirmed is None else self.confirmed
+
+    @property
+    def rows(self) -> int:
+        return self.multipliers.shape[-1]
+
+    @property
+    def variation(self) -> Array:
+        """As far as it has been seen, and so never more than it is over the box."""
+        return jnp.maximum(self.highest - self.lowest, 0)
+
+    @property
+    def tolerance(self) -> Array:
+        return self.limits.tolerance(self.variation)
+
+
+class Shares(NamedTuple):
+    """How methods that take turns share the budget. From `rates` on, there is an entry for each method."""
+
+    turn: Array  # Whose it is.
+    left: Array  # Evaluations.
+    used: Array
+    value_before: Array
+    rates: Array  # Gain for each evaluation, in its last turn. +inf before its first.
+    evals_owed: Array
+    least_shares: Array  # Its share when it does not lead.
+    evals_since_lead: Array
+    potentials: Array  # -1 where it has no path of its own.
+    priors: Array  # Scales its share when it does not lead. 0 where it does not apply.
+    evals: Array
+
+
+class SearchState(NamedTuple):
+    """What the stages share. In a batch on one group, the first four hold only that group's rows."""
+
+    population: Array  # (variables, members)
+    x: Array  # The context vector. Only `progress.record` improves it.
+    lower: Array
+    upper: Array
+    value: Array  # Of the context vector.
+    row_values: Array  # Of the whole members, when they were last evaluated.
+    unscored: Array  # Whether the population is new, and has yet to be evaluated.
+    groups: Groups
+    generations: Array  # Of a visit, in this cycle.
+    links: Array
+    shares: Shares | None = None
+    # Only the cycle reads these two. A plain problem has neither.
+    scales: Scales | None = None
+    ranking: Ranking | None = None
+
+
+class Budget(NamedTuple):
+    """In evaluations."""
+
+    spent: Array
+    total: Array
+    trials_only: Array
+    seed: Array  # The same in every cycle.
+
+
+def ranking_of(search: SearchState) -> Ranking:
+    """For a stage that only constraints or noise add."""
+    assert search.ranking is not None
+    return search.ranking
+
+
+def scales_of(search: SearchState) -> Scales:
+    """For a stage that only whole numbers or a spread add."""
+    assert search.scales is not None
+    return search.scales
