@@ -1,6 +1,7 @@
 """A run's state, and its passage from one stage to the next."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array
 from jaxcc.cycle.exchange import StageState
 from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.progress import Progress, keep_best
+from jaxcc.cycle.ranking import as_table, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, Batches, Closes, GroupBatches, Stage, int32, select
@@ -142,3 +144,22 @@ def _close(stage: Closes, number: int, state: State, enabled: Array, finished: A
 
     state = when(finished & _is_closing(state.progress), go_back, state)
     return when(enabled & state.progress.exhausted & ~state.done, break_off, state)
+
+
+def with_unfinished_batch(
+    state: State, values: Any, told: Any, point: Callable[[Any], Any], xp: Any = jnp
+) -> State:
+    """With the first `told` values counted, and the best of them kept. `point` gives the point of a row."""
+    search, progress = state.search, state.progress
+    progress, is_told = progress._replace(nfev=progress.nfev + told), xp.arange(len(values)) < told
+    if search.ranking is not None:
+        table = as_table(search.ranking, progress.sign, jnp.asarray(values))
+        table = table.at[:, 0].set(jnp.where(is_told, table[:, 0], jnp.inf))
+        return state._replace(
+            search=search._replace(ranking=offered(search.ranking, table, point)), progress=progress
+        )
+    values = xp.where(is_told & ~xp.isnan(values), progress.sign * values, xp.inf)
+    best, improves = values.min(), values.min() < progress.best
+    kept = {"best": best, "kept_value": best, "kept_x": point(values.argmin())}
+    changes = {name: xp.where(improves, new, getattr(progress, name)) for name, new in kept.items()}
+    return state._replace(progress=progress._replace(**changes))

@@ -15,8 +15,8 @@ from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.cycle import steps
 from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.ranking import value_shape
-from jaxcc.cycle.state import State, batches_of
-from jaxcc.cycle.steps import WHOLE, Position, Proposal
+from jaxcc.cycle.state import batches_of
+from jaxcc.cycle.steps import WHOLE, Position
 from jaxcc.system.resources import cores
 from jaxcc.system.stopwatch import compiling
 
@@ -66,12 +66,7 @@ class CompiledSteps:
         return self._made[key]
 
     def _exchange(self, stage: int, width: int) -> Exchange:
-        def tell_and_ask(state: State, last: tuple[Position, Proposal], values: Any) -> Any:
-            state, position, proposal = steps.tell_and_ask(
-                self._stages, stage, width, state, last[1], values.reshape(*like.points.shape[:-2], -1, *each)
-            )
-            return state, (position, proposal)
-
+        tell_and_ask = functools.partial(steps.tell_and_ask, self._stages, stage, width)
         like = steps.proposal_shapes(self._stages, self._layout.like, stage, width)
         outputs = Layout.of((Position(*[like.batch] * len(Position._fields)), like), math.inf)
         each, count = value_shape(self._layout.like.search.ranking), like.points.size // like.points.shape[-2]

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.cycle.algorithm import Algorithm, needs_gradients, plan_of
-from jaxcc.cycle.ranking import as_table, offered, value_shape
-from jaxcc.cycle.state import State, stage_state
+from jaxcc.cycle.ranking import value_shape
+from jaxcc.cycle.state import State, with_unfinished_batch
 from jaxcc.cycle.steps import Position
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
 from jaxcc.problem.checks import is_x64
@@ -156,21 +156,13 @@ class Stepper:
     def result(self) -> Result:
         """The result so far, with the values of an unfinished batch."""
         state = self.state()
-        return result_of(self._algorithm, self._with_told(state) if self._told else state, np)
-
-    def _with_told(self, state: State) -> State:
-        (search, _, progress), values = stage_state(state, 0), self._values[: self._told]
-        progress = progress._replace(nfev=progress.nfev + len(values))
-        if search.ranking is not None:
+        if self._told:
             with jax.enable_x64(self._x64):
-                table = as_table(search.ranking, progress.sign, jax.numpy.asarray(values))
-                ranking = offered(search.ranking, table, lambda row: self._rows(int(row), int(row) + 1)[0])
-            return state._replace(search=search._replace(ranking=ranking), progress=progress)
-        values = np.where(np.isnan(values), np.inf, progress.sign * values)
-        if values[best := int(values.argmin())] < progress.best:
-            x = self._rows(best, best + 1)[0]
-            progress = progress._replace(best=values[best], kept_value=values[best], kept_x=x)
-        return state._replace(progress=progress)
+                state = with_unfinished_batch(state, self._values, self._told, self._point, np)
+        return result_of(self._algorithm, state, np)
+
+    def _point(self, row: Any) -> np.ndarray:
+        return self._rows(int(row), int(row) + 1)[0]
 
 
 def _put_columns(rows: np.ndarray, variables: np.ndarray, columns: np.ndarray) -> None:

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from jaxcc._version import __version__
-from jaxcc.cycle.algorithm import Algorithm, Setup, state_shapes
+from jaxcc.cycle.algorithm import Algorithm, state_shapes
 from jaxcc.cycle.progress import with_budget
+from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
 from jaxcc.storage import format1, format2
@@ -148,5 +149,5 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple
     if f"pending.{run}.values" in arrays:
         *found, values = (arrays[name] for name in _pending_names(run))
         split = len(Position._fields)
-        pending = Pending(Position(*found[:split]), Proposal(*found[split:]), values)
+        pending = Pending(Position._make(found[:split]), Proposal._make(found[split:]), values)
     return state._replace(progress=progress), pending
