@@ -9,6 +9,7 @@ from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
 from jaxcc.drivers.run import run
 from jaxcc.drivers.scipy_bridge import scipy_method
+from jaxcc.drivers.solver import solver
 from jaxcc.methods.cooperative import cooperative
 from jaxcc.methods.recipes import (
     auto,
@@ -107,6 +108,7 @@ __all__ = [
     "scipy_method",
     "shade",
     "shade_qn",
+    "solver",
     "study",
     "suites",
     "uniform_sizes",

@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcc.cycle.handling.moving_box import MovingBox
@@ -14,20 +14,22 @@ from jaxcc.cycle.handling.multipliers import Multipliers
 from jaxcc.cycle.handling.reevaluation import Reevaluation
 from jaxcc.cycle.handling.restoration import Restoration
 from jaxcc.cycle.handling.whole_steps import WholeSteps
-from jaxcc.cycle.lockstep import max_over_runs
+from jaxcc.cycle.lockstep import max_over_runs, unless_vmapped
 from jaxcc.cycle.loop import Wrapper, advance, unwrapped
 from jaxcc.cycle.progress import first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking
-from jaxcc.cycle.state import State
+from jaxcc.cycle.rounds import Rounds, advance_in_rounds
+from jaxcc.cycle.setup import Setup, check_setup
+from jaxcc.cycle.state import State, batches_of
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
 from jaxcc.parts.stage import Descends, Divides, Stage, counter, first_shares, int32
 from jaxcc.parts.state import SearchState
-from jaxcc.problem.checks import check_start, is_traced, one_of, whole_number
+from jaxcc.problem.cost import is_costly
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem, Traits
-from jaxcc.problem.scales import Scales, anchored, box_around, encode, snap, starting_at
-from jaxcc.problem.tolerances import Limits, limits_of
+from jaxcc.problem.scales import anchored, box_around, encode, snap, starting_at
+from jaxcc.problem.tolerances import limits_of
 
 
 class Info(NamedTuple):
@@ -44,20 +46,6 @@ class Info(NamedTuple):
     nfev: Array
     group_size: Array
     done: Array
-
-
-class Setup(NamedTuple):
-    """A run's checked settings. They are data, so that other values do not recompile."""
-
-    lower: Any
-    upper: Any
-    budget: Any
-    trials_only: Any
-    sign: Any
-    target: Any
-    x0: Any
-    scales: Scales | None = None
-    limits: Limits | None = None  # Of the constraints.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +154,8 @@ def setup_for(
     """`x0` takes the place of the problem's own."""
     budget = problem.protocol.max_evals if max_evals is None else max_evals
     x0 = problem._x0 if x0 is None else x0
-    setup = check_setup(algorithm, problem.lower, problem.upper, budget, count, x0, maximize, target)
+    fewest_evals = algorithm.members * (3 if problem._traits.noisy else 1)
+    setup = check_setup(fewest_evals, problem.lower, problem.upper, budget, count, x0, maximize, target)
     scales = problem._scales
     if scales is not None and setup.x0 is not None:
         scales = starting_at(scales, setup.x0)
@@ -175,44 +164,6 @@ def setup_for(
 
 def needs_gradients(algorithm: Algorithm) -> bool:
     return any(isinstance(stage, Descends) for stage in plan_of(algorithm).stages)
-
-
-def check_setup(
-    algorithm: Algorithm,
-    lower: Any,
-    upper: Any,
-    max_evals: Any,
-    count: str,
-    x0: Any,
-    maximize: bool,
-    target: Any,
-) -> Setup:
-    one_of("count", count, ("all", "trials"))
-    integer, dtype = jnp.result_type(int), lower.dtype
-    if not is_traced(max_evals):
-        max_evals = whole_number(
-            "max_evals", max_evals, least=algorithm.members * (3 if plan_of(algorithm).traits.noisy else 1)
-        )
-        # Counting trials only, nfev can reach a little over three times the budget.
-        most_evals = np.iinfo(integer).max // (4 if count == "trials" else 1)
-        if max_evals > most_evals:
-            advice = ', or call jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
-            raise ValueError(
-                f"max_evals = {max_evals:.4g} overflows the {integer.name} counters, which allow "
-                f"{most_evals:,}; "
-                f"lower it{'' if integer == np.int64 else advice}"
-            )
-    if target is not None and not is_traced(target) and np.isnan(float(target)):
-        raise ValueError("target must be a number, got NaN")
-    return Setup(
-        lower=lower,
-        upper=upper,
-        budget=(jnp if is_traced(max_evals) else np).asarray(max_evals, integer),
-        trials_only=np.bool_(count == "trials"),
-        sign=dtype.type(-1 if maximize else 1),
-        target=(jnp if is_traced(target) else np).asarray(np.nan if target is None else target, dtype),
-        x0=None if x0 is None else check_start(x0, lower, upper),
-    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -265,6 +216,43 @@ def state_shapes(algorithm: Algorithm, setup: Setup) -> State:
     return start.eval_shape(algorithm, jax.eval_shape(lambda: jax.random.key(0)), setup)
 
 
+def shares_rounds(algorithm: Algorithm, objective: Objective) -> bool:
+    """Whether vmapped runs should share one call of the objective a round.
+
+    The fused loop is quicker where runs keep in step on a cheap objective, and it alone can use declared
+    structure and gradients.
+    """
+    if objective.program is None or needs_gradients(algorithm):
+        return False
+    return plan_of(algorithm).methods > 0 or bool(objective.program.callbacks) or is_costly(objective.program)
+
+
+def rounds_of(algorithm: Algorithm, state: State) -> Rounds:
+    """With no batch size, a round holds the members, or the least batch of groups at once."""
+    stages, batch_size = plan_of(algorithm).stages, plan_of(algorithm).batch_size
+    grouped = [each.grouped for each in batches_of(stages, state) if each.grouped and each.grouped.slots]
+    at_once = (min(each.slots) * each.batches[0].size for each in grouped)
+    return Rounds(stages, batch_size or max([algorithm.members, *at_once]))
+
+
+def advance_while(
+    algorithm: Algorithm, going: Callable[[State, State], Array], objective: Objective, state: State
+) -> State:
+    """By the loop that suits one run or, under `vmap`, many. `going` gets the first and present states."""
+
+    def fused(objective: Objective, first: State) -> State:
+        return advance(plan_of(algorithm).stages, first, objective, functools.partial(going, first))
+
+    def in_rounds(objective: Objective, first: State) -> State:
+        return advance_in_rounds(
+            rounds_of(algorithm, first), first, objective, functools.partial(going, first)
+        )
+
+    return (unless_vmapped(fused, in_rounds) if shares_rounds(algorithm, objective) else fused)(
+        objective, state
+    )
+
+
 def advance_by(
     algorithm: Algorithm,
     objective: Objective,
@@ -297,7 +285,7 @@ def pause_for(algorithm: Algorithm, state: State, evals: Array) -> Array | None:
 
 
 def _step(algorithm: Algorithm, objective: Objective, state: State) -> tuple[State, Info]:
-    after = advance(plan_of(algorithm).stages, state, objective, lambda now: now.cycles == state.cycles)
+    after = advance_while(algorithm, lambda first, now: now.cycles == first.cycles, objective, state)
     return after, Info(
         after.fun, after.nfev - state.nfev, jnp.diff(after.search.groups.edges).max(), after.done
     )

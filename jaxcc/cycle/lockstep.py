@@ -6,7 +6,7 @@ seed at its true width, and a batch of seeds at the width of its widest.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
@@ -35,3 +35,16 @@ def if_any(condition: Array, change: Callable[[T], T], state: T) -> T:
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:
     """Apply `change` in the runs where `condition` holds, at no cost if there are none."""
     return if_any(condition, lambda old: select(condition, change(old), old), state)
+
+
+def unless_vmapped(alone: Callable[..., T], together: Callable[..., T]) -> Callable[..., T]:
+    """`alone`, whose place under `vmap` is taken by `together`. Both are written for one run."""
+    function = jax.custom_batching.custom_vmap(alone)
+
+    @function.def_vmap
+    def for_all(axis_size: int, in_batched: list[Any], *arguments: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(in_batched))
+        outputs = jax.vmap(together, axes)(*arguments)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return function

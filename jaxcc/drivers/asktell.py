@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Description, read_problem
+from jaxcc.drivers.task import Description, evaluated_elsewhere, read_space_alone
 from jaxcc.engines.hardware import check_memory
 from jaxcc.engines.runs import fresh_starts, stacked
 from jaxcc.engines.stepper import Stepper
@@ -19,12 +19,11 @@ from jaxcc.engines.supervise import deadline_in
 from jaxcc.evaluation.python import Float32Watch
 from jaxcc.methods.cooperative import with_batch_size
 from jaxcc.methods.recipes import RECIPES, as_algorithm
-from jaxcc.problem.arrays import as_floats, batch_values, in_row_order
+from jaxcc.problem.arrays import as_floats, as_numpy, batch_values, in_row_order
 from jaxcc.problem.checks import mode_for
 from jaxcc.problem.constraints import (
-    Constraint,
     check_all_have_functions,
-    check_no_flags,
+    check_given_values,
     function_values,
     host_values,
     listed,
@@ -44,10 +43,6 @@ def _form(packing: Packing | None) -> list[list[int]] | None:
     return None if packing is None else [list(shape) for shape in packing.shapes]
 
 
-def _evaluated_elsewhere(x: Any) -> Any:
-    raise AssertionError("an ask/tell search never calls an objective")
-
-
 def _saved_problem(saved: checkpoint.Saved, packing: Packing | None, constraints: Any) -> Problem:
     prefix = "search.scales."
     found = {
@@ -58,7 +53,7 @@ def _saved_problem(saved: checkpoint.Saved, packing: Packing | None, constraints
     if "bounds" in saved.arrays:
         lower, upper = saved.arrays["bounds"]
     space = Space(lower, upper, scales and scales.x0, packing, scales=scales)
-    bare = Problem(_evaluated_elsewhere, 0, 1, len(lower), dtype=lower.dtype)
+    bare = Problem(evaluated_elsewhere, 0, 1, len(lower), dtype=lower.dtype)
     return in_space(bare, space, read_constraints(constraints, space), "noisy" in saved.header["identity"])
 
 
@@ -104,9 +99,7 @@ class AskTell:
         method, key = with_batch_size(as_algorithm(algorithm), batch_size), as_key(seed)
         described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
         with mode_for(dtype):
-            self._problem, watch = read_problem(
-                _evaluated_elsewhere, lower, upper, dim, bounds, (), dtype, False, described
-            )
+            self._problem, watch = read_space_alone(lower, upper, dim, bounds, dtype, described)
             self._algorithm = for_traits(method, self._problem._traits)
             setup = setup_for(self._algorithm, self._problem, max_evals, count, maximize, target)
             check_memory(self._algorithm, setup, 1, 1, jax.local_devices()[:1])
@@ -163,16 +156,9 @@ class AskTell:
             return host_values(
                 constraints, points, [function_values(constraints, x, self._packing) for x in points]
             )
-        given = in_row_order("constraint_values", given)
-        rows, wanted = as_floats("constraint_values", given), sum(len(each.lower) for each in constraints)
-        if rows.shape != (self._asked, wanted) and (rows.shape, wanted) != ((self._asked,), 1):
-            raise ValueError(
-                f"constraint_values must have shape {(self._asked, wanted)}: a row for each point, and "
-                f"a column for each value of the search's constraints; got {rows.shape}"
-            )
-        limits = (np.concatenate([each[side] for each in constraints]) for side in (1, 2))
-        check_no_flags("constraint_values", given, Constraint(None, *limits))
-        return rows
+        given = as_numpy(in_row_order("constraint_values", given))
+        check_given_values(constraints, np.asarray(given), self._asked)
+        return as_floats("constraint_values", given)
 
     def result(self) -> Result:
         """The result so far."""

@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle.algorithm import Algorithm, Setup, for_traits, setup_for
+from jaxcc.cycle.algorithm import Algorithm, for_traits, setup_for
+from jaxcc.cycle.setup import Setup
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, Task, python_mode, read_problem, read_task
 from jaxcc.engines.choice import choose_engine

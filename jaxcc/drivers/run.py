@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.algorithm import Algorithm, advance_by, for_traits, needs_gradients
+from jaxcc.cycle.algorithm import Algorithm, advance_while, for_traits, needs_gradients
+from jaxcc.cycle.lockstep import max_over_runs
 from jaxcc.cycle.state import State
-from jaxcc.engines.runs import unlimited
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
@@ -33,7 +33,7 @@ def as_key(seed: Any) -> Array:
 
 
 def _finish(algorithm: Algorithm, objective: Objective, state: State) -> State:
-    return advance_by(algorithm, objective, state, jnp.asarray(unlimited()), jnp.asarray(unlimited()))
+    return advance_while(algorithm, lambda _, now: max_over_runs(~now.done), objective, state)
 
 
 def run(

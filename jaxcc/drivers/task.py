@@ -116,6 +116,17 @@ def read_problem(
     return problem, dtype is None and problem.dtype == np.float32 and not space.warned
 
 
+def evaluated_elsewhere(x: Any) -> Any:
+    raise AssertionError("an ask/tell search never calls an objective")
+
+
+def read_space_alone(
+    lower: Any, upper: Any, dim: Any, bounds: Any, dtype: Any, described: Description
+) -> tuple[Problem, bool]:
+    """As `read_problem`, for a search that is told its values."""
+    return read_problem(evaluated_elsewhere, lower, upper, dim, bounds, (), dtype, False, described)
+
+
 def read_task(
     fun: Any,
     problem: Problem,

@@ -12,7 +12,7 @@ from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.sharded import ShardedRuns
 from jaxcc.engines.stepwise import StepwiseRuns
-from jaxcc.evaluation.compiled import compiled_evaluator, is_costly
+from jaxcc.evaluation.compiled import compiled_evaluator, is_worth_spreading
 from jaxcc.problem.checks import one_of
 from jaxcc.problem.objective import Objective
 from jaxcc.system.resources import cores
@@ -46,7 +46,7 @@ def choose_engine(
     if (
         plan_of(algorithm).batch_size
         or (is_one_cpu and time_limit < _SHORT_TIME)
-        or (has_idle_hardware and is_costly(objective))
+        or (has_idle_hardware and is_worth_spreading(objective))
     ):
         return "stepwise"
     return "fused" if objective.structure is not None or not is_one_cpu or evals >= _LONG else "stepwise"

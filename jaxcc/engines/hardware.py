@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, Setup, state_shapes
+from jaxcc.cycle.algorithm import Algorithm, state_shapes
+from jaxcc.cycle.setup import Setup
 from jaxcc.problem.checks import one_of, whole_number
 from jaxcc.system.resources import memory_limit
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.options import search_jit
-from jaxcc.cycle.algorithm import Algorithm, Setup, start
+from jaxcc.cycle.algorithm import Algorithm, start
+from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Pending, Snapshot

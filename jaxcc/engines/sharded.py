@@ -17,8 +17,12 @@ from jaxcc.cycle.algorithm import (
     needs_gradients,
     pause_for,
     plan_of,
+    rounds_of,
+    shares_rounds,
 )
+from jaxcc.cycle.lockstep import max_over_runs
 from jaxcc.cycle.loop import pass_over_stages
+from jaxcc.cycle.rounds import advance_in_rounds
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import find_batch
 from jaxcc.engines.hardware import spans_hosts
@@ -77,6 +81,16 @@ def advance_sharded(
         def one(state: State) -> State:
             return advance_by(algorithm, objective, state, evals, cycles)
 
+        def in_rounds(first: State) -> State:
+            return advance_in_rounds(
+                rounds_of(algorithm, first),
+                first,
+                objective,
+                lambda now: max_over_runs(is_short_of(first, now, evals, cycles)),
+            )
+
+        if batching == "vmap" and shares_rounds(algorithm, objective):
+            return jax.vmap(in_rounds)(states)
         if batching == "vmap" and _subsets(algorithm, states, len(states.stage)) > 1:
             return _advance_in_subsets(algorithm, objective, states, evals, cycles)
         return jax.vmap(one)(states) if batching == "vmap" else lax.map(one, states)
@@ -102,7 +116,11 @@ class ShardedRuns(Runs):
         self._algorithm, self._runs, self._spans_hosts = algorithm, runs, spans_hosts(devices)
         mesh = Mesh(np.array(devices), ("runs",))
         sharding, share = NamedSharding(mesh, PartitionSpec("runs")), -(-runs // len(devices))
-        subsets = _subsets(algorithm, starts(0)[0], share) if batching == "vmap" else 1
+        subsets = (
+            _subsets(algorithm, starts(0)[0], share)
+            if batching == "vmap" and not shares_rounds(algorithm, objective)
+            else 1
+        )
         share += -share % subsets
 
         def padded(run: int) -> State:

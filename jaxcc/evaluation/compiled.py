@@ -11,22 +11,20 @@ from jax import Array
 
 from jaxcc.evaluation.protocol import Evaluator, Receiver
 from jaxcc.problem.checks import is_x64
-from jaxcc.problem.cost import operations
+from jaxcc.problem.cost import is_costly
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.system.stopwatch import compiling
-
-_COSTLY = 100_000  # Operations a point.
 
 
 def _of_rows(objective: Objective, rows: Array, keys: Array | None = None) -> Array:
     return objective.of_columns(rows.T, keys)
 
 
-def is_costly(objective: Objective) -> bool:
+def is_worth_spreading(objective: Objective) -> bool:
     """Whether a batch takes so long that handing out its pieces costs next to nothing."""
     program = objective.program
     # A callback is the user's Python, which may not be safe to call from two threads.
-    return program is not None and not program.callbacks and operations(program.jaxpr) >= _COSTLY
+    return program is not None and not program.callbacks and is_costly(program)
 
 
 @contextlib.contextmanager
@@ -37,7 +35,7 @@ def compiled_evaluator(
     function: Any = compiled_for(objective, _of_rows)
     x64 = is_x64()
     places = devices * threads if len(devices) == 1 and devices[0].platform == "cpu" else devices
-    places = places if is_costly(objective) else places[:1]
+    places = places if is_worth_spreading(objective) else places[:1]
     data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
 
     compiled: set[tuple[Any, int]] = set()

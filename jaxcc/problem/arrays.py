@@ -40,6 +40,20 @@ def unmasked(name: str, value: Any) -> Any:
     return np.ma.getdata(value) if np.ma.isMaskedArray(value) else value
 
 
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace_of(*values: Any) -> Any:
+    """NumPy, unless any of the values is traced."""
+    return jnp if is_traced(values) else np
+
+
+def as_widest(name: str, value: Any) -> np.ndarray:
+    """As floats of the greatest precision that there is."""
+    return namespace_of(value).asarray(value if is_traced(value) else as_floats(name, value), float)
+
+
 def as_floats(name: str, value: Any) -> np.ndarray:
     value = unmasked(name, as_numpy(value))
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":

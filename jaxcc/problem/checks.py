@@ -11,14 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.problem.arrays import as_floats
+from jaxcc.problem.arrays import as_floats, is_traced
 
 FEWEST_FLOATS = 2**16  # A range with fewer float32 numbers than this has lost most of its digits.
 FLOAT64_ADVICE = 'pass dtype="float64" (a compiled objective also needs jax_enable_x64)'
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxcc.problem.arguments import Opaque, is_untraceable
-from jaxcc.problem.arrays import as_floats, as_numpy
-from jaxcc.problem.checks import FLOAT64_ADVICE, is_traced
+from jaxcc.problem.arrays import as_floats, as_numpy, is_traced
+from jaxcc.problem.checks import FLOAT64_ADVICE
 from jaxcc.problem.packing import Packing
 from jaxcc.problem.space import Space
 from jaxcc.problem.tracing import full_precision
@@ -210,11 +210,11 @@ def functions_of(constraints: Constraints) -> list[Any]:
 def check_all_have_functions(constraints: Constraints) -> None:
     if any(fun is None for fun in functions_of(constraints)):
         raise ValueError(
-            "a constraint has no function; only AskTell takes that, as tell(values, constraint_values)"
+            "a constraint has no function; only ask/tell takes that, and tell then needs constraint_values"
         )
 
 
-def check_no_flags(name: str, returned: Any, constraint: Constraint) -> None:
+def _check_no_flags(name: str, returned: Any, constraint: Constraint) -> None:
     """True and False say nothing of how far a point is from feasible, and False >= 0 holds."""
     if isinstance(returned, float):
         return
@@ -231,6 +231,22 @@ def check_no_flags(name: str, returned: Any, constraint: Constraint) -> None:
     warnings.warn(f"{message}, or the search cannot tell how near it is", stacklevel=2)
 
 
+def check_given_values(constraints: Constraints, values: Any, points: int) -> None:
+    """Those that a user tells."""
+    rows = sum(len(each.lower) for each in constraints)
+    if values.shape != (points, rows) and (values.shape, rows) != ((points,), 1):
+        raise ValueError(
+            f"constraint_values must have shape {(points, rows)}: a row for each point, and a column for "
+            f"each value of the search's constraints; got {values.shape}"
+        )
+    if rows and values.dtype == np.bool_:
+        _check_no_flags(
+            "constraint_values",
+            values,
+            Constraint(None, *np.concatenate([each[1:3] for each in constraints], axis=1)),
+        )
+
+
 def _checked(number: int, returned: Any, constraint: Constraint, convert: Callable[[Any], Any]) -> Any:
     name, rows = f"constraints[{number}]", len(constraint.lower)
     if returned is None:
@@ -241,7 +257,7 @@ def _checked(number: int, returned: Any, constraint: Constraint, convert: Callab
             f"{name} returned shape {values.shape} for one point, but its first call or its limits gave "
             f"{rows} value(s). Give it a limit for each value"
         )
-    check_no_flags(name, returned, constraint)
+    _check_no_flags(name, returned, constraint)
     return values.reshape(rows)
 
 

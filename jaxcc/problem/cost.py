@@ -6,7 +6,9 @@ from typing import Any
 from jax.extend import core
 
 from jaxcc.compiling.jaxprs import equations
+from jaxcc.problem.tracing import Program
 
+_COSTLY = 100_000  # Operations a point.
 _UNKNOWN_TRIPS = 100  # Of a while loop.
 
 
@@ -37,3 +39,8 @@ def largest_array(jaxpr: core.Jaxpr) -> int:
     return max(
         (size_of(variable) for equation in equations(jaxpr) for variable in equation.outvars), default=1
     )
+
+
+def is_costly(program: Program) -> bool:
+    """Whether a batch takes so long that the search's own work is next to nothing beside it."""
+    return operations(program.jaxpr) >= _COSTLY

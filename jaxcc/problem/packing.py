@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.problem.arrays import as_floats, as_numpy, unmasked
+from jaxcc.problem.arrays import as_numpy, as_widest, namespace_of, unmasked
 
 KeyOrders = tuple[tuple[Any, ...], ...]  # Of each dict of a tree, in the order in which JAX meets them.
 
@@ -80,7 +80,10 @@ def rebuilt(tree: Any, orders: KeyOrders) -> Any:
 
 
 def _is_numbers(value: Any) -> bool:
-    return type(value) in (list, tuple) and all(isinstance(entry, numbers.Real) for entry in value)
+    return type(value) in (list, tuple) and all(
+        isinstance(entry, numbers.Real) or (isinstance(entry, jax.core.Tracer) and entry.ndim == 0)
+        for entry in value
+    )
 
 
 def _name(path: Any) -> str:
@@ -113,23 +116,22 @@ class Packing:
     def _spread(self, tree: Any, read: Callable[[Any], Any], stops: Callable[[Any], bool]) -> np.ndarray:
         """A vector from a tree like x0, in which one entry may stand for a whole branch."""
         pieces: dict[int, np.ndarray] = {}
+        xp = namespace_of(_opened(tree))
 
         def spread(value: Any, branch: Any) -> None:
             if type(value) is type(branch) and not stops(value) and not jax.tree_util.all_leaves([value]):
                 jax.tree.map(spread, value, branch, is_leaf=lambda node: node is not value)
                 return
             for number in jax.tree.leaves(branch):
-                pieces[number] = np.broadcast_to(read(value), self.shapes[number]).ravel()
+                pieces[number] = xp.broadcast_to(read(value), self.shapes[number]).ravel()
 
         spread(_opened(tree), self._numbered)
-        return np.concatenate([pieces[number] for number in range(len(self.shapes))])
+        return xp.concatenate([pieces[number] for number in range(len(self.shapes))])
 
     def pack(self, name: str, tree: Any) -> np.ndarray:
         """One number, or a tree like x0 with a number or an array for each branch."""
         try:
-            return self._spread(
-                tree, lambda value: as_floats(name, value).astype(np.float64), lambda _: False
-            )
+            return self._spread(tree, lambda value: as_widest(name, value), lambda _: False)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a number, or match the form of x0: {error}") from None
 
@@ -139,7 +141,7 @@ class Packing:
         def side(which: int, pair: Any) -> np.ndarray:
             lower, upper = (pair.lb, pair.ub) if hasattr(pair, "lb") else pair
             bound = (lower, upper)[which]
-            array = as_floats("a bound", (-np.inf, np.inf)[which] if bound is None else bound)
+            array = as_widest("a bound", (-np.inf, np.inf)[which] if bound is None else bound)
             return array.reshape(()) if array.size == 1 else array
 
         try:
@@ -219,9 +221,10 @@ def pack_start(x0: Any, integers: bool = False) -> tuple[np.ndarray | None, Pack
     if x0 is None:
         return None, None
     if _is_numbers(x0) or (hasattr(x0, "__array__") and np.ndim(as_numpy(x0)) == 1):
-        return as_floats("x0", x0).astype(np.float64), None
+        return as_widest("x0", x0).copy(), None
     with_paths, treedef = jax.tree.flatten_with_path(_opened(x0))
-    leaves = [np.asarray(unmasked(_name(path), as_numpy(leaf))) for path, leaf in with_paths]
+    xp = namespace_of(_opened(x0))
+    leaves = [xp.asarray(unmasked(_name(path), as_numpy(leaf))) for path, leaf in with_paths]
     for (path, _), leaf in zip(with_paths, leaves, strict=True):
         if not jax.numpy.issubdtype(leaf.dtype, np.floating) and not (integers and leaf.dtype.kind in "iu"):
             raise ValueError(
@@ -230,5 +233,5 @@ def pack_start(x0: Any, integers: bool = False) -> tuple[np.ndarray | None, Pack
             )
     if not leaves:
         raise ValueError("x0 holds no numbers")
-    vector = np.concatenate([leaf.astype(np.float64).ravel() for leaf in leaves])
+    vector = xp.concatenate([leaf.astype(float).ravel() for leaf in leaves])
     return vector, Packing(treedef, tuple(leaf.shape for leaf in leaves), key_orders(x0, fields=True))

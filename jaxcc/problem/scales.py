@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.checks import FLOAT64_ADVICE, is_traced
+from jaxcc.problem.arrays import is_traced
+from jaxcc.problem.checks import FLOAT64_ADVICE
 
 # How far a whole variable's range passes its bounds, so that its first and last values get fair shares.
 _HALF_STEP = 0.499

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcc.problem.arrays import as_floats, as_numpy, labels_of, unmasked
-from jaxcc.problem.checks import check_box, check_start, is_traced, resolve_dtype, warn_of_coarse_box
+from jaxcc.problem.arrays import as_floats, as_numpy, as_widest, is_traced, labels_of, namespace_of, unmasked
+from jaxcc.problem.checks import check_box, check_start, resolve_dtype, warn_of_coarse_box
 from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.scales import Scales, warn_of_skipped_whole_numbers
 
@@ -56,7 +56,7 @@ def read_space(
             lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
         if packing is not None and lower is not None and upper is not None:
             lower, upper = packing.pack("lower", lower), packing.pack("upper", upper)
-    if dim is None and start is not None and np.ndim(as_numpy(lower)) == np.ndim(as_numpy(upper)) == 0:
+    if dim is None and start is not None and all(_is_one_number(side) for side in (lower, upper)):
         dim = len(start)
     try:
         low, high = check_box(lower, upper, dim, resolve_dtype(dtype), open_ended=spread is not None)
@@ -70,6 +70,10 @@ def read_space(
     warn_of_skipped_whole_numbers(scales)
     is_default = dtype is None and low.dtype == np.float32 and not is_traced(lower, upper)
     return Space(low, high, start, packing, is_default and warn_of_coarse_box(lower, upper), scales)
+
+
+def _is_one_number(bound: Any) -> bool:
+    return not isinstance(bound, list | tuple) and np.ndim(as_numpy(bound)) == 0
 
 
 def _has_names(given: Any) -> bool:
@@ -87,28 +91,29 @@ def _each_variable(name: str, given: Any, space: Space) -> np.ndarray:
     packing, dim = space.packing, len(space.lower)
     if packing is not None and not (hasattr(given, "__array__") and np.shape(given) == (dim,)):
         return packing.pack(name, given)
-    vector = as_floats(name, given)
+    vector = as_widest(name, given)
     if vector.shape not in ((), (1,), (dim,)):
         raise ValueError(
             f"{name} has shape {vector.shape}; it needs one entry, or one for each of the {dim} variables"
         )
-    if packing is not None:
+    if packing is not None and not is_traced(vector):
         packing.check_order_is_harmless(name, vector)
-    return np.broadcast_to(vector, dim)
+    return namespace_of(vector).broadcast_to(vector, dim)
 
 
 def _read_scales(space: Space, kinds: dict[str, Any]) -> Scales | None:
+    """What is traced cannot be checked."""
     if all(given is None for given in kinds.values()):
         return None
-    if is_traced(space.lower, space.x0, kinds):
-        raise ValueError("integrality, log_scale and spread need plain arrays: make the Problem outside jit")
+    if is_traced(kinds["integrality"], kinds["log_scale"]):
+        raise ValueError("integrality and log_scale shape the search, so they cannot be traced: use NumPy")
     whole, logs, spread = (
         None if given is None else _each_variable(name, given, space) for name, given in kinds.items()
     )
-    lower, upper = np.asarray(space.lower), np.asarray(space.upper)
+    xp, lower, upper = namespace_of(space.lower, space.x0, spread), space.lower, space.upper
 
     def refuse(where: np.ndarray, fault: str, got: np.ndarray | None = None) -> None:
-        if where.any():
+        if not is_traced(where) and where.any():
             index = int(where.argmax())
             found = f"lower = {lower[index]}, upper = {upper[index]}" if got is None else f"got {got[index]}"
             raise ValueError(f"{fault} at index {index}: {found}")
@@ -123,8 +128,8 @@ def _read_scales(space: Space, kinds: dict[str, Any]) -> Scales | None:
     if logs is not None:
         refuse(logs & (lower < np.finfo(lower.dtype).tiny), "log_scale needs positive bounds")
     if whole is not None:
-        refuse(whole & (np.ceil(lower) > np.floor(upper)), "no whole number lies within the bounds")
-        lower, upper = np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
+        refuse(whole & (xp.ceil(lower) > xp.floor(upper)), "no whole number lies within the bounds")
+        lower, upper = xp.where(whole, xp.ceil(lower), lower), xp.where(whole, xp.floor(upper), upper)
     if spread is None:
         return None if whole is None and logs is None else Scales(lower, upper, whole, logs)
     assert space.x0 is not None
@@ -135,7 +140,7 @@ def _read_scales(space: Space, kinds: dict[str, Any]) -> Scales | None:
     )
     spread = spread.astype(lower.dtype)
     refuse(space.x0 + spread == space.x0, f"spread is too small to change x0 in {lower.dtype}", spread)
-    return Scales(lower, upper, whole, logs, np.clip(space.x0, lower, upper), spread)
+    return Scales(lower, upper, whole, logs, xp.clip(space.x0, lower, upper), spread)
 
 
 def split_bounds(bounds: Any, packing: Packing | None) -> tuple[Any, Any]:
@@ -144,6 +149,12 @@ def split_bounds(bounds: Any, packing: Packing | None) -> tuple[Any, Any]:
         lower, upper = (as_floats("bounds", side) for side in (bounds.lb, bounds.ub))
         if lower.size == 1:
             return lower.item(), upper.item()
+    elif is_traced(bounds):
+        if packing is not None:
+            return packing.pack_pairs(bounds)
+        if (pairs := as_widest("bounds", bounds)).shape[1:] != (2,):
+            raise ValueError(f"bounds must hold one (lower, upper) pair a variable, got shape {pairs.shape}")
+        lower, upper = pairs.T
     else:
         if isinstance(bounds, Mapping) and packing is None:
             raise ValueError("bounds with keys need an x0 with the same keys")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.checks import is_traced
+from jaxcc.problem.arrays import namespace_of
 from jaxcc.problem.constraints import Constraints
 
 MILLIONTH = 1e-6
@@ -30,7 +30,7 @@ class Limits(NamedTuple):
 def limits_of(constraints: Constraints, dtype: np.dtype) -> Limits | None:
     if not constraints:
         return None
-    xp, columns = jnp if is_traced(constraints) else np, []
+    xp, columns = namespace_of(constraints), []
     for _, lower, upper, given in constraints:
         sizes = xp.stack([abs(lower), abs(upper)])
         # An inequality can always be met, but an equality only as far as its limit is rounded.

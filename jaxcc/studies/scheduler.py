@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcc.cycle.algorithm import Algorithm, Setup
+from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.setup import Setup
 from jaxcc.drivers.task import Task
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Starts, fresh_starts

@@ -1,0 +1,198 @@
+"""The cycle in rounds of one shape, whatever stage a run is in.
+
+Under `vmap`, each run asks in its own stage, and one call of the objective then serves them all. A batch with
+fewer points than a round has rows is padded, and one with more takes several rounds.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcc.cycle import steps
+from jaxcc.cycle.lockstep import if_any, max_over_runs
+from jaxcc.cycle.ranking import value_shape
+from jaxcc.cycle.state import State, batches_of, with_unfinished_batch
+from jaxcc.cycle.steps import WHOLE, Position, Proposal
+from jaxcc.parts.stage import Stage, int32, select
+from jaxcc.problem.numerics import put, take
+from jaxcc.problem.objective import Objective, noise_keys
+from jaxcc.problem.scales import decode, for_columns
+
+
+class OpenBatch(NamedTuple):
+    """A proposal of any stage and width. No variable is in two groups, so one table holds all its points."""
+
+    position: Position
+    size: Array  # 0 if there is none.
+    table: Array  # (variables, points of a group): the context vector, with each group's points put in.
+    group_of: Array  # Each variable's, among the groups that are visited at once. Otherwise 0.
+    group_size: Array  # In points.
+
+
+class SolverState(NamedTuple):
+    """All that a solver carries, as a pytree of arrays. Its other fields are private.
+
+    Attributes:
+        wanted: How many rows of `ask` count. The rest are padding.
+    """
+
+    run: State
+    batch: OpenBatch
+    values: Array  # Of the batch.
+    told: Array  # How many of those have come.
+    wanted: Array
+
+    @property
+    def done(self) -> Array:
+        """Whether the budget is spent or the target is reached. Further rounds change nothing."""
+        return self.run.done
+
+
+@dataclasses.dataclass(frozen=True)
+class Rounds:
+    stages: tuple[Stage, ...]
+    rows: int
+
+    def idle(self, run: State) -> SolverState:
+        """The run with no batch open."""
+        x, shapes = run.search.x, proposals_of(self.stages, run).values()
+        table = jnp.tile(x[:, None], max(like.points.shape[-1] for like in shapes))
+        batch = OpenBatch(steps.nowhere(), int32(0), table, jnp.zeros(len(x), jnp.int32), int32(1))
+        room = max(map(capacity, shapes)) + self.rows
+        values = jnp.zeros((room, *value_shape(run.search.ranking)), x.dtype)
+        return SolverState(run, batch, values, int32(0), int32(0))
+
+    def first(self, run: State) -> SolverState:
+        """A new run, with its first batch open. That is always its members, so no other stage is compiled."""
+        run, found = steps.locate(self.stages, 0, run, steps.nowhere())
+        return self._with_wanted(self._ask(0, WHOLE, found, self.idle(run)))
+
+    def opened(
+        self, state: SolverState, going: Callable[[State], Array | bool] = lambda _: True
+    ) -> SolverState:
+        """With the next batch open, if none is and the run is `going`."""
+        run, found = steps.find_batch(
+            self.stages, state.run, lambda run: (state.batch.size == 0) & going(run)
+        )
+        state = state._replace(run=run)
+        for number, width in proposals_of(self.stages, run):
+            state = if_any(
+                _is_at(found, number, width), functools.partial(self._ask, number, width, found), state
+            )
+        return self._with_wanted(state)
+
+    def points(self, state: SolverState) -> Array:
+        """The round's points as columns, in the user's units. Padding repeats the first."""
+        row = jnp.arange(self.rows, dtype=jnp.int32)
+        columns = self._columns(state, state.told + jnp.where(row < state.wanted, row, 0))
+        return decode(for_columns(state.run.search.scales), columns)
+
+    def told(self, state: SolverState, values: Array) -> SolverState:
+        """After the round's values. A batch that has all of its own is accepted, and closed."""
+        stored = lax.dynamic_update_slice_in_dim(
+            state.values, values.astype(state.values.dtype), state.told, 0
+        )
+        batch, told, run = state.batch, state.told + state.wanted, state.run
+        is_full = (told > 0) & (told == batch.size)
+        for (number, width), like in proposals_of(self.stages, run).items():
+            is_ours = is_full & _is_at(batch.position, number, width)
+            index = jnp.where(is_ours, batch.position.batch, -1)
+            tell = functools.partial(self._tell, number, width, index, batch, stored[: capacity(like)])
+            run = if_any(is_ours, tell, run)
+        batch = batch._replace(size=jnp.where(is_full, 0, batch.size))
+        return self._with_wanted(SolverState(run, batch, stored, jnp.where(is_full, 0, told), state.wanted))
+
+    def so_far(self, state: SolverState) -> State:
+        """The run, with the values that an unfinished batch has. It serves only for a result."""
+        return with_unfinished_batch(
+            state.run, state.values, state.told, lambda row: self._columns(state, row[None])[:, 0]
+        )
+
+    def _with_wanted(self, state: SolverState) -> SolverState:
+        return state._replace(wanted=jnp.minimum(state.batch.size - state.told, self.rows))
+
+    def _columns(self, state: SolverState, numbers: Array) -> Array:
+        batch = state.batch
+        if not any(each.grouped and each.grouped.slots for each in batches_of(self.stages, state.run)):
+            return take(batch.table.T, numbers).T
+        group, member = jnp.divmod(numbers, batch.group_size)
+        return jnp.where(
+            batch.group_of[:, None] == group, take(batch.table.T, member).T, state.run.search.x[:, None]
+        )
+
+    def _ask(self, number: int, width: int, found: Position, state: SolverState) -> SolverState:
+        run, (index, size, variables, _, points) = steps.ask(self.stages, number, width, state.run, found)
+        most, group_of = points.shape[-1], jnp.zeros_like(state.batch.group_of)
+        if width != WHOLE:
+            groups = jnp.arange(variables.size, dtype=jnp.int32) // variables.shape[-1]
+            group_of = put(group_of, variables.ravel(), groups)
+            points = put(jnp.tile(run.search.x[:, None], most), variables.ravel(), points.reshape(-1, most))
+        table = jnp.pad(points, [(0, 0), (0, state.batch.table.shape[1] - most)], mode="edge")
+        batch = OpenBatch(found, size, table, group_of, int32(most))
+        return state._replace(run=run, batch=select(index >= 0, batch, state.batch))
+
+    def _tell(
+        self, number: int, width: int, index: Array, batch: OpenBatch, values: Array, run: State
+    ) -> State:
+        most = steps.proposal_shapes(self.stages, run, number, width).points.shape[-1]
+        variables, table = steps.variables_at(self.stages, run, number, width), batch.table[:, :most]
+        points = table if width == WHOLE else take(table, variables)
+        return steps.tell(
+            self.stages,
+            number,
+            width,
+            run,
+            Proposal(index, batch.size, variables, run.search.x, points),
+            values,
+        )
+
+
+def _is_at(position: Position, number: int, width: int) -> Array:
+    return (position.stage == number) & (position.width == width)
+
+
+def proposals_of(stages: tuple[Stage, ...], run: State) -> dict[tuple[int, int], Proposal]:
+    """The shapes of the proposals of each stage and width."""
+    return {
+        (number, width): steps.proposal_shapes(stages, run, number, width)
+        for number, (whole, grouped) in enumerate(batches_of(stages, run))
+        for width in [WHOLE] * bool(whole) + list(range(len(grouped.widths) if grouped else 0))
+    }
+
+
+def capacity(like: Proposal) -> int:
+    """The most points that a proposal of these shapes holds."""
+    *groups, _, most = like.points.shape
+    return math.prod(groups) * most
+
+
+def advance_in_rounds(
+    rounds: Rounds, run: State, objective: Objective, going: Callable[[State], Array]
+) -> State:
+    """Run while `going`, and then to the end of the open batch. Where it stops never changes the path."""
+
+    def evaluated(state: SolverState) -> Array:
+        progress = state.run.progress
+        keys = (
+            None
+            if progress.reserve is None
+            else noise_keys(progress.seed, progress.nfev + state.told, rounds.rows)
+        )
+        return objective.of_columns(rounds.points(state), keys)
+
+    def again(state: SolverState) -> SolverState:
+        state = rounds.opened(state, going)
+        values = if_any(
+            state.wanted > 0, lambda _: evaluated(state), jnp.zeros_like(state.values[: rounds.rows])
+        )
+        return rounds.told(state, values)
+
+    def goes_on(state: SolverState) -> Array:
+        return max_over_runs((state.wanted > 0) | (going(state.run) & ~state.done))
+
+    return lax.while_loop(goes_on, again, rounds.idle(run)).run

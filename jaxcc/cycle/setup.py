@@ -1,0 +1,61 @@
+"""A run's settings, checked."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcc.problem.arrays import is_traced, namespace_of
+from jaxcc.problem.checks import check_start, one_of, whole_number
+from jaxcc.problem.scales import Scales
+from jaxcc.problem.tolerances import Limits
+
+
+class Setup(NamedTuple):
+    """A run's checked settings. They are data, so that other values do not recompile."""
+
+    lower: Any
+    upper: Any
+    budget: Any
+    trials_only: Any
+    sign: Any
+    target: Any
+    x0: Any
+    scales: Scales | None = None
+    limits: Limits | None = None  # Of the constraints.
+
+
+def check_setup(
+    fewest_evals: int,
+    lower: Any,
+    upper: Any,
+    max_evals: Any,
+    count: str,
+    x0: Any,
+    maximize: bool,
+    target: Any,
+) -> Setup:
+    one_of("count", count, ("all", "trials"))
+    integer, dtype = jnp.result_type(int), lower.dtype
+    if not is_traced(max_evals):
+        max_evals = whole_number("max_evals", max_evals, least=fewest_evals)
+        # Counting trials only, nfev can reach a little over three times the budget.
+        most_evals = np.iinfo(integer).max // (4 if count == "trials" else 1)
+        if max_evals > most_evals:
+            advice = ', or call jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
+            raise ValueError(
+                f"max_evals = {max_evals:.4g} overflows the {integer.name} counters, which allow "
+                f"{most_evals:,}; "
+                f"lower it{'' if integer == np.int64 else advice}"
+            )
+    if target is not None and not is_traced(target) and np.isnan(float(target)):
+        raise ValueError("target must be a number, got NaN")
+    return Setup(
+        lower=lower,
+        upper=upper,
+        budget=namespace_of(max_evals).asarray(max_evals, integer),
+        trials_only=np.bool_(count == "trials"),
+        sign=dtype.type(-1 if maximize else 1),
+        target=namespace_of(target).asarray(np.nan if target is None else target, dtype),
+        x0=None if x0 is None else check_start(x0, lower, upper),
+    )

@@ -1,0 +1,179 @@
+"""`solver`: ask and tell as pure functions, for a user's own JAX loop."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcc.compiling.options import nestable_jit
+from jaxcc.cycle.algorithm import Algorithm, for_traits, needs_gradients, plan_of, setup_for, start
+from jaxcc.cycle.rounds import Rounds, SolverState
+from jaxcc.cycle.setup import Setup
+from jaxcc.drivers.run import as_key
+from jaxcc.drivers.task import Description, read_space_alone
+from jaxcc.engines.hardware import check_size
+from jaxcc.methods.cooperative import with_batch_size
+from jaxcc.methods.recipes import as_algorithm
+from jaxcc.problem.arrays import as_numpy, in_row_order, unmasked
+from jaxcc.problem.constraints import check_given_values, traced_values
+from jaxcc.problem.problem import Problem
+from jaxcc.results.result import Result, in_user_form, result_of
+
+
+@nestable_jit
+def _init(algorithm: Algorithm, key: Array, setup: Setup) -> SolverState:
+    return _rounds_of(algorithm).first(start(algorithm, key, setup))
+
+
+@nestable_jit
+def _ask(algorithm: Algorithm, state: SolverState) -> Array:
+    return _rounds_of(algorithm).points(state).T
+
+
+@nestable_jit
+def _tell(algorithm: Algorithm, state: SolverState, values: Array) -> SolverState:
+    rounds = _rounds_of(algorithm)
+    return rounds.opened(rounds.told(state, values))
+
+
+@nestable_jit
+def _result(algorithm: Algorithm, state: SolverState) -> Result:
+    return result_of(algorithm, _rounds_of(algorithm).so_far(state))
+
+
+def _rounds_of(algorithm: Algorithm) -> Rounds:
+    return Rounds(plan_of(algorithm).stages, plan_of(algorithm).batch_size or algorithm.members)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solver:
+    """What `solver` returns. Its methods are pure, and are for one run: use `jax.vmap` for several."""
+
+    _algorithm: Algorithm
+    _problem: Problem
+    _setup: Setup
+
+    @property
+    def batch_size(self) -> int:
+        """The number of rows that `ask` gives, and that `tell` takes."""
+        return _rounds_of(self._algorithm).rows
+
+    def init(self, key: Array) -> SolverState:
+        """A new run. Run r of `minimize` has the key `jax.random.fold_in(jax.random.key(seed), r)`."""
+        return _init(self._algorithm, as_key(key), self._setup)
+
+    def ask(self, state: SolverState) -> tuple[Any, SolverState]:
+        """`batch_size` points inside the box, one a row, and the state to tell their values to.
+
+        With a pytree `x0`, each leaf has a leading axis of points. Until `tell`, it gives the same ones.
+        """
+        points, packing = _ask(self._algorithm, self._checked(state)), self._problem._packing
+        return points if packing is None else packing.unpack(points), state
+
+    def tell(self, state: SolverState, values: Any, constraint_values: Any = None) -> SolverState:
+        """The next state.
+
+        Args:
+            state: As `ask` returned it.
+            values: One for each row, with NaN for a point that failed. Those from `state.wanted` on are
+                ignored, and are not counted.
+            constraint_values: A row for each point, with the values of all constraints in order. Without it,
+                `tell` calls the constraints' functions, which must be written in `jax.numpy`.
+        """
+        state, constraints, rows = self._checked(state), self._problem._constraints, self.batch_size
+        values = _as_array("values", values)
+        if values.shape not in ((rows,), (rows, 1)) or jnp.iscomplexobj(values):
+            raise ValueError(
+                f"tell needs {rows} real values, one for each row of points, padding included; got "
+                f"{values.dtype} of shape {values.shape}"
+            )
+        values = values.reshape(rows).astype(state.values.dtype)
+        if constraint_values is not None:
+            others = _as_array("constraint_values", constraint_values)
+            check_given_values(constraints, others, rows)
+            values = jnp.column_stack([values, others])
+        elif constraints:
+            at_point = functools.partial(traced_values, constraints, packing=self._problem._packing)
+            values = jnp.column_stack([values, jax.vmap(at_point)(_ask(self._algorithm, state))])
+        return _tell(self._algorithm, state, values)
+
+    def result(self, state: SolverState) -> Result:
+        """The result so far. It also takes the states of several runs, as `jax.vmap` returns them."""
+        if jnp.ndim(getattr(state, "wanted", 0)):
+            return jax.vmap(self.result)(state)
+        result = _result(self._algorithm, self._checked(state))
+        return in_user_form(dataclasses.replace(result, algorithm=self._algorithm.name), self._problem)
+
+    def _checked(self, state: SolverState) -> SolverState:
+        if not isinstance(state, SolverState):
+            raise TypeError(f"expected a state that init or tell returned, got {type(state).__name__}")
+        if jnp.ndim(state.wanted):
+            raise ValueError(f"the state holds runs of shape {state.wanted.shape}: call this under jax.vmap")
+        found = len(state.run.search.x), len(state.run.memories)
+        if found != (self._problem.dim, len(plan_of(self._algorithm).stages)):
+            raise ValueError("the state is from a solver with another algorithm or number of variables")
+        return state
+
+    def __repr__(self) -> str:
+        return f"Solver({self._algorithm.name!r}, dim={self._problem.dim}, batch_size={self.batch_size})"
+
+
+def _as_array(name: str, given: Any) -> Array:
+    try:
+        return jnp.asarray(unmasked(name, as_numpy(in_row_order(name, given))))
+    except TypeError:
+        raise TypeError(
+            f"{name} must be an array with a row for each point, got {type(given).__name__}"
+        ) from None
+
+
+def solver(
+    algorithm: str | Algorithm = "auto",
+    lower: Any = None,
+    upper: Any = None,
+    dim: int | None = None,
+    *,
+    bounds: Any = None,
+    x0: Any = None,
+    max_evals: float | None = None,
+    count: str = "all",
+    maximize: bool = False,
+    target: float | None = None,
+    dtype: Any = None,
+    batch_size: int | None = None,
+    spread: Any = None,
+    integrality: Any = None,
+    log_scale: Any = None,
+    constraints: Any = (),
+    noisy: bool = False,
+    constraint_tol: Any = None,
+    refine: None = None,
+) -> Solver:
+    """A search as pure functions of fixed shapes, for your own `jit`, `scan`, `vmap` and sharding.
+
+    The arguments are those of `minimize`. The bounds, `x0`, `spread`, `max_evals` and `target` may be
+    traced, and then go unchecked. `batch_size` defaults to the number of members. `refine` is refused.
+
+    Examples:
+        >>> solver = jaxcc.solver("decc", lower=-5, upper=5, dim=10, max_evals=1000)
+        >>> def one_round(state, _):
+        ...     points, state = solver.ask(state)
+        ...     return solver.tell(state, jnp.sum(points**2, axis=1)), None
+        >>> state, _ = jax.lax.scan(one_round, solver.init(jax.random.key(0)), length=20)
+        >>> bool(state.done), int(solver.result(state).nfev)
+        (True, 1000)
+    """
+    method = with_batch_size(as_algorithm(algorithm), batch_size)
+    if refine is not None or needs_gradients(method):
+        raise ValueError(
+            "refine needs gradients, and a solver is told only the objective's values: use minimize or run"
+        )
+    described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
+    problem, _ = read_space_alone(lower, upper, dim, bounds, dtype, described)
+    check_size(problem.dim, method.members, problem.dtype)
+    method = for_traits(method, problem._traits)
+    setup = setup_for(method, problem, max_evals, count, maximize, target)
+    return Solver(method, problem, setup)

@@ -1,0 +1,77 @@
+"""Vmapped runs that share one call of the objective a round."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import WITNESS, assert_same
+
+import jaxcc
+from jaxcc.compiling.jaxprs import equations
+
+pytestmark = pytest.mark.long
+KEYS = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(3))
+
+
+def marked(x):
+    """No part of the search takes this function, so it marks each copy of the objective."""
+    return jnp.sum(jnp.arcsinh(x) ** 2)
+
+
+def costly(x):
+    return jax.lax.fori_loop(0, 100_000, lambda _, total: total / 2, marked(x))
+
+
+@pytest.mark.parametrize(
+    ("name", "objective", "is_shared"),
+    [("auto", marked, True), ("decc-ml", costly, True), ("decc-ml", marked, False)],
+)
+def test_the_program_holds_the_objective_once_unless_the_fused_loop_pays(name, objective, is_shared):
+    problem = jaxcc.Problem(objective, -5, 5, 12)
+    runs = jax.make_jaxpr(jax.vmap(jax.jit(lambda key: jaxcc.run(name, problem, key).fun)))(KEYS)
+    copies = sum(equation.primitive.name == "asinh" for equation in equations(runs.jaxpr))
+    assert copies == 1 if is_shared else copies > 1
+
+
+def test_each_round_of_the_default_is_one_call_for_all_runs():
+    problem = jaxcc.Problem(WITNESS.watch(lambda x: (x**2 - 3 * np.cos(3 * x)).sum(axis=-1)), -5, 5, 20)
+    result = jaxcc.minimize(problem, runs=25, max_evals=10_000, batching="vmap")
+    assert {batch.shape for batch in WITNESS.batches} == {(25, 50, 20)}
+    # The usual batch holds 12 points. Runs that waited for each other's stages would need far more calls.
+    assert len(WITNESS.batches) < 10_000 / 12
+    assert_same(result.fun, np.min(WITNESS.returned, axis=(0, 2)))
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 16, "noisy": True}], ids=["plain", "split and noisy"])
+def test_they_take_each_runs_own_path_wherever_they_pause(options, tmp_path):
+    def ridge(x, key=None):
+        exact = jax.pure_callback(lambda x: np.abs(x - 0.3).max(axis=-1), x[0], x, vmap_method="expand_dims")
+        return exact if key is None else exact + jax.random.randint(key, (), 0, 4) / 64
+
+    options = options | {
+        "lower": -5,
+        "upper": 5,
+        "dim": 10,
+        "algorithm": "decc-ml",
+        "max_evals": 6003,
+        "runs": 3,
+    }
+    together = options | {"batching": "vmap", "engine": "fused", "checkpoint": tmp_path / "c"}
+    assert jaxcc.minimize(ridge, callback=lambda result: result.nit.min() > 3, **together).nfev.max() < 5000
+    with pytest.warns(UserWarning, match="calls back"):
+        shared = jaxcc.minimize(ridge, **together)
+    alone = jaxcc.minimize(ridge, **options)
+    assert_same((shared.nfev, shared.nit), (alone.nfev, alone.nit))
+    np.testing.assert_allclose(shared.x, alone.x, rtol=1e-9)
+
+
+def test_a_vmapped_step_is_one_cycle_of_each_run():
+    problem = jaxcc.Problem(WITNESS.watch(lambda x: np.abs(x).max(axis=-1)), -5, 5, 10)
+    algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 10]))
+
+    def two_steps(key):
+        return jax.lax.scan(
+            lambda state, _: algorithm.step(state, problem), algorithm.init(key, problem), length=2
+        )[1]
+
+    assert_same(jax.vmap(two_steps)(KEYS), jax.lax.map(two_steps, KEYS))
