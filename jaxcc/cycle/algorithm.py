@@ -23,7 +23,7 @@ from jaxcc.cycle.setup import Setup, check_setup
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.stage import Descends, Divides, Stage, counter, first_shares, int32
+from jaxcc.parts.stage import AdaptsToNoise, Descends, Divides, Stage, counter, first_shares, int32
 from jaxcc.parts.state import SearchState
 from jaxcc.problem.cost import is_costly
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
@@ -125,15 +125,19 @@ def for_traits(algorithm: Algorithm, traits: Traits) -> Algorithm:
     """The algorithm with the stages that a problem needs, placed after the first population is scored."""
     if traits == plan_of(algorithm).traits:
         return algorithm
-    around: list[Any] = [
+    handling: list[Any] = [
         traits.is_constrained and Multipliers(),
         traits.is_constrained and plan_of(algorithm).restores and Restoration(),
         traits.noisy and Reevaluation(),
         traits.has_spread and MovingBox(),
         traits.whole and WholeSteps(traits.whole),
     ]
-    first, *others = plan_of(algorithm).stages
-    return replanned(algorithm, stages=(first, *filter(None, around), *others), traits=traits)
+    stages = plan_of(algorithm).stages
+    first, *others = (
+        each.for_noise(stages) if traits.noisy and isinstance(each, AdaptsToNoise) else each
+        for each in stages
+    )
+    return replanned(algorithm, stages=(first, *filter(None, handling), *others), traits=traits)
 
 
 def without_restoration(algorithm: Algorithm) -> Algorithm:
@@ -228,11 +232,13 @@ def shares_rounds(algorithm: Algorithm, objective: Objective) -> bool:
 
 
 def rounds_of(algorithm: Algorithm, state: State) -> Rounds:
-    """With no batch size, a round holds the members, or the least batch of groups at once."""
-    stages, batch_size = plan_of(algorithm).stages, plan_of(algorithm).batch_size
-    grouped = [each.grouped for each in batches_of(stages, state) if each.grouped and each.grouped.slots]
-    at_once = (min(each.slots) * each.batches[0].size for each in grouped)
-    return Rounds(stages, batch_size or max([algorithm.members, *at_once]))
+    """Unless there is a batch size, a round holds the widest usual batch of trials. Rare ones are split."""
+    stages, sizes = plan_of(algorithm).stages, [1]
+    for batches in batches_of(stages, state):
+        groups = min(batches.grouped.slots) if batches.grouped and batches.grouped.slots else 1
+        trials = (batch for batch in batches.each if batch.kind == "trial" and not batch.takes_table)
+        sizes += [groups * min(batch.size, algorithm.members) for batch in trials]
+    return Rounds(stages, plan_of(algorithm).batch_size or max(sizes))
 
 
 def advance_while(

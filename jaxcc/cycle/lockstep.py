@@ -48,3 +48,20 @@ def unless_vmapped(alone: Callable[..., T], together: Callable[..., T]) -> Calla
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return function
+
+
+@jax.custom_batching.custom_vmap
+def for_each_run(tree: Any, beside: Array) -> Any:
+    """`tree`, with a copy for each run that `beside` has.
+
+    A loop's carry needs that. Left to find it out, JAX would batch the loop's body several times over.
+    """
+    return tree
+
+
+@for_each_run.def_vmap
+def _for_each_of_batch(axis_size: int, in_batched: list[Any], tree: Any, _: Array) -> tuple[Any, Any]:
+    def copied(has_axis: bool, leaf: Array) -> Array:
+        return leaf if has_axis else lax.broadcast(leaf, (axis_size,))
+
+    return jax.tree.map(copied, in_batched[0], tree), jax.tree.map(lambda _: True, tree)

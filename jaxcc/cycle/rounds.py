@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.cycle import steps
-from jaxcc.cycle.lockstep import if_any, max_over_runs
+from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, batches_of, with_unfinished_batch
 from jaxcc.cycle.steps import WHOLE, Position, Proposal
@@ -25,11 +25,11 @@ from jaxcc.problem.scales import decode, for_columns
 
 
 class OpenBatch(NamedTuple):
-    """A proposal of any stage and width. No variable is in two groups, so one table holds all its points."""
+    """A proposal of any stage and width. No variable is in two groups, so one array holds all its points."""
 
     position: Position
     size: Array  # 0 if there is none.
-    table: Array  # (variables, points of a group): the context vector, with each group's points put in.
+    columns: Array  # (variables, points of a group): the context vector, with each group's points put in.
     group_of: Array  # Each variable's, among the groups that are visited at once. Otherwise 0.
     group_size: Array  # In points.
 
@@ -61,8 +61,8 @@ class Rounds:
     def idle(self, run: State) -> SolverState:
         """The run with no batch open."""
         x, shapes = run.search.x, proposals_of(self.stages, run).values()
-        table = jnp.tile(x[:, None], max(like.points.shape[-1] for like in shapes))
-        batch = OpenBatch(steps.nowhere(), int32(0), table, jnp.zeros(len(x), jnp.int32), int32(1))
+        columns = jnp.tile(x[:, None], max(like.points.shape[-1] for like in shapes))
+        batch = OpenBatch(steps.nowhere(), int32(0), columns, jnp.zeros(len(x), jnp.int32), int32(1))
         room = max(map(capacity, shapes)) + self.rows
         values = jnp.zeros((room, *value_shape(run.search.ranking)), x.dtype)
         return SolverState(run, batch, values, int32(0), int32(0))
@@ -119,10 +119,10 @@ class Rounds:
     def _columns(self, state: SolverState, numbers: Array) -> Array:
         batch = state.batch
         if not any(each.grouped and each.grouped.slots for each in batches_of(self.stages, state.run)):
-            return take(batch.table.T, numbers).T
+            return take(batch.columns.T, numbers).T
         group, member = jnp.divmod(numbers, batch.group_size)
         return jnp.where(
-            batch.group_of[:, None] == group, take(batch.table.T, member).T, state.run.search.x[:, None]
+            batch.group_of[:, None] == group, take(batch.columns.T, member).T, state.run.search.x[:, None]
         )
 
     def _ask(self, number: int, width: int, found: Position, state: SolverState) -> SolverState:
@@ -132,16 +132,16 @@ class Rounds:
             groups = jnp.arange(variables.size, dtype=jnp.int32) // variables.shape[-1]
             group_of = put(group_of, variables.ravel(), groups)
             points = put(jnp.tile(run.search.x[:, None], most), variables.ravel(), points.reshape(-1, most))
-        table = jnp.pad(points, [(0, 0), (0, state.batch.table.shape[1] - most)], mode="edge")
-        batch = OpenBatch(found, size, table, group_of, int32(most))
+        columns = jnp.pad(points, [(0, 0), (0, state.batch.columns.shape[1] - most)], mode="edge")
+        batch = OpenBatch(found, size, columns, group_of, int32(most))
         return state._replace(run=run, batch=select(index >= 0, batch, state.batch))
 
     def _tell(
         self, number: int, width: int, index: Array, batch: OpenBatch, values: Array, run: State
     ) -> State:
         most = steps.proposal_shapes(self.stages, run, number, width).points.shape[-1]
-        variables, table = steps.variables_at(self.stages, run, number, width), batch.table[:, :most]
-        points = table if width == WHOLE else take(table, variables)
+        variables, columns = steps.variables_at(self.stages, run, number, width), batch.columns[:, :most]
+        points = columns if width == WHOLE else take(columns, variables)
         return steps.tell(
             self.stages,
             number,
@@ -195,4 +195,4 @@ def advance_in_rounds(
     def goes_on(state: SolverState) -> Array:
         return max_over_runs((state.wanted > 0) | (going(state.run) & ~state.done))
 
-    return lax.while_loop(goes_on, again, rounds.idle(run)).run
+    return lax.while_loop(goes_on, again, for_each_run(rounds.idle(run), run.search.x)).run

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.cycle.exchange import Embedding, StageState, accept, group_rows, propose, with_group_rows
-from jaxcc.cycle.lockstep import max_over_runs
+from jaxcc.cycle.lockstep import for_each_run, max_over_runs
 from jaxcc.cycle.progress import admit
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, batches_of, leave_if_finished, stage_state, width_index, with_stage_state
@@ -85,7 +85,11 @@ def find_batch(
             state = leave_if_finished(stages, number, state, enabled)
         return state, found
 
-    state, found = lax.while_loop(lambda carry: max_over_runs(is_looking(*carry)), look, (state, nowhere()))
+    state, found = lax.while_loop(
+        lambda carry: max_over_runs(is_looking(*carry)),
+        look,
+        (state, for_each_run(nowhere(), state.stage)),
+    )
     return state, found._replace(cycles=int32(state.cycles))
 
 

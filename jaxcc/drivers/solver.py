@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcc.compiling.options import nestable_jit
 from jaxcc.cycle.algorithm import Algorithm, for_traits, needs_gradients, plan_of, setup_for, start
+from jaxcc.cycle.lockstep import for_each_run
 from jaxcc.cycle.rounds import Rounds, SolverState
 from jaxcc.cycle.setup import Setup
 from jaxcc.drivers.run import as_key
@@ -25,7 +26,8 @@ from jaxcc.results.result import Result, in_user_form, result_of
 
 @nestable_jit
 def _init(algorithm: Algorithm, key: Array, setup: Setup) -> SolverState:
-    return _rounds_of(algorithm).first(start(algorithm, key, setup))
+    state = _rounds_of(algorithm).first(start(algorithm, key, setup))
+    return for_each_run(state, state.run.search.x)
 
 
 @nestable_jit

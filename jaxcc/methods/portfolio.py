@@ -21,6 +21,7 @@ from jaxcc.cycle.ranking import is_noisy
 from jaxcc.parts.groupings.rdg import FindLinks, is_skipped
 from jaxcc.parts.protocol import Memory, gain_of
 from jaxcc.parts.searches.blocks import WIDTHS, is_in_block
+from jaxcc.parts.searches.evolution_strategy import EvolutionStrategy
 from jaxcc.parts.searches.population import ScoreMembers
 from jaxcc.parts.stage import Batch, Batches, Divides, Stage, int32, rounding_of
 from jaxcc.parts.state import Budget, SearchState, Shares
@@ -117,7 +118,6 @@ class Selector:
         """Where the tests found no large group, a strategy on whole vectors has little to add."""
         dim, priors = len(search.x), dict.fromkeys(self.methods, jnp.ones_like(search.value))
         if is_noisy(search.ranking) and "strategy" in self.methods:
-            # The others keep any point that looks better, so their measured gains would be luck.
             return jnp.array([name == "strategy" for name in self.methods], search.value.dtype)
         if not FEWEST_TO_GROUP <= dim <= MOST_TO_GROUP:
             return jnp.stack([0 * value if name == "blocks" else value for name, value in priors.items()])
@@ -187,6 +187,17 @@ class Turn:
         )
         return Batches(tuple(map(self._in_turn, batches.whole)), grouped)
 
+    def for_noise(self, stages: tuple[Stage, ...]) -> "Turn":
+        """Most methods keep any point that looks better, so under noise their gains would be luck."""
+        robust = [
+            each for each in stages if isinstance(each, Turn) and isinstance(each.method, EvolutionStrategy)
+        ]
+        return (
+            self
+            if self.number < 0 or not robust or self in robust
+            else NoTurn(self.method, self.number, self.dims)
+        )
+
     def most_groups(self, dim: int) -> int:
         return self.method.most_groups(dim) if isinstance(self.method, Divides) else 1
 
@@ -211,6 +222,18 @@ class Turn:
 
     def report(self, search: SearchState, memory: Memory) -> dict[str, Any]:
         return self.method.report(search, memory) if self._applies(len(search.x)) else {}
+
+
+class NoTurn(Turn):
+    """A method that has no share. None of it is compiled."""
+
+    def begin(
+        self, search: SearchState, memory: Memory, key: Array, budget: Budget
+    ) -> tuple[SearchState, Memory]:
+        return search, memory
+
+    def batches(self, dim: int, members: int) -> Batches:
+        return Batches()
 
 
 def taking_turns(name: str, members: int, **methods: Method) -> Algorithm:

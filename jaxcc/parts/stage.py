@@ -120,6 +120,12 @@ class Widens(Protocol):
 
 
 @runtime_checkable
+class AdaptsToNoise(Protocol):
+    def for_noise(self, stages: tuple[Stage, ...]) -> Stage:
+        """The stage for a noisy objective, in an algorithm of these stages."""
+
+
+@runtime_checkable
 class Divides(Protocol):
     """A stage that divides the variables into groups."""
 

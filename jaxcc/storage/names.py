@@ -60,6 +60,7 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     blocks.BlockStrategies: ("blocks", _fields("batch_size")),
     portfolio.Selector: ("turns", _fields("methods")),
     portfolio.Turn: ("turn", _fields("method number dims")),
+    portfolio.NoTurn: ("turn", _fields("method number dims")),
     multipliers.Multipliers: ("multipliers", {}),
     restoration.Restoration: ("restoration", {}),
     reevaluation.Reevaluation: ("review", {}),
