@@ -22,6 +22,8 @@ WIDTHS = (32, 64, 128)
 _LARGEST = 2 * WIDTHS[-1]  # A group up to this size is cut in two. A larger one is left to other methods.
 _SAMPLES, _VISIT = 20, 640  # Evaluations in a batch, and the fewest in a visit.
 _PATIENCE = 200  # Evaluations a variable with no gain, in which a group's expected gain halves.
+_MOST_IDLE = 8  # In multiples of that. The start is then over.
+_VISIBLE = 8  # A gain or a spread counts only above this many times the rounding of the value.
 
 
 class Rows(NamedTuple):
@@ -83,7 +85,7 @@ def _variables(search: SearchState, memory: BlocksMemory, width: int) -> Array:
 
 
 def _is_promising(search: SearchState, memory: BlocksMemory) -> Array:
-    return _is_block(memory) & (memory.records.expected_gain > 8 * rounding_of(search.value))
+    return _is_block(memory) & (memory.records.expected_gain > _VISIBLE * rounding_of(search.value))
 
 
 def _is_block(memory: BlocksMemory) -> Array:
@@ -177,7 +179,7 @@ def _tell(
         # A restart must first gain something. Rounding hides a group only until the others are solved.
         potential = jnp.where(is_beaten | ((own.starts > 1) & (idle > 0)), 0, spread * 0.5 ** (idle**2))
         own = own._replace(
-            is_over=(spread <= 8 * rounding) | is_beaten | (idle > 8),
+            is_over=(spread <= _VISIBLE * rounding) | is_beaten | (idle > _MOST_IDLE),
             expected_gain=jnp.maximum(jnp.maximum(gain * _VISIT / evaluated, potential), rounding),
             first_spread=jnp.maximum(own.first_spread, jnp.where(jnp.isfinite(spread), spread, 0)),
             idle=idle,

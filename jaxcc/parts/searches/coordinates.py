@@ -28,6 +28,13 @@ _FRACTIONS = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 1.5)  # Of the way to the targets.
 _LONGEST_HOP, _SHORTEST_HOP = 0.5, 0.002  # In widths of the box.
 _ADDITIVE_SHARE = 0.85  # Of the sum of the expected gains. A pass that gains this shows separability.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly.
+_SURPRISE = 8  # A hop has crossed a ridge if it finds this many times less curvature than there is nearby.
+_GROWTH, _SHRINKING = 3, 5  # Of a step: where the probes show no bowl, and at most where they do.
+_HOP_TO_STEP = 10  # A variable hops only if that is this many times its step.
+_LANDING_TO_STEP = 12  # After a hop that gains, the step is the hop's length over this.
+_LEAST_STEP, _RESTARTED_STEP = 1e-30, _SHORTEST_HOP / 10
+_FEWEST_TO_ADD_UP = 4  # A pass shows separability only if it gains this many times its best variable's share.
+_TARGET_POINTS = 16  # The fewest in the batch that tries the targets.
 _PATIENCE = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
 
 
@@ -63,7 +70,7 @@ def _hops(memory: CoordinateMemory) -> tuple[Array, Array]:
     """Which variables hop, and how far."""
     own = _LONGEST_HOP * jnp.exp(math.log(_SHORTEST_HOP / _LONGEST_HOP) * memory.notes.phase)
     lengths = jnp.where(memory.shared_hop > 0, memory.shared_hop, own)
-    return _is_hop_pass(memory) & (10 * memory.notes.step < lengths), lengths
+    return _is_hop_pass(memory) & (_HOP_TO_STEP * memory.notes.step < lengths), lengths
 
 
 def _ask_probes(search: SearchState, memory: CoordinateMemory, key: Array) -> tuple[CoordinateMemory, Array]:
@@ -95,14 +102,16 @@ def _tell_probes(
     rounding = rounding_of(memory.value_before)
     is_flat = jnp.maximum(jnp.abs(below), jnp.abs(above)) <= rounding
     reached = jnp.abs(move) / jnp.where(widths > 0, widths, 1)
-    near = jnp.where(is_flat | (falls & ~is_bowl), 3 * step, reached.clip(step / 5, step))
+    near = jnp.where(is_flat | (falls & ~is_bowl), _GROWTH * step, reached.clip(step / _SHRINKING, step))
     # A step too small to move its variable starts again.
-    near = jnp.where((up - down > 0) & (near > 1e-30), jnp.minimum(near, 2 * _FIRST_STEP), _SHORTEST_HOP / 10)
+    near = jnp.where(
+        (up - down > 0) & (near > _LEAST_STEP), jnp.minimum(near, 2 * _FIRST_STEP), _RESTARTED_STEP
+    )
     landed = hops & (gain > rounding)
     # Had the variable only slid along one bowl, the hop would have found that bowl's curvature.
-    crossed = landed & (curvature < near_curvature / 8)
+    crossed = landed & (curvature < near_curvature / _SURPRISE)
     notes = Coordinates(
-        step=jnp.where(landed, lengths / 12, jnp.where(hops, step, near)),
+        step=jnp.where(landed, lengths / _LANDING_TO_STEP, jnp.where(hops, step, near)),
         target=x + jnp.where(is_flat, 0, move),
         gain=jnp.where(jnp.isfinite(gain) & ~is_flat, gain, 0),
         curvature=jnp.where(hops, near_curvature, jnp.where(is_bowl, curvature, 0)),
@@ -117,7 +126,7 @@ def _tell_targets(
 ) -> tuple[SearchState, CoordinateMemory]:
     hopped, gain = _is_hop_pass(memory), gain_of(memory.pass_value, values[0])
     adds_up = gain > jnp.maximum(_ADDITIVE_SHARE * memory.notes.gain.sum(), rounding_of(search.value))
-    adds_up &= gain > 4 * memory.notes.gain.max()  # One variable alone says nothing about sums.
+    adds_up &= gain > _FEWEST_TO_ADD_UP * memory.notes.gain.max()
     patience = jnp.where(
         memory.good_hop > 0, memory.patience + _PATIENCE // 4, memory.patience - int32(hopped)
     )
@@ -155,7 +164,7 @@ class CoordinateSearch:
     def batches(self, dim: int, members: int) -> Batches:
         chunks = -(-dim // ((self.batch_size or members) // 2))
         width = -(-dim // chunks)
-        size = max(16, 2 * width) if self.batch_size else 16
+        size = max(_TARGET_POINTS, 2 * width) if self.batch_size else _TARGET_POINTS
         size = min(size, self.batch_size or members)
 
         def variables(search: SearchState, memory: CoordinateMemory, width: int) -> Array:
