@@ -2,6 +2,8 @@
 
     JAX_PLATFORMS=cpu python benchmarks/gpu.py [float32|float64] [NAME ...]
 
+A name is one of `ALGORITHMS` below, or a solver in a user's scan, as in solver:auto or evosax:SNES.
+
 It needs the packages jax-cuda13-plugin and jax-cuda13-pjrt, at JAX's version, and `ptxas` on the path. It
 gives counts, and no times.
 """
@@ -19,6 +21,7 @@ from jax.experimental import topologies
 
 import jaxcc
 
+DIM, POINTS, ROUNDS = 1000, 256, 777  # Of a user's scan. Its length tells it from other loops.
 # From XLA's own specification of this target.
 A100 = """gpu_device_info { threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
   shared_memory_per_core: 167936 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
@@ -29,14 +32,14 @@ A100 = """gpu_device_info { threads_per_block_limit: 1024 threads_per_warp: 32 s
 platform_name: "CUDA" device_description_str: "A100" """
 
 
-def compile_for_a100(algorithm, dtype, folder, runs=25):
-    problem = jaxcc.suites.cec2008(1, dtype=dtype)
+def compile_for_a100(function, folder, *arguments):
+    """`function` of a key and the arguments, for 25 vmapped keys."""
     device = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices[0]
     there = jax.sharding.SingleDeviceSharding(device)
-    solve = jax.vmap(lambda key, problem: jaxcc.run(algorithm, problem, key, count="trials").fun, (0, None))
+    solve = jax.vmap(lambda *given: function(*given), (0, *[None] * len(arguments)))
     shapes = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype),
-        (jax.random.split(jax.random.key(0), runs), problem),
+        (jax.random.split(jax.random.key(0), 25), *arguments),
     )
     lowered = jax.jit(solve, in_shardings=there, out_shardings=there).lower(*shapes)
     return lowered.compile({"xla_dump_to": str(folder), "xla_gpu_autotune_level": 0})
@@ -76,13 +79,16 @@ def read_thunks(folder):
     return top
 
 
-def cost(thunks, captured=False):
-    """Launches, and waits for the host, on the longest path. A loop of unknown length counts once."""
+def cost(thunks, captured=False, path=max):
+    """Launches, and waits for the host, on the longest or shortest path.
+
+    A loop of unknown length counts once.
+    """
     total = np.zeros(2, int)
     for kind, trips, branches in thunks:
-        inner = [cost(branch, captured or kind == "kCommandBuffer") for branch in branches]
+        inner = [cost(branch, captured or kind == "kCommandBuffer", path) for branch in branches]
         if kind == "kConditional":
-            total += max(inner, key=tuple) + np.array([0, not captured])
+            total += path(inner, key=tuple) + np.array([0, not captured])
         elif kind == "kWhile":
             total += trips * inner[1] if trips else sum(inner) + np.array([0, 1])
         else:
@@ -101,10 +107,50 @@ def loops(thunks):
 def counts(algorithm, dtype):
     """[launches, waits] for one pass of the main loop, and for the costliest visit in a scan over groups."""
     with tempfile.TemporaryDirectory() as folder:
-        compile_for_a100(algorithm, dtype, folder)
+        problem = jaxcc.suites.cec2008(1, dtype=dtype)
+        compile_for_a100(
+            lambda key, problem: jaxcc.run(algorithm, problem, key, count="trials").fun, folder, problem
+        )
         main = max(loops(read_thunks(folder)), key=lambda loop: cost([loop])[0])
     visits = [cost(loop.branches[1]).tolist() for loop in loops(main.branches[1]) if (loop.trips or 0) >= 10]
     return {"pass": cost([main]).tolist(), "visit": max(visits, default=None)}
+
+
+def jaxcc_rounds(name, dtype):
+    solver = jaxcc.solver(name, -5, 5, DIM, batch_size=POINTS, dtype=dtype)
+
+    def one_round(state, _):
+        points, state = solver.ask(state)
+        return solver.tell(state, (points**2).sum(axis=1)), None
+
+    return lambda key: solver.result(jax.lax.scan(one_round, solver.init(key), length=ROUNDS)[0]).fun
+
+
+def evosax_rounds(name, dtype):
+    import evosax.algorithms
+
+    strategy = getattr(evosax.algorithms, name)(population_size=POINTS, solution=np.zeros(DIM, dtype))
+    params = strategy.default_params
+
+    def one_round(state, key):
+        ask_key, tell_key = jax.random.split(key)
+        points, state = strategy.ask(ask_key, state, params)
+        return strategy.tell(tell_key, points, (points**2).sum(axis=1), state, params)[0], None
+
+    def solve(key):
+        state = strategy.init(key, np.ones(DIM, dtype), params)
+        return jax.lax.scan(one_round, state, jax.random.split(key, ROUNDS))[0].best_fitness
+
+    return solve
+
+
+def round_counts(name, dtype):
+    """[launches, waits] for a round of a user's scan: on its longest path, and with every branch skipped."""
+    library, _, method = name.partition(":")
+    with tempfile.TemporaryDirectory() as folder:
+        compile_for_a100({"solver": jaxcc_rounds, "evosax": evosax_rounds}[library](method, dtype), folder)
+        (body,) = (loop.branches[1] for loop in loops(read_thunks(folder)) if loop.trips == ROUNDS)
+    return {"round": cost(body).tolist(), "idle": cost(body, path=min).tolist()}
 
 
 ALGORITHMS = {
@@ -121,4 +167,11 @@ if __name__ == "__main__":
     dtype, *chosen = sys.argv[1:] or ["float64"]
     jax.config.update("jax_enable_x64", dtype == "float64")
     jax.config.update("jax_enable_compilation_cache", False)  # A program from the cache leaves no dump.
-    print(json.dumps({name: counts(ALGORITHMS[name](), dtype) for name in chosen or ALGORITHMS}))
+    print(
+        json.dumps(
+            {
+                name: round_counts(name, dtype) if ":" in name else counts(ALGORITHMS[name](), dtype)
+                for name in chosen or ALGORITHMS
+            }
+        )
+    )

@@ -1,6 +1,6 @@
 """This checkout against an earlier commit, timed in the same run.
 
-    python benchmarks/releases.py COMMIT [start|host|one-core|at-once ...]
+    python benchmarks/releases.py COMMIT [start|host|one-core|at-once|calls|vmap|simulator ...]
 
 Each timing has a fresh process, and leaves out the imports. The earlier commit comes from this repository's
 history.
@@ -9,6 +9,7 @@ history.
 import json
 import math
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -64,6 +65,56 @@ def warm_runs(function, options, dim=1000, evals=5_000_000, runs=RUNS):
     jaxcc.minimize(problem, max_evals=50, **settings)
     seconds, result = timed(lambda: jaxcc.minimize(problem, max_evals=evals, runs=runs, **settings))
     return seconds / runs, result.fun.mean()
+
+
+def calls_of_vmapped_runs(runs, dim):
+    """How often the default calls the objective, and the share of the rows that count."""
+    import jax
+    import numpy as np
+
+    import jaxcc
+
+    def rastrigin(points):
+        rows.append(points.size // points.shape[-1])
+        return (points**2 + 10 - 10 * np.cos(2 * np.pi * points)).sum(axis=-1)
+
+    def objective(x):
+        return jax.pure_callback(rastrigin, x[0], x - 1, vmap_method="expand_dims")
+
+    rows = []
+    result = jaxcc.minimize(objective, -5, 5, dim, runs=runs, max_evals=100_000, batching="vmap")
+    return len(rows), float(result.nfev.sum() / sum(rows))
+
+
+def compile_and_run(solve, budget):
+    """The first call has almost no budget, and the second compiles nothing."""
+    return timed(lambda: solve(150))[0], *timed(lambda: float(solve(budget).fun.mean()))
+
+
+def vmapped_runs(name, runs, evals):
+    import jax.numpy as jnp
+
+    import jaxcc
+
+    def rastrigin(x):
+        return jnp.sum((x - 1) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * x))
+
+    options = {"algorithm": name, "runs": runs, "batching": "vmap"}
+    return compile_and_run(
+        lambda evals: jaxcc.minimize(rastrigin, -5, 5, 100, max_evals=evals, **options), evals
+    )
+
+
+def vmapped_policies(runs):
+    import jaxcc
+
+    example = runpy.run_path(ROOT / "examples" / "gymnax_policy.py")
+    options = {"x0": example["start"], "spread": example["SPREAD"], "noisy": True, "maximize": True}
+    options |= {"runs": runs, "batching": "vmap"}
+    return compile_and_run(
+        lambda evals: jaxcc.minimize(example["episode_return"], max_evals=evals, **options),
+        example["EPISODES"],
+    )
 
 
 def start_in(source, name, *arguments, core=None, cache=None):
@@ -138,7 +189,42 @@ def at_once(earlier):
     side_by_side(earlier, {"at_once": "all"}, 4, 100_000, 20_000_000, 1)
 
 
-SECTIONS = {"start": start, "host": host, "one-core": one_core, "at-once": at_once}
+def both(earlier, name, *arguments):
+    """Each figure's pair, from one core each at the same time."""
+    pair = start_in(earlier, name, *arguments, core=0), start_in(ROOT, name, *arguments, core=-1)
+    return zip(*map(outcome, pair), strict=True)
+
+
+def calls(earlier):
+    for dim in (20, 100, 200):
+        counts, shares = both(earlier, "calls_of_vmapped_runs", 25, dim)
+        row(f"25 runs of auto at D = {dim}, calls of the objective", *counts, *shares)
+
+
+def vmap(earlier):
+    for name in ("auto", "decc-ml"):
+        compiling, running, means = both(
+            earlier, "vmapped_runs", name, 25, 30_000 if name == "auto" else 200_000
+        )
+        row(f"25 runs of {name}, s to compile", *compiling)
+        row(f"25 runs of {name}, s to run", *running, *means)
+
+
+def simulator(earlier):
+    compiling, running, means = both(earlier, "vmapped_policies", 8)
+    row("8 policies, s to compile", *compiling)
+    row("8 policies, s to run", *running, *means)
+
+
+SECTIONS = {
+    "start": start,
+    "host": host,
+    "one-core": one_core,
+    "at-once": at_once,
+    "calls": calls,
+    "vmap": vmap,
+    "simulator": simulator,
+}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:

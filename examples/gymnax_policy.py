@@ -50,12 +50,13 @@ def test_return(weights):
     return jax.vmap(episode_return, (None, 0))(weights, jax.random.split(jax.random.key(1), 2000)).mean()
 
 
-result = jaxcc.minimize(
-    episode_return, x0=start, spread=SPREAD, noisy=True, maximize=True, max_evals=EPISODES, runs=RUNS
-)
-theirs = jax.jit(jax.vmap(train_with_evosax))(jax.random.split(jax.random.key(2), RUNS))
-with np.printoptions(precision=1):
-    print(f"jaxcc reports {result.fun}, with standard errors of {result.stderr}")
-    print(f"Mean return of each run's policy on 2000 new episodes, after {EPISODES:,} of training:")
-    print(f"  jaxcc:  {test_return(result.x)}")
-    print(f"  evosax: {test_return(theirs)}")
+if __name__ == "__main__":
+    result = jaxcc.minimize(
+        episode_return, x0=start, spread=SPREAD, noisy=True, maximize=True, max_evals=EPISODES, runs=RUNS
+    )
+    theirs = jax.jit(jax.vmap(train_with_evosax))(jax.random.split(jax.random.key(2), RUNS))
+    with np.printoptions(precision=1):
+        print(f"jaxcc reports {result.fun}, with standard errors of {result.stderr}")
+        print(f"Mean return of each run's policy on 2000 new episodes, after {EPISODES:,} of training:")
+        print(f"  jaxcc:  {test_return(result.x)}")
+        print(f"  evosax: {test_return(theirs)}")
