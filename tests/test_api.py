@@ -11,7 +11,9 @@ from support import DATA, ROOT
 import jaxcc
 from jaxcc.cli.main import commands
 from jaxcc.cycle.algorithm import Info
+from jaxcc.cycle.rounds import SolverState
 from jaxcc.drivers.find_groups import FoundGroups
+from jaxcc.drivers.solver import Solver
 from jaxcc.problem.problem import Protocol
 from jaxcc.results.result import History
 from jaxcc.studies.folder import Cell, Study
@@ -43,7 +45,11 @@ def signature(function):
 
 def surface():
     for name, thing in (
-        PUBLIC | {kind.__name__: kind for kind in (Info, History, FoundGroups, Study, Cell, Protocol)}
+        PUBLIC
+        | {
+            kind.__name__: kind
+            for kind in (Info, History, FoundGroups, Study, Cell, Protocol, Solver, SolverState)
+        }
     ).items():
         if not isinstance(thing, type):
             yield name + signature(thing)
@@ -55,7 +61,7 @@ def surface():
         )
         for member in sorted({*fields, *vars(thing)}):
             value = getattr(thing, member, None)
-            if not member.startswith("_"):
+            if not member.startswith("_") and (thing is not SolverState or member in ("wanted", "done")):
                 yield f"{name}.{member}{signature(value) if callable(value) else ''}"
     for name, command in commands.commands.items():
         for option in command.params:
@@ -67,12 +73,13 @@ def surface():
             yield f"jaxcc {name} {'/'.join(option.opts + option.secondary_opts)} {default}".strip()
 
 
-def test_all_that_release_1_0_offered_is_still_there():
+@pytest.mark.parametrize("release", ["1.0.0", "1.1.0"])
+def test_all_that_a_release_offered_is_still_there(release):
     def parameters(line):
         return re.split(r", (?![^(]*\))", line.partition("(")[2].removesuffix(")"))
 
     now = {line.partition("(")[0]: parameters(line) for line in surface()}
-    for line in (DATA / "api-1.0.0.txt").read_text().splitlines():
+    for line in (DATA / f"api-{release}.txt").read_text().splitlines():
         old, new = parameters(line), now[line.partition("(")[0]]
         # An argument that was required may gain a default.
         new = [each.partition("=")[0] if each.partition("=")[0] in old else each for each in new]

@@ -26,6 +26,7 @@ EXPECTED = {
     "external_program": r"Resuming(.|\n)*fun: [\d.]+e-\d",
     "gymnax_policy": r"jaxcc:  \[(-[789]\d\.\d? *){4}\]",
     "many_seeds": r"8 of 8 runs",
+    "own_training_loop": r"after:( 0\.[01]\d){4}",
     "neural_controller": r"1\.687 with no control, 0\.[1-7]",
 }
 
@@ -33,7 +34,15 @@ EXPECTED = {
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return lambda program: output_of(start_python(program, MPLBACKEND="agg"))
+
+    def run_program(program):
+        if not all(
+            map(importlib.util.find_spec, re.findall(r"(?:import|from) (flax|gymnax|evosax)", program))
+        ):
+            pytest.skip('it needs pip install ".[examples]"')
+        return output_of(start_python(program, MPLBACKEND="agg"))
+
+    return run_program
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -43,8 +52,6 @@ def test_snippets(page, run):
 
 @pytest.mark.parametrize("example", PROGRAMS)
 def test_examples(example, run):
-    if example.stem == "gymnax_policy" and not all(map(importlib.util.find_spec, ("gymnax", "evosax"))):
-        pytest.skip('it needs pip install ".[examples]"')
     assert re.search(EXPECTED[example.stem], run(example.read_text()))
     assert not example.stem.startswith("custom") or len(example.read_text().splitlines()) < 40
 
