@@ -2,30 +2,27 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcc.cycle.advance import advance_while
 from jaxcc.cycle.handling.moving_box import MovingBox
 from jaxcc.cycle.handling.multipliers import Multipliers
 from jaxcc.cycle.handling.reevaluation import Reevaluation
 from jaxcc.cycle.handling.restoration import Restoration
 from jaxcc.cycle.handling.whole_steps import WholeSteps
-from jaxcc.cycle.lockstep import max_over_runs, unless_vmapped
-from jaxcc.cycle.loop import Wrapper, advance, unwrapped
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.progress import first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking
-from jaxcc.cycle.rounds import Rounds, advance_in_rounds
 from jaxcc.cycle.setup import Setup, check_setup
-from jaxcc.cycle.state import State, batches_of
+from jaxcc.cycle.state import State
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.stage import AdaptsToNoise, Descends, Divides, Stage, counter, first_shares, int32
+from jaxcc.parts.stage import AdaptsToNoise, Divides, counter, first_shares, int32
 from jaxcc.parts.state import SearchState
-from jaxcc.problem.cost import is_costly
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem, Traits
 from jaxcc.problem.scales import anchored, box_around, encode, snap, starting_at
@@ -46,21 +43,6 @@ class Info(NamedTuple):
     nfev: Array
     group_size: Array
     done: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """All of an algorithm that is not public. Equal plans share their compiled code."""
-
-    stages: tuple[Stage, ...]
-    methods: int = 0  # That take turns.
-    batch_size: int | None = None
-    traits: Traits = dataclasses.field(default_factory=Traits)  # That it has stages for.
-    restores: bool = True  # Whether constraints add `Restoration`.
-    pauses_anywhere: bool = False  # To keep a time limit.
-    fills_batches: bool = dataclasses.field(default=False, compare=False)  # With groups at once.
-    # What the same call gave in an earlier release. Work that it saved carries on with it.
-    formerly: "Algorithm | None" = dataclasses.field(default=None, compare=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,8 +89,8 @@ class Algorithm:
                 f"the state has {state.search.x.shape[-1]} variables of {state.search.x.dtype}, "
                 f"but the problem has {problem.dim} of {problem.dtype}"
             )
-        objective = objective_of(problem, twice=False, gradient=needs_gradients(self))
-        return compiled_for(objective, _step, for_traits(self, problem._traits))(
+        objective = objective_of(problem, twice=False, gradient=plan_of(self).needs_gradients)
+        return compiled_for(objective, _step, plan_of(for_traits(self, problem._traits)))(
             jax.tree.leaves(objective), state
         )
 
@@ -166,12 +148,9 @@ def setup_for(
     return setup._replace(scales=scales, limits=limits_of(problem._constraints, problem.dtype))
 
 
-def needs_gradients(algorithm: Algorithm) -> bool:
-    return any(isinstance(stage, Descends) for stage in plan_of(algorithm).stages)
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
+    plan = plan_of(algorithm)
     lower, upper, scales, x0 = setup.lower, setup.upper, setup.scales, setup.x0
     if scales is not None:
         scales = anchored(scales)
@@ -182,9 +161,7 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     population = uniform_in(jax.random.uniform(population_key, (dim, algorithm.members), dtype), lower, upper)
     if x0 is not None:
         population = population.at[:, 0].set(x0)
-    most_groups = max(
-        (each.most_groups(dim) for each in plan_of(algorithm).stages if isinstance(each, Divides)), default=1
-    )
+    most_groups = max((each.most_groups(dim) for each in plan.stages if isinstance(each, Divides)), default=1)
     groups = cut(jnp.arange(dim), dim)
     search = SearchState(
         population=population,
@@ -197,21 +174,15 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
         groups=groups._replace(edges=groups.edges[: most_groups + 1]),
         generations=int32(1),
         links=jnp.full(dim, -1, jnp.int32),
-        shares=first_shares(plan_of(algorithm).methods, dtype) if plan_of(algorithm).methods else None,
+        shares=first_shares(plan.methods, dtype) if plan.methods else None,
         scales=scales,
-        ranking=first_ranking(population[:, 0], setup.limits, plan_of(algorithm).traits.noisy),
+        ranking=first_ranking(population[:, 0], setup.limits, plan.traits.noisy),
     )
     seed = jax.random.bits(run_key, (2,), jnp.uint32)
     progress = first_progress(seed, search, setup.budget, setup.trials_only, setup.sign, setup.target)
-    if plan_of(algorithm).traits.noisy:
+    if plan.traits.noisy:
         progress = with_reserve(progress, algorithm.members)._replace(cut_stage=int32(-1))
-    state = State(
-        search,
-        tuple(stage.init(search) for stage in plan_of(algorithm).stages),
-        progress,
-        int32(0),
-        counter(),
-    )
+    state = State(search, tuple(stage.init(search) for stage in plan.stages), progress, int32(0), counter())
     # A part may start its memory with Python numbers; their weak types would force a second compilation.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
@@ -220,78 +191,8 @@ def state_shapes(algorithm: Algorithm, setup: Setup) -> State:
     return start.eval_shape(algorithm, jax.eval_shape(lambda: jax.random.key(0)), setup)
 
 
-def shares_rounds(algorithm: Algorithm, objective: Objective) -> bool:
-    """Whether vmapped runs should share one call of the objective a round.
-
-    The fused loop is quicker where runs keep in step on a cheap objective, and it alone can use declared
-    structure and gradients.
-    """
-    if objective.program is None or needs_gradients(algorithm):
-        return False
-    return plan_of(algorithm).methods > 0 or bool(objective.program.callbacks) or is_costly(objective.program)
-
-
-def rounds_of(algorithm: Algorithm, state: State) -> Rounds:
-    """Unless there is a batch size, a round holds the widest usual batch of trials. Rare ones are split."""
-    stages, sizes = plan_of(algorithm).stages, [1]
-    for batches in batches_of(stages, state):
-        groups = min(batches.grouped.slots) if batches.grouped and batches.grouped.slots else 1
-        trials = (batch for batch in batches.each if batch.kind == "trial" and not batch.takes_table)
-        sizes += [groups * min(batch.size, algorithm.members) for batch in trials]
-    return Rounds(stages, plan_of(algorithm).batch_size or max(sizes))
-
-
-def advance_while(
-    algorithm: Algorithm, going: Callable[[State, State], Array], objective: Objective, state: State
-) -> State:
-    """By the loop that suits one run or, under `vmap`, many. `going` gets the first and present states."""
-
-    def fused(objective: Objective, first: State) -> State:
-        return advance(plan_of(algorithm).stages, first, objective, functools.partial(going, first))
-
-    def in_rounds(objective: Objective, first: State) -> State:
-        return advance_in_rounds(
-            rounds_of(algorithm, first), first, objective, functools.partial(going, first)
-        )
-
-    return (unless_vmapped(fused, in_rounds) if shares_rounds(algorithm, objective) else fused)(
-        objective, state
-    )
-
-
-def advance_by(
-    algorithm: Algorithm,
-    objective: Objective,
-    state: State,
-    evals: Array,
-    cycles: Array,
-    wrap_scan: Wrapper = unwrapped,
-) -> State:
-    """Run until the run is done, or has gone on for `evals` more evaluations or `cycles` more cycles."""
-
-    def going(now: State) -> Array:
-        # Vmapped runs pause together. Otherwise a pause would change their padding, and so their rounding.
-        return max_over_runs(is_short_of(state, now, evals, cycles))
-
-    return advance(
-        plan_of(algorithm).stages, state, objective, going, wrap_scan, pause_for(algorithm, state, evals)
-    )
-
-
-def is_short_of(first: State, now: State, evals: Array, cycles: Array) -> Array:
-    return (now.nfev - first.nfev < evals) & (now.cycles - first.cycles < cycles) & ~now.done
-
-
-def pause_for(algorithm: Algorithm, state: State, evals: Array) -> Array | None:
-    return (
-        state.nfev + jnp.minimum(evals, jnp.iinfo(state.nfev.dtype).max - state.nfev)
-        if plan_of(algorithm).pauses_anywhere
-        else None
-    )
-
-
-def _step(algorithm: Algorithm, objective: Objective, state: State) -> tuple[State, Info]:
-    after = advance_while(algorithm, lambda first, now: now.cycles == first.cycles, objective, state)
+def _step(plan: Plan, objective: Objective, state: State) -> tuple[State, Info]:
+    after = advance_while(plan, lambda first, now: now.cycles == first.cycles, objective, state)
     return after, Info(
         after.fun, after.nfev - state.nfev, jnp.diff(after.search.groups.edges).max(), after.done
     )

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, Plan
+from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.plan import Plan
 from jaxcc.engines.runs import unlimited
 from jaxcc.parts.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping

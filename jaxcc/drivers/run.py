@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.algorithm import Algorithm, advance_while, for_traits, needs_gradients
+from jaxcc.cycle.advance import advance_while
+from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of
 from jaxcc.cycle.lockstep import max_over_runs
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.state import State
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import whole_number
@@ -32,8 +34,8 @@ def as_key(seed: Any) -> Array:
     )
 
 
-def _finish(algorithm: Algorithm, objective: Objective, state: State) -> State:
-    return advance_while(algorithm, lambda _, now: max_over_runs(~now.done), objective, state)
+def _finish(plan: Plan, objective: Objective, state: State) -> State:
+    return advance_while(plan, lambda _, now: max_over_runs(~now.done), objective, state)
 
 
 def run(
@@ -63,7 +65,7 @@ def run(
         as_key(key), problem, max_evals, count=count, x0=x0, maximize=maximize, target=target
     )
     algorithm = for_traits(algorithm, problem._traits)
-    objective = objective_of(problem, gradient=needs_gradients(algorithm))
+    objective = objective_of(problem, gradient=plan_of(algorithm).needs_gradients)
     return result_of(
-        algorithm, compiled_for(objective, _finish, algorithm)(jax.tree.leaves(objective), state)
+        algorithm, compiled_for(objective, _finish, plan_of(algorithm))(jax.tree.leaves(objective), state)
     )

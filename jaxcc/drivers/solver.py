@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.compiling.options import nestable_jit
-from jaxcc.cycle.algorithm import Algorithm, for_traits, needs_gradients, plan_of, setup_for, start
+from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for, start
 from jaxcc.cycle.lockstep import for_each_run
 from jaxcc.cycle.rounds import Rounds, SolverState
 from jaxcc.cycle.setup import Setup
@@ -169,7 +169,7 @@ def solver(
         (True, 1000)
     """
     method = with_batch_size(as_algorithm(algorithm), batch_size)
-    if refine is not None or needs_gradients(method):
+    if refine is not None or plan_of(method).needs_gradients:
         raise ValueError(
             "refine needs gradients, and a solver is told only the objective's values: use minimize or run"
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, needs_gradients
+from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.engines.choice import compiled_runs
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
@@ -135,7 +135,7 @@ def read_task(
     algorithm: Algorithm,
     python: Python | None,
 ) -> Task:
-    task = task_of(problem, needs_gradients(algorithm), python)
+    task = task_of(problem, plan_of(algorithm).needs_gradients, python)
     if python is None:
         return task
     # A Python objective gets the very objects that the user passed, and not copies.

@@ -6,7 +6,7 @@ import math
 
 import jax
 
-from jaxcc.cycle.algorithm import Algorithm, needs_gradients, plan_of, replanned
+from jaxcc.cycle.algorithm import Algorithm, plan_of, replanned
 from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
@@ -39,7 +39,7 @@ def choose_engine(
         return "stepwise"
     if engine != "auto":
         return engine
-    if needs_gradients(algorithm):
+    if plan_of(algorithm).needs_gradients:
         return "fused"
     is_one_cpu = _loops_on_one_device(hardware) and hardware.devices[0].platform == "cpu"
     has_idle_hardware = hardware.spare or (is_one_cpu and hardware.runs == 1)

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
-from jaxcc.cycle.algorithm import Algorithm, advance_by, plan_of
+from jaxcc.cycle.advance import advance_by
+from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
 from jaxcc.problem.checks import is_x64
@@ -64,7 +65,7 @@ class FusedRuns(Runs):
         is_small = _has_small_kernels(algorithm, objective, self._states[0])
         function, jit = (_advance_in_kernels, search_jit) if is_small else (advance_by, jax.jit)
         self._advance = compiled_for(
-            objective, function, algorithm, jit=functools.partial(jit, donate_argnums=1)
+            objective, function, plan_of(algorithm), jit=functools.partial(jit, donate_argnums=1)
         )
         nothing = type(unlimited())(0)
         self._advance_run(0, nothing, nothing)  # Compile once, and in the caller's thread.

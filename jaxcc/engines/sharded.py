@@ -10,19 +10,10 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcc.cycle.algorithm import (
-    Algorithm,
-    advance_by,
-    is_short_of,
-    needs_gradients,
-    pause_for,
-    plan_of,
-    rounds_of,
-    shares_rounds,
-)
-from jaxcc.cycle.lockstep import max_over_runs
+from jaxcc.cycle.advance import advance_by, is_short_of, pause_for, shares_rounds
+from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.loop import pass_over_stages
-from jaxcc.cycle.rounds import advance_in_rounds
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.state import State, batches_of
 from jaxcc.cycle.steps import find_batch
 from jaxcc.engines.hardware import spans_hosts
@@ -32,34 +23,25 @@ from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 from jaxcc.system.signals import held
 
-_SUBSETS, _FEWEST_FOR_SUBSETS = (
-    8,
-    256,
-)  # Each is a chain of launches of its own, so it needs many runs.
+_SUBSETS = 8
+_FEWEST_FOR_SUBSETS = 256  # Runs. Each subset is a chain of launches of its own, so it needs many.
 
 
-def _subsets(algorithm: Algorithm, state: State, runs: int) -> int:
-    """Vmapped runs are padded to the widest among them. So many are split into subsets of like width."""
-    has_widths = any(
-        each.grouped and len(each.grouped.widths) > 1 for each in batches_of(plan_of(algorithm).stages, state)
-    )
-    return _SUBSETS if has_widths and runs >= _FEWEST_FOR_SUBSETS and not needs_gradients(algorithm) else 1
+def _subsets(plan: Plan, objective: Objective, state: State, runs: int) -> int:
+    """The fused loop pads vmapped runs to the widest. So many runs are split into subsets of like width."""
+    has_widths = any(each.grouped and len(each.grouped.widths) > 1 for each in batches_of(plan.stages, state))
+    is_padded = has_widths and not shares_rounds(plan, objective)
+    return _SUBSETS if is_padded and runs >= _FEWEST_FOR_SUBSETS and not plan.needs_gradients else 1
 
 
-def _advance_in_subsets(
-    algorithm: Algorithm, objective: Objective, first: State, evals: Array, cycles: Array
-) -> State:
+def _advance_in_subsets(plan: Plan, objective: Objective, first: State, evals: Array, cycles: Array) -> State:
     def one_pass(state: State) -> State:
         return pass_over_stages(
-            plan_of(algorithm).stages,
-            objective,
-            state,
-            ~state.done,
-            pause_at=pause_for(algorithm, state, evals),
+            plan.stages, objective, state, ~state.done, pause_at=pause_for(plan, state, evals)
         )
 
     def again(states: State) -> State:
-        states, position = jax.vmap(functools.partial(find_batch, plan_of(algorithm).stages))(states)
+        states, position = jax.vmap(functools.partial(find_batch, plan.stages))(states)
         order = jnp.lexsort((position.width, position.stage))
         subsets = jax.tree.map(lambda leaf: leaf[order.reshape(_SUBSETS, -1)], states)
         subsets = lax.map(jax.vmap(one_pass), subsets)
@@ -69,31 +51,15 @@ def _advance_in_subsets(
 
 
 def advance_sharded(
-    algorithm: Algorithm,
-    mesh: Mesh,
-    batching: str,
-    objective: Objective,
-    states: State,
-    evals: Array,
-    cycles: Array,
+    plan: Plan, mesh: Mesh, batching: str, objective: Objective, states: State, evals: Array, cycles: Array
 ) -> State:
     def on_one_device(objective: Objective, states: State, evals: Array, cycles: Array) -> State:
-        def one(state: State) -> State:
-            return advance_by(algorithm, objective, state, evals, cycles)
-
-        def in_rounds(first: State) -> State:
-            return advance_in_rounds(
-                rounds_of(algorithm, first),
-                first,
-                objective,
-                lambda now: max_over_runs(is_short_of(first, now, evals, cycles)),
-            )
-
-        if batching == "vmap" and shares_rounds(algorithm, objective):
-            return jax.vmap(in_rounds)(states)
-        if batching == "vmap" and _subsets(algorithm, states, len(states.stage)) > 1:
-            return _advance_in_subsets(algorithm, objective, states, evals, cycles)
-        return jax.vmap(one)(states) if batching == "vmap" else lax.map(one, states)
+        one = functools.partial(advance_by, plan, objective, evals=evals, cycles=cycles)
+        if batching == "loop":
+            return lax.map(one, states)
+        if _subsets(plan, objective, states, len(states.stage)) > 1:
+            return _advance_in_subsets(plan, objective, states, evals, cycles)
+        return jax.vmap(functools.partial(one, in_rounds=shares_rounds(plan, objective)))(states)
 
     # Runs never talk to each other, so each device goes at its own pace, with no collective.
     runs, shared = PartitionSpec("runs"), PartitionSpec()
@@ -116,11 +82,7 @@ class ShardedRuns(Runs):
         self._algorithm, self._runs, self._spans_hosts = algorithm, runs, spans_hosts(devices)
         mesh = Mesh(np.array(devices), ("runs",))
         sharding, share = NamedSharding(mesh, PartitionSpec("runs")), -(-runs // len(devices))
-        subsets = (
-            _subsets(algorithm, starts(0)[0], share)
-            if batching == "vmap" and not shares_rounds(algorithm, objective)
-            else 1
-        )
+        subsets = _subsets(plan_of(algorithm), objective, starts(0)[0], share) if batching == "vmap" else 1
         share += -share % subsets
 
         def padded(run: int) -> State:
@@ -146,11 +108,10 @@ class ShardedRuns(Runs):
             for leaf in jax.device_get(jax.tree.leaves(objective))
         ]
         jit = functools.partial(jax.jit, donate_argnums=1)
-        self._advance = compiled_for(objective, advance_sharded, algorithm, mesh, batching, jit=jit)
+        self._advance = compiled_for(objective, advance_sharded, plan_of(algorithm), mesh, batching, jit=jit)
         nothing = type(unlimited())(0)
-        self._states = self._advance(
-            self._data, self._states, nothing, nothing
-        )  # Compile, with no signal held.
+        # Compile now, while no signal is held.
+        self._states = self._advance(self._data, self._states, nothing, nothing)
         self.results()
 
     def advance(self, evals: np.integer, cycles: np.integer) -> None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
-from jaxcc.cycle.algorithm import Algorithm, needs_gradients, plan_of
+from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, with_unfinished_batch
 from jaxcc.cycle.steps import Position
@@ -28,7 +28,7 @@ class Stepper:
     """
 
     def __init__(self, algorithm: Algorithm, state: State, pending: Pending | None = None) -> None:
-        if needs_gradients(algorithm):
+        if plan_of(algorithm).needs_gradients:
             raise ValueError(
                 'refine needs gradients, so it works neither with jit=False or engine="stepwise", nor '
                 "through ask/tell"

@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any, Literal
 
-from jaxcc.cycle.algorithm import Algorithm, Plan, plan_of, replanned
+from jaxcc.cycle.algorithm import Algorithm, plan_of, replanned
+from jaxcc.cycle.plan import Plan
 from jaxcc.methods.at_once import SweepAtOnce
 from jaxcc.methods.portfolio import Turn
 from jaxcc.methods.sweep import ForCycles, Sweep

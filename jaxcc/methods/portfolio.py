@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcc.cycle.algorithm import Algorithm, Plan
+from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.lockstep import when
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import is_noisy
 from jaxcc.parts.groupings.rdg import FindLinks, is_skipped
 from jaxcc.parts.protocol import Memory, gain_of

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle.algorithm import Algorithm, for_traits, needs_gradients, plan_of, setup_for
+from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import python_mode, task_of
 from jaxcc.engines.choice import choose_engine
@@ -99,7 +99,7 @@ def study(
     together = jit and (hardware.batching == "vmap" or len(hardware.devices) > 1)
     # A Python objective may not be safe to call from two threads.
     threads = min(cores(), runs * len(labelled) * len(keyed)) if jit and not together else 1
-    gradient = any(map(needs_gradients, labelled.values()))
+    gradient = any(plan_of(each).needs_gradients for each in labelled.values())
     tasks = {key: task_of(problem, gradient, python) for key, problem in keyed.items()}
     cells, identities = [], {}
     for (key, task), (label, algorithm) in itertools.product(tasks.items(), labelled.items()):
