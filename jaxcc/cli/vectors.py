@@ -1,32 +1,22 @@
 """Reading one number for each variable, from a file as people save it or from the command itself."""
 
-import codecs
 import csv
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import click
 import numpy as np
 
+from jaxcc.cli.text_tables import WRAPPING, Row, as_number, decoded, is_index, is_name, read_table
 from jaxcc.problem.arrays import are_in_order
 from jaxcc.problem.packing import Packing
-
-_WRAPPING = re.compile(r"(?:np\.|numpy\.)?(?:[aA]rray|tensor|float\d+)\(|\bc\(|,\s*dtype=[\w.]+|[\[\]()]")
-_FOOTER = re.compile(r"(?:(?:Name|Length): .*, )?dtype: \w+")  # Under a Series that pandas prints.
-_WORDS = {"true": "1", "false": "0"}
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 def read_vector(
     flag: str, given: str, dim: int, packing: Packing | None = None, unit: str = "variables"
 ) -> np.ndarray:
     """`given` is a file, or numbers with commas between. One number that is typed stands for all."""
-    typed = [_number(entry) for entry in _WRAPPING.sub("", given).split(",")]
+    typed = [as_number(entry) for entry in WRAPPING.sub("", given).split(",")]
     if None not in typed:
         vector = np.array(typed * dim if len(typed) == 1 else typed)
     elif not Path(given).is_file():
@@ -50,8 +40,8 @@ def _read_file(path: Path, dim: int, packing: Packing | None) -> np.ndarray:
         return array.ravel().astype(float)
     if content.startswith(b"PK"):
         raise ValueError("it is an archive or a spreadsheet; save the vector as text, CSV or .npy")
-    text = _decoded(content)
-    labels, rows = _labelled(*_table(text, dim), dim)
+    text = decoded(content)
+    labels, rows = _labelled(*read_table(text, dim), dim)
     vector = np.array([_checked_number(row.line, cell) for row in rows for cell in row.cells], float)
     if len(vector) != dim:
         return vector
@@ -61,28 +51,8 @@ def _read_file(path: Path, dim: int, packing: Packing | None) -> np.ndarray:
     return _in_order(vector, labels, packing) if len(labels) == dim else vector
 
 
-def _decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
-    return content.decode("utf-8-sig", errors="replace")  # Only a heading can depend on the code page.
-
-
-def _number(text: str) -> float | None:
-    text = text.strip(" \t\"'").lower().replace("\N{MINUS SIGN}", "-")
-    try:
-        return (
-            None if "_" in text else float(re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", _WORDS.get(text, text)))
-        )  # Fortran writes 1d-3.
-    except ValueError:
-        return None
-
-
 def _checked_number(line: int, cell: str) -> float:
-    number = _number(cell)
+    number = as_number(cell)
     if not cell:
         raise ValueError(f"line {line} has an empty entry, which is how pandas writes NaN")
     if number is None or np.isnan(number):
@@ -90,114 +60,7 @@ def _checked_number(line: int, cell: str) -> float:
     return number
 
 
-def _is_name(cell: str) -> bool:
-    return _number(cell) is None and any(map(str.isalpha, cell)) and cell.upper() not in ("NA", "N/A")
-
-
-def _is_index(cells: list[str]) -> bool:
-    """Whether they number the variables, from 0 or from 1, in any order."""
-    return any(set(cells) == {str(first + n) for n in range(len(cells))} for first in (0, 1))
-
-
-def _lines(text: str) -> dict[int, str]:
-    """By their number, without comments and brackets."""
-    lines: dict[int, str] = {}
-    for number, raw in enumerate(text.replace("\x1a", "").splitlines(), 1):
-        line = re.sub(
-            r"^\s*\[\d+\] +(?=\S)", "", raw.partition("#")[0]
-        )  # R numbers the lines that it prints.
-        if bracketed := re.search(r"(?<!\w)\(\d+[.,]?\d*\)", line):
-            raise ValueError(
-                f"line {number} has {bracketed[0]}; if that is negative, write it with a minus sign"
-            )
-        line = re.sub(r"[{}]", "", _WRAPPING.sub("", line)).replace("\N{NO-BREAK SPACE}", " ").strip(" ")
-        if line.strip() and not _FOOTER.fullmatch(line):
-            lines[number] = line
-    return lines
-
-
-def _has_decimal_commas(lines: list[str], dim: int) -> bool:
-    """Whether commas lie within numbers. The number of variables tells, where the separators do not."""
-    has_heading = not re.fullmatch(r"[-+\N{MINUS SIGN}\d].*", lines[0].strip("\"' "))
-    text = "\n".join(lines[has_heading:])
-    if re.search(r"\d\.|\.\d", text) or not re.search(r"\d,\d", text):
-        return False
-    if not re.search(r'[;\t]|"-?\d+,\d+"', text):
-        rows = [line.split(",") for line in lines[has_heading:]]
-        if len(text.split()) != dim or any(entry.count(",") > 1 for entry in text.split()):
-            return False
-        if (has_heading and "," in lines[0]) or any(
-            _number(row[0].strip().split(" ")[0]) is None for row in rows
-        ):
-            return False
-        if dim > 1 and (_is_index([row[0] for row in rows]) or (dim == 2 and _is_index(rows[0]))):
-            raise ValueError("its commas could be decimal commas, or follow an index; use decimal points")
-    if all(len(digits) == 3 for digits in re.findall(r"\d,(\d+)", text)):
-        raise ValueError("its commas could be decimal commas, or mark thousands; use decimal points")
-    return True
-
-
-def _cells(line: str, decimal_commas: bool, has_separators: bool) -> list[str]:
-    if decimal_commas:
-        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
-    separator = next(
-        (each for each in ";\t," if each in re.sub(r'"[^"]*"', "", line)), " " if '"' in line else ","
-    )
-    cells = []
-    for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True)):
-        words = [word.strip("'") for word in re.split(r"[\s=:]+", cell.strip(" =:"))]
-        # A name may hold spaces and digits, as "layer 1" does. Without separators, a number may end it.
-        if not any(map(_is_name, words)):
-            cells += words
-        elif _number(words[-1]) is not None and (
-            re.search("[=:]", cell) or not (has_separators or '"' in line)
-        ):
-            cells += [" ".join(words[:-1]), words[-1]]
-        else:
-            cells += words if _number(words[0]) is not None and not has_separators else [" ".join(words)]
-    return cells
-
-
-def _table(text: str, dim: int) -> tuple[list[str], list[_Row]]:
-    """The heading just above the numbers, if there is one, and the rows."""
-    lines = _lines(text)
-    commas = bool(lines) and _has_decimal_commas(list(lines.values()), dim)
-    rows = [
-        _Row(number, _cells(line, commas, bool(re.search(r"[;\t]" if commas else r"[;\t,]", line))))
-        for number, line in lines.items()
-    ]
-    heading: list[str] = []
-    while rows and (
-        _is_heading(rows[0].cells)
-        or (len(rows) > dim and _is_name(rows[0].cells[0]) and len(rows[0].cells) > len(rows[-1].cells))
-    ):
-        heading = rows.pop(0).cells
-    first = rows[0].cells if rows else []
-    numbers = first[first[:1] == [""] :]
-    is_over_row = len(rows) == 2 and len(numbers) == dim and _is_index(numbers) and len(rows[1].cells) >= dim
-    is_over_column = numbers == ["0"] and (len(rows) == dim + 1 or first[0] == "")
-    if not heading and (is_over_row or is_over_column or (first[:1] == [""] and _is_index(numbers))):
-        heading = rows.pop(0).cells  # pandas numbers the columns that have no name.
-    elif (
-        first == ["0"]
-        and rows[-1].line - rows[0].line >= len(rows)
-        and all("." in row.cells[0] for row in rows[1:])
-    ):
-        gap = min(set(range(rows[0].line, rows[-1].line)) - lines.keys())
-        raise ValueError(f"line {gap} is empty, and the first could be a heading")
-    # Lines may end with a separator. In a table, an empty cell is a missing value.
-    is_table = len(heading) > 1 and heading[-1] != ""
-    for row in rows:
-        while len(row.cells) > (len(heading) if is_table else 1) and not row.cells[-1]:
-            row.cells.pop()
-    return heading[0].split() if len(heading) == 1 and len(rows) == 1 and dim > 1 else heading, rows
-
-
-def _is_heading(cells: list[str]) -> bool:
-    return any(map(_is_name, cells)) and all(_number(cell) is None for cell in cells)
-
-
-def _labelled(heading: list[str], rows: list[_Row], dim: int) -> tuple[list[str], list[_Row]]:
+def _labelled(heading: list[str], rows: list[Row], dim: int) -> tuple[list[str], list[Row]]:
     """The variables' labels, if they have any, and the rows without them."""
     widths = {len(row.cells) for row in rows}
     # pandas and R leave the heading of an index empty, or out.
@@ -206,20 +69,20 @@ def _labelled(heading: list[str], rows: list[_Row], dim: int) -> tuple[list[str]
     )
     if len(rows) == 1:
         (line, cells), names = rows[0], rows[0].cells[::2]
-        if len(cells) == 2 * dim and all(map(_is_name, names)):
-            return names, [_Row(line, cells[1::2])]
+        if len(cells) == 2 * dim and all(map(is_name, names)):
+            return names, [Row(line, cells[1::2])]
         leading = int(has_index or (dim == 1 and cells[:-1] == ["0"]))
-        leading += any(map(_is_name, cells[leading : leading + 1]))
-        return heading[-dim:] if dim > 1 else [], [_Row(line, cells[leading:])]
+        leading += any(map(is_name, cells[leading : leading + 1]))
+        return heading[-dim:] if dim > 1 else [], [Row(line, cells[leading:])]
     firsts, lasts = ([row.cells[place] for row in rows] for place in (0, -1))
     if 1 in widths:
         return [], rows
-    if has_index or all(map(_is_name, firsts)) or (widths == {2} and len(rows) == dim and _is_index(firsts)):
-        rest = [_Row(line, cells[1:]) for line, cells in rows]
+    if has_index or all(map(is_name, firsts)) or (widths == {2} and len(rows) == dim and is_index(firsts)):
+        rest = [Row(line, cells[1:]) for line, cells in rows]
         names, rest = _labelled([], rest, dim) if has_index else ([], rest)  # A column of names may follow.
         return names or firsts, rest
-    if rows and all(map(_is_name, lasts)):
-        return lasts, [_Row(line, cells[:-1]) for line, cells in rows]
+    if rows and all(map(is_name, lasts)):
+        return lasts, [Row(line, cells[:-1]) for line, cells in rows]
     if len(heading) > 1 and widths == {len(heading)}:
         raise ValueError(f"it is a table of {len(rows)} rows and {len(heading)} columns, not one vector")
     return [], rows

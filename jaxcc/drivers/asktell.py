@@ -21,14 +21,13 @@ from jaxcc.methods.cooperative import with_batch_size
 from jaxcc.methods.recipes import RECIPES, as_algorithm
 from jaxcc.problem.arrays import as_floats, as_numpy, batch_values, in_row_order
 from jaxcc.problem.checks import mode_for
-from jaxcc.problem.constraints import (
+from jaxcc.problem.constraint_values import (
     check_all_have_functions,
     check_given_values,
     function_values,
     host_values,
-    listed,
-    read_constraints,
 )
+from jaxcc.problem.constraints import listed, read_constraints
 from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.problem import Problem, in_space
 from jaxcc.problem.scales import Scales

@@ -19,7 +19,7 @@ from jaxcc.engines.hardware import check_size
 from jaxcc.methods.cooperative import with_batch_size
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import as_numpy, in_row_order, unmasked
-from jaxcc.problem.constraints import check_given_values, traced_values
+from jaxcc.problem.constraint_values import check_given_values, traced_values
 from jaxcc.problem.problem import Problem
 from jaxcc.results.result import Result, in_user_form, result_of
 

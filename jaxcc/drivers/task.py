@@ -13,7 +13,8 @@ from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.stepwise import StepwiseRuns
 from jaxcc.evaluation.python import Float32Watch, Python, python_evaluator
-from jaxcc.problem.constraints import check_all_have_functions, read_constraints, with_tolerance
+from jaxcc.problem.constraint_values import check_all_have_functions
+from jaxcc.problem.constraints import read_constraints, with_tolerance
 from jaxcc.problem.objective import Objective, objective_of
 from jaxcc.problem.problem import Problem, in_space, python_objective, restated
 from jaxcc.problem.space import read_space

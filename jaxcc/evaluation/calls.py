@@ -17,7 +17,8 @@ import jax
 import numpy as np
 
 from jaxcc.problem.arrays import one_number
-from jaxcc.problem.constraints import Constraints, function_values
+from jaxcc.problem.constraint_values import function_values
+from jaxcc.problem.constraints import Constraints
 from jaxcc.problem.packing import Packing
 from jaxcc.problem.reach import is_users, reachable
 

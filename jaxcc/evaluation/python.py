@@ -14,7 +14,8 @@ from jaxcc.evaluation.protocol import Evaluator, Receiver
 from jaxcc.evaluation.workers import awaited, mapper_for, needs_pickle
 from jaxcc.problem.arrays import batch_values
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
-from jaxcc.problem.constraints import function_values, functions_of, host_values
+from jaxcc.problem.constraint_values import function_values, host_values
+from jaxcc.problem.constraints import functions_of
 from jaxcc.problem.problem import Problem
 
 _LARGEST = float(np.finfo(np.float32).max)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.problem.arguments import call_with_data, check_nothing_wrapped, data_of
-from jaxcc.problem.constraints import traced_values
+from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.cost import largest_array
 from jaxcc.problem.numerics import put
 from jaxcc.problem.problem import Problem, check_takes_key, structure_of

@@ -1,0 +1,138 @@
+"""Cutting text, as people and programs save numbers, into a heading and rows of cells."""
+
+import codecs
+import csv
+import re
+from typing import NamedTuple
+
+WRAPPING = re.compile(r"(?:np\.|numpy\.)?(?:[aA]rray|tensor|float\d+)\(|\bc\(|,\s*dtype=[\w.]+|[\[\]()]")
+_FOOTER = re.compile(r"(?:(?:Name|Length): .*, )?dtype: \w+")  # Under a Series that pandas prints.
+_WORDS = {"true": "1", "false": "0"}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def decoded(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
+    return content.decode("utf-8-sig", errors="replace")  # Only a heading can depend on the code page.
+
+
+def as_number(text: str) -> float | None:
+    text = text.strip(" \t\"'").lower().replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", _WORDS.get(text, text))  # Fortran writes 1d-3.
+    try:
+        return None if "_" in text else float(text)
+    except ValueError:
+        return None
+
+
+def is_name(cell: str) -> bool:
+    return as_number(cell) is None and any(map(str.isalpha, cell)) and cell.upper() not in ("NA", "N/A")
+
+
+def is_index(cells: list[str]) -> bool:
+    """Whether they number the variables, from 0 or from 1, in any order."""
+    return any(set(cells) == {str(first + n) for n in range(len(cells))} for first in (0, 1))
+
+
+def _lines(text: str) -> dict[int, str]:
+    """By their number, without comments and brackets."""
+    lines: dict[int, str] = {}
+    for number, raw in enumerate(text.replace("\x1a", "").splitlines(), 1):
+        line = re.sub(r"^\s*\[\d+\] +(?=\S)", "", raw.partition("#")[0])  # R numbers its lines.
+        if bracketed := re.search(r"(?<!\w)\(\d+[.,]?\d*\)", line):
+            raise ValueError(
+                f"line {number} has {bracketed[0]}; if that is negative, write it with a minus sign"
+            )
+        line = re.sub(r"[{}]", "", WRAPPING.sub("", line)).replace("\N{NO-BREAK SPACE}", " ").strip(" ")
+        if line.strip() and not _FOOTER.fullmatch(line):
+            lines[number] = line
+    return lines
+
+
+def _has_decimal_commas(lines: list[str], dim: int) -> bool:
+    """Whether commas lie within numbers. The number of variables tells, where the separators do not."""
+    has_heading = not re.fullmatch(r"[-+\N{MINUS SIGN}\d].*", lines[0].strip("\"' "))
+    text = "\n".join(lines[has_heading:])
+    if re.search(r"\d\.|\.\d", text) or not re.search(r"\d,\d", text):
+        return False
+    if not re.search(r'[;\t]|"-?\d+,\d+"', text):
+        rows = [line.split(",") for line in lines[has_heading:]]
+        if len(text.split()) != dim or any(entry.count(",") > 1 for entry in text.split()):
+            return False
+        if (has_heading and "," in lines[0]) or any(
+            as_number(row[0].strip().split(" ")[0]) is None for row in rows
+        ):
+            return False
+        if dim > 1 and (is_index([row[0] for row in rows]) or (dim == 2 and is_index(rows[0]))):
+            raise ValueError("its commas could be decimal commas, or follow an index; use decimal points")
+    if all(len(digits) == 3 for digits in re.findall(r"\d,(\d+)", text)):
+        raise ValueError("its commas could be decimal commas, or mark thousands; use decimal points")
+    return True
+
+
+def _cells(line: str, decimal_commas: bool, has_separators: bool) -> list[str]:
+    if decimal_commas:
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    separator = next(
+        (each for each in ";\t," if each in re.sub(r'"[^"]*"', "", line)), " " if '"' in line else ","
+    )
+    cells = []
+    for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True)):
+        words = [word.strip("'") for word in re.split(r"[\s=:]+", cell.strip(" =:"))]
+        # A name may hold spaces and digits, as "layer 1" does. Without separators, a number may end it.
+        if not any(map(is_name, words)):
+            cells += words
+        elif as_number(words[-1]) is not None and (
+            re.search("[=:]", cell) or not (has_separators or '"' in line)
+        ):
+            cells += [" ".join(words[:-1]), words[-1]]
+        else:
+            cells += words if as_number(words[0]) is not None and not has_separators else [" ".join(words)]
+    return cells
+
+
+def read_table(text: str, dim: int) -> tuple[list[str], list[Row]]:
+    """The heading just above the numbers, if there is one, and the rows."""
+    lines = _lines(text)
+    commas = bool(lines) and _has_decimal_commas(list(lines.values()), dim)
+    rows = [
+        Row(number, _cells(line, commas, bool(re.search(r"[;\t]" if commas else r"[;\t,]", line))))
+        for number, line in lines.items()
+    ]
+    heading: list[str] = []
+    while rows and _starts_with_heading(rows, dim):
+        heading = rows.pop(0).cells
+    first = rows[0].cells if rows else []
+    numbers = first[first[:1] == [""] :]
+    is_over_row = len(rows) == 2 and len(numbers) == dim and is_index(numbers) and len(rows[1].cells) >= dim
+    is_over_column = numbers == ["0"] and (len(rows) == dim + 1 or first[0] == "")
+    if not heading and (is_over_row or is_over_column or (first[:1] == [""] and is_index(numbers))):
+        heading = rows.pop(0).cells  # pandas numbers the columns that have no name.
+    elif (
+        first == ["0"]
+        and rows[-1].line - rows[0].line >= len(rows)
+        and all("." in row.cells[0] for row in rows[1:])
+    ):
+        gap = min(set(range(rows[0].line, rows[-1].line)) - lines.keys())
+        raise ValueError(f"line {gap} is empty, and the first could be a heading")
+    # Lines may end with a separator. In a table, an empty cell is a missing value.
+    is_table = len(heading) > 1 and heading[-1] != ""
+    for row in rows:
+        while len(row.cells) > (len(heading) if is_table else 1) and not row.cells[-1]:
+            row.cells.pop()
+    return heading[0].split() if len(heading) == 1 and len(rows) == 1 and dim > 1 else heading, rows
+
+
+def _starts_with_heading(rows: list[Row], dim: int) -> bool:
+    cells = rows[0].cells
+    is_title = len(rows) > dim and is_name(cells[0]) and len(cells) > len(rows[-1].cells)  # Such as "run 3".
+    return is_title or (any(map(is_name, cells)) and all(as_number(cell) is None for cell in cells))

@@ -1,0 +1,136 @@
+"""The values of constraints at a point: in JAX, in plain Python, or as a user tells them."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.problem.arguments import Opaque, is_untraceable
+from jaxcc.problem.arrays import as_numpy, is_traced
+from jaxcc.problem.constraints import (
+    Constraint,
+    Constraints,
+    Sparse,
+    functions_of,
+    in_user_form,
+    is_from_dict,
+)
+from jaxcc.problem.packing import Packing
+from jaxcc.problem.tracing import full_precision
+
+
+def _as_float64(values: Any) -> np.ndarray:
+    return (
+        np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
+        if np.ma.isMaskedArray(values)
+        else np.array(as_numpy(values), np.float64)
+    )
+
+
+def check_all_have_functions(constraints: Constraints) -> None:
+    if any(fun is None for fun in functions_of(constraints)):
+        raise ValueError(
+            "a constraint has no function; only ask/tell takes that, and tell then needs constraint_values"
+        )
+
+
+def _check_no_flags(name: str, returned: Any, constraint: Constraint) -> None:
+    """True and False say nothing of how far a point is from feasible, and False >= 0 holds."""
+    if isinstance(returned, float):
+        return
+    leaves = [as_numpy(leaf) for leaf in jax.tree.leaves(returned)]
+    flags = [isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_ for leaf in leaves]
+    if not any(flags):
+        return
+    message = f"{name} gives True or False. Return a number, such as x[0] - 2 in place of x[0] >= 2"
+    is_flag = np.repeat(flags, [np.size(leaf) for leaf in leaves]).reshape(-1, len(constraint.lower))
+    admits_both = (constraint.lower <= 0) & (constraint.upper >= 1)
+    if is_from_dict(constraint) or (not is_traced(constraint.lower) and (is_flag & admits_both).any()):
+        raise ValueError(message)
+    warnings.warn(f"{message}, or the search cannot tell how near it is", stacklevel=2)
+
+
+def check_given_values(constraints: Constraints, values: Any, points: int) -> None:
+    """Those that a user tells."""
+    rows = sum(len(each.lower) for each in constraints)
+    if values.shape != (points, rows) and (values.shape, rows) != ((points,), 1):
+        raise ValueError(
+            f"constraint_values must have shape {(points, rows)}: a row for each point, and a column for "
+            f"each value of the search's constraints; got {values.shape}"
+        )
+    if rows and values.dtype == np.bool_:
+        _check_no_flags(
+            "constraint_values",
+            values,
+            Constraint(None, *np.concatenate([each[1:3] for each in constraints], axis=1)),
+        )
+
+
+def _checked(number: int, returned: Any, constraint: Constraint, convert: Callable[[Any], Any]) -> Any:
+    name, rows = f"constraints[{number}]", len(constraint.lower)
+    if returned is None:
+        raise ValueError(f"{name} must return a number or a vector, but returned None")
+    values = convert(returned)
+    if values.size != rows:
+        raise ValueError(
+            f"{name} returned shape {values.shape} for one point, but its first call or its limits gave "
+            f"{rows} value(s). Give it a limit for each value"
+        )
+    _check_no_flags(name, returned, constraint)
+    return values.reshape(rows)
+
+
+def traced_values(constraints: Constraints, x: Array, packing: Packing | None) -> Array:
+    """Every row at one point, in JAX."""
+    check_all_have_functions(constraints)
+    found = []
+    for number, constraint in enumerate(constraints):
+        rule = constraint.rule
+        if isinstance(rule, Sparse):
+            products = jnp.asarray(rule.entries, x.dtype) * x[rule.columns]
+            values = jax.ops.segment_sum(products, rule.rows, len(constraint.lower))
+        elif isinstance(rule, Opaque):
+            try:
+                returned = in_user_form(rule.value, x, packing)
+            except Exception as error:
+                if not is_untraceable(error):
+                    raise
+                raise TypeError(
+                    f"JAX cannot trace constraints[{number}] ({type(error).__name__}). Write it with "
+                    "jax.numpy, or call it as plain Python: pass jit=False, or --no-jit on the command line."
+                ) from error
+            values = _checked(number, returned, constraint, lambda each: jnp.asarray(each, x.dtype))
+        else:
+            with full_precision():
+                values = jnp.asarray(rule, x.dtype) @ x
+        found.append(values)
+    return jnp.concatenate(found)
+
+
+def function_values(constraints: Constraints, x: np.ndarray, packing: Packing | None) -> np.ndarray:
+    """The rows of those that are functions at one point, in plain Python."""
+    found = [
+        _checked(number, in_user_form(constraint.rule.value, x.copy(), packing), constraint, _as_float64)
+        for number, constraint in enumerate(constraints)
+        if isinstance(constraint.rule, Opaque)
+    ]
+    return np.concatenate([np.empty(0), *found])
+
+
+def host_values(constraints: Constraints, points: np.ndarray, of_functions: Any) -> np.ndarray:
+    """Every row at each of the points, given `function_values` at each. The shape is (points, rows)."""
+    found, waiting = [], np.asarray(of_functions)
+    values: Any
+    for rule, lower, *_ in constraints:
+        if isinstance(rule, Sparse):
+            values = [np.bincount(rule.rows, rule.entries * x[rule.columns], len(lower)) for x in points]
+        elif isinstance(rule, Opaque):
+            values, waiting = np.split(waiting, [len(lower)], axis=1)
+        else:
+            values = points @ rule.T
+        found.append(values)
+    return np.concatenate(found, axis=1)
