@@ -113,6 +113,10 @@ class Remote:
         )
 
     def __call__(self, x: np.ndarray) -> float | Answer:
+        if _last_search != [self.search] and self.home != _process():
+            # Every worker seeds a module's generator alike on import, or inherits it by a fork.
+            _seed_afresh(filter(_is_generator, gc.get_objects()) if self.noisy else self.generators)
+            _last_search[:] = [self.search]
         with jax.enable_x64(self.x64):
             return self.call(x)
 
@@ -138,8 +142,4 @@ def _arrive(mode: contextlib.ExitStack, *fields: Any) -> Remote:
     mode.close()
     copy = Remote(*fields)
     _seed_afresh(copy.generators)
-    if copy.noisy and copy.home != _process() and _last_search != [copy.search]:
-        # Every worker seeds a module's generator alike on import, or inherits it by a fork.
-        _last_search[:] = [copy.search]
-        _seed_afresh(filter(_is_generator, gc.get_objects()))
     return copy
