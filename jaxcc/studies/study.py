@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
 from jaxcc.drivers.run import as_key
@@ -146,7 +147,11 @@ def study(
         warnings.warn(
             f"runs that {path} had finished without keep_points have no points; their x is NaN", stacklevel=2
         )
-    return load_study(path)
+    done = load_study(path)
+    if failing := [f"{cell.algorithm} on {cell.problem}" for cell in done.cells if np.any(cell.failure_rate)]:
+        message = f"the means of {', '.join(failing)} leave out evaluations that failed"
+        warnings.warn(f"{message}; each cell's failure_rate says how many", stacklevel=2)
+    return done
 
 
 def _hardware(devices: Any, runs: int, batching: str, jit: bool) -> Hardware:

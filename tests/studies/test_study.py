@@ -238,3 +238,24 @@ def test_the_format_2_folder_opens_and_finishes_its_stopped_run(tmp_path):
     (cell,) = jaxcc.study(["decc"], [PROBLEM], **options).cells
     assert cell.nfev.tolist() == [1000, 1000] and not stopped.exists()
     np.testing.assert_array_equal(cell.history.best[1, :50], so_far)
+
+
+@pytest.mark.long
+def test_a_study_keeps_each_runs_verdict_and_tells_of_failures(tmp_path):
+    def flaky(x):
+        return np.nan if rng.random() < 0.2 else x.sum()
+
+    rng, beyond = np.random.default_rng(0), LinearConstraint([1e-9, 0], 2e-9)
+    problems = [
+        jaxcc.Problem(flaky, 0, 1, 2, name="flaky", noisy=True),
+        jaxcc.Problem(np.sum, 0, 1, 2, name="beyond", constraints=beyond),
+        jaxcc.Problem(
+            np.sum, 0, 1, 2, name="excused", constraints=LinearConstraint([1, 0], 2), constraint_tol=1.5
+        ),
+    ]
+    with pytest.warns(UserWarning, match="decc on flaky leave out evaluations that failed"):
+        flaky_cell, *others = jaxcc.study(
+            ["decc"], problems, runs=1, max_evals=600, jit=False, out=tmp_path
+        ).cells
+    assert 0 < flaky_cell.failure_rate[0] < 0.5
+    assert [np.isfinite(cell.fun[0]) for cell in others] == [False, True]
