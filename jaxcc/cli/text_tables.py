@@ -53,7 +53,7 @@ def _lines(text: str) -> dict[int, str]:
                 f"line {number} has {bracketed[0]}; if that is negative, write it with a minus sign"
             )
         line = re.sub(r"[{}]", "", WRAPPING.sub("", line)).replace("\N{NO-BREAK SPACE}", " ").strip(" ")
-        if line.strip() and not _FOOTER.fullmatch(line):
+        if line.strip(" \t,;`") and not _FOOTER.fullmatch(line):
             lines[number] = line
     return lines
 

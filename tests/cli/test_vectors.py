@@ -25,6 +25,7 @@ VECTOR = [1.5, -2.0, 0.003]
         ",0\n0,1.5\n1,-2.0\n2,0.003\n",
         "value,name\n1.5,gain\n-2,bias\n0.003,rate\n",
         "0,1,2\n1.5,-2.0,0.003\n",
+        "My start,\n,\n,guess\n0,1.5\n1,-2.0\n,\n2,0.003\n",
         "name,value\ngain,1.5\nbias,-2\nrate,0.003\n",
     ],
 )
