@@ -59,7 +59,8 @@ def advance_sharded(
             return lax.map(one, states)
         if _subsets(plan, objective, states, len(states.stage)) > 1:
             return _advance_in_subsets(plan, objective, states, evals, cycles)
-        return jax.vmap(functools.partial(one, in_rounds=shares_rounds(plan, objective)))(states)
+        in_rounds = shares_rounds(plan, objective) and len(states.stage) > 1  # One run needs no padding.
+        return jax.vmap(functools.partial(one, in_rounds=in_rounds))(states)
 
     # Runs never talk to each other, so each device goes at its own pace, with no collective.
     runs, shared = PartitionSpec("runs"), PartitionSpec()
