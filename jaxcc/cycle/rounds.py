@@ -142,14 +142,8 @@ class Rounds:
         most = steps.proposal_shapes(self.stages, run, number, width).points.shape[-1]
         variables, columns = steps.variables_at(self.stages, run, number, width), batch.columns[:, :most]
         points = columns if width == WHOLE else take(columns, variables)
-        return steps.tell(
-            self.stages,
-            number,
-            width,
-            run,
-            Proposal(index, batch.size, variables, run.search.x, points),
-            values,
-        )
+        answered = Proposal(index, batch.size, variables, run.search.x, points)
+        return steps.tell(self.stages, number, width, run, answered, values)
 
 
 def _is_at(position: Position, number: int, width: int) -> Array:

@@ -17,9 +17,7 @@ _WORKING_COPIES = 4  # Of the population, while a run is being advanced.
 class Hardware(NamedTuple):
     devices: list[Any]  # Those that the runs are split among.
     batching: str
-    spare: list[
-        Any
-    ]  # Where one run may spread its batches: every device offered, if there are more than runs.
+    spare: list[Any]  # Where a run may spread its batches: every device, if there are more than runs.
     runs: int
 
 

@@ -190,14 +190,11 @@ class Turn:
 
     def for_noise(self, stages: tuple[Stage, ...]) -> "Turn":
         """Most methods keep any point that looks better, so under noise their gains would be luck."""
-        robust = [
-            each for each in stages if isinstance(each, Turn) and isinstance(each.method, EvolutionStrategy)
-        ]
-        return (
-            self
-            if self.number < 0 or not robust or self in robust
-            else NoTurn(self.method, self.number, self.dims)
-        )
+        methods = [each.method for each in stages if isinstance(each, Turn)]
+        others_serve = any(isinstance(method, EvolutionStrategy) for method in methods)
+        if self.number >= 0 and others_serve and not isinstance(self.method, EvolutionStrategy):
+            return NoTurn(self.method, self.number, self.dims)
+        return self
 
     def most_groups(self, dim: int) -> int:
         return self.method.most_groups(dim) if isinstance(self.method, Divides) else 1

@@ -27,9 +27,7 @@ class Ranking(NamedTuple):
     penalties: Array  # 0 until the first population is scored.
     strays: Array  # Whether the context vector is far from feasible, as when the objective outruns a penalty.
     found: Candidate  # The best point seen. Under noise, since the last re-evaluation.
-    confirmed: (
-        Candidate | None
-    )  # Under noise: the winner of the last re-evaluation, with a mean of fresh values.
+    confirmed: Candidate | None  # Under noise: the last winner, with a mean of fresh values.
 
     @property
     def answer(self) -> Candidate:

@@ -19,10 +19,8 @@ from jaxcc.parts.state import Budget, Candidate, SearchState, ranking_of
 _CANDIDATES = 4
 _REST = 20  # Batches between re-evaluations, of which each takes two.
 _FAILURE_MARGIN = 1.5  # Over the root of the count: two standard errors of a difference of rates, at least.
-_RECENCY = (
-    16,
-    4,
-)  # Re-evaluation t moves a running mean r / (t + r) of the way: it spans the last 1/r of the run.
+# Contest t moves a running mean r / (t + r) of the way, so that it spans the last 1/r of the run.
+_RECENCY = (16, 4)
 
 
 class Moments(NamedTuple):

@@ -34,6 +34,10 @@ class RestorationMemory(NamedTuple):
     last_spent: Array
 
 
+def _is_due(search: SearchState, memory: RestorationMemory) -> Array:
+    return memory.steps_left > 0
+
+
 def _ask(directions: int, search: SearchState, memory: RestorationMemory, key: Array) -> tuple[Any, Array]:
     """Each direction moves a random share of the variables. One that is near a bound moves less."""
     x, order_key, sign_key = memory.x, *jax.random.split(key)
@@ -117,18 +121,7 @@ class Restoration:
     def batches(self, dim: int, members: int) -> Batches:
         directions = self._directions(dim, members)
         ask = functools.partial(_ask, directions)
-        return Batches(
-            whole=(
-                Batch(
-                    1 + directions,
-                    lambda _, memory: memory.steps_left > 0,
-                    ask,
-                    _tell,
-                    repeats=True,
-                    takes_table=True,
-                ),
-            )
-        )
+        return Batches(whole=(Batch(1 + directions, _is_due, ask, _tell, repeats=True, takes_table=True),))
 
     def report(self, search: SearchState, memory: RestorationMemory) -> dict[str, Any]:
         return {}
