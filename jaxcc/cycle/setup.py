@@ -1,9 +1,10 @@
 """A run's settings, checked."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcc.problem.arrays import is_traced, namespace_of
 from jaxcc.problem.checks import check_start, one_of, whole_number
@@ -14,13 +15,13 @@ from jaxcc.problem.tolerances import Limits
 class Setup(NamedTuple):
     """A run's checked settings. They are data, so that other values do not recompile."""
 
-    lower: Any
-    upper: Any
-    budget: Any
-    trials_only: Any
-    sign: Any
-    target: Any
-    x0: Any
+    lower: Array
+    upper: Array
+    budget: Array
+    trials_only: Array
+    sign: Array
+    target: Array
+    x0: Array | None
     scales: Scales | None = None
     limits: Limits | None = None  # Of the constraints.
 
@@ -54,7 +55,7 @@ def check_setup(
         lower=lower,
         upper=upper,
         budget=namespace_of(max_evals).asarray(max_evals, integer),
-        trials_only=np.bool_(count == "trials"),
+        trials_only=cast(Array, np.bool_(count == "trials")),
         sign=dtype.type(-1 if maximize else 1),
         target=namespace_of(target).asarray(np.nan if target is None else target, dtype),
         x0=None if x0 is None else check_start(x0, lower, upper),

@@ -51,7 +51,7 @@ def _saved_problem(saved: checkpoint.Saved, packing: Packing | None, constraints
     lower, upper = (saved.arrays[f"search.{side}"][0] for side in ("lower", "upper"))
     if "bounds" in saved.arrays:
         lower, upper = saved.arrays["bounds"]
-    space = Space(lower, upper, scales and scales.x0, packing, scales=scales)
+    space = Space(lower, upper, found.get("x0"), packing, scales=scales)
     bare = Problem(evaluated_elsewhere, 0, 1, len(lower), dtype=lower.dtype)
     return in_space(bare, space, read_constraints(constraints, space), "noisy" in saved.header["identity"])
 

@@ -25,7 +25,7 @@ from jaxcc.methods.sweep import (
     with_population,
 )
 from jaxcc.parts import draws
-from jaxcc.parts.protocol import Group, size_of, variables_of
+from jaxcc.parts.protocol import Group, Memory, size_of, variables_of
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, counter, int32, select
 from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.numerics import ranks_of
@@ -36,7 +36,7 @@ _MERGE = -2  # In place of a generation.
 class Notes(NamedTuple):
     """With one row a variable."""
 
-    optimizer: Any
+    optimizer: Memory
     winners: Array
     ranks: Array  # Of the winner that holds the variable, from 0. The number of variables where none does.
 

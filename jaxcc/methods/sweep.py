@@ -53,7 +53,7 @@ class SweepMemory(NamedTuple):
     sizes: Memory
     optimizer: Memory
     allocation: Memory
-    notes: Any  # The optimiser's, with one row a variable.
+    notes: Memory  # The optimiser's, with one row a variable.
     choice: Array  # Of size.
     widest: Array  # Of this cycle's groups.
     group: Array  # The one being visited; -1 once the sweep is over.

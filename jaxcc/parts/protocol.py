@@ -35,7 +35,7 @@ class Group(NamedTuple):
     size: Array
     generation: Array | int
     generations: Array | int
-    notes: Any
+    notes: Memory
 
 
 class Optimizer(Protocol):

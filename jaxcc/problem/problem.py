@@ -213,7 +213,7 @@ def restated(
     constraint_tol: Any = None,
 ) -> Problem:
     """The problem with each setting that is given in place of its own. Constraints are added to its own."""
-    own, packing = problem._scales or Scales(None, None), problem._packing
+    own, packing = problem._scales or Scales(problem.lower, problem.upper), problem._packing
     x0 = x0 if packing is None else by_name("x0", x0, packing)
     start, form = pack_start(x0, integers=integrality is not None or own.whole is not None)
     if form is not None and packing is None:

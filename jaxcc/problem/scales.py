@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import is_traced
+from jaxcc.problem.arrays import Vector, is_traced
 from jaxcc.problem.checks import FLOAT64_ADVICE
 
 # How far a whole variable's range passes its bounds, so that its first and last values get fair shares.
@@ -19,14 +19,14 @@ _RADIUS = 2  # Of the first box, in spreads. Uniform draws in it have a standard
 class Scales(NamedTuple):
     """With one entry a variable, in the user's units. What the user did not ask for is None."""
 
-    lower: Any
-    upper: Any
-    whole: Any = None
-    logs: Any = None
-    x0: Any = None
-    spread: Any = None
+    lower: Vector
+    upper: Vector
+    whole: Vector | None = None
+    logs: Vector | None = None
+    x0: Vector | None = None
+    spread: Vector | None = None
     # With a log scale: x0 in the search's units. It stands for exactly x0, which its exponential may miss.
-    log_x0: Any = None
+    log_x0: Vector | None = None
 
 
 def for_columns(scales: Scales | None) -> Scales | None:
@@ -90,7 +90,7 @@ def limits(scales: Scales) -> tuple[Array, Array]:
 def box_around(scales: Scales, centre: Any) -> tuple[Array, Array]:
     """The box to search at `centre`. It widens with the distance from x0, so far travel takes few moves."""
     lower, upper = limits(scales)
-    if scales.spread is None:
+    if scales.spread is None or scales.x0 is None:
         return lower, upper
     radius = _RADIUS * scales.spread
     if scales.whole is not None:

@@ -94,7 +94,7 @@ def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
 
 def space_identity(problem: Problem) -> Identity:
     """All but the objective. A setting that is not in use has no entry."""
-    packing, scales = problem._packing, problem._scales or Scales(None, None)
+    packing, scales = problem._packing, problem._scales or Scales(problem.lower, problem.upper)
     form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
     bounds = entry((np.asarray(problem.lower), np.asarray(problem.upper)))
     constraints = [

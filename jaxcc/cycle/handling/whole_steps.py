@@ -45,7 +45,9 @@ class WholeSteps:
         return -(-self.count // (members // 2))
 
     def init(self, search: SearchState) -> StepsMemory:
-        variables = int32(jnp.flatnonzero(scales_of(search).whole, size=self.count))
+        whole = scales_of(search).whole
+        assert whole is not None
+        variables = int32(jnp.flatnonzero(whole, size=self.count))
         return StepsMemory(variables, int32(0), counter(), jnp.array(True), search.value)
 
     def begin(

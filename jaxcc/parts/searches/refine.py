@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batches, Descent, Step, int32, select
 from jaxcc.parts.state import Budget, SearchState
 
@@ -19,7 +20,7 @@ _LINE_SEARCH_ROOM = 64  # Evaluations, at least. optax's own defaults take at mo
 
 class RefineMemory(NamedTuple):
     x: Array
-    optimizer: Any
+    optimizer: Memory
     steps_left: Array
     patience: Array
 
