@@ -227,6 +227,7 @@ def test_x0_reads_best_txt_and_a_resume_is_announced(command, tmp_path):
     assert (again["fun"], again["nfev"]) == (pytest.approx(first["fun"]), [20])
 
 
+@pytest.mark.long
 def test_flags_describe_a_problem_with_a_pytree(command, tmp_path):
     (tmp_path / "tree.py").write_text(
         "import numpy as np, scipy.optimize, jaxcc\n"

@@ -37,6 +37,7 @@ def noisy_mixed(x, key):
     return mixed(x, jnp) + 0.01 * jax.random.normal(key)
 
 
+@pytest.mark.long
 def test_whole_and_real_variables_of_a_coupled_quadratic_are_found_exactly():
     rng, whole = np.random.default_rng(0), np.arange(200) < 100
     coupling = np.eye(200) + 0.3 * rng.normal(size=(200, 200)) / np.sqrt(200)
@@ -175,6 +176,7 @@ def test_ask_tell_takes_the_constraints_values_and_resumes(tmp_path):
         jaxcc.AskTell.load(tmp_path / "search.npz")
 
 
+@pytest.mark.long
 def test_scipy_method_takes_constraints_in_all_their_forms():
     constraints = [
         {"type": "ineq", "fun": lambda x, least: x[0] - least, "args": (1,)},

@@ -66,6 +66,7 @@ def test_the_box_does_not_follow_infeasible_points(lower):
     np.testing.assert_allclose(result.fun, -3456, rtol=1e-3)
 
 
+@long
 def test_constraint_tol_sets_the_tolerance_of_each_value(tmp_path):
     beyond = {"constraints": LinearConstraint(np.eye(2), [10.1, 10.001]), **SMALL, **PYTHON}
     assert not jaxcc.minimize(total, constraint_tol=0.01, **beyond).feasible
@@ -78,6 +79,7 @@ def test_constraint_tol_sets_the_tolerance_of_each_value(tmp_path):
             jaxcc.minimize(total, constraint_tol=wrong, **beyond)
 
 
+@long
 def test_constraints_come_in_any_collection():
     def both():
         yield NonlinearConstraint(area, 4, 4, keep_feasible=True)
@@ -95,6 +97,7 @@ def test_constraints_come_in_any_collection():
         jaxcc.Problem(total, 0, 1, 2, constraints=used)
 
 
+@long
 def test_a_constraint_may_use_all_of_jax():
     def rows(x):
         return x.at[1].set(jax.lax.fori_loop(0, 2, lambda n, product: product * x[n], 1.0))
@@ -136,6 +139,7 @@ def test_failures_under_noise_are_avoided_or_told():
         assert f"{result.failure_rate:.0%} of the last evaluations at x failed" in result.message
 
 
+@long
 def test_the_index_of_told_values_is_honoured_or_refused():
     def solve(relabel):
         search = jaxcc.AskTell(

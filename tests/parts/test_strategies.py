@@ -89,7 +89,7 @@ def test_the_portfolio_solves_rotated_blocks_and_accounts_for_its_budget():
     assert sum(shares.values()) + result.diagnostics["overhead"] == result.nfev
 
 
-@pytest.mark.xdist_group("portfolio")
+@pytest.mark.long
 def test_the_portfolio_counts_its_last_turn():
     result = jaxcc.minimize(sphere, -5, 5, 4, max_evals=130, jit=False)
     assert (result.diagnostics["overhead"], result.diagnostics["strategy_evals"]) == (50, result.nfev - 50)
