@@ -6,7 +6,6 @@ fewer points than a round has rows is padded, and one with more takes several ro
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,8 +15,8 @@ from jax import Array, lax
 from jaxcc.cycle import steps
 from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs
 from jaxcc.cycle.ranking import value_shape
-from jaxcc.cycle.state import State, batches_of, with_unfinished_batch
-from jaxcc.cycle.steps import WHOLE, Position, Proposal
+from jaxcc.cycle.state import State, batches_of, has_groups_at_once, with_unfinished_batch
+from jaxcc.cycle.steps import WHOLE, Position, Proposal, capacity
 from jaxcc.parts.stage import Stage, int32, select
 from jaxcc.problem.numerics import put, take
 from jaxcc.problem.objective import Objective, noise_keys
@@ -82,7 +81,7 @@ class Rounds:
         state = state._replace(run=run)
         for number, width in proposals_of(self.stages, run):
             state = if_any(
-                _is_at(found, number, width), functools.partial(self._ask, number, width, found), state
+                found.is_at(number, width), functools.partial(self._ask, number, width, found), state
             )
         return self._with_wanted(state)
 
@@ -100,7 +99,7 @@ class Rounds:
         batch, told, run = state.batch, state.told + state.wanted, state.run
         is_full = (told > 0) & (told == batch.size)
         for (number, width), like in proposals_of(self.stages, run).items():
-            is_ours = is_full & _is_at(batch.position, number, width)
+            is_ours = is_full & batch.position.is_at(number, width)
             index = jnp.where(is_ours, batch.position.batch, -1)
             tell = functools.partial(self._tell, number, width, index, batch, stored[: capacity(like)])
             run = if_any(is_ours, tell, run)
@@ -118,7 +117,7 @@ class Rounds:
 
     def _columns(self, state: SolverState, numbers: Array) -> Array:
         batch = state.batch
-        if not any(each.grouped and each.grouped.slots for each in batches_of(self.stages, state.run)):
+        if not has_groups_at_once(self.stages, state.run):
             return take(batch.columns.T, numbers).T
         group, member = jnp.divmod(numbers, batch.group_size)
         return jnp.where(
@@ -146,10 +145,6 @@ class Rounds:
         return steps.tell(self.stages, number, width, run, answered, values)
 
 
-def _is_at(position: Position, number: int, width: int) -> Array:
-    return (position.stage == number) & (position.width == width)
-
-
 def proposals_of(stages: tuple[Stage, ...], run: State) -> dict[tuple[int, int], Proposal]:
     """The shapes of the proposals of each stage and width."""
     return {
@@ -157,12 +152,6 @@ def proposals_of(stages: tuple[Stage, ...], run: State) -> dict[tuple[int, int],
         for number, (whole, grouped) in enumerate(batches_of(stages, run))
         for width in [WHOLE] * bool(whole) + list(range(len(grouped.widths) if grouped else 0))
     }
-
-
-def capacity(like: Proposal) -> int:
-    """The most points that a proposal of these shapes holds."""
-    *groups, _, most = like.points.shape
-    return math.prod(groups) * most
 
 
 def advance_in_rounds(

@@ -81,6 +81,10 @@ def batches_of(stages: tuple[Stage, ...], state: State) -> list[Batches]:
     return [stage.batches(*state.search.population.shape[-2:]) for stage in stages]
 
 
+def has_groups_at_once(stages: tuple[Stage, ...], state: State) -> bool:
+    return any(each.grouped and each.grouped.slots for each in batches_of(stages, state))
+
+
 def any_due(batches: tuple[Batch, ...], here: StageState) -> Array:
     return functools.reduce(
         jnp.logical_or, (batch.due(here.search, here.memory) for batch in batches), jnp.array(False)

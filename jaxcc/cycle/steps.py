@@ -1,6 +1,7 @@
 """The cycle one batch at a time, as pure functions that know nothing of the objective."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +26,9 @@ class Position(NamedTuple):
     width: Array
     batch: Array
     cycles: Array
+
+    def is_at(self, number: int, width: int) -> Array:
+        return (self.stage == number) & (self.width == width)
 
 
 class Proposal(NamedTuple):
@@ -120,6 +124,12 @@ def proposal_shapes(stages: tuple[Stage, ...], state: State, number: int, width:
     return Proposal._make(map(jax.ShapeDtypeStruct, shapes, [jnp.int32] * 3 + [state.search.x.dtype] * 2))
 
 
+def capacity(like: Proposal) -> int:
+    """The most points that a proposal of these shapes holds."""
+    *groups, _, most = like.points.shape
+    return math.prod(groups) * most
+
+
 def _same_types(new: Any, old: Any) -> Any:
     """A user's part may return a Python number for an array, and the branches of a switch must agree."""
     return jax.tree.map(
@@ -161,7 +171,7 @@ def ask(
         size = int32(batch.wanted_points(own.search, own.memory))
         return own._replace(memory=_same_types(memory, own.memory)), (size, padded)
 
-    index = jnp.where((found.stage == number) & (found.width == width), found.batch, -1)
+    index = jnp.where(found.is_at(number, width), found.batch, -1)
     variables = variables_at(stages, state, number, width)
     state, (size, points) = _on_batch(proposed, stages, number, width, state, index, variables)
     return state, Proposal(index, size, variables, state.search.x[: like.base.size], points)

@@ -69,7 +69,7 @@ class CompiledSteps:
         tell_and_ask = functools.partial(steps.tell_and_ask, self._stages, stage, width)
         like = steps.proposal_shapes(self._stages, self._layout.like, stage, width)
         outputs = Layout.of((Position(*[like.batch] * len(Position._fields)), like), math.inf)
-        each, count = value_shape(self._layout.like.search.ranking), like.points.size // like.points.shape[-2]
+        each, count = value_shape(self._layout.like.search.ranking), steps.capacity(like)
         values = jax.ShapeDtypeStruct((count * math.prod(each),), like.points.dtype)
         blank = [np.full(buffer.shape, -1, buffer.dtype) for buffer in outputs.buffer_shapes]
         function = InPlace(tell_and_ask, self._layout, outputs, Layout.of(values, 0))

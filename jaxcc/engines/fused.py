@@ -12,7 +12,7 @@ from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
 from jaxcc.cycle.advance import advance_by
 from jaxcc.cycle.algorithm import Algorithm, plan_of
-from jaxcc.cycle.state import State, batches_of
+from jaxcc.cycle.state import State, has_groups_at_once
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
 from jaxcc.problem.checks import is_x64
 from jaxcc.problem.cost import size_of
@@ -28,9 +28,7 @@ _TRANSCENDENTAL = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", 
 
 def _has_small_kernels(algorithm: Algorithm, objective: Objective, state: State) -> bool:
     """Whether launching the search's kernels costs more than their work, so that one kernel is quicker."""
-    at_once = any(
-        each.grouped and each.grouped.slots for each in batches_of(plan_of(algorithm).stages, state)
-    )
+    at_once = has_groups_at_once(plan_of(algorithm).stages, state)
     # The overlapping terms of many groups at once are twice as quick in XLA's library of reductions.
     if objective.structure is None or (
         at_once and not all(map(reads_own_variable, objective.structure.terms))
