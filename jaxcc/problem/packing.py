@@ -187,6 +187,11 @@ class Packing:
     def names(self) -> list[str]:
         return [_name(path) for path, _ in jax.tree.leaves_with_path(self._numbered)]
 
+    @property
+    def has_names(self) -> bool:
+        """Whether keys or fields name its leaves, and not only their places."""
+        return any(map(str.isalpha, "".join(name.removeprefix("x0") for name in self.names)))
+
     def places_of(self, name: str, labels: list[str]) -> list[int] | None:
         """Where each entry of the flat vector is among the labels. None if the form has no names to match."""
 
@@ -198,7 +203,7 @@ class Packing:
             for leaf, shape in zip(self.names, self.shapes, strict=True)
             for index in np.ndindex(shape)
         ]
-        if not any(map(str.isalpha, "".join(entries))):
+        if not self.has_names:
             return None
         for reading in (str, plain):  # Keys may differ only in case.
             wanted = [reading(re.sub(r"^\.|^\['([^']*)'\]", r"\1", entry)) for entry in entries]

@@ -36,9 +36,11 @@ def read_space(
     """With no `dtype` the default is used, and a box that it cannot resolve gets a warning."""
     kinds = {"integrality": integrality, "log_scale": log_scale, "spread": spread}
     start, packing = pack_start(x0, integers=integrality is not None)
-    if packing is None:
-        _check_labels_agree({"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, **kinds})
-    else:
+    given = {"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, **kinds}
+    # Names are matched to the keys of x0. Any other labels are read by position, and so must agree.
+    has_keys = packing is not None and packing.has_names
+    _check_labels_agree({name: each for name, each in given.items() if not (has_keys and _has_names(each))})
+    if packing is not None:
         lower, upper = by_name("lower", lower, packing), by_name("upper", upper, packing)
         kinds = {name: by_name(name, given, packing) for name, given in kinds.items()}
         if _has_names(bounds) and bounds.shape[1:] == (2,) and lower is upper is None:

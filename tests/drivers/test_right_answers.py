@@ -173,6 +173,10 @@ def test_the_names_of_a_series_are_matched_to_those_of_x0():
         jaxcc.Problem(total, table.low.rename({"width": "height"}), 9, x0=x0)
     with pytest.warns(UserWarning, match="not of its index"):
         jaxcc.Problem(total, 0, 9, x0=pd.Series([2.0, 1.0]).sort_values())
+    with pytest.raises(ValueError, match="different labels"):
+        jaxcc.Problem(total, table.low, table.high[::-1], x0=[np.ones(2)])
+    with pytest.warns(UserWarning, match="not of its index"):
+        jaxcc.Problem(total, 0, pd.Series([9.0, 8.0]).sort_values(), x0={"a": np.ones(2)})
 
 
 @pytest.mark.parametrize(
