@@ -11,6 +11,7 @@ from jaxcc.cycle.loop import Wrapper, advance, unwrapped
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.rounds import Rounds, advance_in_rounds
 from jaxcc.cycle.state import State, batches_of
+from jaxcc.parts.method import rows_for
 from jaxcc.problem.cost import is_costly
 from jaxcc.problem.objective import Objective
 
@@ -28,11 +29,13 @@ def shares_rounds(plan: Plan, objective: Objective) -> bool:
 
 def rounds_of(plan: Plan, state: State) -> Rounds:
     """Unless there is a batch size, a round holds the widest usual batch of trials. Rare ones are split."""
-    stages, sizes = plan.stages, [1]
+    stages, sizes, (dim, members) = plan.stages, [1], state.population.shape[-2:]
+    if plan.methods:
+        return Rounds(stages, plan.batch_size or rows_for(dim, members, None))
     for batches in batches_of(stages, state):
         groups = min(batches.grouped.slots) if batches.grouped and batches.grouped.slots else 1
         trials = (batch for batch in batches.each if batch.kind == "trial" and not batch.takes_table)
-        sizes += [groups * min(batch.size, state.population.shape[-1]) for batch in trials]
+        sizes += [groups * min(batch.size, members) for batch in trials]
     return Rounds(stages, plan.batch_size or max(sizes))
 
 

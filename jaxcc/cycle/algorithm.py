@@ -119,7 +119,7 @@ def for_traits(algorithm: Algorithm, traits: Traits) -> Algorithm:
         each.for_noise(stages) if traits.noisy and isinstance(each, AdaptsToNoise) else each
         for each in stages
     )
-    return replanned(algorithm, stages=(first, *filter(None, handling), *others), traits=traits)
+    return replanned(algorithm, stages=(first, *filter(None, handling + others)), traits=traits)
 
 
 def without_restoration(algorithm: Algorithm) -> Algorithm:

@@ -11,7 +11,7 @@ from jaxcc.cycle.ranking import as_table, best_value, calibrated, following, mer
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, GroupMemory, select
-from jaxcc.parts.state import SearchState
+from jaxcc.parts.state import SearchState, outer_box
 from jaxcc.problem.numerics import put, take
 from jaxcc.problem.scales import for_columns, snap
 
@@ -28,7 +28,8 @@ def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
     """The stage's next points, each inside the box whatever the stage made of it."""
     search, memory, progress = state
     memory, points = batch.ask(search, memory, derive_key(progress.seed, 0, progress.batches))
-    points, lower, upper = points.astype(search.x.dtype), search.lower[..., None], search.upper[..., None]
+    lower, upper = outer_box(search) if batch.leaves_box else (search.lower, search.upper)
+    points, lower, upper = points.astype(search.x.dtype), lower[..., None], upper[..., None]
     # Written so that NaN, too, lands on a bound.
     inside = jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
     return memory, snap(for_columns(search.scales), inside)

@@ -33,7 +33,7 @@ from jaxcc.problem.problem import Problem, in_space
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Space
 from jaxcc.results.result import TIME_UP, Result, in_user_form, only_run, with_status
-from jaxcc.storage import checkpoint, format1
+from jaxcc.storage import checkpoint, first_portfolio, format1
 from jaxcc.storage.identity import algorithm_identity, check_same, method_that_made, space_identity
 from jaxcc.system.signals import handling_signals
 
@@ -238,6 +238,7 @@ class AskTell:
         else:
             check_same(ran, wanted, what)
         search._identity = {name: value for name, value in identity.items() if name not in ran} | wanted
+        search._algorithm = first_portfolio.with_leftovers(search._algorithm, arrays)
         target = arrays["ledger.sign"][0] * arrays["ledger.target"][0]
         budget = arrays["ledger.budget"][0] if max_evals is None else max_evals
         with mode_for(identity["dtype"]):

@@ -26,7 +26,7 @@ from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms, as_tuple
 from jaxcc.results.result import Result, in_user_form, only_run
 from jaxcc.storage import checkpoint as checkpoints
-from jaxcc.storage import format1
+from jaxcc.storage import first_portfolio, format1
 from jaxcc.storage.identity import Identity, check_same, method_that_made
 from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
@@ -150,11 +150,11 @@ def minimize(
         starts, save = fresh_starts(algorithm, key, setup), None
         if checkpoint is not None:
             identity = checkpoints.run_identity(algorithm, setup, key, total) | task.identity()
-            save = functools.partial(_save, Path(checkpoint), identity, algorithm, devices)
             if saved:
-                starts, engine = _resume(saved, identity, task, algorithm, setup, engine)
+                algorithm, starts, engine = _resume(saved, identity, task, algorithm, setup, engine)
                 if progress:
                     _announce(saved)
+            save = functools.partial(_save, Path(checkpoint), identity, algorithm, devices)
         evals = total * int(setup.budget)
         engine = choose_engine(engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
 
@@ -185,8 +185,8 @@ def _announce(saved: checkpoints.Saved) -> None:
 
 def _resume(
     saved: checkpoints.Saved, identity: Identity, task: Task, algorithm: Algorithm, setup: Setup, engine: str
-) -> tuple[Starts, str]:
-    """Where the saved runs stand, and the engine that they stay on: the two may round differently."""
+) -> tuple[Algorithm, Starts, str]:
+    """How the saved runs go on, and from where. They stay on their engine: the two may round differently."""
     what = f"the checkpoint {saved.path}"
     if saved.header["format"] == 1:
         x0 = None if setup.x0 is None else format1.digest(setup.x0)
@@ -198,4 +198,5 @@ def _resume(
     saved_engine = saved.header.get("engine", "stepwise" if task.python else "fused")
     if engine != "auto":
         check_same({"engine": saved_engine}, {"engine": engine}, what)
-    return functools.partial(checkpoints.restore, saved, algorithm, setup), saved_engine
+    algorithm = first_portfolio.with_leftovers(algorithm, saved.arrays)
+    return algorithm, functools.partial(checkpoints.restore, saved, algorithm, setup), saved_engine

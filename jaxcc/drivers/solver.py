@@ -18,6 +18,7 @@ from jaxcc.drivers.task import Description, read_space_alone
 from jaxcc.engines.hardware import check_size
 from jaxcc.methods.cooperative import with_batch_size
 from jaxcc.methods.recipes import as_algorithm
+from jaxcc.parts.method import rows_for
 from jaxcc.problem.arrays import as_numpy, in_row_order, unmasked
 from jaxcc.problem.constraint_values import check_given_values, traced_values
 from jaxcc.problem.problem import Problem
@@ -26,28 +27,29 @@ from jaxcc.results.result import Result, in_user_form, result_of
 
 @nestable_jit
 def _init(algorithm: Algorithm, key: Array, setup: Setup) -> SolverState:
-    state = _rounds_of(algorithm).first(start(algorithm, key, setup))
+    state = _rounds_of(algorithm, len(setup.lower)).first(start(algorithm, key, setup))
     return for_each_run(state, state.run.search.x)
 
 
 @nestable_jit
 def _ask(algorithm: Algorithm, state: SolverState) -> Array:
-    return _rounds_of(algorithm).points(state).T
+    return _rounds_of(algorithm, len(state.run.search.x)).points(state).T
 
 
 @nestable_jit
 def _tell(algorithm: Algorithm, state: SolverState, values: Array) -> SolverState:
-    rounds = _rounds_of(algorithm)
+    rounds = _rounds_of(algorithm, len(state.run.search.x))
     return rounds.opened(rounds.told(state, values))
 
 
 @nestable_jit
 def _result(algorithm: Algorithm, state: SolverState) -> Result:
-    return result_of(algorithm, _rounds_of(algorithm).so_far(state))
+    return result_of(algorithm, _rounds_of(algorithm, len(state.run.search.x)).so_far(state))
 
 
-def _rounds_of(algorithm: Algorithm) -> Rounds:
-    return Rounds(plan_of(algorithm).stages, plan_of(algorithm).batch_size or algorithm.members)
+def _rounds_of(algorithm: Algorithm, dim: int) -> Rounds:
+    plan, members = plan_of(algorithm), algorithm.members
+    return Rounds(plan.stages, plan.batch_size or (rows_for(dim, members, None) if plan.methods else members))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +63,7 @@ class Solver:
     @property
     def batch_size(self) -> int:
         """The number of rows that `ask` gives, and that `tell` takes."""
-        return _rounds_of(self._algorithm).rows
+        return _rounds_of(self._algorithm, self._problem.dim).rows
 
     def init(self, key: Array) -> SolverState:
         """A new run. Run r of `minimize` has the key `jax.random.fold_in(jax.random.key(seed), r)`."""
@@ -157,7 +159,8 @@ def solver(
     """A search as pure functions of fixed shapes, for your own `jit`, `scan`, `vmap` and sharding.
 
     The arguments are those of `minimize`. The bounds, `x0`, `spread`, `max_evals` and `target` may be
-    traced, and then go unchecked. `batch_size` defaults to the number of members. `refine` is refused.
+    traced, and then go unchecked. `batch_size` defaults to the width of the method's own batches. `refine`
+    is refused.
 
     Examples:
         >>> solver = jaxcc.solver("decc", lower=-5, upper=5, dim=10, max_evals=1000)

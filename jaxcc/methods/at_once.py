@@ -251,12 +251,6 @@ class SweepAtOnce:
             parents_are_free=jnp.array(False),
         )
 
-    def can_pause(self, search: SearchState, memory: RoundMemory) -> Array:
-        return self.sweep.can_pause(search, memory.sweep)
-
-    def potential(self, search: SearchState, memory: RoundMemory) -> None:
-        return None
-
     def report(self, search: SearchState, memory: RoundMemory) -> dict[str, Any]:
         return self.sweep.report(search, memory.sweep)
 

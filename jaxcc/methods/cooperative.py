@@ -1,12 +1,10 @@
 """Joining parts into an algorithm."""
 
-import dataclasses
 from typing import Any, Literal
 
 from jaxcc.cycle.algorithm import Algorithm, plan_of, replanned
 from jaxcc.cycle.plan import Plan
 from jaxcc.methods.at_once import SweepAtOnce
-from jaxcc.methods.portfolio import Turn
 from jaxcc.methods.sweep import ForCycles, Sweep
 from jaxcc.parts.groupings.rdg import FindLinks
 from jaxcc.parts.groupings.rdg_at_once import FindLinksAtOnce
@@ -109,10 +107,8 @@ def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
     batch_size, members = whole_number("batch_size", batch_size), algorithm.members
 
     def widened(stage: Any) -> Stage:
-        if batch_size <= members:
+        if batch_size <= members and not plan_of(algorithm).methods:
             return stage
-        if isinstance(stage, Turn):
-            return dataclasses.replace(stage, method=widened(stage.method))
         is_free = (
             plan_of(algorithm).fills_batches
             and isinstance(stage, Sweep)
@@ -121,7 +117,7 @@ def with_batch_size(algorithm: Algorithm, batch_size: Any) -> Algorithm:
         if is_free and batch_size >= 2 * members:
             stage = _together(stage, batch_size // members)
         # RDG3's limit needs its tests in order. Where the user has not chosen it, it gives way.
-        if isinstance(stage, FindLinks) and (stage.enough is None or stage.thin_chains_stay):
+        if isinstance(stage, FindLinks) and stage.enough is None:
             return FindLinksAtOnce(stage.optional, batch_size // 2)
         return stage.for_batch_size(batch_size) if isinstance(stage, Widens) else stage
 

@@ -5,18 +5,20 @@ from typing import Any
 
 from jaxcc.cycle.algorithm import Algorithm, replanned
 from jaxcc.methods.cooperative import DEFAULT_MEMBERS, cooperative, with_refinement
-from jaxcc.methods.portfolio import FEWEST_TO_GROUP, taking_turns
+from jaxcc.methods.portfolio import taking_turns
 from jaxcc.methods.sweep import Sweep
 from jaxcc.parts.groupings.rdg import rdg2, rdg3
 from jaxcc.parts.groupings.simple import delta_grouping, random_grouping
+from jaxcc.parts.method import Method
 from jaxcc.parts.optimizers.cma import cma
 from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.optimizers.shade import shade
 from jaxcc.parts.schedules.allocation import round_robin
 from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
 from jaxcc.parts.searches.blocks import BlockStrategies
-from jaxcc.parts.searches.coordinates import coordinate_search
-from jaxcc.parts.searches.evolution_strategy import evolution_strategy
+from jaxcc.parts.searches.coordinates import CoordinateMethod
+from jaxcc.parts.searches.focused_quasi_newton import FocusedQuasiNewton
+from jaxcc.parts.searches.mirrored_search import MirroredSearch
 from jaxcc.parts.searches.quasi_newton import quasi_newton
 from jaxcc.parts.searches.weighting import adaptive_weighting
 from jaxcc.problem.checks import one_of
@@ -157,32 +159,49 @@ def portfolio(
     refine: Any = None,
     without: Collection[str] = (),
 ) -> Algorithm:
-    """Five methods, which share the budget by their measured gain.
+    """Four methods, which share the budget by their measured gain.
 
     Args:
-        members: The size of the first population, and the most points in a batch.
+        members: The size of the first population and, without a `batch_size`, the most points in a batch.
         name: What results call it.
         refine: As in `cooperative`.
         without: Methods to leave out: `"strategy"`, `"quasi_newton"`, `"coordinates"`, `"blocks"` or
-            `"shade"`.
+            `"shade"`. The last is SHADE on small groups, which runs only if the first three are left out.
 
     Examples:
         >>> jaxcc.portfolio(without=["quasi_newton"])
         Algorithm(name='portfolio', members=50)
     """
-    methods: dict[str, Any] = {
-        "strategy": evolution_strategy(full_up_to=FEWEST_TO_GROUP - 1),
-        "quasi_newton": quasi_newton(),
-        "coordinates": coordinate_search(),
+    methods: dict[str, Method | None] = {
+        "strategy": MirroredSearch(),
+        "quasi_newton": FocusedQuasiNewton(),
+        "coordinates": CoordinateMethod(),
         "blocks": BlockStrategies(),
-        "shade": Sweep(random_grouping(), fixed_size(3), shade(), round_robin(), generations=3),
+        "shade": None,
     }
     for role in without:
         one_of("a method to leave out", role, methods)
     kept = {role: method for role, method in methods.items() if role not in without}
     if not kept.keys() - {"blocks"}:
         raise ValueError("keep at least one method besides blocks, which not every problem has")
-    return with_refinement(taking_turns(name, members, **kept), refine)
+    if not kept.keys() - {"blocks", "shade"}:
+        kept["shade"] = Sweep(random_grouping(), fixed_size(3), shade(), round_robin(), generations=3)
+    return with_refinement(taking_turns(name, members, kept), refine)
+
+
+def mirrored_es(
+    *, members: int = DEFAULT_MEMBERS, name: str = "mirrored-es", refine: Any = None
+) -> Algorithm:
+    """The portfolio's evolution strategy by itself: for wide batches, rough objectives and networks.
+
+    It moves all variables at once, and uses only the ranks of mirrored pairs of samples. It takes the
+    keywords of `portfolio`, except `without`.
+
+    Examples:
+        >>> jaxcc.mirrored_es()
+        Algorithm(name='mirrored-es', members=50)
+    """
+    return with_refinement(taking_turns(name, members, {"strategy": MirroredSearch()}), refine)
 
 
 def auto(**options: Any) -> Algorithm:
@@ -204,6 +223,7 @@ def auto(**options: Any) -> Algorithm:
 RECIPES: dict[str, Callable[..., Algorithm]] = {
     "auto": auto,
     "portfolio": portfolio,
+    "mirrored-es": mirrored_es,
     "shade-qn": shade_qn,
     "cc-rdg3": cc_rdg3,
     "decc-ml": decc_ml,

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.parts.method import Claim, Method
 from jaxcc.parts.protocol import (
     Allocation,
     Group,
@@ -65,7 +66,7 @@ class SweepMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sweep:
+class Sweep(Method):
     """The stage that divides the variables and visits the groups."""
 
     grouping: Grouping
@@ -250,8 +251,11 @@ class Sweep:
     def can_pause(self, search: SearchState, memory: SweepMemory) -> Array:
         return memory.generation == PARENTS
 
-    def potential(self, search: SearchState, memory: SweepMemory) -> None:
-        return None
+    def claim(self, dim: int, members: int) -> Claim:
+        return Claim(members)
+
+    def for_batch_size(self, batch_size: int) -> "Sweep":
+        return self  # Its batches are its members. `SweepAtOnce` joins several.
 
     def report(self, search: SearchState, memory: SweepMemory) -> dict[str, Any]:
         return {"sizes": np.array(self.sizes_for(len(search.x)), np.int32), "size_evals": memory.size_evals}

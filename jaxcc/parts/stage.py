@@ -32,6 +32,7 @@ class Batch:
     count: Callable[[SearchState, Memory], Array] | None = None
     # Whether it is told the objective and the constraints apart, and not their merit.
     takes_table: bool = False
+    leaves_box: bool = False  # Whether its points may lie anywhere in `outer_box`.
 
     def wanted_points(self, search: SearchState, memory: Memory) -> Array | int:
         return self.size if self.count is None else self.count(search, memory).astype(int)
@@ -121,8 +122,8 @@ class Widens(Protocol):
 
 @runtime_checkable
 class AdaptsToNoise(Protocol):
-    def for_noise(self, stages: tuple[Stage, ...]) -> Stage:
-        """The stage for a noisy objective, in an algorithm of these stages."""
+    def for_noise(self, stages: tuple[Stage, ...]) -> Stage | None:
+        """The stage for a noisy objective, in an algorithm of these stages. None leaves it out."""
 
 
 @runtime_checkable
@@ -181,5 +182,5 @@ def rounding_of(value: Array) -> Array:
 def first_shares(methods: int, dtype: Any) -> Shares:
     zeros, evals = jnp.zeros(methods, dtype), jnp.zeros(methods, int)
     return Shares(
-        int32(-1), counter(), counter(), zeros[0], zeros + jnp.inf, zeros, zeros, zeros, zeros, zeros, evals
+        int32(-1), counter(), counter(), zeros[0], zeros + jnp.inf, zeros, zeros, zeros, zeros - 1, evals
     )

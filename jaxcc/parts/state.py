@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.protocol import Groups
-from jaxcc.problem.scales import Scales
+from jaxcc.problem.scales import Scales, limits
 from jaxcc.problem.tolerances import Limits
 
 
@@ -59,7 +59,6 @@ class Shares(NamedTuple):
     least_shares: Array  # Its share when it does not lead.
     evals_since_lead: Array
     potentials: Array  # -1 where it has no path of its own.
-    priors: Array  # Scales its share when it does not lead. 0 where it does not apply.
     evals: Array
 
 
@@ -95,6 +94,20 @@ def ranking_of(search: SearchState) -> Ranking:
     """For a stage that only constraints or noise add."""
     assert search.ranking is not None
     return search.ranking
+
+
+def shares_of(search: SearchState) -> Shares:
+    """For a stage of a portfolio."""
+    assert search.shares is not None
+    return search.shares
+
+
+def outer_box(search: SearchState) -> tuple[Array, Array]:
+    """The user's bounds, which a moving box lies within. With constraints, f might outrun the penalty."""
+    is_constrained = search.ranking is not None and search.ranking.rows > 0
+    if search.scales is None or search.scales.spread is None or is_constrained:
+        return search.lower, search.upper
+    return limits(search.scales)
 
 
 def scales_of(search: SearchState) -> Scales:

@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from jaxcc.parts import draws
 from jaxcc.parts.stage import int32, select
-from jaxcc.problem.numerics import computed_once
+from jaxcc.problem.numerics import computed_once, times
 
 DOUBLINGS = 5  # A generation has up to 2^5 batches.
 _DIRECTIONS = 6  # Of the linear form. Further ones would learn too slowly to matter.
@@ -98,10 +98,6 @@ def _weights(samples: int, doublings: int) -> tuple[np.ndarray, np.ndarray]:
     return table, 1 / (table.clip(0) ** 2).sum(axis=1)
 
 
-def _times(first: Array, second: Array) -> Array:
-    return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
-
-
 def _normals(seed: Array, like: Array, size: Array) -> Array:
     normals = draws.normal(draws.uniform(jax.random.wrap_key_data(seed, impl="threefry2x32"), 0, like.shape))
     is_variable = jnp.arange(len(like), dtype=jnp.int32) < size
@@ -110,7 +106,7 @@ def _normals(seed: Array, like: Array, size: Array) -> Array:
 
 def _shaped(shape: Array, normals: Array, linear: bool) -> Array:
     if not linear:
-        return _times(shape, normals)
+        return times(shape, normals)
 
     def stretch(number: Array, steps: Array) -> Array:
         direction = shape[:, 1 + number, None]
@@ -216,7 +212,7 @@ def _updated(
             sums.normal + (normals * better).sum(axis=1),
             sums.step + (steps * better).sum(axis=1),
             sums.squares + (normals**2 * signed).sum(axis=1),
-            sums.products if linear else sums.products + _times(steps * signed, normals.T),
+            sums.products if linear else sums.products + times(steps * signed, normals.T),
             jnp.minimum(sums.best, own.min()),
             jnp.minimum(sums.median, jnp.where(ranks >= count // 2, own, jnp.inf).min()),
         )
@@ -244,7 +240,7 @@ def _updated(
         kept = 1 - (c_1 + c_mu * (1 - negative)) / 2
         shape = (
             kept * strategy.shape
-            + c_1 / 2 * _times(strategy.shape, path)[:, None] * path
+            + c_1 / 2 * times(strategy.shape, path)[:, None] * path
             + c_mu / 2 * sums.products
         )
         shape *= scales

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
 class Reduction(NamedTuple):
@@ -96,6 +97,23 @@ def ranks_of(values: Array) -> Array:
         return jnp.zeros_like(place).at[jnp.argsort(values, stable=True)].set(place)
     ahead = (values[:, None] < values) | ((values[:, None] == values) & (place[:, None] < place))
     return ahead.sum(axis=0, dtype=jnp.int32)
+
+
+def mid_ranks(values: Array) -> Array:
+    """As `ranks_of`, but equal values share the mean of their places. The ranks are float32."""
+    if len(values) > 256:
+        ordered = jnp.sort(values)
+        below, up_to = (
+            jnp.searchsorted(ordered, values, side, method="scan_unrolled") for side in ("left", "right")
+        )
+        return (below + up_to - 1).astype(jnp.float32) / 2
+    ahead = (values[:, None] < values).astype(jnp.float32) + (values[:, None] <= values)
+    return (ahead.sum(axis=0) - 1) / 2
+
+
+def times(first: Array, second: ArrayLike) -> Array:
+    """A matrix product in full precision, which an accelerator does not give by default."""
+    return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
 
 
 def take(array: Array, indices: Array) -> Array:

@@ -44,7 +44,8 @@ def _status(study: Study) -> str:
         else f"Unfinished: {finished:,} of {planned:,} runs."
     )
     charged = "every evaluation" if study.settings["count"] == "all" else "trials only, as in the paper"
-    return f"{status} Seed {study.settings['seed']}, {study.settings['dtype']}. The budget counts {charged}."
+    settings = f"Seed {study.settings['seed']}, {study.settings['dtype']}. The budget counts {charged}."
+    return " ".join([status, settings, *study._cautions])
 
 
 def _contents(

@@ -16,7 +16,7 @@ from jaxcc.cycle.progress import with_budget
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
-from jaxcc.storage import format1, format2
+from jaxcc.storage import first_portfolio, format1, format2
 from jaxcc.storage.files import atomic_file, check_format
 from jaxcc.storage.identity import Identity, algorithm_identity, entry
 from jaxcc.storage.names import leaf_names, stage_names
@@ -127,6 +127,9 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple
     """Where one run stands, under the budget and the target of `setup`."""
     arrays = format1.migrated_arrays(saved.arrays, algorithm) if saved.header["format"] == 1 else saved.arrays
     arrays = format2.migrated_arrays(arrays, setup.scales) if saved.header["format"] <= 2 else arrays
+    arrays = first_portfolio.migrated_pending(arrays, algorithm)
+    if first_portfolio.saved(arrays):
+        arrays = first_portfolio.migrated_states(arrays, algorithm, setup)
 
     def leaf(name: str, like: Any) -> np.ndarray:
         array = arrays.get(name)

@@ -13,6 +13,7 @@ from jaxcc.problem.constraints import functions_of
 from jaxcc.problem.objective import Objective
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.scales import Scales
+from jaxcc.storage import first_portfolio
 from jaxcc.storage.fingerprint import Fingerprint
 from jaxcc.storage.names import PARTS, settings_of, stage_names
 
@@ -83,7 +84,7 @@ def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
     """`algorithm` or, if the saved work is from what it stood for in an earlier release, that."""
     formerly, stages = plan_of(algorithm).formerly, set(saved.get("stages", "").split(", "))
     # A user's own name fits both. Format 1 listed no stages, and is older than any change.
-    if formerly and saved.get("algorithm") == formerly.name and not set(stage_names(algorithm)) <= stages:
+    if formerly and saved.get("algorithm") == formerly.name and not stages & {"turns", "shares"}:
         algorithm = formerly
     return (
         without_restoration(algorithm)
@@ -148,6 +149,8 @@ def python_identity(problem: Problem, fun: Callable[..., Any], args: tuple[Any, 
 
 def check_same(saved: Mapping[str, Any], wanted: Mapping[str, Any], what: str) -> None:
     """Raise an error that names what differs. Warn of what could not be compared."""
+    if first_portfolio.made(saved):
+        saved, wanted = first_portfolio.comparable(saved), first_portfolio.comparable(wanted)
     different, doubts = [], []
     for name in {**wanted, **saved}:
         old, new = saved.get(name), wanted.get(name)

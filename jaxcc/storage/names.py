@@ -9,16 +9,18 @@ import jax
 from jaxcc.cycle import progress, state, steps
 from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.handling import moving_box, multipliers, reevaluation, restoration, whole_steps
-from jaxcc.methods import at_once, portfolio, sweep
-from jaxcc.parts import protocol, strategy
+from jaxcc.methods import at_once, portfolio, shares, sweep
+from jaxcc.parts import mirrored, protocol, strategy
 from jaxcc.parts import state as search_state
-from jaxcc.parts.groupings import rdg, rdg_at_once, simple
+from jaxcc.parts.groupings import find_blocks, rdg, rdg_at_once, simple
 from jaxcc.parts.optimizers import cma, sansde, shade
 from jaxcc.parts.schedules import allocation, sizes
 from jaxcc.parts.searches import (
     blocks,
     coordinates,
     evolution_strategy,
+    focused_quasi_newton,
+    mirrored_search,
     own,
     population,
     quasi_newton,
@@ -38,7 +40,7 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     population.ScoreMembers: ("members", _fields("every_cycle")),
     population.Centroid: ("centroid", {}),
     population.Restart: ("restart", _fields("patience")),
-    rdg.FindLinks: ("links", _fields("enough optional thin_chains_stay")),
+    rdg.FindLinks: ("links", _fields("enough optional")),
     quasi_newton.QuasiNewton: ("quasi-newton", _fields("batch_size")),
     rdg_at_once.FindLinksAtOnce: ("links-at-once", _fields("optional tests")),
     at_once.SweepAtOnce: ("rounds", _fields("at_once batch_size", sweep="visits")),
@@ -58,9 +60,13 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     evolution_strategy.EvolutionStrategy: ("strategy", _fields("full_up_to batch_size")),
     coordinates.CoordinateSearch: ("coordinates", _fields("batch_size")),
     blocks.BlockStrategies: ("blocks", _fields("batch_size")),
-    portfolio.Selector: ("turns", _fields("methods")),
-    portfolio.Turn: ("turn", _fields("method number dims")),
-    portfolio.NoTurn: ("turn", _fields("method number dims")),
+    mirrored_search.MirroredSearch: ("mirrored", _fields("batch_size")),
+    focused_quasi_newton.FocusedQuasiNewton: ("quasi-newton", _fields("batch_size")),
+    coordinates.CoordinateMethod: ("coordinates", _fields("batch_size")),
+    find_blocks.FindBlocks: ("block-tests", _fields("batch_size")),
+    shares.Selector: ("shares", _fields("names")),
+    portfolio.Turn: ("turn", _fields("method number")),
+    portfolio.Leftovers: ("leftovers", _fields("sizes")),
     multipliers.Multipliers: ("multipliers", {}),
     restoration.Restoration: ("restoration", {}),
     reevaluation.Reevaluation: ("review", {}),
@@ -99,7 +105,6 @@ RECORDS: dict[type, dict[str, str]] = {
         least_shares="floors",
         evals_since_lead="behind",
         potentials="hopes",
-        priors="trust",
     ),
     strategy.Strategy: _fields("mean shape path sigma doublings"),
     strategy.Generation: _fields("seeds values told steps"),
@@ -111,9 +116,16 @@ RECORDS: dict[type, dict[str, str]] = {
     coordinates.CoordinateMemory: _fields(
         "notes chunk value_before pass_value adds_up passes_left passes patience shared_hop good_hop"
     ),
-    blocks.Rows: _fields("mean shape path group"),
-    blocks.Records: _fields("sigma starts is_over first_spread idle spent", expected_gain="promise"),
-    blocks.BlocksMemory: _fields("notes records groups group generation evaluated value_before spread"),
+    mirrored.Distribution: _fields("mean shape trends"),
+    mirrored.Pace: _fields("momentum caution"),
+    mirrored_search.MirroredMemory: _fields(
+        "distribution pace directions starts best spread idle is_over batches_left"
+    ),
+    find_blocks.BlockTests: _fields("sets is_tested is_hub effects"),
+    blocks.Rows: _fields("distribution block"),
+    blocks.Record: _fields("size starts momentum is_over expected_gain first_spread idle spent"),
+    blocks.Visit: _fields("block record evaluated value_before spread"),
+    blocks.BlocksMemory: _fields("notes records visit directions"),
     scales.Scales: _fields("lower upper whole logs x0 spread log_x0"),
     search_state.Ranking: _fields("limits lowest highest multipliers penalties strays found confirmed"),
     tolerances.Limits: _fields("lower upper least_tolerance most_tolerance is_given"),
@@ -137,8 +149,9 @@ RECORDS: dict[type, dict[str, str]] = {
     quasi_newton.QuasiNewtonMemory: _fields(
         "notes chunk curvature last_x last_gradient has_last last_gain value_before iterations_left "
         "allowance "
-        "turn_value turn_spent end_value evaluated"
+        "turn_value turn_spent end_value evaluated focus"
     ),
+    quasi_newton.Focus: _fields("variables is_on gain_to_match"),
     own.OwnMemory: _fields("memory generations_left"),
     population.Stagnation: _fields("value cycles restarts"),
     refine.RefineMemory: _fields("x optimizer steps_left patience"),
@@ -164,7 +177,11 @@ def settings_of(part: Any) -> dict[str, Any]:
     """
     saved = PARTS[type(part)][1]
     values = {field: getattr(part, field.name) for field in dataclasses.fields(part)}
-    return {saved[field.name]: value for field, value in values.items() if value is not field.default}
+    return {
+        saved[field.name]: value
+        for field, value in values.items()
+        if value is not field.default and field.compare
+    }
 
 
 def leaf_names(tree: Any, prefix: str = "", stages: list[str] | None = None) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The study folder: a manifest, and one JSON file for each finished piece."""
 
+import collections
 import contextlib
 import dataclasses
 import json
@@ -19,6 +20,7 @@ from jaxcc.cycle.progress import MARKS
 from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.results.result import History, Result
+from jaxcc.storage import first_portfolio
 from jaxcc.storage.files import atomic_file, check_format, write_text
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
@@ -93,6 +95,7 @@ class Study:
     settings: dict[str, Any]
     cells: list[Cell] = dataclasses.field(repr=False)
     environments: list[dict[str, str]] = dataclasses.field(repr=False)
+    _cautions: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # For a report to repeat.
 
 
 def _file_name(name: str) -> str:
@@ -336,6 +339,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     """
     path = Path(path)
     manifest, cells, environments = read_manifest(path), [], []
+    revised = collections.Counter[str]()
     for problem, planned in manifest["cells"].items():
         for algorithm, runs in planned.items():
             records: dict[int, dict[str, Any]] = {}
@@ -344,8 +348,17 @@ def load_study(path: str | os.PathLike[str]) -> Study:
                 piece = _read_piece(file, span)
                 records = {record["run"]: record for record in piece["runs"]} | records
                 points |= _read_points(file.with_suffix(".npy"), span, described["dim"])
+                if piece["format"] > 2 and first_portfolio.made(manifest["algorithms"][algorithm]):
+                    revised[algorithm] += len(span)
                 if piece["environment"] not in environments:
                     environments.append(piece["environment"])
             ordered = [records[run] for run in sorted(records)]
             cells.append(_cell(manifest["settings"], described, algorithm, runs, ordered, points))
-    return Study(path, manifest["settings"], cells, environments)
+    cautions = tuple(
+        f"{algorithm} mixes two revisions of the portfolio: release 1.1.0 began it, and the present one "
+        f"finished {count} of its runs. To compare like with like, run it again under a new label."
+        for algorithm, count in revised.items()
+    )
+    for caution in cautions:
+        warnings.warn(f"in the study {path}, {caution}", stacklevel=2)
+    return Study(path, manifest["settings"], cells, environments, cautions)

@@ -21,7 +21,7 @@ from jaxcc.engines.runs import Starts, fresh_starts
 from jaxcc.engines.supervise import progress_bar, supervise
 from jaxcc.problem.checks import is_x64
 from jaxcc.results.result import TIME_UP
-from jaxcc.storage import checkpoint, format1
+from jaxcc.storage import checkpoint, first_portfolio, format1
 from jaxcc.storage.identity import method_that_made
 from jaxcc.studies import folder, locks
 from jaxcc.system.signals import handling_signals
@@ -119,6 +119,7 @@ class Scheduler:
             try:
                 saved = checkpoint.load(piece.progress_file)
                 algorithm = method_that_made({"stages": checkpoint.stages_in(saved)}, piece.algorithm)
+                algorithm = first_portfolio.with_leftovers(algorithm, saved.arrays)
                 starts = partial(checkpoint.restore, saved, algorithm, piece.setup)
                 return (
                     piece._replace(algorithm=algorithm, engine=saved.header["engine"]),

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcc.problem.numerics import before_reducing, versine
+from jaxcc.problem.numerics import before_reducing, times, versine
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.suites import bases
 from jaxcc.suites.transforms import distort
@@ -20,17 +20,13 @@ def _squared_prefix_sums(z: Array) -> Array:
     """Schwefel 1.2. Small triangular products are much quicker than one long cumulative sum."""
     length = len(z)
     runs = jnp.pad(z, (0, -length % _PREFIX_RUN)).reshape(-1, _PREFIX_RUN)
-    within = _times(runs, np.triu(np.ones((_PREFIX_RUN, _PREFIX_RUN), z.dtype)))
-    before = _times(within[:, -1], np.triu(np.ones((len(runs), len(runs)), z.dtype), 1))
+    within = times(runs, np.triu(np.ones((_PREFIX_RUN, _PREFIX_RUN), z.dtype)))
+    before = times(within[:, -1], np.triu(np.ones((len(runs), len(runs)), z.dtype), 1))
     return _sum((within + before[:, None]).ravel()[:length] ** 2)
 
 
 def _sum(terms: Array) -> Array:
     return jnp.sum(before_reducing(terms))
-
-
-def _times(rows: Array, matrix: Array | np.ndarray) -> Array:
-    return jnp.matmul(rows, matrix, precision=lax.Precision.HIGHEST)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +61,7 @@ class _BlockTerm:
     base: Base
 
     def __call__(self, x: Array, shift: Array, weight: Array, rotation: Array | None = None) -> Array:
-        return weight * self.base.of_vector(x - shift if rotation is None else _times(x - shift, rotation))
+        return weight * self.base.of_vector(x - shift if rotation is None else times(x - shift, rotation))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,6 @@ from jaxcc.parts.state import Budget, SearchState
 from jaxcc.problem.checks import whole_number
 
 _CORNER, _GROUP, _TEST, _FINISHED = range(4)  # What is evaluated next.
-_THICK = 10  # Partners found at once.
 _OPTIONAL_MOST_VARIABLES = 5000  # Tests evaluate whole points, so their time grows as D^2.
 _OPTIONAL_LEAST_BUDGET = 500  # A variable. The tests can take 35.
 
@@ -81,8 +80,6 @@ class FindLinks:
 
     enough: int | None
     optional: bool
-    # A chain that grows a few variables at a time is not cut: such links are no match for a covariance.
-    thin_chains_stay: bool = False
 
     def init(self, search: SearchState) -> LinksMemory:
         dim = len(search.x)
@@ -132,8 +129,7 @@ class FindLinks:
     def _grow_or_close(self, links: Array, memory: LinksMemory) -> tuple[Array, LinksMemory]:
         group, unassigned = memory.group | memory.partners, (memory.rank >= 0) & ~memory.partners
         size = group.sum()
-        is_thin = self.thin_chains_stay & (memory.partners.sum() < _THICK)
-        grows = memory.partners.any() & unassigned.any() & ((size < (self.enough or len(links))) | is_thin)
+        grows = memory.partners.any() & unassigned.any() & (size < (self.enough or len(links)))
         links = jnp.where(group & (size > 1), int32(jnp.argmax(group)), links)
         seed = _ranks(unassigned) == 0
         group, unassigned = select(grows, (group, unassigned), (seed, unassigned & ~seed))

@@ -9,14 +9,18 @@ Its hops run through all lengths evenly, and a length that has just worked for o
 """
 
 import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.method import Claim, Method, rows_for
+from jaxcc.parts.optimizers.evolution import uniform_in
+from jaxcc.parts.probes import probe_layout, probe_mask
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, int32, rounding_of
 from jaxcc.parts.state import Budget, SearchState
@@ -36,6 +40,8 @@ _LEAST_STEP, _RESTARTED_STEP = 1e-30, _SHORTEST_HOP / 10
 _FEWEST_TO_ADD_UP = 4  # A pass shows separability only if it gains this many times its best variable's share.
 _TARGET_POINTS = 16  # The fewest in the batch that tries the targets.
 _PATIENCE = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
+_PASSES_TO_PAY = 8
+_SHARE_IN_THE_LEAD = 0.4  # Moving a few variables at a time often gains quickly at first, and then stalls.
 
 
 class Coordinates(NamedTuple):
@@ -73,14 +79,18 @@ def _hops(memory: CoordinateMemory) -> tuple[Array, Array]:
     return _is_hop_pass(memory) & (_HOP_TO_STEP * memory.notes.step < lengths), lengths
 
 
-def _ask_probes(search: SearchState, memory: CoordinateMemory, key: Array) -> tuple[CoordinateMemory, Array]:
+def _ask_probes(
+    rows: int, search: SearchState, memory: CoordinateMemory, key: Array
+) -> tuple[CoordinateMemory, Array]:
     x, own = search.x, jnp.eye(len(search.x), dtype=bool)
     # Steps that vary a little do not fall into step with a periodic function.
     near = memory.notes.step * (0.75 + draws.uniform(key, 0, x.shape) / 2).astype(x.dtype)
     step = jnp.where(*_hops(memory), near) * (search.upper - search.lower)
-    points = jnp.concatenate(
-        [jnp.where(own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)], axis=1
+    sides = [jnp.where(own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)]
+    anywhere = uniform_in(
+        draws.uniform(key, 1, (len(x), rows - 2 * len(x))).astype(x.dtype), search.lower, search.upper
     )
+    points = jnp.concatenate([*sides, jnp.where(probe_mask(*anywhere.shape), anywhere, x[:, None])], axis=1)
     pass_value = jnp.where(memory.chunk == 0, search.value, memory.pass_value)
     notes = memory.notes._replace(target=x)
     return memory._replace(notes=notes, value_before=search.value, pass_value=pass_value), points
@@ -91,8 +101,9 @@ def _tell_probes(
 ) -> tuple[SearchState, CoordinateMemory]:
     (step, x, _, near_curvature, phase), widths = memory.notes, search.upper - search.lower
     own, (hops, lengths) = jnp.eye(len(x), dtype=bool), _hops(memory)
-    down, up = (jnp.where(own, half, -jnp.inf).max(axis=1) - x for half in jnp.split(points, 2, axis=1))
-    below, above = (values - memory.value_before).reshape(2, -1)
+    *sides, spare = jnp.split(points, [len(x), 2 * len(x)], axis=1)
+    down, up = (jnp.where(own, side, -jnp.inf).max(axis=1) - x for side in sides)
+    below, above, spare_rises = jnp.split(values - memory.value_before, [len(x), 2 * len(x)])
     curvature = (above / up - below / down) / (up - down)
     vertex = (up - above / up / curvature) / 2
     is_bowl = (curvature > 0) & jnp.isfinite(vertex) & (vertex >= down) & (vertex <= up) & ~hops
@@ -117,8 +128,19 @@ def _tell_probes(
         curvature=jnp.where(hops, near_curvature, jnp.where(is_bowl, curvature, 0)),
         phase=jnp.where(hops & ~landed & (memory.shared_hop == 0), (phase + _GOLDEN) % 1, phase),
     )
+    if len(spare_rises):
+        notes = _with_lucky_probes(notes, spare, spare_rises)
     good_hop = jnp.where(crossed.any(), lengths[jnp.argmax(jnp.where(crossed, gain, 0))], memory.good_hop)
     return search, memory._replace(notes=notes, chunk=memory.chunk + 1, good_hop=good_hop)
+
+
+def _with_lucky_probes(notes: Coordinates, points: Array, rises: Array) -> Coordinates:
+    """Rows to spare put a variable anywhere in its range. The best of those may become its target."""
+    gains = jnp.where(probe_mask(*points.shape), gain_of(jnp.zeros_like(rises), rises), 0)
+    gain, place = gains.max(axis=1), jnp.take_along_axis(points, gains.argmax(axis=1)[:, None], axis=1)[:, 0]
+    return notes._replace(
+        target=jnp.where(gain > notes.gain, place, notes.target), gain=jnp.maximum(gain, notes.gain)
+    )
 
 
 def _tell_targets(
@@ -145,8 +167,8 @@ def _tell_targets(
 class CoordinateSearch:
     batch_size: int | None = None
 
-    def for_batch_size(self, batch_size: int) -> "CoordinateSearch":
-        return CoordinateSearch(batch_size)
+    def for_batch_size(self, batch_size: int) -> Self:
+        return type(self)(batch_size)
 
     def init(self, search: SearchState) -> CoordinateMemory:
         x, zero = search.x, jnp.zeros_like(search.value)
@@ -162,11 +184,11 @@ class CoordinateSearch:
         return search, memory._replace(passes_left=jnp.where(jnp.isfinite(search.value), int32(_PASSES), 0))
 
     def batches(self, dim: int, members: int) -> Batches:
-        chunks = -(-dim // ((self.batch_size or members) // 2))
-        width = -(-dim // chunks)
+        chunks, width = probe_layout(dim, (self.batch_size or members) // 2)
         size = max(_TARGET_POINTS, 2 * width) if self.batch_size else _TARGET_POINTS
-        size = min(size, self.batch_size or members)
+        return self._batches(dim, chunks, width, 2 * width, min(size, self.batch_size or members))
 
+    def _batches(self, dim: int, chunks: int, width: int, probe_rows: int, size: int) -> Batches:
         def variables(search: SearchState, memory: CoordinateMemory, width: int) -> Array:
             first = jnp.minimum(memory.chunk * width, dim - width)
             return take(search.groups.order, first + jnp.arange(width, dtype=jnp.int32))
@@ -186,13 +208,30 @@ class CoordinateSearch:
             )
 
         probes = Batch(
-            2 * width,
+            probe_rows,
             lambda _, memory: (memory.passes_left > 0) & (memory.chunk < chunks),
-            _ask_probes,
+            functools.partial(_ask_probes, probe_rows),
             _tell_probes,
         )
         targets = Batch(size, lambda _, memory: memory.chunk == chunks, ask_targets, _tell_targets)
         return Batches((targets,), GroupBatches((probes,), (width,), lambda *_: int32(width), variables))
+
+    def report(self, search: SearchState, memory: CoordinateMemory) -> dict[str, Any]:
+        return {}
+
+
+@dataclasses.dataclass(frozen=True)
+class CoordinateMethod(CoordinateSearch, Method):
+    """For a portfolio, which sets the width of its batches."""
+
+    def batches(self, dim: int, members: int) -> Batches:
+        rows = rows_for(dim, members, self.batch_size)
+        return self._batches(dim, *probe_layout(dim, rows // 2), rows, rows)
+
+    def claim(self, dim: int, members: int) -> Claim:
+        rows = rows_for(dim, members, self.batch_size)
+        one_pass = (probe_layout(dim, rows // 2)[0] + 1) * rows
+        return Claim(one_pass, _PASSES_TO_PAY * one_pass, _SHARE_IN_THE_LEAD)
 
     def can_pause(self, search: SearchState, memory: CoordinateMemory) -> Array:
         return memory.chunk == 0
@@ -201,9 +240,6 @@ class CoordinateSearch:
         return jnp.where(
             memory.adds_up | (memory.patience > _PATIENCE // 4), jnp.inf, -jnp.ones_like(search.value)
         )
-
-    def report(self, search: SearchState, memory: CoordinateMemory) -> dict[str, Any]:
-        return {}
 
 
 def coordinate_search() -> Stage:

@@ -92,12 +92,6 @@ class EvolutionStrategy:
         tell = functools.partial(_tell, linear)
         return Batches(whole=(Batch(self._samples(dim, members), due, ask, tell, repeats=True),))
 
-    def can_pause(self, search: SearchState, memory: EvolutionMemory) -> Array:
-        return jnp.array(True)
-
-    def potential(self, search: SearchState, memory: EvolutionMemory) -> Array:
-        return jnp.where(memory.is_over, jnp.inf, memory.spread)
-
     def report(self, search: SearchState, memory: EvolutionMemory) -> dict[str, Any]:
         return {"restarts": memory.starts - (memory.starts > 0)}
 

@@ -1,21 +1,22 @@
 """Local search by L-BFGS on finite differences, with a share of the budget that follows its gain.
 
     g_i       = (f(x + h_i e_i) - f(x)) / h_i
-    direction = -H g,    H from the last 30 pairs (s, y) = (change of x, change of g) by the two-loop
-    recursion x         = the best of x + 2^k direction, for 16 values of k tried in one batch
+    direction = -H g,    H from the last 30 pairs (change of x, change of g) by the two-loop recursion
+    x         = the best of x + 2^k direction, for 16 values of k tried in one batch
 
 Steps are measured in widths of the box, so the units of the variables do not matter.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcc.parts import draws
+from jaxcc.parts.probes import probe_layout, probe_mask
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, SearchState
@@ -25,7 +26,7 @@ _PAIRS = 30
 # Powers of two to try along a direction, all in one batch; the most useful first.
 _STEP_EXPONENTS = (0, -1, 1, -4, -2, 2, -0.5, 0.5, -7, 3, 5, -3, 1.5, -10, -14, -20)
 _FIRST_STEP = 2.0**-5  # The longest of those then crosses the box.
-_FIRST_ITERATIONS, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 32, 4, 512  # In one turn.
+_FIRST_ITERATIONS, _FEWEST_ITERATIONS, MOST_ITERATIONS = 32, 4, 512  # In one turn.
 # On a rugged function, polishing flatters itself with gains that the population would have made anyway.
 _LEAD = 10
 # A value near 0 may be a difference of large numbers, and noisier than its size shows. So probes are made as
@@ -38,6 +39,14 @@ class Curvature(NamedTuple):
     changes: Array  # Of the gradient.
     added: Array
     stiffness: Array  # From the newest pair; 0 if there is none.
+
+
+class Focus(NamedTuple):
+    """The variables that a step gained most by. While it is on, no others are probed or moved."""
+
+    variables: Array
+    is_on: Array
+    gain_to_match: Array  # Of an iteration, to gain as much for each evaluation as the last whole one did.
 
 
 class QuasiNewtonMemory(NamedTuple):
@@ -55,25 +64,21 @@ class QuasiNewtonMemory(NamedTuple):
     turn_spent: Array
     end_value: Array
     evaluated: Array  # In that turn.
-
-
-def _probe_layout(dim: int, members: int) -> tuple[int, int]:
-    """How many batches a gradient takes, and how many variables each probes."""
-    chunks = -(-dim // members)
-    return chunks, -(-dim // chunks)
+    focus: Focus | None = None  # Only in a portfolio.
 
 
 def _probed_variables(search: SearchState, memory: QuasiNewtonMemory, width: int) -> Array:
     # In the order of the groups, so that a batch moves few of the declared terms.
     order = search.groups.order
-    return take(
-        order, jnp.minimum(memory.chunk * width, len(order) - width) + jnp.arange(width, dtype=jnp.int32)
-    )
+    first = jnp.minimum(memory.chunk * width, len(order) - width)
+    chunk = take(order, first + jnp.arange(width, dtype=jnp.int32))
+    return chunk if memory.focus is None else jnp.where(memory.focus.is_on, memory.focus.variables, chunk)
 
 
 def _ask_probes(
-    search: SearchState, memory: QuasiNewtonMemory, key: Array
+    rows: int, first_length: Array | float, search: SearchState, memory: QuasiNewtonMemory, key: Array
 ) -> tuple[QuasiNewtonMemory, Array]:
+    """Rows to spare probe the variables again, on the other side and then further out."""
     x, stiffness = search.x, memory.curvature.stiffness
     epsilon = float(jnp.finfo(x.dtype).eps)
     # The length at which rounding and curvature spoil a forward difference equally.
@@ -81,7 +86,7 @@ def _ask_probes(
         epsilon * jnp.abs(search.value), _HARMLESS_ERROR * memory.last_gain / len(memory.last_x)
     )
     balanced = 4 * jnp.sqrt(noise / stiffness)
-    length = jnp.where(stiffness > 0, jnp.minimum(balanced, 1e-2), epsilon**0.5) * (
+    length = jnp.where(stiffness > 0, jnp.minimum(balanced, 1e-2), first_length) * (
         search.upper - search.lower
     )
     length = jnp.maximum(length, 2 * epsilon * jnp.abs(x))
@@ -89,18 +94,25 @@ def _ask_probes(
     forwards = (x - length < search.lower) | (
         (draws.uniform(key, 0, x.shape) < 0.5) & (x + length <= search.upper)
     )
-    moved = jnp.where(forwards, x + length, x - length)
-    points = jnp.where(jnp.eye(len(x), dtype=bool), moved[:, None], x[:, None])
+    again = np.arange(rows) // len(x)
+    moves = jnp.where(forwards, length, -length)[:, None] * ((-1) ** again * (1 + again // 2)).astype(x.dtype)
+    points = jnp.where(probe_mask(len(x), rows), x[:, None] + moves, x[:, None])
     return memory._replace(notes=x, value_before=search.value), points
 
 
 def _tell_probes(
     search: SearchState, memory: QuasiNewtonMemory, points: Array, values: Array
 ) -> tuple[SearchState, QuasiNewtonMemory]:
-    probed_from = memory.notes
-    slopes = (values - memory.value_before) / (
-        (jnp.diagonal(points) - probed_from) / (search.upper - search.lower)
-    )
+    (width, rows), rises = points.shape, values - memory.value_before
+    moves = (points - memory.notes[:, None]) / (search.upper - search.lower)[:, None]
+    if rows == width:
+        slopes = rises / jnp.diagonal(moves)
+    else:  # The line that fits a variable's probes best. Scaled, so that the squares do not underflow.
+        moves, longest = jnp.where(jnp.isfinite(rises), moves, 0), abs(moves).max(axis=1, keepdims=True)
+        weights = moves / longest
+        slopes = (weights * jnp.where(jnp.isfinite(rises), rises, 0)).sum(axis=1) / (weights * moves).sum(
+            axis=1
+        )
     return search, memory._replace(
         notes=jnp.where(jnp.isfinite(slopes), slopes, 0),
         chunk=memory.chunk + 1,
@@ -156,9 +168,14 @@ def _ask_steps(
     room = width * float(jnp.finfo(x.dtype).eps) ** 0.5 * 4
     pinned = jnp.where(gradient > 0, x - search.lower <= room, search.upper - x <= room)
     step = (x - memory.last_x) / jnp.where(width > 0, width, 1)
+    if memory.focus is not None:
+        is_free = jnp.full(len(x), ~memory.focus.is_on).at[memory.focus.variables].set(True)
+        gradient, pinned = jnp.where(is_free, gradient, 0), pinned | ~is_free
     change = jnp.where(pinned, 0, gradient - memory.last_gradient)
     curvature = _remember(memory.curvature, step, change, memory.has_last)
     direction = descent_direction(curvature, jnp.where(pinned, 0, gradient)) * width
+    if memory.focus is not None:
+        direction = jnp.where(is_free, direction, 0)
     finer = np.linspace(-6, 4, max(0, size - len(_STEP_EXPONENTS)))  # To fill a wide batch.
     lengths = np.exp2([*_STEP_EXPONENTS[:size], *finer]).astype(x.dtype)
     bound = jnp.where(gradient > 0, search.lower, search.upper)
@@ -170,7 +187,7 @@ def _ask_steps(
     ), points
 
 
-def _tell_steps(
+def tell_steps(
     search: SearchState, memory: QuasiNewtonMemory, _: Array, values: Array
 ) -> tuple[SearchState, QuasiNewtonMemory]:
     rounding = 16 * float(jnp.finfo(values.dtype).eps) * jnp.abs(search.value)
@@ -195,8 +212,8 @@ def _tell_steps(
 class QuasiNewton:
     batch_size: int | None = None
 
-    def for_batch_size(self, batch_size: int) -> "QuasiNewton":
-        return QuasiNewton(batch_size)
+    def for_batch_size(self, batch_size: int) -> Self:
+        return type(self)(batch_size)
 
     def init(self, search: SearchState) -> QuasiNewtonMemory:
         x, value = search.x, search.value
@@ -228,7 +245,7 @@ class QuasiNewton:
         others_rate = gain_of(memory.end_value, search.value) / others_spent.astype(dtype)
         changed = jnp.where(own_rate > _LEAD * others_rate, memory.allowance * 2, memory.allowance // 2)
         allowance = jnp.where(memory.evaluated > 0, changed, memory.allowance).clip(
-            _FEWEST_ITERATIONS, _MOST_ITERATIONS
+            _FEWEST_ITERATIONS, MOST_ITERATIONS
         )
         return search, memory._replace(
             allowance=allowance,
@@ -241,26 +258,29 @@ class QuasiNewton:
         )
 
     def batches(self, dim: int, members: int) -> Batches:
-        chunks, width = _probe_layout(dim, self.batch_size or members)
+        chunks, width = probe_layout(dim, self.batch_size or members)
         size = max(len(_STEP_EXPONENTS), width) if self.batch_size else min(members, len(_STEP_EXPONENTS))
-        size = min(size, self.batch_size or size)
+        return self._batches(chunks, width, width, min(size, self.batch_size or size), tell_steps)
 
+    def _batches(self, chunks: int, width: int, probe_rows: int, step_rows: int, tell: Any) -> Batches:
         def probes_due(search: SearchState, memory: QuasiNewtonMemory) -> Array:
             return (memory.iterations_left > 0) & (memory.chunk < chunks)
 
-        probes = Batch(width, probes_due, _ask_probes, _tell_probes)
-        steps = Batch(
-            size, lambda _, memory: memory.chunk == chunks, functools.partial(_ask_steps, size), _tell_steps
-        )
+        def ask_probes(search: SearchState, memory: QuasiNewtonMemory, key: Array) -> tuple[Any, Array]:
+            return _ask_probes(
+                probe_rows, self._first_length(search, len(memory.last_x)), search, memory, key
+            )
+
+        probes = Batch(probe_rows, probes_due, ask_probes, _tell_probes)
+        ask_steps = functools.partial(_ask_steps, step_rows)
+        steps = Batch(step_rows, lambda _, memory: memory.chunk == chunks, ask_steps, tell)
         return Batches(
             (steps,), GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
         )
 
-    def can_pause(self, search: SearchState, memory: QuasiNewtonMemory) -> Array:
-        return memory.chunk == 0
-
-    def potential(self, search: SearchState, memory: QuasiNewtonMemory) -> None:
-        return None
+    def _first_length(self, search: SearchState, dim: int) -> Array | float:
+        """Of a probe, in widths of the box, while the curvature is unknown."""
+        return float(jnp.finfo(search.x.dtype).eps) ** 0.5
 
     def report(self, search: SearchState, memory: QuasiNewtonMemory) -> dict[str, Any]:
         return {}

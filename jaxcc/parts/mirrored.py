@@ -1,0 +1,172 @@
+"""An evolution strategy on mirrored pairs of samples, which makes full use of a wide batch.
+
+There are n variables and P pairs, mean + M z and mean - M z, with z uniform on the sphere of radius sqrt(n).
+Each sample scores the normal quantile of its rank. The difference of a pair's scores, a, shows the slope
+along z, and their sum, b, shows the curvature. Each is scaled to length 1 over the pairs, so neither drowns
+the other:
+
+    g        = sum(a z)
+    velocity = momentum velocity + the last g
+    mean     = mean + stride sqrt(2 / P) M (g + momentum velocity)
+    M        = M (I + c_mu sum(b z z') + c_1 p p') exp(c_d diag(sum(b z^2))) exp(c_s agreement(g, the last g))
+
+So the step grows while successive gradients agree, and shrinks when they oppose. The momentum follows the
+agreement of g with the velocity in the same way. The path p is a fading sum of g. The linear form keeps only
+the diagonal of M, and stretches the samples along a few such paths (as LM-MA-ES does; Loshchilov, Glasmachers
+and Beyer, 2019). Learning the curvature from pairs is after Glasmachers and Krause (2020).
+
+A `caution` of k divides the stride and c_s by k, and the shape's rates by k^2. That acts as k times the
+samples do, and so averages over local minima.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.parts import draws
+from jaxcc.problem.numerics import computed_once, mid_ranks, times
+
+WIDEST = 0.2  # A deviation, in widths of the box. Beyond it, mirroring at the bounds blurs the slope.
+_PATHS = 4  # Of the linear form. Each has a memory four times as long as the last.
+_LEAST_STRIDE = 0.75
+_STRIDE = 0.25  # Times the root of the number of directions that the pairs span.
+_STEP_RATE = 0.3  # c_s, where agreement is plain to see.
+_CLEAR = 4  # It is so with this many times sqrt(n) pairs.
+_FULL_RATE, _DIAGONAL_RATE, _PATH_RATE = 0.09, 0.15, 1  # Scale c_mu, c_d and c_1.
+_MOST_MOMENTUM = 0.9
+_MOMENTUM_DRAG = 0.3  # The agreement that momentum needs in order to grow.
+_CAUTIOUS_DRAG = 0.03  # Likewise for a cautious step, which could otherwise stay wide for ever.
+_CAUTION_GROWTH, _MOST_CAUTION = 3, 12
+_FLAT_GROWTH = 0.3  # Of the log of the step, when most samples tie.
+
+
+class Distribution(NamedTuple):
+    """With one row a variable. Rows past the number of variables are padding."""
+
+    mean: Array
+    shape: Array  # M, or in the linear form its diagonal.
+    trends: Array  # Columns: the last g, the velocity, and the paths.
+
+
+class Pace(NamedTuple):
+    momentum: Array
+    caution: Array
+
+
+class Outcome(NamedTuple):
+    best: Array
+    spread: Array  # From the best sample's value to the median.
+
+
+def pairs_in(rows: int) -> int:
+    """The other rows, one or two, hold the mean and the middle of its last move."""
+    return (rows - 1) // 2
+
+
+def pace_after(restarts: Array, dtype: Any) -> Pace:
+    caution = jnp.minimum(_CAUTION_GROWTH ** restarts.astype(dtype), _MOST_CAUTION)
+    return Pace(jnp.zeros_like(caution), caution)
+
+
+def centred_at(mean: Array, deviations: Array, linear: bool) -> Distribution:
+    trends = jnp.zeros((len(mean), 2 + (_PATHS if linear else 1)), mean.dtype)
+    return Distribution(mean, deviations if linear else jnp.diag(deviations), trends)
+
+
+def directions(key: Array, like: Array, size: Array | int) -> Array:
+    """A column z for each pair."""
+    is_variable = jnp.arange(len(like), dtype=jnp.int32) < size
+    normals = computed_once(
+        jnp.where(is_variable[:, None], draws.normal(draws.uniform(key, 0, like.shape)), 0)
+    )
+    return (normals * computed_once(jnp.sqrt(size / (normals**2).sum(axis=0)))).astype(like.dtype)
+
+
+def _shaped(distribution: Distribution, columns: Array) -> Array:
+    _, shape, trends = distribution
+    if shape.ndim == 2:
+        return times(shape, columns)
+    paths, rates = trends[:, 2:], np.minimum(0.1, 1 / (1.5 ** np.arange(_PATHS) * len(shape)))
+    return shape[:, None] * (columns + times(paths * rates.astype(shape.dtype), times(paths.T, columns)))
+
+
+def _move(trends: Array, pace: Pace, pairs: int, n: Array) -> Array:
+    stride = jnp.maximum(_LEAST_STRIDE, _STRIDE * jnp.sqrt(pairs * n / (pairs + n))) / pace.caution
+    return stride * (2 / pairs) ** 0.5 * (trends[:, :1] + pace.momentum * trends[:, 1:2])
+
+
+def sample(
+    distribution: Distribution, pace: Pace, z: Array, rows: int, size: Array | int, lower: Array, upper: Array
+) -> Array:
+    """Points as columns. They are mirrored at the bounds, so the strategy sees a continuous function."""
+    pairs, mean = z.shape[1], distribution.mean[:, None]
+    back = -_move(distribution.trends, pace, pairs, jnp.asarray(size, z.dtype)) / 2
+    steps = computed_once(_shaped(distribution, jnp.concatenate([z, back], axis=1)))
+    points = jnp.concatenate([mean - steps[:, :pairs], mean + steps[:, : rows - pairs - 1], mean], axis=1)
+    return _mirrored(points, lower[:, None], upper[:, None])
+
+
+def _mirrored(x: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
+
+
+def _of_length_one(scores: Array) -> Array:
+    return computed_once(scores / jnp.sqrt((scores**2).sum() + 1e-3 * len(scores)))
+
+
+def learn(
+    distribution: Distribution,
+    pace: Pace,
+    z: Array,
+    values: Array,
+    size: Array | int,
+    lower: Array,
+    upper: Array,
+) -> tuple[Distribution, Pace, Outcome]:
+    (mean, shape, trends), pairs, n = distribution, z.shape[1], jnp.asarray(size, z.dtype)
+    sampled = values[: 2 * pairs]
+    ranks = mid_ranks(sampled)
+    minus, plus = -draws.normal((ranks + 0.5) / (2 * pairs)).astype(z.dtype).reshape(2, pairs)
+    a, b = _of_length_one(plus - minus), _of_length_one(plus + minus - (plus + minus).mean())
+    g = times(z, a)
+    median = jnp.where(ranks >= pairs - 0.5, sampled, jnp.inf).min()
+    spread = median - sampled.min()
+
+    # Both agreements are about 1 where the slope has not changed, and at most that from chance alone.
+    last, velocity = trends[:, 0], trends[:, 1]
+    along_velocity = (g * velocity).sum() * jnp.sqrt((n + pairs) / ((velocity**2).sum() + 1e-6))
+    agreements = (jnp.stack([(g * last).sum(), along_velocity]) / jnp.maximum(pairs, jnp.sqrt(n))).clip(-1, 1)
+    c_s = _STEP_RATE * jnp.minimum(1, pairs / (_CLEAR * jnp.sqrt(n))) / pace.caution
+    drag = jnp.where(pace.caution > 1, _CAUTIOUS_DRAG, 0)
+    growth = jnp.where(median == sampled.min(), _FLAT_GROWTH, c_s * (agreements[0] - drag))
+    momentum = 1 - (1 - pace.momentum) * jnp.exp(c_s * (_MOMENTUM_DRAG - agreements[1]))
+
+    fading = jnp.minimum(0.3, 2 * pairs / (n + pairs) / 4 ** np.arange(trends.shape[1] - 2, dtype=z.dtype))
+    fading /= pace.caution
+    paths = (1 - fading) * trends[:, 2:] + jnp.sqrt(fading * (2 - fading)) * g[:, None]
+    trends = jnp.column_stack([g, pace.momentum * velocity + last, paths])
+    pace = pace._replace(momentum=momentum.clip(0, _MOST_MOMENTUM / pace.caution))
+    moved = mean + _shaped(distribution, _move(trends, pace, pairs, n))[:, 0]
+    mean = jnp.where(jnp.isnan(moved), mean, _mirrored(moved, lower, upper).clip(lower, upper))
+    # A mean that is mirrored back into the box takes its row of M with it, and so samples as it would have.
+    signs, widest = jnp.where((moved < lower) | (moved > upper), -1, 1), WIDEST * (upper - lower)
+
+    c_d = _DIAGONAL_RATE * pairs**0.5 / (pairs + n) / pace.caution**2
+    scales = computed_once(jnp.exp(c_d * (z**2 * b).sum(axis=1) + growth))
+    if shape.ndim == 1:
+        shape = (signs * shape * scales).clip(-widest, widest)
+    else:
+        c_mu, c_1 = _FULL_RATE / (jnp.sqrt(n) * (1 + n / pairs)), _PATH_RATE / (n + 1) ** 1.75
+        columns, rates = jnp.column_stack([z, paths]), jnp.append(c_mu * b, c_1) / pace.caution**2
+        shape = (shape + times(times(shape, columns * rates), columns.T)) * scales
+        reach = jnp.sqrt(
+            ((shape * computed_once(1 / jnp.where(widest > 0, widest, 1))[:, None]) ** 2).sum(axis=1)
+        )
+        shape *= computed_once(signs / jnp.maximum(1, reach))[:, None]
+    return (
+        Distribution(mean, shape, trends),
+        pace,
+        Outcome(values.min(), jnp.where(jnp.isnan(spread), 0, spread)),
+    )
