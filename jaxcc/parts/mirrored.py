@@ -113,6 +113,7 @@ def _mirrored(x: Array, lower: Array, upper: Array) -> Array:
 
 
 def _of_length_one(scores: Array) -> Array:
+    """Nearly, so that ties give zeros."""
     return computed_once(scores / jnp.sqrt((scores**2).sum() + 1e-3 * len(scores)))
 
 

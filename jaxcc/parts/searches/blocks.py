@@ -93,6 +93,13 @@ def _variables(search: SearchState, memory: BlocksMemory, width: int) -> Array:
     return int32(jnp.flatnonzero(is_inside, size=width, fill_value=len(is_inside)))
 
 
+def _distribution(memory: BlocksMemory) -> mirrored.Distribution:
+    """Of the visited block. Its padding copies another variable's row, whose trends must not count."""
+    distribution = memory.notes.distribution
+    is_variable = jnp.arange(WIDEST_BLOCK, dtype=jnp.int32)[:, None] < memory.visit.record.size
+    return distribution._replace(trends=jnp.where(is_variable, distribution.trends, 0))
+
+
 def _pace(record: Record) -> mirrored.Pace:
     """The first restart is as quick as the first start, in case that was only unlucky."""
     pace = mirrored.pace_after(jnp.maximum(record.starts - 2, 0), record.momentum.dtype)
@@ -107,10 +114,7 @@ def _ask(rows: int, search: SearchState, memory: BlocksMemory, key: Array) -> tu
     )
     zero = jnp.zeros_like(record.idle)
     begun = record._replace(starts=record.starts + 1, momentum=zero, is_over=jnp.array(False), idle=zero)
-    distribution, record = select(record.is_over, (fresh, begun), (memory.notes.distribution, record))
-    # Padding holds a copy of some other variable's row.
-    is_variable = jnp.arange(len(x), dtype=jnp.int32)[:, None] < record.size
-    distribution = distribution._replace(trends=jnp.where(is_variable, distribution.trends, 0))
+    distribution, record = select(record.is_over, (fresh, begun), (_distribution(memory), record))
     z = mirrored.directions(key, memory.directions, record.size)
     points = mirrored.sample(distribution, _pace(record), z, rows, record.size, search.lower, search.upper)
     notes, visit = memory.notes._replace(distribution=distribution), memory.visit._replace(record=record)
@@ -122,7 +126,7 @@ def _tell(
 ) -> tuple[SearchState, BlocksMemory]:
     visit, record, box = memory.visit, memory.visit.record, (search.lower, search.upper)
     distribution, pace, outcome = mirrored.learn(
-        memory.notes.distribution, _pace(record), memory.directions, values, record.size, *box
+        _distribution(memory), _pace(record), memory.directions, values, record.size, *box
     )
     visit = visit._replace(
         record=record._replace(momentum=pace.momentum),
