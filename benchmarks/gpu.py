@@ -3,17 +3,20 @@
     JAX_PLATFORMS=cpu python benchmarks/gpu.py [float32|float64] [NAME ...]
 
 A name is one of `ALGORITHMS` below, or a solver in a user's scan, as in solver:auto or evosax:SNES.
+The budget is the scan's 777 rounds, and for long-solver:auto it is 5000 evaluations a variable.
 
 It needs the packages jax-cuda13-plugin and jax-cuda13-pjrt, at JAX's version, and `ptxas` on the path. It
 gives counts, and no times.
 """
 
+import functools
 import json
 import re
 import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -41,7 +44,8 @@ def compile_for_a100(function, folder, *arguments):
         lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype),
         (jax.random.split(jax.random.key(0), 25), *arguments),
     )
-    lowered = jax.jit(solve, in_shardings=there, out_shardings=there).lower(*shapes)
+    with mock.patch("jax.default_backend", return_value="gpu"):  # As it is where there is one.
+        lowered = jax.jit(solve, in_shardings=there, out_shardings=there).lower(*shapes)
     return lowered.compile({"xla_dump_to": str(folder), "xla_gpu_autotune_level": 0})
 
 
@@ -116,8 +120,8 @@ def counts(algorithm, dtype):
     return {"pass": cost([main]).tolist(), "visit": max(visits, default=None)}
 
 
-def jaxcc_rounds(name, dtype):
-    solver = jaxcc.solver(name, -5, 5, DIM, batch_size=POINTS, dtype=dtype)
+def jaxcc_rounds(name, dtype, max_evals=ROUNDS * POINTS):
+    solver = jaxcc.solver(name, -5, 5, DIM, batch_size=POINTS, max_evals=max_evals, dtype=dtype)
 
     def one_round(state, _):
         points, state = solver.ask(state)
@@ -148,11 +152,16 @@ def round_counts(name, dtype):
     """[launches, waits] for a round of a user's scan: on its longest path, and with every branch skipped."""
     library, _, method = name.partition(":")
     with tempfile.TemporaryDirectory() as folder:
-        compile_for_a100({"solver": jaxcc_rounds, "evosax": evosax_rounds}[library](method, dtype), folder)
+        compile_for_a100(SCANS[library](method, dtype), folder)
         (body,) = (loop.branches[1] for loop in loops(read_thunks(folder)) if loop.trips == ROUNDS)
     return {"round": cost(body).tolist(), "idle": cost(body, path=min).tolist()}
 
 
+SCANS = {
+    "solver": jaxcc_rounds,
+    "long-solver": functools.partial(jaxcc_rounds, max_evals=5000 * DIM),
+    "evosax": evosax_rounds,
+}
 ALGORITHMS = {
     "decc": jaxcc.decc,
     "decc-ml": jaxcc.decc_ml,

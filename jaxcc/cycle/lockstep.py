@@ -5,7 +5,9 @@ every iteration. These helpers reduce the condition over the runs first, so that
 seed at its true width, and a batch of seeds at the width of its widest.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +16,7 @@ from jax import Array, lax
 from jaxcc.parts.stage import select
 
 T = TypeVar("T")
+_is_unbranched = contextvars.ContextVar("unbranched", default=False)
 
 
 @jax.custom_batching.custom_vmap
@@ -29,7 +32,19 @@ def _most_of_batch(axis_size: int, in_batched: list[bool], values: Array) -> tup
 
 def if_any(condition: Array, change: Callable[[T], T], state: T) -> T:
     """Apply `change` if any run needs it. `change` must leave the other runs as they are."""
+    if _is_unbranched.get():
+        return change(state)
     return lax.cond(max_over_runs(condition), change, lambda same: same, state)
+
+
+@contextlib.contextmanager
+def unbranched(wanted: bool) -> Iterator[None]:
+    """Trace `if_any` with no branch. On an accelerator, each costs a wait for the host and many copies."""
+    token = _is_unbranched.set(wanted)
+    try:
+        yield
+    finally:
+        _is_unbranched.reset(token)
 
 
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:

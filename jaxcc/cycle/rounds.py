@@ -9,11 +9,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.cycle import steps
-from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs
+from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs, unbranched
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, batches_of, has_groups_at_once, with_unfinished_batch
 from jaxcc.cycle.steps import WHOLE, Position, Proposal, capacity
@@ -75,14 +76,13 @@ class Rounds:
         self, state: SolverState, going: Callable[[State], Array | bool] = lambda _: True
     ) -> SolverState:
         """With the next batch open, if none is and the run is `going`."""
-        run, found = steps.find_batch(
-            self.stages, state.run, lambda run: (state.batch.size == 0) & going(run)
-        )
-        state = state._replace(run=run)
-        for number, width in proposals_of(self.stages, run):
-            state = if_any(
-                found.is_at(number, width), functools.partial(self._ask, number, width, found), state
-            )
+        is_closed = state.batch.size == 0
+        with unbranched(_skips_nothing(state.run)):
+            run, found = steps.find_batch(self.stages, state.run, lambda run: is_closed & going(run))
+            state = state._replace(run=run)
+            for number, width in proposals_of(self.stages, run):
+                ask = functools.partial(self._ask, number, width, found)
+                state = if_any(found.is_at(number, width), ask, state)
         return self._with_wanted(state)
 
     def points(self, state: SolverState) -> Array:
@@ -102,7 +102,8 @@ class Rounds:
             is_ours = is_full & batch.position.is_at(number, width)
             index = jnp.where(is_ours, batch.position.batch, -1)
             tell = functools.partial(self._tell, number, width, index, batch, stored[: capacity(like)])
-            run = if_any(is_ours, tell, run)
+            with unbranched(_skips_nothing(run)):
+                run = if_any(is_ours, tell, run)
         batch = batch._replace(size=jnp.where(is_full, 0, batch.size))
         return self._with_wanted(SolverState(run, batch, stored, jnp.where(is_full, 0, told), state.wanted))
 
@@ -143,6 +144,11 @@ class Rounds:
         points = columns if width == WHOLE else take(columns, variables)
         answered = Proposal(index, batch.size, variables, run.search.x, points)
         return steps.tell(self.stages, number, width, run, answered, values)
+
+
+def _skips_nothing(run: State) -> bool:
+    """Among a portfolio's runs, some are nearly always in each method. So a branch would seldom save work."""
+    return run.search.shares is not None and jax.default_backend() != "cpu"
 
 
 def proposals_of(stages: tuple[Stage, ...], run: State) -> dict[tuple[int, int], Proposal]:

@@ -20,6 +20,7 @@ from jaxcc.engines.hardware import check_memory, choose_hardware, spans_hosts
 from jaxcc.engines.runs import Starts, fresh_starts
 from jaxcc.engines.supervise import deadline_in, progress_bar, supervise
 from jaxcc.methods.cooperative import with_batch_size, with_refinement
+from jaxcc.methods.portfolio import for_budget
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import mode_for, whole_number
 from jaxcc.problem.problem import Problem
@@ -165,7 +166,8 @@ def minimize(
         bar = stack.enter_context(
             progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True)
         )
-        ready = task.runs(stack, engine, algorithm, starts, total, hardware, float(setup.sign), deadline)
+        method = for_budget(algorithm, setup) if batching == "vmap" else algorithm
+        ready = task.runs(stack, engine, method, starts, total, hardware, float(setup.sign), deadline)
         return supervise(ready, bar, callback, save, present=as_given, deadline=deadline)
 
 

@@ -17,6 +17,7 @@ from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, read_space_alone
 from jaxcc.engines.hardware import check_size
 from jaxcc.methods.cooperative import with_batch_size
+from jaxcc.methods.portfolio import for_budget
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.parts.method import rows_for
 from jaxcc.problem.arrays import as_numpy, in_row_order, unmasked
@@ -181,4 +182,4 @@ def solver(
     check_size(problem.dim, method.members, problem.dtype)
     method = for_traits(method, problem._traits)
     setup = setup_for(method, problem, max_evals, count, maximize, target)
-    return Solver(method, problem, setup)
+    return Solver(for_budget(method, setup), problem, setup)

@@ -7,16 +7,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.algorithm import Algorithm, plan_of
+from jaxcc.cycle.algorithm import Algorithm, plan_of, replanned
 from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.plan import Plan
+from jaxcc.cycle.setup import Setup
 from jaxcc.methods.shares import Selector
-from jaxcc.parts.groupings.find_blocks import FindBlocks
-from jaxcc.parts.method import Method
+from jaxcc.parts.groupings.find_blocks import FindBlocks, is_affordable
+from jaxcc.parts.method import Method, rows_for
 from jaxcc.parts.protocol import Memory
+from jaxcc.parts.searches.blocks import BlockStrategies
 from jaxcc.parts.searches.population import ScoreMembers
 from jaxcc.parts.stage import Batch, Batches, Divides, Stage
 from jaxcc.parts.state import Budget, SearchState, shares_of
+from jaxcc.problem.arrays import is_traced
 from jaxcc.problem.checks import whole_number
 
 
@@ -109,6 +112,42 @@ class Leftovers:
 
     def report(self, search: SearchState, memory: None) -> dict[str, Any]:
         return {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Dormant:
+    """A stage that the budget is too small for. It keeps its memory, and nothing else of it is compiled."""
+
+    stage: Stage
+
+    def init(self, search: SearchState) -> Memory:
+        return self.stage.init(search)
+
+    def begin(
+        self, search: SearchState, memory: Memory, key: Array, budget: Budget
+    ) -> tuple[SearchState, Memory]:
+        return search, memory
+
+    def batches(self, dim: int, members: int) -> Batches:
+        return Batches()
+
+    def report(self, search: SearchState, memory: Memory) -> dict[str, Any]:
+        return self.stage.report(search, memory)
+
+
+def for_budget(algorithm: Algorithm, setup: Setup) -> Algorithm:
+    """The same search as a smaller program, if the budget is known to be too small to find blocks."""
+
+    def is_for_blocks(stage: Stage) -> bool:
+        return isinstance(stage.method if isinstance(stage, Turn) else stage, FindBlocks | BlockStrategies)
+
+    dim, plan = len(setup.lower), plan_of(algorithm)
+    rows = rows_for(dim, algorithm.members, plan.batch_size)
+    if is_traced(setup.budget) or is_affordable(dim, rows, int(setup.budget)):
+        return algorithm
+    return replanned(
+        algorithm, stages=tuple(Dormant(each) if is_for_blocks(each) else each for each in plan.stages)
+    )
 
 
 def first_own_stage(algorithm: Algorithm) -> int:

@@ -51,7 +51,7 @@ class Selector:
         self, search: SearchState, memory: None, key: Array, budget: Budget
     ) -> tuple[SearchState, None]:
         shares, dim, dtype = shares_of(search), len(search.x), search.x.dtype
-        claims, priors = self._declared(search, budget)
+        claims, lead_shares, priors = self._declared(search, budget)
         rows, spent, left = int(claims.step.min()), budget.spent, budget.total - budget.spent
         length = jnp.maximum(spent // _TURNS, jnp.minimum(_SWEEP * dim, budget.total // _FEWEST_TURNS))
         length = jnp.maximum(length, _ROUNDS * rows)
@@ -76,7 +76,7 @@ class Selector:
         is_hopeful = shares.potentials > live_rates.max() * left.astype(dtype)
         explore = jnp.where(is_hopeful, _HOPEFUL, 1 / (1 + behind / (_TRIAL * dim)) ** 2)
         explore = jnp.where(shares.potentials >= 0, explore / (1 + behind / claims.patience) ** 3, 0)
-        share = jnp.where(leads, claims.lead, 0) + jnp.where(takes_part, priors * (least + explore), 0)
+        share = jnp.where(leads, lead_shares, 0) + jnp.where(takes_part, priors * (least + explore), 0)
 
         # A turn that was cut short, or had nothing to do, is charged in full, so that others get theirs.
         charge = jnp.where(shares.turn < 0, 0, jnp.maximum(shares.used, length)).astype(dtype)
@@ -94,19 +94,17 @@ class Selector:
         )
         return search._replace(shares=shares), memory
 
-    def _declared(self, search: SearchState, budget: Budget) -> tuple[Any, Array]:
-        """The claims and the priors, as arrays with an entry for each method."""
+    def _declared(self, search: SearchState, budget: Budget) -> tuple[Any, Array, Array]:
+        """The claims, leads and priors, as arrays with an entry for each method."""
         claims = [method and method.claim(*search.population.shape) for method in self.methods]
-        priors = [
-            method.prior(search, budget) if method and claim else jnp.zeros_like(search.value)
+        weights = [
+            (method.lead(search), method.prior(search, budget)) if method and claim else (0, 0)
             for method, claim in zip(self.methods, claims, strict=True)
         ]
-        stand_in = next(filter(None, claims))
-        columns = map(np.array, zip(*(claim or stand_in for claim in claims), strict=True))
-        step, least_budget, lead, patience = columns
-        dtype, most = search.x.dtype, np.iinfo(budget.total.dtype).max
-        table = step, least_budget.clip(max=most), lead.astype(dtype), patience.astype(dtype)
-        return Claim._make(table), jnp.stack(priors)
+        stand_in, dtype, most = next(filter(None, claims)), search.x.dtype, np.iinfo(budget.total.dtype).max
+        step, least_budget, patience = map(np.array, zip(*(each or stand_in for each in claims), strict=True))
+        leads, priors = jnp.array(weights, dtype).T
+        return Claim._make((step, least_budget.clip(max=most), patience.astype(dtype))), leads, priors
 
     def for_batch_size(self, batch_size: int) -> "Selector":
         return Selector(self.names, tuple(each and each.for_batch_size(batch_size) for each in self.methods))

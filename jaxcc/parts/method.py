@@ -11,6 +11,7 @@ from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, SearchState
 
+USUAL_LEAD = 2
 _FEWEST_ROWS, _USUAL_ROWS = 16, 24
 _VARIABLES_A_ROW = 5  # Up to this share of the variables, a wider batch costs few evaluations more.
 
@@ -20,7 +21,6 @@ class Claim(NamedTuple):
 
     step: int  # The least that it can do, such as one gradient and its line search.
     least_budget: int = 0  # With less, it is not expected to pay.
-    lead: float = 2  # Its share while it gains most.
     patience: float = math.inf  # What it may spend without leading before its share fades for good.
 
 
@@ -34,6 +34,10 @@ class Method(Stage, Protocol):
 
     def claim(self, dim: int, members: int) -> Claim | None:
         """None if it does not apply to this many variables."""
+
+    def lead(self, search: SearchState) -> Array | float:
+        """Its share while it gains most."""
+        return USUAL_LEAD
 
     def prior(self, search: SearchState, budget: Budget) -> Array:
         """What its share is multiplied by while it does not lead. With 0 it takes no turn."""

@@ -25,7 +25,8 @@ pytestmark = [
         ("decc-ml", "visit", 27, 0),
         ("decc-ml-at-once", "pass", 350, 12),
         ("shade-qn", "visit", 48, 1),
-        ("portfolio", "visit", 120, 3),
+        ("solver:auto", "round", 180, 1),
+        ("long-solver:auto", "round", 330, 2),
     ],
 )
 def test_launches_and_host_waits_of_the_hot_loop(name, loop, most_launches, most_waits, dtype, monkeypatch):

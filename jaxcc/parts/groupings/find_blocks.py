@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.groupings.rdg import is_skipped
+from jaxcc.parts.groupings.rdg import OPTIONAL_LEAST_BUDGET
 from jaxcc.parts.groupings.rdg_at_once import FindLinksAtOnce, SetsMemory
 from jaxcc.parts.method import rows_for
 from jaxcc.parts.stage import Batch, Batches, Stage, select
@@ -44,15 +44,15 @@ def is_in_block(links: Array) -> Array:
     return (links >= 0) & (sizes_of(links) <= min(_LARGEST, len(links) - 1))
 
 
-def _is_affordable(dim: int, rows: int, budget: Budget) -> Array:
-    return ~is_skipped(True, dim, budget) & (budget.total // rows >= _FEWEST_ROUNDS)
+def is_affordable(dim: int, rows: int, evals: Array | int) -> Array | bool:
+    return evals >= max(OPTIONAL_LEAST_BUDGET * dim, _FEWEST_ROUNDS * rows)
 
 
 def is_divided(links: Array, rows: int, budget: Budget) -> Array:
     """Whether the tests have found every variable to be separable, or in a block."""
     if not has_blocks(len(links)):
         return jnp.array(False)
-    return _is_affordable(len(links), rows, budget) & (is_in_block(links) | (links < 0)).all()
+    return (is_in_block(links) | (links < 0)).all() & is_affordable(len(links), rows, budget.total)
 
 
 def _most_of_set(values: Array, label: Array) -> Array:
@@ -92,7 +92,7 @@ class FindBlocks:
         is_first = ~memory.is_tested.any()
         is_due = jnp.where(
             is_first,
-            _is_affordable(dim, rows_for(dim, members, self.batch_size), budget),
+            is_affordable(dim, rows_for(dim, members, self.batch_size), budget.total),
             is_faint.any() & (abs(search.value) < plain),
         )
         is_tested = is_first | is_faint

@@ -19,7 +19,7 @@ from jaxcc.problem.checks import whole_number
 
 _CORNER, _GROUP, _TEST, _FINISHED = range(4)  # What is evaluated next.
 _OPTIONAL_MOST_VARIABLES = 5000  # Tests evaluate whole points, so their time grows as D^2.
-_OPTIONAL_LEAST_BUDGET = 500  # A variable. The tests can take 35.
+OPTIONAL_LEAST_BUDGET = 500  # A variable. The tests can take 35.
 
 
 class LinksMemory(NamedTuple):
@@ -71,7 +71,7 @@ def interact(four: Array, dim: int) -> Array:
 
 
 def is_skipped(optional: bool, dim: int, budget: Budget) -> Array:
-    return optional & ((dim > _OPTIONAL_MOST_VARIABLES) | (budget.total // dim < _OPTIONAL_LEAST_BUDGET))
+    return optional & ((dim > _OPTIONAL_MOST_VARIABLES) | (budget.total // dim < OPTIONAL_LEAST_BUDGET))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -231,7 +231,10 @@ class CoordinateMethod(CoordinateSearch, Method):
     def claim(self, dim: int, members: int) -> Claim:
         rows = rows_for(dim, members, self.batch_size)
         one_pass = (probe_layout(dim, rows // 2)[0] + 1) * rows
-        return Claim(one_pass, _PASSES_TO_PAY * one_pass, _SHARE_IN_THE_LEAD)
+        return Claim(one_pass, _PASSES_TO_PAY * one_pass)
+
+    def lead(self, search: SearchState) -> float:
+        return _SHARE_IN_THE_LEAD
 
     def can_pause(self, search: SearchState, memory: CoordinateMemory) -> Array:
         return memory.chunk == 0

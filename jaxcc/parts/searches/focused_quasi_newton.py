@@ -10,7 +10,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.parts.method import Claim, Method, rows_for
+from jaxcc.parts.groupings.find_blocks import has_blocks, is_in_block
+from jaxcc.parts.method import USUAL_LEAD, Claim, Method, rows_for
 from jaxcc.parts.probes import probe_layout
 from jaxcc.parts.searches.quasi_newton import (
     MOST_ITERATIONS,
@@ -85,7 +86,12 @@ class FocusedQuasiNewton(QuasiNewton, Method):
 
     def claim(self, dim: int, members: int) -> Claim:
         chunks, _, rows = self._layout(dim, members)
-        return Claim((chunks + 1) * rows, _ITERATIONS_TO_PAY * (chunks + 1) * rows, _SHARE_IN_THE_LEAD)
+        return Claim((chunks + 1) * rows, _ITERATIONS_TO_PAY * (chunks + 1) * rows)
+
+    def lead(self, search: SearchState) -> Array:
+        """A strategy on blocks gains little while it learns their shapes, and then overtakes."""
+        has_rival = has_blocks(len(search.x)) and is_in_block(search.links).any()
+        return jnp.where(has_rival, USUAL_LEAD, _SHARE_IN_THE_LEAD)
 
     def can_pause(self, search: SearchState, memory: QuasiNewtonMemory) -> Array:
         return memory.chunk == 0

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxcc.parts import draws
 from jaxcc.parts.probes import probe_layout, probe_mask
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, SearchState
-from jaxcc.problem.numerics import take
+from jaxcc.problem.numerics import take, times
 
 _PAIRS = 30
 # Powers of two to try along a direction, all in one batch; the most useful first.
@@ -140,7 +141,15 @@ def _remember(curvature: Curvature, step: Array, change: Array, valid: Array) ->
 
 
 def descent_direction(curvature: Curvature, gradient: Array) -> Array:
-    """The two-loop recursion (Nocedal, 1980). With no pairs, it is a fixed step down the gradient."""
+    """With no pairs, it is a fixed step down the gradient."""
+    stiffness = jnp.where(curvature.added > 0, curvature.stiffness, jnp.abs(gradient).max() / _FIRST_STEP)
+    given = curvature._replace(stiffness=stiffness), gradient
+    direction = -lax.platform_dependent(*given, cpu=by_two_loops, default=by_two_solves)
+    return jnp.where(jnp.isfinite(direction), direction, 0)
+
+
+def by_two_loops(curvature: Curvature, gradient: Array) -> Array:
+    """H g, by the recursion of Nocedal (1980)."""
     known = jnp.minimum(curvature.added, _PAIRS)
 
     def backwards(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -155,9 +164,20 @@ def descent_direction(curvature: Curvature, gradient: Array) -> Array:
         slot = (curvature.added - known + index) % _PAIRS
         return vector + (weights[slot] - _dot(curvature.changes[slot], vector)) * curvature.steps[slot]
 
-    stiffness = jnp.where(known > 0, curvature.stiffness, jnp.abs(gradient).max() / _FIRST_STEP)
-    direction = -lax.fori_loop(int32(0), known, forwards, vector / stiffness)
-    return jnp.where(jnp.isfinite(direction), direction, 0)
+    return lax.fori_loop(int32(0), known, forwards, vector / curvature.stiffness)
+
+
+def by_two_solves(curvature: Curvature, gradient: Array) -> Array:
+    """Each loop is a triangular solve. On an accelerator, a loop would wait for the host at every pair."""
+    age = jnp.arange(_PAIRS, dtype=jnp.int32)
+    steps, changes = (
+        jnp.where((age < curvature.added)[:, None], take(pairs, (curvature.added - 1 - age) % _PAIRS), 0)
+        for pairs in (curvature.steps, curvature.changes)
+    )
+    solve = functools.partial(solve_triangular, times(steps, changes.T), lower=True, unit_diagonal=True)
+    weights = solve(times(steps, gradient))
+    vector = (gradient - times(weights, changes)) / curvature.stiffness
+    return vector + times(solve(weights - times(changes, vector), trans="T"), steps)
 
 
 def _ask_steps(
