@@ -60,6 +60,13 @@ def bowl(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
+def rotated_blocks(count, size):
+    rng = np.random.default_rng(0)
+    groups = rng.permutation(count * size).reshape(count, size)
+    matrix = np.linalg.qr(rng.normal(size=(size, size)))[0] * np.geomspace(1, 1e3, size)
+    return groups, lambda x: jnp.sum(((x - 1.5)[groups] @ matrix) ** 2)
+
+
 _LISTENERS = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, fun_name=None, **_: [

@@ -1,13 +1,14 @@
-"""Covariance adaptation, the coordinate search, and the portfolio that joins them."""
+"""Covariance adaptation, and the local searches."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import WITNESS, sphere
+from support import WITNESS, rotated_blocks, sphere
 
 import jaxcc
 from jaxcc.parts import strategy as es
+from jaxcc.parts.searches import quasi_newton
 
 
 @pytest.mark.parametrize("doublings", [0, 2])
@@ -35,13 +36,6 @@ def test_a_generation_moves_the_mean_to_the_weighted_better_half(doublings):
 def test_folding_mirrors_at_the_bounds():
     folded = es.fold(jnp.array([0.3, 2.5, -0.25, 4.5, -3.0]), jnp.zeros(5), jnp.full(5, 2.0))
     np.testing.assert_allclose(folded, [0.3, 1.5, 0.25, 0.5, 1])
-
-
-def rotated_blocks(count, size):
-    rng = np.random.default_rng(0)
-    groups = rng.permutation(count * size).reshape(count, size)
-    matrix = np.linalg.qr(rng.normal(size=(size, size)))[0] * np.geomspace(1, 1e3, size)
-    return groups, lambda x: jnp.sum(((x - 1.5)[groups] @ matrix) ** 2)
 
 
 @pytest.mark.parametrize("at_once", [1, pytest.param("all", marks=pytest.mark.long)])
@@ -75,34 +69,6 @@ def test_each_variable_gets_its_own_scale(search):
     assert result.fun < 1e-8
 
 
-@pytest.mark.long
-def test_the_portfolio_solves_rotated_blocks_and_accounts_for_its_budget():
-    result = jaxcc.minimize(rotated_blocks(7, 20)[1], -5, 5, 140, algorithm="portfolio", max_evals=250_000)
-    shares = {
-        name: evals
-        for name, evals in result.diagnostics.items()
-        if name.endswith("_evals") and name != "size_evals"
-    }
-    assert result.fun < 1e-8
-    assert max(shares, key=shares.get) == "blocks_evals"
-    assert 0.97 * result.nfev < sum(shares.values()) < result.nfev
-    assert sum(shares.values()) + result.diagnostics["overhead"] == result.nfev
-
-
-@pytest.mark.long
-def test_the_portfolio_counts_its_last_turn():
-    result = jaxcc.minimize(sphere, -5, 5, 4, max_evals=130, jit=False)
-    assert (result.diagnostics["overhead"], result.diagnostics["strategy_evals"]) == (50, result.nfev - 50)
-
-
-@pytest.mark.long
-def test_the_portfolio_is_not_misled_by_roughness():
-    def jitter(x):
-        return sphere(x - 1.5) * (1 + 1e-2 * jnp.sin(1e9 * jnp.sum(x)))
-
-    assert jaxcc.minimize(jitter, -5, 5, 140, algorithm="portfolio", max_evals=60_000).fun < 1e-8
-
-
 @pytest.mark.parametrize("function", range(1, 16))
 def test_seeded_instances_of_cec2013(function):
     first, again, other = (jaxcc.suites.cec2013(function, instance=instance) for instance in (1, 1, 2))
@@ -121,3 +87,19 @@ def test_the_coordinate_search_hops_out_of_local_minima():
 
     alone = jaxcc.portfolio(without=["strategy", "quasi_newton", "blocks", "shade"])
     assert jaxcc.minimize(rastrigin, -5, 5, 20, algorithm=alone, max_evals=30_000).fun < 1e-8
+
+
+@pytest.mark.parametrize("form", [quasi_newton.by_two_loops, quasi_newton.by_two_solves])
+def test_both_forms_of_l_bfgs_give_the_product_with_the_dense_matrix(form):
+    rng, dim, pairs = np.random.default_rng(0), 40, np.zeros((2, 30, 40))
+    curvatures, gradient, history = np.geomspace(1, 100, dim), rng.normal(size=dim), []
+    for added in range(45):
+        dense = np.eye(dim) / 7
+        for step, change in history[-30:]:
+            projection = np.eye(dim) - np.outer(step, change)
+            dense = projection @ dense @ projection.T + np.outer(step, step)
+        found = jax.jit(form)(quasi_newton.Curvature(*pairs, np.int32(added), 7.0), gradient)
+        np.testing.assert_allclose(found, dense @ gradient, atol=1e-12)
+        step = rng.normal(size=dim)
+        history.append(np.stack([step, curvatures * step]) / np.sqrt(step**2 @ curvatures))
+        pairs[:, added % 30] = history[-1]

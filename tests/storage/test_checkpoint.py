@@ -164,7 +164,7 @@ def test_work_saved_under_auto_carries_on_with_the_method_that_made_it(tmp_path)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["portfolio", "cc-rdg3", "described"])
+@pytest.mark.parametrize("name", ["cc-rdg3", "described"])
 def test_format_2_ask_tell_checkpoints_open_and_carry_on(name):
     path = DATA / "format-2" / f"{name}.npz"
     constraints = LinearConstraint([1, 1, 1, 1], ub=20) if name == "described" else ()

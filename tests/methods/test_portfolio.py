@@ -1,0 +1,122 @@
+"""The portfolio: what it solves, whom it gives turns to, and how it fills its rounds."""
+
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import rotated_blocks, sphere
+
+import jaxcc
+from jaxcc.compiling.jaxprs import equations
+
+pytestmark = pytest.mark.long
+
+
+def in_rounds(solver, objective, rounds):
+    """The result, and the share of the rows that counted."""
+
+    def one_round(state, _):
+        points, state = solver.ask(state)
+        return solver.tell(state, jax.vmap(objective)(points)), state.wanted
+
+    state, wanted = jax.lax.scan(one_round, solver.init(jax.random.key(0)), length=rounds)
+    return solver.result(state), wanted.mean() / solver.batch_size
+
+
+def kinks(x):
+    return jnp.abs(jnp.cumsum(x - 1.5)).sum()
+
+
+@pytest.mark.parametrize("engine", ["stepwise", "fused"])
+def test_the_portfolio_solves_rotated_blocks_and_accounts_for_its_budget(engine):
+    result = jaxcc.minimize(rotated_blocks(7, 20)[1], -5, 5, 140, max_evals=250_000, engine=engine)
+    shares = {
+        name: evals
+        for name, evals in result.diagnostics.items()
+        if name.endswith("_evals") and name != "size_evals"
+    }
+    assert result.fun < 1e-8
+    assert max(shares, key=shares.get) == "blocks_evals"
+    assert 0.97 * result.nfev < sum(shares.values()) < result.nfev
+    assert sum(shares.values()) + result.diagnostics["overhead"] == result.nfev
+
+
+def test_the_portfolio_counts_its_last_turn():
+    result = jaxcc.minimize(sphere, -5, 5, 4, max_evals=130, jit=False)
+    assert (result.diagnostics["overhead"], result.diagnostics["strategy_evals"]) == (50, result.nfev - 50)
+
+
+def test_the_portfolio_is_not_misled_by_roughness():
+    def jitter(x):
+        return sphere(x - 1.5) * (1 + 1e-2 * jnp.sin(1e9 * jnp.sum(x)))
+
+    assert jaxcc.minimize(jitter, -5, 5, 140, algorithm="portfolio", max_evals=60_000).fun < 1e-8
+
+
+def test_blocks_that_rounding_hides_are_found_later():
+    groups, (_, objective) = np.arange(140).reshape(7, 20), rotated_blocks(1, 20)
+
+    def unequal(x):
+        return jax.vmap(objective)(x[groups]) @ np.array([1e19, 1e19, 1e19, 1, 1, 1, 1])
+
+    problem, algorithm = jaxcc.Problem(unequal, -5, 5, 140), jaxcc.portfolio()
+    state, seen = algorithm.init(jax.random.key(0), problem, 250_000), []
+    while not state.done:
+        state, _ = algorithm.step(state, problem)
+        seen.append(int((state.search.links >= 0).sum()))
+    assert (seen[0], seen[-1]) == (60, 140)
+    np.testing.assert_array_equal(state.search.links, np.repeat(groups[:, 0], 20))
+
+
+def test_it_follows_one_long_valley_and_the_others_cost_little():
+    result = jaxcc.minimize(jaxcc.suites.cec2008(3, 1000, instance=3), target=1e-8)
+    assert result.fun < 1e-8 and result.diagnostics["quasi_newton_evals"] > 0.9 * result.nfev
+
+
+def test_a_large_sphere_falls_a_thousand_times_in_float32_with_three_points_a_variable():
+    centre = np.random.default_rng(0).uniform(-4, 4, 20_000).astype("float32")
+    result = jaxcc.minimize(lambda x: sphere(x - centre), -5, 5, 20_000, max_evals=60_000, dtype="float32")
+    assert result.fun < result.history.best[0] / 1000
+
+
+def test_no_method_starts_that_cannot_pay_within_the_rounds():
+    solver = jaxcc.solver("auto", -5, 5, 3000, batch_size=64, max_evals=64 * 100)
+    result, full = in_rounds(solver, kinks, 100)
+    assert result.diagnostics["strategy_evals"] == result.nfev - 50 and full > 0.99
+
+
+@pytest.mark.parametrize(("dim", "batch_size"), [(7, None), (140, None), (140, 96)])
+def test_nine_rows_in_ten_count(dim, batch_size):
+    objective = rotated_blocks(7, dim // 7)[1]
+    rows = jaxcc.solver("auto", -5, 5, dim, batch_size=batch_size).batch_size
+    solver = jaxcc.solver("auto", -5, 5, dim, batch_size=batch_size, max_evals=3000 * rows)
+    result, full = in_rounds(solver, objective, 3000)
+    assert full > 0.97 and (result.diagnostics["blocks_evals"] > 0) == (dim == 140)
+
+
+def test_the_programs_for_an_accelerator_and_for_a_short_budget_take_the_same_path():
+    def solve(max_evals):
+        solver = jaxcc.solver("auto", -5, 5, 130, batch_size=66, max_evals=max_evals)
+        return in_rounds(solver, lambda x: jnp.abs(x - 1.5).sum(), 60)[0]
+
+    def outcome(traced, *arguments):
+        branches = sum(equation.primitive.name == "cond" for equation in equations(traced.jaxpr.jaxpr))
+        return traced.lower().compile()(*arguments), branches
+
+    whole, branches = outcome(jax.jit(solve).trace(9000), 9000)
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        traced = jax.jit(lambda: solve(9000)).trace()
+    lean, lean_branches = outcome(traced)
+    assert lean_branches < branches / 2
+    assert whole.diagnostics["quasi_newton_evals"] > 0 < whole.diagnostics["coordinates_evals"]
+    assert lean.diagnostics == whole.diagnostics
+    np.testing.assert_allclose(lean.fun, whole.fun, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kept", ["shade", "strategy"])
+def test_any_one_method_can_run_alone(kept):
+    alone = jaxcc.portfolio(without={"strategy", "quasi_newton", "coordinates", "blocks", "shade"} - {kept})
+    result = jaxcc.minimize(sphere, -5, 5, 6, algorithm=alone, max_evals=20_000)
+    assert result.fun < 1e-4 and result.diagnostics[f"{kept}_evals"] == result.nfev - 50

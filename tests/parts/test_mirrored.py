@@ -1,0 +1,60 @@
+"""The strategy on mirrored pairs, against plain NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import sphere
+
+from jaxcc.parts import mirrored
+from jaxcc.problem.numerics import mid_ranks
+
+ROWS, PAIRS, DIM = 22, 10, 6
+BOX = jnp.full(DIM, -1e3), jnp.full(DIM, 1e3)
+
+
+@jax.jit
+def generation(distribution, z, value_of):
+    pace = mirrored.pace_after(jnp.int32(0), float)
+    points = mirrored.sample(distribution, pace, z, ROWS, DIM, *BOX)
+    return points, mirrored.learn(distribution, pace, z, value_of(points.T), DIM, *BOX)[0]
+
+
+def first_generation(value_of):
+    z = mirrored.directions(jax.random.key(0), jnp.zeros((DIM, PAIRS)), DIM)
+    first = mirrored.centred_at(jnp.arange(1.0, DIM + 1), jnp.geomspace(0.1, 1, DIM), linear=False)
+    return first, np.asarray(z), *generation(first, z, jax.tree_util.Partial(value_of))
+
+
+@pytest.mark.parametrize("size", [9, 300])
+def test_equal_values_share_their_rank(size):
+    values = np.append(np.random.default_rng(0).integers(0, size // 2, size - 2), [np.inf, np.inf])
+    np.testing.assert_array_equal(jax.jit(mid_ranks)(values), stats.rankdata(values) - 1)
+
+
+def test_a_generation_follows_the_equations():
+    (mean, shape, _), z, points, after = first_generation(sphere)
+    np.testing.assert_allclose(sphere(z.T), DIM, rtol=1e-6)
+    np.testing.assert_allclose(points.T, mean + np.hstack([-shape @ z, shape @ z, np.zeros((DIM, 2))]).T)
+
+    minus, plus = stats.norm.isf((stats.rankdata(sphere(points.T[:20])) - 0.5) / 20).reshape(2, PAIRS)
+    slopes, bends = plus - minus, plus + minus - np.mean(plus + minus)
+    a, b = (each / np.sqrt(sphere(each) + PAIRS / 1000) for each in (slopes, bends))
+    np.testing.assert_allclose(after.mean - mean, 0.75 * np.sqrt(2 / PAIRS) * shape @ z @ a, atol=1e-5)
+
+    path = np.sqrt(0.3 * 1.7) * z @ a
+    c_mu, c_1, c_d = 0.09 / np.sqrt(DIM) / (1 + DIM / PAIRS), (DIM + 1) ** -1.75, 0.15 * PAIRS**0.5 / 16
+    change = np.eye(DIM) + c_mu * (z * b) @ z.T + c_1 * np.outer(path, path)
+    np.testing.assert_allclose(after.shape, shape @ change * np.exp(c_d * z**2 @ b), atol=1e-5)
+
+
+def test_only_the_order_of_the_values_matters():
+    plain, bent = (first_generation(each)[3] for each in (sphere, lambda x: 1e9 * jnp.log(sphere(x)) - 1e12))
+    jax.tree.map(np.testing.assert_allclose, plain, bent)
+
+
+def test_the_step_grows_on_a_plateau():
+    first, _, _, after = first_generation(lambda x: jnp.zeros(len(x)))
+    np.testing.assert_array_equal(after.mean, first.mean)
+    assert (np.diag(after.shape) > 1.3 * np.diag(first.shape)).all()

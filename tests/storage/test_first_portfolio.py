@@ -1,0 +1,81 @@
+"""Work that release 1.1.0 saved under the portfolio carries on with the present one."""
+
+import shutil
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint
+from support import DATA, sphere
+
+import jaxcc
+
+pytestmark = pytest.mark.long
+SAVED = DATA / "format-2"
+ON_GROUPS = jaxcc.portfolio(members=8, without=["strategy", "quasi_newton"])
+
+
+def ridge(points):
+    return sphere(np.cumsum(points - 1, axis=1))
+
+
+@pytest.mark.parametrize(("name", "algorithm"), [("portfolio", None), ("portfolio-groups", ON_GROUPS)])
+def test_the_points_that_were_asked_for_are_still_owed_and_still_count(name, algorithm, tmp_path):
+    arrays, asked = np.load(SAVED / f"{name}.npz"), np.load(SAVED / f"{name}-asked.npy")
+    jaxcc.AskTell.load(SAVED / f"{name}.npz", algorithm=algorithm).save(tmp_path / "again.npz")
+    search = jaxcc.AskTell.load(tmp_path / "again.npz", algorithm=algorithm)
+    before = search.result()
+    assert (before.nfev, before.fun) == (arrays["ledger.nfev"][0], arrays["ledger.best"][0])
+    np.testing.assert_array_equal(before.x, arrays["search.x"][0])
+    np.testing.assert_array_equal(search.ask(), asked)
+
+    search.tell(np.append(ridge(asked[:-1]), before.fun * 0.999))
+    np.testing.assert_array_equal(search.result().x, asked[-1])
+    search.save(tmp_path / "again.npz")
+    search = jaxcc.AskTell.load(tmp_path / "again.npz", algorithm=algorithm)
+    while not search.done:
+        search.tell(ridge(search.ask()))
+    after, passed = search.result(), arrays["ledger.marks"][0] < before.nfev
+    assert after.fun < 0.99 * before.fun and after.nfev > arrays["ledger.budget"][0] - 50
+    np.testing.assert_array_equal(after.history.best[passed], arrays["ledger.history"][0, passed])
+    assert after.diagnostics["shade_evals"] == arrays["search.shares.evals"][0, -1]
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "message"),
+    [
+        (jaxcc.portfolio(members=8), "methods"),
+        (jaxcc.portfolio(without=["strategy", "quasi_newton"]), "members"),
+    ],
+)
+def test_other_settings_are_still_refused(algorithm, message):
+    with pytest.raises(ValueError, match=f"was made with {message}"):
+        jaxcc.AskTell.load(SAVED / "portfolio-groups.npz", algorithm=algorithm)
+
+
+@pytest.mark.filterwarnings("ignore:the objective's code|.*could not compare")
+def test_runs_that_stopped_within_a_batch_finish_it_under_noise_and_a_constraint(tmp_path):
+    path, rng, calls = shutil.copy(SAVED / "portfolio-noisy.npz", tmp_path), np.random.default_rng(1), []
+    arrays = dict(np.load(path))
+
+    def noisy(x):
+        calls.append(x)
+        return sphere(x - 2) + 0.01 * rng.normal()
+
+    described = {"dtype": "float32", "noisy": True, "constraints": LinearConstraint([1, 1, 1, 1], ub=4)}
+    result = jaxcc.minimize(noisy, -5, 5, 4, jit=False, runs=2, max_evals=4000, checkpoint=path, **described)
+    assert result.nfev.sum() == 3332 + len(calls) > 7800
+    for run, told in enumerate((0, 4)):
+        seen = [(np.array(calls) == point).all(axis=1).any() for point in arrays[f"pending.{run}.points"].T]
+        assert seen == [False] * told + [True] * (len(seen) - told)
+    assert result.success.all() and result.fun == pytest.approx(4, abs=0.1)
+
+
+def test_a_study_that_mixes_the_revisions_says_so(tmp_path):
+    folder = shutil.copytree(SAVED / "portfolio-study", tmp_path / "study")
+    options = {"problems": [jaxcc.suites.cec2008(1, 10, dtype="float32")], "max_evals": 1000, "out": folder}
+    (first,) = jaxcc.study(["auto"], runs=1, **options).cells
+    with pytest.warns(UserWarning, match="auto mixes two revisions of the portfolio.* 1 of its runs"):
+        mixed = jaxcc.study(["auto"], runs=2, **options)
+    assert mixed.cells[0].fun[0] == first.fun[0] and len(mixed.cells[0].fun) == 2
+    with pytest.warns(UserWarning, match="mixes two revisions"):
+        assert "auto mixes two revisions" in jaxcc.report(folder).read_text()
