@@ -30,9 +30,9 @@ def ablation(_):
         cases[problem.name] = (problem, float(problem.upper[0]), 100, 0), each
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0] * np.geomspace(1, 1e3, 20)
     cases["ten rotated blocks"] = (lambda x: abs((x - 1).reshape(10, 20) @ rotation).sum(), 5, 200, 0), 2000
-    for without in ([], ["strategy"], ["quasi_newton"], ["coordinates"], ["blocks"], ["shade"]):
+    for without in ([], ["strategy"], ["quasi_newton"], ["coordinates"], ["blocks"]):
         for name, ((objective, bound, dim, _), each) in cases.items():
-            settings = {"max_evals": each * dim, "runs": 3, "target": None if "f7" in name else 1e-8}
+            settings = {"max_evals": each * dim, "runs": 11, "target": None if "f7" in name else 1e-8}
             result = jaxcc.minimize(
                 lambda x, f=objective: f(x),
                 -bound,
