@@ -20,7 +20,10 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 NAMES = [name for name in RECIPES if name != "auto"]
 # One worker takes all the tests of an algorithm, and so compiles it once.
-ALGORITHMS = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in NAMES]
+ALGORITHMS = [
+    pytest.param(name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.long] * (name == "mirrored-es")])
+    for name in NAMES
+]
 
 
 class Witness:

@@ -35,6 +35,7 @@ _STRIDE = 0.25  # Times the root of the number of directions that the pairs span
 _STEP_RATE = 0.3  # c_s, where agreement is plain to see.
 _CLEAR = 4  # It is so with this many times sqrt(n) pairs.
 _FULL_RATE, _DIAGONAL_RATE, _PATH_RATE = 0.09, 0.15, 1  # Scale c_mu, c_d and c_1.
+_MOST_STRETCH = 0.2  # Along the path, in one generation. With many pairs for few variables, p is long.
 _MOST_MOMENTUM = 0.9
 _MOMENTUM_DRAG = 0.3  # The agreement that momentum needs in order to grow.
 _CAUTIOUS_DRAG = 0.03  # Likewise for a cautious step, which could otherwise stay wide for ever.
@@ -81,7 +82,9 @@ def directions(key: Array, like: Array, size: Array | int) -> Array:
     normals = computed_once(
         jnp.where(is_variable[:, None], draws.normal(draws.uniform(key, 0, like.shape)), 0)
     )
-    return (normals * computed_once(jnp.sqrt(size / (normals**2).sum(axis=0)))).astype(like.dtype)
+    return (
+        normals * computed_once(jnp.sqrt(jnp.asarray(size, normals.dtype) / (normals**2).sum(axis=0)))
+    ).astype(like.dtype)
 
 
 def _shaped(distribution: Distribution, columns: Array) -> Array:
@@ -160,6 +163,7 @@ def learn(
         shape = (signs * shape * scales).clip(-widest, widest)
     else:
         c_mu, c_1 = _FULL_RATE / (jnp.sqrt(n) * (1 + n / pairs)), _PATH_RATE / (n + 1) ** 1.75
+        c_1 /= 1 + c_1 * (paths**2).sum() / _MOST_STRETCH
         columns, rates = jnp.column_stack([z, paths]), jnp.append(c_mu * b, c_1) / pace.caution**2
         shape = (shape + times(times(shape, columns * rates), columns.T)) * scales
         reach = jnp.sqrt(

@@ -107,7 +107,7 @@ def mid_ranks(values: Array) -> Array:
             jnp.searchsorted(ordered, values, side, method="scan_unrolled") for side in ("left", "right")
         )
         return (below + up_to - 1).astype(jnp.float32) / 2
-    ahead = (values[:, None] < values).astype(jnp.float32) + (values[:, None] <= values)
+    ahead = (values[:, None] < values).astype(jnp.float32) + (values[:, None] <= values).astype(jnp.float32)
     return (ahead.sum(axis=0) - 1) / 2
 
 

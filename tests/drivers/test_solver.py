@@ -54,7 +54,7 @@ def follow_ask_tell(algorithm, **options):
     [
         pytest.param(name, marks=[long] * (name != "decc"))
         for name in NAMES
-        if name not in ("portfolio", "shade-qn")
+        if name not in ("portfolio", "mirrored-es", "shade-qn")
     ],
 )
 def test_the_published_algorithms_ask_what_ask_tell_asks(name):

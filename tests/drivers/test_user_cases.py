@@ -21,6 +21,11 @@ def solve(name, function, **options):
     return jaxcc.minimize(WITNESS.watch(function), algorithm=name, **{**box, "max_evals": 4000, **options})
 
 
+# An evolution strategy has a mean, and no parents.
+MEANS = {"cc-rdg3": "stages.visits.notes.mean"}
+MEANS |= dict.fromkeys(("portfolio", "mirrored-es"), "stages.mirrored.distribution.mean")
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_half_the_box_has_no_value(name, bad, tmp_path):
     result = solve(
@@ -33,10 +38,8 @@ def test_half_the_box_has_no_value(name, bad, tmp_path):
         assert [leaf for leaf in state if leaf != "header" and np.isnan(state[leaf]).any()] == [
             "ledger.target"
         ]
-        searched = state["stages.visits.notes.mean" if name == "cc-rdg3" else "search.population"]
-        assert (
-            searched[0, 0] <= (0.1 if name == "cc-rdg3" else 0)
-        ).mean() > 0.8  # CMA has a mean, and no parents.
+        searched = state[MEANS.get(name, "search.population")]
+        assert (searched[0, 0] <= (0.1 if name in MEANS else 0)).mean() > 0.8
 
 
 def test_always_nan(name):
@@ -218,7 +221,7 @@ def test_odd_sizes_in_float32(name):
         while not state.done:
             state, info = algorithm.step(state, problem)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(state) if leaf.dtype.kind == "f"} == {"float32"}
-    moved = (state.x != first.x)[:, None] if name == "cc-rdg3" else state.population != first.population
+    moved = (state.x != first.x)[:, None] if name in MEANS else state.population != first.population
     assert moved.any(axis=1).all()
     assert float(info.fun) == pytest.approx(float(problem(state.x)), rel=1e-5)
     assert info.fun < (1e-3 if dim < 10 else 0.8 * state.progress.history[0])

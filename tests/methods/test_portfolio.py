@@ -75,6 +75,13 @@ def test_it_follows_one_long_valley_and_the_others_cost_little():
     assert result.fun < 1e-8 and result.diagnostics["quasi_newton_evals"] > 0.9 * result.nfev
 
 
+def test_the_strategy_is_stable_with_many_samples_for_few_variables():
+    result = jaxcc.minimize(
+        rotated_blocks(1, 3)[1], -5, 5, 3, algorithm="mirrored-es", max_evals=2500, runs=8
+    )
+    assert (result.fun < 1e-8).all()
+
+
 def test_a_large_sphere_falls_a_thousand_times_in_float32_with_three_points_a_variable():
     centre = np.random.default_rng(0).uniform(-4, 4, 20_000).astype("float32")
     result = jaxcc.minimize(lambda x: sphere(x - centre), -5, 5, 20_000, max_evals=60_000, dtype="float32")

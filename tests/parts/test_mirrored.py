@@ -45,6 +45,7 @@ def test_a_generation_follows_the_equations():
 
     path = np.sqrt(0.3 * 1.7) * z @ a
     c_mu, c_1, c_d = 0.09 / np.sqrt(DIM) / (1 + DIM / PAIRS), (DIM + 1) ** -1.75, 0.15 * PAIRS**0.5 / 16
+    c_1 /= 1 + c_1 * sphere(path) / 0.2
     change = np.eye(DIM) + c_mu * (z * b) @ z.T + c_1 * np.outer(path, path)
     np.testing.assert_allclose(after.shape, shape @ change * np.exp(c_d * z**2 @ b), atol=1e-5)
 

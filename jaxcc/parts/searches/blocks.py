@@ -65,7 +65,7 @@ class BlocksMemory(NamedTuple):
 def _blocks_of(links: Array) -> Array:
     """A group that is too wide for a covariance is cut in two: its first half, and the rest."""
     dim, sizes, each = len(links), sizes_of(links), jnp.arange(len(links), dtype=jnp.int32)
-    order = jnp.argsort(links, stable=True)
+    order = int32(jnp.argsort(links, stable=True))
     place = each.at[order].set(each)
     is_later = (sizes > WIDEST_BLOCK) & (place - place[links] >= sizes // 2)
     first = jnp.where(is_later, order[jnp.minimum(place[links] + sizes // 2, dim - 1)], links)
@@ -147,7 +147,10 @@ def _tell(
 
 def _after_visit(visit: Visit, value: Array, best_sample: Array) -> Record:
     record, spread, rounding = visit.record, visit.spread / visit.evaluated, rounding_of(value)
-    gain, patience = gain_of(visit.value_before, value), _PATIENCE * record.size * _pace(record).caution
+    gain, patience = (
+        gain_of(visit.value_before, value),
+        _PATIENCE * record.size.astype(value.dtype) * _pace(record).caution,
+    )
     idle = jnp.where(gain > rounding, 0, record.idle + visit.evaluated / patience)
     is_beaten = (spread > rounding) & (BEATEN * spread < gain_of(best_sample, value))
     # A restart must first gain something. Rounding hides a block only until the others are solved.
@@ -187,7 +190,7 @@ class BlockStrategies(Method):
         self, search: SearchState, memory: BlocksMemory, key: Array, budget: Budget
     ) -> tuple[SearchState, BlocksMemory]:
         blocks = _blocks_of(search.links)
-        sizes = jnp.where(blocks == jnp.arange(len(blocks)), sizes_of(blocks), 0)
+        sizes = jnp.where(blocks == jnp.arange(len(blocks), dtype=jnp.int32), sizes_of(blocks), 0)
         # Later tests may have changed a block.
         records = select(sizes == memory.records.size, memory.records, _unvisited(sizes, search.x.dtype))
         notes = memory.notes._replace(block=blocks)
