@@ -53,3 +53,7 @@ def logged_draw(x, folder, generator=None):
 def bits(x, array):
     """How many JAX computes with, plus a hundred times those of the array."""
     return 8.0 * (jnp.sin(x[0]).dtype.itemsize + 100 * array.dtype.itemsize)
+
+
+def sphere_and_sum(x):
+    return (x**2).sum(axis=-1), np.stack([x.sum(axis=-1), x[..., 0]], axis=-1)

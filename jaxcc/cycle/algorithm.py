@@ -21,12 +21,14 @@ from jaxcc.cycle.setup import Setup, check_setup
 from jaxcc.cycle.state import State
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.stage import AdaptsToNoise, Divides, counter, first_shares, int32
+from jaxcc.parts.stage import Adapts, Divides, counter, first_shares, int32
 from jaxcc.parts.state import SearchState
 from jaxcc.problem.objective import Objective, compiled_for, objective_of
 from jaxcc.problem.problem import Problem, Traits
 from jaxcc.problem.scales import anchored, box_around, encode, snap, starting_at
 from jaxcc.problem.tolerances import limits_of
+
+_ROUNDS_OF_REST = 40
 
 
 class Info(NamedTuple):
@@ -107,17 +109,19 @@ def for_traits(algorithm: Algorithm, traits: Traits) -> Algorithm:
     """The algorithm with the stages that a problem needs, placed after the first population is scored."""
     if traits == plan_of(algorithm).traits:
         return algorithm
+    # A portfolio fills its rounds, and these stages do not. So with wide batches, they must be rare.
+    batch_size = plan_of(algorithm).batch_size
+    rest = _ROUNDS_OF_REST * batch_size if batch_size and plan_of(algorithm).methods else None
     handling: list[Any] = [
-        traits.is_constrained and Multipliers(),
-        traits.is_constrained and plan_of(algorithm).restores and Restoration(),
-        traits.noisy and Reevaluation(),
+        traits.is_constrained and Multipliers(rest),
+        traits.is_constrained and plan_of(algorithm).restores and Restoration(traits.is_linear, rest),
+        traits.noisy and Reevaluation(rest),
         traits.has_spread and MovingBox(),
         traits.whole and WholeSteps(traits.whole),
     ]
     stages = plan_of(algorithm).stages
     first, *others = (
-        each.for_noise(stages) if traits.noisy and isinstance(each, AdaptsToNoise) else each
-        for each in stages
+        each.for_traits(traits, stages) if isinstance(each, Adapts) else each for each in stages
     )
     return replanned(algorithm, stages=(first, *filter(None, handling + others)), traits=traits)
 
@@ -145,7 +149,9 @@ def setup_for(
     scales = problem._scales
     if scales is not None and setup.x0 is not None:
         scales = starting_at(scales, setup.x0)
-    return setup._replace(scales=scales, limits=limits_of(problem._constraints, problem.dtype))
+    return setup._replace(
+        scales=scales, limits=limits_of(problem._constraints, problem.dtype, problem._polytope)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -75,8 +75,10 @@ def accept(
         table = as_table(search.ranking, state.progress.sign, returned)
         table = table.at[..., 0].set(wanted_only(table[..., 0]))
         ranking = calibrated(search.ranking, table) if batch.kind == "rescore" else search.ranking
-        values, listed = merit(ranking, table), table.reshape(-1, table.shape[-1])
-        ranking = offered(ranking, listed, whole_point)
+        values, listed = wanted_only(merit(ranking, table)), table.reshape(-1, table.shape[-1])
+        ranking = offered(
+            ranking, listed.at[:-1, 0].set(jnp.inf) if batch.offers_last else listed, whole_point
+        )
         if ranking.rows and search.scales is not None:  # Only a moving box needs to know.
             ranking = following(ranking, listed, values.ravel(), search.value)
         search = search._replace(ranking=select(live, ranking, search.ranking))

@@ -16,7 +16,9 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts.stage import select
-from jaxcc.parts.state import Candidate, Ranking, SearchState
+from jaxcc.parts.state import Candidate, Ranking, SearchState, ranking_of
+from jaxcc.problem.numerics import times
+from jaxcc.problem.scales import decode, for_columns
 from jaxcc.problem.tolerances import Limits
 
 MOST_FAILURES = 0.5  # The failure rate above which a point is no answer.
@@ -63,6 +65,13 @@ def gaps(ranking: Ranking, table: Array) -> Array:
 def merit(ranking: Ranking, table: Array) -> Array:
     gap = gaps(ranking, table)
     total = table[..., 0] + (gap * (ranking.multipliers + ranking.penalties * gap / 2)).sum(axis=-1)
+    if ranking.rows:  # A point with no value loses to all others, but its violation still leads the search.
+        outside = (
+            violations(ranking, table[..., 1:]) / jnp.where(ranking.variation > 0, ranking.variation, 1)
+        ).sum(-1)
+        total = jnp.where(
+            table[..., 0] == jnp.inf, float(np.finfo(table.dtype).max) ** 0.9 * (1 + outside), total
+        )
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
@@ -130,6 +139,22 @@ def best_value(ranking: Ranking) -> Array:
     """For the history and the target, in which only a feasible point counts."""
     answer = ranking.answer
     return jnp.where(answer.is_feasible & (answer.failure_rate <= MOST_FAILURES), answer.value, jnp.inf)
+
+
+def adopted(search: SearchState, points: Array, table: Array) -> SearchState:
+    """The search, with the point of least merit as its context vector if that is a gain."""
+    merits = merit(ranking_of(search), table)
+    best = jnp.argmin(merits)
+    return select(merits[best] < search.value, search._replace(x=points[:, best], value=merits[best]), search)
+
+
+def exact_rows(search: SearchState, points: Array, table: Array) -> Array:
+    """The table with the rows that are kept feasible as they are at the points, before those were moved."""
+    if (polytope := ranking_of(search).limits.polytope) is None:
+        return table
+    return table.at[:, 1 + polytope.places].set(
+        times(polytope.matrix, decode(for_columns(search.scales), points)).T
+    )
 
 
 def revalued(search: SearchState, value: Array) -> SearchState:

@@ -14,7 +14,8 @@ from jaxcc.cycle.ranking import as_table, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, Batches, Closes, GroupBatches, Stage, int32, select
-from jaxcc.parts.state import Budget, SearchState
+from jaxcc.parts.state import Budget, SearchState, polytope_of
+from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
 
 
@@ -63,7 +64,7 @@ def best_point(state: State, xp: Any = jnp) -> Array:
     """In the user's units."""
     search, progress = state.search, state.progress
     if search.ranking is not None:
-        return decode(search.scales, search.ranking.answer.x, xp)
+        return kept_within(polytope_of(search), decode(search.scales, search.ranking.answer.x, xp), xp)
     improved = search.value < progress.kept_value
     return decode(search.scales, xp.where(improved[..., None], search.x, progress.kept_x), xp)
 

@@ -13,7 +13,6 @@ from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.stepwise import StepwiseRuns
 from jaxcc.evaluation.python import Float32Watch, Python, python_evaluator
-from jaxcc.problem.constraint_values import check_all_have_functions
 from jaxcc.problem.constraints import read_constraints, with_tolerance
 from jaxcc.problem.objective import Objective, objective_of
 from jaxcc.problem.problem import Problem, in_space, python_objective, restated
@@ -71,7 +70,6 @@ class Task:
 
 
 def task_of(problem: Problem, gradient: bool, python: Python | None) -> Task:
-    check_all_have_functions(problem._constraints)
     if python is None:
         return Task(problem, objective_of(problem, gradient=gradient), None)
     return Task(problem, None, python, *python_objective(problem))

@@ -11,8 +11,10 @@ from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, with_unfinished_batch
 from jaxcc.cycle.steps import Position
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
+from jaxcc.parts.state import polytope_of
 from jaxcc.problem.checks import is_x64
 from jaxcc.problem.objective import BATCH_BYTES, noise_keys
+from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Pending
@@ -43,6 +45,7 @@ class Stepper:
             jax.tree.map(np.array, state.search.scales),
             value_shape(state.search.ranking),
         )
+        self._polytope = jax.tree.map(np.array, polytope_of(state.search))
         self._seed = np.array(state.progress.seed)
         self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values))
         self._is_over, self._dim = False, len(state.search.x)
@@ -70,7 +73,8 @@ class Stepper:
         if self._count == 0:
             exchange = self._steps.exchange(self._stage, self._width)
             self._call(exchange.function, exchange.blank, [self._no_values(exchange).ravel()])
-        return decode(self._scales, self._rows(self._told, min(self._count, self._told + self._most)), np)
+        rows = self._rows(self._told, min(self._count, self._told + self._most))
+        return kept_within(self._polytope, decode(self._scales, rows, np), np)
 
     def keys(self, count: int) -> np.ndarray:
         """For the points of the last `ask`, where the objective is noisy."""

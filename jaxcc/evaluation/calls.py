@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from jaxcc.problem.arrays import one_number
-from jaxcc.problem.constraint_values import function_values
+from jaxcc.problem.constraint_values import function_values, split_answer
 from jaxcc.problem.constraints import Constraints
 from jaxcc.problem.packing import Packing
 from jaxcc.problem.reach import is_users, reachable
@@ -28,7 +28,8 @@ _last_search: list[str] = []  # In a worker: the search for which its generators
 
 class Answer(NamedTuple):
     value: float
-    constraint_values: np.ndarray
+    given: Any  # The constraints' values that the objective returned.
+    constraint_values: np.ndarray | None  # None if the constraints have yet to be called.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,13 +40,15 @@ class Call:
     args: tuple[Any, ...]
     packing: Packing | None
     constraints: Constraints = ()
+    given_rows: int = 0
 
     def __call__(self, x: np.ndarray) -> float | Answer:
         own = x.copy() if self.constraints else x  # The objective may change it.
-        value = one_number(self.fun(own if self.packing is None else self.packing.unpack(own), *self.args))
-        return (
-            Answer(value, function_values(self.constraints, x, self.packing)) if self.constraints else value
-        )
+        returned = self.fun(own if self.packing is None else self.packing.unpack(own), *self.args)
+        value, given = split_answer(returned, self.given_rows)
+        if self.constraints:
+            return Answer(one_number(value), None, function_values(self.constraints, x, self.packing, given))
+        return Answer(one_number(value), given, None) if self.given_rows else one_number(value)
 
 
 def can_pickle(thing: Any) -> bool:

@@ -14,8 +14,8 @@ from jaxcc.evaluation.protocol import Evaluator, Receiver
 from jaxcc.evaluation.workers import awaited, mapper_for, needs_pickle
 from jaxcc.problem.arrays import batch_values
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
-from jaxcc.problem.constraint_values import function_values, host_values
-from jaxcc.problem.constraints import functions_of
+from jaxcc.problem.constraint_values import function_values, given_rows, host_values, split_answer
+from jaxcc.problem.constraints import as_array, functions_of
 from jaxcc.problem.problem import Problem
 
 _LARGEST = float(np.finfo(np.float32).max)
@@ -80,7 +80,10 @@ def python_evaluator(
 
     def all_at_once(points: np.ndarray) -> Iterable[Any]:
         own = points.copy() if constraints else points  # The objective may change them.
-        return batch_values(fun(packing.unpack(own) if packing else own, *args), len(points))
+        returned = fun(packing.unpack(own) if packing else own, *args)
+        values, given = split_answer(returned, given_rows(constraints), len(points))
+        values = batch_values(values, len(points))
+        return values if given is None else map(Answer, values, as_array(given), [None] * len(points))
 
     def one_by_one(points: np.ndarray) -> Iterable[Any]:
         return mapper(list(points.copy() if constraints else points))
@@ -95,17 +98,20 @@ def python_evaluator(
         try:
             for reply in replies:
                 answer = awaited(reply)
-                if constraints and not isinstance(answer, Answer):
-                    answer = Answer(answer, function_values(constraints, points[len(values)], packing))
-                values.append(answer.value if constraints else answer)
-                rows += answer[1:] if constraints else ()
+                value, given, found = answer if isinstance(answer, Answer) else (answer, None, None)
+                if constraints:
+                    x = points[len(values)]
+                    rows.append(function_values(constraints, x, packing, given) if found is None else found)
+                values.append(value)
             watch.see(batch_values(values, len(points)))
         finally:  # Whatever stops the batch, the values so far are kept.
             if 0 < len(values) <= len(points):
                 others = [host_values(constraints, points[: len(rows)], rows)] if constraints else []
                 run.tell(np.column_stack([values, *others]) if others else np.array(values, float))
 
-    call: Any = Call(fun, args, packing, constraints if functions_of(constraints) else ())
+    call: Any = Call(
+        fun, args, packing, constraints if functions_of(constraints) else (), given_rows(constraints)
+    )
     if python.workers != 1:
         call = Remote.of(_for_workers(call, python), python.x64, problem._traits.noisy)
     with mapper_for(python.workers, call, python.x64) as mapper:

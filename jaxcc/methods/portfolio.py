@@ -21,6 +21,7 @@ from jaxcc.parts.stage import Batch, Batches, Divides, Stage
 from jaxcc.parts.state import Budget, SearchState, shares_of
 from jaxcc.problem.arrays import is_traced
 from jaxcc.problem.checks import whole_number
+from jaxcc.problem.problem import Traits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +52,10 @@ class Turn:
     def for_batch_size(self, batch_size: int) -> "Turn":
         return Turn(self.method.for_batch_size(batch_size), self.number)
 
-    def for_noise(self, stages: tuple[Stage, ...]) -> "Turn | None":
+    def for_traits(self, traits: Traits, stages: tuple[Stage, ...]) -> "Turn | None":
         (selector,) = (stage for stage in stages if isinstance(stage, Selector))
-        return self if selector.for_noise(stages).methods[self.number] else None
+        method = selector.for_traits(traits, stages).methods[self.number]
+        return None if method is None else Turn(method, self.number)
 
     def most_groups(self, dim: int) -> int:
         return self.method.most_groups(dim) if isinstance(self.method, Divides) else 1

@@ -24,10 +24,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.methods.adapting import adapted
 from jaxcc.parts.method import Claim, Method
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Batches, Stage, int32, rounding_of
 from jaxcc.parts.state import Budget, SearchState, shares_of
+from jaxcc.problem.problem import Traits
 
 _HOPEFUL = 3
 _TRIAL = 100  # Evaluations a variable.
@@ -109,10 +111,8 @@ class Selector:
     def for_batch_size(self, batch_size: int) -> "Selector":
         return Selector(self.names, tuple(each and each.for_batch_size(batch_size) for each in self.methods))
 
-    def for_noise(self, stages: tuple[Stage, ...]) -> "Selector":
-        """A method that keeps any point that looks better would gain only by luck."""
-        fit = tuple(each if each and each.bears_noise else None for each in self.methods)
-        return Selector(self.names, fit) if any(fit) else self
+    def for_traits(self, traits: Traits, stages: tuple[Stage, ...]) -> "Selector":
+        return Selector(self.names, adapted(self.methods, traits))
 
     def init(self, search: SearchState) -> None:
         return None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,8 +26,6 @@ class Claim(NamedTuple):
 
 class Method(Stage, Protocol):
     """A stage that can be stopped part way, and taken up again in a later turn."""
-
-    bears_noise: ClassVar[bool] = False
 
     def for_batch_size(self, batch_size: int) -> "Method":
         return dataclasses.replace(self, batch_size=batch_size)  # type: ignore[type-var]

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.state import Budget, SearchState, Shares
+from jaxcc.problem.problem import Traits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Batch:
     count: Callable[[SearchState, Memory], Array] | None = None
     # Whether it is told the objective and the constraints apart, and not their merit.
     takes_table: bool = False
+    offers_last: bool = False  # Whether only its last point may be the answer: others would be lucky.
     leaves_box: bool = False  # Whether its points may lie anywhere in `outer_box`.
 
     def wanted_points(self, search: SearchState, memory: Memory) -> Array | int:
@@ -121,9 +123,9 @@ class Widens(Protocol):
 
 
 @runtime_checkable
-class AdaptsToNoise(Protocol):
-    def for_noise(self, stages: tuple[Stage, ...]) -> Stage | None:
-        """The stage for a noisy objective, in an algorithm of these stages. None leaves it out."""
+class Adapts(Protocol):
+    def for_traits(self, traits: Traits, stages: tuple[Stage, ...]) -> Stage | None:
+        """The stage for such a problem, in an algorithm of these stages. None leaves it out."""
 
 
 @runtime_checkable

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.protocol import Groups
+from jaxcc.problem.polytope import Polytope
 from jaxcc.problem.scales import Scales, limits
 from jaxcc.problem.tolerances import Limits
 
@@ -94,6 +95,10 @@ def ranking_of(search: SearchState) -> Ranking:
     """For a stage that only constraints or noise add."""
     assert search.ranking is not None
     return search.ranking
+
+
+def polytope_of(search: SearchState) -> Polytope | None:
+    return None if search.ranking is None else search.ranking.limits.polytope
 
 
 def shares_of(search: SearchState) -> Shares:

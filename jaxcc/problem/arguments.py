@@ -123,8 +123,9 @@ def call_with_data(
     arguments: Arguments,
     data: list[Array],
     key: Array | None = None,
-) -> Array:
-    """The objective at one point, with the user's mistakes explained."""
+    split: Callable[[Any], tuple[Any, Any]] = lambda value: (value, None),
+) -> tuple[Array, Any]:
+    """The objective at one point, and what else `split` finds in it, with the user's mistakes explained."""
     arguments = jax.tree.unflatten(jax.tree.structure(arguments), data)
     parameters, keys = x if packing is None else packing.unpack(x), () if key is None else (key,)
 
@@ -149,8 +150,9 @@ def call_with_data(
         except Exception as error:
             errors.append(error)
         else:
+            value, others = split(value)
             check_one_number(value)
-            return jnp.asarray(as_numpy(value), x.dtype).reshape(())
+            return jnp.asarray(as_numpy(value), x.dtype).reshape(()), others
     if is_untraceable(errors[0]):
         raise TypeError(
             f"JAX cannot trace the objective ({type(errors[0]).__name__}). Write it with jax.numpy, "

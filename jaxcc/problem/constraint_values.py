@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxcc.problem.arguments import Opaque, is_untraceable
-from jaxcc.problem.arrays import as_numpy, is_traced
+from jaxcc.problem.arrays import as_numpy, in_row_order, is_traced
 from jaxcc.problem.constraints import (
     Constraint,
     Constraints,
     Sparse,
+    as_array,
     functions_of,
     in_user_form,
     is_from_dict,
@@ -33,9 +34,42 @@ def _as_float64(values: Any) -> np.ndarray:
 
 def check_all_have_functions(constraints: Constraints) -> None:
     if any(fun is None for fun in functions_of(constraints)):
+        raise ValueError("a constraint has no function, so tell needs constraint_values")
+
+
+def given_rows(constraints: Constraints) -> int:
+    """How many values the objective returns beside its own: those of the constraints with no function."""
+    return sum(len(each.lower) for each in constraints if _is_given(each))
+
+
+def _is_given(constraint: Constraint) -> bool:
+    return isinstance(constraint.rule, Opaque) and constraint.rule.value is None
+
+
+def split_answer(returned: Any, rows: int, points: int | None = None) -> tuple[Any, Any]:
+    """The objective's own value and those others, for one point or for so many."""
+    if not rows:
+        return returned, None
+    if not isinstance(returned, tuple | list) or len(returned) != 2 or returned[1] is None:
         raise ValueError(
-            "a constraint has no function; only ask/tell takes that, and tell then needs constraint_values"
+            "a constraint has None for its function, so the objective must return a pair: "
+            f"(value, constraint values). It returned {type(returned).__name__}"
         )
+    given = in_row_order("the constraint values", returned[1]) if points else returned[1]
+    shape, wanted = jnp.shape(as_array(given)), (rows,) if points is None else (points, rows)
+    if shape != wanted and (*shape, 1) != wanted:
+        raise ValueError(
+            f"the objective's constraint values have shape {shape}, and must have shape {wanted}. "
+            "A constraint with no function needs a limit for each of its values"
+        )
+    return returned[0], given
+
+
+def _returned_by(constraints: Constraints, number: int, x: Any, packing: Packing | None, given: Any) -> Any:
+    if not _is_given(constraints[number]):
+        return in_user_form(constraints[number].rule.value, x, packing)
+    first = given_rows(constraints[:number])
+    return as_array(given).reshape(-1)[first : first + len(constraints[number].lower)]
 
 
 def _check_no_flags(name: str, returned: Any, constraint: Constraint) -> None:
@@ -84,9 +118,10 @@ def _checked(number: int, returned: Any, constraint: Constraint, convert: Callab
     return values.reshape(rows)
 
 
-def traced_values(constraints: Constraints, x: Array, packing: Packing | None) -> Array:
-    """Every row at one point, in JAX."""
-    check_all_have_functions(constraints)
+def traced_values(constraints: Constraints, x: Array, packing: Packing | None, given: Any = None) -> Array:
+    """Every row at one point, in JAX. `given` is from `split_answer`."""
+    if given is None:
+        check_all_have_functions(constraints)
     found = []
     for number, constraint in enumerate(constraints):
         rule = constraint.rule
@@ -95,7 +130,7 @@ def traced_values(constraints: Constraints, x: Array, packing: Packing | None) -
             values = jax.ops.segment_sum(products, rule.rows, len(constraint.lower))
         elif isinstance(rule, Opaque):
             try:
-                returned = in_user_form(rule.value, x, packing)
+                returned = _returned_by(constraints, number, x, packing, given)
             except Exception as error:
                 if not is_untraceable(error):
                     raise
@@ -111,10 +146,12 @@ def traced_values(constraints: Constraints, x: Array, packing: Packing | None) -
     return jnp.concatenate(found)
 
 
-def function_values(constraints: Constraints, x: np.ndarray, packing: Packing | None) -> np.ndarray:
+def function_values(
+    constraints: Constraints, x: np.ndarray, packing: Packing | None, given: Any = None
+) -> np.ndarray:
     """The rows of those that are functions at one point, in plain Python."""
     found = [
-        _checked(number, in_user_form(constraint.rule.value, x.copy(), packing), constraint, _as_float64)
+        _checked(number, _returned_by(constraints, number, x.copy(), packing, given), constraint, _as_float64)
         for number, constraint in enumerate(constraints)
         if isinstance(constraint.rule, Opaque)
     ]

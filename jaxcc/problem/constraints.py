@@ -23,10 +23,11 @@ class Sparse(NamedTuple):
 
 
 class Constraint(NamedTuple):
-    rule: Any  # A matrix, a `Sparse` one, or an `Opaque` function. That is None if `tell` brings its values.
+    rule: Any  # A matrix, a `Sparse` one, or an `Opaque` function. That is None if its values come with f's.
     lower: Any
     upper: Any
     tolerance: Any = None  # The user's own, for each row.
+    kept: Any = None  # Which rows have `keep_feasible`, if any has.
 
 
 Constraints = tuple[Constraint, ...]
@@ -54,19 +55,22 @@ def read_constraints(given: Any, space: Space) -> Constraints:
                 f"{name} gives {rows} value(s), but its limits have shapes {lower.shape} and {upper.shape}"
             )
         lower, upper = (np.broadcast_to(side, rows).astype(np.float64) for side in (lower, upper))
-        _check_limits(name, lower, upper, getattr(constraint, "keep_feasible", False), space.lower.dtype)
-        read.append(Constraint(rule, lower, upper))
+        _check_limits(name, lower, upper, space.lower.dtype)
+        kept = np.broadcast_to(np.asarray(getattr(constraint, "keep_feasible", False), bool), rows)
+        if (
+            isinstance(rule, Opaque) and (kept & (lower < upper)).any()
+        ):  # As in SciPy, an equality ignores it.
+            raise ValueError(f"{name} has keep_feasible, which only a linear constraint can have")
+        read.append(
+            Constraint(rule, lower, upper, kept=kept if kept.any() and not isinstance(rule, Opaque) else None)
+        )
     return tuple(constraint for constraint in read if len(constraint.lower))
 
 
-def _check_limits(name: str, lower: Any, upper: Any, keep_feasible: Any, dtype: np.dtype) -> None:
+def _check_limits(name: str, lower: Any, upper: Any, dtype: np.dtype) -> None:
     if (impossible := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
         row = int(impossible.argmax())
         raise ValueError(f"no value lies within row {row} of {name}: lb = {lower[row]}, ub = {upper[row]}")
-    if (np.asarray(keep_feasible, bool) & (lower < upper)).any():  # As in SciPy, an equality ignores it.
-        raise ValueError(
-            f"{name} has keep_feasible, but the search also evaluates points that break constraints"
-        )
     sizes, floats = abs(np.concatenate([lower, upper])), np.finfo(dtype)
     is_lost = ((sizes > 0) & (sizes < floats.tiny)).any() or (np.maximum(lower, -upper) > floats.max).any()
     if is_lost and dtype == np.float32:
@@ -137,7 +141,7 @@ def _count_values(name: str, fun: Callable[..., Any], space: Space) -> int | Non
     errors: list[Exception] = []
     like = jax.ShapeDtypeStruct(space.lower.shape, space.lower.dtype)
     if not is_traced(space.lower, space.x0) and succeeds(lambda: call(_typical_point(space))):
-        shape = None if returned[0] is None else jnp.shape(_as_array(returned[0]))
+        shape = None if returned[0] is None else jnp.shape(as_array(returned[0]))
     elif succeeds(lambda: jax.eval_shape(lambda x: jnp.asarray(call(x)), like)):
         shape = returned[0].shape
     elif isinstance(errors[0], IndexError) and succeeds(lambda: call(_typical_point(space)[None])):
@@ -160,9 +164,9 @@ def _typical_point(space: Space) -> np.ndarray:
     return point if whole is None else np.where(whole, np.round(point), point)
 
 
-def _as_array(values: Any) -> Any:
+def as_array(values: Any) -> Any:
     is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
-    return jnp.asarray(values) if is_jax else np.asarray(as_numpy(values))
+    return jnp.asarray(values) if is_jax else np.asanyarray(as_numpy(values))
 
 
 def in_user_form(fun: Callable[..., Any], x: Any, packing: Packing | None) -> Any:
@@ -191,6 +195,10 @@ def _matrix(name: str, matrix: Any, space: Space) -> Any:
     return (
         Sparse(matrix.row.copy(), matrix.col.copy(), matrix.data.astype(np.float64)) if is_sparse else matrix
     )
+
+
+def is_linear(constraint: Constraint) -> bool:
+    return not isinstance(constraint.rule, Opaque)
 
 
 def functions_of(constraints: Constraints) -> list[Any]:

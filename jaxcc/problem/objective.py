@@ -18,7 +18,8 @@ from jaxcc.problem.arguments import call_with_data, check_nothing_wrapped, data_
 from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.cost import largest_array
 from jaxcc.problem.numerics import put
-from jaxcc.problem.problem import Problem, check_takes_key, structure_of
+from jaxcc.problem.polytope import kept_within
+from jaxcc.problem.problem import Problem, check_takes_key, splitter, structure_of
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
 from jaxcc.problem.tracing import Program, trace
 
@@ -102,9 +103,12 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
 
         def value(x: Array, words: Array | None, data: Any) -> Array:
             key = None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
-            found = call_with_data(fun, x, problem._packing, problem._args, data, key)
+            x = kept_within(problem._polytope, x)
+            found, given = call_with_data(
+                fun, x, problem._packing, problem._args, data, key, splitter(problem)
+            )
             if problem._constraints:
-                return jnp.append(found, traced_values(problem._constraints, x, problem._packing))
+                return jnp.append(found, traced_values(problem._constraints, x, problem._packing, given))
             return found
 
         words = jax.ShapeDtypeStruct((2,), jnp.uint32) if problem._traits.noisy else None

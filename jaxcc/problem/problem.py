@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +14,10 @@ from jax import Array
 from jaxcc.problem.arguments import Opaque, call_with_data, data_of, read_arguments
 from jaxcc.problem.arrays import as_jax, as_numpy
 from jaxcc.problem.checks import one_of
-from jaxcc.problem.constraints import Constraints, read_constraints, with_tolerance
+from jaxcc.problem.constraint_values import given_rows, split_answer
+from jaxcc.problem.constraints import Constraints, is_linear, read_constraints, with_tolerance
 from jaxcc.problem.packing import pack_start
+from jaxcc.problem.polytope import read_polytope
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Space, by_name, read_space
 from jaxcc.problem.structure import Structure, Terms, as_tuple, bind, evaluate_structure, register_attributes
@@ -45,16 +48,32 @@ class Traits(NamedTuple):
     has_spread: bool = False
     is_constrained: bool = False
     noisy: bool = False
+    is_linear: bool = False  # Whether it has constraints, and all are linear.
 
 
 def traits_of(scales: Scales | None, constraints: Constraints, noisy: Any) -> Traits:
     one_of("noisy", noisy, (False, True))
     whole = 0 if scales is None or scales.whole is None else int(scales.whole.sum())
-    return Traits(whole, scales is not None and scales.spread is not None, bool(constraints), bool(noisy))
+    has_spread, all_linear = (
+        scales is not None and scales.spread is not None,
+        all(map(is_linear, constraints)),
+    )
+    return Traits(whole, has_spread, bool(constraints), bool(noisy), bool(constraints) and all_linear)
 
 
 @register_attributes(
-    data=("lower", "upper", "x_opt", "_objective", "_args", "_groups", "_x0", "_scales", "_constraints"),
+    data=(
+        "lower",
+        "upper",
+        "x_opt",
+        "_objective",
+        "_args",
+        "_groups",
+        "_x0",
+        "_scales",
+        "_constraints",
+        "_polytope",
+    ),
     static=("name", "bias", "protocol", "_packing", "_traits"),
 )
 class Problem:
@@ -132,6 +151,7 @@ class Problem:
     def _describe(self, space: Space, constraints: Constraints, noisy: bool) -> None:
         self.lower, self.upper, self._x0, self._packing = space.lower, space.upper, space.x0, space.packing
         self._scales, self._constraints = space.scales, constraints
+        self._polytope = read_polytope(constraints, space)
         self._traits = traits_of(space.scales, constraints, noisy)
 
     @property
@@ -166,8 +186,8 @@ class Problem:
         with full_precision():
             if isinstance(self._objective, Structure):
                 return evaluate_structure(self._objective, x[:, None])[0]
-            data = data_of(self._args, self.dtype)
-            return call_with_data(self._objective.value, x, self._packing, self._args, data, key)
+            data, split = data_of(self._args, self.dtype), splitter(self)
+            return call_with_data(self._objective.value, x, self._packing, self._args, data, key, split)[0]
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, dim={self.dim}, dtype={self.dtype.name})"
@@ -179,6 +199,10 @@ _evaluate_benchmark = jax.jit(evaluate_structure)
 
 def _in_dtype(structure: Structure, dtype: np.dtype) -> Structure:
     return jax.tree.map(lambda leaf: as_jax("the terms' data", leaf, dtype), structure)
+
+
+def splitter(problem: Problem) -> Callable[[Any], tuple[Any, Any]]:
+    return functools.partial(split_answer, rows=given_rows(problem._constraints))
 
 
 def structure_of(problem: Problem) -> Structure | None:

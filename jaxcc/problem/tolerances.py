@@ -1,13 +1,15 @@
 """By how much a feasible point may break a constraint. The default follows each constraint's units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcc.problem.arrays import namespace_of
-from jaxcc.problem.constraints import Constraints
+from jaxcc.problem.constraints import Constraint, Constraints, is_linear
+from jaxcc.problem.polytope import Polytope
 
 MILLIONTH = 1e-6
 _ROUNDING = 2  # In units of the dtype's epsilon.
@@ -21,23 +23,35 @@ class Limits(NamedTuple):
     least_tolerance: Array
     most_tolerance: Array
     is_given: Array  # Whether the tolerance is the user's own, which rounding does not widen.
+    polytope: Polytope | None = None
+    linear: Constraints | None = None  # The constraints themselves, if all are linear.
 
     def tolerance(self, variation: Array) -> Array:
         """For rows whose values have been seen to vary by this much."""
         return jnp.clip(MILLIONTH * variation, self.least_tolerance, self.most_tolerance)
 
 
-def limits_of(constraints: Constraints, dtype: np.dtype) -> Limits | None:
+def limits_of(constraints: Constraints, dtype: np.dtype, polytope: Polytope | None) -> Limits | None:
     if not constraints:
         return None
     xp, columns = namespace_of(constraints), []
-    for _, lower, upper, given in constraints:
+    for _, lower, upper, given, _ in constraints:
         sizes = xp.stack([abs(lower), abs(upper)])
         # An inequality can always be met, but an equality only as far as its limit is rounded.
         rounding = _ROUNDING * float(np.finfo(dtype).eps) * sizes.min(axis=0)
         least = xp.where(upper - lower < rounding, rounding, 0)
         most = xp.maximum(least, MILLIONTH * xp.where(sizes > 0, sizes, 1).min(axis=0).clip(max=1))
         columns.append(xp.stack([lower, upper, *((least, most) if given is None else (given, given))]))
+
+    def in_dtype(array: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return array.astype(dtype if array.dtype.kind == "f" else np.int32)
+
     is_given = np.concatenate([np.full(len(each.lower), each.tolerance is not None) for each in constraints])
+    linear = (
+        jax.tree.map(in_dtype, tuple(Constraint(*each[:3]) for each in constraints))
+        if all(map(is_linear, constraints))
+        else None
+    )
     with np.errstate(over="ignore"):
-        return Limits._make([*xp.concatenate(columns, axis=1).astype(dtype), is_given])
+        return Limits._make([*xp.concatenate(columns, axis=1).astype(dtype), is_given, polytope, linear])

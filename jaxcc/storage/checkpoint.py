@@ -126,7 +126,7 @@ def stages_in(saved: Saved) -> str:
 def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple[State, Pending | None]:
     """Where one run stands, under the budget and the target of `setup`."""
     arrays = format1.migrated_arrays(saved.arrays, algorithm) if saved.header["format"] == 1 else saved.arrays
-    arrays = format2.migrated_arrays(arrays, setup.scales) if saved.header["format"] <= 2 else arrays
+    arrays = format2.migrated_arrays(arrays, setup) if saved.header["format"] <= 2 else arrays
     arrays = first_portfolio.migrated_pending(arrays, algorithm)
     if first_portfolio.saved(arrays):
         arrays = first_portfolio.migrated_states(arrays, algorithm, setup)

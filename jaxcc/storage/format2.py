@@ -1,14 +1,16 @@
 """Reading what format 2 wrote. Its runs keep the one tolerance, 1e-6, by which their points were judged."""
 
+import jax
 import numpy as np
 
-from jaxcc.problem.scales import Scales
+from jaxcc.cycle.setup import Setup
 from jaxcc.problem.tolerances import MILLIONTH
+from jaxcc.storage.names import leaf_names
 
 
-def migrated_arrays(arrays: dict[str, np.ndarray], scales: Scales | None) -> dict[str, np.ndarray]:
+def migrated_arrays(arrays: dict[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
     """A checkpoint's arrays, with those that format 3 added."""
-    added: dict[str, np.ndarray] = {}
+    added, scales = dict[str, np.ndarray](), setup.scales
     if (lower := arrays.get("search.referee.lower")) is not None:
         ranking = {
             "limits.lower": lower,
@@ -20,6 +22,8 @@ def migrated_arrays(arrays: dict[str, np.ndarray], scales: Scales | None) -> dic
             "highest": np.full_like(lower, -np.inf),
             "strays": np.zeros(len(lower), bool),
         }
+        known = zip(leaf_names(setup.limits, "limits."), jax.tree.leaves(setup.limits), strict=True)
+        ranking = {name: np.broadcast_to(leaf, (len(lower), *leaf.shape)) for name, leaf in known} | ranking
         added |= {f"search.referee.{name}": array for name, array in ranking.items()}
     for name, array in arrays.items():
         record, _, field = name.rpartition(".")

@@ -32,6 +32,7 @@ _DIGESTS = (
     "spread",
     "constraints",
     "constraint_tol",
+    "keep_feasible",
 )
 
 
@@ -99,14 +100,22 @@ def space_identity(problem: Problem) -> Identity:
     form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
     bounds = entry((np.asarray(problem.lower), np.asarray(problem.upper)))
     constraints = [
-        (None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _ in problem._constraints
+        (None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _ in problem._constraints
     ]
     tolerances = [each.tolerance for each in problem._constraints]
+    kept = [each.kept for each in problem._constraints]
     settings = {
         "integrality": scales.whole,
         "log_scale": scales.logs,
         "spread": scales.spread,
         "constraints": constraints or None,
+        # Release 1.1.0 took it for equalities alone, and recorded nothing.
+        "keep_feasible": kept
+        if any(
+            each is not None and (each & (c.lower < c.upper)).any()
+            for each, c in zip(kept, problem._constraints, strict=True)
+        )
+        else None,
         "constraint_tol": tolerances if any(each is not None for each in tolerances) else None,
     }
     identity = {"dim": problem.dim, "dtype": problem.dtype.name, "bounds": bounds, "form": form}

@@ -9,8 +9,8 @@ import jax
 from jaxcc.cycle import progress, state, steps
 from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.handling import moving_box, multipliers, reevaluation, restoration, whole_steps
-from jaxcc.methods import at_once, portfolio, shares, sweep
-from jaxcc.parts import mirrored, protocol, strategy
+from jaxcc.methods import adapted_strategy, at_once, portfolio, shares, sqp, sweep
+from jaxcc.parts import mirrored, protocol, quadratic, strategy
 from jaxcc.parts import state as search_state
 from jaxcc.parts.groupings import find_blocks, rdg, rdg_at_once, simple
 from jaxcc.parts.optimizers import cma, sansde, shade
@@ -27,7 +27,7 @@ from jaxcc.parts.searches import (
     refine,
     weighting,
 )
-from jaxcc.problem import scales, tolerances
+from jaxcc.problem import constraints, polytope, scales, tolerances
 
 
 def _fields(same: str = "", **renamed: str) -> dict[str, str]:
@@ -66,10 +66,12 @@ PARTS: dict[type, tuple[str, dict[str, str]]] = {
     find_blocks.FindBlocks: ("block-tests", _fields("batch_size")),
     shares.Selector: ("shares", _fields("names")),
     portfolio.Turn: ("turn", _fields("method number")),
+    sqp.Sqp: ("sqp", _fields("batch_size")),
+    adapted_strategy.AdaptedStrategy: ("adapted", _fields("plain noisy")),
     portfolio.Leftovers: ("leftovers", _fields("sizes")),
-    multipliers.Multipliers: ("multipliers", {}),
-    restoration.Restoration: ("restoration", {}),
-    reevaluation.Reevaluation: ("review", {}),
+    multipliers.Multipliers: ("multipliers", _fields("rest")),
+    restoration.Restoration: ("restoration", _fields("is_linear rest")),
+    reevaluation.Reevaluation: ("review", _fields("rest")),
     moving_box.MovingBox: ("moving-box", {}),
     whole_steps.WholeSteps: ("whole-steps", _fields("count")),
     sansde.Sansde: ("sansde", _fields("differences carry")),
@@ -128,7 +130,16 @@ RECORDS: dict[type, dict[str, str]] = {
     blocks.BlocksMemory: _fields("notes records visit directions"),
     scales.Scales: _fields("lower upper whole logs x0 spread log_x0"),
     search_state.Ranking: _fields("limits lowest highest multipliers penalties strays found confirmed"),
-    tolerances.Limits: _fields("lower upper least_tolerance most_tolerance is_given"),
+    tolerances.Limits: _fields("lower upper least_tolerance most_tolerance is_given polytope linear"),
+    polytope.Polytope: _fields("matrix places lower upper centre widths normals"),
+    constraints.Constraint: _fields("rule lower upper tolerance kept"),
+    constraints.Sparse: _fields("rows columns entries"),
+    quadratic.Hessian: _fields("scale updates added"),
+    sqp.Probed: _fields("x values slopes"),
+    sqp.SqpMemory: _fields(
+        "here last has_last hessian multipliers weights penalties chunk failures starts is_ahead known_best"
+    ),
+    adapted_strategy.AdaptedMemory: _fields("strategy multipliers penalties"),
     search_state.Candidate: _fields("x value violation is_feasible stderr failure_rate"),
     multipliers.MultiplierMemory: _fields(
         "is_due is_closing last_spent windows last_merit updated_merit updated_gaps"

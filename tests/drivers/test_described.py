@@ -171,7 +171,8 @@ def test_ask_tell_takes_the_constraints_values_and_resumes(tmp_path):
             search.save(tmp_path / "search.npz")
             search = jaxcc.AskTell.load(tmp_path / "search.npz", **told)
         search.tell(mixed(points), points[:, 2] + points[:, 3])
-    assert_same(search.result(), jaxcc.minimize(mixed, algorithm="decc", max_evals=5000, **MIXED, **PYTHON))
+    called = MIXED | {"constraints": NonlinearConstraint(lambda x: x[2] + x[3], 100, 100)}
+    assert_same(search.result(), jaxcc.minimize(mixed, algorithm="decc", max_evals=5000, **called, **PYTHON))
     with pytest.raises(ValueError, match="pass them again"):
         jaxcc.AskTell.load(tmp_path / "search.npz")
 

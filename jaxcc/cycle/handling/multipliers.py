@@ -70,6 +70,8 @@ def _tell(
 
 @dataclasses.dataclass(frozen=True)
 class Multipliers:
+    rest: int | None = None  # The fewest evaluations between its turns.
+
     def init(self, search: SearchState) -> MultiplierMemory:
         no, value = jnp.array(False), search.value
         return MultiplierMemory(no, no, counter(), int32(0), value, value, ranking_of(search).multipliers)
@@ -78,7 +80,7 @@ class Multipliers:
         self, search: SearchState, memory: MultiplierMemory, key: Array, budget: Budget
     ) -> tuple[SearchState, MultiplierMemory]:
         window = jnp.minimum(_WINDOW * (len(search.x) + 10), budget.total // 100)
-        is_due = budget.spent - memory.last_spent >= window
+        is_due = budget.spent - memory.last_spent >= window.clip(self.rest)
         return search, memory._replace(
             is_due=is_due,
             is_closing=budget.spent.astype(jnp.float32) > _CLOSING * budget.total.astype(jnp.float32),

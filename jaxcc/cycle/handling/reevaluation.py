@@ -1,8 +1,9 @@
 """Under noise, the lowest value seen is a lucky one. A re-evaluation chooses the answer by fresh evaluations.
 
 Four candidates race: the last winner, the best point seen since, and a short and a long running mean of such
-points, in which their errors cancel. The winner is then evaluated afresh, since the race flatters it too. It
-becomes the context vector, with that mean as its value. A longer one ends the run.
+points, in which their errors cancel. The race goes by ranks, so that no outlier decides it. The winner is
+then evaluated afresh, since the race flatters it too. It becomes the context vector, with that mean as its
+value. A longer one ends the run.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from jax import Array
 from jaxcc.cycle.ranking import best_of, judged, no_candidate, revalued
 from jaxcc.parts.stage import Batch, Batches, counter, int32, select
 from jaxcc.parts.state import Budget, Candidate, SearchState, ranking_of
+from jaxcc.problem.numerics import mid_ranks
 
 _CANDIDATES = 4
 _REST = 20  # Batches between re-evaluations, of which each takes two.
@@ -73,7 +75,8 @@ def _failure_rate(moments: Moments) -> Array:
 def _tell_race(
     search: SearchState, memory: ReevaluationMemory, _: Array, table: Array
 ) -> tuple[SearchState, ReevaluationMemory]:
-    race = _added(memory.race, table[:, 0].reshape(-1, _CANDIDATES))
+    scores = jnp.where(jnp.isfinite(table[:, 0]), mid_ranks(table[:, 0]).astype(table.dtype), jnp.inf)
+    race = _added(memory.race, scores.reshape(-1, _CANDIDATES))
     # A mean of the few values that did not fail is no reason to prefer a point. The margin is for chance.
     rates, margin = _failure_rate(race), _FAILURE_MARGIN / jnp.sqrt(race.size + race.failed)
     means = jnp.where(rates > rates.min() + margin, jnp.inf, _mean(race))
@@ -97,6 +100,8 @@ def _tell_check(
 
 @dataclasses.dataclass(frozen=True)
 class Reevaluation:
+    rest: int | None = None  # The fewest evaluations between its turns.
+
     def init(self, search: SearchState) -> ReevaluationMemory:
         candidates, dtype, zero = jnp.tile(search.x[:, None], _CANDIDATES), search.x.dtype, int32(0)
         tallies = _no_moments((_CANDIDATES,), dtype), _no_moments((), dtype)
@@ -105,7 +110,8 @@ class Reevaluation:
     def begin(
         self, search: SearchState, memory: ReevaluationMemory, key: Array, budget: Budget
     ) -> tuple[SearchState, ReevaluationMemory]:
-        is_due = (memory.contests == 0) | (budget.spent - memory.last_spent >= _REST * len(search.row_values))
+        rest = max(_REST * len(search.row_values), self.rest or 0)
+        is_due = (memory.contests == 0) | (budget.spent - memory.last_spent >= rest)
         return search, select(is_due, self._opened(search, memory, budget, int32(1), int32(1)), memory)
 
     def close(self, search: SearchState, memory: ReevaluationMemory, budget: Budget) -> ReevaluationMemory:

@@ -19,6 +19,8 @@ from jax import Array
 from jaxcc.cycle.ranking import judged, merit, offered, revalued, violations
 from jaxcc.parts.stage import Batch, Batches, counter, int32, select
 from jaxcc.parts.state import Budget, SearchState, ranking_of
+from jaxcc.problem.constraint_values import traced_values
+from jaxcc.problem.scales import decode
 
 _MOST_STEPS = 8
 _REST = 20  # Between attempts, in multiples of what the last one cost.
@@ -84,6 +86,24 @@ def _tell(
     )
 
 
+def _ask_alone(search: SearchState, memory: RestorationMemory, key: Array) -> tuple[Any, Array]:
+    return memory, memory.x[:, None]
+
+
+def _tell_linear(
+    directions: int, search: SearchState, memory: RestorationMemory, point: Array, table: Array
+) -> tuple[SearchState, Any]:
+    """Linear constraints are known, so the neighbours cost no evaluations."""
+    key = jax.random.fold_in(jax.random.key(0), (memory.last_spent + memory.cost).astype(jnp.uint32))
+    points = _ask(directions, search, memory._replace(x=point[:, 0]), key)[1]
+    moves = decode(search.scales, points.T) - decode(search.scales, point.T)
+    rises = jax.vmap(functools.partial(traced_values, ranking_of(search).limits.linear or (), packing=None))(
+        moves
+    )
+    search, told = _tell(search, memory, points, table + jnp.pad(rises, [(0, 0), (1, 0)]))
+    return search, told._replace(cost=memory.cost + 1)
+
+
 def _ratio(sizes: Array, moves: Array) -> Array:
     """For each direction, how many times its length the variables that it moves are."""
     longest = moves.max(axis=0)
@@ -94,8 +114,11 @@ def _ratio(sizes: Array, moves: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Restoration:
+    is_linear: bool = False
+    rest: int | None = None  # The fewest evaluations between its turns, if the budget has room for five.
+
     def init(self, search: SearchState) -> RestorationMemory:
-        cost = counter() + 1 + self._directions(*search.population.shape)
+        cost = counter() + 1 + (0 if self.is_linear else self._directions(*search.population.shape))
         return RestorationMemory(
             search.x, jnp.zeros(ranking_of(search).rows, bool), int32(0), jnp.array(False), cost, counter()
         )
@@ -103,7 +126,8 @@ class Restoration:
     def begin(
         self, search: SearchState, memory: RestorationMemory, key: Array, budget: Budget
     ) -> tuple[SearchState, RestorationMemory]:
-        is_due = budget.spent - memory.last_spent >= jnp.maximum(_REST * memory.cost, budget.total // 100)
+        rest = jnp.maximum(_REST * memory.cost, budget.total // 100)
+        is_due = budget.spent - memory.last_spent >= rest.clip(jnp.minimum(self.rest or 0, budget.total // 5))
         attempt = self.init(search)._replace(
             x=jnp.where(memory.retries, ranking_of(search).answer.x, search.x).clip(
                 search.lower, search.upper
@@ -120,8 +144,13 @@ class Restoration:
 
     def batches(self, dim: int, members: int) -> Batches:
         directions = self._directions(dim, members)
-        ask = functools.partial(_ask, directions)
-        return Batches(whole=(Batch(1 + directions, _is_due, ask, _tell, repeats=True, takes_table=True),))
+        ask, tell = functools.partial(_ask, directions), functools.partial(_tell_linear, directions)
+        batch = (
+            Batch(1, _is_due, _ask_alone, tell)
+            if self.is_linear
+            else Batch(1 + directions, _is_due, ask, _tell)
+        )
+        return Batches(whole=(dataclasses.replace(batch, repeats=True, takes_table=True),))
 
     def report(self, search: SearchState, memory: RestorationMemory) -> dict[str, Any]:
         return {}

@@ -17,6 +17,7 @@ from jaxcc.parts.groupings.rdg_at_once import FindLinksAtOnce, SetsMemory
 from jaxcc.parts.method import rows_for
 from jaxcc.parts.stage import Batch, Batches, Stage, select
 from jaxcc.parts.state import Budget, SearchState
+from jaxcc.problem.problem import Traits
 
 WIDEST_BLOCK, _MOST_VARIABLES = 128, 5000
 _LARGEST = 2 * WIDEST_BLOCK  # A group up to this size is cut in two. A larger one is left to other methods.
@@ -67,8 +68,9 @@ class FindBlocks:
     def for_batch_size(self, batch_size: int) -> "FindBlocks":
         return FindBlocks(batch_size)
 
-    def for_noise(self, stages: tuple[Stage, ...]) -> None:
-        """Every test would find a link."""
+    def for_traits(self, traits: Traits, stages: tuple[Stage, ...]) -> "FindBlocks | None":
+        """Under noise, every test would find a link."""
+        return None if traits.noisy else self
 
     def _tests(self, dim: int, members: int) -> FindLinksAtOnce:
         return FindLinksAtOnce(optional=True, tests=rows_for(dim, members, self.batch_size) // 2)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +39,6 @@ class MirroredMemory(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class MirroredSearch(Method):
     batch_size: int | None = None
-    bears_noise: ClassVar[bool] = True
 
     def init(self, search: SearchState) -> MirroredMemory:
         x, zero, (dim, members) = search.x, jnp.zeros_like(search.value), search.population.shape
@@ -113,7 +112,7 @@ def _tell(
     )
     gained = best < memory.best - rounding_of(best)
     idle = jnp.where(gained, 0, memory.idle + jnp.where(spread <= rounding_of(best), _TIE_IDLENESS, 1))
-    is_idle = idle > _IDLE_BATCHES * pace.caution + _IDLE_EVALS * dim // len(values)
+    is_idle = idle.astype(best.dtype) > _IDLE_BATCHES * pace.caution + _IDLE_EVALS * dim // len(values)
     # A start that has settled far behind the context vector would spend long on digits that are of no use.
     is_beaten = (spread > 0) & (BEATEN * spread < gain_of(best, search.value))
     return search, memory._replace(
