@@ -119,11 +119,9 @@ class AdaptedStrategy(Method):
     def claim(self, dim: int, members: int) -> Claim:
         return self.plain.claim(dim, members)
 
-    def prior(self, search: SearchState, budget: Budget) -> Array:
-        return self.plain.prior(search, budget).clip(max=1)  # However wide the batch, SQP needs fewer rounds.
-
     def potential(self, search: SearchState, memory: AdaptedMemory) -> Array:
-        return self.plain.potential(search, memory.strategy)
+        """Its gains are by its own merit, so the portfolio does not see them all."""
+        return jnp.full_like(search.value, jnp.inf)
 
     def report(self, search: SearchState, memory: AdaptedMemory) -> dict[str, Any]:
         return self.plain.report(search, memory.strategy)

@@ -41,6 +41,7 @@ _FEWEST_TO_ADD_UP = 4  # A pass shows separability only if it gains this many ti
 _TARGET_POINTS = 16  # The fewest in the batch that tries the targets.
 _PATIENCE = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
 _PASSES_TO_PAY = 8
+_PRIOR_UNDER_CONSTRAINTS = 0.1
 _SHARE_IN_THE_LEAD = 0.4  # Moving a few variables at a time often gains quickly at first, and then stalls.
 
 
@@ -232,6 +233,11 @@ class CoordinateMethod(CoordinateSearch, Method):
         rows = rows_for(dim, members, self.batch_size)
         one_pass = (probe_layout(dim, rows // 2)[0] + 1) * rows
         return Claim(one_pass, _PASSES_TO_PAY * one_pass)
+
+    def prior(self, search: SearchState, budget: Budget) -> Array:
+        """Constraints link the variables, and each change of their multipliers gives it easy gains."""
+        is_constrained = search.ranking is not None and search.ranking.rows > 0
+        return jnp.full_like(search.value, _PRIOR_UNDER_CONSTRAINTS if is_constrained else 1)
 
     def lead(self, search: SearchState) -> float:
         return _SHARE_IN_THE_LEAD
