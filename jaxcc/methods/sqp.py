@@ -30,6 +30,7 @@ _STARTING = -1  # In place of a chunk of probes.
 _FIRST_STEP = 0.1
 _LEAST_SIZE = 0.01  # That a variable is taken to have, for the length of its probes.
 _LENGTHS = (1, 0.5, 0.25, 0.1, 1.5, 0.7, 0.03, 0.01, 2.5, 1e-3, 1e-4, 4, 1e-6, 0.35, 0.85, 1.2)
+_BACK = (1, 1.5)
 _MARGIN = 1.3  # Of a weight over its multiplier.
 _PATIENCE = 3  # Steps that fail in a row. Each starts the Hessian afresh.
 _NEAREST_START = 1e-4  # To the answer, for a restart.
@@ -183,11 +184,15 @@ def _ask_step(rows: int, search: SearchState, memory: SqpMemory, key: Array) -> 
         multipliers=jnp.where(is_met, multipliers, 0),
         weights=jnp.maximum(needed, jnp.where(memory.has_last, (memory.weights + needed) / 2, 0)),
     )
-    return memory, x[:, None] + (step * units)[:, None] * _lengths(rows, x.dtype)
+    # Iterates lie just outside curved constraints. Two rows step back, so that there is an answer.
+    back = quadratic.restoring_step(jacobian, jnp.zeros_like(lower).clip(lower, upper), multipliers != 0)
+    moves = (step[:, None] * _lengths(rows, x.dtype)).at[:, -2:].set(back[:, None] * np.array(_BACK, x.dtype))
+    return memory, x[:, None] + moves * units[:, None]
 
 
 def _lengths(rows: int, dtype: Any) -> Array:
-    return jnp.array([*_LENGTHS[:rows], *np.geomspace(0.003, 0.6, max(0, rows - len(_LENGTHS)))], dtype)
+    finer = np.geomspace(0.003, 0.6, max(0, rows - 2 - len(_LENGTHS)))
+    return jnp.array([*_LENGTHS[: rows - 2], *finer, 0, 0], dtype)
 
 
 def _tell_step(
@@ -204,9 +209,9 @@ def _tell_step(
     merits = jnp.stack([jnp.where(jnp.isnan(penalised), jnp.inf, penalised), lagrangian])
     gains, places = merits[:, 0] - merits.min(axis=1), merits[:, 1:].argmin(axis=1)
     counts = (gains > rounding_of(merits[:, 0])) & jnp.append(True, memory.has_last)
-    judge = jnp.argmax(jnp.where(counts, lengths[places], 0))
+    judge = jnp.argmax(jnp.where(counts, lengths[places], -1))
     best, gained = places[judge], counts[judge]
-    failures = jnp.where(gained, 0, memory.failures + 1)
+    failures = jnp.where(gained & (lengths[best] > 0), 0, memory.failures + 1)
     is_own = (ranking.found.x[:, None] == points).all(axis=0).any() & ranking.found.is_feasible
     return adopted(search, points, table), memory._replace(
         here=select(gained, memory.here._replace(x=points[:, best], values=own[best]), memory.here),

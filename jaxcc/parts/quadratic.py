@@ -90,6 +90,13 @@ def _newton_step(hessian: Hessian, jacobian: Array, weights: Array, slope: Array
     return (times(jnp.linalg.solve(inner, times(factors, slope / diagonal)), factors) - slope) / diagonal
 
 
+def restoring_step(jacobian: Array, changes: Array, is_held: Array) -> Array:
+    """The shortest step that makes these changes to the rows and the variables, and keeps those held."""
+    weights, count = (is_held | (changes != 0)).astype(changes.dtype), len(jacobian)
+    ridge = identity(jacobian.shape[1], jnp.asarray(jnp.finfo(changes.dtype).eps ** 0.5, changes.dtype))
+    return _newton_step(ridge, jacobian, weights, -times(changes[:count], jacobian) - changes[count:])
+
+
 def least_step(
     hessian: Hessian, gradient: Array, jacobian: Array, lower: Array, upper: Array, multipliers: Array
 ) -> tuple[Array, Array]:
