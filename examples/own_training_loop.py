@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import jaxcc
 
 SEEDS, ROUNDS, POINTS, MINIBATCH = 4, 500, 64, 128
-model = nn.Sequential([nn.Dense(8), nn.tanh, nn.Dense(1)])
+model = nn.Sequential([nn.Dense(8), nn.relu, nn.Dense(1)])
 
 
 def draw_examples(key, count):
