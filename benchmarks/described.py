@@ -5,7 +5,6 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from evosax.algorithms import Sep_CMA_ES
 
 import jaxcc
@@ -37,23 +36,6 @@ def rates():
         lambda x: jnp.sum((x / best - 1) ** 2), 1e-9, 1e3, 50, log_scale=True, target=1e-14, runs=RUNS
     )
     print(f"rates: largest relative error {abs(result.x / best - 1).max():.2g}, nfev {result.nfev}")
-
-
-def constraints():
-    rng = np.random.default_rng(2)
-    factor, slope = rng.normal(size=(100, 100)) / 10, 0.3 * rng.normal(size=100)
-
-    def quadratic(x):
-        return ((x @ factor) ** 2).sum() + 0.1 * x @ x + x @ slope
-
-    for name, lower, constraint in (
-        ("weights that sum to one", 0, scipy.optimize.LinearConstraint(np.ones(100), 1, 1)),
-        ("a ball", -1, scipy.optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1)),
-    ):
-        problem = {"bounds": [(lower, 1)] * 100, "constraints": constraint}
-        exact = scipy.optimize.minimize(quadratic, np.full(100, 0.01), method="SLSQP", tol=1e-12, **problem)
-        result = jaxcc.minimize(quadratic, max_evals=100_000, runs=RUNS, **problem)
-        print(f"{name}: less SLSQP's value {result.fun - exact.fun}, maxcv {result.maxcv}")
 
 
 def noise(evals=200_000):
@@ -95,5 +77,5 @@ def time_limit():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jaxcc.enable_cache()
-    for experiment in (whole_numbers, rates, constraints, noise, time_limit):
+    for experiment in (whole_numbers, rates, noise, time_limit):
         experiment()

@@ -112,7 +112,8 @@ def minimize(
             like `x0`. They stay floats.
         log_scale: A mask, likewise, of the variables to search on a log scale. Their bounds must be positive.
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or any collection of
-            them. The result is the best point that meets them all, within their tolerance.
+            them. The result is the best point that meets them all, within their tolerance. If one has None
+            for its function, `fun` returns `(value, constraint values)`. A linear one may `keep_feasible`.
         noisy: The objective's values are random. If it is compiled, it is called as `fun(x, key, *args)`,
             with a fresh key for each point. `result.fun` is then a mean, with `result.stderr`.
         time_limit: Stop after about this many seconds, and save the checkpoint if there is one.
