@@ -15,7 +15,7 @@ def adapted(methods: tuple[Method | None, ...], traits: Traits) -> tuple[Method 
     def in_place_of(method: Method | None) -> Method | None:
         if isinstance(method, MirroredSearch) and (traits.noisy or traits.is_constrained):
             return AdaptedStrategy(method, traits.noisy)
-        if isinstance(method, FocusedQuasiNewton) and traits.is_constrained and not traits.noisy:
+        if isinstance(method, FocusedQuasiNewton) and traits.has_small_jacobian and not traits.noisy:
             return Sqp(method.batch_size)
         return None if is_left_alone else method
 

@@ -57,9 +57,8 @@ def read_constraints(given: Any, space: Space) -> Constraints:
         lower, upper = (np.broadcast_to(side, rows).astype(np.float64) for side in (lower, upper))
         _check_limits(name, lower, upper, space.lower.dtype)
         kept = np.broadcast_to(np.asarray(getattr(constraint, "keep_feasible", False), bool), rows)
-        if (
-            isinstance(rule, Opaque) and (kept & (lower < upper)).any()
-        ):  # As in SciPy, an equality ignores it.
+        # As in SciPy, a nonlinear equality ignores it.
+        if isinstance(rule, Opaque) and (kept & (lower < upper)).any():
             raise ValueError(f"{name} has keep_feasible, which only a linear constraint can have")
         read.append(
             Constraint(rule, lower, upper, kept=kept if kept.any() and not isinstance(rule, Opaque) else None)

@@ -5,6 +5,7 @@ drops the part of a move that would break an equality, and t is the most, up to 
 allow.
 """
 
+import contextlib
 import operator
 import warnings
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jaxcc.problem.constraints import Constraint, Constraints, Sparse, is_linear
 from jaxcc.problem.space import Space
 from jaxcc.problem.tracing import full_precision
 
-_SECONDS_TO_CHECK = 5  # Unless the answer is needed.
+_SECONDS_TO_CHECK = 5
 _MOST_ENTRIES = 2**24  # Of the matrix of the constraints that are kept, which is held dense.
 _NO_ROOM = 1e-9  # In widths of the box.
 _INFEASIBLE = 2  # A status of SciPy's `linprog`.
@@ -75,65 +76,66 @@ def _deepest(
 ) -> tuple[Any, np.ndarray, np.ndarray]:
     """Solve for the point that is furthest within the limits of the rows and the variables, in widths.
 
-    Also gives the lower and the upper limits that hold it back.
+    The solution's `x` ends with that distance. Also gives the lower and the upper limits that hold it back.
     """
     from scipy import optimize, sparse
 
-    rows = sparse.vstack([matrix, sparse.eye_array(len(widths))], "csr") @ sparse.diags_array(widths)
-    lengths = np.sqrt((rows * rows).sum(axis=1))
-    scales = 1 / np.where(lengths > 0, lengths, 1)
-    rows, limits = sparse.diags_array(scales) @ rows, np.append(-lower * scales, upper * scales)
-    is_limit, has_room = np.isfinite(limits), np.tile((lower < upper) & (lengths > 0), 2)
-    sides = sparse.hstack([sparse.vstack([-rows, rows]), sparse.csr_array(has_room[:, None] * 1.0)], "csr")
+    rows = sparse.vstack([matrix, sparse.eye_array(len(widths))], "csr")
+    origin = np.clip(0, lower[-len(widths) :], upper[-len(widths) :])  # The box may be small and far away.
+    limits, rows = np.append(rows @ origin - lower, upper - rows @ origin), rows @ sparse.diags_array(widths)
+    sizes = abs(rows).max(axis=1).toarray().ravel()
+    scales = 1 / np.where(sizes > 0, sizes, 1)
+    rows, limits = sparse.diags_array(scales) @ rows, limits * np.tile(scales, 2)
+    is_limit, room = np.isfinite(limits), np.tile((lower < upper) * np.sqrt((rows * rows).sum(axis=1)), 2)
+    sides = sparse.hstack([sparse.vstack([-rows, rows]), sparse.csr_array(room[:, None])], "csr")
     bounds, gain = [(None, None)] * len(widths) + [(0, 0.5)], np.append(0 * widths, -1)
     found = optimize.linprog(gain, sides[is_limit], limits[is_limit], bounds=bounds, options=options)
     holds = np.zeros(len(limits), bool)
-    holds[is_limit] = found.success and found.ineqlin.marginals < -_NO_ROOM
-    return found, *(holds & has_room).reshape(2, -1)
+    if found.success:
+        holds[is_limit], found.x[:-1] = found.ineqlin.marginals < -_NO_ROOM, origin + found.x[:-1] * widths
+    return found, *(holds & (room > 0)).reshape(2, -1)
+
+
+def _has_no_solution(linear: list[Constraint], box: np.ndarray, widths: np.ndarray) -> bool:
+    """False if that cannot be told in a few seconds, or in floats."""
+    matrix, lower, upper = _stacked(linear, len(widths))
+    limits = np.append(lower, box[0]), np.append(upper, box[1])
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        return _deepest(matrix, *limits, widths, time_limit=_SECONDS_TO_CHECK)[0].status == _INFEASIBLE
+    return False
 
 
 def read_polytope(constraints: Constraints, space: Space) -> Polytope | None:
     """None if no constraint is to be kept. It also says if the linear ones have no solution."""
-    linear, kept = (
-        list(filter(is_linear, constraints)),
-        [each for each in constraints if each.kept is not None],
-    )
-    if not linear or (is_traced(space.lower, space.upper, space.scales, constraints) and not kept):
+    linear = list(filter(is_linear, constraints))
+    kept = [each for each in linear if each.kept is not None]
+    if not linear or is_traced(space.lower, space.upper, space.scales, constraints):
+        if kept:
+            raise ValueError("keep_feasible needs bounds, and an x0 and a spread, that JAX does not trace")
         return None
-    if is_traced(space.lower, space.upper, space.scales, constraints):
-        raise ValueError("keep_feasible needs bounds that are plain numbers, and not traced by JAX")
     box = np.array([space.lower, space.upper], float)
     usual = 1 if space.scales is None or space.scales.spread is None else space.scales.spread
     widths = np.where(np.isfinite(box).all(axis=0) & (box[0] < box[1]), box[1] - box[0], usual)
-
-    matrix, lower, upper = _stacked(linear, len(widths))
-    limits = np.append(lower, box[0]), np.append(upper, box[1])
-    if (
-        _deepest(matrix, *limits, widths, time_limit=None if kept else _SECONDS_TO_CHECK)[0].status
-        == _INFEASIBLE
-    ):
+    if _has_no_solution(linear, box, widths):
         message = "the linear constraints have no solution within the bounds"
         if kept:
             raise ValueError(message)
         warnings.warn(f"{message}, so the search can only find where they are broken least", stacklevel=2)
     if not kept:
         return None
-    is_kept = np.concatenate(
-        [np.zeros(len(c.lower), bool) if c.kept is None else c.kept for c in constraints]
-    )
-    matrix, lower, upper = (
-        each[np.concatenate([c.kept for c in kept])] for each in _stacked(kept, len(widths))
-    )
+
+    masks = [np.zeros(len(each.lower), bool) if each.kept is None else each.kept for each in constraints]
+    places, most = np.flatnonzero(np.concatenate(masks)).astype(np.int32), _MOST_ENTRIES // len(widths)
     if space.scales is not None and space.scales.whole is not None:
         raise ValueError("keep_feasible moves points by any amount, so it does not go with integrality")
-    if matrix.shape[0] * len(widths) > _MOST_ENTRIES:
+    if len(places) > most:
         raise ValueError(
-            f"keep_feasible has {matrix.shape[0]} rows, and takes at most {_MOST_ENTRIES // len(widths)} here"
+            f"{len(places)} rows have keep_feasible, and with this many variables only {most} can"
         )
+    is_kept = np.concatenate([each.kept for each in kept])
+    matrix, lower, upper = (each[is_kept] for each in _stacked(kept, len(widths)))
     polytope = _polytope(matrix, np.append(lower, box[0]), np.append(upper, box[1]), widths)
-    return Polytope._make(each.astype(space.lower.dtype) for each in polytope)._replace(
-        places=np.flatnonzero(is_kept).astype(np.int32)
-    )
+    return Polytope._make(each.astype(space.lower.dtype) for each in polytope)._replace(places=places)
 
 
 def _polytope(matrix: Any, lower: np.ndarray, upper: np.ndarray, widths: np.ndarray) -> Polytope:
@@ -151,12 +153,11 @@ def _polytope(matrix: Any, lower: np.ndarray, upper: np.ndarray, widths: np.ndar
         # Limits that leave each other no room are equalities in disguise.
         lower, upper = np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
     matrix, is_equal, is_fixed = matrix.toarray(), (lower == upper)[:count], (lower == upper)[count:]
-    centre, widths = np.where(is_fixed, lower[count:], found.x[:-1] * widths), np.where(is_fixed, 0, widths)
+    centre, widths = np.where(is_fixed, lower[count:], found.x[:-1]), np.where(is_fixed, 0, widths)
     equalities = matrix[is_equal] * widths
     lengths = np.maximum(np.linalg.norm(equalities, axis=1, keepdims=True), np.finfo(float).tiny)
-    misses = (lower[:count] - matrix @ centre)[is_equal] / lengths[
-        :, 0
-    ]  # The solver meets them only roughly.
+    # The solver meets them only roughly.
+    misses = (lower[:count] - matrix @ centre)[is_equal] / lengths[:, 0]
     centre += np.linalg.lstsq(equalities / lengths, np.where(equalities.any(axis=1), misses, 0))[0] * widths
     lower[:count][is_equal], upper[:count][is_equal] = -np.inf, np.inf
     normals = orth((equalities / lengths).T).T if is_equal.any() else equalities

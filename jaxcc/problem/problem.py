@@ -24,6 +24,7 @@ from jaxcc.problem.structure import Structure, Terms, as_tuple, bind, evaluate_s
 from jaxcc.problem.tracing import full_precision
 
 EVALS_PER_VARIABLE = 5000  # The default budget, as in CEC 2008.
+_JACOBIAN_SIDE, _JACOBIAN_ENTRIES = 200, 2**22  # The most for its shorter side, and in all.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,16 +50,20 @@ class Traits(NamedTuple):
     is_constrained: bool = False
     noisy: bool = False
     is_linear: bool = False  # Whether it has constraints, and all are linear.
+    has_small_jacobian: bool = False  # Whether it has constraints, and few enough to solve with.
 
 
-def traits_of(scales: Scales | None, constraints: Constraints, noisy: Any) -> Traits:
+def traits_of(dim: int, scales: Scales | None, constraints: Constraints, noisy: Any) -> Traits:
     one_of("noisy", noisy, (False, True))
-    whole = 0 if scales is None or scales.whole is None else int(scales.whole.sum())
-    has_spread, all_linear = (
-        scales is not None and scales.spread is not None,
-        all(map(is_linear, constraints)),
+    rows = sum(len(each.lower) for each in constraints)
+    return Traits(
+        whole=0 if scales is None or scales.whole is None else int(scales.whole.sum()),
+        has_spread=scales is not None and scales.spread is not None,
+        is_constrained=rows > 0,
+        noisy=bool(noisy),
+        is_linear=rows > 0 and all(map(is_linear, constraints)),
+        has_small_jacobian=0 < min(dim, rows) <= _JACOBIAN_SIDE and dim * rows <= _JACOBIAN_ENTRIES,
     )
-    return Traits(whole, has_spread, bool(constraints), bool(noisy), bool(constraints) and all_linear)
 
 
 @register_attributes(
@@ -152,7 +157,7 @@ class Problem:
         self.lower, self.upper, self._x0, self._packing = space.lower, space.upper, space.x0, space.packing
         self._scales, self._constraints = space.scales, constraints
         self._polytope = read_polytope(constraints, space)
-        self._traits = traits_of(space.scales, constraints, noisy)
+        self._traits = traits_of(self.dim, space.scales, constraints, noisy)
 
     @property
     def dim(self) -> int:

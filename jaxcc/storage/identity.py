@@ -103,19 +103,17 @@ def space_identity(problem: Problem) -> Identity:
         (None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _ in problem._constraints
     ]
     tolerances = [each.tolerance for each in problem._constraints]
-    kept = [each.kept for each in problem._constraints]
+    # Release 1.1.0 took keep_feasible for equalities alone, and recorded nothing of it.
+    keeps_inequality = any(
+        each.kept is not None and (each.kept & (each.lower < each.upper)).any()
+        for each in problem._constraints
+    )
     settings = {
         "integrality": scales.whole,
         "log_scale": scales.logs,
         "spread": scales.spread,
         "constraints": constraints or None,
-        # Release 1.1.0 took it for equalities alone, and recorded nothing.
-        "keep_feasible": kept
-        if any(
-            each is not None and (each & (c.lower < c.upper)).any()
-            for each, c in zip(kept, problem._constraints, strict=True)
-        )
-        else None,
+        "keep_feasible": [each.kept for each in problem._constraints] if keeps_inequality else None,
         "constraint_tol": tolerances if any(each is not None for each in tolerances) else None,
     }
     identity = {"dim": problem.dim, "dtype": problem.dtype.name, "bounds": bounds, "form": form}

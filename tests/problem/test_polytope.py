@@ -1,5 +1,6 @@
 """Keeping points within linear constraints."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
@@ -38,3 +39,16 @@ def test_limits_that_leave_each_other_no_room_act_as_an_equality():
 def test_whole_numbers_are_refused():
     with pytest.raises(ValueError, match="does not go with integrality"):
         keeping(LinearConstraint([1, 1], 0.5, keep_feasible=True), 2, integrality=True)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("lower", "upper"), [(1e9, 1e9 + 1e-3), (-1e300, 1e300), (0, 1e-200)])
+def test_no_box_gives_a_false_alarm(lower, upper):
+    middle = LinearConstraint([0.3, 0.7], *[lower / 2 + upper / 2] * 2)
+    assert jaxcc.Problem(sphere, lower, upper, 2, constraints=middle).dim == 2
+
+
+def test_a_search_holds_no_dense_jacobian_of_many_constraints():
+    problem = jaxcc.Problem(sphere, -1, 1, 6000, constraints=Bounds(0, 1))
+    state = jax.eval_shape(lambda key: jaxcc.auto().init(key, problem), jax.random.key(0))
+    assert max(leaf.size for leaf in jax.tree.leaves(state)) < 100 * 6000
