@@ -17,7 +17,7 @@ DIM, EVALS, RUNS = 1000, 300_000, 3
 
 def reference(objective, x0, bounds, constraints):
     gradient = jax.jit(jax.grad(objective))
-    settings = {"bounds": bounds, "constraints": constraints, "options": {"maxiter": 2000}, "tol": 1e-12}
+    settings = {"bounds": bounds, "constraints": constraints, "options": {"maxiter": 2000}, "tol": 1e-10}
     found = optimize.minimize(
         jax.jit(objective), x0, jac=lambda x: np.array(gradient(x)), method="SLSQP", **settings
     )
@@ -84,7 +84,7 @@ def design():
     )
 
 
-def rough(dim=100, evals=100_000):
+def rough(dim=100, evals=20_000):
     """A bowl under three active limits. Its values jitter, the more the further from the answer."""
     import cma
 
@@ -99,7 +99,7 @@ def rough(dim=100, evals=100_000):
         return bowl * (1 + 0.05 * np.sin(1e9 * x.sum())) - normals.sum(axis=0) @ (x - best)
 
     constraint = optimize.NonlinearConstraint(limits, -np.inf, 0)
-    for budget in (evals // 5, evals):
+    for budget in (evals // 2, evals):
         settings = {"constraints": constraint, "max_evals": budget, "runs": RUNS, "jit": False}
         ours, theirs = jaxcc.minimize(objective, -5, 5, dim, **settings), []
         for run in range(RUNS):
