@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.ranking import adopted, exact_rows, merit, violations
+from jaxcc.cycle.ranking import adopted, exact_rows, merit, offered, violations
 from jaxcc.parts import draws, quadratic
 from jaxcc.parts.method import Claim, Method, rows_for
 from jaxcc.parts.probes import probe_layout
@@ -213,6 +213,11 @@ def _tell_step(
     best, gained = places[judge], counts[judge]
     failures = jnp.where(gained & (lengths[best] > 0), 0, memory.failures + 1)
     is_own = (ranking.found.x[:, None] == points).all(axis=0).any() & ranking.found.is_feasible
+    # Where no step gets nearer to an equality, it is rounding that makes the tolerance impossible.
+    (x, values, slopes), limits = memory.here, ranking.limits
+    rounding = jnp.finfo(x.dtype).eps * times(abs(x), abs(slopes[:, 1:]))
+    excused = jnp.where((failures > 0) & (limits.lower == limits.upper) & ~limits.is_given, rounding, 0)
+    search = search._replace(ranking=offered(ranking, values[None], lambda _: x, excused))
     return adopted(search, points, table), memory._replace(
         here=select(gained, memory.here._replace(x=points[:, best], values=own[best]), memory.here),
         has_last=memory.has_last & gained,

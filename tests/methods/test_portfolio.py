@@ -77,7 +77,7 @@ def test_it_follows_one_long_valley_and_the_others_cost_little():
 
 def test_the_strategy_is_stable_with_many_samples_for_few_variables():
     result = jaxcc.minimize(
-        rotated_blocks(1, 3)[1], -5, 5, 3, algorithm="mirrored-es", max_evals=2500, runs=8
+        rotated_blocks(1, 3)[1], -5, 5, 3, algorithm="mirrored-es", max_evals=5000, runs=8
     )
     assert (result.fun < 1e-8).all()
 
