@@ -1,43 +1,50 @@
-"""Optimising an external program through ask/tell, with a stop and a resume half way."""
+"""Optimising an external program that sometimes hangs and sometimes fails, with a stop and a resume."""
 
-import io
 import subprocess
 import sys
-from pathlib import Path
-
-import numpy as np
 
 import jaxcc
 
-# Stands in for your simulator: it reads one point a line, and prints one cost a line.
+# Stands in for your simulator. It takes a point as its arguments, and prints the cost.
 SIMULATOR = """
-import sys
-for line in sys.stdin:
-    print(sum((float(word) - 0.1 * place) ** 2 for place, word in enumerate(line.split())))
+import sys, time
+x = [float(word) for word in sys.argv[1:]]
+if x[0] > 4.7:
+    time.sleep(3600)
+if x[1] < -4:
+    sys.exit("the mesh is tangled")
+print(sum((value - 0.1 * place) ** 2 for place, value in enumerate(x)))
 """
-CHECKPOINT = Path("external_program.npz")
 
 
-def simulate(points):
-    text = io.StringIO()
-    np.savetxt(text, points)
-    command = [sys.executable, "-S", "-c", SIMULATOR]
-    finished = subprocess.run(command, input=text.getvalue(), capture_output=True, text=True, check=True)
-    return np.array(finished.stdout.split(), float)
+def simulate(x):
+    command = [sys.executable, "-S", "-c", SIMULATOR, *map(str, x)]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    if finished.returncode:
+        raise RuntimeError(finished.stderr.strip())
+    return float(finished.stdout)
 
 
-def work(most_batches):
-    """Start, or carry on from the checkpoint, as a job with a time limit would."""
-    if CHECKPOINT.exists():
-        search = jaxcc.AskTell.load(CHECKPOINT)
-    else:
-        search = jaxcc.AskTell("auto", lower=-5, upper=5, dim=30, max_evals=3000, seed=0)
-    for _ in range(most_batches):
-        if not search.done:
-            search.tell(simulate(search.ask()))
-            search.save(CHECKPOINT)
-    return search.result()
+def work(**limits):
+    """Start, or carry on from the checkpoint, as a job on a cluster would."""
+    return jaxcc.minimize(
+        simulate,
+        lower=-5,
+        upper=5,
+        dim=6,
+        jit=False,
+        workers=2,
+        eval_timeout=2,  # Ends the worker, and the program that it started.
+        on_error="skip",
+        patience=300,
+        tol=1e-6,
+        checkpoint="external_program.npz",
+        **limits,
+    )
 
 
-print(f"Stopped after {work(most_batches=3).nfev} evaluations. Resuming.")
-print(work(most_batches=1000))
+if __name__ == "__main__":  # Workers import this file.
+    print(f"Stopped after {work(time_limit=8).nfev} evaluations. Resuming.")
+    result = work()
+    print(result)
+    print("The first failure:", result.traceback.splitlines()[-1])

@@ -96,7 +96,8 @@ def assert_same(first, second):
 
 
 def start_python(program, *arguments, **environment):
-    command = [sys.executable, "-c", textwrap.dedent(program), *map(str, arguments)]
+    source = [program] if isinstance(program, Path) else ["-c", textwrap.dedent(program)]
+    command = [sys.executable, *map(str, [*source, *arguments])]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, env=os.environ | environment, **pipes)
 

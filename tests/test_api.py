@@ -15,7 +15,7 @@ from jaxcc.cycle.rounds import SolverState
 from jaxcc.drivers.find_groups import FoundGroups
 from jaxcc.drivers.solver import Solver
 from jaxcc.problem.problem import Protocol
-from jaxcc.results.result import History
+from jaxcc.results.result import Failures, History
 from jaxcc.studies.folder import Cell, Study
 
 PUBLIC = {name: getattr(jaxcc, name) for name in jaxcc.__all__ if name not in ("suites", "__version__")}
@@ -48,7 +48,7 @@ def surface():
         PUBLIC
         | {
             kind.__name__: kind
-            for kind in (Info, History, FoundGroups, Study, Cell, Protocol, Solver, SolverState)
+            for kind in (Info, History, Failures, FoundGroups, Study, Cell, Protocol, Solver, SolverState)
         }
     ).items():
         if not isinstance(thing, type):

@@ -23,7 +23,7 @@ EXPECTED = {
     "custom_local_search": r"200\): [\d.]+e-(09|[1-9]\d)",
     "custom_optimizer": r"algorithm: classic-de",
     "declared_structure": r"0\.29\d before, 0\.[01]\d\d after",
-    "external_program": r"Resuming(.|\n)*fun: [\d.]+e-\d",
+    "external_program": r"Resuming(.|\n)*no gain(.|\n)*fun: [\d.]+e-\d(.|\n)*raised, \d+ timed out",
     "gymnax_policy": r"jaxcc:  \[(-[789]\d\.\d? *){4}\]",
     "many_seeds": r"8 of 8 runs",
     "own_training_loop": r"after:( 0\.[01]\d){4}",
@@ -36,9 +36,8 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run_program(program):
-        if not all(
-            map(importlib.util.find_spec, re.findall(r"(?:import|from) (flax|gymnax|evosax)", program))
-        ):
+        text = program if isinstance(program, str) else program.read_text()
+        if not all(map(importlib.util.find_spec, re.findall(r"(?:import|from) (flax|gymnax|evosax)", text))):
             pytest.skip('it needs pip install ".[examples]"')
         return output_of(start_python(program, MPLBACKEND="agg"))
 
@@ -52,7 +51,7 @@ def test_snippets(page, run):
 
 @pytest.mark.parametrize("example", PROGRAMS)
 def test_examples(example, run):
-    assert re.search(EXPECTED[example.stem], run(example.read_text()))
+    assert re.search(EXPECTED[example.stem], run(example))
     assert not example.stem.startswith("custom") or len(example.read_text().splitlines()) < 40
 
 

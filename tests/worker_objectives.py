@@ -1,6 +1,8 @@
 """Objectives that worker processes import."""
 
 import os
+import subprocess
+import time
 import uuid
 
 import jax.numpy as jnp
@@ -57,3 +59,63 @@ def bits(x, array):
 
 def sphere_and_sum(x):
     return (x**2).sum(axis=-1), np.stack([x.sum(axis=-1), x[..., 0]], axis=-1)
+
+
+def logged(x, folder):
+    """The sphere, with a file for each call that finishes."""
+    (folder / f"{x.tobytes().hex()} {uuid.uuid4().hex}").touch()
+    return (x**2).sum()
+
+
+def hangs_once(x, folder):
+    """The first call of all hangs, unless it has been made before."""
+    try:
+        (folder / ".hung").touch(exist_ok=False)
+    except FileExistsError:
+        return logged(x, folder)
+    time.sleep(600)
+
+
+class Stubborn(Exception):
+    """Pickle cannot rebuild it."""
+
+    def __init__(self, code, place):
+        super().__init__(f"code {code} at {place}")
+
+
+def raises(x):
+    if x[0] < -3:
+        raise Stubborn(7, "the mesh")
+    return (x**2).sum()
+
+
+def start_programs(folder):
+    """A child, one in a session of its own, an orphan, and an orphan in a session of its own."""
+    note = f"echo $! >> '{folder}/.pids'"
+    for own_session in (False, True):
+        child = subprocess.Popen(["sleep", "600"], start_new_session=own_session, env={})
+        subprocess.run(["sh", "-c", f"sleep 600 & {note}"], start_new_session=own_session, close_fds=False)
+        with (folder / ".pids").open("a") as file:
+            print(child.pid, file=file)
+
+
+def unreliable(x, folder):
+    """It raises, dies and hangs in three regions, and leaves a file that says which."""
+    regions = {"raised": x[0] < -4, "died": x[0] > 4.8, "timed_out": x[1] > 4.8}
+    kind = next((kind for kind, is_in in regions.items() if is_in), "finished")
+    (folder / f"{kind} {uuid.uuid4().hex}").touch()
+    if kind == "died":
+        os.system(f"sleep 600 & echo $! >> '{folder}/.pids'")
+        os._exit(9)
+    if kind == "timed_out":
+        start_programs(folder)
+        time.sleep(600)
+    if kind == "raised":
+        raise Stubborn(7, "the mesh")
+    return (x**2).sum()
+
+
+def dies(x):
+    if x[0] > 4.8:
+        os._exit(9)
+    return (x**2).sum()

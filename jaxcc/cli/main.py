@@ -110,10 +110,10 @@ def _status_of(arguments: Sequence[str] | None) -> int:
         return int(signal.code or 1)
     except Exception as error:
         users = models.users_traceback(error)
-        if users is None and isinstance(error, _MISTAKES):
+        if users is None and isinstance(error, _MISTAKES) and not models.failed_in_worker(error):
             message = error.format_message() if isinstance(error, click.ClickException) else str(error)
             print("jaxcc: error:", " ".join(message.split()), file=sys.stderr)
-            return 1 if isinstance(error, BrokenExecutor) else 2
+            return 1 if isinstance(error, BrokenExecutor | TimeoutError) else 2
         # Our frames, and our note for Python's users, would only hide the user's line.
         error.__notes__ = [note for note in getattr(error, "__notes__", ()) if "`result`" not in note]
         error.__traceback__ = users or error.__traceback__

@@ -10,6 +10,7 @@ from types import ModuleType, TracebackType
 from typing import Any, TypeVar
 
 from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.evaluation.failures import RemoteTraceback
 from jaxcc.methods.recipes import recipe_of
 from jaxcc.problem.constraints import listed
 from jaxcc.problem.problem import Problem, with_functions
@@ -135,3 +136,9 @@ def users_traceback(error: BaseException) -> TracebackType | None:
             found = entry
         entry = entry.tb_next
     return found
+
+
+def failed_in_worker(error: BaseException) -> bool:
+    """Whether the user's own code raised it in another process, whose traceback is then its cause."""
+    cause = error.__cause__
+    return isinstance(cause, RemoteTraceback) and any(f'"{path}"' in str(cause) for path in _loaded)

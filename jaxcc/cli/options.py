@@ -83,6 +83,10 @@ members = click.option(
 )
 target = click.option("--target", type=float, help="Stop a run at a value this good.")
 maximize = click.option("--maximize", is_flag=True, help="Seek the greatest value.")
+patience = click.option(
+    "--patience", type=WHOLE, help="Stop a run after this many evaluations with no gain beyond --tol."
+)
+tol = click.option("--tol", type=float, help="The gain that renews --patience.  [default: rounding]")
 time_limit = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop after about this long.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
 study_runs = click.option("--runs", type=WHOLE, default=25, help="Runs of each algorithm on each problem.")
@@ -91,6 +95,18 @@ study_runs = click.option("--runs", type=WHOLE, default=25, help="Runs of each a
 def evaluation(command: Any) -> Any:
     """The options that say how the objective is evaluated."""
     for option in (
+        click.option(
+            "--on-error",
+            type=click.Choice(["raise", "skip"]),
+            default="raise",
+            help="skip lets a point that raises, dies or times out lose. It implies --no-jit.",
+        ),
+        click.option(
+            "--eval-timeout",
+            type=float,
+            metavar="SECONDS",
+            help="The limit for one point. It implies --no-jit.",
+        ),
         click.option("--batch-size", type=WHOLE, help="How many points can be evaluated together."),
         click.option(
             "--engine",
@@ -111,10 +127,13 @@ def evaluation(command: Any) -> Any:
 
 
 def resolve_jit(settings: dict[str, Any]) -> None:
-    if settings["vectorized"] or settings["workers"] != 1:
+    defaults = {"workers": 1, "vectorized": False, "eval_timeout": None, "on_error": "raise"}
+    if given := [name for name, default in defaults.items() if settings[name] != default]:
         source = click.get_current_context().get_parameter_source("jit")
         if settings["jit"] and source is not click.core.ParameterSource.DEFAULT:
-            raise ValueError("--workers and --vectorized call the objective as plain Python: leave out --jit")
+            raise ValueError(
+                f"--{given[0].replace('_', '-')} calls the objective as plain Python: leave out --jit"
+            )
         settings["jit"] = False
 
 

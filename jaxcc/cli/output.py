@@ -45,6 +45,12 @@ def _flush_c_streams() -> None:
         ctypes.CDLL(None).fflush(None)
 
 
+def failures_of(runs: Any) -> dict[str, Any]:
+    """Of a result or a cell, for JSON."""
+    counts = {name: counts.tolist() for name, counts in runs.failures._asdict().items()}
+    return {"failures": counts, "traceback": runs.traceback}
+
+
 def size_of(runs: int, dim: int) -> int:
     """About how many bytes `save` writes."""
     return runs * (8 * dim + 6000) + 26 * dim

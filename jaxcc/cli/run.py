@@ -47,6 +47,7 @@ def _summary(result: Result) -> dict[str, Any]:
             for name in ("fun", "nfev", "nit", "maxcv", "stderr", "failure_rate")
         },
         "feasible": result.feasible.tolist(),
+        **output.failures_of(result),
         "success": result.success.tolist(),
         "message": result.message,
         "history": {name: json_numbers(values) for name, values in result.history._asdict().items()},
@@ -76,6 +77,8 @@ def _describe(
             f"{result.feasible.sum()} of {len(result.fun)} run(s) found a feasible point. "
             f"The largest violation is {result.maxcv.max():.2g}."
         )
+    if result.traceback:
+        lines.append(f"Points that failed: {result.failures}. The first: {result.traceback.splitlines()[-1]}")
     if problem._traits.noisy:
         lines.append(f"Final values are means, with a standard error of up to {result.stderr.max():.2g}.")
     if is_plain and (published := published_means(summary["problem"], problem.dim, summary["max_evals"])):
@@ -97,6 +100,8 @@ def _describe(
 @options.members
 @options.target
 @options.maximize
+@options.patience
+@options.tol
 @options.time_limit
 @description.options
 @click.option(
@@ -131,7 +136,7 @@ def run_command(
 
     PROBLEM is a benchmark such as cec2008:f4, or file.py:name for a jaxcc.Problem of your own.
 
-    The exit status is 0 when the runs end, 1 if the objective raised an error or a worker died, 2 for a
+    The exit status is 0 when the runs end, 1 if the objective raised an error, died or timed out, 2 for a
     mistake in the command or a failed save, 3 if no run found a feasible point with a finite value, and 130
     or 143 after Ctrl-C or SIGTERM.
     """

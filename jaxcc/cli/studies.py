@@ -40,6 +40,7 @@ def _summary(done: folder.Study) -> dict[str, Any]:
     cells = [
         {name: getattr(cell, name) for name in ("problem", "dim", "algorithm", "max_evals", "planned")}
         | {name: folder.json_numbers(getattr(cell, name)) for name in figures}
+        | output.failures_of(cell)
         for cell in done.cells
     ]
     return {"path": str(done.path), "cells": cells}
@@ -59,6 +60,8 @@ def _summary(done: folder.Study) -> dict[str, Any]:
 @options.members
 @options.target
 @options.maximize
+@options.patience
+@options.tol
 @options.time_limit
 @description.options
 @click.option("--keep-points", is_flag=True, help="Save each run's best point too.")

@@ -22,7 +22,7 @@ from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
 _SMALL = 1024  # Elements. Joining a larger array would cost more than passing it.
 
 
-def _is_key(leaf: Any) -> bool:
+def is_key(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
@@ -41,7 +41,7 @@ class Layout:
         lengths: dict[Any, int] = {}
         places: list[tuple[int, int | None]] = []
         for number, leaf in enumerate(leaves):
-            joins = math.prod(leaf.shape) <= small and not _is_key(leaf)
+            joins = math.prod(leaf.shape) <= small and not is_key(leaf)
             name = _stored_as(leaf.dtype).name if joins else number
             places.append(
                 (buffers.setdefault(name, len(buffers)), lengths.setdefault(name, 0) if joins else None)

@@ -17,7 +17,7 @@ from jaxcc.cycle.handling.whole_steps import WholeSteps
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.progress import first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking
-from jaxcc.cycle.setup import Setup, check_setup
+from jaxcc.cycle.setup import Setup, check_setup, with_patience
 from jaxcc.cycle.state import State
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
@@ -77,12 +77,15 @@ class Algorithm:
         x0: Any = None,
         maximize: bool = False,
         target: float | None = None,
+        patience: float | None = None,
+        tol: float | None = None,
     ) -> State:
         """A new run, in which nothing has been evaluated yet. The keywords are those of `minimize`."""
         if not isinstance(problem, Problem):
             raise TypeError(f"expected a jaxcc.Problem, got {type(problem).__name__}")
         algorithm = for_traits(self, problem._traits)
-        return start(algorithm, key, setup_for(algorithm, problem, max_evals, count, maximize, target, x0))
+        setup = setup_for(algorithm, problem, max_evals, count, maximize, target, x0)
+        return start(algorithm, key, with_patience(setup, patience, tol))
 
     def step(self, state: State, problem: Problem) -> tuple[State, Info]:
         """One cycle: a `lax.scan` over its groups, then its other stages. It never exceeds the budget."""
@@ -186,6 +189,7 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     )
     seed = jax.random.bits(run_key, (2,), jnp.uint32)
     progress = first_progress(seed, search, setup.budget, setup.trials_only, setup.sign, setup.target)
+    progress = progress._replace(patience=setup.patience, repeats=setup.repeats)
     if plan.traits.noisy:
         progress = with_reserve(progress, algorithm.members)._replace(cut_stage=int32(-1))
     state = State(search, tuple(stage.init(search) for stage in plan.stages), progress, int32(0), counter())
@@ -209,6 +213,9 @@ def diagnostics_of(algorithm: Algorithm, state: State) -> dict[str, Any]:
         stage.report(state.search, memory)
         for stage, memory in zip(plan_of(algorithm).stages, state.memories, strict=True)
     ]
+    repeats = 0 if state.progress.repeats is None else state.progress.repeats.total
+    if state.progress.repeats is not None:
+        reports.append({"repeats": repeats})
     if state.search.shares is not None:
-        reports.append({"overhead": state.nfev - state.search.shares.evals.sum()})
+        reports.append({"overhead": state.nfev + repeats - state.search.shares.evals.sum()})
     return {name: value for report in reports for name, value in report.items()}

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcc.cycle.progress import Progress, counted, ranked, record, record_apart, with_best
 from jaxcc.cycle.ranking import as_table, best_value, calibrated, following, merit, offered
+from jaxcc.cycle.stopping import after_batch
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, GroupMemory, select
@@ -96,7 +97,13 @@ def accept(
 
 
 def with_answer(progress: Progress, search: SearchState) -> Progress:
-    return progress if search.ranking is None else with_best(progress, best_value(search.ranking))
+    """The last word on a batch: what the run would now return, and whether that is a gain."""
+    ranking = search.ranking
+    progress = progress if ranking is None else with_best(progress, best_value(ranking))
+    if progress.patience is None:
+        return progress
+    violation = progress.patience.violation if ranking is None else ranking.answer.violation
+    return progress._replace(patience=after_batch(progress.patience, progress.best, violation, progress.nfev))
 
 
 def group_rows(state: StageState, variables: Array) -> StageState:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.cycle.stopping import Patience, Repeats, settled
 from jaxcc.parts.stage import Batch, counter, select
 from jaxcc.parts.state import SearchState
 
@@ -34,21 +35,45 @@ class Progress(NamedTuple):
     # Only under noise: the budget kept for the last re-evaluation, and the stage that this cut short, or -1.
     reserve: Array | None = None
     cut_stage: Array | None = None
+    patience: Patience | None = None
+    repeats: Repeats | None = None  # Only for a Python objective of whole numbers. `spent` includes them.
+
+    @property
+    def is_out_of_patience(self) -> Array | bool:
+        if self.patience is None:
+            return False
+        is_out = self.nfev - self.patience.nfev >= self.patience.evals
+        # Under noise, only a re-evaluation gives an answer, and the run waits for one.
+        return is_out if self.reserve is None else is_out & (self.patience.value < jnp.inf)
+
+    @property
+    def ends_early(self) -> Array:
+        ends = self.best <= self.target
+        if self.patience is not None:
+            ends |= self.is_out_of_patience
+        return ends if self.repeats is None else ends | self.repeats.ends_run
 
     @property
     def is_blocked(self) -> Array:
         """Whether no batch may run."""
-        return self.exhausted | (self.best <= self.target)
+        return self.exhausted | self.ends_early
 
     @property
     def done(self) -> Array:
         if self.reserve is None:
             return self.is_blocked
-        return (self.exhausted & (self.reserve == 0)) | (self.best <= self.target)
+        return (self.exhausted & (self.reserve == 0)) | self.ends_early
 
     @property
     def usable(self) -> Array:
+        if self.repeats is not None:
+            return self.budget + self.repeats.refunded
         return self.budget if self.reserve is None else self.budget - self.reserve
+
+    @property
+    def charged(self) -> Array:
+        """How much of the budget is gone."""
+        return self.spent if self.repeats is None else self.spent - self.repeats.refunded
 
 
 def with_reserve(progress: Progress, members: int) -> Progress:
@@ -92,7 +117,7 @@ def with_budget(progress: Progress, budget: Array, members: int) -> Progress:
     """Carry on under a larger budget. A new mark that has passed falls back to the old mark before it."""
     marks = history_marks(budget, members)
     earlier = jnp.maximum(jnp.searchsorted(progress.marks, marks, side="right") - 1, 0)
-    passed = marks < progress.spent
+    passed = marks < progress.charged
     progress = progress._replace(
         budget=jnp.array(budget),  # A copy: drivers donate a state's buffers.
         exhausted=jnp.array(False),
@@ -138,18 +163,22 @@ def record_apart(progress: Progress, x: Array, value: Array, evaluated: Array, i
 
 
 def counted(progress: Progress, value: Array, evaluated: Array, is_trial: bool) -> Progress:
-    spent = progress.spent + (evaluated if is_trial else jnp.where(progress.trials_only, 0, evaluated))
+    cost = evaluated if is_trial else jnp.where(progress.trials_only, 0, evaluated)
     tallied = progress._replace(
         batches=progress.batches + (evaluated > 0).astype(jnp.uint32),
         nfev=progress.nfev + evaluated,
-        spent=spent,
+        spent=progress.spent + cost,
     )
+    if (repeats := progress.repeats) is not None:
+        tallied = tallied._replace(
+            nfev=tallied.nfev - repeats.in_batch, repeats=settled(repeats, evaluated, cost)
+        )
     return with_best(tallied, jnp.minimum(progress.best, value))
 
 
 def with_best(progress: Progress, best: Array) -> Progress:
     return progress._replace(
-        best=best, history=jnp.where(progress.marks >= progress.spent, best, progress.history)
+        best=best, history=jnp.where(progress.marks >= progress.charged, best, progress.history)
     )
 
 

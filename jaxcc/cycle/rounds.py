@@ -49,7 +49,7 @@ class SolverState(NamedTuple):
 
     @property
     def done(self) -> Array:
-        """Whether the budget is spent or the target is reached. Further rounds change nothing."""
+        """Whether the budget, the target or `patience` has ended the run. Further rounds change nothing."""
         return self.run.done
 
 
@@ -109,8 +109,9 @@ class Rounds:
 
     def so_far(self, state: SolverState) -> State:
         """The run, with the values that an unfinished batch has. It serves only for a result."""
+        is_told = jnp.arange(len(state.values)) < state.told
         return with_unfinished_batch(
-            state.run, state.values, state.told, lambda row: self._columns(state, row[None])[:, 0]
+            state.run, state.values, is_told, lambda row: self._columns(state, row[None])[:, 0]
         )
 
     def _with_wanted(self, state: SolverState) -> SolverState:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.cycle.stopping import Patience, Repeats
 from jaxcc.problem.arrays import is_traced, namespace_of
-from jaxcc.problem.checks import check_start, one_of, whole_number
+from jaxcc.problem.checks import check_start, is_real, one_of, whole_number
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.tolerances import Limits
 
@@ -24,6 +25,31 @@ class Setup(NamedTuple):
     x0: Array | None
     scales: Scales | None = None
     limits: Limits | None = None  # Of the constraints.
+    patience: Patience | None = None
+    repeats: Repeats | None = None
+
+
+def with_patience(setup: Setup, patience: Any, tol: Any) -> Setup:
+    if patience is None:
+        if tol is not None:
+            raise ValueError("tol is the least gain that renews patience: give patience too")
+        return setup
+    integer, dtype = setup.budget.dtype, setup.lower.dtype
+    if not is_traced(patience):
+        patience = min(whole_number("patience", patience), np.iinfo(integer).max)
+    if tol is not None and not is_traced(tol) and not (is_real(tol) and 0 <= tol < np.inf):
+        raise ValueError(f"tol must be a finite number that is not negative, got {tol!r}")
+    evals = namespace_of(patience).asarray(patience, integer)
+    least_gain = namespace_of(tol).asarray(0 if tol is None else tol, dtype)
+    unknown: Any = dtype.type(np.inf)
+    return setup._replace(
+        patience=Patience(evals, least_gain, unknown, unknown, cast(Array, integer.type(0)))
+    )
+
+
+def skipping_repeats(setup: Setup) -> Setup:
+    zero: Any = setup.budget.dtype.type(0)
+    return setup._replace(repeats=Repeats(zero, zero, zero, zero, cast(Array, np.False_)))
 
 
 def check_setup(

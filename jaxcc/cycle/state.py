@@ -51,7 +51,7 @@ class State(NamedTuple):
 
     @property
     def done(self) -> Array:
-        """Whether the budget is spent or the target is reached."""
+        """Whether the budget is spent, the target is reached, or patience has run out."""
         return self.progress.done
 
     @property
@@ -152,11 +152,13 @@ def _close(stage: Closes, number: int, state: State, enabled: Array, finished: A
 
 
 def with_unfinished_batch(
-    state: State, values: Any, told: Any, point: Callable[[Any], Any], xp: Any = jnp
+    state: State, values: Any, is_told: Any, point: Callable[[Any], Any], xp: Any = jnp
 ) -> State:
-    """With the first `told` values counted, and the best of them kept. `point` gives the point of a row."""
+    """With the values that are told counted, and the best of them kept. `point` gives the point of a row."""
     search, progress = state.search, state.progress
-    progress, is_told = progress._replace(nfev=progress.nfev + told), xp.arange(len(values)) < told
+    repeats = 0 if progress.repeats is None else progress.repeats.in_batch
+    told = is_told.sum(dtype=progress.nfev.dtype) - repeats
+    progress = progress._replace(nfev=progress.nfev + told)
     if search.ranking is not None:
         table = as_table(search.ranking, progress.sign, jnp.asarray(values))
         table = table.at[:, 0].set(jnp.where(is_told, table[:, 0], jnp.inf))

@@ -198,6 +198,14 @@ def tell(
     return _on_batch(accepted, stages, number, width, state, answered.batch, answered.variables)[0]
 
 
+def with_repeats(state: State, found: Array) -> tuple[State, Array]:
+    """Note how many points of the open batch were looked up, and whether every point has been seen."""
+    repeats = state.progress.repeats
+    assert repeats is not None
+    repeats = repeats._replace(in_batch=repeats.in_batch + found[0], has_seen_all=found[1] > 0)
+    return state._replace(progress=state.progress._replace(repeats=repeats)), repeats.in_batch
+
+
 def tell_and_ask(
     stages: tuple[Stage, ...],
     number: int,

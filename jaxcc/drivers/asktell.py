@@ -1,5 +1,6 @@
 """`AskTell`: the search, with evaluations done elsewhere."""
 
+import copy
 import os
 import signal
 import time
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
+from jaxcc.cycle.setup import with_patience
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, evaluated_elsewhere, read_space_alone
 from jaxcc.engines.hardware import check_memory
@@ -19,7 +21,7 @@ from jaxcc.engines.supervise import deadline_in
 from jaxcc.evaluation.python import Float32Watch
 from jaxcc.methods.cooperative import with_batch_size
 from jaxcc.methods.recipes import RECIPES, as_algorithm
-from jaxcc.problem.arrays import as_floats, as_numpy, batch_values, in_row_order
+from jaxcc.problem.arrays import as_floats, as_numpy, batch_values, by_position, in_row_order
 from jaxcc.problem.checks import mode_for
 from jaxcc.problem.constraint_values import (
     check_all_have_functions,
@@ -56,11 +58,25 @@ def _saved_problem(saved: checkpoint.Saved, packing: Packing | None, constraints
     return in_space(bare, space, read_constraints(constraints, space), "noisy" in saved.header["identity"])
 
 
+def _checked_rows(given: Any, owed: np.ndarray, asked: int) -> np.ndarray:
+    rows = np.atleast_1d(np.asarray(given))
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise ValueError(f"rows must list the numbers of rows, as whole numbers; got {given!r}")
+    if len(outside := rows[(rows < 0) | (rows >= asked)]):
+        raise ValueError(f"there is no row {outside[0]}: the last ask gave rows 0 to {asked - 1}")
+    numbers, counts = np.unique(rows, return_counts=True)
+    if len(twice := numbers[(counts > 1) | ~np.isin(numbers, owed)]):
+        raise ValueError(
+            f"row {twice[0]} is told twice. Nothing was taken; `owed` lists the rows with no value"
+        )
+    return rows.astype(int)
+
+
 class AskTell:
     """A search that hands out batches of points and takes back their values.
 
     It follows the path of `minimize` with the same arguments, which mean the same here. `dtype="float64"`
-    needs no JAX flag.
+    needs no JAX flag. It can be saved, pickled or copied at any moment, and a copy is independent.
 
     Examples:
         >>> search = jaxcc.AskTell("decc", lower=-5, upper=5, dim=10, max_evals=1000)
@@ -93,6 +109,8 @@ class AskTell:
         noisy: bool = False,
         time_limit: float | None = None,
         constraint_tol: Any = None,
+        patience: float | None = None,
+        tol: float | None = None,
     ) -> None:
         self._deadline, self._is_late = deadline_in(time_limit), False
         method, key = with_batch_size(as_algorithm(algorithm), batch_size), as_key(seed)
@@ -101,8 +119,9 @@ class AskTell:
             self._problem, watch = read_space_alone(lower, upper, dim, bounds, dtype, described)
             self._algorithm = for_traits(method, self._problem._traits)
             setup = setup_for(self._algorithm, self._problem, max_evals, count, maximize, target)
+            setup = with_patience(setup, patience, tol)
             check_memory(self._algorithm, setup, 1, 1, jax.local_devices()[:1])
-            self._stepper = Stepper(self._algorithm, *fresh_starts(self._algorithm, key, setup)(0))
+            self._stepper = Stepper(self._algorithm, fresh_starts(self._algorithm, key, setup)(0).state)
         self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1) | space_identity(
             self._problem
         )
@@ -111,13 +130,18 @@ class AskTell:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent, the target is reached, or the last `tell` was past the time limit."""
+        """Whether the budget, the target or `patience` has ended it, or a batch ended past the time limit."""
         return self._stepper.done or self._is_late
+
+    @property
+    def owed(self) -> np.ndarray:
+        """The numbers of the rows of the last `ask` that have no value yet."""
+        return self._stepper.owed() if self._asked else np.zeros(0, int)
 
     def ask(self) -> Any:
         """The next points, one a row; with a pytree `x0`, each leaf has a leading axis of points.
 
-        The number of points may change from batch to batch. Until `tell`, it returns the same ones.
+        The number of points may change from batch to batch. Until all have values, it returns the same ones.
         """
         if self.done:
             raise RuntimeError("the search is done: there is nothing more to ask; call result()")
@@ -125,38 +149,59 @@ class AskTell:
         self._asked = len(points)
         return points if self._packing is None else self._packing.unpack(points)
 
-    def tell(self, values: Any, constraint_values: Any = None) -> None:
-        """Give one value for each point of the last `ask`, in order. Give NaN for a point that failed.
+    def tell(self, values: Any, constraint_values: Any = None, *, rows: Any = None) -> None:
+        """Give values for points of the last `ask`. Give NaN for a point that failed.
 
-        A pandas object whose index is the numbers of the rows, in any order, is aligned by it.
+        However the values of a batch are divided and ordered, the run is the same. Without `rows`, a pandas
+        object whose index is the numbers of the rows, in any order, is aligned by it.
 
         Args:
             values: Of the objective.
             constraint_values: A row for each point, with the values of all constraints in order. Without it,
                 `tell` calls the constraints' functions. With it, a `NonlinearConstraint` may have None for
                 its function, and then needs a limit for each of its values.
+            rows: The numbers of the rows that the values are for. The default is all that are `owed`.
         """
         if not self._asked:
             raise RuntimeError("tell needs points to answer: call ask first")
-        checked = batch_values(values, self._asked)
+        owed = self.owed
+        told = owed if rows is None else _checked_rows(rows, owed, self._asked)
+        if rows is not None and np.ndim(rows) == 0:
+            values, constraint_values = [values], None if constraint_values is None else [constraint_values]
+        if rows is not None or len(owed) < self._asked:
+            if rows is None and np.shape(values)[:1] == (self._asked,):
+                raise ValueError(f"some rows have been told already: give only the {len(owed)} that are owed")
+            values = by_position("the values", values, told)
+            constraint_values = by_position("constraint_values", constraint_values, told)
+        checked = batch_values(values, len(told))
+        if len(told) == 0:
+            return
         self._watch.see(checked)
         if self._problem._constraints or constraint_values is not None:
-            checked = np.column_stack([checked, self._constraint_rows(constraint_values)])
-        self._asked = 0
+            checked = np.column_stack([checked, self._constraint_rows(constraint_values, told)])
+        self._asked = 0 if len(told) == len(owed) else self._asked
         with handling_signals((signal.SIGINT,)):
-            self._stepper.tell(checked)
-        self._is_late = time.monotonic() >= self._deadline
+            self._stepper.tell(checked, told)
+        self._is_late = not self._asked and time.monotonic() >= self._deadline
 
-    def _constraint_rows(self, given: Any) -> np.ndarray:
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process has another clock, so a copy gets the time that is left.
+        copies = {name: copy.copy(getattr(self, name)) for name in ("_stepper", "_watch")}
+        return vars(self) | copies | {"_deadline": self._deadline - time.monotonic()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _deadline=state["_deadline"] + time.monotonic())
+
+    def _constraint_rows(self, given: Any, rows: np.ndarray) -> np.ndarray:
         constraints = self._problem._constraints
         if given is None:
             check_all_have_functions(constraints)
-            points = self._stepper.ask()
+            points = self._stepper.ask()[rows]
             return host_values(
                 constraints, points, [function_values(constraints, x, self._packing) for x in points]
             )
         given = as_numpy(in_row_order("constraint_values", given))
-        check_given_values(constraints, np.asarray(given), self._asked)
+        check_given_values(constraints, np.asarray(given), len(rows))
         return as_floats("constraint_values", given)
 
     def result(self) -> Result:
@@ -192,6 +237,7 @@ class AskTell:
         max_evals: float | None = None,
         constraints: Any = (),
         time_limit: float | None = None,
+        patience: float | None = None,
     ) -> "AskTell":
         """The search as it was saved.
 
@@ -202,6 +248,7 @@ class AskTell:
             max_evals: A larger budget to carry on with.
             constraints: Needed if the search has any.
             time_limit: In seconds from now. The saved search's limit is not kept.
+            patience: In place of the saved search's.
         """
         saved = checkpoint.load(Path(path))
         identity, arrays, what = saved.header["identity"], saved.arrays, f"the checkpoint {path}"
@@ -244,9 +291,10 @@ class AskTell:
         with mode_for(identity["dtype"]):
             settings = identity["count"], identity["maximize"], None if np.isnan(target) else target
             setup = setup_for(search._algorithm, problem, budget, *settings)
-            search._stepper = Stepper(
-                search._algorithm, *checkpoint.restore(saved, search._algorithm, setup, 0)
-            )
+            had, tol = (arrays.get(f"ledger.patience.{name}", [None])[0] for name in ("evals", "tol"))
+            setup = with_patience(setup, had if patience is None else patience, tol)
+            state, pending, _ = checkpoint.restore(saved, search._algorithm, setup, 0)
+            search._stepper = Stepper(search._algorithm, state, pending)
         search._watch, search._asked = Float32Watch(False, 1), 0
         if saved.header["asked"] and not search.done:
             search.ask()

@@ -1,23 +1,20 @@
 """`minimize`: one call from an objective to a result."""
 
 import contextlib
-import functools
 import math
 import os
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxcc.cycle.algorithm import Algorithm, for_traits, setup_for
-from jaxcc.cycle.setup import Setup
+from jaxcc.cycle.setup import Setup, with_patience
+from jaxcc.drivers.resume import CheckpointFile, Work
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Description, Task, python_mode, read_problem, read_task
+from jaxcc.drivers.task import Description, Task, python_mode, read_problem, read_task, setup_in_mode
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.hardware import check_memory, choose_hardware, spans_hosts
-from jaxcc.engines.runs import Starts, fresh_starts
+from jaxcc.engines.hardware import Hardware, check_memory, choose_hardware
 from jaxcc.engines.supervise import deadline_in, progress_bar, supervise
 from jaxcc.methods.cooperative import with_batch_size, with_refinement
 from jaxcc.methods.portfolio import for_budget
@@ -25,10 +22,7 @@ from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import mode_for, whole_number
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms, as_tuple
-from jaxcc.results.result import Result, in_user_form, only_run
-from jaxcc.storage import checkpoint as checkpoints
-from jaxcc.storage import first_portfolio, format1
-from jaxcc.storage.identity import Identity, check_same, method_that_made
+from jaxcc.results.result import Result, in_user_form, only_run, warn_of_failures
 from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
 
@@ -68,10 +62,14 @@ def minimize(
     noisy: bool = False,
     time_limit: float | None = None,
     constraint_tol: Any = None,
+    patience: float | None = None,
+    tol: float | None = None,
+    eval_timeout: float | None = None,
+    on_error: str = "raise",
 ) -> Result:
     """Minimise a function within bounds, or from a start.
 
-    Args:
+    Args: The objective and its box
         fun: Maps `(x, *args)` to one number, in `jax.numpy` unless `jit=False`. Or a `Problem`, which
             brings its own box. Or `Terms` or a `Structure`.
         lower: The lower bound: a number, a vector, or a tree like `x0`.
@@ -81,31 +79,11 @@ def minimize(
             like `x0` with a pair for each branch.
         x0: A start: a vector, or a pytree or dataclass of floats. `fun` and `result.x` get its form.
         args: More arguments for `fun`. Arrays among them are data: new values do not recompile.
-        algorithm: A name, or an `Algorithm`. `"auto"` is the recommended method of this release.
-        max_evals: The budget of each run. The default is 5000 a variable, or a benchmark's own budget.
-        count: `"all"` charges the budget for every point. `"trials"` charges trials only, as the paper does.
-        runs: The number of independent runs. With it, results have a leading run axis.
-        seed: A whole number below 2**64, or a JAX key.
         maximize: Seek the greatest value. Results and `target` keep the objective's sign.
-        target: Stop a run once it has a value at least this good.
-        refine: An optax optimiser that polishes the best point with gradients, as in `cooperative`.
         dtype: `float32` or `float64`. The default is the problem's, or JAX's. With `jit=False`, float64
             needs no JAX flag.
-        callback: Called with the `Result` so far after each cycle. Returning true, or raising
-            `StopIteration`, stops all runs.
-        progress: Show a bar, in a terminal or a notebook, and say when a checkpoint is resumed.
-        checkpoint: A file to save to as the runs go. If it exists, they resume from it.
-        devices: A count or a list of JAX devices to spread the runs over. The default is all.
-        batching: `"loop"` runs each seed by itself, and `"vmap"` all of a device's together.
-            `"auto"` is the loop on CPU, and vmap elsewhere.
-        jit: False calls `fun` as plain Python, with NumPy arrays.
-        vectorized: With `jit=False`: `fun` takes one point a row, and returns one value a row.
-        workers: With `jit=False`: a number of processes (-1 for every core), or a function like `map`.
-        engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
-            apart, so it starts sooner and takes longer over each batch. `"auto"` fuses with declared
-            structure, `refine`, vmap, an accelerator, several devices, or 4 million evaluations in all.
-        batch_size: How many points can be evaluated together. No batch is larger, and the methods that are
-            able to will fill it.
+
+    Args: Other kinds of problem
         spread: Start around `x0` at this scale: a number, or one a variable. Bounds may then be infinite or
             left out.
         integrality: A mask of the variables that take whole numbers only: true for all, a vector, or a tree
@@ -114,11 +92,50 @@ def minimize(
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or any collection of
             them. The result is the best point that meets them all, within their tolerance. If one has None
             for its function, `fun` returns `(value, constraint values)`. A linear one may `keep_feasible`.
-        noisy: The objective's values are random. If it is compiled, it is called as `fun(x, key, *args)`,
-            with a fresh key for each point. `result.fun` is then a mean, with `result.stderr`.
-        time_limit: Stop after about this many seconds, and save the checkpoint if there is one.
         constraint_tol: By how much a feasible point may break a constraint: a number, or one for each value.
             The default is a millionth of the least of 1, a nonzero limit and the constraint's variation.
+        noisy: The objective's values are random. If it is compiled, it is called as `fun(x, key, *args)`,
+            with a fresh key for each point. `result.fun` is then a mean, with `result.stderr`.
+
+    Args: The search
+        algorithm: A name, or an `Algorithm`. `"auto"` is the recommended method of this release.
+        runs: The number of independent runs. With it, results have a leading run axis.
+        seed: A whole number below 2**64, or a JAX key.
+        batch_size: How many points can be evaluated together. No batch is larger, and the methods that are
+            able to will fill it.
+        refine: An optax optimiser that polishes the best point with gradients, as in `cooperative`.
+
+    Args: When to stop
+        max_evals: The budget of each run. The default is 5000 a variable, or a benchmark's own budget.
+        count: `"all"` charges the budget for every point. `"trials"` charges trials only, as the paper does.
+        target: Stop a run once it has a value at least this good.
+        patience: Stop a run once it has gone this many evaluations with no gain beyond `tol`. A hundred a
+            variable, and at least 2000, suits most problems.
+        tol: The gain in value that renews `patience`. The default is any gain beyond rounding.
+        time_limit: Stop after about this many seconds, and save the checkpoint if there is one.
+
+    Args: Watching and saving
+        callback: Called with the `Result` so far after each cycle. Returning true, or raising
+            `StopIteration`, stops all runs.
+        progress: Show a bar, in a terminal or a notebook, and say when a checkpoint is resumed.
+        checkpoint: A file to save to as the runs go. If it exists, they resume from it.
+
+    Args: Where a compiled objective runs
+        engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
+            apart, so it starts sooner and takes longer over each batch. `"auto"` fuses with declared
+            structure, `refine`, vmap, an accelerator, several devices, or 4 million evaluations in all.
+        devices: A count or a list of JAX devices to spread the runs over. The default is all.
+        batching: `"loop"` runs each seed by itself, and `"vmap"` all of a device's together.
+            `"auto"` is the loop on CPU, and vmap elsewhere.
+
+    Args: An objective in plain Python
+        jit: False calls `fun` as plain Python, with NumPy arrays.
+        vectorized: `fun` takes one point a row, and returns one value a row.
+        workers: A number of processes (-1 for every core), or a function like `map`.
+        eval_timeout: Seconds that one point may take. Its process, and all that this started, is then ended.
+            The objective runs in a worker process even if `workers` is 1.
+        on_error: `"raise"` ends the run if a point raises, dies or times out. `"skip"` lets that point lose,
+            and counts it in `result.failures`.
 
     Raises:
         BaseException: Whatever stops the runs early, such as Ctrl-C or an error in the objective, arrives
@@ -130,76 +147,49 @@ def minimize(
         True
     """
     deadline, key = deadline_in(time_limit), as_key(seed)
-    algorithm = with_batch_size(with_refinement(as_algorithm(algorithm), refine), batch_size)
-    total, python = 1 if runs is None else whole_number("runs", runs), python_mode(jit, vectorized, workers)
+    total = 1 if runs is None else whole_number("runs", runs)
+    python = python_mode(jit, vectorized, workers, eval_timeout, on_error)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
-    saved = checkpoints.load(Path(checkpoint)) if checkpoint and Path(checkpoint).exists() else None
-    algorithm = method_that_made(saved.header["identity"], algorithm) if saved else algorithm
     hardware = choose_hardware(devices if jit else jax.local_devices()[:1], total, batching)
-    devices, batching = hardware.devices, hardware.batching
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(mode_for(None if jit else dtype))
-        described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
+    described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
+    file = CheckpointFile(checkpoint, hardware)
+    algorithm = file.method_for(with_batch_size(with_refinement(as_algorithm(algorithm), refine), batch_size))
+    with mode_for(None if jit else dtype):
         problem, watch = read_problem(fun, lower, upper, dim, bounds, as_tuple(args), dtype, jit, described)
         algorithm = for_traits(algorithm, problem._traits)
         setup = setup_for(algorithm, problem, max_evals, count, maximize, target)
-        check_memory(
-            algorithm, setup, total, total if batching == "vmap" else max(cores(), len(devices)), devices
-        )
+        setup = setup_in_mode(with_patience(setup, patience, tol), problem, python)
+        at_once = total if hardware.batching == "vmap" else max(cores(), len(hardware.devices))
+        check_memory(algorithm, setup, total, at_once, hardware.devices)
         task = read_task(fun, problem, watch, as_tuple(args), algorithm, python)
-
-        starts, save = fresh_starts(algorithm, key, setup), None
-        if checkpoint is not None:
-            identity = checkpoints.run_identity(algorithm, setup, key, total) | task.identity()
-            if saved:
-                algorithm, starts, engine = _resume(saved, identity, task, algorithm, setup, engine)
-                if progress:
-                    _announce(saved)
-            save = functools.partial(_save, Path(checkpoint), identity, algorithm, devices)
-        evals = total * int(setup.budget)
-        engine = choose_engine(engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
+        work = file.work(task, algorithm, setup, key, engine, progress)
 
         def as_given(results: Result) -> Result:
             return in_user_form(only_run(results) if runs is None else results, problem)
 
-        stack.enter_context(handling_signals())
-        bar = stack.enter_context(
-            progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True)
+        result = _carry_out(work, task, setup, hardware, callback, as_given, progress, deadline, time_limit)
+    warn_of_failures(result.failures, "The result's `traceback` shows the first.")
+    return result
+
+
+def _carry_out(
+    work: Work,
+    task: Task,
+    setup: Setup,
+    hardware: Hardware,
+    callback: Callable[[Result], Any] | None,
+    as_given: Callable[[Result], Result],
+    progress: bool,
+    deadline: float,
+    time_limit: float | None,
+) -> Result:
+    algorithm, evals = work.algorithm, hardware.runs * int(setup.budget)
+    engine = choose_engine(work.engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
+    method = for_budget(algorithm, setup) if hardware.batching == "vmap" else algorithm
+    bar = progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True)
+    with handling_signals(), bar, contextlib.ExitStack() as stack:
+        runs = task.runs(
+            stack, engine, method, work.starts, hardware.runs, hardware, float(setup.sign), deadline
         )
-        method = for_budget(algorithm, setup) if batching == "vmap" else algorithm
-        ready = task.runs(stack, engine, method, starts, total, hardware, float(setup.sign), deadline)
-        return supervise(ready, bar, callback, save, present=as_given, deadline=deadline)
-
-
-def _save(
-    path: Path, identity: Identity, algorithm: Algorithm, devices: list[Any], snapshot: checkpoints.Snapshot
-) -> None:
-    if not spans_hosts(devices) or jax.process_index() == 0:
-        checkpoints.save(path, identity, algorithm, snapshot)
-
-
-def _announce(saved: checkpoints.Saved) -> None:
-    print(
-        f"Resuming from {saved.path}, after {checkpoints.evaluations_in(saved):,} evaluations.",
-        file=sys.stderr,
-    )
-
-
-def _resume(
-    saved: checkpoints.Saved, identity: Identity, task: Task, algorithm: Algorithm, setup: Setup, engine: str
-) -> tuple[Algorithm, Starts, str]:
-    """How the saved runs go on, and from where. They stay on their engine: the two may round differently."""
-    what = f"the checkpoint {saved.path}"
-    if saved.header["format"] == 1:
-        x0 = None if setup.x0 is None else format1.digest(setup.x0)
-        task.check_format_1(
-            saved.header["identity"], identity, format1.algorithm_identity(algorithm) | {"x0": x0}, what
-        )
-    else:
-        check_same(saved.header["identity"], identity, what)
-    saved_engine = saved.header.get("engine", "stepwise" if task.python else "fused")
-    if engine != "auto":
-        check_same({"engine": saved_engine}, {"engine": engine}, what)
-    algorithm = first_portfolio.with_leftovers(algorithm, saved.arrays)
-    return algorithm, functools.partial(checkpoints.restore, saved, algorithm, setup), saved_engine
+        return supervise(runs, bar, callback, work.save, present=as_given, deadline=deadline)

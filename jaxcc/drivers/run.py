@@ -48,6 +48,8 @@ def run(
     x0: Any = None,
     maximize: bool = False,
     target: float | None = None,
+    patience: float | None = None,
+    tol: float | None = None,
 ) -> Result:
     """One whole run, as a pure function that is open to `jit` and `vmap`.
 
@@ -61,9 +63,8 @@ def run(
         (3, 10)
     """
     algorithm = as_algorithm(algorithm)
-    state = algorithm.init(
-        as_key(key), problem, max_evals, count=count, x0=x0, maximize=maximize, target=target
-    )
+    ends: dict[str, Any] = {"target": target, "patience": patience, "tol": tol}
+    state = algorithm.init(as_key(key), problem, max_evals, count=count, x0=x0, maximize=maximize, **ends)
     algorithm = for_traits(algorithm, problem._traits)
     objective = objective_of(problem, gradient=plan_of(algorithm).needs_gradients)
     return result_of(

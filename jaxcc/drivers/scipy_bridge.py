@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxcc.drivers.minimize import minimize
-from jaxcc.problem.checks import is_x64
+from jaxcc.methods.recipes import as_algorithm
+from jaxcc.problem.checks import is_x64, whole_number
 from jaxcc.problem.space import split_bounds
 from jaxcc.results.result import Result
 
-_SCIPY_NAMES = {"maxfev": "max_evals", "disp": "progress"}
+_SCIPY_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
+_PATIENCE_A_VARIABLE, _LEAST_PATIENCE = 100, 2000
+_EVALS_A_VARIABLE = 5000  # The default budget, which a large `maxiter` does not raise.
 
 
 def _for_scipy(result: Result) -> Any:
@@ -32,6 +35,8 @@ def _for_scipy(result: Result) -> Any:
         "stderr",
         "feasible",
         "failure_rate",
+        "failures",
+        "traceback",
     )
     return OptimizeResult({name: getattr(result, name) for name in names})
 
@@ -49,8 +54,13 @@ def scipy_method(
     """A `method` for `scipy.optimize.minimize`. Its `options` are keywords of `jaxcc.minimize`.
 
     As in SciPy's own methods, the search is in float64, `x0` is clipped to the bounds, and a callback stops
-    it only by raising `StopIteration`. `jit` defaults to false here. SciPy's `maxfev` and `disp` stand for
-    `max_evals` and `progress`.
+    it only by raising `StopIteration`. `jit` defaults to false here. SciPy's own options act too:
+
+    - `maxfev` and `maxfun` stand for `max_evals`, and `disp` for `progress`.
+    - `tol` stops the search once it gains no more than that in `patience` evaluations. Unless it is given,
+      `patience` is 100 a variable, and at least 2000.
+    - `maxiter` limits the budget to the first population and so many iterations, which `nit` then counts. An
+      iteration is a population, or a gradient by differences if that takes more evaluations.
 
     Examples:
         >>> import scipy.optimize
@@ -63,6 +73,13 @@ def scipy_method(
     if bounds is None and options.get("spread") is None:
         raise ValueError('jaxcc needs a scale to search at: pass finite bounds, or options={"spread": ...}')
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
+    members = as_algorithm(options.get("algorithm", "auto")).members
+    iteration, maxiter = max(members, np.size(x0) + 1), options.pop("maxiter", None)
+    if maxiter is not None:
+        most = members + whole_number("maxiter", maxiter, 0) * iteration
+        options["max_evals"] = min(options.get("max_evals", _EVALS_A_VARIABLE * np.size(x0)), most)
+    if "tol" in options:
+        options.setdefault("patience", max(_PATIENCE_A_VARIABLE * np.size(x0), _LEAST_PATIENCE))
     # SciPy asks methods to accept what they do not know, since it may pass more in future.
     unused = [name for name in options if name not in inspect.signature(minimize).parameters]
     if unused:
@@ -86,18 +103,11 @@ def scipy_method(
         raise ValueError(f"there are {np.size(box[0])} bounds, and x0 has {len(x0)} variables")
     lower, upper = (np.broadcast_to(np.asarray(side, np.float64), x0.shape) for side in box)
     x0 = np.clip(x0, lower, upper)
-    return _for_scipy(
-        minimize(
-            fun,
-            lower,
-            upper,
-            x0=x0,
-            args=args,
-            constraints=constraints,
-            callback=callback and on_cycle,
-            **used,
-        )
-    )
+    given = {"x0": x0, "args": args, "constraints": constraints, "callback": callback and on_cycle}
+    found = _for_scipy(minimize(fun, lower, upper, **given | used))
+    if maxiter is not None:
+        found.nit = -((members - found.nfev) // iteration)
+    return found
 
 
 def _parameters(function: Callable[..., Any]) -> set[str]:

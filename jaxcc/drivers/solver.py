@@ -12,7 +12,7 @@ from jaxcc.compiling.options import nestable_jit
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for, start
 from jaxcc.cycle.lockstep import for_each_run
 from jaxcc.cycle.rounds import Rounds, SolverState
-from jaxcc.cycle.setup import Setup
+from jaxcc.cycle.setup import Setup, with_patience
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, read_space_alone
 from jaxcc.engines.hardware import check_size
@@ -159,12 +159,14 @@ def solver(
     noisy: bool = False,
     constraint_tol: Any = None,
     refine: None = None,
+    patience: float | None = None,
+    tol: float | None = None,
 ) -> Solver:
     """A search as pure functions of fixed shapes, for your own `jit`, `scan`, `vmap` and sharding.
 
-    The arguments are those of `minimize`. The bounds, `x0`, `spread`, `max_evals` and `target` may be
-    traced, and then go unchecked. `batch_size` defaults to the width of the method's own batches. `refine`
-    is refused.
+    The arguments are those of `minimize`. The bounds, `x0`, `spread`, `max_evals`, `target`, `patience` and
+    `tol` may be traced, and then go unchecked. `batch_size` defaults to the width of the method's own
+    batches. `refine` is refused.
 
     Examples:
         >>> solver = jaxcc.solver("decc", lower=-5, upper=5, dim=10, max_evals=1000)
@@ -184,5 +186,5 @@ def solver(
     problem, _ = read_space_alone(lower, upper, dim, bounds, dtype, described)
     check_size(problem.dim, method.members, problem.dtype)
     method = for_traits(method, problem._traits)
-    setup = setup_for(method, problem, max_evals, count, maximize, target)
+    setup = with_patience(setup_for(method, problem, max_evals, count, maximize, target), patience, tol)
     return Solver(for_budget(method, setup), problem, setup)

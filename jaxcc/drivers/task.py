@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, plan_of
+from jaxcc.cycle.setup import Setup, skipping_repeats
 from jaxcc.engines.choice import compiled_runs
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.stepwise import StepwiseRuns
 from jaxcc.evaluation.python import Float32Watch, Python, python_evaluator
+from jaxcc.evaluation.workers import are_users_own
+from jaxcc.problem.checks import one_of, seconds
 from jaxcc.problem.constraints import read_constraints, with_tolerance
 from jaxcc.problem.objective import Objective, objective_of
 from jaxcc.problem.problem import Problem, in_space, python_objective, restated
@@ -21,10 +24,31 @@ from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
 
 
-def python_mode(jit: bool, vectorized: bool, workers: Any) -> Python | None:
-    if jit and (vectorized or workers != 1):
-        raise ValueError("vectorized and workers are for Python objectives: pass jit=False with them")
-    return None if jit else Python(vectorized, workers)
+def python_mode(jit: bool, vectorized: bool, workers: Any, eval_timeout: Any, on_error: str) -> Python | None:
+    one_of("on_error", on_error, ("raise", "skip"))
+    timeout, skips = seconds("eval_timeout", eval_timeout), on_error == "skip"
+    wanted = {"workers": workers != 1, "eval_timeout": timeout < math.inf, "on_error": skips}
+    named = " and ".join(name for name, is_wanted in wanted.items() if is_wanted)
+    if jit and (vectorized or named):
+        raise ValueError(f"only a Python objective takes {named or 'vectorized'}: pass jit=False too")
+    if vectorized and named:
+        raise ValueError(
+            f"give vectorized or {named}, not both: a vectorized objective gets the whole batch, and "
+            "should return NaN for a point that fails"
+        )
+    if wanted["eval_timeout"] and are_users_own(workers):
+        raise ValueError(
+            "eval_timeout ends a point's process, which jaxcc cannot do on Dask or through your own map: "
+            "pass a number as workers, or set a time limit inside the objective"
+        )
+    return None if jit else Python(vectorized, workers, timeout, skips)
+
+
+def setup_in_mode(setup: Setup, problem: Problem, python: Python | None) -> Setup:
+    """Whole numbers make points recur, and a Python objective is spared those unless it is noisy."""
+    return (
+        skipping_repeats(setup) if python and problem._traits.whole and not problem._traits.noisy else setup
+    )
 
 
 @dataclasses.dataclass(frozen=True)

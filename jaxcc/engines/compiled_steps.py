@@ -47,6 +47,10 @@ class CompiledSteps:
         find_batch = functools.partial(steps.find_batch, self._stages)
         return self._once(None, lambda: InPlace(find_batch, self._layout, optimised=optimised))
 
+    def with_repeats(self) -> InPlace:
+        found = Layout.of(jax.ShapeDtypeStruct((2,), np.int32), 0)
+        return self._once("repeats", lambda: InPlace(steps.with_repeats, self._layout, found))
+
     def exchange(self, stage: int, width: int) -> Exchange:
         return self._made.get((stage, width)) or self._once(
             (stage, width), lambda: self._exchange(stage, width)

@@ -59,7 +59,7 @@ class FusedRuns(Runs):
 
     def __init__(self, algorithm: Algorithm, starts: Starts, runs: int, objective: Objective) -> None:
         self._algorithm, self._data, self._x64 = algorithm, jax.tree.leaves(objective), is_x64()
-        self._states = [jax.device_put(starts(run)[0]) for run in range(runs)]
+        self._states = [jax.device_put(starts(run).state) for run in range(runs)]
         is_small = _has_small_kernels(algorithm, objective, self._states[0])
         function, jit = (_advance_in_kernels, search_jit) if is_small else (advance_by, jax.jit)
         self._advance = compiled_for(
@@ -74,7 +74,7 @@ class FusedRuns(Runs):
                 self._advance(self._data, self._states[run], evals, cycles)
             )
 
-    def advance(self, evals: np.integer, cycles: np.integer) -> None:
+    def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
         with held, ThreadPoolExecutor(cores()) as pool:
             list(pool.map(lambda run: self._advance_run(run, evals, cycles), range(len(self._states))))
 
@@ -82,4 +82,4 @@ class FusedRuns(Runs):
         return stacked([result_of(self._algorithm, state, np) for state in self._states])
 
     def snapshot(self) -> Snapshot:
-        return Snapshot("fused", stacked(self._states), [])
+        return Snapshot("fused", stacked(self._states))

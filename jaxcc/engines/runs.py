@@ -12,16 +12,19 @@ from jaxcc.cycle.algorithm import Algorithm, start
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.results.result import Result
-from jaxcc.storage.checkpoint import Pending, Snapshot
+from jaxcc.storage.checkpoint import Snapshot, Start
 
-Starts = Callable[[int], tuple[State, Pending | None]]  # Where each run stands, by its number.
+Starts = Callable[[int], Start]  # Where each run stands, by its number.
 
 
 class Runs(Protocol):
     """What it returns is on the host, with a leading run axis."""
 
-    def advance(self, evals: np.integer, cycles: np.integer) -> None:
-        """Take each run on by about this many evaluations, or this many cycles if that comes first."""
+    def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
+        """Take each run on by about this many evaluations, or this many cycles if that comes first.
+
+        An engine that can do so calls `meanwhile` as it goes, and returns early if that gives true.
+        """
 
     def results(self) -> Result: ...
 
@@ -55,4 +58,4 @@ def _compiled_start() -> Any:
 
 
 def fresh_starts(algorithm: Algorithm, key: jax.Array, setup: Setup, first: int = 0) -> Starts:
-    return lambda run: (_compiled_start()(algorithm, key, np.uint32(first + run), setup), None)
+    return lambda run: Start(_compiled_start()(algorithm, key, np.uint32(first + run), setup), None, {})

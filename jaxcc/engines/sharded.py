@@ -1,6 +1,7 @@
 """The fused engine over devices: runs split evenly among them, on one host or several."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -83,11 +84,11 @@ class ShardedRuns(Runs):
         self._algorithm, self._runs, self._spans_hosts = algorithm, runs, spans_hosts(devices)
         mesh = Mesh(np.array(devices), ("runs",))
         sharding, share = NamedSharding(mesh, PartitionSpec("runs")), -(-runs // len(devices))
-        subsets = _subsets(plan_of(algorithm), objective, starts(0)[0], share) if batching == "vmap" else 1
+        subsets = _subsets(plan_of(algorithm), objective, starts(0).state, share) if batching == "vmap" else 1
         share += -share % subsets
 
         def padded(run: int) -> State:
-            state: Any = starts(min(run, runs - 1))[0]
+            state: Any = starts(min(run, runs - 1)).state
             no_reserve = jax.tree.map(np.zeros_like, state.progress.reserve)
             ended = state.progress._replace(exhausted=np.True_, reserve=no_reserve)
             return state if run < runs else state._replace(progress=ended)
@@ -115,7 +116,7 @@ class ShardedRuns(Runs):
         self._states = self._advance(self._data, self._states, nothing, nothing)
         self.results()
 
-    def advance(self, evals: np.integer, cycles: np.integer) -> None:
+    def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
         with held:
             self._states = jax.block_until_ready(self._advance(self._data, self._states, evals, cycles))
 
@@ -127,7 +128,7 @@ class ShardedRuns(Runs):
         return self._fetch(jax.vmap(functools.partial(result_of, self._algorithm))(self._states))
 
     def snapshot(self) -> Snapshot:
-        return Snapshot("fused", self._fetch(self._states), [])
+        return Snapshot("fused", self._fetch(self._states))
 
     def agree(self, seconds: float) -> float:
         return (

@@ -1,11 +1,13 @@
 """One run, advanced batch by batch. The search is compiled apart from the objective, as a run reaches it."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcc.compiling.buffers import InPlace, Layout
+from jaxcc.compiling.buffers import InPlace, Layout, is_key
 from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, with_unfinished_batch
@@ -24,7 +26,7 @@ _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a po
 
 
 class Stepper:
-    """A run that hands out points and takes their values, which may come a few at a time.
+    """A run that hands out points and takes their values, which may come in any order.
 
     Its methods run once a batch, so they read the steps' output as plain numbers, and build no records.
     """
@@ -47,7 +49,9 @@ class Stepper:
         )
         self._polytope = jax.tree.map(np.array, polytope_of(state.search))
         self._seed = np.array(state.progress.seed)
-        self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values))
+        repeats = 0 if state.progress.repeats is None else int(state.progress.repeats.in_batch)
+        self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values)) - repeats
+        self._is_told, self._told = np.zeros(0, bool), 0
         self._is_over, self._dim = False, len(state.search.x)
         # Whole points of a wide batch may not fit in memory together.
         fitting = max(algorithm.members, BATCH_BYTES // state.search.x.nbytes)
@@ -57,7 +61,7 @@ class Stepper:
             return
         exchange = self._steps.exchange(int(pending.position.stage), int(pending.position.width))
         self._read(exchange.function.outputs.pack(pending[:2], np))
-        self._values[: len(pending.values)], self._told = pending.values, len(pending.values)
+        self._store(pending.values, pending.rows)
         self._is_over = bool(state.done)  # Under a new target.
 
     @property
@@ -66,15 +70,24 @@ class Stepper:
         return self._is_over or self._stage < 0
 
     def ask(self) -> np.ndarray:
-        """The first points of the current batch that have no value yet, one a row.
+        """The points of the current batch, one a row. The caller may change them.
 
-        The caller may change them.
+        A batch that is too large comes in windows, each of which lasts until it has all its values.
         """
         if self._count == 0:
             exchange = self._steps.exchange(self._stage, self._width)
             self._call(exchange.function, exchange.blank, [self._no_values(exchange).ravel()])
-        rows = self._rows(self._told, min(self._count, self._told + self._most))
+        rows = self._rows(*self._window())
         return kept_within(self._polytope, decode(self._scales, rows, np), np)
+
+    def _window(self) -> tuple[int, int]:
+        first = self._told // self._most * self._most
+        return first, min(self._count, first + self._most)
+
+    def owed(self) -> np.ndarray:
+        """The numbers of the rows of `ask` that have no value yet."""
+        first, end = self._window()
+        return (~self._is_told[first:end]).nonzero()[0]
 
     def keys(self, count: int) -> np.ndarray:
         """For the points of the last `ask`, where the objective is noisy."""
@@ -83,15 +96,30 @@ class Stepper:
     def _no_values(self, exchange: Exchange) -> np.ndarray:
         return np.zeros((exchange.most_points, *self._each), self._values.dtype)
 
-    def tell(self, values: np.ndarray) -> None:
-        """Take the values of the first points of the last `ask`: with constraints, a row for each."""
-        if self._each:  # A constraint's value keeps its sign, however small it is for the dtype.
-            rows, tiny = values[:, 1:], np.finfo(self._values.dtype).tiny
-            values = np.column_stack([values[:, 0], np.where(abs(rows) < tiny, np.sign(rows) * tiny, rows)])
-        with np.errstate(over="ignore"):
-            self._values[self._told : self._told + len(values)] = values
-        self._told, self.nfev = self._told + len(values), self.nfev + len(values)
+    def tell(self, values: np.ndarray, rows: np.ndarray) -> None:
+        """Take the values of some owed rows: with constraints, a row of values for each."""
+        with held:
+            self._store(values, rows + self._window()[0])
+            self.nfev += len(rows)
         self._catch_up()
+
+    def tell_repeats(self, values: np.ndarray, rows: np.ndarray, has_seen_all: bool) -> None:
+        """As `tell`, for values that were looked up. They count neither in `nfev` nor against the budget."""
+        with_repeats = self._steps.with_repeats()
+        with held, self._in_own_mode():
+            with_repeats(self._buffers, [np.array([len(rows), has_seen_all], np.int32)])
+            self._store(values.reshape(-1, *self._each), rows + self._window()[0])
+        self._catch_up()
+
+    def _store(self, values: np.ndarray, rows: np.ndarray) -> None:
+        if self._each:  # A constraint's value keeps its sign, however small it is for the dtype.
+            values = values.reshape(-1, *self._each)
+            others, tiny = values[:, 1:], np.finfo(self._values.dtype).tiny
+            others = np.where(abs(others) < tiny, np.sign(others) * tiny, others)
+            values = np.column_stack([values[:, 0], others])
+        with np.errstate(over="ignore"):
+            self._values[rows] = values
+        self._is_told[rows], self._told = True, self._told + len(rows)
 
     def close(self) -> None:
         """Leave nothing running."""
@@ -108,9 +136,14 @@ class Stepper:
         with held:
             if is_x64() == self._x64 and not self._jit_is_off:
                 return self._read(function(self._buffers, *inputs), function is self._find_batch)
-            # The run keeps the mode that it began in, and stays compiled while a user debugs the objective.
-            with jax.enable_x64(self._x64), jax.disable_jit(False):
+            with self._in_own_mode():
                 return self._read(function(self._buffers, *inputs), function is self._find_batch)
+
+    @contextlib.contextmanager
+    def _in_own_mode(self) -> Iterator[None]:
+        """The run keeps the mode that it began in, and stays compiled while a user debugs the objective."""
+        with jax.enable_x64(self._x64), jax.disable_jit(False):
+            yield
 
     def _read(self, outputs: list[Any], passed_stages: bool = False) -> None:
         self._outputs, self._integers, self._has_passed_stages = (
@@ -123,6 +156,7 @@ class Stepper:
         if self._count:
             self._exchange: Exchange = self._steps.exchange(self._stage, self._width)
             self._values = self._no_values(self._exchange)
+            self._is_told = np.zeros(len(self._values), bool)
 
     def _rows(self, first: int, end: int) -> np.ndarray:
         floats, variables, shape = (
@@ -155,18 +189,29 @@ class Stepper:
         position, proposal = self._exchange.function.outputs.unpack(
             [np.array(array) for array in self._outputs]
         )
-        return Pending(position, proposal, self._values[: self._told].copy())
+        return Pending(position, proposal, self._values[self._is_told], self._is_told.nonzero()[0])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy shares the compiled steps where it can, and nothing that changes."""
+        self._catch_up()
+        state = jax.tree.map(lambda leaf: leaf.copy() if is_key(leaf) else np.array(leaf), self.state())
+        return _rebuilt, (self._algorithm, state, self.pending(), self._x64)
 
     def result(self) -> Result:
         """The result so far, with the values of an unfinished batch."""
         state = self.state()
         if self._told:
             with jax.enable_x64(self._x64):
-                state = with_unfinished_batch(state, self._values, self._told, self._point, np)
+                state = with_unfinished_batch(state, self._values, self._is_told, self._point, np)
         return result_of(self._algorithm, state, np)
 
     def _point(self, row: Any) -> np.ndarray:
         return self._rows(int(row), int(row) + 1)[0]
+
+
+def _rebuilt(algorithm: Algorithm, state: State, pending: Pending | None, x64: bool) -> Stepper:
+    with jax.enable_x64(x64):
+        return Stepper(algorithm, state, pending)
 
 
 def _put_columns(rows: np.ndarray, variables: np.ndarray, columns: np.ndarray) -> None:

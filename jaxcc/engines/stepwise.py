@@ -1,40 +1,106 @@
 """The stepwise engine: Python hands each batch from the search to the objective, and the values back."""
 
+import dataclasses
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.engines.runs import Runs, Starts, stacked
 from jaxcc.engines.stepper import Stepper
+from jaxcc.evaluation.failures import Failure
+from jaxcc.evaluation.log import CallLog, digests_of, points_in
 from jaxcc.evaluation.protocol import Evaluator
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Snapshot
+
+_FIRST_BATCH_SECONDS = 3  # However short the time limit, a run gets these, and so a point to return.
+
+
+class _Run:
+    """One run, as the receiver of the values that it is owed."""
+
+    def __init__(self, algorithm: Algorithm, starts: Starts, number: int, deadline: float) -> None:
+        state, pending, calls = starts(number)
+        self.stepper, self.log = Stepper(algorithm, state, pending), CallLog(calls)
+        self._deadline = deadline
+        scales = None if state.progress.repeats is None else state.search.scales
+        self._points_in_box = None if scales is None else points_in(scales)
+
+    def evaluate(self, evaluator: Evaluator, meanwhile: Callable[[], bool]) -> bool:
+        """Get the values of the stepper's next points. False if it is time to stop."""
+        if self.stepper.nfev and time.monotonic() > self._deadline:
+            return False
+        points = self.stepper.ask()
+        self.is_new, self._is_cut_short, self._meanwhile = self.stepper.nfev == 0, False, meanwhile
+        self._earliest_stop = time.monotonic() + _FIRST_BATCH_SECONDS if self.is_new else -math.inf
+        self._rows, self._digests = self.stepper.owed(), None
+        if len(self._rows) < len(points):
+            points = points[self._rows]
+        if self._points_in_box is None:
+            evaluator(points, self)
+        else:
+            self._evaluate_new(evaluator, points)
+        return not self._is_cut_short
+
+    def _evaluate_new(self, evaluator: Evaluator, points: np.ndarray) -> None:
+        """Evaluate the points that the objective has not had, and look up the others."""
+        digests = np.array(digests_of(points), object)
+        is_new, owed = self.log.new_among(digests.tolist()), self._rows
+        self._rows, self._digests = owed[is_new], digests[is_new]
+        if is_new.any():
+            evaluator(points[is_new], self)
+        if not is_new.all() and not self._is_cut_short:
+            values = self.log.values_of(digests[~is_new].tolist())
+            self.stepper.tell_repeats(values, owed[~is_new], len(self.log) == self._points_in_box)
+        self.log.trim()
+
+    def keys(self, count: int) -> np.ndarray:
+        return self.stepper.keys(count)
+
+    def tell(self, values: np.ndarray, rows: np.ndarray | None = None) -> None:
+        chosen = slice(None) if rows is None else rows
+        if self._digests is not None:
+            self.log.keep(self._digests[chosen].tolist(), values)
+        self.stepper.tell(values, self._rows[chosen])
+
+    def note(self, failure: Failure) -> None:
+        self.log.note(failure)
+
+    def pulse(self) -> bool:
+        is_late = time.monotonic() > max(self._deadline, self._earliest_stop)
+        self._is_cut_short = self._meanwhile() or is_late
+        return self._is_cut_short
+
+    def result(self) -> Result:
+        return dataclasses.replace(self.stepper.result(), failures=self.log.failures)
 
 
 class StepwiseRuns(Runs):
     def __init__(
         self, algorithm: Algorithm, starts: Starts, runs: int, evaluate: Evaluator, deadline: float = math.inf
     ) -> None:
-        self._steppers = [Stepper(algorithm, *starts(run)) for run in range(runs)]
-        self._evaluate, self._deadline = evaluate, deadline
+        self._runs = [_Run(algorithm, starts, run, deadline) for run in range(runs)]
+        self._evaluate = evaluate
 
-    def advance(self, evals: np.integer, cycles: np.integer) -> None:
-        for stepper in self._steppers:
+    def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
+        for run in self._runs:
+            stepper = run.stepper
             last_eval, last_cycle = stepper.nfev + int(evals), stepper.cycles + int(cycles)
             while stepper.nfev < last_eval and not stepper.done and stepper.cycles < last_cycle:
-                # However short the time, each run has one batch, and so a point to return.
-                if stepper.nfev and time.monotonic() > self._deadline:
+                if not run.evaluate(self._evaluate, meanwhile) or meanwhile():
                     break
-                self._evaluate(stepper.ask(), stepper)
 
     def close(self) -> None:
-        self._steppers[0].close()
+        self._runs[0].stepper.close()
 
     def results(self) -> Result:
-        return stacked([stepper.result() for stepper in self._steppers])
+        first = next((run.log.traceback for run in self._runs if run.log.traceback), "")
+        return dataclasses.replace(stacked([run.result() for run in self._runs]), traceback=first)
 
     def snapshot(self) -> Snapshot:
-        states = stacked([stepper.state() for stepper in self._steppers])
-        return Snapshot("stepwise", states, [stepper.pending() for stepper in self._steppers])
+        states = stacked([run.stepper.state() for run in self._runs])
+        pending = [run.stepper.pending() for run in self._runs]
+        return Snapshot("stepwise", states, pending, [run.log.arrays() for run in self._runs])

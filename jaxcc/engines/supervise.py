@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import numbers
 import os
 import sys
 import time
@@ -10,8 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxcc.engines.runs import Runs, unlimited
+from jaxcc.problem.checks import seconds
 from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result, with_status
 from jaxcc.results.summary import quantiles
 from jaxcc.storage.checkpoint import Snapshot
@@ -37,11 +38,7 @@ def progress_bar(show: bool, total: float, **options: Any) -> Any:
 
 def deadline_in(time_limit: Any) -> float:
     """The reading of `time.monotonic` at which a limit in seconds is reached."""
-    if time_limit is None:
-        return math.inf
-    if isinstance(time_limit, bool) or not isinstance(time_limit, numbers.Real) or not float(time_limit) > 0:
-        raise ValueError(f"time_limit must be a positive number of seconds, got {time_limit!r}")
-    return time.monotonic() + float(time_limit)
+    return time.monotonic() + seconds("time_limit", time_limit)
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], results: Result) -> bool:
@@ -93,6 +90,39 @@ def _rescue(
         error.add_note(f"jaxcc: the checkpoint stays as it last was, for saving now failed: {failure}")
 
 
+class _Reporter:
+    """Saves the runs when that is due, and moves the bar."""
+
+    def __init__(self, runs: Runs, bar: Any, save: Callable[[Snapshot], None] | None) -> None:
+        self._runs, self._bar, self._save = runs, bar, save
+        self._began = self._last = time.monotonic()
+        self._next_save, self._saved_at = 0.0, -1
+
+    def clock(self) -> float:
+        return self._runs.agree(time.monotonic() - self._began)
+
+    def save(self, results: Result, is_last: bool = False) -> None:
+        if self._save is None:
+            return
+        now, nfev = self.clock(), int(results.nfev.sum())
+        if is_last or (now >= self._next_save and nfev != self._saved_at):
+            self._save(self._runs.snapshot())
+            self._next_save, self._saved_at = now + (self.clock() - now) / _SAVING_SHARE, nfev
+
+    def report(self, results: Result) -> None:
+        self.save(results)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"median {quantiles(results.fun, 0.5):.4g}", refresh=False)
+            done = np.where(results._counts_trials, results.history.evals[:, -1], results.nfev)
+            self._bar.update(int(done.sum()) - self._bar.n)
+        self._last = time.monotonic()
+
+    def report_if_overdue(self) -> None:
+        """For a chunk that goes on, as one with slow points does."""
+        if time.monotonic() - self._last >= _CHUNK_SECONDS:
+            self.report(self._runs.results())
+
+
 def _advance_in_chunks(
     runs: Runs,
     bar: Any,
@@ -103,34 +133,29 @@ def _advance_in_chunks(
 ) -> Result:
     """A chunk lasts about a second, and with a callback at most a cycle."""
     most, integer, results = unlimited(), type(unlimited()), runs.results()
-    evals, next_save, stopped, unsaved = 1.0, 0.0, False, False
+    evals, stopped, is_late, reporter = 1.0, False, False, _Reporter(runs, bar, save)
     # The clock must not decide where several runs stand when the callback sees them.
     whole_cycles = callback is not None and len(results.status) > 1 and deadline == math.inf
-    began = time.monotonic()
-    time_limit, is_late = runs.agree(deadline - began), False
+    time_limit = runs.agree(deadline - time.monotonic())
 
-    def clock() -> float:
-        return runs.agree(time.monotonic() - began)
+    def meanwhile() -> bool:
+        reporter.report_if_overdue()
+        return abandoned()
 
-    if save and (results.status == RUNNING).any():
-        save(runs.snapshot())  # A path that cannot be written fails before any evaluation is spent.
+    if not (results.status == RUNNING).any():
+        return results
+    reporter.save(results)  # A path that cannot be written fails before any evaluation is spent.
     while (results.status == RUNNING).any() and not (stopped or is_late):
-        before = clock()
-        runs.advance(most if whole_cycles else integer(evals), integer(1) if callback else most)
-        now, previous, results, unsaved = clock(), results, runs.results(), True
-        seconds, is_late = (
+        before = reporter.clock()
+        runs.advance(most if whole_cycles else integer(evals), integer(1) if callback else most, meanwhile)
+        now, previous, results = reporter.clock(), results, runs.results()
+        length, is_late = (
             min(_CHUNK_SECONDS, max((time_limit - now) / 3, _LAST_CHUNK_SECONDS)),
             now >= time_limit,
         )
-        evals = min(max(1, evals * min(8, seconds / max(now - before, 1e-6))), 1e9)
-        if save and now >= next_save:
-            save(runs.snapshot())
-            next_save, unsaved = now + (clock() - now) / _SAVING_SHARE, False
-        if bar is not None:
-            bar.set_postfix_str(f"median {quantiles(results.fun, 0.5):.4g}", refresh=False)
-            bar.update(int(results.history.evals[:, -1].sum()) - bar.n)
+        evals = min(max(1, evals * min(8, length / max(now - before, 1e-6))), 1e9)
+        reporter.report(results)
         moved_on = (results.nit > previous.nit).any() or (results.status != RUNNING).all()
         stopped = abandoned() or (callback is not None and moved_on and _asks_to_stop(callback, results))
-    if save and unsaved:
-        save(runs.snapshot())
+    reporter.save(results, is_last=True)
     return with_status(results, STOPPED if stopped else TIME_UP)

@@ -2,21 +2,25 @@
 
 import contextlib
 import dataclasses
+import math
+import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcc.evaluation.calls import Answer, Call, Remote, can_pickle, shares_state
-from jaxcc.evaluation.protocol import Evaluator, Receiver
-from jaxcc.evaluation.workers import awaited, mapper_for, needs_pickle
+from jaxcc.evaluation.failures import Failure, Guarded
+from jaxcc.evaluation.protocol import PULSE_SECONDS, Evaluator, Receiver, Replies
+from jaxcc.evaluation.workers import mapper_for, needs_pickle
 from jaxcc.problem.arrays import batch_values
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
 from jaxcc.problem.constraint_values import function_values, given_rows, host_values, split_answer
 from jaxcc.problem.constraints import as_array, functions_of
 from jaxcc.problem.problem import Problem
+from jaxcc.system.signals import held
 
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -52,6 +56,8 @@ class Python:
 
     vectorized: bool
     workers: Any
+    timeout: float = math.inf
+    skips: bool = False  # Whether a point that fails only loses.
     x64: bool = dataclasses.field(default_factory=is_x64)  # The user's mode.
 
 
@@ -70,52 +76,109 @@ def _for_workers(call: Call, python: Python) -> Call:
     return alone
 
 
+class _Delivery:
+    """Passes the replies for one batch on to the run, several at a time."""
+
+    def __init__(self, problem: Problem, points: np.ndarray, run: Receiver, skips: bool) -> None:
+        self._constraints, self._packing = problem._constraints, problem._packing
+        self._points, self._run, self._skips = points, run, skips
+        self._rows: list[int] = []
+        self._answers: list[Any] = []
+        self._failures: dict[int, Failure] = {}
+        self.values: list[np.ndarray] = []  # Those that are passed on.
+
+    def take(self, replies: Iterable[Replies]) -> None:
+        next_pulse = time.monotonic() + PULSE_SECONDS
+        try:
+            for arrived in replies:
+                for row, reply in arrived:
+                    if self._constraints and not isinstance(reply, Failure):
+                        reply = Guarded(self._completed)((row, reply))
+                    if isinstance(reply, Failure):
+                        self._failures[row] = reply
+                    else:
+                        self._answers.append(reply)
+                        self._rows.append(row)
+                if self._failures and not self._skips:
+                    raise next(iter(self._failures.values())).error
+                if time.monotonic() >= next_pulse:
+                    self._pass_on()
+                    if self._run.pulse():
+                        break
+                    next_pulse = time.monotonic() + PULSE_SECONDS
+        finally:  # Whatever stops the batch, the values so far are kept.
+            self._pass_on()
+            if isinstance(replies, Generator):
+                replies.close()
+        if len(self._failures) == len(self._points):
+            error = self._failures[0].error
+            error.add_note(f"jaxcc: all {len(self._points)} points of the first batch failed.")
+            raise error
+
+    def _completed(self, reply: tuple[int, Any]) -> Answer:
+        """With the values of any constraints that have yet to be called."""
+        row, answer = reply
+        value, given, found = answer if isinstance(answer, Answer) else (answer, None, None)
+        if found is None:
+            found = function_values(self._constraints, self._points[row], self._packing, given)
+        return Answer(value, None, found)
+
+    def _pass_on(self) -> None:
+        """A new run hears of no failure until a point succeeds. So a mended objective starts afresh."""
+        tells_failures = self._skips and (self._rows or self.values or not self._run.is_new)
+        failures = self._failures if tells_failures else {}
+        if not (self._rows or failures):
+            return
+        with held:
+            table, rows = self._table(len(failures)), np.array([*self._rows, *failures])
+            self.values.append(table[:, 0] if self._constraints else table)
+            for failure in failures.values():
+                self._run.note(failure)
+            self._rows, self._answers, self._failures = [], [], {} if failures else self._failures
+            self._run.tell(table, rows)
+
+    def _table(self, failures: int) -> np.ndarray:
+        """The answers, and then NaN for each failure."""
+        if not self._constraints:
+            return np.array(self._answers + [np.nan] * failures, float)
+        width = 1 + sum(len(each.lower) for each in self._constraints)
+        table = np.full((len(self._rows) + failures, width), np.nan)
+        if self._rows:
+            values, _, found = zip(*self._answers, strict=True)
+            others = host_values(self._constraints, self._points[self._rows], found)
+            table[: len(values)] = np.column_stack([values, others])
+        return table
+
+
 @contextlib.contextmanager
 def python_evaluator(
     problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...], python: Python, watch: Float32Watch
 ) -> Iterator[Evaluator]:
     constraints, packing = problem._constraints, problem._packing
-    if python.vectorized and python.workers != 1:
-        raise ValueError("give vectorized or workers, not both: a vectorized objective gets the whole batch")
 
-    def all_at_once(points: np.ndarray) -> Iterable[Any]:
+    def all_at_once(points: np.ndarray, run: Receiver) -> None:
         own = points.copy() if constraints else points  # The objective may change them.
         returned = fun(packing.unpack(own) if packing else own, *args)
         values, given = split_answer(returned, given_rows(constraints), len(points))
-        values = batch_values(values, len(points))
-        return values if given is None else map(Answer, values, as_array(given), [None] * len(points))
+        watch.see(values := batch_values(values, len(points)))
+        if not constraints:
+            return run.tell(values)
+        answers = values if given is None else map(Answer, values, as_array(given), [None] * len(points))
+        return _Delivery(problem, points, run, skips=False).take([reply] for reply in enumerate(answers))
 
-    def one_by_one(points: np.ndarray) -> Iterable[Any]:
-        return mapper(list(points.copy() if constraints else points))
-
-    def evaluate(points: np.ndarray, run: Receiver) -> None:
-        replies = all_at_once(points) if python.vectorized else one_by_one(points)
-        if isinstance(replies, np.ndarray) and python.vectorized and not constraints:
-            watch.see(replies)
-            return run.tell(replies)
-        values: list[float] = []
-        rows: list[np.ndarray] = []
-        try:
-            for reply in replies:
-                answer = awaited(reply)
-                value, given, found = answer if isinstance(answer, Answer) else (answer, None, None)
-                if constraints:
-                    x = points[len(values)]
-                    rows.append(function_values(constraints, x, packing, given) if found is None else found)
-                values.append(value)
-            watch.see(batch_values(values, len(points)))
-        finally:  # Whatever stops the batch, the values so far are kept.
-            if 0 < len(values) <= len(points):
-                others = [host_values(constraints, points[: len(rows)], rows)] if constraints else []
-                run.tell(np.column_stack([values, *others]) if others else np.array(values, float))
+    def one_by_one(points: np.ndarray, run: Receiver) -> None:
+        delivery = _Delivery(problem, points, run, python.skips)
+        delivery.take(mapper(list(points.copy() if constraints else points)))
+        if delivery.values:
+            watch.see(np.concatenate(delivery.values))
 
     call: Any = Call(
         fun, args, packing, constraints if functions_of(constraints) else (), given_rows(constraints)
     )
-    if python.workers != 1:
+    if python.workers != 1 or python.timeout < math.inf:
         call = Remote.of(_for_workers(call, python), python.x64, problem._traits.noisy)
-    with mapper_for(python.workers, call, python.x64) as mapper:
-        yield in_users_mode(evaluate, python.x64)
+    with mapper_for(python.workers, Guarded(call), python.x64, python.timeout) as mapper:
+        yield in_users_mode(all_at_once if python.vectorized else one_by_one, python.x64)
 
 
 def in_users_mode(evaluate: Evaluator, x64: bool) -> Evaluator:

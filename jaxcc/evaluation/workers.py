@@ -4,28 +4,26 @@ The objective and its arguments are sent once a worker, and not with each point.
 """
 
 import contextlib
-import multiprocessing
+import functools
+import math
 import multiprocessing.pool
 import os
 import pickle
-import signal
+import platform
+import queue
 import sys
-import tempfile
-import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
-
+from jaxcc.evaluation.failures import reply_of
+from jaxcc.evaluation.pool import in_processes
+from jaxcc.evaluation.protocol import PULSE_SECONDS, Mapper, Replies
 from jaxcc.problem.checks import whole_number
 from jaxcc.system.resources import cores
 
 Call = Callable[[Any], Any]
-Mapper = Callable[[list[Any]], Iterable[Any]]  # Of values, or of futures.
 _LARGE = 100_000  # Bytes. A smaller objective goes along with each point of a user's map.
 _held: dict[str, Call] = {}  # In a worker: the objectives that it has been sent.
 
@@ -42,40 +40,92 @@ def _shares_memory(workers: Any) -> bool:
     return workers is map or isinstance(_owner(workers), ThreadPoolExecutor | multiprocessing.pool.ThreadPool)
 
 
+def are_users_own(workers: Any) -> bool:
+    return callable(workers) or hasattr(workers, "map")
+
+
 def needs_pickle(workers: Any) -> bool:
     """Whether what goes to them may have to pass Python's own pickle, which takes no lambdas."""
     return not (_is_dask(workers) or _shares_memory(workers))
 
 
-def mapper_for(workers: Any, call: Call, x64: bool) -> contextlib.AbstractContextManager[Mapper]:
+def mapper_for(
+    workers: Any, call: Call, x64: bool, timeout: float = math.inf
+) -> contextlib.AbstractContextManager[Mapper]:
     if _is_dask(workers):
         return _on_dask(_owner(workers), call)
-    if callable(workers) or hasattr(workers, "map"):
-        return _through_map(workers if callable(workers) else workers.map, call, _shares_memory(workers))
+    if are_users_own(workers):
+        return _through_map(_map_of(workers), call, _shares_memory(workers))
     count = cores() if workers == -1 else whole_number("workers", workers)
-    return (
-        contextlib.nullcontext(lambda points: (_Lazy(call, point) for point in points))
-        if count == 1
-        else _in_processes(count, call, x64)
-    )
+    if count > 1 or timeout < math.inf:
+        return in_processes(count, call, x64, timeout)
+    return contextlib.nullcontext(lambda points: ([(row, call(x))] for row, x in enumerate(points)))
 
 
-class _Lazy(NamedTuple):
-    """A call made outside the generator, which would turn the objective's StopIteration into an error."""
-
-    call: Call
-    point: Any
-
-    def result(self) -> Any:
-        return self.call(self.point)
-
-
-def awaited(value: Any) -> Any:
-    """A map may return futures."""
-    return value.result() if hasattr(value, "result") else value
+def _map_of(workers: Any) -> Callable[..., Any]:
+    """The standard pools' `map` holds each value back for those before it, so their futures stand in."""
+    pool, users_map = _owner(workers), workers if callable(workers) else workers.map
+    if users_map == getattr(pool, "map", None):
+        if isinstance(pool, Executor):
+            return lambda call, points: [pool.submit(call, point) for point in points]
+        if isinstance(pool, multiprocessing.pool.Pool):
+            return lambda call, points: [_submitted(pool, call, point) for point in points]
+    return users_map
 
 
-def _apply(point: Any, call: Call) -> float:
+def _submitted(pool: multiprocessing.pool.Pool, call: Call, point: Any) -> Future[Any]:
+    future = Future[Any]()
+    future.set_running_or_notify_cancel()  # Such a pool cannot take a point back.
+    pool.apply_async(call, (point,), callback=future.set_result, error_callback=future.set_exception)
+    return future
+
+
+def _as_they_come(returned: Any, count: int) -> Iterator[Replies]:
+    """What a map returned: values or futures, in a list or one by one."""
+    if isinstance(returned, list | tuple) and not any(hasattr(each, "result") for each in returned):
+        yield list(enumerate(_counted(returned, count)))
+        return
+    futures: dict[int, Any] = {}
+    finished = queue.SimpleQueue[int]()
+    try:
+        for row, each in enumerate(_counted(returned, count)):
+            if hasattr(each, "add_done_callback"):
+                futures[row] = each
+                each.add_done_callback(lambda _, row=row: finished.put(row))
+            else:
+                yield [(row, reply_of(each) if hasattr(each, "result") else each)]
+        while futures:
+            arrived: Replies = []
+            try:
+                while True:
+                    row = finished.get(block=not arrived, timeout=PULSE_SECONDS)
+                    arrived.append((row, reply_of(futures.pop(row))))
+                    if not futures:
+                        break
+            except queue.Empty:
+                pass
+            except Exception:
+                yield arrived
+                raise
+            yield arrived
+    finally:
+        for future in futures.values():
+            with contextlib.suppress(Exception):  # The workers may be what failed.
+                future.cancel()
+
+
+def _counted(returned: Any, count: int) -> Iterator[Any]:
+    found = 0
+    for found, each in enumerate(returned, 1):
+        if found > count:
+            break
+        yield each
+    if found != count:
+        got = "more" if found > count else found
+        raise ValueError(f"expected {count} values from the workers' map, one for each point; got {got}")
+
+
+def _apply(point: Any, call: Call) -> Any:
     return call(point)
 
 
@@ -86,17 +136,11 @@ def _on_dask(client: Any, call: Call) -> Iterator[Mapper]:
         client.wait_for_workers(1)
     # As the result of a task, unlike scattered data, it outlives the workers that hold it.
     held = client.submit(next, iter([call]), pure=False)
-    futures: list[Any] = []
-
-    def evaluate(points: list[Any]) -> list[Any]:
-        futures[:] = client.map(_apply, points, call=held, pure=False)
-        return futures
-
     try:
-        yield evaluate
+        yield lambda points: _as_they_come(client.map(_apply, points, call=held, pure=False), len(points))
     finally:
         with contextlib.suppress(Exception):  # The cluster may be what failed.
-            client.cancel([*futures, held])
+            client.cancel([held])
 
 
 class _Lacking(NamedTuple):
@@ -114,7 +158,7 @@ class _ByToken(NamedTuple):
             _held.clear()  # That of an earlier search.
             _held[self.token] = self.call
         call = _held.get(self.token)
-        return _Lacking(f"{os.uname().nodename} {os.getpid()}") if call is None else call(point)
+        return _Lacking(f"{platform.node()} {os.getpid()}") if call is None else call(point)
 
 
 def _is_large(call: Call) -> bool:
@@ -124,112 +168,29 @@ def _is_large(call: Call) -> bool:
         return False
 
 
+def _by_token(users_map: Callable[..., Any], call: Call, token: str, points: list[Any]) -> Iterator[Replies]:
+    """We cannot address a map's workers. Those that lack the objective say so, and as many copies go out."""
+    waiting, copies = list(range(len(points))), 0
+    while waiting:
+        sent, waiting = (waiting[:copies], waiting[copies:]) if copies else (waiting, [])
+        returned = users_map(_ByToken(token, call if copies else None), [points[row] for row in sent])
+        lacking = set()
+        for arrived in _as_they_come(returned, len(sent)):
+            refused = {sent[place]: each.worker for place, each in arrived if isinstance(each, _Lacking)}
+            waiting += refused
+            lacking |= set(refused.values())
+            yield [(sent[place], each) for place, each in arrived if sent[place] not in refused]
+        copies = len(lacking)
+
+
 @contextlib.contextmanager
-def _through_map(user_map: Callable[..., Any], call: Call, shares_memory: bool) -> Iterator[Mapper]:
+def _through_map(users_map: Callable[..., Any], call: Call, shares_memory: bool) -> Iterator[Mapper]:
     if shares_memory or not _is_large(call):
-        yield lambda points: user_map(call, points)
+        yield lambda points: _as_they_come(users_map(call, points), len(points))
         return
     token = uuid.uuid4().hex
-
-    def evaluate(points: list[Any]) -> Iterator[float]:
-        # We cannot address a map's workers. Those that lack the objective say so, and as many copies go out.
-        values: dict[int, float] = {}
-        ready, copies = 0, 0
-        while ready < len(points):
-            waiting = [number for number in range(ready, len(points)) if number not in values][
-                : copies or None
-            ]
-            replies, lacking = (
-                user_map(_ByToken(token, call if copies else None), [points[n] for n in waiting]),
-                set(),
-            )
-            for number, reply in zip(waiting, map(awaited, replies), strict=True):
-                if isinstance(reply, _Lacking):
-                    lacking.add(reply.worker)
-                else:
-                    values[number] = reply
-                while ready in values:
-                    yield values[ready]
-                    ready += 1
-            copies = len(lacking)
-
     _held[token] = call
     try:
-        yield evaluate
+        yield functools.partial(_by_token, users_map, call, token)
     finally:
         _held.pop(token, None)
-
-
-def _start_worker(folder: Path, x64: bool) -> None:
-    if hasattr(os, "setpgrp"):
-        # Ctrl-C then reaches only the parent, and programs that the objective starts end with it.
-        os.setpgrp()
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    jax.config.update("jax_enable_x64", x64)
-    _held["own"] = pickle.loads((folder / "objective").read_bytes())
-    (folder / "started").touch()
-
-
-def _call_own(point: Any) -> float:
-    return _held["own"](point)
-
-
-def _end_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    _kill(os.getpid())
-
-
-def _kill(pid: int) -> None:
-    for send in (getattr(os, "killpg", os.kill), os.kill):
-        with contextlib.suppress(OSError):
-            send(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
-
-
-@contextlib.contextmanager
-def _in_processes(count: int, call: Call, x64: bool) -> Iterator[Mapper]:
-    try:
-        pickled = pickle.dumps(call)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise ValueError(
-            f"worker processes need an objective defined with def at the top level of a module ({error})"
-        ) from None
-    with tempfile.TemporaryDirectory(prefix="jaxcc-") as name:
-        # In a file: a large one in the pipe to a worker that fails to start would block us for ever.
-        folder, others = Path(name), set(multiprocessing.active_children())
-        workers: set[Any] = set()
-        (folder / "objective").write_bytes(pickled)
-        del pickled
-        # Forking a process in which JAX has started its threads can hang, so workers start afresh.
-        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker, (folder, x64))
-
-        def evaluate(points: list[Any]) -> Iterator[float]:
-            try:
-                others.update(set(multiprocessing.active_children()) - workers)
-                futures = [pool.submit(_call_own, point) for point in points]
-                workers.update(set(multiprocessing.active_children()) - others)
-                yield from (future.result() for future in futures)
-            except BrokenProcessPool as error:
-                raise BrokenProcessPool(_cause_of_death(folder)) from error
-
-        try:
-            yield evaluate
-        except BaseException:
-            for worker in workers:  # Do not wait for evaluations that nobody wants.
-                _kill(worker.pid or 0)
-            raise
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def _cause_of_death(folder: Path) -> str:
-    if (folder / "started").exists():
-        return (
-            "a worker process died as it evaluated the objective: it crashed, or was killed, perhaps for "
-            "its memory"
-        )
-    return (
-        "a worker process could not start. Workers import the objective afresh: define it in a file, "
-        'and call minimize under `if __name__ == "__main__":`'
-    )

@@ -153,6 +153,19 @@ def in_row_order(name: str, values: Any) -> Any:
     )
 
 
+def by_position(name: str, values: Any, rows: np.ndarray) -> Any:
+    """What is told for some rows of a batch, less any index of pandas, which must not contradict them."""
+    labels = labels_of(values)
+    if labels is None:
+        return values
+    if labels != rows.tolist() and (set(labels) == set(rows.tolist()) or not are_in_order(labels)):
+        raise ValueError(
+            f"the index of {name} starts {labels[:3]}, and the rows start {rows[:3].tolist()}, so the order "
+            "is in doubt. Pass the index as rows, or pass an array"
+        )
+    return values.to_numpy()
+
+
 def batch_values(values: Any, count: int) -> np.ndarray:
     """What a Python objective returned for `count` points, in float64. A masked value is NaN."""
     if type(values) is np.ndarray and values.shape == (count,) and values.dtype.kind == "f":

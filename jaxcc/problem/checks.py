@@ -21,8 +21,7 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
     """`value` as an int. Floats such as 1e5 are accepted where they are whole."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not (isinstance(value, int) or float(value).is_integer()):
+    if not is_real(value) or not (isinstance(value, int) or float(value).is_integer()):
         raise ValueError(f"{name} must be a whole number, got {value!r}")
     number = int(value)
     if number < least:
@@ -30,6 +29,19 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
     if number > most:
         raise ValueError(f"{name} must be at most {most}, got {number}")
     return number
+
+
+def is_real(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def seconds(name: str, value: Any) -> float:
+    """A limit of time, which is infinite for None."""
+    if value is not None and not (is_real(value) and value > 0):
+        raise ValueError(f"{name} must be a positive number of seconds, got {value!r}")
+    return math.inf if value is None else float(value)
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:

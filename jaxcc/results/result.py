@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxcc.results.summary import quantiles
 
 BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED = range(5)
 RUNNING, INTERRUPTED, TIME_UP, INFEASIBLE, FAILING = range(5, 10)
+NO_GAIN, ALL_SEEN, ONLY_REPEATS = range(10, 13)
 _MESSAGES = (
     "The budget of evaluations is spent.",
     "The target is reached.",
@@ -28,6 +30,9 @@ _MESSAGES = (
     "The time limit is reached.",
     "No feasible point was found: x is the point that breaks the constraints least, by maxcv.",
     "The objective fails at x more often than not.",
+    "The run has gone for `patience` evaluations with no gain.",
+    "Every point within the bounds has been evaluated.",
+    "The search proposes only points that have been evaluated.",
 )
 
 
@@ -48,6 +53,24 @@ class History(NamedTuple):
     best: Any
 
 
+class Failures(NamedTuple):
+    """The points that `on_error="skip"` let lose. They count in `nfev`.
+
+    Attributes:
+        raised: Those at which the objective or a constraint raised an error.
+        died: Those whose worker process died.
+        timed_out: Those that took longer than `eval_timeout`.
+    """
+
+    raised: Any = 0
+    died: Any = 0
+    timed_out: Any = 0
+
+    def __str__(self) -> str:
+        counts = ((name.replace("_", " "), np.sum(count)) for name, count in self._asdict().items())
+        return ", ".join(f"{count:,} {name}" for name, count in counts if count)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
@@ -61,17 +84,21 @@ class Result:
         nit: The number of cycles completed.
         status: Why it stopped: 0, budget spent; 1, target reached; 2, budget spent short of the target;
             3, no finite value seen; 4, stopped by the callback; 5, still running; 6, interrupted;
-            7, time limit reached; 8, no feasible point found; 9, most evaluations at `x` failed.
+            7, time limit reached; 8, no feasible point found; 9, most evaluations at `x` failed;
+            10, no gain within `patience`; 11, every point evaluated; 12, no new point proposed.
         history: `history.evals` and `history.best`.
         diagnostics: For the portfolio, the points that each method evaluated, and `overhead` for the
             rest of `nfev`. `sizes` and `size_evals`, the points evaluated at each group size; with
-            weighting, `weighting_attempts` and `weighting_successes`.
+            weighting, `weighting_attempts` and `weighting_successes`. Where points with whole numbers are
+            looked up, `repeats` counts those: the other counts include them, and `nfev` does not.
         algorithm: The name of the algorithm that ran.
         maxcv: The largest amount by which `x` breaks a constraint.
         stderr: With `noisy=True`, `fun` is a mean of fresh values at `x`, and this is its standard error.
         feasible: Whether `x` meets every constraint, within its tolerance.
         failure_rate: With `noisy=True`, the share of those fresh values that were not finite. `fun` is the
             mean of the others, and `message` says so.
+        failures: `failures.raised`, `failures.died` and `failures.timed_out`.
+        traceback: That of the first failure, from the first run that had one. Otherwise empty.
     """
 
     x: Any
@@ -88,11 +115,14 @@ class Result:
     _counts_trials: Any = False
     feasible: Any = True
     failure_rate: Any = 0.0
+    failures: Failures = dataclasses.field(default_factory=Failures)
+    traceback: str = dataclasses.field(default="", metadata={"static": True})
+    _has_target: Any = False
 
     @property
     def success(self) -> Any:
-        """Whether the run reached its target or, having none, ended its budget with a finite value."""
-        return self.status <= TARGET_REACHED
+        """Whether the run reached its target or, having none, came to its end with a finite value."""
+        return (self.status <= TARGET_REACHED) | ((self.status >= NO_GAIN) > self._has_target)
 
     @property
     def message(self) -> Any:
@@ -134,6 +164,8 @@ class Result:
         for name in ("nfev", "njev", "nit") if np.any(self.njev) else ("nfev", "nit"):
             least, greatest = np.min(getattr(self, name)), np.max(getattr(self, name))
             fields[name] = f"{least:,}" if least == greatest else f"{least:,} to {greatest:,}"
+        if np.any(self.failures):
+            fields["failures"] = str(self.failures)
         with np.printoptions(threshold=8, edgeitems=2, precision=5):
             fields["x"] = str(self.x).replace("\n", "\n" + " " * 11)
         return "\n".join(f"{name:>9}: {text}" for name, text in fields.items())
@@ -155,12 +187,25 @@ def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
             answer.value == np.inf,
             ~answer.is_feasible,
             answer.failure_rate > MOST_FAILURES,
+            progress.repeats is not None and progress.repeats.has_seen_all,
+            progress.repeats is not None and progress.repeats.ends_run,
+            progress.is_out_of_patience,
             xp.isnan(progress.target),
         ],
-        [TARGET_REACHED, RUNNING, NO_NUMBER, INFEASIBLE, FAILING, BUDGET_SPENT],
+        [
+            TARGET_REACHED,
+            RUNNING,
+            NO_NUMBER,
+            INFEASIBLE,
+            FAILING,
+            ALL_SEEN,
+            ONLY_REPEATS,
+            NO_GAIN,
+            BUDGET_SPENT,
+        ],
         TARGET_MISSED,
     ).astype(progress.nfev.dtype)
-    history = History(xp.minimum(progress.marks, progress.spent), progress.sign * progress.history)
+    history = History(xp.minimum(progress.marks, progress.charged), progress.sign * progress.history)
     counts = progress.nfev, progress.njev, state.cycles
     return Result(
         best_point(state, xp),
@@ -175,6 +220,8 @@ def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
         progress.trials_only,
         answer.is_feasible,
         answer.failure_rate,
+        Failures(*[xp.zeros_like(progress.nfev)] * len(Failures._fields)),
+        _has_target=~xp.isnan(progress.target),
     )
 
 
@@ -193,6 +240,12 @@ def with_status(results: Result, status: int) -> Result:
     return dataclasses.replace(results, status=np.where(results.status == RUNNING, status, results.status))
 
 
+def warn_of_failures(failures: Failures, where: str) -> None:
+    if np.any(failures):
+        message = f"points failed, and were skipped: {failures}. {where}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
 def in_user_form(result: Result, problem: Problem) -> Result:
     if problem._traits.has_spread:  # Bounds were checked at the start, but there may be none.
         warn_of_skipped_whole_numbers(problem._scales, result.x)
@@ -204,4 +257,5 @@ def only_run(results: Result) -> Result:
     """Drop the run axis, giving plain numbers as SciPy does."""
     result = jax.tree.map(lambda leaf: leaf[0], results)
     counts = {name: int(getattr(result, name)) for name in ("nfev", "njev", "nit", "status")}
-    return dataclasses.replace(result, **counts)
+    failures, has_target = Failures(*map(int, result.failures)), bool(result._has_target)
+    return dataclasses.replace(result, **counts, failures=failures, _has_target=has_target)

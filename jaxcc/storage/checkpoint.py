@@ -4,6 +4,7 @@ import json
 import re
 import zipfile
 import zlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,12 +31,22 @@ class Pending(NamedTuple):
     position: Position
     proposal: Proposal
     values: np.ndarray
+    rows: np.ndarray  # That they are of.
+
+
+class Start(NamedTuple):
+    """Where a run stands."""
+
+    state: State
+    pending: Pending | None
+    calls: Mapping[str, np.ndarray]  # The arrays of its `CallLog`.
 
 
 class Snapshot(NamedTuple):
     engine: str
     states: State  # With a leading run axis.
-    pending: list[Pending | None]
+    pending: Sequence[Pending | None] = ()
+    calls: Sequence[Mapping[str, np.ndarray]] = ()
 
 
 class Saved(NamedTuple):
@@ -57,7 +68,8 @@ def run_identity(algorithm: Algorithm, setup: Setup, key: jax.Array, runs: int) 
 def _pending_names(run: int) -> list[str]:
     position, proposal = (kind(*kind._fields) for kind in (Position, Proposal))
     prefix = f"pending.{run}."
-    return [*leaf_names(position, f"{prefix}position."), *leaf_names(proposal, prefix), f"{prefix}values"]
+    told = f"{prefix}values", f"{prefix}rows"
+    return [*leaf_names(position, f"{prefix}position."), *leaf_names(proposal, prefix), *told]
 
 
 def save(
@@ -81,6 +93,8 @@ def save(
     for run, pending in enumerate(snapshot.pending):
         if pending is not None:
             arrays |= dict(zip(_pending_names(run), jax.tree.leaves(pending), strict=True))
+    for run, calls in enumerate(snapshot.calls):
+        arrays |= {f"calls.{run}.{name}": array for name, array in calls.items()}
     with atomic_file(path) as file:
         np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
@@ -113,8 +127,11 @@ def load(path: Path) -> Saved:
 def evaluations_in(saved: Saved) -> int:
     """In all its runs, with those of unfinished batches."""
     told = (len(array) for name, array in saved.arrays.items() if re.fullmatch(r"pending\.\d+\.values", name))
-    return sum(told) + sum(
-        int(array.sum()) for name, array in saved.arrays.items() if name.endswith("ledger.nfev")
+    repeats = int(np.sum(saved.arrays.get("ledger.repeats.in_batch", 0)))
+    return (
+        sum(told)
+        - repeats
+        + sum(int(array.sum()) for name, array in saved.arrays.items() if name.endswith("ledger.nfev"))
     )
 
 
@@ -123,8 +140,8 @@ def stages_in(saved: Saved) -> str:
     return ", ".join({name.split(".")[1] for name in saved.arrays if name.startswith("stages.")})
 
 
-def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple[State, Pending | None]:
-    """Where one run stands, under the budget and the target of `setup`."""
+def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> Start:
+    """Where one run stands, under the budget, the target and the patience of `setup`."""
     arrays = format1.migrated_arrays(saved.arrays, algorithm) if saved.header["format"] == 1 else saved.arrays
     arrays = format2.migrated_arrays(arrays, setup) if saved.header["format"] <= 2 else arrays
     arrays = first_portfolio.migrated_pending(arrays, algorithm)
@@ -137,10 +154,19 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple
             raise ValueError(f"the checkpoint {saved.path} does not fit this algorithm, at {name}")
         return np.array(array[run], like.dtype)
 
+    # A run may be given patience, or begin to look up repeats, at any time.
+    since_now = setup.patience and setup.patience._replace(nfev=arrays["ledger.nfev"][run])
+    for name, record in (("patience", since_now), ("repeats", setup.repeats)):
+        fresh = zip(leaf_names(record, f"ledger.{name}."), jax.tree.leaves(record), strict=True)
+        arrays = {key: np.full(run + 1, value) for key, value in fresh} | arrays
     shapes = state_shapes(algorithm, setup)
     likes, tree = jax.tree.flatten(shapes)
     state = jax.tree.unflatten(tree, map(leaf, leaf_names(shapes, stages=stage_names(algorithm)), likes))
     progress = state.progress._replace(target=np.asarray(setup.sign * setup.target))
+    if progress.patience and setup.patience:
+        progress = progress._replace(
+            patience=progress.patience._replace(evals=setup.patience.evals, tol=setup.patience.tol)
+        )
     if setup.budget < progress.budget:
         raise ValueError(
             f"the checkpoint {saved.path} has max_evals = {progress.budget}, "
@@ -150,7 +176,11 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> tuple
         progress = with_budget(progress, setup.budget, algorithm.members)
     pending = None
     if f"pending.{run}.values" in arrays:
-        *found, values = (arrays[name] for name in _pending_names(run))
+        # Until format 3, values came in order.
+        in_order = {f"pending.{run}.rows": np.arange(len(arrays[f"pending.{run}.values"]))}
+        *found, values, rows = map((in_order | arrays).__getitem__, _pending_names(run))
         split = len(Position._fields)
-        pending = Pending(Position._make(found[:split]), Proposal._make(found[split:]), values)
-    return state._replace(progress=progress), pending
+        pending = Pending(Position._make(found[:split]), Proposal._make(found[split:]), values, rows)
+    prefix = f"calls.{run}."
+    calls = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+    return Start(state._replace(progress=progress), pending, calls)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxcc.cycle import progress, state, steps
+from jaxcc.cycle import progress, state, steps, stopping
 from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.handling import moving_box, multipliers, reevaluation, restoration, whole_steps
 from jaxcc.methods import adapted_strategy, at_once, portfolio, shares, sqp, sweep
@@ -90,8 +90,10 @@ RECORDS: dict[type, dict[str, str]] = {
     protocol.Groups: _fields("order edges total"),
     progress.Progress: _fields(
         "seed batches nfev njev spent budget trials_only sign target exhausted best kept_x kept_value "
-        "marks history reserve cut_stage"
+        "marks history reserve cut_stage patience repeats"
     ),
+    stopping.Patience: _fields("evals tol value violation nfev"),
+    stopping.Repeats: _fields("in_batch in_a_row total refunded has_seen_all"),
     steps.Position: _fields("stage width batch cycles"),
     steps.Proposal: _fields("batch variables base points", size="count"),
     sweep.SweepMemory: _fields(

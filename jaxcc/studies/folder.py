@@ -19,7 +19,7 @@ from jaxcc._version import __version__
 from jaxcc.cycle.progress import MARKS
 from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.problem.tolerances import MILLIONTH
-from jaxcc.results.result import History, Result
+from jaxcc.results.result import Failures, History, Result
 from jaxcc.storage import first_portfolio
 from jaxcc.storage.files import atomic_file, check_format, write_text
 from jaxcc.storage.format1 import digest
@@ -57,6 +57,8 @@ class Cell:
         maximize: Whether greater values are better.
         target: The value at which a run stops, if any.
         failure_rate: As in `Result`.
+        failures: As in `Result`.
+        traceback: As in `Result`.
     """
 
     problem: str
@@ -78,6 +80,8 @@ class Cell:
     target: float | None = None
     _is_described: bool = dataclasses.field(default=False, repr=False)  # By more than its box.
     failure_rate: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    failures: Failures = dataclasses.field(default_factory=Failures, repr=False)
+    traceback: str = dataclasses.field(default="", repr=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,7 +90,7 @@ class Study:
 
     Attributes:
         path: The folder.
-        settings: Its `seed`, `count` and `dtype`, and `maximize` and `target` where they were given.
+        settings: Its `seed`, `count` and `dtype`, and any `maximize`, `target`, `patience` and `tol`.
         cells: One for each algorithm on each problem, finished or not.
         environments: The versions and devices that computed them.
     """
@@ -264,7 +268,7 @@ def write_piece(
 ) -> None:
     file, figures = (
         piece_file(folder, runs),
-        ("fun", "nfev", "njev", "nit", "maxcv", "stderr", "failure_rate"),
+        ("fun", "nfev", "njev", "nit", "status", "maxcv", "stderr", "failure_rate"),
     )
     if keep_points:  # First, for the other file marks the piece as finished.
         with atomic_file(file.with_suffix(".npy")) as opened:
@@ -275,6 +279,8 @@ def write_piece(
             "seconds": round(seconds / len(runs), 3),
             **{name: json_numbers(getattr(results, name)[row]) for name in figures},
             "feasible": bool(results.feasible[row]),
+            **{name: int(counts[row]) for name, counts in results.failures._asdict().items() if counts[row]},
+            **({"traceback": results.traceback} if results.traceback else {}),
             "evals": json_numbers(results.history.evals[row]),
             "best": json_numbers(results.history.best[row]),
             "diagnostics": {name: json_numbers(values[row]) for name, values in results.diagnostics.items()},
@@ -322,6 +328,8 @@ def _cell(
         maxcv=column("maxcv", float),
         stderr=column("stderr", float),
         failure_rate=column("failure_rate", float),
+        failures=Failures(*(column(name, int) for name in Failures._fields)),
+        traceback=next((record["traceback"] for record in records if "traceback" in record), ""),
         x=np.array([points.get(record["run"], no_point) for record in records]) if points else None,
         maximize=maximize,
         target=settings.get("target"),

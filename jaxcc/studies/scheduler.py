@@ -49,7 +49,7 @@ class Piece(NamedTuple):
 
     @property
     def progress_file(self) -> Path:
-        """A checkpoint, which a study with a time limit keeps until the piece is finished."""
+        """A checkpoint, kept until the piece is finished, under a time limit or for a Python objective."""
         return folder.piece_file(self.folder, self.runs).with_suffix(".npz")
 
 
@@ -151,7 +151,8 @@ class Scheduler:
                 float(piece.setup.sign),
                 self.deadline,
             )
-            began, keeps = search_seconds() - earlier, save if self.deadline < float("inf") else None
+            began = search_seconds() - earlier
+            keeps = save if self.deadline < float("inf") or piece.task.python else None
             results = supervise(runs, save=keeps, abandoned=self.abandoned.is_set, deadline=self.deadline)
             seconds = search_seconds() - began
         if self.abandoned.is_set() or (results.status == TIME_UP).any():

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
+from jaxcc.cycle.setup import with_patience
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import python_mode, task_of
+from jaxcc.drivers.task import python_mode, setup_in_mode, task_of
 from jaxcc.engines.choice import choose_engine
 from jaxcc.engines.hardware import Hardware, check_memory, choose_batching, choose_hardware
 from jaxcc.engines.supervise import deadline_in
@@ -22,6 +23,7 @@ from jaxcc.methods.cooperative import with_batch_size
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, restated
+from jaxcc.results.result import Failures, warn_of_failures
 from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, algorithm_identity, entry, method_that_made
 from jaxcc.studies import folder
@@ -52,6 +54,10 @@ def study(
     devices: Any = None,
     time_limit: float | None = None,
     keep_points: bool = False,
+    patience: float | None = None,
+    tol: float | None = None,
+    eval_timeout: float | None = None,
+    on_error: str = "raise",
 ) -> Study:
     """Run every algorithm on every problem, saving each finished run in a folder.
 
@@ -82,6 +88,10 @@ def study(
         time_limit: Stop the whole call after about this many seconds. Runs that are under way are saved, and
             the next call carries on with them.
         keep_points: Save each run's best point, for `Cell.x`.
+        patience: As in `minimize`.
+        tol: As in `minimize`.
+        eval_timeout: As in `minimize`.
+        on_error: As in `minimize`.
 
     Examples:
         >>> problems = [jaxcc.suites.cec2008(1, dim=10)]
@@ -96,7 +106,8 @@ def study(
         for label, each in _labelled(algorithms, saved).items()
     }
     runs, seed = whole_number("runs", runs, 1, folder.MOST_RUNS), whole_number("seed", seed, 0, 2**64 - 1)
-    python, hardware = python_mode(jit, vectorized, workers), _hardware(devices, runs, batching, jit)
+    python = python_mode(jit, vectorized, workers, eval_timeout, on_error)
+    hardware = _hardware(devices, runs, batching, jit)
     together = jit and (hardware.batching == "vmap" or len(hardware.devices) > 1)
     # A Python objective may not be safe to call from two threads.
     threads = min(cores(), runs * len(labelled) * len(keyed)) if jit and not together else 1
@@ -107,6 +118,7 @@ def study(
         problem, at_once = task.problem, runs if together else threads
         algorithm = for_traits(algorithm, problem._traits)
         setup = setup_for(algorithm, problem, max_evals, count, maximize, target)
+        setup = setup_in_mode(with_patience(setup, patience, tol), problem, python)
         check_memory(algorithm, setup, at_once, at_once, hardware.devices)
         evals = runs * int(setup.budget)
         chosen = choose_engine(engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
@@ -117,9 +129,9 @@ def study(
                 task.identity() | protocol | ({} if setup.x0 is None else {"x0": entry(setup.x0)})
             )
     settings: dict[str, Any] = {"seed": seed, "count": count, "dtype": cells[0].task.problem.dtype.name}
-    settings |= ({"maximize": True} if maximize else {}) | (
-        {} if target is None else {"target": float(target)}
-    )
+    ends = {"target": target, "patience": patience, "tol": tol}
+    settings |= {"maximize": True} if maximize else {}
+    settings |= {name: float(value) for name, value in ends.items() if value is not None}
     grid: dict[str, Any] = {
         "settings": settings,
         "problems": identities,
@@ -151,6 +163,8 @@ def study(
     if failing := [f"{cell.algorithm} on {cell.problem}" for cell in done.cells if np.any(cell.failure_rate)]:
         message = f"the means of {', '.join(failing)} leave out evaluations that failed"
         warnings.warn(f"{message}; each cell's failure_rate says how many", stacklevel=2)
+    failures = Failures(*np.concatenate([cell.failures for cell in done.cells], axis=1))
+    warn_of_failures(failures, "Each cell's `failures` counts its own, and its `traceback` shows the first.")
     return done
 
 

@@ -92,8 +92,8 @@ def test_as_a_scipy_method():
     assert isinstance(found, scipy.optimize.OptimizeResult)
     assert (found.success, found.nfev) == (True, 20_000)
     np.testing.assert_allclose([found.x, points[-1]], 2, atol=1e-3)
-    with pytest.warns(RuntimeWarning, match="tol"):
-        assert solve(callback=stop_at_third, tol=1e-3).nit == 3
+    with pytest.warns(RuntimeWarning, match="hess"):
+        assert solve(callback=stop_at_third, hess="2-point").nit == 3
     with pytest.raises(ValueError, match="bounds"):
         solve(bounds=None)
     assert abs(solve(constraints={"type": "eq", "fun": sum}).x.sum()) < 1e-6
