@@ -7,6 +7,7 @@ nav:
   - index.md
   - own-problem.md
   - describing.md
+  - costly.md
   - own-loop.md
   - command-line.md
   - choosing.md
