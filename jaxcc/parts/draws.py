@@ -27,6 +27,10 @@ def _hash(seed: Array, stream: int, counter: Array) -> Array:
     return _mix(_mix(counter + seed[0]) ^ (seed[1] + np.uint32(stream * _GOLDEN % 2**32)))
 
 
+def _words(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
+    return _hash(jax.random.key_data(key), stream, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+
+
 def derive_key(seed: Array, stream: int, counter: Array) -> Array:
     """A JAX key for the `counter`-th use of a stream, from the two random words of a run's seed."""
     counter = counter.astype(jnp.uint32)
@@ -36,9 +40,16 @@ def derive_key(seed: Array, stream: int, counter: Array) -> Array:
 
 def uniform(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
     """float32 numbers strictly between 0 and 1. Streams of one key are independent."""
-    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-    top_bits = (_hash(jax.random.key_data(key), stream, counter) >> 9).astype(jnp.int32)
+    top_bits = (_words(key, stream, shape) >> 9).astype(jnp.int32)
     return (top_bits.astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def nearly_normal(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
+    """Sums of four uniform bytes, with mean 0 and variance 1. They cost a tenth of what normal numbers do."""
+    words, even = _words(key, stream, shape), np.uint32(0x00FF00FF)
+    halves = (words & even) + ((words >> 8) & even)
+    total = ((halves & np.uint32(0xFFFF)) + (halves >> 16)).astype(jnp.int32)
+    return (total - 2 * 255).astype(jnp.float32) * math.sqrt(3 / (256**2 - 1))
 
 
 def integers(key: Array, stream: int, shape: tuple[int, ...], limit: Array | int) -> Array:

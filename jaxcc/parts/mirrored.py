@@ -1,6 +1,6 @@
 """An evolution strategy on mirrored pairs of samples, which makes full use of a wide batch.
 
-There are n variables and P pairs, mean + M z and mean - M z, with z uniform on the sphere of radius sqrt(n).
+There are n variables and P pairs, mean + M z and mean - M z, with random z of length sqrt(n).
 Each sample scores the normal quantile of its rank. The difference of a pair's scores, a, shows the slope
 along z, and their sum, b, shows the curvature. Each is scaled to length 1 over the pairs, so neither drowns
 the other:
@@ -26,7 +26,7 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.problem.numerics import computed_once, mid_ranks, times
+from jaxcc.problem.numerics import before_reducing, computed_once, mid_ranks, times
 
 WIDEST = 0.2  # A deviation, in widths of the box. Beyond it, mirroring at the bounds blurs the slope.
 _PATHS = 4  # Of the linear form. Each has a memory four times as long as the last.
@@ -79,12 +79,9 @@ def centred_at(mean: Array, deviations: Array, linear: bool) -> Distribution:
 def directions(key: Array, like: Array, size: Array | int) -> Array:
     """A column z for each pair."""
     is_variable = jnp.arange(len(like), dtype=jnp.int32) < size
-    normals = computed_once(
-        jnp.where(is_variable[:, None], draws.normal(draws.uniform(key, 0, like.shape)), 0)
-    )
-    return (
-        normals * computed_once(jnp.sqrt(jnp.asarray(size, normals.dtype) / (normals**2).sum(axis=0)))
-    ).astype(like.dtype)
+    normals = computed_once(jnp.where(is_variable[:, None], draws.nearly_normal(key, 0, like.shape), 0))
+    squares = jnp.maximum(before_reducing(normals**2).sum(axis=0), 1e-9)  # One variable may draw 0.
+    return (normals * computed_once(jnp.sqrt(jnp.asarray(size, normals.dtype) / squares))).astype(like.dtype)
 
 
 def _shaped(distribution: Distribution, columns: Array) -> Array:
@@ -92,7 +89,12 @@ def _shaped(distribution: Distribution, columns: Array) -> Array:
     if shape.ndim == 2:
         return times(shape, columns)
     paths, rates = trends[:, 2:], np.minimum(0.1, 1 / (1.5 ** np.arange(_PATHS) * len(shape)))
-    return shape[:, None] * (columns + times(paths * rates.astype(shape.dtype), times(paths.T, columns)))
+    if columns.shape[1] == 1:
+        stretch = times(paths * rates.astype(shape.dtype), times(paths.T, columns))
+    else:  # Path by path. Unlike a product of matrices, that fuses with what follows.
+        weighted = zip(paths.T, rates.tolist(), strict=True)
+        stretch = sum(path[:, None] * (rate * times(path, columns)) for path, rate in weighted)
+    return shape[:, None] * (columns + stretch)
 
 
 def _move(trends: Array, pace: Pace, pairs: int, n: Array) -> Array:
@@ -106,9 +108,9 @@ def sample(
     """Points as columns. They are mirrored at the bounds, so the strategy sees a continuous function."""
     pairs, mean = z.shape[1], distribution.mean[:, None]
     back = -_move(distribution.trends, pace, pairs, jnp.asarray(size, z.dtype)) / 2
-    steps = computed_once(_shaped(distribution, jnp.concatenate([z, back], axis=1)))
-    points = jnp.concatenate([mean - steps[:, :pairs], mean + steps[:, : rows - pairs - 1], mean], axis=1)
-    return _mirrored(points, lower[:, None], upper[:, None])
+    steps, middle = computed_once(_shaped(distribution, z)), _shaped(distribution, back)
+    parts = [mean - steps, mean + steps, *[mean + middle] * (rows - 2 * pairs - 1), mean]
+    return jnp.concatenate([_mirrored(part, lower[:, None], upper[:, None]) for part in parts], axis=1)
 
 
 def _mirrored(x: Array, lower: Array, upper: Array) -> Array:
@@ -158,7 +160,7 @@ def learn(
     signs, widest = jnp.where((moved < lower) | (moved > upper), -1, 1), WIDEST * (upper - lower)
 
     c_d = _DIAGONAL_RATE * pairs**0.5 / (pairs + n) / pace.caution**2
-    scales = computed_once(jnp.exp(c_d * (z**2 * b).sum(axis=1) + growth))
+    scales = computed_once(jnp.exp(c_d * times(z**2, b) + growth))
     if shape.ndim == 1:
         shape = (signs * shape * scales).clip(-widest, widest)
     else:
@@ -166,9 +168,8 @@ def learn(
         c_1 /= 1 + c_1 * (paths**2).sum() / _MOST_STRETCH
         columns, rates = jnp.column_stack([z, paths]), jnp.append(c_mu * b, c_1) / pace.caution**2
         shape = (shape + times(times(shape, columns * rates), columns.T)) * scales
-        reach = jnp.sqrt(
-            ((shape * computed_once(1 / jnp.where(widest > 0, widest, 1))[:, None]) ** 2).sum(axis=1)
-        )
+        relative = shape * computed_once(1 / jnp.where(widest > 0, widest, 1))[:, None]
+        reach = jnp.sqrt(times(relative**2, jnp.ones_like(mean)))  # Quicker than XLA's sum.
         shape *= computed_once(signs / jnp.maximum(1, reach))[:, None]
     return (
         Distribution(mean, shape, trends),

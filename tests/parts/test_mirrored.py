@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from support import sphere
 
-from jaxcc.parts import mirrored
+from jaxcc.parts import draws, mirrored
 from jaxcc.problem.numerics import mid_ranks
 
 ROWS, PAIRS, DIM = 22, 10, 6
@@ -59,3 +59,10 @@ def test_the_step_grows_on_a_plateau():
     first, _, _, after = first_generation(lambda x: jnp.zeros(len(x)))
     np.testing.assert_array_equal(after.mean, first.mean)
     assert (np.diag(after.shape) > 1.3 * np.diag(first.shape)).all()
+
+
+def test_the_cheap_draws_have_the_moments_of_four_uniform_bytes():
+    z = np.array(draws.nearly_normal(jax.random.key(0), 0, (2000, 500)), float)
+    moments = [np.mean(z**power) for power in (1, 2, 3, 4)]
+    np.testing.assert_allclose(moments, [0, 1, 0, 3 - 1.2 / 4], atol=0.03)
+    assert max(abs(np.mean(z[1:] * z[:-1])), abs(np.mean(z[:, 1:] * z[:, :-1]))) < 0.005
