@@ -23,7 +23,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="jaxcc-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAXCC_TEST_CACHE"] = folder.name
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXCC_TEST_CACHE"]
+    os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXCC_TEST_CACHE"]
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jaxcc.enable_cache(os.environ["JAXCC_TEST_CACHE"])
 

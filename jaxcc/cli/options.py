@@ -7,7 +7,7 @@ from typing import Any
 import click
 import jax
 
-from jaxcc.compiling.cache import enable_cache
+from jaxcc.compiling.cache import enable_cache_if_safe
 from jaxcc.engines.choice import ENGINES
 from jaxcc.engines.hardware import check_size
 from jaxcc.methods.cooperative import DEFAULT_MEMBERS
@@ -146,8 +146,7 @@ def configure_jax() -> None:
     """Settings that a library must leave alone, and a program may choose."""
     # On in float32 too, where large budgets need 64-bit counters.
     jax.config.update("jax_enable_x64", True)
-    with contextlib.suppress(OSError):  # A home that cannot be written only costs time.
-        enable_cache()
+    enable_cache_if_safe()
 
 
 def benchmark(name: Name, dim: int | None, data_dir: Path | None, dtype: str) -> Problem:

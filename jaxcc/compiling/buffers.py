@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
+from jaxcc.compiling.jaxprs import opened
+from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit, tracing
 
 _SMALL = 1024  # Elements. Joining a larger array would cost more than passing it.
 
@@ -102,12 +103,29 @@ class InPlace:
     """`function(state, *inputs) -> (state, outputs)`, compiled. Outputs come as buffers, one a dtype."""
 
     def __init__(
-        self, function: Callable[..., Any], layout: Layout, *inputs: Layout, optimised: bool = True
+        self,
+        function: Callable[..., Any],
+        layout: Layout,
+        *inputs: Layout,
+        optimised: bool = True,
+        suffix: str = "",
     ) -> None:
+        with tracing:
+            lowered = self._lowered(function, layout, inputs, optimised, suffix)
+        self._compiled = lowered.compile()
+
+    def _lowered(
+        self,
+        function: Callable[..., Any],
+        layout: Layout,
+        inputs: tuple[Layout, ...],
+        optimised: bool,
+        suffix: str,
+    ) -> jax.stages.Lowered:
         traced, (_, outputs) = jax.make_jaxpr(function, return_shape=True)(
             layout.like, *(each.like for each in inputs)
         )
-        jaxpr, count = traced.jaxpr, len(layout.places)
+        jaxpr, count = opened(traced), len(layout.places)
         self.outputs = Layout.of(outputs, math.inf)
         changed = [n for n in range(count) if jaxpr.outvars[n] is not jaxpr.invars[n]]
         atoms = [*itertools.chain(*(equation.invars for equation in jaxpr.eqns)), *jaxpr.outvars[count:]]
@@ -130,14 +148,13 @@ class InPlace:
             packed = self.outputs.pack([jnp.asarray(result) for result in results[count:]], jnp)
             return packed, [buffers[buffer] for buffer in self._written]
 
-        on_buffers.__name__ = getattr(function, "func", function).__name__
+        on_buffers.__name__ = getattr(function, "func", function).__name__ + suffix
         kernel = as_one_kernel(on_buffers) if fits_one_kernel(jaxpr) else on_buffers
         whole = layout.buffer_shapes
         shapes = [whole[n] for n in self._written], [whole[n] for n in self._only_read]
-        lowered = search_jit(kernel, optimised, donate_argnums=0).lower(
+        return search_jit(kernel, optimised, donate_argnums=0).lower(
             *shapes, *(each.buffer_shapes for each in inputs)
         )
-        self._compiled = lowered.compile()
 
     def __call__(self, buffers: list[Any], *inputs: Any) -> list[Array]:
         """Update `buffers`, and return the outputs."""

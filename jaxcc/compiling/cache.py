@@ -1,4 +1,4 @@
-"""The cache that keeps compiled code between processes."""
+"""JAX's own cache, which can keep what `store.py` cannot: programs that hold the objective."""
 
 import contextlib
 import functools
@@ -10,11 +10,14 @@ from typing import Any
 
 import jax
 
+from jaxcc.compiling.store import cache_home, is_on, is_private, trim
+
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled code on disk, so that later processes start sooner. Returns the folder.
+    """Turn on JAX's own cache of compiled code, for all of the program. Returns the folder.
 
-    Call it before JAX compiles anything. It turns on JAX's own cache, for all of the program.
+    The stepwise search is kept on disk without it. This also keeps objectives and fused loops, so that a
+    later process with the same objective starts sooner. Call it before JAX compiles anything.
 
     Args:
         folder: The default is JAX's `jax_compilation_cache_dir` if that is set, or else `jaxcc` under
@@ -26,17 +29,28 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     from jax.experimental.compilation_cache import compilation_cache
 
     known = jax.config.values["jax_compilation_cache_dir"]
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    chosen = os.fspath(folder or known or home / "jaxcc")
+    chosen = os.fspath(folder or known or cache_home())
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "://" not in chosen:
         chosen = str(Path(chosen).expanduser())
-        Path(chosen).mkdir(parents=True, exist_ok=True)
+        Path(chosen).mkdir(0o700, parents=True, exist_ok=True)
         _remove_damaged_entries(Path(chosen))
     if chosen != known:
         jax.config.update("jax_compilation_cache_dir", chosen)
         compilation_cache.reset_cache()
     return Path(chosen)
+
+
+def enable_cache_if_safe() -> None:
+    """For a program of our own. A folder that others could write to is used only if the user has named it."""
+    with contextlib.suppress(OSError, RuntimeError):  # A home that is missing or read-only only costs time.
+        if is_on() and not jax.config.values["jax_compilation_cache_dir"]:
+            cache_home().mkdir(0o700, parents=True, exist_ok=True)
+            if not (is_private(cache_home().stat()) and os.access(cache_home(), os.W_OK)):
+                return
+            trim(cache_home(), "*-cache")
+        if is_on():
+            enable_cache()
 
 
 def _remove_damaged_entries(folder: Path) -> None:

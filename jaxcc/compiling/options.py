@@ -1,21 +1,26 @@
 """How the search is compiled for a CPU."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jaxlib
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jaxcc.compiling.jaxprs import equations
+from jaxcc.compiling.keys import program_device
 
+# Threads that trace together only take turns. One at a time, each reaches XLA sooner, which runs in parallel.
+tracing = threading.RLock()
 _SETTINGS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",  # No reductions in a library, which one kernel cannot call.
-    "xla_cpu_parallel_codegen_split_count": 2,  # Of 32, each would repeat some of the work.
+    "xla_cpu_parallel_codegen_split_count": 1,  # Each part would repeat some of the work.
 }
+_NOT_OPTIMISED = "xla_backend_optimization_level", 0
 # What XLA can put in one kernel. It calls a library for the rest, such as sorts and decompositions.
 _KERNEL_PRIMITIVES = frozenset(
     [
@@ -110,29 +115,36 @@ _KERNEL_PRIMITIVES = frozenset(
 )
 
 
-def is_tuned() -> bool:
-    """Whether the settings below apply.
+def is_for_cpu() -> bool:
+    return program_device().platform == "cpu"
 
-    They are XLA's own, and later versions refuse or no longer need them.
-    """
-    device = jax.config.values["jax_default_device"]
-    platform = getattr(device, "platform", device) or jax.default_backend()
-    return platform == "cpu" and jaxlib.__version__.startswith("0.10.")
+
+@functools.cache
+def accepted(*settings: tuple[str, Any]) -> dict[str, Any]:
+    """Those that this version of XLA takes. They come and go, and it refuses one that it does not know."""
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(settings))
+    except jax.errors.JaxRuntimeError:
+        return dict(each for each in settings if len(settings) > 1 and accepted(each))
+    return dict(settings)
 
 
 def search_jit(function: Callable[..., Any], optimised: bool = True, **options: Any) -> Any:
     """`jax.jit` for the search's many small operations, which XLA's older emitters compile twice as fast."""
-    settings = _SETTINGS if optimised else _SETTINGS | {"xla_backend_optimization_level": 0}
-    return jax.jit(function, compiler_options=settings if is_tuned() else None, **options)
+    if not is_for_cpu():
+        return jax.jit(function, **options)
+    with jax.disable_jit(False):
+        settings = accepted(*_SETTINGS.items()) | ({} if optimised else accepted(_NOT_OPTIMISED))
+    return jax.jit(function, compiler_options=settings, **options)
 
 
 def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
     def fits(equation: core.JaxprEqn) -> bool:
         if equation.primitive.name == "dot_general":  # Matrices are far quicker in the library.
-            return getattr(equation.outvars[0].aval, "shape", None) == ()
+            return sum(length > 1 for length in getattr(equation.outvars[0].aval, "shape", ())) < 2
         return equation.primitive.name in _KERNEL_PRIMITIVES
 
-    return is_tuned() and all(map(fits, equations(jaxpr)))
+    return is_for_cpu() and all(map(fits, equations(jaxpr)))
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

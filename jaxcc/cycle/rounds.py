@@ -88,7 +88,11 @@ class Rounds:
     def points(self, state: SolverState) -> Array:
         """The round's points as columns, in the user's units. Padding repeats the first."""
         row = jnp.arange(self.rows, dtype=jnp.int32)
-        columns = self._columns(state, state.told + jnp.where(row < state.wanted, row, 0))
+        if state.batch.columns.shape[1] == self.rows and not has_groups_at_once(self.stages, state.run):
+            # No batch is split, so no column moves. A gather would cost as much as all the rest of a round.
+            columns = jnp.where(row < state.wanted, state.batch.columns, state.batch.columns[:, :1])
+        else:
+            columns = self._columns(state, state.told + jnp.where(row < state.wanted, row, 0))
         return decode(for_columns(state.run.search.scales), columns)
 
     def told(self, state: SolverState, values: Array) -> SolverState:

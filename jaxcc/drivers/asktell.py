@@ -16,7 +16,7 @@ from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, evaluated_elsewhere, read_space_alone
 from jaxcc.engines.hardware import check_memory
 from jaxcc.engines.runs import fresh_starts, stacked
-from jaxcc.engines.stepper import Stepper
+from jaxcc.engines.stepper import Stepper, prepared
 from jaxcc.engines.supervise import deadline_in
 from jaxcc.evaluation.python import Float32Watch
 from jaxcc.methods.cooperative import with_batch_size
@@ -121,7 +121,9 @@ class AskTell:
             setup = setup_for(self._algorithm, self._problem, max_evals, count, maximize, target)
             setup = with_patience(setup, patience, tol)
             check_memory(self._algorithm, setup, 1, 1, jax.local_devices()[:1])
-            self._stepper = Stepper(self._algorithm, fresh_starts(self._algorithm, key, setup)(0).state)
+            self._stepper = Stepper(
+                prepared(self._algorithm, setup), fresh_starts(self._algorithm, key, setup)(0).state
+            )
         self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1) | space_identity(
             self._problem
         )
@@ -294,7 +296,7 @@ class AskTell:
             had, tol = (arrays.get(f"ledger.patience.{name}", [None])[0] for name in ("evals", "tol"))
             setup = with_patience(setup, had if patience is None else patience, tol)
             state, pending, _ = checkpoint.restore(saved, search._algorithm, setup, 0)
-            search._stepper = Stepper(search._algorithm, state, pending)
+            search._stepper = Stepper(prepared(search._algorithm, setup), state, pending)
         search._watch, search._asked = Float32Watch(False, 1), 0
         if saved.header["asked"] and not search.done:
             search.ask()

@@ -15,9 +15,8 @@ from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, Task, python_mode, read_problem, read_task, setup_in_mode
 from jaxcc.engines.choice import choose_engine
 from jaxcc.engines.hardware import Hardware, check_memory, choose_hardware
-from jaxcc.engines.supervise import deadline_in, progress_bar, supervise
+from jaxcc.engines.supervise import deadline_in, progress_bar, shown_on, supervise
 from jaxcc.methods.cooperative import with_batch_size, with_refinement
-from jaxcc.methods.portfolio import for_budget
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import mode_for, whole_number
 from jaxcc.problem.problem import Problem
@@ -122,8 +121,9 @@ def minimize(
 
     Args: Where a compiled objective runs
         engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
-            apart, so it starts sooner and takes longer over each batch. `"auto"` fuses with declared
-            structure, `refine`, vmap, an accelerator, several devices, or 4 million evaluations in all.
+            apart, so it starts sooner and takes longer over each batch. `"auto"` fuses with `refine`,
+            vmap, an accelerator, several devices, 4 million evaluations in all, or declared structure
+            unless the default method's run is short.
         devices: A count or a list of JAX devices to spread the runs over. The default is all.
         batching: `"loop"` runs each seed by itself, and `"vmap"` all of a device's together.
             `"auto"` is the loop on CPU, and vmap elsewhere.
@@ -185,11 +185,10 @@ def _carry_out(
     time_limit: float | None,
 ) -> Result:
     algorithm, evals = work.algorithm, hardware.runs * int(setup.budget)
-    engine = choose_engine(work.engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
-    method = for_budget(algorithm, setup) if hardware.batching == "vmap" else algorithm
-    bar = progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True)
-    with handling_signals(), bar, contextlib.ExitStack() as stack:
-        runs = task.runs(
-            stack, engine, method, work.starts, hardware.runs, hardware, float(setup.sign), deadline
-        )
+    engine = choose_engine(
+        work.engine, algorithm, task.objective, evals, task.problem.dim, hardware, time_limit or math.inf
+    )
+    bar = progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True, smoothing=0)
+    with handling_signals(), bar, shown_on(bar, pauses=True), contextlib.ExitStack() as stack:
+        runs = task.runs(stack, engine, algorithm, work.starts, hardware.runs, hardware, setup, deadline)
         return supervise(runs, bar, callback, work.save, present=as_given, deadline=deadline)

@@ -23,6 +23,7 @@ from jaxcc.parts.method import rows_for
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import as_numpy, in_row_order, unmasked
 from jaxcc.problem.constraint_values import check_given_values, traced_values
+from jaxcc.problem.numerics import as_rows
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.problem import Problem
 from jaxcc.results.result import Result, in_user_form, result_of
@@ -36,8 +37,8 @@ def _init(algorithm: Algorithm, key: Array, setup: Setup) -> SolverState:
 
 @nestable_jit
 def _ask(algorithm: Algorithm, state: SolverState) -> Array:
-    points = _rounds_of(algorithm, len(state.run.search.x)).points(state).T
-    return kept_within(polytope_of(state.run.search), points)
+    points = _rounds_of(algorithm, len(state.run.search.x)).points(state)
+    return kept_within(polytope_of(state.run.search), as_rows(points))
 
 
 @nestable_jit

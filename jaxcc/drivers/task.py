@@ -12,9 +12,11 @@ from jaxcc.cycle.setup import Setup, skipping_repeats
 from jaxcc.engines.choice import compiled_runs
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts
+from jaxcc.engines.stepper import prepared
 from jaxcc.engines.stepwise import StepwiseRuns
 from jaxcc.evaluation.python import Float32Watch, Python, python_evaluator
 from jaxcc.evaluation.workers import are_users_own
+from jaxcc.methods.portfolio import for_budget
 from jaxcc.problem.checks import one_of, seconds
 from jaxcc.problem.constraints import read_constraints, with_tolerance
 from jaxcc.problem.objective import Objective, objective_of
@@ -79,18 +81,22 @@ class Task:
         starts: Starts,
         count: int,
         hardware: Hardware,
-        sign: float = 1,
+        setup: Setup,
         deadline: float = math.inf,
     ) -> Runs:
         """Runs that are ready to advance. `stack` ends their workers."""
+        if engine == "stepwise":
+            algorithm = prepared(algorithm, setup)
+        elif hardware.batching == "vmap":
+            algorithm = for_budget(algorithm, setup)
         if self.objective is not None:
             return compiled_runs(stack, engine, algorithm, starts, count, self.objective, hardware, deadline)
         assert self.python is not None
-        watch = Float32Watch(self.watch_float32, sign)
+        watch = Float32Watch(self.watch_float32, float(setup.sign))
         evaluate = stack.enter_context(
             python_evaluator(self.problem, self.fun, self.args, self.python, watch)
         )
-        return StepwiseRuns(algorithm, starts, count, evaluate, deadline)
+        return StepwiseRuns(algorithm, starts, count, evaluate, deadline, is_compiled=False)
 
 
 def task_of(problem: Problem, gradient: bool, python: Python | None) -> Task:

@@ -16,10 +16,13 @@ from jaxcc.evaluation.compiled import compiled_evaluator, is_worth_spreading
 from jaxcc.problem.checks import one_of
 from jaxcc.problem.objective import Objective
 from jaxcc.system.resources import cores
+from jaxcc.system.stopwatch import compiling
 
 ENGINES = ("auto", "fused", "stepwise")
 # Evaluations in all runs. About here, the fused loop earns back the time that it takes to compile.
 _LONG = 4_000_000
+# In all the points. With fewer numbers, structure saves a portfolio less than its loop takes to compile.
+_FEW_NUMBERS = 100_000_000
 _SHORT_TIME = 300  # Seconds. Compiling a fused loop can take a minute, and cannot be cut short.
 
 
@@ -28,6 +31,7 @@ def choose_engine(
     algorithm: Algorithm,
     objective: Objective | None,
     evals: int,
+    dim: int,
     hardware: Hardware,
     time_limit: float = math.inf,
 ) -> str:
@@ -49,7 +53,10 @@ def choose_engine(
         or (has_idle_hardware and is_worth_spreading(objective))
     ):
         return "stepwise"
-    return "fused" if objective.structure is not None or not is_one_cpu or evals >= _LONG else "stepwise"
+    structure_pays = objective.structure is not None and not (
+        plan_of(algorithm).methods and evals * dim <= _FEW_NUMBERS
+    )
+    return "fused" if structure_pays or not is_one_cpu or evals >= _LONG else "stepwise"
 
 
 def _loops_on_one_device(hardware: Hardware) -> bool:
@@ -73,9 +80,10 @@ def compiled_runs(
                 objective, local or jax.local_devices()[:1], cores(), plan_of(algorithm).traits.noisy
             )
         )
-        return StepwiseRuns(algorithm, starts, runs, evaluate, deadline)
+        return StepwiseRuns(algorithm, starts, runs, evaluate, deadline, is_compiled=True)
     algorithm = replanned(algorithm, pauses_anywhere=deadline < math.inf)
     objective = dataclasses.replace(objective, batch_size=plan_of(algorithm).batch_size)
-    if _loops_on_one_device(hardware):
-        return FusedRuns(algorithm, starts, runs, objective)
-    return ShardedRuns(algorithm, starts, runs, objective, hardware.devices, hardware.batching)
+    with compiling():
+        if _loops_on_one_device(hardware):
+            return FusedRuns(algorithm, starts, runs, objective)
+        return ShardedRuns(algorithm, starts, runs, objective, hardware.devices, hardware.batching)

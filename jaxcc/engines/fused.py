@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.compiling.jaxprs import equations
+from jaxcc.compiling.jaxprs import equations, opened
 from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
 from jaxcc.cycle.advance import advance_by
 from jaxcc.cycle.algorithm import Algorithm, plan_of
@@ -34,7 +34,7 @@ def _has_small_kernels(algorithm: Algorithm, objective: Objective, state: State)
         at_once and not all(map(reads_own_variable, objective.structure.terms))
     ):
         return False
-    jaxpr = jax.make_jaxpr(objective.at)(state.search.x).jaxpr
+    jaxpr = opened(jax.make_jaxpr(objective.at)(state.search.x))
     # In one kernel these functions are not vectorised.
     slow = (each for each in equations(jaxpr) if each.primitive.name in _TRANSCENDENTAL)
     return fits_one_kernel(jaxpr) and all(size_of(each.outvars[0]) == 1 for each in slow)
@@ -44,7 +44,7 @@ def _one_kernel_if_it_fits(scan: Callable[..., Any]) -> Callable[..., Any]:
     traced_once = jax.jit(scan)
 
     def call(*arguments: Any) -> Any:
-        fits = fits_one_kernel(jax.make_jaxpr(traced_once)(*arguments).jaxpr)
+        fits = fits_one_kernel(opened(jax.make_jaxpr(traced_once)(*arguments)))
         return (as_one_kernel(traced_once) if fits else traced_once)(*arguments)
 
     return call

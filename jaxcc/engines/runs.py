@@ -7,12 +7,15 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxcc.compiling.options import search_jit
-from jaxcc.cycle.algorithm import Algorithm, start
+from jaxcc.compiling.options import search_jit, tracing
+from jaxcc.compiling.store import stored
+from jaxcc.cycle.algorithm import Algorithm, plan_of, start
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
+from jaxcc.problem.checks import is_x64
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Snapshot, Start
+from jaxcc.system.stopwatch import compiling
 
 Starts = Callable[[int], Start]  # Where each run stands, by its number.
 
@@ -48,14 +51,28 @@ def unlimited() -> np.integer:
     return integer.type(np.iinfo(integer).max)
 
 
-def _start_run(algorithm: Algorithm, key: jax.Array, run: jax.Array, setup: Setup) -> State:
-    return start(algorithm, jax.random.fold_in(key, run), setup)
+@functools.lru_cache(maxsize=64)
+def _compiled_start(algorithm: Algorithm, tree: Any, shapes: tuple[Any, ...], x64: bool) -> Any:
+    def start_run(key: jax.Array, run: jax.Array, setup: Setup) -> State:
+        return start(algorithm, jax.random.fold_in(key, run), setup)
 
+    def make(suffix: str) -> Any:
+        start_run.__name__ += suffix
+        with tracing:
+            lowered = search_jit(start_run).lower(*tree.unflatten(shapes))
+        return lowered.compile()
 
-@functools.cache
-def _compiled_start() -> Any:
-    return search_jit(_start_run, static_argnums=0)
+    plan = plan_of(algorithm)
+    with compiling():
+        return stored(make, "start", plan.stages, plan.methods, plan.traits, algorithm.members, tree, shapes)
 
 
 def fresh_starts(algorithm: Algorithm, key: jax.Array, setup: Setup, first: int = 0) -> Starts:
-    return lambda run: Start(_compiled_start()(algorithm, key, np.uint32(first + run), setup), None, {})
+    def start_of(run: int) -> Start:
+        arguments = jax.device_get((np.uint32(first + run), setup))
+        leaves, tree = jax.tree.flatten((key, *arguments))
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        with jax.disable_jit(False):
+            return Start(_compiled_start(algorithm, tree, shapes, is_x64())(key, *arguments), None, {})
+
+    return start_of

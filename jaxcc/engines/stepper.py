@@ -8,21 +8,29 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout, is_key
-from jaxcc.cycle.algorithm import Algorithm, plan_of
+from jaxcc.cycle.algorithm import Algorithm, plan_of, state_shapes
 from jaxcc.cycle.ranking import value_shape
+from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State, with_unfinished_batch
 from jaxcc.cycle.steps import Position
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
+from jaxcc.methods.portfolio import for_budget
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.checks import is_x64
+from jaxcc.problem.numerics import WIDE_BATCH, as_rows
 from jaxcc.problem.objective import BATCH_BYTES, noise_keys
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Pending
+from jaxcc.system.resources import stop_page_faults
 from jaxcc.system.signals import held
 
 _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
+
+
+# For a wide batch, XLA does this much faster than NumPy.
+_transposed = jax.jit(lambda floats, shape: as_rows(floats.reshape(shape)), static_argnums=1)
 
 
 class Stepper:
@@ -50,6 +58,8 @@ class Stepper:
         self._polytope = jax.tree.map(np.array, polytope_of(state.search))
         self._seed = np.array(state.progress.seed)
         repeats = 0 if state.progress.repeats is None else int(state.progress.repeats.in_batch)
+        if state.progress.repeats is not None:
+            self._with_repeats = self._steps.with_repeats()
         self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values)) - repeats
         self._is_told, self._told = np.zeros(0, bool), 0
         self._is_over, self._dim = False, len(state.search.x)
@@ -69,20 +79,24 @@ class Stepper:
         self._catch_up()
         return self._is_over or self._stage < 0
 
-    def ask(self) -> np.ndarray:
-        """The points of the current batch, one a row. The caller may change them.
+    def ask(self, is_only_read: bool = False) -> np.ndarray:
+        """The points of the current batch, one a row. The caller may change them, unless they are only read.
 
         A batch that is too large comes in windows, each of which lasts until it has all its values.
         """
         if self._count == 0:
             exchange = self._steps.exchange(self._stage, self._width)
             self._call(exchange.function, exchange.blank, [self._no_values(exchange).ravel()])
-        rows = self._rows(*self._window())
+        rows = self._rows(*self._window(), is_only_read)
         return kept_within(self._polytope, decode(self._scales, rows, np), np)
 
     def _window(self) -> tuple[int, int]:
         first = self._told // self._most * self._most
         return first, min(self._count, first + self._most)
+
+    @property
+    def is_partly_told(self) -> bool:
+        return self._told % self._most > 0
 
     def owed(self) -> np.ndarray:
         """The numbers of the rows of `ask` that have no value yet."""
@@ -96,22 +110,21 @@ class Stepper:
     def _no_values(self, exchange: Exchange) -> np.ndarray:
         return np.zeros((exchange.most_points, *self._each), self._values.dtype)
 
-    def tell(self, values: np.ndarray, rows: np.ndarray) -> None:
-        """Take the values of some owed rows: with constraints, a row of values for each."""
+    def tell(self, values: np.ndarray, rows: np.ndarray | None = None) -> None:
+        """Take the values of some owed rows, or of all of `ask`: with constraints, a row of values each."""
         with held:
-            self._store(values, rows + self._window()[0])
-            self.nfev += len(rows)
+            self._store(values, slice(*self._window()) if rows is None else rows + self._window()[0])
+            self.nfev += len(values)
         self._catch_up()
 
     def tell_repeats(self, values: np.ndarray, rows: np.ndarray, has_seen_all: bool) -> None:
         """As `tell`, for values that were looked up. They count neither in `nfev` nor against the budget."""
-        with_repeats = self._steps.with_repeats()
         with held, self._in_own_mode():
-            with_repeats(self._buffers, [np.array([len(rows), has_seen_all], np.int32)])
+            self._with_repeats(self._buffers, [np.array([len(rows), has_seen_all], np.int32)])
             self._store(values.reshape(-1, *self._each), rows + self._window()[0])
         self._catch_up()
 
-    def _store(self, values: np.ndarray, rows: np.ndarray) -> None:
+    def _store(self, values: np.ndarray, rows: np.ndarray | slice) -> None:
         if self._each:  # A constraint's value keeps its sign, however small it is for the dtype.
             values = values.reshape(-1, *self._each)
             others, tiny = values[:, 1:], np.finfo(self._values.dtype).tiny
@@ -119,7 +132,7 @@ class Stepper:
             values = np.column_stack([values[:, 0], others])
         with np.errstate(over="ignore"):
             self._values[rows] = values
-        self._is_told[rows], self._told = True, self._told + len(rows)
+        self._is_told[rows], self._told = True, self._told + len(values)
 
     def close(self) -> None:
         """Leave nothing running."""
@@ -158,14 +171,19 @@ class Stepper:
             self._values = self._no_values(self._exchange)
             self._is_told = np.zeros(len(self._values), bool)
 
-    def _rows(self, first: int, end: int) -> np.ndarray:
+    def _rows(self, first: int, end: int, is_only_read: bool = False) -> np.ndarray:
         floats, variables, shape = (
             np.asarray(self._outputs[1]),
             self._integers[_HEAD:],
             self._exchange.points_shape,
         )
         if len(variables) == 0:
-            return floats.reshape(shape).T[first:end].copy()
+            if (end - first) * self._dim < WIDE_BATCH:
+                return floats.reshape(shape).T[first:end].copy()
+            stop_page_faults()
+            with self._in_own_mode():
+                rows = np.asarray(_transposed(self._outputs[1], shape))[first:end]
+            return rows if is_only_read else rows.copy()
         dim = self._dim
         rows, points = np.empty((end - first, dim), floats.dtype), floats[dim:].reshape(shape)
         rows[:] = floats[:dim]
@@ -207,6 +225,14 @@ class Stepper:
 
     def _point(self, row: Any) -> np.ndarray:
         return self._rows(int(row), int(row) + 1)[0]
+
+
+def prepared(algorithm: Algorithm, setup: Setup) -> Algorithm:
+    """The algorithm, less any stages that its budget never reaches. Its steps begin to compile now."""
+    algorithm = for_budget(algorithm, setup)
+    if not plan_of(algorithm).needs_gradients:
+        compiled_steps(algorithm, Layout.of(state_shapes(algorithm, setup)), is_x64())
+    return algorithm
 
 
 def _rebuilt(algorithm: Algorithm, state: State, pending: Pending | None, x64: bool) -> Stepper:

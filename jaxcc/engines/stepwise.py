@@ -22,10 +22,14 @@ _FIRST_BATCH_SECONDS = 3  # However short the time limit, a run gets these, and 
 class _Run:
     """One run, as the receiver of the values that it is owed."""
 
-    def __init__(self, algorithm: Algorithm, starts: Starts, number: int, deadline: float) -> None:
+    def __init__(
+        self, algorithm: Algorithm, starts: Starts, number: int, deadline: float, only_reads: bool
+    ) -> None:
         state, pending, calls = starts(number)
         self.stepper, self.log = Stepper(algorithm, state, pending), CallLog(calls)
-        self._deadline = deadline
+        self._deadline, self._only_reads = deadline, only_reads
+        self._rows: np.ndarray | None = None  # Of `ask`, that the evaluator has. None for all.
+        self._digests: np.ndarray | None = None  # Of those points, where repeats are looked up.
         scales = None if state.progress.repeats is None else state.search.scales
         self._points_in_box = None if scales is None else points_in(scales)
 
@@ -33,11 +37,12 @@ class _Run:
         """Get the values of the stepper's next points. False if it is time to stop."""
         if self.stepper.nfev and time.monotonic() > self._deadline:
             return False
-        points = self.stepper.ask()
+        points = self.stepper.ask(self._only_reads)
         self.is_new, self._is_cut_short, self._meanwhile = self.stepper.nfev == 0, False, meanwhile
         self._earliest_stop = time.monotonic() + _FIRST_BATCH_SECONDS if self.is_new else -math.inf
-        self._rows, self._digests = self.stepper.owed(), None
-        if len(self._rows) < len(points):
+        self._rows, self._digests = None, None
+        if self.stepper.is_partly_told:
+            self._rows = self.stepper.owed()
             points = points[self._rows]
         if self._points_in_box is None:
             evaluator(points, self)
@@ -48,7 +53,7 @@ class _Run:
     def _evaluate_new(self, evaluator: Evaluator, points: np.ndarray) -> None:
         """Evaluate the points that the objective has not had, and look up the others."""
         digests = np.array(digests_of(points), object)
-        is_new, owed = self.log.new_among(digests.tolist()), self._rows
+        is_new, owed = self.log.new_among(digests.tolist()), self.stepper.owed()
         self._rows, self._digests = owed[is_new], digests[is_new]
         if is_new.any():
             evaluator(points[is_new], self)
@@ -64,7 +69,7 @@ class _Run:
         chosen = slice(None) if rows is None else rows
         if self._digests is not None:
             self.log.keep(self._digests[chosen].tolist(), values)
-        self.stepper.tell(values, self._rows[chosen])
+        self.stepper.tell(values, rows if self._rows is None else self._rows[chosen])
 
     def note(self, failure: Failure) -> None:
         self.log.note(failure)
@@ -80,9 +85,15 @@ class _Run:
 
 class StepwiseRuns(Runs):
     def __init__(
-        self, algorithm: Algorithm, starts: Starts, runs: int, evaluate: Evaluator, deadline: float = math.inf
+        self,
+        algorithm: Algorithm,
+        starts: Starts,
+        runs: int,
+        evaluate: Evaluator,
+        deadline: float,
+        is_compiled: bool,
     ) -> None:
-        self._runs = [_Run(algorithm, starts, run, deadline) for run in range(runs)]
+        self._runs = [_Run(algorithm, starts, run, deadline, is_compiled) for run in range(runs)]
         self._evaluate = evaluate
 
     def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:

@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from jaxcc.problem.checks import seconds
 from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result, with_status
 from jaxcc.results.summary import quantiles
 from jaxcc.storage.checkpoint import Snapshot
+from jaxcc.system.stopwatch import around_compiling
 
 _CHUNK_SECONDS, _LAST_CHUNK_SECONDS = 1.0, 0.1
 _SAVING_SHARE = 0.05  # The most of the time that goes to checkpoints.
@@ -34,6 +35,20 @@ def progress_bar(show: bool, total: float, **options: Any) -> Any:
         if 0 in os.get_terminal_size(sys.stderr.fileno()):
             options |= {"ncols": 79, "nrows": 23}
     return tqdm(total=total, disable=None if show else True, **options)
+
+
+def shown_on(bar: Any, pauses: bool = False) -> contextlib.AbstractContextManager[None]:
+    """While this thread compiles, the bar says so. If it `pauses`, its estimate leaves that time out."""
+
+    @contextlib.contextmanager
+    def saying_so() -> Iterator[None]:
+        bar.set_postfix_str("compiling")
+        yield
+        if pauses:
+            bar.unpause()
+        bar.set_postfix_str("", refresh=False)
+
+    return contextlib.nullcontext() if bar.disable else around_compiling(saying_so)
 
 
 def deadline_in(time_limit: Any) -> float:

@@ -17,7 +17,7 @@ from jaxcc.system.stopwatch import compiling
 
 
 def _of_rows(objective: Objective, rows: Array, keys: Array | None = None) -> Array:
-    return objective.of_columns(rows.T, keys)
+    return objective.of_rows(rows, keys)
 
 
 def is_worth_spreading(objective: Objective) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcc.compiling.jaxprs import opened
 from jaxcc.problem.checks import is_x64
 from jaxcc.problem.reach import is_users, reachable
 
@@ -68,4 +69,4 @@ def refresh_narrowed_copies(fun: Callable[..., Any]) -> bool:
 
 def _as_traced(array: np.ndarray) -> Any:
     traced = jax.make_jaxpr(lambda: array)()
-    return traced.consts[0] if traced.consts else getattr(traced.jaxpr.outvars[0], "val", None)
+    return traced.consts[0] if traced.consts else getattr(opened(traced).outvars[0], "val", None)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+WIDE_BATCH = 100_000  # Numbers. From here on, turning columns into rows is a large part of a round.
+
 
 class Reduction(NamedTuple):
     identity: float
@@ -43,6 +45,18 @@ def computed_once(array: Array) -> Array:
 def _computed_once_for_all(axis_size: int, in_batched: list[bool], arrays: Array) -> tuple[Array, bool]:
     # Under the usual rule the divisor would be a broadcast, and XLA would simplify the division away.
     return computed_once(arrays), in_batched[0]
+
+
+def as_rows(columns: Array) -> Array:
+    """The transpose. XLA's CPU back end is four times quicker at it if it is a branch's only work."""
+
+    def in_a_branch(columns: Array) -> Array:
+        always = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(always, jnp.transpose, lambda each: jnp.zeros_like(each.T), columns)
+
+    if columns.size < WIDE_BATCH:
+        return columns.T
+    return lax.platform_dependent(columns, cpu=in_a_branch, default=jnp.transpose)
 
 
 def before_reducing(values: Array) -> Array:

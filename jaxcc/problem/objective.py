@@ -17,7 +17,7 @@ from jax import Array
 from jaxcc.problem.arguments import call_with_data, check_nothing_wrapped, data_of
 from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.cost import largest_array
-from jaxcc.problem.numerics import put
+from jaxcc.problem.numerics import as_rows, put
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.problem import Problem, check_takes_key, splitter, structure_of
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
@@ -47,7 +47,12 @@ class Objective:
     def of_columns(self, points: Array, keys: Array | None = None) -> Array:
         if self.structure is not None:
             return evaluate_structure(self.structure, points)
-        return self._mapped(self.at, points.T, keys, points[:, 0])
+        return self.of_rows(as_rows(points), keys)
+
+    def of_rows(self, points: Array, keys: Array | None = None) -> Array:
+        if self.structure is not None:
+            return evaluate_structure(self.structure, points.T)
+        return self._mapped(self.at, points, keys, points[0])
 
     def of_changes(self, context: Array, variables: Array, points: Array, keys: Array | None = None) -> Array:
         """At the context vector with each column of `points` put in at `variables`."""

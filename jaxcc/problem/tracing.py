@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxcc.compiling.jaxprs import opened
 from jaxcc.problem.arrays import as_jax
 from jaxcc.problem.fresh import fresh_jaxpr, may_be_narrowed, refresh_narrowed_copies
 
@@ -102,8 +103,8 @@ class _Reader:
         yield str(named(jaxpr.outvars))
 
     def _text(self, value: Any) -> str:
-        if isinstance(value, core.ClosedJaxpr):
-            return self.digest(value.jaxpr) + self._text(tuple(value.consts))
+        if hasattr(value, "eqns") and hasattr(value, "consts"):
+            return self.digest(opened(value)) + self._text(tuple(value.consts))
         if isinstance(value, core.Jaxpr):
             return self.digest(value)
         if isinstance(value, tuple | list):
@@ -151,13 +152,13 @@ def trace(
     """
     with full_precision():
         traced = fresh_jaxpr(fun, *shapes)
-        program = _read(traced.jaxpr)
+        program = _read(opened(traced))
         if any(map(may_be_narrowed, (*traced.consts, *program.arrays))) and refresh_narrowed_copies(fun):
             traced = fresh_jaxpr(fun, *shapes)
-            program = _read(traced.jaxpr)
+            program = _read(opened(traced))
         if twice:
             again = fresh_jaxpr(fun, *shapes)
-            if _read(again.jaxpr).digest != program.digest or not _same_arrays(traced.consts, again.consts):
+            if _read(opened(again)).digest != program.digest or not _same_arrays(traced.consts, again.consts):
                 warnings.warn(
                     "two traces of the objective differ, as when it draws NumPy random numbers or reads a "
                     "clock. Compiled, it keeps the first draws for the whole run; jit=False calls it afresh",
@@ -166,7 +167,7 @@ def trace(
                 )
         if gradient and program.has_rules:
             slope = fresh_jaxpr(jax.grad(lambda *arguments: fun(*arguments).sum()), *shapes)
-            rules = _read(slope.jaxpr).digest + "".join(map(array_digest, slope.consts))
+            rules = _read(opened(slope)).digest + "".join(map(array_digest, slope.consts))
             program = dataclasses.replace(program, rules=rules)
     with contextlib.suppress(TypeError):  # Not everything has weak references.
         program = dataclasses.replace(program, owner=weakref.ref(getattr(owner, "__self__", owner)))

@@ -9,7 +9,7 @@ import warnings
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,7 +18,7 @@ from jaxcc.cycle.setup import Setup
 from jaxcc.drivers.task import Task
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Starts, fresh_starts
-from jaxcc.engines.supervise import progress_bar, supervise
+from jaxcc.engines.supervise import progress_bar, shown_on, supervise
 from jaxcc.problem.checks import is_x64
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, first_portfolio, format1
@@ -80,7 +80,7 @@ class Scheduler:
             stack.callback(lambda: wait(futures, _SECONDS_TO_SAVE))
             stack.callback(self.abandoned.set)
             while pieces and not self._is_over():
-                futures, pieces = {pool.submit(self._try, piece): piece for piece in pieces}, []
+                futures, pieces = {pool.submit(self._try, piece, bar): piece for piece in pieces}, []
                 for future in as_completed(futures):
                     if not future.result():
                         pieces.append(futures[future])
@@ -106,11 +106,11 @@ class Scheduler:
     def _is_over(self) -> bool:
         return self.abandoned.is_set() or time.monotonic() >= self.deadline
 
-    def _try(self, piece: Piece) -> bool:
+    def _try(self, piece: Piece, bar: Any) -> bool:
         """Whether the piece is now saved."""
         if self._is_over():
             return False
-        with locks.claim(self.path, piece.lock_name) as is_ours, jax.enable_x64(self.x64):
+        with locks.claim(self.path, piece.lock_name) as is_ours, jax.enable_x64(self.x64), shown_on(bar):
             return is_ours and (set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece))
 
     def _starts(self, piece: Piece) -> tuple[Piece, Starts, float]:
@@ -148,7 +148,7 @@ class Scheduler:
                 starts,
                 len(piece.runs),
                 hardware,
-                float(piece.setup.sign),
+                piece.setup,
                 self.deadline,
             )
             began = search_seconds() - earlier

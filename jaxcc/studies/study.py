@@ -121,7 +121,9 @@ def study(
         setup = setup_in_mode(with_patience(setup, patience, tol), problem, python)
         check_memory(algorithm, setup, at_once, at_once, hardware.devices)
         evals = runs * int(setup.budget)
-        chosen = choose_engine(engine, algorithm, task.objective, evals, hardware, time_limit or math.inf)
+        chosen = choose_engine(
+            engine, algorithm, task.objective, evals, problem.dim, hardware, time_limit or math.inf
+        )
         cells.append(Piece(algorithm, task, chosen, setup, folder.cell_folder(path, key, label), range(runs)))
         if key not in identities:
             protocol = {"max_evals": int(setup.budget), "checkpoints": list(problem.protocol.checkpoints)}

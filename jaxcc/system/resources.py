@@ -1,6 +1,8 @@
-"""The cores and the memory that this process may use."""
+"""The processor, the cores and the memory that this process may use."""
 
+import functools
 import os
+import platform
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -42,6 +44,22 @@ def cores() -> int:
     )
     shares = [-(-int(quota) // int(period)) for quota, period in [*quotas, *older] if quota.isdigit()]
     return max(1, min([count, *shares]))
+
+
+def processor() -> str:
+    """What decides which machine code runs here. Where the system does not say, the host stands for it."""
+    first = _read(_ROOT / "proc/cpuinfo").partition("\n\n")[0]
+    lines = re.findall(r"^(?:model|flags|Features|CPU part).*", first, re.MULTILINE)
+    return " ".join([platform.machine(), *(lines or [platform.node(), platform.processor()])])
+
+
+@functools.cache
+def stop_page_faults() -> None:
+    """Have malloc reuse the arrays of a wide batch, whose fresh pages would take a third of a round.
+
+    glibc returns freed memory to the system unless the program has once freed a larger block, as here.
+    """
+    np.empty(30_000_000, np.uint8)
 
 
 def memory_limit(devices: Sequence[Any]) -> float:

@@ -3,20 +3,42 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
-_paused = threading.local()
+Notice = Callable[[], contextlib.AbstractContextManager[Any]]
+
+
+class _Thread(threading.local):
+    paused = 0.0  # Seconds.
+
+    def __init__(self) -> None:
+        self.notice: Notice = contextlib.nullcontext
+
+
+_thread = _Thread()
 
 
 def search_seconds() -> float:
     """Only the difference between two readings in one thread has a meaning."""
-    return time.monotonic() - getattr(_paused, "seconds", 0.0)
+    return time.monotonic() - _thread.paused
 
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
     reading = search_seconds()
     try:
+        with _thread.notice(), around_compiling(contextlib.nullcontext):
+            yield
+    finally:
+        _thread.paused = time.monotonic() - reading
+
+
+@contextlib.contextmanager
+def around_compiling(notice: Notice) -> Iterator[None]:
+    """Enter `notice` whenever this thread compiles."""
+    before, _thread.notice = _thread.notice, notice
+    try:
         yield
     finally:
-        _paused.seconds = time.monotonic() - reading
+        _thread.notice = before

@@ -35,6 +35,8 @@ def test_the_engines_evaluate_the_same_points_and_count_them(name):
         ({"evals": 4_000_000}, "fused"),
         ({"batching": "vmap"}, "fused"),
         ({"fun": jaxcc.Terms(jnp.square)}, "fused"),
+        ({"fun": jaxcc.Terms(jnp.square), "algorithm": jaxcc.auto()}, "stepwise"),
+        ({"fun": jaxcc.Terms(jnp.square), "algorithm": jaxcc.auto(), "dim": 1000}, "fused"),
         ({"algorithm": jaxcc.decc(refine=optax.sgd(0.1))}, "fused"),
         ({"engine": "fused"}, "fused"),
         ({"engine": "stepwise", "evals": 10**9}, "stepwise"),
@@ -46,6 +48,7 @@ def test_the_rule(change, expected):
         "algorithm": jaxcc.decc(),
         "fun": sphere,
         "evals": 3_999_999,
+        "dim": 3,
         "batching": "loop",
     } | change
     objective = objective_of(jaxcc.Problem(settings.pop("fun"), -1, 1, 3))

@@ -1,11 +1,15 @@
 """The progress bar shows on a terminal, and nowhere else."""
 
 import contextlib
+import io
 import os
+import types
 
 import pytest
+import tqdm
 
-from jaxcc.engines.supervise import progress_bar
+from jaxcc.engines.supervise import progress_bar, shown_on
+from jaxcc.system.stopwatch import compiling
 
 termios = pytest.importorskip("termios")
 
@@ -32,3 +36,15 @@ def test_a_terminal_gets_the_bar_when_asked(size, show):
 
 def test_a_pipe_gets_nothing():
     assert drawn(*os.pipe(), show=True) == "end\n"
+
+
+def test_the_bar_says_that_it_compiles_and_its_estimate_leaves_that_out(monkeypatch):
+    clock, screen = types.SimpleNamespace(now=1.0), io.StringIO()
+    monkeypatch.setattr(tqdm.std, "time", lambda: clock.now)
+    with tqdm.tqdm(total=100, file=screen, smoothing=0) as bar, shown_on(bar, pauses=True):
+        with compiling():
+            assert screen.getvalue().rstrip().endswith("compiling]")
+            clock.now += 3600
+        clock.now += 2
+        bar.update(10)
+        assert screen.getvalue().rstrip().endswith("[00:02<00:18,  5.00it/s]")

@@ -1,0 +1,128 @@
+"""The compiled search on disk, so that a new process neither traces nor compiles it.
+
+An entry holds machine code and a pickle, so only a file that is the user's alone is read. Whatever is wrong
+with the folder or an entry, the program is compiled again.
+"""
+
+import contextlib
+import hashlib
+import io
+import os
+import pickle
+import stat
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxcc.compiling.keys import key_of, program_device
+
+MOST_BYTES = 500_000_000  # Beyond that, the entries that were used longest ago are deleted.
+_DIGEST_BYTES = 32
+Made = TypeVar("Made")
+
+
+def is_on() -> bool:
+    return os.environ.get("JAXCC_CACHE", "").lower() not in ("0", "false", "no", "off")
+
+
+def cache_home() -> Path:
+    on_windows = os.environ.get("LOCALAPPDATA") if sys.platform == "win32" else None
+    return Path(os.environ.get("XDG_CACHE_HOME") or on_windows or Path.home() / ".cache") / "jaxcc"
+
+
+def stored(make: Callable[[str], Made], *description: Any) -> Made:
+    """What `make` returns, which may hold a compiled function. `description` is all that it depends on.
+
+    `make` must add its argument to that function's name. The name is then new to JAX's own cache, whose
+    functions lose their machine code when they are saved again.
+    """
+    key, may_write = key_of(*description) if is_on() else None, False
+    with contextlib.suppress(Exception):  # The folder, a pickle or XLA can fail with any error.
+        if key is not None:
+            may_write = os.access(_folder(), os.W_OK)
+            return _read(key)
+    if key is None or not may_write:
+        return make("")
+    made = make(f"_{uuid.uuid4().hex}")
+    with contextlib.suppress(Exception):
+        _write(key, made)
+    return made
+
+
+def is_private(status: os.stat_result) -> bool:
+    """On Windows, a user's own folders are private by their access lists."""
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not others_may_write)
+
+
+def _folder() -> Path:
+    folder = cache_home() / "search"
+    for each in (folder.parent, folder):
+        each.mkdir(0o700, parents=True, exist_ok=True)
+    if not is_private(folder.stat()):
+        raise PermissionError(folder)
+    return folder
+
+
+def _digest(key: str, payload: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + payload).digest()
+
+
+def _read(key: str) -> Any:
+    path = _folder() / key
+    with path.open("rb") as file:
+        if not is_private(os.fstat(file.fileno())):
+            raise PermissionError(path)
+        digest, payload = file.read(_DIGEST_BYTES), file.read()
+    if digest != _digest(key, payload):
+        raise ValueError(path)
+    if b"lapack_" in payload:  # JAX finds LAPACK's routines as it lowers one. Until then, a call would crash.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return pickle.loads(payload)
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, jax.stages.Compiled):
+            return _loaded, serialize_executable.serialize(thing)
+        return NotImplemented
+
+
+def _loaded(*serialized: Any) -> jax.stages.Compiled:
+    device = program_device()
+    return serialize_executable.deserialize_and_load(*serialized, device.client, [device])  # type: ignore[call-arg]
+
+
+def _write(key: str, made: Any) -> None:
+    folder, payload = _folder(), io.BytesIO()
+    _Pickler(payload).dump(made)
+    handle, name = tempfile.mkstemp(dir=folder)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(_digest(key, payload.getvalue()) + payload.getvalue())
+        Path(name).replace(folder / key)
+    finally:
+        Path(name).unlink(missing_ok=True)
+    trim(folder, "*")
+
+
+def trim(folder: Path, pattern: str) -> None:
+    entries = []
+    for path in folder.glob(pattern):
+        with contextlib.suppress(OSError):  # Another process may be doing the same.
+            entries.append((path.stat(), path))
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
