@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcc
+from jaxcc.compiling.options import as_one_kernel, search_jit
+from jaxcc.parts import draws
+from jaxcc.problem.numerics import computed_once
 from jaxcc.problem.objective import objective_of
 from jaxcc.problem.partial import build_cache, restrict
-from jaxcc.suites import cec2008, cec2010, cec2013
+from jaxcc.suites import bases, cec2008, cec2010, cec2013
 
 jax.config.update("jax_enable_x64", True)
 
@@ -47,17 +50,24 @@ def plain_objective(function, dim, numpy):
     return objective
 
 
+def mean_width(result):
+    """Of a group, over all the points."""
+    evals = result.diagnostics.get("size_evals")
+    return None if evals is None else float((evals * result.diagnostics["sizes"]).sum() / evals.sum())
+
+
 def jaxcc_runs(algorithm, function, count, dim, evals, runs, size=None):
     undeclared = function == "undeclared"
     problem = (
         jaxcc.Problem(plain_objective(1, dim, jnp), -100, 100, dim) if undeclared else cec2008(function, dim)
     )
+    algorithm = jaxcc.decc_ml(at_once="all") if algorithm == "at-once" else algorithm
     options = {"algorithm": jaxcc.decc(sizes=size) if size else algorithm, "count": count, "runs": runs}
     options["engine"] = "fused"
     compiling, _ = timed(lambda: jaxcc.minimize(problem, max_evals=50, **options))
     seconds, result = timed(lambda: jaxcc.minimize(problem, max_evals=evals, **options))
     figures = {"compile": compiling, "seconds": seconds / runs, "evals": evals, "nfev": result.nfev.mean()}
-    return figures | {"peak": peak_megabytes(), "error": np.median(result.fun)}
+    return figures | {"peak": peak_megabytes(), "error": np.median(result.fun), "width": mean_width(result)}
 
 
 def peer_runs(peer, function, dim, evals, runs):
@@ -104,14 +114,34 @@ def vmap_waste(dim, evals, runs):
     }
 
 
+def calls_of_vmapped_runs(runs, dim):
+    """How often the default calls the objective, and the share of the rows that count."""
+
+    def rastrigin(points):
+        rows.append(points.size // points.shape[-1])
+        return (points**2 + 10 - 10 * np.cos(2 * np.pi * points)).sum(axis=-1)
+
+    def objective(x):
+        return jax.pure_callback(rastrigin, x[0], x - 1, vmap_method="expand_dims")
+
+    rows = []
+    result = jaxcc.minimize(objective, -5, 5, dim, runs=runs, max_evals=100_000, batching="vmap")
+    return len(rows), float(result.nfev.sum() / sum(rows))
+
+
 def plain_loops(function, dim, evals, runs):
     import plain_loops
 
-    problem = cec2008(function, dim)
+    problem, decc_ml = cec2008(function, dim), plain_loops.decc_ml_on(function)
+    task = plain_loops.data_of(function, dim), float(problem.upper[0])
 
     def solve(evals):
-        task = np.array(problem.x_opt), float(problem.upper[0]), function == 4, evals
-        return [plain_loops.decc_ml(np.random.default_rng(run), *task) for run in range(runs)]
+        found = [decc_ml(np.random.default_rng(run), *task, evals) for run in range(runs)]
+        assert all(np.isclose(value, problem(x), atol=1e-9) for value, x, _ in found)
+        widths[:] = [width for _, _, width in found]
+        return [value for value, _, _ in found]
+
+    widths = []
 
     compiling, _ = timed(lambda: solve(50))
     seconds, values = timed(lambda: solve(evals))
@@ -121,7 +151,25 @@ def plain_loops(function, dim, evals, runs):
         "evals": evals,
         "peak": peak_megabytes(),
         "error": np.median(values),
+        "width": np.mean(widths),
     }
+
+
+def draws_and_terms(function, evals, width, members=50):
+    """Seconds for what no DECC-ML can leave out: a draw for each entry of a trial, and two terms."""
+    shift = jnp.asarray(cec2008(function).x_opt[: round(width), None])
+    term = jnp.square if function == 1 else bases.rastrigin
+
+    def visit(values, number):
+        key = draws.derive_key(jnp.zeros(2, jnp.uint32), 0, number)
+        points = computed_once(draws.uniform(key, 0, (len(shift), members))).astype(float)
+        return values + (term(points - shift) + term(points + shift)).sum(axis=0), None
+
+    def visits(values):
+        return jax.lax.scan(visit, values, jnp.arange(evals // members))[0]
+
+    solve = search_jit(as_one_kernel(visits)).lower(jnp.zeros(members)).compile()
+    return min(timed(lambda: solve(jnp.zeros(members)))[0] for _ in range(3))
 
 
 def wide_batches(function, batch_size, evals):
@@ -134,6 +182,51 @@ def wide_batches(function, batch_size, evals):
         padding = -len(points) % 50  # So that few shapes are compiled.
         search.tell(np.asarray(rows(np.pad(points, [(0, padding), (0, 0)])))[: len(points)])
     return {"rounds": len(sizes), "mean batch": np.mean(sizes), "error": float(search.result().fun)}
+
+
+def wide_rounds(method, rounds=1000, dim=1000, rows=256):
+    """CPU microseconds a point on a cheap objective with kinks and steps, in float32, once compiled."""
+    shift = np.random.default_rng(0).uniform(-3, 3, dim).astype(np.float32)
+
+    def rough(x):
+        distances = jnp.abs(x - shift)
+        return jnp.sum(distances + jnp.floor(4 * distances), axis=-1)
+
+    def in_a_scan(init, one_round):
+        return jax.jit(lambda key: jax.lax.scan(one_round, init(key), jax.random.split(key, rounds))[1].min())
+
+    def solver_round(state, _):
+        points, state = solver.ask(state)
+        values = rough(points)
+        return solver.tell(state, values), values.min()
+
+    def evosax_round(state, key):
+        points, state = strategy.ask(key, state, params)
+        values = rough(points)
+        return strategy.tell(key, points, values, state, params)[0], values.min()
+
+    def by_minimize(key):
+        return jaxcc.minimize(rough, seed=key, engine=method, **box).fun
+
+    box = {"lower": -5, "upper": 5, "dim": dim, "batch_size": rows, "max_evals": rounds * rows}
+    with jax.enable_x64(False):
+        if method in ("stepwise", "fused"):
+            solve = by_minimize
+        elif method == "solver":
+            solver = jaxcc.solver(**box)
+            solve = in_a_scan(solver.init, solver_round)
+        else:
+            from evosax import algorithms
+
+            strategy = getattr(algorithms, method)(population_size=rows, solution=jnp.zeros(dim))
+            params = strategy.default_params
+            solve = in_a_scan(lambda key: strategy.init(key, jnp.zeros(dim), params), evosax_round)
+        seconds = []
+        for _ in range(3):
+            began = time.process_time()
+            value = float(solve(jax.random.key(0)))
+            seconds.append(time.process_time() - began)
+    return {"microseconds": min(seconds[1:]) / (rounds * rows) * 1e6, "value": value}
 
 
 def costly_run():

@@ -49,14 +49,17 @@ def ablation(_):
 
 def seconds(_):
     """CPU seconds of one whole run on a function of each of CEC 2010's five kinds, after compiling."""
+    ratios = []
     for function in (1, 4, 9, 14, 19):
         problem, taken = cec2010(function), {}
         for method in ("auto", "shade-qn"):
-            jaxcc.minimize(problem, algorithm=method, max_evals=50)
+            jaxcc.minimize(problem, algorithm=method, max_evals=50, engine="fused")
             began = time.process_time()
             jaxcc.minimize(problem, algorithm=method)
-            taken[method] = round(time.process_time() - began, 1)
-        print(f"f{function}: {taken}, ratio {taken['auto'] / taken['shade-qn']:.2f}", flush=True)
+            taken[method] = round(time.process_time() - began, 2)
+        ratios.append(taken["auto"] / taken["shade-qn"])
+        print(f"f{function}: {taken}, ratio {ratios[-1]:.2f}", flush=True)
+    print(f"geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
 
 
 def grouping(folder):

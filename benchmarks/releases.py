@@ -1,15 +1,15 @@
-"""This checkout against an earlier commit, timed in the same run.
+"""This checkout against the last release. It fails if anything is a fifth slower.
 
-    python benchmarks/releases.py COMMIT [start|host|one-core|at-once|calls|vmap|simulator ...]
+    python benchmarks/releases.py COMMIT [start|command|point|paper ...]
 
-Each timing has a fresh process, and leaves out the imports. The earlier commit comes from this repository's
-history.
+Each timing has a fresh process and an empty cache, and leaves out the imports. The two sides take turns, and
+the best of two tries counts. The release comes from this repository's history.
 """
 
+import contextlib
+import io
 import json
-import math
 import os
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -17,214 +17,108 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-RUNS = 3  # Of DECC-ML, whose time depends on the sizes that a seed draws.
+TRIES, SLOWEST = 2, 1.2
 
 
-def timed(work):
-    began = time.perf_counter()
-    outcome = work()
-    return time.perf_counter() - began, outcome
+def timed(work, clock=time.perf_counter):
+    began = clock()
+    work()
+    return clock() - began
 
 
-def new_objectives(steepness, budgets):
+def new_objectives(*steepnesses):
     import jax.numpy as jnp
 
     import jaxcc
 
-    def solve(steepness, evals):
+    def solve(steepness):
         def rosenbrock(x):
             return jnp.sum(steepness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-        return timed(lambda: jaxcc.minimize(rosenbrock, -5, 5, 200, max_evals=evals))[0]
+        return timed(lambda: jaxcc.minimize(rosenbrock, -5, 5, 200, max_evals=20_000))
 
-    return [solve(steepness + number, evals) for number, evals in enumerate(budgets)]
-
-
-def own_time(dim):
-    import jaxcc
-
-    def solve():
-        return jaxcc.minimize(
-            lambda rows: rows[:, 0], -5, 5, dim, jit=False, vectorized=True, max_evals=400_000
-        )
-
-    nfev = solve().nfev
-    return timed(solve)[0] / nfev * 1e6
+    return list(map(solve, steepnesses))
 
 
-def warm_runs(function, options, dim=1000, evals=5_000_000, runs=RUNS):
-    import jax
+def first_command():
+    from jaxcc.cli.main import main
 
-    import jaxcc
-
-    jax.config.update("jax_enable_x64", True)
-    problem, settings = (
-        jaxcc.suites.cec2008(function, dim),
-        {"algorithm": jaxcc.decc_ml(**options), "count": "trials"},
-    )
-    jaxcc.minimize(problem, max_evals=50, **settings)
-    seconds, result = timed(lambda: jaxcc.minimize(problem, max_evals=evals, runs=runs, **settings))
-    return seconds / runs, result.fun.mean()
+    with contextlib.redirect_stdout(io.StringIO()):
+        return timed(lambda: main(["run", "cec2008:f4", "--dim", "100"]))
 
 
-def calls_of_vmapped_runs(runs, dim):
-    """How often the default calls the objective, and the share of the rows that count."""
-    import jax
-    import numpy as np
-
-    import jaxcc
-
-    def rastrigin(points):
-        rows.append(points.size // points.shape[-1])
-        return (points**2 + 10 - 10 * np.cos(2 * np.pi * points)).sum(axis=-1)
-
-    def objective(x):
-        return jax.pure_callback(rastrigin, x[0], x - 1, vmap_method="expand_dims")
-
-    rows = []
-    result = jaxcc.minimize(objective, -5, 5, dim, runs=runs, max_evals=100_000, batching="vmap")
-    return len(rows), float(result.nfev.sum() / sum(rows))
-
-
-def compile_and_run(solve, budget):
-    """The first call has almost no budget, and the second compiles nothing."""
-    return timed(lambda: solve(150))[0], *timed(lambda: float(solve(budget).fun.mean()))
-
-
-def vmapped_runs(name, runs, evals):
+def a_point():
+    """CPU microseconds, once compiled."""
     import jax.numpy as jnp
 
     import jaxcc
 
-    def rastrigin(x):
-        return jnp.sum((x - 1) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * x))
+    def rough(x):
+        return jnp.sum(jnp.abs(x - 1) + jnp.floor(4 * jnp.abs(x - 1)))
 
-    options = {"algorithm": name, "runs": runs, "batching": "vmap"}
-    return compile_and_run(
-        lambda evals: jaxcc.minimize(rastrigin, -5, 5, 100, max_evals=evals, **options), evals
-    )
+    def each(fun, dim, evals=100_000, **options):
+        times = [
+            timed(lambda: jaxcc.minimize(fun, -5, 5, dim, max_evals=evals, **options), time.process_time)
+            for _ in range(3)
+        ]
+        return min(times) / evals * 1e6
+
+    python = {"jit": False, "vectorized": True}
+    return [
+        *(each(lambda rows: rows[:, 0], dim, **python) for dim in (200, 1000)),
+        each(rough, 1000, batch_size=256),
+    ]
 
 
-def vmapped_policies(runs):
+def decc_ml(runs=3):
+    """CPU seconds a run, once compiled."""
+    import jax
+
     import jaxcc
 
-    example = runpy.run_path(ROOT / "examples" / "gymnax_policy.py")
-    options = {"x0": example["start"], "spread": example["SPREAD"], "noisy": True, "maximize": True}
-    options |= {"runs": runs, "batching": "vmap"}
-    return compile_and_run(
-        lambda evals: jaxcc.minimize(example["episode_return"], max_evals=evals, **options),
-        example["EPISODES"],
-    )
+    def each(problem, **options):
+        jaxcc.minimize(problem, max_evals=50, **options)
+        return timed(lambda: jaxcc.minimize(problem, runs=runs, **options), time.process_time) / runs
+
+    jax.config.update("jax_enable_x64", True)
+    return [each(jaxcc.suites.cec2008(function), algorithm="decc-ml", count="trials") for function in (1, 4)]
 
 
-def start_in(source, name, *arguments, core=None, cache=None):
-    environment = os.environ | {
-        "PYTHONPATH": str(source),
-        "JAX_ENABLE_COMPILATION_CACHE": str(cache is not None),
+def measure(source, cache, name, *arguments):
+    environment = {
+        key: value for key, value in os.environ.items() if "CACHE_DIR" not in key and key != "JAXCC_CACHE"
     }
-    environment |= {
-        "JAX_COMPILATION_CACHE_DIR": str(cache),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    pin = None if core is None else lambda: os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[core]})
+    environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": cache}
     command = [sys.executable, __file__, "--measure", name, json.dumps(arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, preexec_fn=pin)
-
-
-def outcome(process):
-    printed = process.communicate()[0]
-    if process.returncode:
-        sys.exit("a measurement failed")
-    return json.loads(printed)
-
-
-def row(name, before, now, *more):
-    print(
-        f"| {name} | {before:.3g} | {now:.3g} | {before / now:.2f} |",
-        *(f"{entry:.5g} |" for entry in more),
-        flush=True,
-    )
-
-
-def start(earlier):
-    found = []
-    for source in (earlier, ROOT):
-        with tempfile.TemporaryDirectory() as cache:
-            times = outcome(
-                start_in(source, "new_objectives", 100, [20_000, 20_000, 500_000, 500_000], cache=cache)
-            )
-            found.append([*times, *outcome(start_in(source, "new_objectives", 200, [20_000], cache=cache))])
-    names = ("first call", "new objective", "first with 500,000", "new with 500,000", "new process, cache on")
-    for name, *times in zip(names, *found, strict=True):
-        row(f"{name}, s", *times)
-
-
-def host(earlier):
-    for dim in (200, 1000):
-        row(
-            f"own time at D = {dim}, us a point",
-            *(outcome(start_in(source, "own_time", dim)) for source in (earlier, ROOT)),
-        )
-
-
-def side_by_side(earlier, options, function, *more):
-    """One core each, at the same time, so that both meet the same noise."""
-    pair = (
-        start_in(earlier, "warm_runs", function, {}, *more, core=0),
-        start_in(ROOT, "warm_runs", function, options, *more, core=-1),
-    )
-    (before, old_mean), (now, mean) = map(outcome, pair)
-    row(f"f{function} {more or ''}, s a run", before, now, old_mean, mean)
-    return before / now
-
-
-def one_core(earlier):
-    for function in (1, 4):
-        side_by_side(earlier, {}, function)
-
-
-def at_once(earlier):
-    ratios = [side_by_side(earlier, {"at_once": "all"}, function) for function in range(1, 8)]
-    print(f"geometric mean: {math.prod(ratios) ** (1 / len(ratios)):.2f}")
-    side_by_side(earlier, {"at_once": "all"}, 4, 100_000, 20_000_000, 1)
-
-
-def both(earlier, name, *arguments):
-    """Each figure's pair, from one core each at the same time."""
-    pair = start_in(earlier, name, *arguments, core=0), start_in(ROOT, name, *arguments, core=-1)
-    return zip(*map(outcome, pair), strict=True)
-
-
-def calls(earlier):
-    for dim in (20, 100, 200):
-        counts, shares = both(earlier, "calls_of_vmapped_runs", 25, dim)
-        row(f"25 runs of auto at D = {dim}, calls of the objective", *counts, *shares)
-
-
-def vmap(earlier):
-    for name in ("auto", "decc-ml"):
-        compiling, running, means = both(
-            earlier, "vmapped_runs", name, 25, 30_000 if name == "auto" else 200_000
-        )
-        row(f"25 runs of {name}, s to compile", *compiling)
-        row(f"25 runs of {name}, s to run", *running, *means)
-
-
-def simulator(earlier):
-    compiling, running, means = both(earlier, "vmapped_policies", 8)
-    row("8 policies, s to compile", *compiling)
-    row("8 policies, s to run", *running, *means)
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, env=environment, check=True).stdout)
 
 
 SECTIONS = {
-    "start": start,
-    "host": host,
-    "one-core": one_core,
-    "at-once": at_once,
-    "calls": calls,
-    "vmap": vmap,
-    "simulator": simulator,
+    "start": (
+        ("the first call, s", "another objective, s", "another objective in a new process, s"),
+        lambda *side: measure(*side, "new_objectives", 100, 101) + measure(*side, "new_objectives", 102),
+    ),
+    "command": (("the README's first command, s",), lambda *side: [measure(*side, "first_command")]),
+    "point": (
+        ("own time at D = 200, us", "own time at D = 1000, us", "a point in batches of 256, us"),
+        lambda *side: measure(*side, "a_point"),
+    ),
+    "paper": (("DECC-ML on f1, s", "DECC-ML on f4, s"), lambda *side: measure(*side, "decc_ml")),
 }
+
+
+def slower_than(release, section):
+    names, figures_of = SECTIONS[section]
+    found = {release: [], ROOT: []}
+    for source in [release, ROOT] * TRIES:
+        with tempfile.TemporaryDirectory() as cache:
+            found[source].append(figures_of(source, cache))
+    best = (map(min, zip(*tries, strict=True)) for tries in found.values())
+    for name, before, now in zip(names, *best, strict=True):
+        print(f"| {name} | {before:.3g} | {now:.3g} | {before / now:.2f} |", flush=True)
+        if now > SLOWEST * before:
+            yield name
+
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
@@ -232,11 +126,9 @@ if __name__ == "__main__":
     elif len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(SECTIONS):
         sys.exit(__doc__)
     else:
-        with tempfile.TemporaryDirectory() as earlier:
-            archive = subprocess.run(
-                ["git", "-C", ROOT, "archive", sys.argv[1], "jaxcc"], capture_output=True, check=True
-            )
-            subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
-            print(f"| | {sys.argv[1]} | this checkout | ratio |")
-            for section in sys.argv[2:] or SECTIONS:
-                SECTIONS[section](earlier)
+        with tempfile.TemporaryDirectory() as release:
+            archive = subprocess.check_output(["git", "-C", ROOT, "archive", sys.argv[1], "jaxcc"])
+            subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+            print(f"| | {sys.argv[1]} | this checkout | times as fast |")
+            slower = [name for section in sys.argv[2:] or SECTIONS for name in slower_than(release, section)]
+        sys.exit(f"More than a fifth slower: {'; '.join(slower)}" if slower else 0)

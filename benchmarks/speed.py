@@ -1,6 +1,6 @@
 """The speed benchmark: python benchmarks/speed.py [SECTION ...]
 
-Sections: peers, functions, cores, scaling, vmap, batches, gpu, suites. The default is all.
+Sections: peers, wide, functions, at_once, cores, scaling, vmap, batches, gpu, suites. The default is all.
 It uses whatever device JAX finds. Each measurement has a fresh process, and so a cold compiler.
 releases.py compares the start-up and the speed with those of an earlier commit.
 The peers need `pip install ".[benchmark]"`.
@@ -21,7 +21,7 @@ PEER_SLICE = 25_000  # Peers are timed on this many evaluations, and scaled to t
 def measure(name, one_core=False, **arguments):
     pin = (lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if one_core else None
     command = [sys.executable, Path(__file__).with_name("measurements.py"), name, json.dumps(arguments)]
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAXCC_CACHE": "0"}
     finished = subprocess.run(command, stdout=subprocess.PIPE, check=True, preexec_fn=pin, env=environment)
     return json.loads(finished.stdout.splitlines()[-1])
 
@@ -62,22 +62,35 @@ def peers():
             row(f"f{function}", name, seconds[name], *ratios, figures["error"], figures["evals"])
 
 
+def wide():
+    """All on one core."""
+    header("method", "CPU microseconds a point", "times the quicker of evosax's")
+    found = {
+        method: measure("wide_rounds", one_core=True, method=method)["microseconds"]
+        for method in ("SNES", "Sep_CMA_ES", "stepwise", "fused", "solver")
+    }
+    for method, taken in found.items():
+        row(method, taken, min(found["SNES"], found["Sep_CMA_ES"]) / taken)
+
+
 def functions():
-    header(
-        "function", "decc-ml compile s", "s a run", "times f1", "auto compile s", "s a run", "times decc-ml"
-    )
+    """DECC-ML on all seven, on one core. Runs draw their own sizes, and a visit's time follows its size."""
+    header("f", "plain loops, s", "mean size", "decc-ml, s", "mean size", "ratio", "draws and terms alone, s")
     for function in range(1, 8):
-        paper, auto = ours("decc-ml", function), ours("auto", function, "all", runs=2)
-        ratios = paper["seconds"] / ours("decc-ml", 1)["seconds"], auto["seconds"] / paper["seconds"]
-        row(
-            f"f{function}",
-            paper["compile"],
-            paper["seconds"],
-            ratios[0],
-            auto["compile"],
-            auto["seconds"],
-            ratios[1],
+        loops = measure("plain_loops", one_core=True, function=function, dim=DIM, evals=BUDGET, runs=RUNS)
+        paper = ours("decc-ml", function, one_core=True)
+        alone = function in (1, 4) and measure(
+            "draws_and_terms", one_core=True, function=function, evals=BUDGET, width=paper["width"]
         )
+        figures = loops["seconds"], loops["width"], paper["seconds"], paper["width"]
+        row(function, *figures, loops["seconds"] / paper["seconds"], alone or "")
+
+
+def at_once():
+    header("f", "one group at a time, s", "median", "at once, s", "median")
+    for function in (1, 2, 4):
+        found = [ours(name, function, one_core=True) for name in ("decc-ml", "at-once")]
+        row(function, *(each[name] for each in found for name in ("seconds", "error")))
 
 
 def cores():
@@ -101,6 +114,9 @@ def vmap():
     header("runs", "useful share of padded work")
     for runs in (25, 256):
         row(runs, *measure("vmap_waste", dim=DIM, evals=100_000, runs=runs).values())
+    header("D", "calls of the objective by 25 runs of the default", "share of the rows that count")
+    for dim in (20, 200):
+        row(dim, *measure("calls_of_vmapped_runs", runs=25, dim=dim))
 
 
 def batches():
@@ -130,7 +146,8 @@ def suites():
 
 
 SECTIONS = {
-    section.__name__: section for section in (peers, functions, cores, scaling, vmap, batches, gpu, suites)
+    section.__name__: section
+    for section in (peers, wide, functions, at_once, cores, scaling, vmap, batches, gpu, suites)
 }
 
 if __name__ == "__main__":
