@@ -90,10 +90,10 @@ def _shaped(distribution: Distribution, columns: Array) -> Array:
         return times(shape, columns)
     paths, rates = trends[:, 2:], np.minimum(0.1, 1 / (1.5 ** np.arange(_PATHS) * len(shape)))
     if columns.shape[1] == 1:
-        stretch = times(paths * rates.astype(shape.dtype), times(paths.T, columns))
-    else:  # Path by path. Unlike a product of matrices, that fuses with what follows.
-        weighted = zip(paths.T, rates.tolist(), strict=True)
-        stretch = sum(path[:, None] * (rate * times(path, columns)) for path, rate in weighted)
+        return shape[:, None] * (columns + times(paths * rates.astype(shape.dtype), times(paths.T, columns)))
+    # Path by path. Unlike a product of matrices, that fuses with what follows.
+    weighted = zip(paths.T, rates.tolist(), strict=True)
+    stretch = sum(path[:, None] * (rate * times(path, columns)) for path, rate in weighted)
     return shape[:, None] * (columns + stretch)
 
 

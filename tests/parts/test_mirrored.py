@@ -1,5 +1,7 @@
 """The strategy on mirrored pairs, against plain NumPy."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ from scipy import stats
 from support import sphere
 
 from jaxcc.parts import draws, mirrored
+from jaxcc.parts.groupings.find_blocks import WIDEST_BLOCK
+from jaxcc.parts.searches.blocks import _on_fewest_rows
 from jaxcc.problem.numerics import mid_ranks
 
 ROWS, PAIRS, DIM = 22, 10, 6
@@ -66,3 +70,27 @@ def test_the_cheap_draws_have_the_moments_of_four_uniform_bytes():
     moments = [np.mean(z**power) for power in (1, 2, 3, 4)]
     np.testing.assert_allclose(moments, [0, 1, 0, 3 - 1.2 / 4], atol=0.03)
     assert max(abs(np.mean(z[1:] * z[:-1])), abs(np.mean(z[:, 1:] * z[:, :-1]))) < 0.005
+
+
+@pytest.mark.parametrize("size", [20, 64, 65])
+def test_a_block_learns_the_same_on_fewer_rows(size):
+    rng, widths = np.random.default_rng(size), jnp.ones(WIDEST_BLOCK)
+    start, pace = (
+        mirrored.centred_at(0 * widths, 0.1 * widths, linear=False),
+        mirrored.pace_after(jnp.array(0), float),
+    )
+    z, values = (
+        mirrored.directions(jnp.ones(2, jnp.uint32), jnp.zeros((WIDEST_BLOCK, 8)), size),
+        rng.random(17),
+    )
+
+    def learn(distribution, z, *box):
+        return mirrored.learn(distribution, pace, z, values, size, *box)[0]
+
+    box = types.SimpleNamespace(lower=-widths, upper=widths)
+    whole, fewest = jax.jit(
+        lambda: (learn(start, z, -widths, widths), _on_fewest_rows(learn, box, start, z, size))
+    )()
+    for expected, found in zip(whole, fewest, strict=True):
+        np.testing.assert_allclose(found[:size], expected[:size], atol=1e-12)
+    assert fewest.shape[size:, size:].any(axis=1)[-1] == (size > 64)

@@ -7,10 +7,12 @@ expected to gain more than rounding, those whose values once varied most restart
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws, mirrored
@@ -106,6 +108,26 @@ def _pace(record: Record) -> mirrored.Pace:
     return pace._replace(momentum=record.momentum)
 
 
+def _on_fewest_rows(
+    work: Callable[..., Any], search: SearchState, distribution: mirrored.Distribution, z: Array, size: Array
+) -> Any:
+    """`work(distribution, z, lower, upper)`. A CPU spares a small block most of the products with padding."""
+    half, tables = WIDEST_BLOCK // 2, (distribution, z, search.lower, search.upper)
+
+    def on_all() -> Any:
+        return work(*tables)
+
+    def padded(part: Array, like: jax.ShapeDtypeStruct) -> Array:
+        return jax.lax.pad(part, part.dtype.type(0), [(0, n, 0) for n in np.subtract(like.shape, part.shape)])
+
+    def on_half() -> Any:
+        corner, *others = jax.tree.map(lambda table: table[:half], tables)
+        made = work(corner._replace(shape=corner.shape[:, :half]), *others)
+        return jax.tree.map(padded, made, jax.eval_shape(on_all))
+
+    return jax.lax.platform_dependent(cpu=lambda: jax.lax.cond(size <= half, on_half, on_all), default=on_all)
+
+
 def _ask(rows: int, search: SearchState, memory: BlocksMemory, key: Array) -> tuple[BlocksMemory, Array]:
     x, widths, record = search.x, search.upper - search.lower, memory.visit.record
     anywhere = search.lower + draws.uniform(key, 1, x.shape).astype(x.dtype) * widths
@@ -116,7 +138,11 @@ def _ask(rows: int, search: SearchState, memory: BlocksMemory, key: Array) -> tu
     begun = record._replace(starts=record.starts + 1, momentum=zero, is_over=jnp.array(False), idle=zero)
     distribution, record = select(record.is_over, (fresh, begun), (_distribution(memory), record))
     z = mirrored.directions(key, memory.directions, record.size)
-    points = mirrored.sample(distribution, _pace(record), z, rows, record.size, search.lower, search.upper)
+
+    def sample(distribution: mirrored.Distribution, z: Array, *box: Array) -> Array:
+        return mirrored.sample(distribution, _pace(record), z, rows, record.size, *box)
+
+    points = _on_fewest_rows(sample, search, distribution, z, record.size)
     notes, visit = memory.notes._replace(distribution=distribution), memory.visit._replace(record=record)
     return BlocksMemory(notes, memory.records, visit, z), points
 
@@ -124,9 +150,13 @@ def _ask(rows: int, search: SearchState, memory: BlocksMemory, key: Array) -> tu
 def _tell(
     search: SearchState, memory: BlocksMemory, _: Array, values: Array
 ) -> tuple[SearchState, BlocksMemory]:
-    visit, record, box = memory.visit, memory.visit.record, (search.lower, search.upper)
-    distribution, pace, outcome = mirrored.learn(
-        _distribution(memory), _pace(record), memory.directions, values, record.size, *box
+    visit, record = memory.visit, memory.visit.record
+
+    def learn(distribution: mirrored.Distribution, z: Array, *box: Array) -> Any:
+        return mirrored.learn(distribution, _pace(record), z, values, record.size, *box)
+
+    distribution, pace, outcome = _on_fewest_rows(
+        learn, search, _distribution(memory), memory.directions, record.size
     )
     visit = visit._replace(
         record=record._replace(momentum=pace.momentum),
