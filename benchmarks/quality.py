@@ -9,6 +9,7 @@ import time
 import jax
 import numpy as np
 import optax
+from releases import on_one_core
 from tasks import TASKS
 
 import jaxcc
@@ -49,6 +50,7 @@ def ablation(_):
 
 def seconds(_):
     """CPU seconds of one whole run on a function of each of CEC 2010's five kinds, after compiling."""
+    on_one_core()
     ratios = []
     for function in (1, 4, 9, 14, 19):
         problem, taken = cec2010(function), {}

@@ -47,8 +47,15 @@ def first_command():
         return timed(lambda: main(["run", "cec2008:f4", "--dim", "100"]))
 
 
+def on_one_core():
+    """Idle threads spin, and their time would count."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
 def a_point():
     """CPU microseconds, once compiled."""
+    on_one_core()
     import jax.numpy as jnp
 
     import jaxcc
@@ -72,6 +79,7 @@ def a_point():
 
 def decc_ml(runs=3):
     """CPU seconds a run, once compiled."""
+    on_one_core()
     import jax
 
     import jaxcc
