@@ -172,7 +172,10 @@ def test_ask_tell_takes_the_constraints_values_and_resumes(tmp_path):
             search = jaxcc.AskTell.load(tmp_path / "search.npz", **told)
         search.tell(mixed(points), points[:, 2] + points[:, 3])
     called = MIXED | {"constraints": NonlinearConstraint(lambda x: x[2] + x[3], 100, 100)}
-    assert_same(search.result(), jaxcc.minimize(mixed, algorithm="decc", max_evals=5000, **called, **PYTHON))
+    unbroken = jaxcc.AskTell("decc", max_evals=5000, **called)
+    while not unbroken.done:
+        unbroken.tell(mixed(unbroken.ask()))
+    assert_same(search.result(), unbroken.result())
     with pytest.raises(ValueError, match="pass them again"):
         jaxcc.AskTell.load(tmp_path / "search.npz")
 
