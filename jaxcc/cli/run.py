@@ -15,9 +15,10 @@ from jaxcc.cycle.ranking import MOST_FAILURES, best_of
 from jaxcc.drivers.minimize import minimize
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem
+from jaxcc.reports.grid import counted
 from jaxcc.reports.markup import as_text, number
 from jaxcc.reports.published import published_means
-from jaxcc.reports.tables import checkpoint_table
+from jaxcc.reports.tables import competition_table
 from jaxcc.results.result import Result
 from jaxcc.storage.files import check_writable
 from jaxcc.studies.folder import json_numbers
@@ -56,10 +57,11 @@ def _summary(result: Result) -> dict[str, Any]:
 
 
 def _describe(
-    summary: dict[str, Any], problem: Problem, result: Result, maximize: bool, is_plain: bool
+    summary: dict[str, Any], problem: Problem, result: Result, settings: dict[str, Any], is_described: bool
 ) -> str:
-    title = f"{summary['problem']}, D = {problem.dim}, {result.algorithm}, {len(result.fun)} run(s)"
-    lines = [as_text(checkpoint_table(title, result.history, problem.protocol.checkpoints, maximize))]
+    runs, maximize = counted(len(result.fun), "run"), settings["maximize"]
+    title = f"{summary['problem']}, D = {problem.dim}, {result.algorithm}, {runs}"
+    lines = [as_text(competition_table(title, result.history, problem.protocol.checkpoints, maximize))]
     charged = "all points" if summary["count"] == "all" else "trials only"
     lines.append(
         f"The budget of {summary['max_evals']:,} counts {charged}; nfev was {result.nfev.mean():,.0f} a run. "
@@ -74,14 +76,15 @@ def _describe(
     )
     if problem._traits.is_constrained:
         lines.append(
-            f"{result.feasible.sum()} of {len(result.fun)} run(s) found a feasible point. "
+            f"{result.feasible.sum()} of {runs} found a feasible point. "
             f"The largest violation is {result.maxcv.max():.2g}."
         )
     if result.traceback:
         lines.append(f"Points that failed: {result.failures}. The first: {result.traceback.splitlines()[-1]}")
     if problem._traits.noisy:
         lines.append(f"Final values are means, with a standard error of up to {result.stderr.max():.2g}.")
-    if is_plain and (published := published_means(summary["problem"], problem.dim, summary["max_evals"])):
+    benchmark = summary["problem"], problem.dim, summary["max_evals"]
+    if published := published_means(*benchmark, maximize or is_described, settings["target"]):
         lines.append(
             "Published means: "
             + ", ".join(f"{name} {number(figure.mean)}" for name, figure in published.items())
@@ -145,7 +148,6 @@ def run_command(
     if distributed:
         jax.distributed.initialize()
     began, given = time.monotonic(), description.take(settings)
-    is_plain = not given and not settings["maximize"]
 
     def conclude(result: Result, out: Path | None, show: bool) -> int:
         summary = {
@@ -171,7 +173,7 @@ def run_command(
                 click.echo(
                     json.dumps(summary)
                     if as_json
-                    else _describe(summary, problem, result, settings["maximize"], is_plain)
+                    else _describe(summary, problem, result, settings, bool(given))
                 )
 
     try:

@@ -28,11 +28,13 @@ from jaxcc.reports.statistics import (
     compare,
     friedman,
     mean_and_deviation,
+    p_text,
     runs_needed,
 )
 from jaxcc.studies.folder import Cell
 
-_MARKS = {"win": "+", "tie": "\N{ALMOST EQUAL TO}", "loss": "\N{MINUS SIGN}"}
+# What the baseline's outcome says of its rival, in whose column it stands.
+_VERDICTS = {"loss": "better", "tie": "tie", "win": "worse"}
 _CLOSE = 0.05  # A published mean has no runs to test. It ties with a mean that is this near.
 Key = tuple[str, int]
 
@@ -112,10 +114,10 @@ def _ranks(grid: Grid, columns: list[_Column]) -> tuple[dict[str, float], float,
 
 def _tally(outcomes: Iterable[str]) -> str:
     counts = collections.Counter(outcomes)
-    return "/".join(str(counts[outcome]) for outcome in _MARKS) if counts else ""
+    return "/".join(str(counts[outcome]) for outcome in _VERDICTS) if counts else ""
 
 
-def _mean_entries(cell: Cell, key: Key, columns: list[_Column]) -> Iterator[str]:
+def _rows_of(cell: Cell, key: Key, columns: list[_Column], baseline: str) -> list[list[str]]:
     means = {column.heading: column.means[key] for column in columns if key in column.means}
     scores = {heading: float(comparable(cell, mean)) for heading, mean in means.items()}
     best = min(scores, key=scores.__getitem__)
@@ -124,13 +126,19 @@ def _mean_entries(cell: Cell, key: Key, columns: list[_Column]) -> Iterator[str]
     digits = next(
         (n for n in (2, 3, 4) if number(means[best], n) not in [number(each, n) for each in others]), 5
     )
-    for column in columns:
-        if key not in column.means:
-            yield "-"
-            continue
-        mark = f" {_MARKS[column.outcomes[key]]}" if key in column.outcomes else ""
-        is_best = len(means) > 1 and scores[column.heading] == scores[best] < math.inf
-        yield (Best if is_best else str)(number(column.means[key], digits) + mark)
+
+    def entries(column: _Column) -> tuple[str, str, str]:
+        is_best = len(means) > 1 and scores.get(column.heading) == scores[best] < math.inf
+        mean, deviation = (each.get(key, math.nan) for each in (column.means, column.deviations))
+        return (
+            (Best if is_best else str)(number(mean, digits)),
+            "" if math.isnan(deviation) else number(deviation, digits),
+            _VERDICTS.get(column.outcomes.get(key, ""), ""),
+        )
+
+    names = [label(*key), "mean"], ["", "std"], ["", f"vs {baseline}"]
+    rows = zip(names, zip(*map(entries, columns), strict=True), strict=True)
+    return [[*name, *row] for name, row in rows if any(row)]
 
 
 def _sources_note(grid: Grid, published: Sequence[str]) -> str:
@@ -146,7 +154,7 @@ def _sources_note(grid: Grid, published: Sequence[str]) -> str:
         return ""
     listed = " ".join(f"{', '.join(each)}: {source}." for source, each in names.items())
     return (
-        f" \N{DAGGER} marks published means. They cannot be tested, so their marks compare means, and those "
+        f" \N{DAGGER} These are published means, with no runs to test. So the means are compared, and those "
         f"within {_CLOSE:.0%} tie. Sources. {listed}"
     )
 
@@ -163,23 +171,17 @@ def _power_note(grid: Grid, baseline: str) -> str:
 
 
 def _friedman_note(p_value: float) -> str:
-    return "" if math.isnan(p_value) else f" Friedman's test of the ranks gives p = {p_value:.2g}."
+    return "" if math.isnan(p_value) else f" Friedman's test of the ranks gives p = {p_text(p_value)}."
 
 
 def results_table(
     section: str, grid: Grid, baseline: str, count: str, published: Sequence[str] = ()
 ) -> Table:
-    columns, rows, cells = _columns(grid, baseline, published), [], cells_in(grid)
-    for key in grid:
-        rows.append([label(*key), "mean", *_mean_entries(_any_cell(grid, key), key, columns)])
-        if any(len(cell.runs) > 1 for cell in cells):
-            deviations = (
-                number(each.deviations[key], 2) if key in each.deviations else "" for each in columns
-            )
-            rows.append(["", "std", *deviations])
+    columns, cells = _columns(grid, baseline, published), cells_in(grid)
+    rows = [row for key in grid for row in _rows_of(_any_cell(grid, key), key, columns, baseline)]
     ranks, p_value, ranked = _ranks(grid, columns)
     foot = [
-        ["wins/ties/losses", "", *(_tally(column.outcomes.values()) for column in columns)],
+        ["better/tie/worse", f"vs {baseline}", *(_tally(column.outcomes.values()) for column in columns)],
         [
             "average rank",
             "",
@@ -192,7 +194,7 @@ def results_table(
     if len(columns) > 1:
         note += f" The {'greatest' if cells[0].maximize else 'lowest'} mean is in bold.{tie_note(grid)}"
     if any(column.outcomes for column in columns):
-        note += f" The marks {', '.join(_MARKS.values())} say that {baseline} wins, ties or loses"
+        note += f" Each other method is better than {baseline}, ties with it or is worse"
         has_tests = any(_families(grid, baseline))
         note += (
             f", by two-sided rank-sum tests at {SIGNIFICANCE}, with Holm's correction in each column"
@@ -202,7 +204,7 @@ def results_table(
     if ranks:
         note += f" Ranks are of the means, on {counted(ranked, 'problem')}.{_friedman_note(p_value)}"
     header = ["problem", "", *(column.heading for column in columns)]
-    foot = [row for row in foot if any(row[1:])]
+    foot = [row for row in foot if any(row[2:])]
     return Table(f"Results: {section}", note + _sources_note(grid, published), header, rows, foot, labels=2)
 
 
@@ -213,24 +215,26 @@ def published_table(section: str, grid: Grid, baseline: str, count: str) -> Tabl
         return Table("", "", [], [])
     table = results_table(section, own, baseline, count, list(published_in(own)))
     return table._replace(
-        title=f"Beside published means: {section}", rows=[row for row in table.rows if row[0]]
+        title=f"Beside published means: {section}", rows=[row for row in table.rows if row[1] != "std"]
     )
 
 
 def tests_table(section: str, grid: Grid, baseline: str) -> Table:
     families = list(comparisons(grid, baseline))
-    entries = [
-        {(test.problem, test.dim): f"{test.outcome} ({test.p_holm:.2g})" for test in family}
-        for family in families
-    ]
+
+    def entry(test: Comparison) -> str:
+        return f"{_VERDICTS[test.outcome]} (p = {p_text(test.p_holm)}, A = {test.chance_rival_is_better:.2f})"
+
+    entries = [{(test.problem, test.dim): entry(test) for test in family} for family in families]
     rows = [[label(*problem), *(column.get(problem, "-") for column in entries)] for problem in grid]
-    foot = [["wins/ties/losses", *(_tally(test.outcome for test in family) for family in families)]]
+    foot = [["better/tie/worse", *(_tally(test.outcome for test in family) for family in families)]]
     note = (
-        f"Outcomes for {baseline} over {runs_in(cells_in(grid))}, by two-sided rank-sum tests at "
-        f"{SIGNIFICANCE}. The p-values in brackets have Holm's correction within each column.{tie_note(grid)}"
-        f"{_power_note(grid, baseline)}"
+        f"Over {runs_in(cells_in(grid))}, by two-sided rank-sum tests at {SIGNIFICANCE}. The p-values have "
+        "Holm's correction within each column. A is Vargha and Delaney's effect size: the chance that a run "
+        f"of the column's method ends better than a run of {baseline}, where a tie counts half."
+        f"{tie_note(grid)}{_power_note(grid, baseline)}"
     )
-    header = ["problem", *(family[0].rival for family in families)]
+    header = ["problem", *(f"{family[0].rival} vs {baseline}" for family in families)]
     return Table(f"Tests: {section}", note, header, rows if families else [], foot)
 
 
@@ -247,8 +251,8 @@ def outcome(section: str, grid: Grid, baseline: str, published: Sequence[str]) -
             f"{len(ranks)} methods, {ranks[leaders[0]]:.2f}, on {counted(ranked, 'problem')}."
             f"{_friedman_note(p_value)}"
         )
-    if tallies := [
-        f"{_tally(each.outcomes.values())} against {each.heading}" for each in columns if each.outcomes
-    ]:
-        text += f" The wins/ties/losses of {baseline} are {', '.join(tallies)}.{_power_note(grid, baseline)}"
-    return text
+    for column in (each for each in columns if each.outcomes):
+        better, tied, worse = _tally(column.outcomes.values()).split("/")
+        text += f" {column.heading} is better than {baseline} on {better}, "
+        text += f"ties on {tied} and is worse on {worse}."
+    return text + _power_note(grid, baseline)

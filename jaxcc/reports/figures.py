@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcc.reports.grid import Grid, label
 from jaxcc.reports.probability import grouping_probability
+from jaxcc.reports.statistics import has_known_optimum
 from jaxcc.results.plots import draw_convergence, line_style, plain
 from jaxcc.storage.files import atomic_file
 
@@ -39,6 +40,8 @@ def convergence_figure(grid: Grid, algorithms: Sequence[str], unit: str) -> Any:
     for ax, (problem, row) in zip(panels, grid.items(), strict=True):
         draw_convergence(ax, {algorithm: cell.history for algorithm, cell in row.items()}, algorithms, unit)
         ax.set_title(plain(label(*problem)), fontsize="medium")
+        if all(map(has_known_optimum, row.values())):
+            ax.set_ylabel("error")
         ax.get_legend().remove()
         lines |= {line.get_label(): line for line in ax.get_lines()}
     columns = min(len(lines), 5 if len(panels) > 2 else 3)

@@ -2,7 +2,7 @@
 
 from jaxcc.reports.statistics import is_error
 from jaxcc.studies.folder import Cell, Study
-from jaxcc.suites.catalogue import parse_name
+from jaxcc.suites.catalogue import TITLES, parse_name
 
 Grid = dict[tuple[str, int], dict[str, Cell]]  # By problem and size, then by algorithm.
 
@@ -33,7 +33,12 @@ def algorithms_in(grid: Grid) -> list[str]:
 
 
 def label(problem: str, dim: int) -> str:
-    return problem if parse_name(problem) else f"{problem} (D = {dim})"
+    """Within a section, which names the suite."""
+    name = parse_name(problem)
+    if name is None:
+        return f"{problem} (D = {dim})"
+    base = TITLES.get(name.suite, {}).get(name.function, "").partition(",")[0]
+    return f"f{name.function} {base}".strip() + f", instance {name.instance}" * bool(name.instance)
 
 
 def cells_in(grid: Grid) -> list[Cell]:

@@ -8,6 +8,7 @@ from jaxcc.reports.markup import Best, Table
 PREAMBLE = r"% Needs \usepackage{graphicx}. Each float has a label, and can be copied out by itself."
 # What fits a page of the article class, whose text is the narrowest: characters across, and lines down.
 _WIDTH, _HEIGHT, _NOTE_WIDTH = 96, 56, 90
+_COLUMN_WIDTH = 62  # Of one of IEEEtran's two columns.
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau "
@@ -65,10 +66,18 @@ def escaped(text: str) -> str:
     return rf"\textbf{{{plain}}}" if isinstance(text, Best) else plain
 
 
+def _widths(table: Table) -> list[int]:
+    return [max(map(len, column)) + 1 for column in zip(table.header, *table.rows, *table.foot, strict=True)]
+
+
+def _fits_one_column(table: Table) -> bool:
+    lines = len(table.rows) + len(table.foot) + len(table.note) // _COLUMN_WIDTH
+    return sum(_widths(table)) <= _COLUMN_WIDTH and lines <= _HEIGHT
+
+
 def _column_sets(table: Table) -> Iterator[list[int]]:
     """Columns that fit across a page, each set with those that name the rows."""
-    widths = [max(map(len, column)) + 1 for column in zip(table.header, *table.rows, strict=True)]
-    labels = list(range(table.labels))
+    widths, labels = _widths(table), list(range(table.labels))
     chosen = labels.copy()
     for column in range(table.labels, len(widths)):
         if len(chosen) > len(labels) + 2 and sum(widths[each] for each in [*chosen, column]) > _WIDTH:
@@ -116,8 +125,10 @@ def table_floats(table: Table, label: str) -> Iterator[str]:
         note = [rf"\par\smallskip\parbox{{\linewidth}}{{\sloppy {escaped(table.note)}}}"] * (
             place == len(parts)
         )
+        shown = table._replace(rows=rows, note=table.note * len(note))
+        environment = "table" if _fits_one_column(shown) else "table*"
         lines = [
-            r"\begin{table*}[tp]",
+            rf"\begin{{{environment}}}[tp]",
             rf"\caption{{{escaped(table.title + part)}}}",
             rf"\label{{tab:{label}{f'-part-{place}' * (place > 1)}}}",
             r"\smallskip\centering\footnotesize\setlength{\tabcolsep}{3pt}",
@@ -127,7 +138,7 @@ def table_floats(table: Table, label: str) -> Iterator[str]:
             r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
             r"\usebox0",
             *note,
-            r"\end{table*}",
+            rf"\end{{{environment}}}",
         ]
         yield "\n".join(lines)
 

@@ -30,15 +30,18 @@ def _means() -> dict[tuple[Name, int, int], dict[str, Published]]:
     return means
 
 
-def published_means(problem: str, dim: int, max_evals: int) -> dict[str, Published]:
-    """By algorithm, for the same official instance, size and budget."""
+def published_means(
+    problem: str, dim: int, max_evals: int, is_changed: bool = False, target: float | None = None
+) -> dict[str, Published]:
+    """By algorithm, for the same official instance, size and budget.
+
+    There are none for a benchmark that is maximised or described anew, or for runs that a target stops early.
+    """
     name = parse_name(problem)
-    return _means().get((name, dim, max_evals), {}) if name else {}
+    stops_early = target is not None and (target > SOLVED or not is_error(problem))
+    return {} if name is None or is_changed or stops_early else _means().get((name, dim, max_evals), {})
 
 
 def published_for(cell: Cell) -> dict[str, Published]:
-    """The same, unless the study changed the benchmark or stopped its runs early."""
-    stops_early = cell.target is not None and (cell.target > SOLVED or not is_error(cell.problem))
-    if cell.maximize or cell._is_described or stops_early:
-        return {}
-    return published_means(cell.problem, cell.dim, cell.max_evals)
+    is_changed = cell.maximize or cell._is_described
+    return published_means(cell.problem, cell.dim, cell.max_evals, is_changed, cell.target)

@@ -24,6 +24,10 @@ def is_error(problem: str) -> bool:
     return name is not None and (name.suite, name.function) != ("cec2008", 7)
 
 
+def has_known_optimum(cell: Cell) -> bool:
+    return is_error(cell.problem) and not (cell.maximize or cell._is_described)
+
+
 def comparable(cell: Cell, values: np.ndarray | float) -> np.ndarray:
     """The cell's values so that lower is better, and all that solve its problem or reach its target tie."""
     sign = -1 if cell.maximize else 1
@@ -60,15 +64,22 @@ def order_statistics(values: np.ndarray, best_is_greatest: bool = False) -> dict
     return rows | {"mean": mean, "std": deviation}
 
 
+def _doubled_ranks(*samples: np.ndarray) -> np.ndarray:
+    """Mid-ranks of the pooled values, as whole numbers. NaN ranks last."""
+    from scipy.stats import rankdata
+
+    pooled = np.concatenate(samples)
+    return (2 * rankdata(np.where(np.isnan(pooled), np.inf, pooled))).astype(int)
+
+
 def rank_sum_test(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, bool]:
     """The two-sided p-value of the rank-sum test, and whether `ours` rank lower. NaN ranks last.
 
     It is twice the smaller tail, among all ways to divide the pooled values, so it is exact under ties.
     """
-    from scipy.stats import norm, rankdata
+    from scipy.stats import norm
 
-    pooled = np.concatenate([ours, theirs])
-    ranks = (2 * rankdata(np.where(np.isnan(pooled), np.inf, pooled))).astype(int)  # Mid-ranks, doubled.
+    ranks = _doubled_ranks(ours, theirs)
     excess = int(ranks[: len(ours)].sum()) - len(ours) * (len(ranks) + 1)
     fewer = ranks[: len(ours)] if len(ours) <= len(theirs) else ranks[len(ours) :]
     levels, counts = np.unique(ranks, return_counts=True)
@@ -101,6 +112,14 @@ def _rank_sums(levels: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.nd
     return np.arange(ways.shape[1]) + (size - drawn) * common, chances
 
 
+def p_text(p_value: float) -> str:
+    """With enough digits to show which side of the level it is on."""
+    texts = (f"{p_value:.{digits}g}" for digits in range(2, 18))
+    return next(
+        text for text in texts if np.sign(float(text) - SIGNIFICANCE) == np.sign(p_value - SIGNIFICANCE)
+    )
+
+
 def can_reach_significance(pairs: Sequence[tuple[Cell, Cell]]) -> bool:
     """Whether any of these tests would pass Holm's correction, were every run of one side ahead."""
     return any(_can_pass(len(ours.fun), len(rival.fun), len(pairs)) for ours, rival in pairs)
@@ -130,6 +149,13 @@ class Comparison(NamedTuple):
     p_value: float
     p_holm: float
     outcome: str  # For the baseline: "win", "tie" or "loss".
+    chance_rival_is_better: float
+
+
+def chance_of_lower(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """Vargha and Delaney's A: the chance that one of `ours` is lower than one of `theirs`. A tie is half."""
+    excess = _doubled_ranks(theirs, ours)[: len(theirs)].sum() - len(theirs) * (len(theirs) + 1)
+    return float(excess / (2 * len(ours) * len(theirs)))
 
 
 def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
@@ -140,11 +166,9 @@ def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
         pairs, tests, holm([p for p, _ in tests]), strict=True
     ):
         outcome = "tie" if adjusted >= SIGNIFICANCE else "win" if ahead else "loss"
-        comparisons.append(
-            Comparison(
-                ours.problem, ours.dim, ours.algorithm, rival.algorithm, p_value, float(adjusted), outcome
-            )
-        )
+        names = ours.problem, ours.dim, ours.algorithm, rival.algorithm
+        chance = chance_of_lower(comparable(rival, rival.fun), comparable(ours, ours.fun))
+        comparisons.append(Comparison(*names, p_value, float(adjusted), outcome, chance))
     return comparisons
 
 

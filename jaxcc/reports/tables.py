@@ -11,31 +11,36 @@ from jaxcc.reports.statistics import agrees, at_percent, mean_and_deviation, ord
 from jaxcc.results.result import History
 from jaxcc.results.summary import quantiles
 from jaxcc.studies.folder import Cell
+from jaxcc.suites.catalogue import parse_name
 
 
 def means_table(section: str, grid: Grid) -> Table:
-    """For the terminal."""
+    """For the terminal, where a benchmark has the name that commands take."""
     algorithms, counts = algorithms_in(grid), {len(cell.runs) for cell in cells_in(grid)}
 
     def entry(cell: Cell) -> str:
         return number(mean_and_deviation(cell.fun)[0]) + (f" ({len(cell.runs)})" if len(counts) > 1 else "")
 
     rows = [
-        [label(*key), *(entry(row[name]) if name in row else "-" for name in algorithms)]
+        [
+            key[0] if parse_name(key[0]) else label(*key),
+            *(entry(row[name]) if name in row else "-" for name in algorithms),
+        ]
         for key, row in grid.items()
     ]
     return Table(f"Means: {section}", "", ["problem", *algorithms], rows)
 
 
-def checkpoint_table(
+def competition_table(
     title: str, history: History, percents: Sequence[int], best_is_greatest: bool = False
 ) -> Table:
     """The competition's table for one problem."""
     columns = [order_statistics(at_percent(history.best, percent), best_is_greatest) for percent in percents]
-    header = ["run", *(f"{percent}% ({at_percent(history.evals, percent).max():,})" for percent in percents)]
-    return Table(
-        title, "", header, [[name, *(number(column[name]) for column in columns)] for name in columns[0]]
-    )
+    header = [f"{percent}% ({at_percent(history.evals, percent).max():,})" for percent in percents]
+    rows = [[name, *(number(column[name]) for column in columns)] for name in columns[0]]
+    if len(history.best) == 1:
+        return Table(title, "", ["budget spent", *header], [["best value", *rows[0][1:]]])
+    return Table(title, "", ["run", *header], rows)
 
 
 def progress_table(section: str, grid: Grid, algorithm: str, count: str) -> Table:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcc.reports.grid import Grid, algorithms_in, cells_in, complete_rows, runs_in
 from jaxcc.reports.markup import Table, with_best_in_bold
-from jaxcc.reports.statistics import SOLVED, at_percent, comparable, is_error
+from jaxcc.reports.statistics import SOLVED, at_percent, comparable, has_known_optimum
 from jaxcc.studies.folder import Cell
 
 _ERRORS = np.geomspace(SOLVED, 1e10, 91)
@@ -12,12 +12,8 @@ _GAPS = np.geomspace(1e-8, 1, 41)
 _PERCENTS = (1, 10, 100)
 
 
-def _has_known_optimum(cell: Cell) -> bool:
-    return is_error(cell.problem) and not (cell.maximize or cell._is_described)
-
-
 def _targets(cells: list[Cell]) -> np.ndarray:
-    if _has_known_optimum(cells[0]):
+    if has_known_optimum(cells[0]):
         return _ERRORS
     histories = np.concatenate([comparable(cell, cell.history.best) for cell in cells])
     finite = [history[np.isfinite(history)] for history in histories if np.isfinite(history).any()]
@@ -56,7 +52,7 @@ def target_curves(grid: Grid) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def targets_note(grid: Grid) -> str:
     cells = cells_in(complete_rows(grid))
-    known = {_has_known_optimum(cell) for cell in cells}
+    known = {has_known_optimum(cell) for cell in cells}
     return (
         f"A target is a value to reach. The share is a mean over {runs_in(cells)}, and over the problems."
         + " A benchmark has 91 targets, five to a decade, from an error of 1e10 to one of 1e-8."

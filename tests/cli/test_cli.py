@@ -50,6 +50,15 @@ def test_run_prints_the_competitions_table(command):
     assert errors == ""
 
 
+@pytest.mark.parametrize(("target", "has_published"), [("1e-8", True), ("1e9", False)])
+def test_one_run_is_one_row_and_published_means_follow_the_reports_rule(command, target, has_published):
+    line = "run cec2008:f1 --dim 100 --algorithm decc --engine stepwise"
+    title, header, row, budget, *rest = command(f"{line} --target {target}").out.splitlines()
+    assert title.endswith(", 1 run") and header.startswith("budget spent") and budget.startswith("The budget")
+    assert row.startswith("best value") and float(row.split()[-1]) <= float(target)
+    assert ("Published means" in rest[-1]) == has_published
+
+
 def test_json_and_checkpoint_through_python_m(command):
     first = json.loads(command(f"{RUN} --runs 2 --json --checkpoint c.npz").out)
     line = [sys.executable, "-m", "jaxcc", *RUN.split(), "--runs", "2", "--json", "--checkpoint", "c.npz"]
@@ -240,7 +249,7 @@ def test_flags_describe_a_problem_with_a_pytree(command, tmp_path):
         "tree.py:problem --no-jit --runs 2 --integrality 1,0,0 --log-scale 0,0,1 --spread 1 --max-evals 1e4"
     )
     assert (
-        "2 of 2 run(s) found a feasible"
+        "2 of 2 runs found a feasible"
         in command(f"run {line} --algorithm decc --constraints tree.py:least").out
     )
     np.testing.assert_allclose(np.loadtxt("tree-result/best.txt"), [3, 0.1, 0.1], atol=1e-3)

@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 import re
 import shutil
 import subprocess
@@ -54,7 +55,7 @@ def made_up_study(path, finals, **settings):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_results_table_has_marks_ranks_and_friedmans_test(tmp_path, sign):
+def test_the_results_table_has_verdicts_ranks_and_friedmans_test(tmp_path, sign):
     levels = {"p": (1, 2, 3), "q": (1, 3, 2), "r": (2, 1, 2), "s": (1, 2, 3)}
     spread = np.arange(10) / 100
     finals = {
@@ -62,18 +63,21 @@ def test_the_results_table_has_marks_ranks_and_friedmans_test(tmp_path, sign):
     }
     grid = made_up_study(tmp_path, finals, maximize=sign < 0)
     table = comparison.results_table("", grid, "a", "all")
-    assert [[entry[-1] for entry in row[3:]] for row in table.rows[::2]][1:3] == [
-        ["+", "+"],
-        ["\u2212", "\u2248"],
+    assert table.rows[5::3][:2] == [["", "vs a", "", "worse", "worse"], ["", "vs a", "", "better", "tie"]]
+    tests = comparison.tests_table("", grid, "a")
+    assert tests.header[1] == "b vs a"
+    assert tests.rows[2][1:] == [
+        f"better (p = {8 / math.comb(20, 10):.2g}, A = 1.00)",
+        "tie (p = 1, A = 0.50)",
     ]
-    assert [[isinstance(entry, Best) for entry in row[2:]].index(True) for row in table.rows[::2]] == [
+    assert [[isinstance(entry, Best) for entry in row[2:]].index(True) for row in table.rows[::3]] == [
         0,
         0,
         1,
         0,
     ]
     assert table.foot == [
-        ["wins/ties/losses", "", "", "3/0/1", "3/1/0"],
+        ["better/tie/worse", "vs a", "", "1/0/3", "0/1/3"],
         ["average rank", "", "1.38", "2.00", "2.62"],
     ]
     # By hand: the rank sums are 5.5, 8 and 10.5, with one tie.
@@ -91,9 +95,11 @@ def test_published_methods_stand_beside_ones_own_where_they_apply(tmp_path):
     }
     grid = made_up_study(tmp_path / "plain", finals)
     table = comparison.results_table("", grid, "mine", "all", ["shade-ils", "best-known"])
-    assert table.rows[0][2:] == ["1.50e+04", "1.48e+08 +", "1.45e+04 \u2248"]
+    assert table.rows[0] == ["f4 Elliptic", "mean", "1.50e+04", "1.48e+08", "1.45e+04"]
+    assert table.rows[2] == ["", "vs mine", "", "worse", "tie"]
+    assert convergence_figure(grid, ["mine"], "evaluations").axes[0].get_ylabel() == "error"
     assert table.foot == [
-        ["wins/ties/losses", "", "", "2/0/1", "0/2/1"],
+        ["better/tie/worse", "vs mine", "", "1/0/2", "1/2/0"],
         ["average rank", "", "1.33", "1.67", ""],
     ]
     assert all(words in table.note for words in ("2 to 3 runs", "Molina", "best-known on f4: CBCC-RDG3"))
@@ -101,6 +107,19 @@ def test_published_methods_stand_beside_ones_own_where_they_apply(tmp_path):
     for name, method, message in (("plain", "decc", "some of best-known"), ("cut", "mos", "none of any")):
         with pytest.raises(ValueError, match=message):
             jaxcc.report(tmp_path / name, published=[method])
+
+
+def test_means_and_deviations_have_the_same_digits(tmp_path):
+    grid = made_up_study(tmp_path, {"p": {"a": [1, 3], "b": [1.002, 3.002]}})
+    means, deviations, _ = comparison.results_table("", grid, "a", "all").rows
+    assert means[2:] + deviations[2:] == ["2.000e+00", "2.002e+00", "1.414e+00", "1.414e+00"]
+
+
+@pytest.mark.parametrize(("methods", "environment"), [("ab", "table"), ("abcdefg", "table*")])
+def test_a_narrow_table_takes_one_column(methods, environment, tmp_path):
+    grid = made_up_study(tmp_path, {"p": {name: [1, 2] for name in methods}})
+    (source,) = latex.table_floats(comparison.results_table("", grid, "a", "all"), "results")
+    assert source.startswith(rf"\begin{{{environment}}}")
 
 
 def test_the_share_of_targets(tmp_path):
@@ -136,7 +155,8 @@ def test_names_in_latex():
 
 
 @pytest.mark.long
-def test_the_latex_compiles_and_fits_in_one_column_and_in_two(tmp_path):
+@pytest.mark.parametrize("methods", [2, 10])
+def test_the_latex_compiles_and_fits_in_one_column_and_in_two(methods, tmp_path):
     if (
         not shutil.which("pdflatex")
         or subprocess.run(["kpsewhich", "IEEEtran.cls"], capture_output=True).returncode
@@ -144,7 +164,9 @@ def test_the_latex_compiles_and_fits_in_one_column_and_in_two(tmp_path):
         pytest.skip("it needs pdflatex and the IEEEtran class")
     names = ["DECC-\u03b1", "DECC-\u03b2", "[a]_b & 5% #{^~}\\", "a rather long name for a method", *"uvwxyz"]
     rng = np.random.default_rng(0)
-    finals = {f"cec2010:f{n}": {name: rng.lognormal(size=25) for name in names} for n in range(1, 21)}
+    finals = {
+        f"cec2010:f{n}": {name: rng.lognormal(size=25) for name in names[:methods]} for n in range(1, 21)
+    }
     made_up_study(tmp_path, finals)
     out = jaxcc.report(tmp_path, published=["best-known", "mlcc"]).parent
     labels = re.findall(r"\\label\{(.*?)\}", source := (out / "tables.tex").read_text())
@@ -167,10 +189,12 @@ def test_a_report_has_the_right_numbers_and_names_stay_text(tmp_path):
     done = jaxcc.study(algorithms, problems, runs=7, max_evals=3000, out=tmp_path)
     page = jaxcc.report(tmp_path)
     text, good, poor = page.read_text(), done.cells[0].fun, done.cells[1].fun
-    assert f"<td><strong>{good.mean():.2e}</strong></td><td>{poor.mean():.2e} +</td>" in text
+    assert f"<td><strong>{good.mean():.2e}</strong></td><td>{poor.mean():.2e}</td>" in text
     assert f"<td>{good.std(ddof=1):.2e}</td><td>{poor.std(ddof=1):.2e}</td>" in text
     assert text.index("@good has the best average rank") < text.index("<table>")
-    assert "<td>2/1/0</td>" in text
+    assert (
+        "<td>0/1/2</td>" in text and "_poor$ is better than @good on 0, ties on 1 and is worse on 2" in text
+    )
     assert "<b>" not in text + (page.parent / "report.md").read_text()
     assert 'src="data:image/png' in text
     assert r"\textless{}b\textgreater{}x" in (page.parent / "tables.tex").read_text()
@@ -218,7 +242,7 @@ def test_too_few_runs_are_said_to_be_too_few(tmp_path):
         grid = grids(jaxcc.load_study(tmp_path))["own problems"]
         table = comparison.tests_table("", grid, "good")
         assert ("cannot reach significance" in table.note and "at least 6 runs" in table.note) == is_weak
-        assert table.foot[0][1] == ("0/7/0" if is_weak else "7/0/0")
+        assert table.foot[0][1] == ("0/7/0" if is_weak else "0/0/7")
     median = tables.progress_table("", grid, "good", "all").rows[2][4]
     assert median == f"{np.median(grid['p0', 4]['good'].fun):.2e}"
 

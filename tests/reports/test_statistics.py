@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcc.reports.statistics import can_reach_significance, compare, rank_sum_test
+from jaxcc.reports.statistics import can_reach_significance, chance_of_lower, compare, p_text, rank_sum_test
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -20,6 +20,13 @@ def test_the_rank_sum_test_is_exact_under_ties(seed):
     sums, seen = np.array(list(map(sum, itertools.combinations(ranks, len(ours))))), sum(ranks[: len(ours)])
     expected = min(1, 2 * np.mean(sums <= seen), 2 * np.mean(sums >= seen))
     assert rank_sum_test(ours, theirs) == (pytest.approx(expected), seen < sums.mean())
+    pairs = [(mine < other) + (mine == other) / 2 for mine in ours for other in theirs]
+    assert chance_of_lower(ours, theirs) == pytest.approx(np.mean(pairs))
+
+
+def test_a_p_value_shows_which_side_of_the_level_it_is_on():
+    values = 0.04996, 0.0503, 0.05, 0.0123, 1.0
+    assert list(map(p_text, values)) == ["0.04996", "0.0503", "0.05", "0.012", "1"]
 
 
 @pytest.mark.parametrize(("runs", "method"), [(25, "exact"), (300, "asymptotic")])
