@@ -16,6 +16,7 @@ import pytest
 
 from jaxcc.methods.recipes import RECIPES
 
+posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signals, limits or permissions")
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 NAMES = [name for name in RECIPES if name != "auto"]

@@ -4,18 +4,15 @@ import dataclasses
 import json
 import os
 import shutil
-import sys
 
 import jax
 import numpy as np
 import pytest
-from support import ROOT, output_of, start_python
+from support import ROOT, output_of, posix, start_python
 
 import jaxcc
 from jaxcc.compiling import keys, options, store
 from jaxcc.cycle.algorithm import plan_of
-
-posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX permissions")
 
 
 @pytest.fixture

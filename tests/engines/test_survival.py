@@ -13,7 +13,7 @@ from concurrent.futures.process import BrokenProcessPool
 
 import numpy as np
 import pytest
-from support import assert_same, sphere, start_python
+from support import assert_same, posix, sphere, start_python
 from worker_objectives import Parcel, dies_near_the_optimum, with_parcel
 
 import jaxcc
@@ -43,6 +43,7 @@ def test_an_interrupt_carries_every_value_so_far_and_a_resume_repeats_none(calls
     assert_same(resumed, jaxcc.minimize(sphere, jit=False, **OPTIONS))
 
 
+@posix
 @pytest.mark.parametrize("options", [{"engine": "stepwise"}, {"engine": "fused"}, {"batching": "vmap"}])
 def test_ctrl_c_at_any_moment_of_a_compiled_run(options):
     settings = OPTIONS | options | {"runs": 2}
@@ -123,8 +124,10 @@ def is_running(pid):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_saves_the_best_point_and_ends_the_workers(sent, tmp_path):
+@posix
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_a_signal_saves_the_best_point_and_ends_the_workers(name, tmp_path):
+    sent = signal.Signals[name]
     (tmp_path / "model.py").write_text(SLOW_MODEL)
     line = [sys.executable, "-m", "jaxcc", "run", "model.py:problem", "--workers", "2", "--algorithm", "decc"]
     process = subprocess.Popen(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
-from support import DATA, assert_same, bowl, output_of, sphere, start_python
+from support import DATA, assert_same, bowl, output_of, posix, sphere, start_python
 
 import jaxcc
 from jaxcc.studies import locks
@@ -131,6 +131,7 @@ def test_a_damaged_piece_is_named_and_recomputed(tmp_path, damage):
         np.testing.assert_array_equal(jaxcc.study(["decc"], [PROBLEM], **options).cells[0].fun, expected)
 
 
+@posix
 def test_a_file_system_with_no_locks_and_a_stale_lock_file(tmp_path, monkeypatch):
     def no_locks(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")

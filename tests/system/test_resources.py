@@ -1,6 +1,7 @@
 """The limits on cores and memory."""
 
 import os
+import sys
 
 import pytest
 from support import output_of, sphere, start_python
@@ -37,6 +38,7 @@ def test_the_limits_of_control_groups(files, tmp_path, monkeypatch):
         jaxcc.minimize(sphere, -1, 1, 2_000_000)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce this limit")
 def test_the_limit_of_ulimit():
     program = """
         import resource, jaxcc
