@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - tutorial.md
   - own-problem.md
   - describing.md
   - costly.md

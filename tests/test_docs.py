@@ -55,6 +55,18 @@ def test_examples(example, run):
     assert not example.stem.startswith("custom") or len(example.read_text().splitlines()) < 40
 
 
+def test_the_notebook(tmp_path):
+    pytest.importorskip("nbclient", reason='it needs pip install ".[examples]"')
+    program = """
+        import sys, nbclient, nbformat
+        notebook = nbclient.execute(nbformat.read(sys.argv[1], 4), cwd=sys.argv[2])
+        print([cell.get("outputs") for cell in notebook.cells])
+    """
+    outputs = output_of(start_python(program, ROOT / "examples" / "accelerator.ipynb", tmp_path))
+    before, after = map(float, re.search(r"Median loss: (\S+) at first, (\S+) at last", outputs).groups())
+    assert after < before / 100 and "image/png" in outputs
+
+
 def test_the_model_for_the_command_line(run):
     file = ROOT / "examples" / "model.py"
     printed = json.loads(run(f"from jaxcc.cli.main import main; main(['run', '{file}:problem', '--json'])"))
