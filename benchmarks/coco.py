@@ -1,18 +1,20 @@
 """COCO's bbob-largescale suite, through `coco-experiment` and ask/tell.
 
-    python benchmarks/coco.py DIM EVALS_A_VARIABLE INSTANCE,... [METHOD]
+    python benchmarks/coco.py DIM EVALS_A_VARIABLE INSTANCE,... [METHOD [FILE]]
 
 It prints the share of COCO's 51 targets, from 1e2 to 1e-8, that is reached. Each budget is a run of its own.
+With FILE, it adds a row there for each run, and passes over the runs that FILE already has.
 """
 
 import sys
+from pathlib import Path
 
 import cocoex
-import numpy as np
+from tables import coco_share
 
 import jaxcc
 
-TARGETS = np.geomspace(1e2, 1e-8, 51)
+HEADER = "method,dim,evals_a_variable,function,instance,error\n"
 
 
 def error_of(problem, method, evals):
@@ -24,17 +26,28 @@ def error_of(problem, method, evals):
     return problem.best_observed_fvalue1
 
 
+def measure(dim, each, instances, method="auto", file=None):
+    if file and not Path(file).exists():
+        Path(file).write_text(HEADER)
+    kept = dict(line.rsplit(",", 1) for line in Path(file).read_text().splitlines()) if file else {}
+    for problem in cocoex.Suite("bbob-largescale", f"instances: {instances}", f"dimensions: {dim}"):
+        run = f"{method},{dim},{each},{problem.id_function},{problem.id_instance}"
+        if run in kept:
+            yield float(kept[run])
+            continue
+        # The suite does not tell its optimum. Its functions share theirs with those of bbob.
+        least = cocoex.BareProblem("bbob", problem.id_function, 2, problem.id_instance).best_value()
+        error = error_of(problem, method, int(each) * int(dim)) - least
+        assert problem.final_target_hit == (error <= 1e-8)
+        print(f"{problem.id}: error {error:.3g}, share {coco_share([error]):.2f}", flush=True)
+        if file:
+            with Path(file).open("a") as rows:
+                print(f"{run},{error}", file=rows)
+        yield error
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 4:
         sys.exit(__doc__)
-    jaxcc.enable_cache()
-    dim, each, method = int(sys.argv[1]), int(sys.argv[2]), (*sys.argv[4:], "auto")[0]
-    shares = []
-    for problem in cocoex.Suite("bbob-largescale", f"instances: {sys.argv[3]}", f"dimensions: {dim}"):
-        # The suite does not tell its optimum. Its functions share theirs with those of bbob.
-        least = cocoex.BareProblem("bbob", problem.id_function, 2, problem.id_instance).best_value()
-        error = error_of(problem, method, each * dim) - least
-        assert problem.final_target_hit == (error <= 1e-8)
-        shares.append(np.mean(error <= TARGETS))
-        print(f"{problem.id}: error {error:.3g}, share {shares[-1]:.2f}", flush=True)
-    print(f"{method} at D = {dim}, {each} evaluations a variable: {np.mean(shares):.3f} of the targets")
+    share = coco_share(list(measure(*sys.argv[1:])))
+    print(f"D = {sys.argv[1]}, {sys.argv[2]} evaluations a variable: {share:.3f} of the targets")

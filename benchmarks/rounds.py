@@ -2,7 +2,8 @@
 
     python benchmarks/rounds.py FOLDER INSTANCE RUNS [METHOD ...]
 
-It keeps each result in FOLDER, so it carries on where it stopped, and prints the table once all are there.
+It keeps each result in FOLDER, so it carries on where it stopped. With no METHOD it runs all, writes
+FOLDER/rounds.csv and prints the table.
 """
 
 import json
@@ -13,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from networks import NETWORKS
+from tables import rounds_table, write_rows
 from tasks import TASKS
 
 import jaxcc
 
 SHAPES = ((150, 256), (50, 2048))  # Rounds, and points in each.
 PEERS = ("Sep_CMA_ES", "SNES", "CR_FM_NES", "PGPE")
-SOLVED = 1e-8
 
 
 def case_of(task, instance):
@@ -80,26 +81,27 @@ def file_of(folder, task, rounds, method):
     return folder / f"{task}-{rounds}-{method}.json"
 
 
+def errors_in(folder, task, instance):
+    """By rounds and method: each run's error after each round."""
+    found = {
+        (rounds, method): np.array(json.loads(file_of(folder, task, rounds, method).read_text()))
+        for rounds, _ in SHAPES
+        for method in ("auto", *PEERS)
+    }
+    least = case_of(task, instance)[2]
+    least = min(map(np.min, found.values())) if least is None else least
+    return {case: values - least for case, values in found.items()}
+
+
 def show(folder, instance):
-    keeps_up, leads = [], []
-    print("| Task | " + " | ".join(f"{rounds} of {width} | Best peer" for rounds, width in SHAPES) + " |")
-    for task in (*TASKS, *NETWORKS):
-        found = {
-            (rounds, method): np.array(json.loads(file_of(folder, task, rounds, method).read_text()))
-            for rounds, _ in SHAPES
-            for method in ("auto", *PEERS)
-        }
-        least, cells = case_of(task, instance)[2], []
-        least = min(map(np.min, found.values())) if least is None else least
-        errors = {case: np.median(values, axis=0) - least for case, values in found.items()}
-        for rounds, _ in SHAPES:
-            rival = min(PEERS, key=lambda method: errors[rounds, method][1])
-            own, (half, whole) = errors[rounds, "auto"][1], errors[rounds, rival]
-            keeps_up.append(own <= max(3 * whole, half, SOLVED))
-            leads.append(3 * own <= whole and whole > SOLVED)
-            cells += [f"{own:.2g}" + " (loses)" * (not keeps_up[-1]), f"{whole:.2g}, {rival}"]
-        print(f"| `{task}` | {' | '.join(cells)} |")
-    print(f"Of {len(leads)} cases, auto keeps up in {sum(keeps_up)}, and is 3 times lower in {sum(leads)}")
+    rows = [
+        (task, rounds, dict(SHAPES)[rounds], method, run, errors[rounds // 2 - 1], errors[-1])
+        for task in (*TASKS, *NETWORKS)
+        for (rounds, method), runs in errors_in(folder, task, instance).items()
+        for run, errors in enumerate(runs)
+    ]
+    write_rows(folder / "rounds.csv", "task rounds width method run halfway error", rows)
+    print(rounds_table(folder))
 
 
 def measure(folder, instance, runs, method):
@@ -108,7 +110,7 @@ def measure(folder, instance, runs, method):
             if not (file := file_of(folder, task, rounds, method)).exists():
                 solve = peer if method in PEERS else ours
                 bests = solve(method, *case_of(task, instance)[:2], rounds, width, runs)
-                file.write_text(json.dumps(bests[:, [rounds // 2 - 1, -1]].tolist()))
+                file.write_text(json.dumps(bests.tolist()))
 
 
 if __name__ == "__main__":
