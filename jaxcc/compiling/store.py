@@ -42,6 +42,9 @@ def stored(make: Callable[[str], Made], *description: Any) -> Made:
 
     `make` must add its argument to that function's name. The name is then new to JAX's own cache, whose
     functions lose their machine code when they are saved again.
+
+    The function's outputs must pass through NumPy before anything traces them. In JAX 0.12, those of a loaded
+    function have types that equal no others.
     """
     key, may_write = key_of(*description) if is_on() else None, False
     with contextlib.suppress(Exception):  # The folder, a pickle or XLA can fail with any error.

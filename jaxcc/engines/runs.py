@@ -73,6 +73,7 @@ def fresh_starts(algorithm: Algorithm, key: jax.Array, setup: Setup, first: int 
         leaves, tree = jax.tree.flatten((key, *arguments))
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         with jax.disable_jit(False):
-            return Start(_compiled_start(algorithm, tree, shapes, is_x64())(key, *arguments), None, {})
+            state = _compiled_start(algorithm, tree, shapes, is_x64())(key, *arguments)
+        return Start(jax.device_get(state), None, {})
 
     return start_of

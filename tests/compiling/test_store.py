@@ -8,11 +8,12 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from support import ROOT, output_of, posix, start_python
+from support import ROOT, output_of, posix, sphere, start_python
 
 import jaxcc
 from jaxcc.compiling import keys, options, store
 from jaxcc.cycle.algorithm import plan_of
+from jaxcc.engines import runs
 
 
 @pytest.fixture
@@ -117,6 +118,16 @@ def test_the_key_follows_all_that_shapes_a_program(monkeypatch):
             found.append(key())
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
     assert None not in found and len({*found, key()}) == len(found) + 1
+
+
+def test_a_start_from_disk_serves_the_fused_loop(folder):
+    def solve(engine):
+        runs._compiled_start.cache_clear()
+        return jaxcc.minimize(
+            sphere, -5, 5, 3, algorithm=jaxcc.decc(members=9), max_evals=9, engine=engine
+        ).fun
+
+    assert solve("stepwise") == pytest.approx(solve("fused"))
 
 
 def test_a_users_part_is_never_kept():
