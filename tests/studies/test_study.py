@@ -214,11 +214,13 @@ def test_a_time_limit_saves_the_run_that_is_under_way(tmp_path, clock, capsys):
 
 
 @pytest.mark.parametrize("engine", ["stepwise", pytest.param("fused", marks=pytest.mark.long)])
-def test_seconds_leave_out_compilation(tmp_path, clock, engine):
+def test_seconds_leave_out_compilation(tmp_path, clock, engine, monkeypatch):
     def an_hour_passes(event, seconds, **_):
         clock.now += 3600 * event.endswith("backend_compile_duration")
 
-    problem, began = jaxcc.Problem(lambda x: jnp.sum(x**4), -5, 5, 3, name="new"), clock.now
+    monkeypatch.setenv("JAXCC_CACHE", "0")
+    dim = 3 if engine == "stepwise" else 4  # So that neither finds its start compiled.
+    problem, began = jaxcc.Problem(lambda x: jnp.sum(x**4), -5, 5, dim, name="new"), clock.now
     jax.monitoring.register_event_duration_secs_listener(an_hour_passes)
     try:
         with mock.patch("jaxcc.engines.compiled_steps.cores", lambda: 1):  # No other thread moves the clock.
