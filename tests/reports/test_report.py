@@ -95,7 +95,7 @@ def test_published_methods_stand_beside_ones_own_where_they_apply(tmp_path):
     }
     grid = made_up_study(tmp_path / "plain", finals)
     table = comparison.results_table("", grid, "mine", "all", ["shade-ils", "best-known"])
-    assert table.rows[0] == ["f4 Elliptic", "mean", "1.50e+04", "1.48e+08", "1.45e+04"]
+    assert table.rows[0] == ["f4 elliptic", "mean", "1.50e+04", "1.48e+08", "1.45e+04"]
     assert table.rows[2] == ["", "vs mine", "", "worse", "tie"]
     assert convergence_figure(grid, ["mine"], "evaluations").axes[0].get_ylabel() == "error"
     assert table.foot == [
