@@ -130,6 +130,7 @@ def learn(
     size: Array | int,
     lower: Array,
     upper: Array,
+    curvature_rate: Array | float = 1,  # Scales c_mu and c_d.
 ) -> tuple[Distribution, Pace, Outcome]:
     (mean, shape, trends), pairs, n = distribution, z.shape[1], jnp.asarray(size, z.dtype)
     sampled = values[: 2 * pairs]
@@ -160,13 +161,16 @@ def learn(
     signs, widest = jnp.where((moved < lower) | (moved > upper), -1, 1), WIDEST * (upper - lower)
 
     c_d = _DIAGONAL_RATE * pairs**0.5 / (pairs + n) / pace.caution**2
-    scales = computed_once(jnp.exp(c_d * times(z**2, b) + growth))
+    scales = computed_once(jnp.exp(curvature_rate * c_d * times(z**2, b) + growth))
     if shape.ndim == 1:
         shape = (signs * shape * scales).clip(-widest, widest)
     else:
         c_mu, c_1 = _FULL_RATE / (jnp.sqrt(n) * (1 + n / pairs)), _PATH_RATE / (n + 1) ** 1.75
         c_1 /= 1 + c_1 * (paths**2).sum() / _MOST_STRETCH
-        columns, rates = jnp.column_stack([z, paths]), jnp.append(c_mu * b, c_1) / pace.caution**2
+        columns, rates = (
+            jnp.column_stack([z, paths]),
+            jnp.append(curvature_rate * c_mu * b, c_1) / pace.caution**2,
+        )
         shape = (shape + times(times(shape, columns * rates), columns.T)) * scales
         relative = shape * computed_once(1 / jnp.where(widest > 0, widest, 1))[:, None]
         reach = jnp.sqrt(times(relative**2, jnp.ones_like(mean)))  # Quicker than XLA's sum.

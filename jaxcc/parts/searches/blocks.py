@@ -29,6 +29,9 @@ _MOST_IDLE = 8  # In multiples of that. The start is then over.
 _VISIBLE = 8  # A gain or a spread counts only above this many times the rounding of the value.
 _PRIOR = 3  # Where every variable is in a block.
 _TO_LEARN = 3000  # Evaluations a variable. With fewer, covariances are learned too late to pay in full.
+# A wider block learns its curvature more slowly. Over a long run on a rough function, chance would otherwise
+# squeeze some directions of its shape to nothing.
+_STEADY_SIZE = 50
 
 
 class Rows(NamedTuple):
@@ -151,9 +154,10 @@ def _tell(
     search: SearchState, memory: BlocksMemory, _: Array, values: Array
 ) -> tuple[SearchState, BlocksMemory]:
     visit, record = memory.visit, memory.visit.record
+    rate = jnp.minimum(1, _STEADY_SIZE / record.size.astype(values.dtype)) ** 1.5
 
-    def learn(distribution: mirrored.Distribution, z: Array, *box: Array) -> Any:
-        return mirrored.learn(distribution, _pace(record), z, values, record.size, *box)
+    def learn(distribution: mirrored.Distribution, z: Array, lower: Array, upper: Array) -> Any:
+        return mirrored.learn(distribution, _pace(record), z, values, record.size, lower, upper, rate)
 
     distribution, pace, outcome = _on_fewest_rows(
         learn, search, _distribution(memory), memory.directions, record.size
