@@ -12,7 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from networks import NETWORKS
-from rounds import PEERS, SHAPES, errors_in
+from rounds import PEERS, PICTURED, SHAPES, errors_in
 from tables import DOCS, write_rows
 from tasks import TASKS
 
@@ -22,7 +22,6 @@ from jaxcc.reports.grid import grids
 from jaxcc.results.plots import draw_convergence
 from jaxcc.results.result import History
 
-README_TASK = "digits"  # The one on real data.
 FLOOR = 1e-10  # Of the plots.
 
 
@@ -65,7 +64,7 @@ def draw_rounds(ax, folder, task):
 def rounds(folder):
     shutil.copy(folder / "rounds" / "rounds.csv", DOCS / "data")
     figure, ax = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
-    draw_rounds(ax, folder, README_TASK).set(
+    draw_rounds(ax, folder, PICTURED[0]).set(
         title="A network of 3552 weights learns handwritten digits, with no gradients", ylabel="training loss"
     )
     ax.legend(loc="lower left")

@@ -20,6 +20,7 @@ from tasks import TASKS
 import jaxcc
 
 SHAPES = ((150, 256), (50, 2048))  # Rounds, and points in each.
+PICTURED = "digits", 150  # In the README. The other cases of networks are costly, and get one run.
 PEERS = ("Sep_CMA_ES", "SNES", "CR_FM_NES", "PGPE")
 
 
@@ -108,8 +109,9 @@ def measure(folder, instance, runs, method):
     for task in (*TASKS, *NETWORKS):
         for rounds, width in SHAPES:
             if not (file := file_of(folder, task, rounds, method)).exists():
+                is_repeated = task in TASKS or (task, rounds) == PICTURED
                 solve = peer if method in PEERS else ours
-                bests = solve(method, *case_of(task, instance)[:2], rounds, width, runs)
+                bests = solve(method, *case_of(task, instance)[:2], rounds, width, runs if is_repeated else 1)
                 file.write_text(json.dumps(bests.tolist()))
 
 
