@@ -22,7 +22,7 @@ ENGINES = ("auto", "fused", "stepwise")
 # Evaluations in all runs. About here, the fused loop earns back the time that it takes to compile.
 _LONG = 4_000_000
 # In all the points. With fewer numbers, structure saves a portfolio less than its loop takes to compile.
-_FEW_NUMBERS = 100_000_000
+_FEW_NUMBERS = 10_000_000
 _SHORT_TIME = 300  # Seconds. Compiling a fused loop can take a minute, and cannot be cut short.
 
 
