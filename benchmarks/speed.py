@@ -102,12 +102,14 @@ def cores():
 
 
 def scaling():
-    header("D", "runs", "ns an evaluation", "peak MB")
-    many = ours("decc-ml", 4, runs=25, evals=100_000)
-    row(DIM, 25, "-", many["peak"])
-    for dim in (1000, 10_000, 100_000, 1_000_000):
-        found = ours("decc", 4, dim=dim, runs=1, size=25)
-        row(dim, 1, found["seconds"] / found["nfev"] * 1e9, found["peak"])
+    header("method", "D", "microseconds an evaluation", "peak MB")
+    for method, dims, settings in (
+        ("decc", (1000, 100_000, 1_000_000), {"size": 25}),
+        ("auto", (100_000,), {"count": "all", "evals": 10_000}),
+    ):
+        for dim in dims:
+            found = ours(method, 4, dim=dim, runs=1, **settings)
+            row(method, dim, found["seconds"] / found["nfev"] * 1e6, found["peak"])
 
 
 def vmap():
