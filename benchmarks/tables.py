@@ -14,6 +14,7 @@ import numpy as np
 from jaxcc.reports.grid import label
 from jaxcc.reports.published import BEST_KNOWN, published_means
 from jaxcc.reports.statistics import SOLVED, agrees, is_error, mean_and_deviation
+from jaxcc.suites.catalogue import parse_name
 
 DOCS = Path(__file__).parents[1] / "docs"
 PAPERS_METHODS = "decc-ml", "decc", "decc-nw", "decc-g", "mlcc"
@@ -51,7 +52,8 @@ def matches(mean, other):
 
 def suite_table(suite, others, data):
     rows, tally = [], collections.Counter()
-    for (problem, dim, evals), values in runs_in(data / "cec.csv", "problem dim max_evals", "value").items():
+    runs = runs_in(data / "cec.csv", "problem dim max_evals", "value")
+    for (problem, dim, evals), values in sorted(runs.items(), key=lambda each: parse_name(each[0][0])):
         if not problem.startswith(suite):
             continue
         published, (mean, deviation) = published_means(problem, dim, evals), mean_and_deviation(values)
