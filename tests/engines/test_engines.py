@@ -35,8 +35,11 @@ def test_the_engines_evaluate_the_same_points_and_count_them(name):
         ({"evals": 4_000_000}, "fused"),
         ({"batching": "vmap"}, "fused"),
         ({"fun": jaxcc.Terms(jnp.square)}, "fused"),
-        ({"fun": jaxcc.Terms(jnp.square), "algorithm": jaxcc.auto()}, "stepwise"),
-        ({"fun": jaxcc.Terms(jnp.square), "algorithm": jaxcc.auto(), "dim": 1000}, "fused"),
+        (
+            {"fun": jaxcc.Terms(jnp.square), "algorithm": jaxcc.auto(), "evals": 100_000, "dim": 100},
+            "stepwise",
+        ),
+        ({"fun": jaxcc.Terms(jnp.square), "algorithm": jaxcc.auto(), "evals": 500_000, "dim": 100}, "fused"),
         ({"algorithm": jaxcc.decc(refine=optax.sgd(0.1))}, "fused"),
         ({"engine": "fused"}, "fused"),
         ({"engine": "stepwise", "evals": 10**9}, "stepwise"),
