@@ -21,8 +21,8 @@ from jaxcc.suites.catalogue import TITLES, Name
 from jaxcc.system.resources import cores
 
 # Rough seconds for a million trials on one CPU core; docs/reproduction.md has the method.
-_PAPER_SECONDS = {"decc-ml": 1.2, "decc": 5.2, "decc-nw": 1.9, "decc-g": 2.9, "mlcc": 1.0}
-_FRACTAL_FACTOR, _COMPILE_SECONDS = 3, 18
+_PAPER_SECONDS = {"decc-ml": 0.15, "decc": 0.95, "decc-nw": 0.35, "decc-g": 0.4, "mlcc": 0.15}
+_FRACTAL_FACTOR, _COMPILE_SECONDS = 3, 5
 
 
 def _algorithms(text: str, members: int | None) -> dict[str, str | Algorithm]:
