@@ -20,6 +20,7 @@ nav:
   - formats.md
   - reproduction.md
   - performance.md
+  - sources.md
   - api.md
 validation:
   anchors: warn
