@@ -73,7 +73,7 @@ def surface():
             yield f"jaxcc {name} {'/'.join(option.opts + option.secondary_opts)} {default}".strip()
 
 
-@pytest.mark.parametrize("release", ["1.0.0", "1.1.0"])
+@pytest.mark.parametrize("release", ["1.0.0", "1.1.0", "1.2.0"])
 def test_all_that_a_release_offered_is_still_there(release):
     def parameters(line):
         return re.split(r", (?![^(]*\))", line.partition("(")[2].removesuffix(")"))
