@@ -15,6 +15,7 @@ import click
 import numpy as np
 
 from jaxcc.storage.files import atomic_file
+from jaxcc.system.renaming import move_into_place
 
 _NAMES = ("result.json", "x.npy", "best.txt")
 
@@ -68,8 +69,8 @@ def _write(out: Path, contents: list[bytes]) -> None:
         shelf = next(shelf for shelf in shelves if not any(file.exists() for file in shelf))
         for draft, file, shelved in zip(drafts, files, shelf, strict=True):
             if file.exists():
-                file.rename(shelved)
-            draft.rename(file)
+                move_into_place(file, shelved)
+            move_into_place(draft, file)
     finally:
         for draft in drafts:
             with contextlib.suppress(OSError):

@@ -25,6 +25,7 @@ from jaxcc.storage.files import atomic_file, check_format, write_text
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
+from jaxcc.system.renaming import move_into_place
 
 FORMAT = 3
 MOST_RUNS = 100_000  # Of a cell. Each is a file.
@@ -239,7 +240,7 @@ def set_damaged_aside(folder: Path) -> None:
             try:
                 _read_piece(file, runs)
             except _Damaged:
-                aside = file.replace(file.with_suffix(".damaged"))
+                aside = move_into_place(file, file.with_suffix(".damaged"))
                 warnings.warn(
                     f"{file} is damaged, and is computed again. It is kept as {aside.name}", stacklevel=2
                 )

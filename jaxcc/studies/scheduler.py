@@ -24,6 +24,7 @@ from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, first_portfolio, format1
 from jaxcc.storage.identity import method_that_made
 from jaxcc.studies import folder, locks
+from jaxcc.system.renaming import move_into_place
 from jaxcc.system.signals import handling_signals
 from jaxcc.system.stopwatch import search_seconds
 
@@ -127,7 +128,7 @@ class Scheduler:
                     saved.header["seconds"],
                 )
             except ValueError:
-                aside = piece.progress_file.replace(piece.progress_file.with_suffix(".npz.damaged"))
+                aside = move_into_place(piece.progress_file, piece.progress_file.with_suffix(".npz.damaged"))
                 warnings.warn(f"{aside} cannot be read, so its runs start again", stacklevel=1)
         return piece, fresh_starts(piece.algorithm, self.key, piece.setup, piece.runs[0]), 0.0
 
