@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import os
+import re
 import zlib
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     chosen = os.fspath(folder or known or cache_home())
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "://" not in chosen:
-        chosen = str(Path(chosen).expanduser())
+        chosen = str(Path(chosen).expanduser().absolute())
         Path(chosen).mkdir(0o700, parents=True, exist_ok=True)
         _remove_damaged_entries(Path(chosen))
     if chosen != known:
@@ -48,9 +49,14 @@ def enable_cache_if_safe() -> None:
             cache_home().mkdir(0o700, parents=True, exist_ok=True)
             if not (is_private(cache_home().stat()) and os.access(cache_home(), os.W_OK)):
                 return
-            trim(cache_home(), "*-cache")
+            trim(_entries_in(cache_home()))
         if is_on():
             enable_cache()
+
+
+def _entries_in(folder: Path) -> list[Path]:
+    """JAX names each by its function and a SHA-256 digest. Any other file may be the user's."""
+    return [path for path in folder.glob("*-cache") if re.fullmatch(r".+-[0-9a-f]{64}-cache", path.name)]
 
 
 def _remove_damaged_entries(folder: Path) -> None:
@@ -58,11 +64,11 @@ def _remove_damaged_entries(folder: Path) -> None:
 
     Look at those that are new since the last look.
     """
-    stamp = folder / ".checked"
+    stamp = folder / ".jaxcc-checked"
     with contextlib.suppress(OSError):  # A cache that cannot be mended only costs time.
         since = stamp.stat().st_mtime_ns if stamp.exists() else 0
         stamp.touch()
-        for entry in folder.glob("*-cache"):
+        for entry in _entries_in(folder):
             with contextlib.suppress(OSError):
                 if entry.stat().st_ctime_ns >= since and not _is_whole(entry.read_bytes()):
                     entry.unlink()

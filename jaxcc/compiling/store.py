@@ -13,7 +13,7 @@ import stat
 import sys
 import tempfile
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +22,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxcc.compiling.keys import key_of, program_device
+from jaxcc.system.renaming import move_into_place
 
 MOST_BYTES = 500_000_000  # Beyond that, the entries that were used longest ago are deleted.
 _DIGEST_BYTES = 32
@@ -112,15 +113,15 @@ def _write(key: str, made: Any) -> None:
     try:
         with os.fdopen(handle, "wb") as file:
             file.write(_digest(key, payload.getvalue()) + payload.getvalue())
-        Path(name).replace(folder / key)
+        move_into_place(Path(name), folder / key)
     finally:
         Path(name).unlink(missing_ok=True)
-    trim(folder, "*")
+    trim(folder.iterdir())
 
 
-def trim(folder: Path, pattern: str) -> None:
+def trim(paths: Iterable[Path]) -> None:
     entries = []
-    for path in folder.glob(pattern):
+    for path in paths:
         with contextlib.suppress(OSError):  # Another process may be doing the same.
             entries.append((path.stat(), path))
     total = 0
