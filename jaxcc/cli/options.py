@@ -55,7 +55,8 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-FOLDER = click.Path(file_okay=False, path_type=Path)
+# A model may change the working directory, so paths are made absolute before it is loaded.
+FOLDER = click.Path(file_okay=False, path_type=Path, resolve_path=True)
 max_evals = click.option(
     "--max-evals", type=float, metavar="N", help="The budget of a run, such as 5e5.  [default: the problem's]"
 )

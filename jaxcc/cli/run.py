@@ -114,7 +114,9 @@ def _describe(
 )
 @options.as_json
 @click.option(
-    "--checkpoint", type=click.Path(dir_okay=False), help="Save to this file as the runs go; resume from it."
+    "--checkpoint",
+    type=click.Path(dir_okay=False, resolve_path=True),
+    help="Save to this file as the runs go; resume from it.",
 )
 @options.instance
 @options.data_dir
@@ -147,7 +149,7 @@ def run_command(
     options.resolve_jit(settings)
     if distributed:
         jax.distributed.initialize()
-    began, given = time.monotonic(), description.take(settings)
+    began, here, given = time.monotonic(), Path.cwd(), description.take(settings)
 
     def conclude(result: Result, out: Path | None, show: bool) -> int:
         summary = {
@@ -182,13 +184,13 @@ def run_command(
             problem = description.described(problem, given, settings["dtype"]) if given else problem
             method = models.load_algorithm(algorithm, members)
             if out is None and models.is_reference(name):
-                out = Path(Path(name.rpartition(":")[0]).stem + "-result")
+                out = here / (Path(name.rpartition(":")[0]).stem + "-result")
             if out is not None:
                 check_writable(out, output.size_of(whole_number("runs", settings["runs"]), problem.dim))
             result = minimize(problem, algorithm=method, progress=jax.process_index() == 0, **settings)
     except BaseException as error:
         so_far = getattr(error, "result", None)
         if isinstance(so_far, Result) and so_far.nfev.any():
-            conclude(so_far, out or Path(re.sub(r"\W+", "-", name) + "-result"), show=as_json)
+            conclude(so_far, out or here / (re.sub(r"\W+", "-", name) + "-result"), show=as_json)
         raise
     return conclude(result, out, show=True) if jax.process_index() == 0 else 0

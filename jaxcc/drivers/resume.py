@@ -29,7 +29,8 @@ class CheckpointFile:
     """The `checkpoint` of `minimize`, which may be None or may not exist yet."""
 
     def __init__(self, path: str | os.PathLike[str] | None, hardware: Hardware) -> None:
-        self._path, self._hardware = None if path is None else Path(path), hardware
+        # The objective may change the working directory.
+        self._path, self._hardware = None if path is None else Path(path).absolute(), hardware
         self._saved = checkpoint.load(self._path) if self._path and self._path.exists() else None
 
     def method_for(self, algorithm: Algorithm) -> Algorithm:

@@ -99,7 +99,8 @@ def study(
         >>> done.cells[0].nfev.tolist()
         [1000, 1000]
     """
-    deadline, path, keyed = deadline_in(time_limit), Path(out), _keyed(problems, x0)
+    path = Path(out).absolute()  # An objective may change the working directory.
+    deadline, keyed = deadline_in(time_limit), _keyed(problems, x0)
     saved = folder.read_manifest(path)["algorithms"] if (path / folder.MANIFEST).exists() else {}
     labelled = {
         label: method_that_made(saved.get(label, {}), with_batch_size(each, batch_size))
