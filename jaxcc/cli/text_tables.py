@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 WRAPPING = re.compile(r"(?:np\.|numpy\.)?(?:[aA]rray|tensor|float\d+)\(|\bc\(|,\s*dtype=[\w.]+|[\[\]()]")
 _FOOTER = re.compile(r"(?:(?:Name|Length): .*, )?dtype: \w+")  # Under a Series that pandas prints.
+_SPACED = re.compile(r"[-+\N{MINUS SIGN}]?\d{1,3}(?: \d{3})+(?:\.\d*)?")  # Thousands, as in 12 000.
+_HARD_SPACE = re.compile("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{FIGURE SPACE}]")
+_MISSING = ("", "NA", "N/A", "NULL", "NONE", "-", "?")
 _WORDS = {"true": "1", "false": "0"}
 
 
@@ -35,7 +38,7 @@ def as_number(text: str) -> float | None:
 
 
 def is_name(cell: str) -> bool:
-    return as_number(cell) is None and any(map(str.isalpha, cell)) and cell.upper() not in ("NA", "N/A")
+    return as_number(cell) is None and any(map(str.isalpha, cell)) and cell.upper() not in _MISSING
 
 
 def is_index(cells: list[str]) -> bool:
@@ -52,7 +55,8 @@ def _lines(text: str) -> dict[int, str]:
             raise ValueError(
                 f"line {number} has {bracketed[0]}; if that is negative, write it with a minus sign"
             )
-        line = re.sub(r"[{}]", "", WRAPPING.sub("", line)).replace("\N{NO-BREAK SPACE}", " ").strip(" ")
+        line = re.sub(rf"(?<=\d){_HARD_SPACE.pattern}(?=\d{{3}}(?!\d))", "", line)  # It marks thousands.
+        line = _HARD_SPACE.sub(" ", re.sub(r"[{}]", "", WRAPPING.sub("", line))).strip(" ")
         if line.strip(" \t,;`") and not _FOOTER.fullmatch(line):
             lines[number] = line
     return lines
@@ -85,12 +89,15 @@ def _cells(line: str, decimal_commas: bool, has_separators: bool) -> list[str]:
     separator = next(
         (each for each in ";\t," if each in re.sub(r'"[^"]*"', "", line)), " " if '"' in line else ","
     )
-    cells = []
+    cells: list[str] = []
     for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True)):
+        if has_separators and _SPACED.fullmatch(cell.strip()):
+            cell = cell.replace(" ", "")
         words = [word.strip("'") for word in re.split(r"[\s=:]+", cell.strip(" =:"))]
         # A name may hold spaces and digits, as "layer 1" does. Without separators, a number may end it.
         if not any(map(is_name, words)):
-            cells += words
+            is_one_cell = has_separators and len(words) > 1 and (separator != "," or '"' in line)
+            cells += [cell.strip()] if is_one_cell else words
         elif as_number(words[-1]) is not None and (
             re.search("[=:]", cell) or not (has_separators or '"' in line)
         ):
@@ -134,5 +141,7 @@ def read_table(text: str, dim: int) -> tuple[list[str], list[Row]]:
 
 def _starts_with_heading(rows: list[Row], dim: int) -> bool:
     cells = rows[0].cells
+    if len(rows) == dim > 1 and len(cells) == len(rows[-1].cells) > 1 and cells[-1].upper() in _MISSING:
+        return False  # A variable's name, whose value is missing.
     is_title = len(rows) > dim and is_name(cells[0]) and len(cells) > len(rows[-1].cells)  # Such as "run 3".
     return is_title or (any(map(is_name, cells)) and all(as_number(cell) is None for cell in cells))
