@@ -29,12 +29,40 @@ jax.tree_util.register_dataclass(_Fields)
 
 
 def _fields_of(instance: Any) -> dict[str, Any]:
-    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+    """Only the fields of `__init__` are variables. The others are derived from them."""
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance) if field.init}
 
 
-def _opened(tree: Any) -> Any:
+def _derives_fields(kind: Any) -> bool:
+    return dataclasses.is_dataclass(kind) and not all(field.init for field in dataclasses.fields(kind))
+
+
+def _without_init(kind: type, values: dict[str, Any]) -> Any:
+    """Its `__post_init__` may check its fields in a way that JAX cannot trace."""
+    instance: Any = object.__new__(kind)
+    for name, value in values.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def _stacked(trees: list[Any]) -> Any:
+    def stack(first: Any, *others: Any) -> Any:
+        if not dataclasses.is_dataclass(first):
+            return (jax.numpy if isinstance(first, jax.Array) else np).stack([first, *others])
+        names = [field.name for field in dataclasses.fields(first) if hasattr(first, field.name)]
+        fields = {name: _stacked([getattr(each, name) for each in (first, *others)]) for name in names}
+        return _without_init(type(first), fields)
+
+    return rebuilt(jax.tree.map(stack, *trees), key_orders(trees[0]))
+
+
+def opened_dataclasses(tree: Any) -> Any:
     def open_leaf(leaf: Any) -> Any:
-        return _Fields(_opened(_fields_of(leaf)), type(leaf)) if dataclasses.is_dataclass(leaf) else leaf
+        return (
+            _Fields(opened_dataclasses(_fields_of(leaf)), type(leaf))
+            if dataclasses.is_dataclass(leaf)
+            else leaf
+        )
 
     return jax.tree.map(open_leaf, tree)
 
@@ -71,10 +99,8 @@ def rebuilt(tree: Any, orders: KeyOrders) -> Any:
             return ordered
         if not isinstance(node, _Fields):
             return node
-        instance: Any = object.__new__(node.kind)
-        for name, value in rebuild_node(node.values).items():
-            object.__setattr__(instance, name, value)
-        return instance
+        values = rebuild_node(node.values)
+        return node.kind(**values) if _derives_fields(node.kind) else _without_init(node.kind, values)
 
     return rebuild(tree)
 
@@ -100,6 +126,8 @@ class Packing:
 
     def unpack(self, vectors: Any) -> Any:
         """The parameters in the last axis of `vectors`. Leading axes lead in every leaf."""
+        if vectors.ndim > 1 and len(vectors) and self._has_derived_fields:  # `__post_init__` takes one point.
+            return _stacked([self.unpack(vector) for vector in vectors])
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         leaves = [
             vectors[..., end - math.prod(shape) : end].reshape((*vectors.shape[:-1], *shape))
@@ -107,16 +135,26 @@ class Packing:
         ]
         return rebuilt(self.treedef.unflatten(leaves), self.orders)
 
+    @functools.cached_property
+    def _has_derived_fields(self) -> bool:
+        def within(tree: Any) -> bool:
+            nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, _Fields))
+            return any(
+                isinstance(n, _Fields) and (_derives_fields(n.kind) or within(n.values)) for n in nodes
+            )
+
+        return within(self._numbered)
+
     def rows_of(self, tree: Any) -> np.ndarray:
         """Undo `unpack`, for parameters with one leading axis."""
         return np.concatenate(
-            [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(_opened(tree))], axis=1
+            [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(opened_dataclasses(tree))], axis=1
         )
 
     def _spread(self, tree: Any, read: Callable[[Any], Any], stops: Callable[[Any], bool]) -> np.ndarray:
         """A vector from a tree like x0, in which one entry may stand for a whole branch."""
         pieces: dict[int, np.ndarray] = {}
-        xp = namespace_of(_opened(tree))
+        xp = namespace_of(opened_dataclasses(tree))
 
         def spread(value: Any, branch: Any) -> None:
             if type(value) is type(branch) and not stops(value) and not jax.tree_util.all_leaves([value]):
@@ -125,7 +163,7 @@ class Packing:
             for number in jax.tree.leaves(branch):
                 pieces[number] = xp.broadcast_to(read(value), self.shapes[number]).ravel()
 
-        spread(_opened(tree), self._numbered)
+        spread(opened_dataclasses(tree), self._numbered)
         return xp.concatenate([pieces[number] for number in range(len(self.shapes))])
 
     def pack(self, name: str, tree: Any) -> np.ndarray:
@@ -227,8 +265,8 @@ def pack_start(x0: Any, integers: bool = False) -> tuple[np.ndarray | None, Pack
         return None, None
     if _is_numbers(x0) or (hasattr(x0, "__array__") and np.ndim(as_numpy(x0)) == 1):
         return as_widest("x0", x0).copy(), None
-    with_paths, treedef = jax.tree.flatten_with_path(_opened(x0))
-    xp = namespace_of(_opened(x0))
+    with_paths, treedef = jax.tree.flatten_with_path(opened_dataclasses(x0))
+    xp = namespace_of(opened_dataclasses(x0))
     leaves = [xp.asarray(unmasked(_name(path), as_numpy(leaf))) for path, leaf in with_paths]
     for (path, _), leaf in zip(with_paths, leaves, strict=True):
         if not jax.numpy.issubdtype(leaf.dtype, np.floating) and not (integers and leaf.dtype.kind in "iu"):
