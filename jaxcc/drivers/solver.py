@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcc.compiling.options import nestable_jit
@@ -132,7 +133,11 @@ class Solver:
 
 def _as_array(name: str, given: Any) -> Array:
     try:
-        return jnp.asarray(unmasked(name, as_numpy(in_row_order(name, given))))
+        values = unmasked(name, as_numpy(in_row_order(name, given)))
+        if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(values)):
+            values = np.asarray(values)
+            values = values.astype(float) if values.dtype.kind in "iu" else values  # Or JAX would wrap them.
+        return jnp.asarray(values)
     except TypeError:
         raise TypeError(
             f"{name} must be an array with a row for each point, got {type(given).__name__}"
@@ -185,7 +190,7 @@ def solver(
         )
     described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
     problem, _ = read_space_alone(lower, upper, dim, bounds, dtype, described)
-    check_size(problem.dim, method.members, problem.dtype)
+    check_size(problem.dim, max(method.members, plan_of(method).batch_size or 0), problem.dtype)
     method = for_traits(method, problem._traits)
     setup = with_patience(setup_for(method, problem, max_evals, count, maximize, target), patience, tol)
     return Solver(for_budget(method, setup), problem, setup)

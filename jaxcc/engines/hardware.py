@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcc.compiling.keys import program_device
 from jaxcc.cycle.algorithm import Algorithm, state_shapes
 from jaxcc.cycle.setup import Setup
 from jaxcc.problem.checks import one_of, whole_number
-from jaxcc.system.resources import memory_limit
+from jaxcc.system.resources import check_fits
 
 _WORKING_COPIES = 4  # Of the population, while a run is being advanced.
 
@@ -37,6 +38,14 @@ def _offered_devices(devices: Any) -> list[Any]:
         chosen = [devices] if isinstance(devices, jax.Device) else list(devices)
         if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
             raise ValueError(f"devices must be a count or a list from jax.devices(), got {devices!r}")
+    hosts = {device.process_index for device in chosen}
+    # A host may work alone on its own devices. Otherwise all must take part, and all refuse alike.
+    is_alone = hosts == {jax.process_index()} and not isinstance(devices, int | np.integer)
+    if len(hosts) < jax.process_count() and not is_alone:
+        raise ValueError(
+            f"devices covers {len(hosts)} of the job's {jax.process_count()} hosts. Leave it out to use "
+            "them all, or pass jax.local_devices() for each host to work alone"
+        )
     return chosen
 
 
@@ -51,18 +60,10 @@ def choose_batching(batching: str, devices: Sequence[Any]) -> str:
     return "loop" if devices[0].platform == "cpu" else "vmap"
 
 
-def _refuse_above(limit: float, needed: float, what: str) -> None:
-    if needed > limit:
-        raise MemoryError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
-            f"{limit / 1e9:,.1f} GB; use fewer runs or members, or float32"
-        )
-
-
 def check_size(dim: int, members: int, dtype: Any) -> None:
     """Refuse a size at which not even one population can be worked on."""
     needed = (1 + _WORKING_COPIES) * dim * members * np.dtype(dtype).itemsize
-    _refuse_above(memory_limit(jax.local_devices()[:1]), needed, f"one run in {dim:,} variables")
+    check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [program_device()])
 
 
 def check_memory(algorithm: Algorithm, setup: Setup, runs: int, at_once: int, devices: Sequence[Any]) -> None:
@@ -72,4 +73,4 @@ def check_memory(algorithm: Algorithm, setup: Setup, runs: int, at_once: int, de
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     working = _WORKING_COPIES * state.population.size * state.population.dtype.itemsize
     what = f"{runs:,} run(s) in {len(setup.lower):,} variables"
-    _refuse_above(memory_limit(devices), runs * each + min(runs, at_once) * working, what)
+    check_fits(runs * each + min(runs, at_once) * working, what, devices)

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import as_jax, as_numpy, check_integers_fit, check_one_number, is_pandas, is_tensor
+from jaxcc.problem.arrays import (
+    as_jax,
+    as_numpy,
+    check_integers_fit,
+    check_one_number,
+    is_pandas,
+    is_tensor,
+    unit_of,
+)
 from jaxcc.problem.packing import KeyOrders, Packing, key_orders, rebuilt
 
 _TRACING_ERRORS = (
@@ -64,7 +72,7 @@ def _is_opaque(node: Any) -> bool:
 def read_arguments(args: tuple[Any, ...]) -> Arguments:
     def read(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
-            return leaf.copy()
+            return leaf.copy() if unit_of(leaf) is None else Opaque(leaf.copy())  # As data, it has no unit.
         return leaf if isinstance(leaf, np.floating | jax.Array | float) else Opaque(leaf)
 
     return Arguments(jax.tree.map(read, args), key_orders(args))

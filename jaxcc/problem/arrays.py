@@ -24,6 +24,12 @@ def is_pandas(value: Any) -> bool:
     return "pandas" in _library(value) and hasattr(value, "to_numpy")
 
 
+def unit_of(value: Any) -> str | None:
+    """Of a quantity, as from astropy, pint or unyt."""
+    unit = getattr(value, "unit", getattr(value, "units", None))
+    return str(unit) if unit is not None and hasattr(value, "__array__") and not is_pandas(value) else None
+
+
 def as_numpy(value: Any) -> Any:
     """A torch tensor or a pandas object as a NumPy array. Anything else stays as it is."""
     if is_tensor(value):

@@ -2,15 +2,28 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxcc.problem.arrays import as_floats, as_numpy, as_widest, is_traced, labels_of, namespace_of, unmasked
+from jaxcc.problem.arrays import (
+    as_floats,
+    as_numpy,
+    as_widest,
+    is_traced,
+    labels_of,
+    namespace_of,
+    unit_of,
+    unmasked,
+)
 from jaxcc.problem.checks import check_box, check_start, resolve_dtype, warn_of_coarse_box
-from jaxcc.problem.packing import Packing, pack_start
+from jaxcc.problem.packing import Packing, opened_dataclasses, pack_start
 from jaxcc.problem.scales import Scales, warn_of_skipped_whole_numbers
+from jaxcc.system.resources import check_fits
+
+_VECTORS_TO_DESCRIBE = 12  # That reading the kinds of variable may take, and less than any search does.
 
 
 class Space(NamedTuple):
@@ -37,6 +50,7 @@ def read_space(
     kinds = {"integrality": integrality, "log_scale": log_scale, "spread": spread}
     start, packing = pack_start(x0, integers=integrality is not None)
     given = {"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, **kinds}
+    _check_units_agree({"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, "spread": spread})
     # Names are matched to the keys of x0. Any other labels are read by position, and so must agree.
     has_keys = packing is not None and packing.has_names
     _check_labels_agree({name: each for name, each in given.items() if not (has_keys and _has_names(each))})
@@ -98,6 +112,9 @@ def _each_variable(name: str, given: Any, space: Space) -> np.ndarray:
         raise ValueError(
             f"{name} has shape {vector.shape}; it needs one entry, or one for each of the {dim} variables"
         )
+    if vector.shape == (1,) != (dim,) and name != "spread":
+        message = f"{name} has one entry, which is taken for all {dim} variables. It is a mask, not a list of"
+        warnings.warn(f"{message} indices: give an entry for each variable, or True for all", stacklevel=6)
     if packing is not None and not is_traced(vector):
         packing.check_order_is_harmless(name, vector)
     return namespace_of(vector).broadcast_to(vector, dim)
@@ -109,6 +126,7 @@ def _read_scales(space: Space, kinds: dict[str, Any]) -> Scales | None:
         return None
     if is_traced(kinds["integrality"], kinds["log_scale"]):
         raise ValueError("integrality and log_scale shape the search, so they cannot be traced: use NumPy")
+    check_fits(_VECTORS_TO_DESCRIBE * space.lower.nbytes, f"a problem of {len(space.lower):,} variables")
     whole, logs, spread = (
         None if given is None else _each_variable(name, given, space) for name, given in kinds.items()
     )
@@ -147,6 +165,7 @@ def _read_scales(space: Space, kinds: dict[str, Any]) -> Scales | None:
 
 def split_bounds(bounds: Any, packing: Packing | None) -> tuple[Any, Any]:
     """Lower and upper bounds from a `Bounds`, one pair a variable, or a tree of pairs."""
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     if hasattr(bounds, "lb"):
         lower, upper = (as_floats("bounds", side) for side in (bounds.lb, bounds.ub))
         if lower.size == 1:
@@ -174,6 +193,23 @@ def split_bounds(bounds: Any, packing: Packing | None) -> tuple[Any, Any]:
         for side in (lower, upper):
             packing.check_order_is_harmless("bounds", side)
     return lower, upper
+
+
+def _check_units_agree(inputs: dict[str, Any]) -> None:
+    """Quantities are read as plain numbers, so all that describe one variable must have one unit."""
+    found: dict[tuple[Any, ...], tuple[str, str]] = {}
+    for name, tree in inputs.items():
+        for path, leaf in jax.tree.leaves_with_path(opened_dataclasses(tree)):
+            if (unit := unit_of(leaf)) is not None:
+                is_side = name == "bounds" and path and isinstance(path[-1], jax.tree_util.SequenceKey)
+                place = path[:-1] if is_side else path
+                for start in (place[:end] for end in range(len(place) + 1)):
+                    if (other := found.get(start, (name, unit)))[1] != unit:
+                        raise ValueError(
+                            f"{name} is in {unit}, but {other[0]} is in {other[1]}. jaxcc reads plain "
+                            "numbers: convert them to the unit that the objective expects"
+                        )
+                found[place] = name, unit
 
 
 def _check_labels_agree(inputs: dict[str, Any]) -> None:

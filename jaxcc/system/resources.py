@@ -62,14 +62,23 @@ def stop_page_faults() -> None:
     np.empty(30_000_000, np.uint8)
 
 
-def memory_limit(devices: Sequence[Any]) -> float:
-    stats = jax.local_devices()[0].memory_stats() if devices[0].platform != "cpu" else None
-    if stats and "bytes_limit" in stats:
+def memory_limit(devices: Sequence[Any] | None) -> float:
+    stats = jax.local_devices()[0].memory_stats() if devices and devices[0].platform != "cpu" else None
+    if devices and stats and "bytes_limit" in stats:
         return stats["bytes_limit"] * len(devices)
     limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
     limits = _cgroup_files("memory", "memory.max") + _cgroup_files("memory", "memory.limit_in_bytes")
     limit = min([limit, *(int(text) for text in limits if text.isdigit()), *_room_under_ulimit()])
-    return limit * len({device.process_index for device in devices})
+    return limit * (len({device.process_index for device in devices}) if devices else 1)
+
+
+def check_fits(needed: float, what: str, devices: Sequence[Any] | None = None) -> None:
+    """Refuse so many bytes before they are allocated. With no `devices`, they are on the host."""
+    if needed > (limit := memory_limit(devices)):
+        raise MemoryError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
+            f"{limit / 1e9:,.1f} GB; use fewer runs or members, or float32"
+        )
 
 
 def _room_under_ulimit() -> Iterator[int]:
