@@ -20,6 +20,7 @@ from jaxcc.problem.space import Space
 from jaxcc.problem.tracing import full_precision
 
 _SECONDS_TO_CHECK = 5
+_MOST_ENTRIES_TO_CHECK = 250_000  # That are not zero. The solver takes 200 bytes for each.
 _MOST_ENTRIES = 2**24  # Of the matrix of the constraints that are kept, which is held dense.
 _NO_ROOM = 1e-9  # In widths of the box.
 _INFEASIBLE = 2  # A status of SciPy's `linprog`.
@@ -97,7 +98,10 @@ def _deepest(
 
 
 def _has_no_solution(linear: list[Constraint], box: np.ndarray, widths: np.ndarray) -> bool:
-    """False if that cannot be told in a few seconds, or in floats."""
+    """False if that cannot be told in a few seconds, in floats, or in little memory."""
+    entries = (np.count_nonzero(c.rule.entries if isinstance(c.rule, Sparse) else c.rule) for c in linear)
+    if sum(entries) > _MOST_ENTRIES_TO_CHECK:
+        return False
     matrix, lower, upper = _stacked(linear, len(widths))
     limits = np.append(lower, box[0]), np.append(upper, box[1])
     with np.errstate(all="ignore"), contextlib.suppress(ValueError):
