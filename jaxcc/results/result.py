@@ -13,12 +13,14 @@ from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.cycle.state import State, best_point
 from jaxcc.parts.state import Candidate
 from jaxcc.problem.problem import Problem
-from jaxcc.problem.scales import warn_of_skipped_whole_numbers
+from jaxcc.problem.scales import Scales, warn_of_skipped_whole_numbers
 from jaxcc.results.summary import quantiles
 
 BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED = range(5)
 RUNNING, INTERRUPTED, TIME_UP, INFEASIBLE, FAILING = range(5, 10)
 NO_GAIN, ALL_SEEN, ONLY_REPEATS = range(10, 13)
+INFINITE, UNBOUNDED = range(13, 15)
+_FAR = 1e15  # In spreads from x0.
 _MESSAGES = (
     "The budget of evaluations is spent.",
     "The target is reached.",
@@ -33,6 +35,8 @@ _MESSAGES = (
     "The run has gone for `patience` evaluations with no gain.",
     "Every point within the bounds has been evaluated.",
     "The search proposes only points that have been evaluated.",
+    "The objective is infinite at x, in the direction that is sought: check it there, or narrow the bounds.",
+    "The problem seems unbounded: x has run far off, where it has no bound. Give bounds, or a larger spread.",
 )
 
 
@@ -85,7 +89,8 @@ class Result:
         status: Why it stopped: 0, budget spent; 1, target reached; 2, budget spent short of the target;
             3, no finite value seen; 4, stopped by the callback; 5, still running; 6, interrupted;
             7, time limit reached; 8, no feasible point found; 9, most evaluations at `x` failed;
-            10, no gain within `patience`; 11, every point evaluated; 12, no new point proposed.
+            10, no gain within `patience`; 11, every point evaluated; 12, no new point proposed;
+            13, `fun` is infinitely good; 14, the problem seems unbounded.
         history: `history.evals` and `history.best`.
         diagnostics: For the portfolio, the points that each method evaluated, and `overhead` for the
             rest of `nfev`. `sizes` and `size_evals`, the points evaluated at each group size; with
@@ -122,7 +127,8 @@ class Result:
     @property
     def success(self) -> Any:
         """Whether the run reached its target or, having none, came to its end with a finite value."""
-        return (self.status <= TARGET_REACHED) | ((self.status >= NO_GAIN) > self._has_target)
+        ends_early = (self.status >= NO_GAIN) & (self.status <= ONLY_REPEATS)
+        return (self.status <= TARGET_REACHED) | (ends_early > self._has_target)
 
     @property
     def message(self) -> Any:
@@ -171,6 +177,13 @@ class Result:
         return "\n".join(f"{name:>9}: {text}" for name, text in fields.items())
 
 
+def _has_run_off(scales: Scales | None, x: Any, xp: Any) -> Any:
+    if scales is None or scales.spread is None:
+        return False
+    is_open = xp.isinf(xp.where(x > scales.x0, scales.upper, scales.lower))
+    return (is_open & (abs(x - scales.x0) / _FAR > scales.spread)).any(axis=-1)
+
+
 def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
     dropped: Any = None  # These are large, and not needed.
     search = state.search._replace(population=dropped, groups=dropped, links=dropped)
@@ -180,35 +193,25 @@ def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
     zero = xp.zeros_like(progress.best)
     plain = Candidate(dropped, progress.best, zero, zero == 0, zero, zero)
     answer = plain if ranking is None else ranking.answer
-    status = xp.select(
-        [
-            progress.best <= progress.target,
-            ~progress.done,
-            answer.value == np.inf,
-            ~answer.is_feasible,
-            answer.failure_rate > MOST_FAILURES,
-            progress.repeats is not None and progress.repeats.has_seen_all,
-            progress.repeats is not None and progress.repeats.ends_run,
-            progress.is_out_of_patience,
-            xp.isnan(progress.target),
-        ],
-        [
-            TARGET_REACHED,
-            RUNNING,
-            NO_NUMBER,
-            INFEASIBLE,
-            FAILING,
-            ALL_SEEN,
-            ONLY_REPEATS,
-            NO_GAIN,
-            BUDGET_SPENT,
-        ],
-        TARGET_MISSED,
-    ).astype(progress.nfev.dtype)
+    x = best_point(state, xp)
+    causes = {  # The first that holds is given.
+        INFINITE: progress.done & (progress.best == -np.inf),
+        TARGET_REACHED: progress.best <= progress.target,
+        RUNNING: ~progress.done,
+        NO_NUMBER: answer.value == np.inf,
+        INFEASIBLE: ~answer.is_feasible,
+        FAILING: answer.failure_rate > MOST_FAILURES,
+        UNBOUNDED: (answer.value < 0) & _has_run_off(state.search.scales, x, xp),
+        ALL_SEEN: progress.repeats is not None and progress.repeats.has_seen_all,
+        ONLY_REPEATS: progress.repeats is not None and progress.repeats.ends_run,
+        NO_GAIN: progress.is_out_of_patience,
+        BUDGET_SPENT: xp.isnan(progress.target),
+    }
+    status = xp.select(list(causes.values()), list(causes), TARGET_MISSED).astype(progress.nfev.dtype)
     history = History(xp.minimum(progress.marks, progress.charged), progress.sign * progress.history)
     counts = progress.nfev, progress.njev, state.cycles
     return Result(
-        best_point(state, xp),
+        x,
         progress.sign * answer.value,
         *counts,
         status,
