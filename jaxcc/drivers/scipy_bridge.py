@@ -1,6 +1,8 @@
 """jaxcc as a method of `scipy.optimize.minimize`."""
 
+import importlib
 import inspect
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +13,10 @@ from jaxcc.drivers.minimize import minimize
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import is_x64, whole_number
 from jaxcc.problem.space import split_bounds
-from jaxcc.results.result import Result
+from jaxcc.results.result import BUDGET_SPENT, STOPPED, Result
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
+_SCIPY_AT_LIMIT, _SCIPY_STOPPED = 2, 99
 _PATIENCE_A_VARIABLE, _LEAST_PATIENCE = 100, 2000
 _EVALS_A_VARIABLE = 5000  # The default budget, which a large `maxiter` does not raise.
 
@@ -62,6 +65,8 @@ def scipy_method(
     - `maxiter` limits the budget to the first population and so many iterations, which `nit` then counts. An
       iteration is a population, or a gradient by differences if that takes more evaluations.
 
+    `success` is false, with status 2, if `maxiter` ends the search. After `StopIteration` the status is 99.
+
     Examples:
         >>> import scipy.optimize
         >>> found = scipy.optimize.minimize(
@@ -107,11 +112,18 @@ def scipy_method(
     found = _for_scipy(minimize(fun, lower, upper, **given | used))
     if maxiter is not None:
         found.nit = -((members - found.nfev) // iteration)
+    if found.status == STOPPED:
+        found.update(status=_SCIPY_STOPPED, message="`callback` raised `StopIteration`.")
+    if maxiter is not None and options["max_evals"] == most and found.status == BUDGET_SPENT:
+        found.update(success=False, status=_SCIPY_AT_LIMIT, message="The limit of maxiter is reached.")
     return found
 
 
 def _parameters(function: Callable[..., Any]) -> set[str]:
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # It would evaluate the annotations, whose names may not exist.
+        options["annotation_format"] = importlib.import_module("annotationlib").Format.FORWARDREF
     try:
-        return set(inspect.signature(function).parameters)
+        return set(inspect.signature(function, **options).parameters)
     except ValueError:  # Some built-in functions have no signature.
         return set()
