@@ -19,7 +19,7 @@ from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
 from jaxcc.storage import first_portfolio, format1, format2
 from jaxcc.storage.files import atomic_file, check_format
-from jaxcc.storage.identity import Identity, algorithm_identity, entry
+from jaxcc.storage.identity import KEPT_ROWS, Identity, algorithm_identity, entry
 from jaxcc.storage.names import leaf_names, stage_names
 
 FORMAT = 3
@@ -121,6 +121,9 @@ def load(path: Path) -> Saved:
                 f"{path} is truncated, damaged or not a jaxcc checkpoint. It is kept: use another path"
             ) from error
     check_format(header.get("format"), FORMAT, f"the checkpoint {path}")
+    if "constraints" in header["identity"]:
+        places = arrays.get("search.referee.limits.polytope.places", np.zeros((1, 0)))
+        header["identity"].setdefault(KEPT_ROWS, entry(places[0].tolist()))
     return Saved(path, header, arrays)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcc.cycle.algorithm import Algorithm, plan_of, without_restoration
 from jaxcc.problem.arguments import Opaque
-from jaxcc.problem.constraints import functions_of
+from jaxcc.problem.constraints import functions_of, is_linear
 from jaxcc.problem.objective import Objective
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.scales import Scales
@@ -21,7 +21,10 @@ from jaxcc.storage.names import PARTS, settings_of, stage_names
 Identity = dict[str, Any]
 # Mending a Python objective and resuming is allowed, so a difference here gives only a warning.
 PYTHON_OBJECTIVE = "Python objective"
+# Release 1.2.0 recorded keep_feasible only if an inequality had it. Its checkpoints' arrays tell the rest.
+KEPT_ROWS = "rows with keep_feasible"
 _DIGESTS = (
+    KEPT_ROWS,
     "bounds",
     "x0",
     "args",
@@ -103,7 +106,6 @@ def space_identity(problem: Problem) -> Identity:
         (None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _ in problem._constraints
     ]
     tolerances = [each.tolerance for each in problem._constraints]
-    # Release 1.1.0 took keep_feasible for equalities alone, and recorded nothing of it.
     keeps_inequality = any(
         each.kept is not None and (each.kept & (each.lower < each.upper)).any()
         for each in problem._constraints
@@ -116,6 +118,8 @@ def space_identity(problem: Problem) -> Identity:
         "keep_feasible": [each.kept for each in problem._constraints] if keeps_inequality else None,
         "constraint_tol": tolerances if any(each is not None for each in tolerances) else None,
     }
+    if any(is_linear(each) and (each.lower == each.upper).any() for each in problem._constraints):
+        settings[KEPT_ROWS] = [] if problem._polytope is None else problem._polytope.places.tolist()
     identity = {"dim": problem.dim, "dtype": problem.dtype.name, "bounds": bounds, "form": form}
     identity |= {name: entry(value) for name, value in settings.items() if value is not None}
     return identity | ({"noisy": True} if problem._traits.noisy else {})
@@ -161,6 +165,9 @@ def check_same(saved: Mapping[str, Any], wanted: Mapping[str, Any], what: str) -
     different, doubts = [], []
     for name in {**wanted, **saved}:
         old, new = saved.get(name), wanted.get(name)
+        if name == KEPT_ROWS and None in (old, new):
+            doubts += [f"the {name}"] * (new not in (None, entry([])))
+            continue
         if isinstance(old, dict) and isinstance(new, dict):
             if old["digest"] != new["digest"] and old["versions"] != new["versions"]:
                 doubts.append(f"the {name}, saved under {old['versions']}")
