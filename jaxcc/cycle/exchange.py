@@ -14,7 +14,7 @@ from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, GroupMemory, select
 from jaxcc.parts.state import SearchState, outer_box
 from jaxcc.problem.numerics import put, take
-from jaxcc.problem.scales import for_columns, snap
+from jaxcc.problem.scales import Scales, for_columns, snap
 
 
 class StageState(NamedTuple):
@@ -40,6 +40,7 @@ class Embedding(NamedTuple):
     """How the points of a batch on groups become whole points."""
 
     context: Array
+    scales: Scales | None  # Of all variables.
     variables: Array  # Of the group.
     is_at_once: bool  # If so, variables, points and values have a leading axis of groups.
 
@@ -77,8 +78,9 @@ def accept(
         table = table.at[..., 0].set(wanted_only(table[..., 0]))
         ranking = calibrated(search.ranking, table) if batch.kind == "rescore" else search.ranking
         values, listed = wanted_only(merit(ranking, table)), table.reshape(-1, table.shape[-1])
+        scales = search.scales if embedding is None else embedding.scales
         ranking = offered(
-            ranking, listed.at[:-1, 0].set(jnp.inf) if batch.offers_last else listed, whole_point
+            ranking, scales, listed.at[:-1, 0].set(jnp.inf) if batch.offers_last else listed, whole_point
         )
         if ranking.rows and search.scales is not None:  # Only a moving box needs to know.
             ranking = following(ranking, listed, values.ravel(), search.value)

@@ -211,7 +211,7 @@ def _visit_groups(
                     lambda *given: restriction.evaluate(*given[:2]),
                     here,
                     after,
-                    Embedding(whole.search.x, variables, is_at_once=False),
+                    Embedding(whole.search.x, whole.search.scales, variables, is_at_once=False),
                 )
             return (
                 with_group_rows(whole, before, after, variables),
@@ -246,7 +246,7 @@ def _visit_at_once(
                 lambda *given: evaluate(*given[:2]),
                 lambda now: mine & here(now),
                 after,
-                Embedding(context, variables, is_at_once=True),
+                Embedding(context, whole.search.scales, variables, is_at_once=True),
             )
         return with_group_rows(whole, before, after, variables)
 

@@ -11,6 +11,7 @@ A table has a row for each point: its value, in the minimised sign, and then its
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +19,7 @@ from jax import Array
 from jaxcc.parts.stage import select
 from jaxcc.parts.state import Candidate, Ranking, SearchState, ranking_of
 from jaxcc.problem.numerics import times
-from jaxcc.problem.scales import decode, for_columns
+from jaxcc.problem.scales import Scales, decode, for_columns
 from jaxcc.problem.tolerances import Limits
 
 MOST_FAILURES = 0.5  # The failure rate above which a point is no answer.
@@ -81,10 +82,17 @@ def violations(ranking: Ranking, rows: Array) -> Array:
     return jnp.where(jnp.isnan(rows), jnp.inf, outside)
 
 
-def judged(ranking: Ranking, table: Array, rounding: Array | float = 0) -> tuple[Array, Array]:
+def tolerance_at(ranking: Ranking, scales: Scales | None, points: Callable[[], Array]) -> Array:
+    """Of each constraint, at a point or at each of some rows. Only a log scale makes it depend on them."""
+    if scales is None or scales.logs is None or not ranking.rows:
+        return ranking.tolerance
+    return jnp.minimum(ranking.tolerance, ranking.limits.ceiling(scales.logs, decode(scales, points())))
+
+
+def judged(ranking: Ranking, table: Array, tolerance: Array) -> tuple[Array, Array]:
     """Each point's largest violation, and whether it is feasible."""
     each = violations(ranking, table[..., 1:])
-    return each.max(axis=-1, initial=0), (each <= jnp.maximum(ranking.tolerance, rounding)).all(axis=-1)
+    return each.max(axis=-1, initial=0), (each <= tolerance).all(axis=-1)
 
 
 def best_of(values: Any, violation: Any, is_feasible: Any) -> Array:
@@ -94,7 +102,11 @@ def best_of(values: Any, violation: Any, is_feasible: Any) -> Array:
 
 
 def offered(
-    ranking: Ranking, table: Array, point: Callable[[Array], Array], rounding: Array | float = 0
+    ranking: Ranking,
+    scales: Scales | None,
+    table: Array,
+    point: Callable[[Array], Array],
+    rounding: Array | float = 0,
 ) -> Ranking:
     """The ranking after a batch. `point` gives the whole point of a row of the table."""
     found, rows = ranking.found, table[:, 1:]
@@ -103,7 +115,8 @@ def offered(
         lowest=jnp.minimum(ranking.lowest, rows.min(axis=0, where=counts, initial=jnp.inf)),
         highest=jnp.maximum(ranking.highest, rows.max(axis=0, where=counts, initial=-jnp.inf)),
     )
-    violation, is_feasible = judged(ranking, table, rounding)
+    tolerance = tolerance_at(ranking, scales, lambda: jax.vmap(point)(jnp.arange(len(table))))
+    violation, is_feasible = judged(ranking, table, jnp.maximum(tolerance, rounding))
     values, violation = jnp.append(found.value, table[:, 0]), jnp.append(found.violation, violation)
     is_feasible = jnp.append(found.is_feasible, is_feasible)
     place = best_of(values, violation, is_feasible)

@@ -163,7 +163,8 @@ def with_unfinished_batch(
         table = as_table(search.ranking, progress.sign, jnp.asarray(values))
         table = table.at[:, 0].set(jnp.where(is_told, table[:, 0], jnp.inf))
         return state._replace(
-            search=search._replace(ranking=offered(search.ranking, table, point)), progress=progress
+            search=search._replace(ranking=offered(search.ranking, search.scales, table, point)),
+            progress=progress,
         )
     values = xp.where(is_told & ~xp.isnan(values), progress.sign * values, xp.inf)
     best, improves = values.min(), values.min() < progress.best

@@ -182,7 +182,11 @@ def tell(
 ) -> State:
     """Accept the values of a proposal, if there is one. They are listed point by point."""
     grouped = grouped_at(stages, state, number, width)
-    embedding = Embedding(answered.base, answered.variables, bool(grouped.slots)) if grouped else None
+    embedding = (
+        Embedding(answered.base, state.search.scales, answered.variables, bool(grouped.slots))
+        if grouped
+        else None
+    )
     *groups, _, most = answered.points.shape
     table = values.reshape(*groups, most, *value_shape(state.search.ranking))
 

@@ -16,6 +16,7 @@ from jaxcc.cycle.steps import Position
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
 from jaxcc.methods.portfolio import for_budget
 from jaxcc.parts.state import polytope_of
+from jaxcc.problem.arrays import is_traced
 from jaxcc.problem.checks import is_x64
 from jaxcc.problem.numerics import WIDE_BATCH, as_rows
 from jaxcc.problem.objective import BATCH_BYTES, noise_keys
@@ -223,7 +224,9 @@ class Stepper:
                 state = with_unfinished_batch(state, self._values, self._is_told, self._point, np)
         return result_of(self._algorithm, state, np)
 
-    def _point(self, row: Any) -> np.ndarray:
+    def _point(self, row: Any) -> Any:
+        if is_traced(row):  # Every row is wanted.
+            return jax.numpy.asarray(self._rows(0, self._count))[row]
         return self._rows(int(row), int(row) + 1)[0]
 
 

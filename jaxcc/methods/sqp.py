@@ -217,7 +217,7 @@ def _tell_step(
     (x, values, slopes), limits = memory.here, ranking.limits
     rounding = jnp.finfo(x.dtype).eps * times(abs(x), abs(slopes[:, 1:]))
     excused = jnp.where((failures > 0) & (limits.lower == limits.upper) & ~limits.is_given, rounding, 0)
-    search = search._replace(ranking=offered(ranking, values[None], lambda _: x, excused))
+    search = search._replace(ranking=offered(ranking, search.scales, values[None], lambda _: x, excused))
     return adopted(search, points, table), memory._replace(
         here=select(gained, memory.here._replace(x=points[:, best], values=own[best]), memory.here),
         has_last=memory.has_last & gained,

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import namespace_of
+from jaxcc.problem.arrays import Vector, namespace_of
+from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.constraints import Constraint, Constraints, is_linear
 from jaxcc.problem.polytope import Polytope
 
-MILLIONTH = 1e-6
+MILLIONTH, _THOUSANDTH = 1e-6, 1e-3
+_NO_SIZE = 1e20  # For a variable on a linear scale, which leaves the tolerance of its rows as it is.
 _ROUNDING = 2  # In units of the dtype's epsilon.
 
 
@@ -29,6 +31,22 @@ class Limits(NamedTuple):
     def tolerance(self, variation: Array) -> Array:
         """For rows whose values have been seen to vary by this much."""
         return jnp.clip(MILLIONTH * variation, self.least_tolerance, self.most_tolerance)
+
+    def ceiling(self, logs: Vector, points: Array) -> Array:
+        """The most tolerance at these points. On a log scale, a row can be tiny beside its variation."""
+        sizes = jnp.where(logs, points, _NO_SIZE)
+        if self.linear is None:  # Which variables a function reads is not known.
+            least = sizes.min(axis=-1, keepdims=True)
+            # An inequality can always be met, so it can be held to more than an equality can.
+            most = least * jnp.where(
+                (self.lower < self.upper) & (least < _THOUSANDTH), MILLIONTH, _THOUSANDTH
+            )
+        else:
+            terms = jax.tree.map(abs, self.linear)
+            sums = jnp.vectorize(lambda x: traced_values(terms, x, None), signature="(n)->(m)")
+            most = MILLIONTH * sums(sizes)
+        has_no_scale = ((self.lower == 0) | (self.upper == 0)) & ~self.is_given
+        return jnp.where(has_no_scale, most, jnp.inf)
 
 
 def limits_of(constraints: Constraints, dtype: np.dtype, polytope: Polytope | None) -> Limits | None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.ranking import gaps, merit, revalued
+from jaxcc.cycle.ranking import gaps, merit, revalued, tolerance_at
 from jaxcc.parts.stage import Batch, Batches, counter, int32, rounding_of, select
 from jaxcc.parts.state import Budget, SearchState, ranking_of
 
@@ -41,7 +41,7 @@ def _tell(
     ranking, row = ranking_of(search), table[0]
     now, gap = merit(ranking, row), gaps(ranking, row)
     gain, total, rounding = memory.last_merit - now, memory.updated_merit - now, rounding_of(now)
-    is_open = jnp.abs(gap) > ranking.tolerance / 2
+    is_open = jnp.abs(gap) > tolerance_at(ranking, search.scales, lambda: search.x) / 2
     # A gap says little about its multiplier while the search still gains more than the gap costs.
     is_telling = jnp.abs(gain) <= jnp.maximum((ranking.penalties * gap**2).sum() / 2, rounding)
     has_waited = memory.windows >= _MOST_WINDOWS

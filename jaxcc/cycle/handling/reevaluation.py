@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.ranking import best_of, judged, no_candidate, revalued
+from jaxcc.cycle.ranking import best_of, judged, no_candidate, revalued, tolerance_at
 from jaxcc.parts.stage import Batch, Batches, counter, int32, select
 from jaxcc.parts.state import Budget, Candidate, SearchState, ranking_of
 from jaxcc.problem.numerics import mid_ranks
@@ -73,14 +73,15 @@ def _failure_rate(moments: Moments) -> Array:
 
 
 def _tell_race(
-    search: SearchState, memory: ReevaluationMemory, _: Array, table: Array
+    search: SearchState, memory: ReevaluationMemory, points: Array, table: Array
 ) -> tuple[SearchState, ReevaluationMemory]:
     scores = jnp.where(jnp.isfinite(table[:, 0]), mid_ranks(table[:, 0]).astype(table.dtype), jnp.inf)
     race = _added(memory.race, scores.reshape(-1, _CANDIDATES))
     # A mean of the few values that did not fail is no reason to prefer a point. The margin is for chance.
     rates, margin = _failure_rate(race), _FAILURE_MARGIN / jnp.sqrt(race.size + race.failed)
     means = jnp.where(rates > rates.min() + margin, jnp.inf, _mean(race))
-    winner = best_of(means, *judged(ranking_of(search), table[:_CANDIDATES]))
+    tolerance = tolerance_at(ranking_of(search), search.scales, lambda: points.T[:_CANDIDATES])
+    winner = best_of(means, *judged(ranking_of(search), table[:_CANDIDATES], tolerance))
     return search, memory._replace(race=race, winner=int32(winner), races_left=memory.races_left - 1)
 
 
@@ -89,7 +90,8 @@ def _tell_check(
 ) -> tuple[SearchState, ReevaluationMemory]:
     check, ranking, x = _added(memory.check, table[:, 0]), ranking_of(search), points[:, 0]
     stderr = jnp.where(check.size > 1, jnp.sqrt(check.squares / (check.size - 1) / check.size), jnp.inf)
-    confirmed = Candidate(x, _mean(check), *judged(ranking, table[0]), stderr, _failure_rate(check))
+    verdict = judged(ranking, table[0], tolerance_at(ranking, search.scales, lambda: x))
+    confirmed = Candidate(x, _mean(check), *verdict, stderr, _failure_rate(check))
     search = search._replace(
         ranking=ranking._replace(found=no_candidate(x, ranking.rows), confirmed=confirmed)
     )

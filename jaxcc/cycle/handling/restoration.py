@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.ranking import judged, merit, offered, revalued, violations
+from jaxcc.cycle.ranking import judged, merit, offered, revalued, tolerance_at, violations
 from jaxcc.parts.stage import Batch, Batches, counter, int32, select
 from jaxcc.parts.state import Budget, SearchState, ranking_of
 from jaxcc.problem.constraint_values import traced_values
@@ -74,8 +74,9 @@ def _tell(
     # Where Newton's method gets no nearer to an equality, it is rounding that makes the tolerance impossible.
     is_last = (memory.steps_left == 1) | (moved == x).all()
     excused = jnp.where(is_last & (lower == upper) & ~ranking.limits.is_given, rounding, 0)
-    ranking = offered(ranking, table[:1], lambda _: x, excused)
-    is_feasible, value = judged(ranking, table[0], excused)[1], merit(ranking, table[0])
+    ranking = offered(ranking, search.scales, table[:1], lambda _: x, excused)
+    tolerance = jnp.maximum(tolerance_at(ranking, search.scales, lambda: x), excused)
+    is_feasible, value = judged(ranking, table[0], tolerance)[1], merit(ranking, table[0])
     search = select(value < search.value, revalued(search._replace(x=x), value), search)
     return search._replace(ranking=ranking), memory._replace(
         retries=memory.retries & ~is_feasible,
