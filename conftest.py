@@ -1,4 +1,3 @@
-import gc
 import os
 import sys
 import tempfile
@@ -13,7 +12,6 @@ import numpy as np
 import pytest
 
 import jaxcc
-from jaxcc.engines import compiled_steps
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
@@ -35,17 +33,6 @@ def _doctest_setting(request, doctest_namespace):
     if isinstance(request.node, pytest.DoctestItem):
         doctest_namespace.update(jax=jax, jaxcc=jaxcc, jnp=jnp, np=np)
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
-
-
-@pytest.fixture(autouse=True)
-def _room_for_compiled_code(request):
-    """Linux gives a process 65,530 maps of memory, and XLA crashes without one. A program takes hundreds."""
-    maps = Path("/proc/self/maps")
-    if request.node.get_closest_marker("long") and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        compiled_steps.compiled_steps.cache_clear()
-        compiled_steps._slot.cache_clear()
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(scope="session")

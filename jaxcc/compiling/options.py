@@ -11,7 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jaxcc.compiling.jaxprs import equations
-from jaxcc.compiling.keys import program_device
+from jaxcc.compiling.mode import default_device
 
 # Threads that trace together only take turns. One at a time, each reaches XLA sooner, which runs in parallel.
 tracing = threading.RLock()
@@ -116,7 +116,7 @@ _KERNEL_PRIMITIVES = frozenset(
 
 
 def is_for_cpu() -> bool:
-    return program_device().platform == "cpu"
+    return default_device().platform == "cpu"
 
 
 @functools.cache
@@ -167,28 +167,3 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     # XLA aborts on a kernel with an argument that it has optimised away. A call within uses them all.
     return marked(marked(function), xla_cpu_small_call="true")
-
-
-_staged_zero = jax.jit(lambda: 0)
-
-
-def nestable_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, compiled, for calls from Python or from within a user's transformations.
-
-    Its first argument is static. From Python it is compiled as the stepwise engine is, and so rounds alike.
-    """
-    inner, outermost = (
-        jax.jit(function, static_argnums=0),
-        functools.cache(lambda: search_jit(function, static_argnums=0)),
-    )
-
-    def call(static: Any, *arguments: Any) -> Any:
-        if jax.sharding.get_abstract_mesh().explicit_axes:  # The search says nothing of how it is sharded.
-            whole = jax.sharding.PartitionSpec()
-            return jax.sharding.auto_axes(functools.partial(inner, static), out_sharding=whole)(*arguments)
-        is_nested = any(
-            isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((_staged_zero(), arguments))
-        )
-        return (inner if is_nested else outermost())(static, *arguments)
-
-    return call

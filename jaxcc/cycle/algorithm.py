@@ -1,13 +1,14 @@
 """An algorithm: a list of stages, with the functional interface `init` and `step`."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcc.compiling.kept import START_MAPS, kept_jit
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.advance import advance_while
 from jaxcc.cycle.handling.moving_box import MovingBox
 from jaxcc.cycle.handling.multipliers import Multipliers
@@ -95,9 +96,9 @@ class Algorithm:
                 f"but the problem has {problem.dim} of {problem.dtype}"
             )
         objective = objective_of(problem, twice=False, gradient=plan_of(self).needs_gradients)
-        return compiled_for(objective, _step, plan_of(for_traits(self, problem._traits)))(
-            jax.tree.leaves(objective), state
-        )
+        step = compiled_for(objective, _step, plan_of(for_traits(self, problem._traits)))
+        with Mode.unchecked().entered():
+            return step(jax.tree.leaves(objective), state)
 
 
 def plan_of(algorithm: Algorithm) -> Plan:
@@ -157,8 +158,12 @@ def setup_for(
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
+    with Mode.unchecked().entered():
+        return kept_jit(_start, algorithm, maps=START_MAPS)(key, setup)
+
+
+def _start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
     plan = plan_of(algorithm)
     lower, upper, scales, x0 = setup.lower, setup.upper, setup.scales, setup.x0
     if scales is not None:
@@ -198,7 +203,9 @@ def start(algorithm: Algorithm, key: Array, setup: Setup) -> State:
 
 
 def state_shapes(algorithm: Algorithm, setup: Setup) -> State:
-    return start.eval_shape(algorithm, jax.eval_shape(lambda: jax.random.key(0)), setup)
+    return kept_jit(_start, algorithm, maps=START_MAPS).eval_shape(
+        jax.eval_shape(lambda: jax.random.key(0)), setup
+    )
 
 
 def _step(plan: Plan, objective: Objective, state: State) -> tuple[State, Info]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.advance import advance_while
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of
 from jaxcc.cycle.lockstep import max_over_runs
@@ -67,6 +68,6 @@ def run(
     state = algorithm.init(as_key(key), problem, max_evals, count=count, x0=x0, maximize=maximize, **ends)
     algorithm = for_traits(algorithm, problem._traits)
     objective = objective_of(problem, gradient=plan_of(algorithm).needs_gradients)
-    return result_of(
-        algorithm, compiled_for(objective, _finish, plan_of(algorithm))(jax.tree.leaves(objective), state)
-    )
+    with Mode.unchecked().entered():
+        state = compiled_for(objective, _finish, plan_of(algorithm))(jax.tree.leaves(objective), state)
+    return result_of(algorithm, state)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.compiling.options import nestable_jit
+from jaxcc.compiling.kept import ROUND_MAPS, SMALL_MAPS, START_MAPS, nestable_jit
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for, start
 from jaxcc.cycle.lockstep import for_each_run
 from jaxcc.cycle.rounds import Rounds, SolverState
@@ -30,25 +30,25 @@ from jaxcc.problem.problem import Problem
 from jaxcc.results.result import Result, in_user_form, result_of
 
 
-@nestable_jit
+@nestable_jit(ROUND_MAPS)
 def _init(algorithm: Algorithm, key: Array, setup: Setup) -> SolverState:
     state = _rounds_of(algorithm, len(setup.lower)).first(start(algorithm, key, setup))
     return for_each_run(state, state.run.search.x)
 
 
-@nestable_jit
+@nestable_jit(SMALL_MAPS)
 def _ask(algorithm: Algorithm, state: SolverState) -> Array:
     points = _rounds_of(algorithm, len(state.run.search.x)).points(state)
     return kept_within(polytope_of(state.run.search), as_rows(points))
 
 
-@nestable_jit
+@nestable_jit(ROUND_MAPS)
 def _tell(algorithm: Algorithm, state: SolverState, values: Array) -> SolverState:
     rounds = _rounds_of(algorithm, len(state.run.search.x))
     return rounds.opened(rounds.told(state, values))
 
 
-@nestable_jit
+@nestable_jit(START_MAPS)
 def _result(algorithm: Algorithm, state: SolverState) -> Result:
     return result_of(algorithm, _rounds_of(algorithm, len(state.run.search.x)).so_far(state))
 

@@ -6,13 +6,16 @@ import functools
 import math
 import sys
 import threading
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
+from jaxcc.compiling.kept import SMALL_MAPS, charge, kept
+from jaxcc.compiling.mode import Mode
 from jaxcc.compiling.store import stored
 from jaxcc.cycle import steps
 from jaxcc.cycle.algorithm import Algorithm, plan_of
@@ -40,15 +43,14 @@ class _Slot:
         self.lock, self.made = threading.Lock(), None
 
 
-@functools.lru_cache(maxsize=512)
-def _slot(*description: Any) -> _Slot:
-    """Algorithms that share a stage share its step."""
-    return _Slot()
+# Algorithms that share a stage share its step, for as long as either is kept.
+_slots, _slots_lock = weakref.WeakValueDictionary[Hashable, _Slot](), threading.Lock()
 
 
 class CompiledSteps:
-    def __init__(self, algorithm: Algorithm, layout: Layout, x64: bool) -> None:
-        self._stages, self._layout, self._x64 = plan_of(algorithm).stages, layout, x64
+    def __init__(self, algorithm: Algorithm, layout: Layout, mode: Mode) -> None:
+        self._stages, self._layout, self._mode = plan_of(algorithm).stages, layout, mode
+        self._key, self._slots = (algorithm, layout, mode), set[_Slot]()
         self._exchanges: dict[tuple[int, int], Exchange] = {}
         # In the order in which a run needs them. Groups of other widths wait until it draws their size.
         self._ahead = collections.deque[Callable[[], Any]]([self.find_batch])
@@ -79,7 +81,7 @@ class CompiledSteps:
             make = functools.partial(self._exchange, stage, width)
             made = self._once(make, self._stages[stage], stage, width)
             blank = [np.full(each.shape, -1, each.dtype) for each in made.function.outputs.buffer_shapes]
-            with jax.enable_x64(self._x64):
+            with self._mode.entered():
                 self._exchanges[stage, width] = made._replace(blank=jax.device_put(blank))
         return self._exchanges[stage, width]
 
@@ -91,9 +93,13 @@ class CompiledSteps:
                     thread.join()
 
     def _once(self, make: Callable[[str], Any], *description: Any) -> Any:
-        slot = _slot(*description, self._layout, self._x64)
+        with _slots_lock:
+            slot = _slots.setdefault((*description, self._layout, self._mode), _Slot())
+        if slot not in self._slots:
+            self._slots.add(slot)
+            charge(self._key, SMALL_MAPS)
         if slot.made is None:
-            with compiling(), slot.lock, jax.enable_x64(self._x64), jax.disable_jit(False):
+            with compiling(), slot.lock, self._mode.entered():
                 slot.made = slot.made or stored(make, *description, self._layout)
         return slot.made
 
@@ -113,4 +119,5 @@ class CompiledSteps:
                 self._ahead.popleft()()
 
 
-compiled_steps = functools.lru_cache(maxsize=64)(CompiledSteps)
+def compiled_steps(algorithm: Algorithm, layout: Layout, mode: Mode) -> CompiledSteps:
+    return kept((algorithm, layout, mode), lambda: CompiledSteps(algorithm, layout, mode))

@@ -1,6 +1,5 @@
 """The fused engine on one CPU: search and objective in one compiled loop, with a run on each core."""
 
-import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,12 +8,12 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.jaxprs import equations, opened
+from jaxcc.compiling.mode import Mode
 from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
 from jaxcc.cycle.advance import advance_by
 from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.state import State, has_groups_at_once
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
-from jaxcc.problem.checks import is_x64
 from jaxcc.problem.cost import size_of
 from jaxcc.problem.objective import Objective, compiled_for
 from jaxcc.problem.partial import reads_own_variable
@@ -58,18 +57,16 @@ class FusedRuns(Runs):
     """Each run at its true width, as many at a time as there are cores."""
 
     def __init__(self, algorithm: Algorithm, starts: Starts, runs: int, objective: Objective) -> None:
-        self._algorithm, self._data, self._x64 = algorithm, jax.tree.leaves(objective), is_x64()
+        self._algorithm, self._data, self._mode = algorithm, jax.tree.leaves(objective), Mode.for_search()
         self._states = [jax.device_put(starts(run).state) for run in range(runs)]
         is_small = _has_small_kernels(algorithm, objective, self._states[0])
         function, jit = (_advance_in_kernels, search_jit) if is_small else (advance_by, jax.jit)
-        self._advance = compiled_for(
-            objective, function, plan_of(algorithm), jit=functools.partial(jit, donate_argnums=1)
-        )
+        self._advance = compiled_for(objective, function, plan_of(algorithm), jit=jit, donate_argnums=1)
         nothing = type(unlimited())(0)
         self._advance_run(0, nothing, nothing)  # Compile once, and in the caller's thread.
 
     def _advance_run(self, run: int, evals: Any, cycles: Any) -> None:
-        with jax.enable_x64(self._x64):  # The caller may have set it for its own thread only.
+        with self._mode.entered():  # The caller may have set it for its own thread only.
             self._states[run] = jax.block_until_ready(
                 self._advance(self._data, self._states[run], evals, cycles)
             )

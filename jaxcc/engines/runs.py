@@ -1,18 +1,18 @@
 """What every engine offers: a set of runs that advance in chunks."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 
+from jaxcc.compiling.kept import START_MAPS, charge, kept
+from jaxcc.compiling.mode import Mode
 from jaxcc.compiling.options import search_jit, tracing
 from jaxcc.compiling.store import stored
 from jaxcc.cycle.algorithm import Algorithm, plan_of, start
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
-from jaxcc.problem.checks import is_x64
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Snapshot, Start
 from jaxcc.system.stopwatch import compiling
@@ -51,8 +51,7 @@ def unlimited() -> np.integer:
     return integer.type(np.iinfo(integer).max)
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled_start(algorithm: Algorithm, tree: Any, shapes: tuple[Any, ...], x64: bool) -> Any:
+def _compiled_start(algorithm: Algorithm, tree: Any, shapes: tuple[Any, ...]) -> Any:
     def start_run(key: jax.Array, run: jax.Array, setup: Setup) -> State:
         return start(algorithm, jax.random.fold_in(key, run), setup)
 
@@ -72,8 +71,13 @@ def fresh_starts(algorithm: Algorithm, key: jax.Array, setup: Setup, first: int 
         arguments = jax.device_get((np.uint32(first + run), setup))
         leaves, tree = jax.tree.flatten((key, *arguments))
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        with jax.disable_jit(False):
-            state = _compiled_start(algorithm, tree, shapes, is_x64())(key, *arguments)
+        with (mode := Mode.for_search()).entered():
+            name = ("start", algorithm, tree, shapes, mode)
+            slot = kept(name, list[Any])  # Filled outside the lock of all that is kept.
+            if not slot:
+                slot.append(_compiled_start(algorithm, tree, shapes))
+                charge(name, START_MAPS)
+            state = slot[0](key, *arguments)
         return Start(jax.device_get(state), None, {})
 
     return start_of

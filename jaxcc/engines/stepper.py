@@ -1,13 +1,13 @@
 """One run, advanced batch by batch. The search is compiled apart from the objective, as a run reaches it."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout, is_key
+from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
+from jaxcc.compiling.mode import Mode, host_device, on_device
 from jaxcc.cycle.algorithm import Algorithm, plan_of, state_shapes
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.setup import Setup
@@ -17,7 +17,6 @@ from jaxcc.engines.compiled_steps import Exchange, compiled_steps
 from jaxcc.methods.portfolio import for_budget
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import is_traced
-from jaxcc.problem.checks import is_x64
 from jaxcc.problem.numerics import WIDE_BATCH, as_rows
 from jaxcc.problem.objective import BATCH_BYTES, noise_keys
 from jaxcc.problem.polytope import kept_within
@@ -30,8 +29,9 @@ from jaxcc.system.signals import held
 _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
 
 
-# For a wide batch, XLA does this much faster than NumPy.
-_transposed = jax.jit(lambda floats, shape: as_rows(floats.reshape(shape)), static_argnums=1)
+def _transposed(shape: tuple[int, ...], floats: jax.Array) -> jax.Array:
+    """For a wide batch, XLA does this much faster than NumPy."""
+    return as_rows(floats.reshape(shape))
 
 
 class Stepper:
@@ -46,10 +46,9 @@ class Stepper:
                 'refine needs gradients, so it works neither with jit=False or engine="stepwise", nor '
                 "through ask/tell"
             )
-        self._algorithm, self._layout, self._x64 = algorithm, Layout.of(state), is_x64()
+        self._algorithm, self._layout, self.mode = algorithm, Layout.of(state), Mode.for_search()
         self._buffers = jax.device_put(self._layout.pack(state, np))
-        self._jit_is_off = jax.config.values["jax_disable_jit"]
-        self._steps = compiled_steps(algorithm, self._layout, self._x64)
+        self._steps = compiled_steps(algorithm, self._layout, self.mode)
         self._find_batch = self._steps.find_batch()
         self._values: np.ndarray = np.empty(0, state.search.x.dtype)
         self._scales, self._each = (
@@ -96,6 +95,10 @@ class Stepper:
         return first, min(self._count, first + self._most)
 
     @property
+    def is_in_last_window(self) -> bool:
+        return self._window()[1] == self._count
+
+    @property
     def is_partly_told(self) -> bool:
         return self._told % self._most > 0
 
@@ -120,7 +123,7 @@ class Stepper:
 
     def tell_repeats(self, values: np.ndarray, rows: np.ndarray, has_seen_all: bool) -> None:
         """As `tell`, for values that were looked up. They count neither in `nfev` nor against the budget."""
-        with held, self._in_own_mode():
+        with held, self.mode.entered():
             self._with_repeats(self._buffers, [np.array([len(rows), has_seen_all], np.int32)])
             self._store(values.reshape(-1, *self._each), rows + self._window()[0])
         self._catch_up()
@@ -131,7 +134,7 @@ class Stepper:
             others, tiny = values[:, 1:], np.finfo(self._values.dtype).tiny
             others = np.where(abs(others) < tiny, np.sign(others) * tiny, others)
             values = np.column_stack([values[:, 0], others])
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", under="ignore"):
             self._values[rows] = values
         self._is_told[rows], self._told = True, self._told + len(values)
 
@@ -147,17 +150,8 @@ class Stepper:
             self._call(self._find_batch)
 
     def _call(self, function: InPlace, *inputs: Any) -> None:
-        with held:
-            if is_x64() == self._x64 and not self._jit_is_off:
-                return self._read(function(self._buffers, *inputs), function is self._find_batch)
-            with self._in_own_mode():
-                return self._read(function(self._buffers, *inputs), function is self._find_batch)
-
-    @contextlib.contextmanager
-    def _in_own_mode(self) -> Iterator[None]:
-        """The run keeps the mode that it began in, and stays compiled while a user debugs the objective."""
-        with jax.enable_x64(self._x64), jax.disable_jit(False):
-            yield
+        with held, self.mode.entered():  # The run keeps the mode that it began in.
+            self._read(function(self._buffers, *inputs), function is self._find_batch)
 
     def _read(self, outputs: list[Any], passed_stages: bool = False) -> None:
         self._outputs, self._integers, self._has_passed_stages = (
@@ -182,8 +176,8 @@ class Stepper:
             if (end - first) * self._dim < WIDE_BATCH:
                 return floats.reshape(shape).T[first:end].copy()
             stop_page_faults()
-            with self._in_own_mode():
-                rows = np.asarray(_transposed(self._outputs[1], shape))[first:end]
+            with self.mode.entered():
+                rows = np.asarray(kept_jit(_transposed, shape, maps=SMALL_MAPS)(self._outputs[1]))[first:end]
             return rows if is_only_read else rows.copy()
         dim = self._dim
         rows, points = np.empty((end - first, dim), floats.dtype), floats[dim:].reshape(shape)
@@ -214,13 +208,13 @@ class Stepper:
         """A copy shares the compiled steps where it can, and nothing that changes."""
         self._catch_up()
         state = jax.tree.map(lambda leaf: leaf.copy() if is_key(leaf) else np.array(leaf), self.state())
-        return _rebuilt, (self._algorithm, state, self.pending(), self._x64)
+        return _rebuilt, (self._algorithm, state, self.pending(), self.mode.x64)
 
     def result(self) -> Result:
         """The result so far, with the values of an unfinished batch."""
         state = self.state()
         if self._told:
-            with jax.enable_x64(self._x64):
+            with self.mode.entered():
                 state = with_unfinished_batch(state, self._values, self._is_told, self._point, np)
         return result_of(self._algorithm, state, np)
 
@@ -234,12 +228,12 @@ def prepared(algorithm: Algorithm, setup: Setup) -> Algorithm:
     """The algorithm, less any stages that its budget never reaches. Its steps begin to compile now."""
     algorithm = for_budget(algorithm, setup)
     if not plan_of(algorithm).needs_gradients:
-        compiled_steps(algorithm, Layout.of(state_shapes(algorithm, setup)), is_x64())
+        compiled_steps(algorithm, Layout.of(state_shapes(algorithm, setup)), Mode.for_search())
     return algorithm
 
 
 def _rebuilt(algorithm: Algorithm, state: State, pending: Pending | None, x64: bool) -> Stepper:
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), on_device(host_device()):
         return Stepper(algorithm, state, pending)
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcc.compiling.kept import SMALL_MAPS
 from jaxcc.evaluation.protocol import Evaluator, Receiver
 from jaxcc.problem.checks import is_x64
 from jaxcc.problem.cost import is_costly
@@ -32,7 +33,7 @@ def compiled_evaluator(
     objective: Objective, devices: list[Any], threads: int, noisy: bool = False
 ) -> Iterator[Evaluator]:
     """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
-    function: Any = compiled_for(objective, _of_rows)
+    function: Any = compiled_for(objective, _of_rows, maps=SMALL_MAPS)
     x64 = is_x64()
     places = devices * threads if len(devices) == 1 and devices[0].platform == "cpu" else devices
     places = places if is_worth_spreading(objective) else places[:1]

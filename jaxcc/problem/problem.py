@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
 from jaxcc.problem.arguments import Opaque, call_with_data, data_of, read_arguments
 from jaxcc.problem.arrays import as_jax, as_numpy
 from jaxcc.problem.checks import one_of
@@ -187,7 +188,8 @@ class Problem:
                 f"expected one point of {self.dim} variables, got shape {x.shape}; use jax.vmap for a batch"
             )
         if self._groups is not None:
-            return _evaluate_benchmark(self._objective, x[:, None])[0]
+            # Only a benchmark's functions can be known by their identity: a user's may read what has changed.
+            return kept_jit(evaluate_structure, maps=SMALL_MAPS)(self._objective, x[:, None])[0]
         with full_precision():
             if isinstance(self._objective, Structure):
                 return evaluate_structure(self._objective, x[:, None])[0]
@@ -196,10 +198,6 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, dim={self.dim}, dtype={self.dtype.name})"
-
-
-# Only a benchmark's functions can be known by their identity: a user's may read something that has changed.
-_evaluate_benchmark = jax.jit(evaluate_structure)
 
 
 def _in_dtype(structure: Structure, dtype: np.dtype) -> Structure:

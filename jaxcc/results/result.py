@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcc.compiling.kept import START_MAPS, kept_jit
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.algorithm import Algorithm, diagnostics_of
 from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.cycle.state import State, best_point
@@ -184,7 +186,7 @@ def _has_run_off(scales: Scales | None, x: Any, xp: Any) -> Any:
     return (is_open & (abs(x - scales.x0) / _FAR > scales.spread)).any(axis=-1)
 
 
-def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
+def _summarise(algorithm: Algorithm, xp: Any, state: State) -> Result:
     dropped: Any = None  # These are large, and not needed.
     search = state.search._replace(population=dropped, groups=dropped, links=dropped)
     parts = state._replace(search=search, memories=()), diagnostics_of(algorithm, state)
@@ -228,12 +230,13 @@ def _summarise(algorithm: Algorithm, state: State, xp: Any) -> Result:
     )
 
 
-_compiled_summary = jax.jit(_summarise, static_argnums=(0, 2))
-
-
 def result_of(algorithm: Algorithm, state: State, xp: Any = jnp) -> Result:
     """With NumPy as `xp`, it is made on the host, and nothing is compiled."""
-    summary = (_summarise if xp is np else _compiled_summary)(algorithm, state, xp)
+    with Mode.unchecked().entered():
+        if xp is np:
+            summary = _summarise(algorithm, np, state)
+        else:
+            summary = kept_jit(_summarise, algorithm, jnp, maps=START_MAPS)(state)
     # The name is set outside jit, for algorithms that differ only in name share a compilation.
     return dataclasses.replace(summary, algorithm=algorithm.name)
 

@@ -1,0 +1,112 @@
+"""The compiled code that a process keeps. Beyond a limit, what was used longest ago is dropped.
+
+Each program holds maps of memory. Linux gives a process 65,530, and XLA aborts when it gets no more. JAX
+keeps a function's code for as long as the function exists, so each entry here has a function of its own.
+"""
+
+import dataclasses
+import functools
+import itertools
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+
+from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import search_jit
+
+MOST_MAPS = 15_000
+# Generous counts of the maps of one program, as XLA compiles it for a CPU.
+SMALL_MAPS, START_MAPS, ROUND_MAPS, LOOP_MAPS = 40, 150, 500, 1200
+_MOST_WITH_OWNERS = 6  # Entries that hold a user's callbacks or arrays, which may be large.
+Made = TypeVar("Made")
+
+
+@dataclasses.dataclass
+class _Entry:
+    value: object
+    watches: list[object]
+    last_use: int = 0
+    maps: int = 0
+
+
+_entries: dict[Hashable, _Entry] = {}
+_uses, _lock = itertools.count(), threading.RLock()
+
+
+def kept(key: Hashable, make: Callable[[], Made], owners: Sequence[object] = ()) -> Made:
+    """What `make` gave for this key. It is dropped as soon as any of its `owners` is freed."""
+    with _lock:
+        if (entry := _entries.get(key)) is None:
+            drop = _entries.pop  # Globals may be gone when Python exits.
+            watches = [
+                None if each is None else weakref.ref(each, lambda _: drop(key, None)) for each in owners
+            ]
+            entry = _entries[key] = _Entry(make(), list(watches))
+        entry.last_use = next(_uses)
+        return cast(Made, entry.value)
+
+
+def charge(key: Hashable, maps: int) -> None:
+    """Note that an entry has gained a program, and make room for it."""
+    with _lock:
+        if (entry := _entries.get(key)) is None:
+            return
+        entry.maps += maps
+        if entry.maps > MOST_MAPS // 2:  # A function that is called at ever new sizes starts afresh.
+            _entries.pop(key, None)
+        total = with_owners = 0
+        for other, each in sorted(_entries.copy().items(), key=lambda pair: -pair[1].last_use):
+            total, with_owners = total + each.maps, with_owners + bool(each.watches)
+            if total > MOST_MAPS or (each.watches and with_owners > _MOST_WITH_OWNERS):
+                _entries.pop(other, None)
+
+
+def forget_all() -> None:
+    _entries.clear()
+
+
+def kept_jit(
+    function: Callable[..., Any],
+    *statics: Hashable,
+    maps: int,
+    jit: Callable[..., Any] = jax.jit,
+    owners: Sequence[object] = (),
+    name: str = "",
+    **options: Hashable,
+) -> Any:
+    """`function(*statics, *arguments)`, compiled, as a function of the arguments."""
+    key = (function, statics, jit, *options.items())
+
+    def make() -> Any:
+        def traced(*arguments: Any) -> Any:
+            charge(key, maps)  # This runs once for each program.
+            return function(*statics, *arguments)
+
+        traced.__name__ = name or function.__name__
+        return jit(traced, **options)
+
+    return kept(key, make, owners)
+
+
+_staged_zero = jax.jit(lambda: 0)
+
+
+def nestable_jit(maps: int) -> Callable[[Callable[..., Made]], Callable[..., Made]]:
+    """Compile a function for calls from Python or from within a user's transformations.
+
+    Its first argument is static. From Python it is compiled as the stepwise engine is, and so rounds alike.
+    """
+
+    def call(function: Callable[..., Made], static: Hashable, *arguments: Any) -> Any:
+        if jax.sharding.get_abstract_mesh().explicit_axes:  # The search says nothing of how it is sharded.
+            inner, whole = kept_jit(function, static, maps=maps), jax.sharding.PartitionSpec()
+            return jax.sharding.auto_axes(inner, out_sharding=whole)(*arguments)
+        with Mode.unchecked().entered():
+            leaves = jax.tree.leaves((_staged_zero(), arguments))
+            is_nested = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+            return kept_jit(function, static, maps=maps, jit=jax.jit if is_nested else search_jit)(*arguments)
+
+    return lambda function: functools.partial(call, function)
