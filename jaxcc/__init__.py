@@ -2,6 +2,7 @@
 
 from jaxcc import suites
 from jaxcc._version import __version__
+from jaxcc.compiling import keys as _keys
 from jaxcc.compiling.cache import enable_cache
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.drivers.asktell import AskTell
@@ -54,6 +55,8 @@ from jaxcc.reports.report import report
 from jaxcc.results.result import Result
 from jaxcc.studies.folder import load_study
 from jaxcc.studies.study import study
+
+_keys.note_imported_code()
 
 __all__ = [
     "Algorithm",

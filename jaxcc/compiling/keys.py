@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import hashlib
+import operator
 import os
 import platform
 import sys
 import time
+import types
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,17 @@ import jax
 import jaxlib
 import numpy as np
 
+from jaxcc.compiling.mode import default_device
 from jaxcc.system.resources import cores, processor
 
 _PACKAGE, _IMPORTED_AT = Path(__file__).parents[1], time.time()
 _NO_EFFECT = ("compilation_cache", "persistent_cache", "jax_log_", "jax_logging", "jax_explain")
+_SEARCH = tuple(
+    f"jaxcc.{name}"
+    for name in ("parts", "cycle", "methods", "problem.numerics", "problem.scales", "problem.tolerances")
+)
+_modules: dict[str, None] = {}  # Those of the search, in a fixed order.
+_imported: list[object] = []  # What they held when jaxcc was imported.
 
 
 class _Unknown(Exception):
@@ -27,6 +36,7 @@ class _Unknown(Exception):
 def key_of(*description: Any) -> str | None:
     """For a program that this describes, as this thread would compile it. None if it must not be kept."""
     try:
+        _check_code_is_unchanged()
         return hashlib.sha256(repr((_text(description), _installation(), _settings())).encode()).hexdigest()
     except (_Unknown, OSError):
         return None
@@ -67,7 +77,7 @@ def _installation() -> tuple[Any, ...]:
 
 
 def _settings() -> tuple[Any, ...]:
-    device = program_device()
+    device = default_device()
     if device.platform != "cpu" or jax.process_count() > 1:  # Keeping programs is tested nowhere else.
         raise _Unknown
     config = sorted(
@@ -79,7 +89,32 @@ def _settings() -> tuple[Any, ...]:
     return config, flags, repr(jax.sharding.get_abstract_mesh()), device.id, jax.device_count(), cores()
 
 
-def program_device() -> Any:
-    """The one that a program with no placed arguments is compiled for."""
-    chosen = jax.config.values["jax_default_device"]
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+def _code_now() -> list[object]:
+    """The constants, functions and methods that shape the search, as they stand in memory."""
+    found: list[object] = []
+    waiting: list[object] = [sys.modules.get(name) for name in _modules]
+    while waiting:
+        for name, thing in list(getattr(waiting.pop(), "__dict__", {}).items()):
+            if name.startswith(("__", "_abc")) or isinstance(thing, types.ModuleType):
+                continue
+            found.append(thing)
+            if isinstance(thing, types.FunctionType):
+                found += [thing.__code__, thing.__defaults__]
+            elif isinstance(thing, dict | list) and name.isupper():
+                found += thing.values() if isinstance(thing, dict) else thing
+            elif isinstance(thing, type) and thing.__module__ in _modules and thing.__name__ == name:
+                waiting.append(thing)
+    return found
+
+
+def note_imported_code() -> None:
+    """Only programs of this code are shared. A researcher may change it in memory, which no file shows."""
+    _modules.update(dict.fromkeys(name for name in sys.modules if name.startswith(_SEARCH)))
+    _imported[:] = _code_now()
+
+
+def _check_code_is_unchanged() -> None:
+    now = _code_now()
+    if len(now) != len(_imported) or any(map(operator.is_not, now, _imported)):
+        _imported.clear()  # For good: JAX may keep traces of the changed code.
+        raise _Unknown

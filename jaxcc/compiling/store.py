@@ -21,7 +21,8 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxcc.compiling.keys import key_of, program_device
+from jaxcc.compiling.keys import key_of
+from jaxcc.compiling.mode import default_device
 from jaxcc.system.renaming import move_into_place
 
 MOST_BYTES = 500_000_000  # Beyond that, the entries that were used longest ago are deleted.
@@ -56,7 +57,8 @@ def stored(make: Callable[[str], Made], *description: Any) -> Made:
         return make("")
     made = make(f"_{uuid.uuid4().hex}")
     with contextlib.suppress(Exception):
-        _write(key, made)
+        if key_of(*description) == key:  # Another thread may have changed the code meanwhile.
+            _write(key, made)
     return made
 
 
@@ -102,7 +104,7 @@ class _Pickler(pickle.Pickler):
 
 
 def _loaded(*serialized: Any) -> jax.stages.Compiled:
-    device = program_device()
+    device = default_device()
     return serialize_executable.deserialize_and_load(*serialized, device.client, [device])  # type: ignore[call-arg]
 
 

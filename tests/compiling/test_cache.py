@@ -17,3 +17,11 @@ def test_a_cache_entry_cut_short_is_replaced(tmp_path):
     entry.write_bytes(entry.read_bytes()[:100])
     output_of(start_python(program, tmp_path))
     assert entry.stat().st_size > 100
+
+
+@pytest.mark.long
+def test_a_users_file_in_the_cache_stays(tmp_path):
+    for name in ("results-cache", ".checked"):
+        (tmp_path / name).write_text("mine")
+    output_of(start_python("import sys, jaxcc; jaxcc.enable_cache(sys.argv[1])", tmp_path))
+    assert (tmp_path / "results-cache").read_text() == (tmp_path / ".checked").read_text() == "mine"

@@ -11,9 +11,8 @@ import pytest
 from support import ROOT, output_of, posix, sphere, start_python
 
 import jaxcc
-from jaxcc.compiling import keys, options, store
+from jaxcc.compiling import kept, keys, options, store
 from jaxcc.cycle.algorithm import plan_of
-from jaxcc.engines import runs
 
 
 @pytest.fixture
@@ -122,7 +121,7 @@ def test_the_key_follows_all_that_shapes_a_program(monkeypatch):
 
 def test_a_start_from_disk_serves_the_fused_loop(folder):
     def solve(engine):
-        runs._compiled_start.cache_clear()
+        kept.forget_all()
         return jaxcc.minimize(
             sphere, -5, 5, 3, algorithm=jaxcc.decc(members=9), max_evals=9, engine=engine
         ).fun
@@ -191,3 +190,20 @@ def test_processes_share_the_search_until_the_source_changes(tmp_path):
 def test_a_stored_search_that_calls_lapack():
     first, second = (json.loads(output_of(start_python(PROGRAM, "constrained"))) for _ in range(2))
     assert first[0] == second[0] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "change",
+    ["mirrored.WIDEST /= 2", "mirrored.pairs_in = lambda *_: 0"],
+    ids=["a constant", "a function"],
+)
+def test_code_that_was_changed_in_memory_is_not_shared(change, folder):
+    program = f"""
+        from jaxcc.compiling import keys
+        from jaxcc.parts import mirrored
+        assert keys.key_of("a program")
+        {change}
+        assert keys.key_of("a program") is None
+    """
+    output_of(start_python(program))
