@@ -6,15 +6,14 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
+from jaxcc.compiling.mode import default_device, on_device
 from jaxcc.cycle.algorithm import Algorithm, for_traits, setup_for
 from jaxcc.cycle.setup import Setup, with_patience
 from jaxcc.drivers.resume import CheckpointFile, Work
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Description, Task, python_mode, read_problem, read_task, setup_in_mode
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.hardware import Hardware, check_memory, choose_hardware
+from jaxcc.engines.hardware import Hardware, check_memory, choose_hardware, hardware_for_python
 from jaxcc.engines.supervise import deadline_in, progress_bar, shown_on, supervise
 from jaxcc.methods.cooperative import with_batch_size, with_refinement
 from jaxcc.methods.recipes import as_algorithm
@@ -124,7 +123,8 @@ def minimize(
             apart, so it starts sooner and takes longer over each batch. `"auto"` fuses with `refine`,
             vmap, an accelerator, several devices, 4 million evaluations in all, or declared structure
             unless the default method's run is short.
-        devices: A count or a list of JAX devices to spread the runs over. The default is all.
+        devices: A count or a list of JAX devices to spread the runs over. The default is all. The search
+            of a Python objective takes the first of them, and by default the CPU.
         batching: `"loop"` runs each seed by itself, and `"vmap"` all of a device's together.
             `"auto"` is the loop on CPU, and vmap elsewhere.
 
@@ -146,16 +146,17 @@ def minimize(
         >>> bool(result.fun < 1e-6)
         True
     """
-    deadline, key = deadline_in(time_limit), as_key(seed)
+    deadline = deadline_in(time_limit)
     total = 1 if runs is None else whole_number("runs", runs)
     python = python_mode(jit, vectorized, workers, eval_timeout, on_error)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
-    hardware = choose_hardware(devices if jit else jax.local_devices()[:1], total, batching)
+    hardware = (choose_hardware if jit else hardware_for_python)(devices, total, batching)
     described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
     file = CheckpointFile(checkpoint, hardware)
     algorithm = file.method_for(with_batch_size(with_refinement(as_algorithm(algorithm), refine), batch_size))
-    with mode_for(None if jit else dtype):
+    with mode_for(None if jit else dtype), on_device(default_device() if jit else hardware.devices[0]):
+        key = as_key(seed)
         problem, watch = read_problem(fun, lower, upper, dim, bounds, as_tuple(args), dtype, jit, described)
         algorithm = for_traits(algorithm, problem._traits)
         setup = setup_for(algorithm, problem, max_evals, count, maximize, target)
@@ -191,4 +192,6 @@ def _carry_out(
     bar = progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True, smoothing=0)
     with handling_signals(), bar, shown_on(bar, pauses=True), contextlib.ExitStack() as stack:
         runs = task.runs(stack, engine, algorithm, work.starts, hardware.runs, hardware, setup, deadline)
-        return supervise(runs, bar, callback, work.save, present=as_given, deadline=deadline)
+        results = supervise(runs, bar, callback, work.save, present=as_given, deadline=deadline)
+    task.check(results)
+    return as_given(results)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcc.compiling.options import tracing
 from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.setup import Setup, skipping_repeats
 from jaxcc.engines.choice import compiled_runs
@@ -19,9 +20,10 @@ from jaxcc.evaluation.workers import are_users_own
 from jaxcc.methods.portfolio import for_budget
 from jaxcc.problem.checks import one_of, seconds
 from jaxcc.problem.constraints import read_constraints, with_tolerance
-from jaxcc.problem.objective import Objective, objective_of
+from jaxcc.problem.objective import Objective, check_result, objective_of
 from jaxcc.problem.problem import Problem, in_space, python_objective, restated
 from jaxcc.problem.space import read_space
+from jaxcc.results.result import Result
 from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
 
@@ -72,6 +74,11 @@ class Task:
     def check_format_1(self, saved: Identity, wanted: Identity, others: Identity, what: str) -> None:
         given = self.args if self.python else None
         format1.check_same(saved, others | format1.problem_identity(self.problem, given), wanted, what, given)
+
+    def check(self, results: Result) -> None:
+        """Warn if the first run's value is not what the user's function gives at its point."""
+        with tracing:
+            check_result(self.problem, self.objective, results.x[0], float(results.fun[0]))
 
     def runs(
         self,

@@ -74,11 +74,12 @@ def supervise(
 ) -> Result:
     """Advance runs to their end. Whatever cuts them short, they are saved, and it carries their `result`.
 
-    `present` turns results into the form that the user gets. `deadline` is a reading of `time.monotonic`.
+    `present` gives results the form that a callback or an error has them in. `deadline` is a reading of
+    `time.monotonic`.
     """
     on_cycle = callback and (lambda results: callback(present(results)))
     try:
-        return present(_advance_in_chunks(runs, bar, on_cycle, save, abandoned, deadline))
+        return _advance_in_chunks(runs, bar, on_cycle, save, abandoned, deadline)
     except BaseException as error:
         if jax.process_count() == 1:  # Other hosts would not join in fetching the states.
             _rescue(error, runs, save, present)

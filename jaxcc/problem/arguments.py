@@ -120,7 +120,8 @@ def is_untraceable(error: Exception) -> bool:
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
     signs = ("JAX arrays are immutable", "Tracer", "Tensor")
     return any(sign in str(error) for sign in signs) or (
-        not isinstance(error, LookupError) and modules[-1].partition(".")[0] in _UNTRACEABLE_LIBRARIES
+        not isinstance(error, LookupError)
+        and "".join(modules[-1:]).partition(".")[0] in _UNTRACEABLE_LIBRARIES
     )
 
 

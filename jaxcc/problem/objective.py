@@ -1,30 +1,32 @@
 """The objective as a search sees it: traced at the call, and with nothing else of its problem."""
 
-import collections
 import copy
 import dataclasses
 import functools
-import itertools
-import threading
-import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcc.compiling.jaxprs import equations
+from jaxcc.compiling.kept import LOOP_MAPS, kept_jit
 from jaxcc.problem.arguments import call_with_data, check_nothing_wrapped, data_of
+from jaxcc.problem.arrays import is_traced
 from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.cost import largest_array
+from jaxcc.problem.direct import warn_unless_same
 from jaxcc.problem.numerics import as_rows, put
 from jaxcc.problem.polytope import kept_within
-from jaxcc.problem.problem import Problem, check_takes_key, splitter, structure_of
+from jaxcc.problem.problem import Problem, check_takes_key, python_objective, splitter, structure_of
+from jaxcc.problem.scales import Scales
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
 from jaxcc.problem.tracing import Program, trace
 
 BATCH_BYTES = 2**28  # The most that one array of a batch may take. A wider batch is evaluated in pieces.
-_KEPT, _KEPT_WITH_OBJECTS = 64, 6  # Compiled functions.
+_MOST_TO_CHECK = 300  # Operations. With more, another trace would take too long.
 
 
 @jax.tree_util.register_dataclass
@@ -95,6 +97,42 @@ def noise_keys(seed: Any, first: Any, count: int, xp: Any = jnp) -> Any:
     return xp.stack([seed[0] ^ high, seed[1] ^ low], axis=1)
 
 
+def sample_points(problem: Problem) -> np.ndarray:
+    """A few points of the box, always the same, at which to check a trace. The search never sees them."""
+    if is_traced(problem.lower, problem.upper, problem._scales):
+        return np.empty((0, problem.dim))
+    scales = jax.device_get(problem._scales or Scales(problem.lower, problem.upper))
+    lower, upper = scales.lower, scales.upper
+    if scales.spread is not None:
+        lower, upper = (
+            np.maximum(lower, scales.x0 - scales.spread),
+            np.minimum(upper, scales.x0 + scales.spread),
+        )
+    with np.errstate(under="ignore"):
+        points = lower + np.random.default_rng(0).random((3, problem.dim), problem.dtype) * (upper - lower)
+    return points if scales.whole is None else np.where(scales.whole, points.round(), points)
+
+
+def check_result(problem: Problem, objective: Objective | None, x: np.ndarray, value: float) -> None:
+    """Warn unless the user's own function gives this value at `x`, as far as that can be told cheaply."""
+    program = objective and objective.program
+    if (
+        not program
+        or program.callbacks
+        or problem._traits.noisy
+        or structure_of(problem)
+        or not np.isfinite(value)
+    ):
+        return
+
+    def call(point: np.ndarray) -> Any:
+        fun, args = python_objective(problem)
+        return splitter(problem)(fun(problem._packing.unpack(point) if problem._packing else point, *args))[0]
+
+    if len(program.jaxpr.eqns) <= _MOST_TO_CHECK:
+        warn_unless_same(call, x, value, sample_points(problem))
+
+
 def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False) -> Objective:
     """The problem's objective as it stands now. The keywords are those of `trace`."""
     traced = functools.partial(trace, twice=twice, gradient=gradient)
@@ -108,7 +146,7 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
 
         def value(x: Array, words: Array | None, data: Any) -> Array:
             key = None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
-            x = kept_within(problem._polytope, x)
+            x = kept_within(problem._polytope, x, np if isinstance(x, np.ndarray) else jnp)
             found, given = call_with_data(
                 fun, x, problem._packing, problem._args, data, key, splitter(problem)
             )
@@ -117,9 +155,18 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
             return found
 
         words = jax.ShapeDtypeStruct((2,), jnp.uint32) if problem._traits.noisy else None
-        program, constants = traced(
-            value, jax.ShapeDtypeStruct((problem.dim,), dtype), words, data, owner=fun
-        )
+
+        def samples() -> list[tuple[Any, ...]]:
+            given = [
+                leaf if type(leaf) is np.ndarray else ready
+                for leaf, ready in zip(jax.tree.leaves(problem._args), data, strict=True)
+            ]
+            return [
+                (x, None if words is None else np.zeros(2, np.uint32), given) for x in sample_points(problem)
+            ]
+
+        x = jax.ShapeDtypeStruct((problem.dim,), dtype)
+        program, constants = traced(value, x, words, data, owner=fun, samples=samples)
         check_nothing_wrapped(problem._args, constants)
         return Objective(program, (data, constants), None)
     if problem._groups is not None:  # A benchmark's functions are ours, and never change.
@@ -131,59 +178,56 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
 
         x = jax.ShapeDtypeStruct(() if terms.variables is None else terms.variables.shape[1:], dtype)
         row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), terms.data)
+
+        def samples() -> list[tuple[Any, ...]]:
+            if is_traced(terms):
+                return []
+            first = jax.tree.map(lambda column: np.asarray(column)[0], terms.data)
+            variables = 0 if terms.variables is None else np.asarray(terms.variables)[0]
+            return [(point[variables], first, terms.shared) for point in sample_points(problem)]
+
         frozen = copy.copy(terms)
-        frozen.fun, constants = traced(value, x, row, terms.shared, owner=terms.fun)
+        frozen.fun, constants = traced(value, x, row, terms.shared, owner=terms.fun, samples=samples)
         frozen.shared = (*terms.shared, constants)
         return frozen
 
     totals = [jax.ShapeDtypeStruct((), dtype)] * len(structure.terms)
-    finish, constants = traced(lambda *totals: structure.finish(*totals), *totals, owner=structure.finish)
+    finish, constants = traced(
+        lambda *totals: structure.finish(*totals),
+        *totals,
+        owner=structure.finish,
+        samples=lambda: [(dtype.type(total),) * len(totals) for total in (0.7, 30)],
+    )
     frozen = Structure(*map(traced_terms, structure.terms), finish=finish)
     frozen.constants = tuple(constants)
     return Objective(None, None, frozen)
 
 
-class _Entry(NamedTuple):
-    key: Any
-    function: Callable[..., Any]
-    watches: list[Any]
-
-
-_entries: collections.OrderedDict[int, _Entry] = collections.OrderedDict()
-_serials, _lock = itertools.count(), threading.Lock()
+def _with_objective(
+    function: Callable[..., Any],
+    settings: tuple[Hashable, ...],
+    tree: Any,
+    leaves: list[Any],
+    *arguments: Any,
+) -> Any:
+    return function(*settings, jax.tree.unflatten(tree, leaves), *arguments)
 
 
 def compiled_for(
-    objective: Objective, function: Callable[..., Any], *settings: Hashable, jit: Any = jax.jit
-) -> Callable[..., Any]:
+    objective: Objective,
+    function: Callable[..., Any],
+    *settings: Hashable,
+    maps: int = LOOP_MAPS,
+    **options: Any,
+) -> Any:
     """`function(*settings, objective, *arguments)`, compiled, as a function of `(leaves, *arguments)`.
 
-    `leaves` are those of the objective. The compiled code is kept here and not by JAX, which would keep it
-    for ever. A program may hold a user's callback or arrays: its code then goes when that user's function
-    does.
+    `leaves` are those of the objective. A program may hold a user's callback or arrays: its code then goes
+    when that user's function does.
     """
-    tree = jax.tree.structure(objective)
-    key = (tree, function, settings)
-    with _lock:
-        for serial, entry in list(_entries.items()):
-            if entry.key == key:
-                _entries[serial] = _entries.pop(serial, entry)
-                return entry.function
-
-        def with_objective(leaves: list[Any], *arguments: Any) -> Any:
-            return function(*settings, jax.tree.unflatten(tree, leaves), *arguments)
-
-        with_objective.__name__ = function.__name__
-        number = next(_serials)
-        owners = [
-            program.owner and program.owner() for program in objective.programs if program.holds_users_objects
-        ]
-        watches = [
-            None if owner is None else weakref.ref(owner, lambda _, kept=_entries: kept.pop(number, None))  # type: ignore[misc]
-            for owner in owners
-        ]
-        made = _entries[number] = _Entry(key, jit(with_objective), watches)
-        with_objects = [serial for serial, entry in list(_entries.items()) if entry.watches]
-        for serial in [*list(_entries)[:-_KEPT], *with_objects[:-_KEPT_WITH_OBJECTS]]:
-            _entries.pop(serial, None)
-        return made.function
+    programs, tree = objective.programs, jax.tree.structure(objective)
+    owners = [program.owner and program.owner() for program in programs if program.holds_users_objects]
+    maps += sum(1 for program in programs for _ in equations(program.jaxpr))
+    return kept_jit(
+        _with_objective, function, settings, tree, maps=maps, owners=owners, name=function.__name__, **options
+    )

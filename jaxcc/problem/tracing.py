@@ -4,6 +4,7 @@ A function's identity says nothing of what it computes: an attribute, a global o
 since the last call. So it is traced at every call, and compiled code is found by what the trace holds.
 """
 
+import collections
 import contextlib
 import dataclasses
 import hashlib
@@ -17,10 +18,14 @@ import numpy as np
 from jax.extend import core
 
 from jaxcc.compiling.jaxprs import opened
+from jaxcc.problem.arguments import is_untraceable
 from jaxcc.problem.arrays import as_jax
+from jaxcc.problem.direct import check_caught_error_is_harmless, check_indices
 from jaxcc.problem.fresh import fresh_jaxpr, may_be_narrowed, refresh_narrowed_copies
+from jaxcc.system.watching import errors_raised
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+_checked = collections.deque[str](maxlen=256)  # Digests.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,8 +143,38 @@ def _same_arrays(first: Sequence[Any], second: Sequence[Any]) -> bool:
     return all(a is b or array_digest(a) == array_digest(b) for a, b in zip(first, second, strict=True))
 
 
+def _check(
+    fun: Callable[..., jax.Array],
+    shapes: tuple[Any, ...],
+    program: Program,
+    constants: Sequence[Any],
+    samples: list[tuple[Any, ...]],
+    warns: bool,
+) -> None:
+    with errors_raised(ignored=("jax.", "jaxcc.", "jaxlib.")) as errors:
+        again = fresh_jaxpr(fun, *shapes)
+    if warns and (_read(opened(again)).digest != program.digest or not _same_arrays(constants, again.consts)):
+        warnings.warn(
+            "two traces of the objective differ, as when it draws NumPy random numbers or reads a "
+            "clock. Compiled, it keeps the first draws for the whole run; jit=False calls it afresh",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    if caught := next(filter(is_untraceable, errors), None):
+        check_caught_error_is_harmless(
+            caught, fun, lambda *sample: program(*sample, constants), [] if program.callbacks else samples
+        )
+    if not program.callbacks:
+        check_indices(fun, samples)
+
+
 def trace(
-    fun: Callable[..., jax.Array], *shapes: Any, owner: Any, twice: bool, gradient: bool
+    fun: Callable[..., jax.Array],
+    *shapes: Any,
+    owner: Any,
+    samples: Callable[[], list[tuple[Any, ...]]],
+    twice: bool,
+    gradient: bool,
 ) -> tuple[Program, list[jax.Array]]:
     """The program of `fun` as it stands now, and the arrays that it read from elsewhere.
 
@@ -147,7 +182,8 @@ def trace(
         fun: Returns one array.
         *shapes: Of its arguments.
         owner: The user's function behind it.
-        twice: Trace it again, and warn if that gives something else.
+        samples: Gives some arguments, as NumPy arrays, at which to check the trace.
+        twice: Trace it again, and check it. Otherwise only a program that is new is.
         gradient: Whether the program will be differentiated in its first argument.
     """
     with full_precision():
@@ -156,15 +192,9 @@ def trace(
         if any(map(may_be_narrowed, (*traced.consts, *program.arrays))) and refresh_narrowed_copies(fun):
             traced = fresh_jaxpr(fun, *shapes)
             program = _read(opened(traced))
-        if twice:
-            again = fresh_jaxpr(fun, *shapes)
-            if _read(opened(again)).digest != program.digest or not _same_arrays(traced.consts, again.consts):
-                warnings.warn(
-                    "two traces of the objective differ, as when it draws NumPy random numbers or reads a "
-                    "clock. Compiled, it keeps the first draws for the whole run; jit=False calls it afresh",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+        if twice or program.digest not in _checked:
+            _check(fun, shapes, program, traced.consts, samples(), warns=twice)
+            _checked.append(program.digest)
         if gradient and program.has_rules:
             slope = fresh_jaxpr(jax.grad(lambda *arguments: fun(*arguments).sum()), *shapes)
             rules = _read(opened(slope)).digest + "".join(map(array_digest, slope.consts))

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.cycle.setup import Setup
 from jaxcc.drivers.task import Task
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Starts, fresh_starts
 from jaxcc.engines.supervise import progress_bar, shown_on, supervise
-from jaxcc.problem.checks import is_x64
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, first_portfolio, format1
 from jaxcc.storage.identity import method_that_made
@@ -63,7 +63,7 @@ class Scheduler:
     hardware: Hardware
     deadline: float
     keep_points: bool
-    x64: bool = dataclasses.field(default_factory=is_x64)
+    mode: Mode = dataclasses.field(default_factory=Mode.now)
     abandoned: threading.Event = dataclasses.field(default_factory=threading.Event)
 
     def compute(self, pieces: list[Piece], threads: int, progress: bool) -> None:
@@ -111,7 +111,7 @@ class Scheduler:
         """Whether the piece is now saved."""
         if self._is_over():
             return False
-        with locks.claim(self.path, piece.lock_name) as is_ours, jax.enable_x64(self.x64), shown_on(bar):
+        with locks.claim(self.path, piece.lock_name) as is_ours, self.mode.entered(), shown_on(bar):
             return is_ours and (set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece))
 
     def _starts(self, piece: Piece) -> tuple[Piece, Starts, float]:
@@ -158,6 +158,8 @@ class Scheduler:
             seconds = search_seconds() - began
         if self.abandoned.is_set() or (results.status == TIME_UP).any():
             return False
+        if piece.runs[0] == 0:
+            piece.task.check(results)
         where = folder.environment(hardware.devices[0], hardware.batching, piece.engine)
         folder.write_piece(piece.folder, piece.runs, results, seconds, where, self.keep_points)
         piece.progress_file.unlink(missing_ok=True)

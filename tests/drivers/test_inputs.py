@@ -129,10 +129,10 @@ def test_parameters_come_back_in_their_form(jit):
 
 @pytest.mark.parametrize("engine", ["stepwise", "fused"])
 def test_new_data_compiles_nothing_and_a_call_traces_twice(engine):
-    traces = []
+    traces, checks = [], []
 
     def counted(x, centre, power, label):
-        traces.append(label)
+        (traces if isinstance(x, jax.core.Tracer) else checks).append(label)
         return sum(bowl(x, centre) for _ in range(power))
 
     for centre in ([1.0, 2.0], [-3.0, 0.5]):
@@ -141,7 +141,7 @@ def test_new_data_compiles_nothing_and_a_call_traces_twice(engine):
                 counted, args=(np.array(centre), 2, "text"), algorithm="decc", engine=engine, **BOX
             )
         np.testing.assert_allclose(result.x, centre, atol=1e-3)
-    assert (compiled, len(traces)) == ([], 4)
+    assert (compiled, len(traces), len(checks)) == ([], 4, 4)
     assert f"nfev: {result.nfev:,}" in repr(result)
 
 
