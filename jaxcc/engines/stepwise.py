@@ -1,6 +1,7 @@
 """The stepwise engine: Python hands each batch from the search to the objective, and the values back."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -25,7 +26,8 @@ class _Run:
     def __init__(
         self, algorithm: Algorithm, starts: Starts, number: int, deadline: float, only_reads: bool
     ) -> None:
-        state, pending, calls = starts(number)
+        self._algorithm, self._start = algorithm, functools.partial(starts, number)
+        state, pending, calls = self._start()
         self.stepper, self.log = Stepper(algorithm, state, pending), CallLog(calls)
         self._deadline, self._only_reads = deadline, only_reads
         self._rows: np.ndarray | None = None  # Of `ask`, that the evaluator has. None for all.
@@ -38,8 +40,9 @@ class _Run:
         if self.stepper.nfev and time.monotonic() > self._deadline:
             return False
         points = self.stepper.ask(self._only_reads)
-        self.is_new, self._is_cut_short, self._meanwhile = self.stepper.nfev == 0, False, meanwhile
-        self._earliest_stop = time.monotonic() + _FIRST_BATCH_SECONDS if self.is_new else -math.inf
+        self._is_cut_short, self._meanwhile, nfev = False, meanwhile, self.stepper.nfev
+        self.is_on_trial = nfev == sum(self.log.failures) and self.stepper.is_in_last_window
+        self._earliest_stop = -math.inf if nfev else time.monotonic() + _FIRST_BATCH_SECONDS
         self._rows, self._digests = None, None
         if self.stepper.is_partly_told:
             self._rows = self.stepper.owed()
@@ -61,6 +64,12 @@ class _Run:
             values = self.log.values_of(digests[~is_new].tolist())
             self.stepper.tell_repeats(values, owed[~is_new], len(self.log) == self._points_in_box)
         self.log.trim()
+
+    def start_afresh(self) -> int:
+        failed, (state, pending, calls) = self.stepper.nfev, self._start()
+        with self.stepper.mode.entered():
+            self.stepper, self.log = Stepper(self._algorithm, state, pending), CallLog(calls)
+        return failed
 
     def keys(self, count: int) -> np.ndarray:
         return self.stepper.keys(count)

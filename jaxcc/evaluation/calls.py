@@ -5,7 +5,6 @@ import dataclasses
 import dis
 import gc
 import os
-import pickle
 import platform
 import random
 import types
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcc.evaluation.variables import Variable, pickled, set_variables
 from jaxcc.problem.arrays import one_number
 from jaxcc.problem.constraint_values import function_values, split_answer
 from jaxcc.problem.constraints import Constraints
@@ -49,13 +49,6 @@ class Call:
         if self.constraints:
             return Answer(one_number(value), None, function_values(self.constraints, x, self.packing, given))
         return Answer(one_number(value), given, None) if self.given_rows else one_number(value)
-
-
-def can_pickle(thing: Any) -> bool:
-    try:
-        return bool(pickle.dumps(thing))
-    except Exception:  # An object refuses with whatever error it likes.
-        return False
 
 
 def shares_state(call: Call) -> bool:
@@ -103,20 +96,27 @@ class Remote:
     x64: bool
     noisy: bool
     generators: tuple[Any, ...]  # Those that are copied with the call.
+    variables: tuple[Variable, ...]
     home: tuple[str, int] = dataclasses.field(default_factory=_process)
     search: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
-    def of(cls, call: Call, x64: bool, noisy: bool) -> "Remote":
+    def of(cls, call: Call, x64: bool, noisy: bool, variables: tuple[Variable, ...]) -> "Remote":
         # Without noise, a generator deeper down may be there to make the same data in every process.
         given = [each for each in call.args if _is_generator(each) or isinstance(each, np.random.Generator)]
         found = reachable(call.fun, call.args) if noisy else reachable(*given)
         return cls(
-            call, x64, noisy, tuple(each for each in found if _is_generator(each) and can_pickle(each))
+            call,
+            x64,
+            noisy,
+            tuple(each for each in found if _is_generator(each) and pickled(each)),
+            variables,
         )
 
     def __call__(self, x: np.ndarray) -> float | Answer:
         if _last_search != [self.search] and self.home != _process():
+            with jax.enable_x64(self.x64):
+                set_variables(self.variables, self.call)
             # Every worker seeds a module's generator alike on import, or inherits it by a fork.
             _seed_afresh(filter(_is_generator, gc.get_objects()) if self.noisy else self.generators)
             _last_search[:] = [self.search]

@@ -1,4 +1,4 @@
-"""Worker processes of our own. Each has an executor to itself, so one can be ended while the others work on.
+"""Worker processes of our own. Each has a pipe to itself, so one can be ended while the others work on.
 
 A pool that is shared would not do: the standard one and loky's break when any worker dies, and pebble's ends
 a worker but not the programs that it started.
@@ -8,97 +8,100 @@ import collections
 import contextlib
 import math
 import multiprocessing
-import os
 import pickle
-import tempfile
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from multiprocessing.context import SpawnContext, SpawnProcess
-from pathlib import Path
+from multiprocessing.connection import Connection, wait
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxcc.evaluation.failures import Failure
 from jaxcc.evaluation.protocol import PULSE_SECONDS, Mapper, Replies
-from jaxcc.system.processes import kill_family, start_family
+from jaxcc.system.processes import heading_a_family, kill_family
 
-_objective: list[Callable[[Any], Any]] = []  # In a worker.
-
-
-def _start(file: Path, x64: bool, family: str) -> None:
-    start_family(family)
-    threading.Thread(target=_end_with_parent, args=(family,), daemon=True).start()
-    jax.config.update("jax_enable_x64", x64)
-    _objective.append(pickle.loads(file.read_bytes()))
+_SECONDS_TO_EXIT = 3  # For an idle worker to close its files, and to run what it has registered with atexit.
+_READY = "ready"
 
 
-def _end_with_parent(family: str) -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    kill_family(os.getpid(), family)
+def _serve(pipe: Connection, x64: bool, family: str) -> None:
+    """A worker asks for the objective, says that it has it, and then answers each point until None comes."""
 
+    def send_outcome(work: Callable[[], object]) -> None:
+        try:
+            pickled = pickle.dumps(work())
+        except BaseException as error:  # The objective may call sys.exit.
+            pickled = pickle.dumps(Failure("raised", error))
+        pipe.send_bytes(pickled)
 
-def _evaluate(point: Any) -> Any:
-    return _objective[0](point)
-
-
-class _Spawning(SpawnContext):
-    """Forking a process in which JAX has started its threads can hang, so workers start afresh."""
-
-    def Process(self, *arguments: Any, **options: Any) -> SpawnProcess:  # type: ignore[override]
-        self.process = SpawnProcess(*arguments, **options)  # An executor does not show its processes.
-        return self.process
+    with heading_a_family(family), contextlib.suppress(EOFError, OSError):
+        jax.config.update("jax_enable_x64", x64)
+        pipe.send(_READY)
+        calls: list[Callable[[np.ndarray], object]] = []
+        send_outcome(lambda: calls.append(pipe.recv()))
+        while (point := pipe.recv()) is not None:
+            send_outcome(lambda: calls[0](point))
 
 
 class _Worker:
-    def __init__(self, file: Path, x64: bool) -> None:
-        self._family, context = uuid.uuid4().hex, _Spawning()
-        self._executor = ProcessPoolExecutor(1, context)
-        self.task: Future[Any] | None = self._executor.submit(_start, file, x64, self._family)
-        self._process = context.process
+    def __init__(self, call: bytes, x64: bool) -> None:
+        # Forking a process in which JAX has started its threads can hang, so workers start afresh.
+        context, self._call, self._family = multiprocessing.get_context("spawn"), call, uuid.uuid4().hex
+        self.pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs, x64, self._family))
+        with theirs:
+            self._process.start()
         self.row: int | None = None  # None while it starts.
-        self._due = math.inf
+        self.is_busy, self._due = True, math.inf
 
-    def give(self, row: int, point: Any, timeout: float) -> bool:
+    def give(self, row: int, point: np.ndarray, timeout: float) -> bool:
         """False if it has died while idle, for which no point is to blame."""
-        with contextlib.suppress(BrokenProcessPool):
-            self.task, self.row = self._executor.submit(_evaluate, point), row
-            self._due = time.monotonic() + timeout
-        return self.task is not None
+        with contextlib.suppress(OSError):
+            if self._process.is_alive():
+                self.pipe.send(point)
+                self.row, self.is_busy, self._due = row, True, time.monotonic() + timeout
+        return self.is_busy
 
-    def failure(self, timeout: float) -> Failure | None:
-        """Why its task will give no value, if so."""
-        assert self.task is not None
-        # A program that the worker started can hold its pipes open, and so hide its death from the executor.
-        if self.task.done():
-            error = self.task.exception()
-        else:
-            error = None if self._process.is_alive() else BrokenProcessPool()
-        if isinstance(error, BrokenProcessPool):
+    def outcomes(self, timeout: float) -> list[object]:
+        """What its task came to, if that has ended."""
+        # A program that the worker started can hold its pipe open, and so hide its death.
+        is_alive = self._process.is_alive()
+        try:
+            if self.pipe.poll():
+                if isinstance(reply := self.pipe.recv(), str):
+                    self.pipe.send_bytes(self._call)  # Any sooner, this would wait for the worker's imports.
+                    return []
+                self.is_busy = False
+                return [reply]
+        except (EOFError, OSError):
+            is_alive = False
+        if not is_alive:
             reason = "it crashed, or was killed, perhaps for its memory"
-            return Failure(
-                "died", BrokenProcessPool(f"a worker process died as it evaluated the objective: {reason}")
-            )
-        if error is None and not self.task.done() and time.monotonic() > self._due:
+            error = BrokenProcessPool(f"a worker process died as it evaluated the objective: {reason}")
+            return [Failure("died", error)]
+        if time.monotonic() > self._due:
             message = f"the objective took more than eval_timeout = {timeout:g} s over one point"
-            return Failure("timed_out", TimeoutError(message))
-        return None if error is None else Failure("raised", error)
+            return [Failure("timed_out", TimeoutError(message))]
+        return []
 
     def end(self, by_force: bool) -> None:
-        if by_force or self.task is not None:
-            kill_family(self._process.pid or 0, self._family)
-        self._executor.shutdown()
+        if not (by_force or self.is_busy):
+            with contextlib.suppress(OSError):
+                self.pipe.send(None)
+            self._process.join(_SECONDS_TO_EXIT)
+        kill_family(self._process.pid or 0, self._family)
+        self._process.kill()
+        self._process.join()
+        self.pipe.close()
 
 
 class _Pool:
-    def __init__(self, count: int, file: Path, x64: bool, timeout: float) -> None:
-        self._count, self._file, self._x64, self._timeout = count, file, x64, timeout
+    def __init__(self, count: int, call: bytes, x64: bool, timeout: float) -> None:
+        self._count, self._call, self._x64, self._timeout = count, call, x64, timeout
         self._workers: list[_Worker] = []
         self._has_started = False
 
@@ -110,41 +113,38 @@ class _Pool:
                 self._hand_out(waiting, points)
                 if arrived:  # Only now, so that no worker waits while they are saved.
                     yield arrived
-                tasks = [worker.task for worker in self._workers if worker.task is not None]
-                wait(tasks, PULSE_SECONDS, FIRST_COMPLETED)
-                arrived = [reply for worker in self._workers[:] if (reply := self._collect(worker))]
+                busy = [worker for worker in self._workers if worker.is_busy]
+                wait([worker.pipe for worker in busy], PULSE_SECONDS)
+                arrived = [reply for worker in busy for reply in self._collect(worker)]
                 unanswered -= len(arrived)
                 if self._has_started and not arrived:
                     yield []
             yield arrived
         finally:  # Nobody wants what is still being evaluated.
-            self._end([each for each in self._workers if each.task is not None and each.row is not None])
+            self._end([each for each in self._workers if each.is_busy and each.row is not None])
 
     def _hand_out(self, waiting: collections.deque[int], points: list[Any]) -> None:
         for worker in self._workers[:]:
-            if waiting and worker.task is None:
+            if waiting and not worker.is_busy:
                 if worker.give(waiting[0], points[waiting[0]], self._timeout):
                     waiting.popleft()
                 else:
                     self._end([worker], by_force=True)
         while waiting and len(self._workers) < min(self._count, len(points)):
-            self._workers.append(_Worker(self._file, self._x64))
+            self._workers.append(_Worker(self._call, self._x64))
 
-    def _collect(self, worker: _Worker) -> tuple[int, Any] | None:
-        if worker.task is None:
-            return None
-        is_done, failure = worker.task.done(), worker.failure(self._timeout)
-        if failure and worker.row is None:
-            raise BrokenProcessPool(
-                "a worker process could not start. Workers import the objective afresh: define it in a "
-                'file, and call minimize under `if __name__ == "__main__":`'
-            ) from failure.error
-        if not (failure or is_done):
-            return None
-        reply, worker.task, self._has_started = failure or worker.task.result(), None, True
-        if failure and failure.kind != "raised":
-            self._end([worker], by_force=True)
-        return None if worker.row is None else (worker.row, reply)
+    def _collect(self, worker: _Worker) -> Replies:
+        outcomes = worker.outcomes(self._timeout)
+        for failure in (each for each in outcomes if isinstance(each, Failure)):
+            if worker.row is None:
+                raise BrokenProcessPool(
+                    "a worker process could not start. Workers import the objective afresh: define it in a "
+                    'file, and call minimize under `if __name__ == "__main__":`'
+                ) from failure.error
+            if failure.kind != "raised":
+                self._end([worker], by_force=True)
+        self._has_started |= bool(outcomes)
+        return [] if worker.row is None else [(worker.row, each) for each in outcomes]
 
     def _end(self, workers: list[_Worker], by_force: bool = False) -> None:
         self._workers = [each for each in self._workers if each not in workers]
@@ -152,24 +152,20 @@ class _Pool:
             with ThreadPoolExecutor(len(workers)) as threads:
                 list(threads.map(lambda worker: worker.end(by_force), workers))
 
-    def __enter__(self) -> "_Pool":
-        return self
+    def __enter__(self) -> Mapper:
+        return self.replies
 
-    def __exit__(self, kind: Any, *_: Any) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
         self._end(self._workers, by_force=kind is not None)
 
 
-@contextlib.contextmanager
-def in_processes(count: int, call: Callable[[Any], Any], x64: bool, timeout: float) -> Iterator[Mapper]:
-    with tempfile.TemporaryDirectory(prefix="jaxcc-") as folder:
-        # In a file: a large one in the pipe to a worker that fails to start would block us for ever.
-        file = Path(folder) / "objective"
-        try:
-            file.write_bytes(pickle.dumps(call))
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            who = "worker processes need" if count > 1 else "eval_timeout uses a worker process, which needs"
-            raise ValueError(
-                f"{who} an objective defined with def at the top level of a module ({error})"
-            ) from None
-        with _Pool(count, file, x64, timeout) as pool:
-            yield pool.replies
+def in_processes(
+    count: int, call: object, x64: bool, timeout: float
+) -> contextlib.AbstractContextManager[Mapper]:
+    try:
+        return _Pool(count, pickle.dumps(call), x64, timeout)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        who = "worker processes need" if count > 1 else "eval_timeout uses a worker process, which needs"
+        raise ValueError(
+            f"{who} an objective defined with def at the top level of a module ({error})"
+        ) from None

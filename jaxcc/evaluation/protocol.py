@@ -14,8 +14,11 @@ class Receiver(Protocol):
     """A run that awaits the values of some points."""
 
     @property
-    def is_new(self) -> bool:
-        """Whether it has had no value yet."""
+    def is_on_trial(self) -> bool:
+        """Whether these are the last points of its first batch, and all before them have failed."""
+
+    def start_afresh(self) -> int:
+        """Forget those failures, so that a mended objective gets their points. Returns their number."""
 
     def keys(self, count: int) -> np.ndarray:
         """For the points, where the objective is noisy."""

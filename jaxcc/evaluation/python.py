@@ -8,20 +8,25 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxcc.evaluation.calls import Answer, Call, Remote, can_pickle, shares_state
+from jaxcc.compiling.mode import Mode
+from jaxcc.evaluation.calls import Answer, Call, Remote, shares_state
 from jaxcc.evaluation.failures import Failure, Guarded
 from jaxcc.evaluation.protocol import PULSE_SECONDS, Evaluator, Receiver, Replies
-from jaxcc.evaluation.workers import mapper_for, needs_pickle
+from jaxcc.evaluation.variables import Variable, pickled, variables_of
+from jaxcc.evaluation.workers import are_users_own, mapper_for, needs_pickle, shares_memory
 from jaxcc.problem.arrays import batch_values
-from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE, is_x64
+from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE
 from jaxcc.problem.constraint_values import function_values, given_rows, host_values, split_answer
 from jaxcc.problem.constraints import as_array, functions_of
 from jaxcc.problem.problem import Problem
 from jaxcc.system.signals import held
 
+_POINTS_ARE_ROWS = (
+    "With vectorized=True, points are rows, and not columns as in SciPy: pass lambda x: fun(x.T) if it "
+    "takes a point a column"
+)
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -32,7 +37,12 @@ class Float32Watch:
         self._active, self._sign, self._is_first = active, sign, True
 
     def see(self, values: np.ndarray) -> None:
-        if not self._active or (not self._is_first and np.vdot(values, values) < _LARGEST**2):
+        if self._active:
+            self._look_at(values)
+
+    @np.errstate(all="ignore")
+    def _look_at(self, values: np.ndarray) -> None:
+        if not self._is_first and np.vdot(values, values) < _LARGEST**2:
             return
         limits, best = np.finfo(np.float32), np.fmin.reduce(self._sign * values)
         # A huge penalty may overflow with no harm, in a batch of its own too.
@@ -58,13 +68,13 @@ class Python:
     workers: Any
     timeout: float = math.inf
     skips: bool = False  # Whether a point that fails only loses.
-    x64: bool = dataclasses.field(default_factory=is_x64)  # The user's mode.
+    mode: Mode = dataclasses.field(default_factory=Mode.now)  # The user's.
 
 
 def _for_workers(call: Call, python: Python) -> Call:
     """Constraints that cannot be sent, such as lambdas, are called in this process instead."""
     alone = dataclasses.replace(call, constraints=())
-    if not call.constraints or not needs_pickle(python.workers) or can_pickle(call) or not can_pickle(alone):
+    if not call.constraints or not needs_pickle(python.workers) or pickled(call) or not pickled(alone):
         return call
     if shares_state(call):
         warnings.warn(
@@ -111,8 +121,8 @@ class _Delivery:
             if isinstance(replies, Generator):
                 replies.close()
         if len(self._failures) == len(self._points):
-            error = self._failures[0].error
-            error.add_note(f"jaxcc: all {len(self._points)} points of the first batch failed.")
+            error, count = self._failures[0].error, len(self._points) + self._run.start_afresh()
+            error.add_note(f"jaxcc: all {count} points of the first batch failed.")
             raise error
 
     def _completed(self, reply: tuple[int, Any]) -> Answer:
@@ -124,8 +134,8 @@ class _Delivery:
         return Answer(value, None, found)
 
     def _pass_on(self) -> None:
-        """A new run hears of no failure until a point succeeds. So a mended objective starts afresh."""
-        tells_failures = self._skips and (self._rows or self.values or not self._run.is_new)
+        """Failures that may yet end the run wait until a point succeeds."""
+        tells_failures = self._skips and (self._rows or self.values or not self._run.is_on_trial)
         failures = self._failures if tells_failures else {}
         if not (self._rows or failures):
             return
@@ -150,17 +160,47 @@ class _Delivery:
         return table
 
 
+class _ByColumns(ValueError):
+    """The objective gave a value for each variable."""
+
+
+def _check_takes_rows(answers_to: Callable[[np.ndarray], object], square: np.ndarray) -> None:
+    """A square batch gets as many values either way. A batch of no points tells, and costs no evaluation."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            answers_to(square[:0])
+    except _ByColumns:
+        raise ValueError(f"the objective gives a value for each column. {_POINTS_ARE_ROWS}") from None
+    except IndexError:
+        warnings.warn(f"the objective picks rows by their number. {_POINTS_ARE_ROWS}", RuntimeWarning, 2)
+    except Exception:  # It need not take an empty batch.
+        pass
+
+
 @contextlib.contextmanager
 def python_evaluator(
     problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...], python: Python, watch: Float32Watch
 ) -> Iterator[Evaluator]:
     constraints, packing = problem._constraints, problem._packing
 
-    def all_at_once(points: np.ndarray, run: Receiver) -> None:
-        own = points.copy() if constraints else points  # The objective may change them.
-        returned = fun(packing.unpack(own) if packing else own, *args)
+    takes_rows = False  # Whether that is known.
+
+    def answers_to(points: np.ndarray) -> tuple[np.ndarray, Any]:
+        returned = fun(packing.unpack(points) if packing else points, *args)
+        first = returned[0] if given_rows(constraints) and isinstance(returned, tuple) else returned
+        if len(points) != problem.dim > 1 and getattr(first, "shape", None) == (problem.dim,):
+            wanted = f"expected {len(points)} values, one for each row of points"
+            raise _ByColumns(f"{wanted}; got shape {first.shape}. {_POINTS_ARE_ROWS}")
         values, given = split_answer(returned, given_rows(constraints), len(points))
-        watch.see(values := batch_values(values, len(points)))
+        return batch_values(values, len(points)), given
+
+    def all_at_once(points: np.ndarray, run: Receiver) -> None:
+        nonlocal takes_rows
+        if not takes_rows and packing is None and len(points) == problem.dim > 1:
+            _check_takes_rows(answers_to, points)
+        takes_rows = True
+        values, given = answers_to(points.copy() if constraints else points)  # It may change them.
+        watch.see(values)
         if not constraints:
             return run.tell(values)
         answers = values if given is None else map(Answer, values, as_array(given), [None] * len(points))
@@ -176,16 +216,21 @@ def python_evaluator(
         fun, args, packing, constraints if functions_of(constraints) else (), given_rows(constraints)
     )
     if python.workers != 1 or python.timeout < math.inf:
-        call = Remote.of(_for_workers(call, python), python.x64, problem._traits.noisy)
-    with mapper_for(python.workers, Guarded(call), python.x64, python.timeout) as mapper:
-        yield in_users_mode(all_at_once if python.vectorized else one_by_one, python.x64)
+        call, variables = _for_workers(call, python), tuple[Variable, ...]()
+        if not shares_memory(python.workers):
+            variables = variables_of(
+                fun, args, call.constraints, with_empty=not are_users_own(python.workers)
+            )
+        call = Remote.of(call, python.mode.x64, problem._traits.noisy, variables)
+    with mapper_for(python.workers, Guarded(call), python.mode.x64, python.timeout) as mapper:
+        yield in_users_mode(all_at_once if python.vectorized else one_by_one, python.mode)
 
 
-def in_users_mode(evaluate: Evaluator, x64: bool) -> Evaluator:
-    """A float64 search turns on JAX's 64-bit mode for itself. The objective stays in the user's mode."""
+def in_users_mode(evaluate: Evaluator, mode: Mode) -> Evaluator:
+    """The search may have turned on 64-bit mode, or taken the CPU, for itself alone."""
 
     def evaluate_in_mode(points: np.ndarray, run: Receiver) -> None:
-        with jax.enable_x64(x64):
+        with mode.entered():
             evaluate(points, run)
 
-    return evaluate if x64 == is_x64() else evaluate_in_mode
+    return evaluate if mode == Mode.now() else evaluate_in_mode

@@ -36,7 +36,7 @@ def _is_dask(workers: Any) -> bool:
     return hasattr(_owner(workers), "scatter") and hasattr(_owner(workers), "scheduler_info")
 
 
-def _shares_memory(workers: Any) -> bool:
+def shares_memory(workers: Any) -> bool:
     return workers is map or isinstance(_owner(workers), ThreadPoolExecutor | multiprocessing.pool.ThreadPool)
 
 
@@ -46,7 +46,7 @@ def are_users_own(workers: Any) -> bool:
 
 def needs_pickle(workers: Any) -> bool:
     """Whether what goes to them may have to pass Python's own pickle, which takes no lambdas."""
-    return not (_is_dask(workers) or _shares_memory(workers))
+    return not (_is_dask(workers) or shares_memory(workers))
 
 
 def mapper_for(
@@ -55,7 +55,7 @@ def mapper_for(
     if _is_dask(workers):
         return _on_dask(_owner(workers), call)
     if are_users_own(workers):
-        return _through_map(_map_of(workers), call, _shares_memory(workers))
+        return _through_map(_map_of(workers), call, shares_memory(workers))
     count = cores() if workers == -1 else whole_number("workers", workers)
     if count > 1 or timeout < math.inf:
         return in_processes(count, call, x64, timeout)
@@ -184,8 +184,8 @@ def _by_token(users_map: Callable[..., Any], call: Call, token: str, points: lis
 
 
 @contextlib.contextmanager
-def _through_map(users_map: Callable[..., Any], call: Call, shares_memory: bool) -> Iterator[Mapper]:
-    if shares_memory or not _is_large(call):
+def _through_map(users_map: Callable[..., Any], call: Call, is_local: bool) -> Iterator[Mapper]:
+    if is_local or not _is_large(call):
         yield lambda points: _as_they_come(users_map(call, points), len(points))
         return
     token = uuid.uuid4().hex

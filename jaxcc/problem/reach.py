@@ -11,6 +11,7 @@ from typing import Any
 
 _LIBRARIES = ("jax", "jaxlib", "jaxcc", "numpy", "scipy", "pandas", "torch", "builtins")
 _STANDARD = sysconfig.get_path("stdlib")
+_INSTALLED = (_STANDARD, sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))
 _MOST_OBJECTS = 200_000  # The nearest come first.
 _PLAIN = frozenset([int, float, complex, bool, str, bytes, type(None)])
 
@@ -32,6 +33,17 @@ def is_users(thing: Any) -> bool:
     is_standard = file.startswith(_STANDARD) and "-packages" not in file
     is_built_in = getattr(module.__spec__, "origin", None) == "built-in"
     return not (is_standard or is_built_in or module.__name__.partition(".")[0] in _LIBRARIES)
+
+
+def is_installed(thing: Any) -> bool:
+    """Whether a module, class or function belongs to any library."""
+    is_module = isinstance(thing, types.ModuleType)
+    module = thing if is_module else inspect.getmodule(thing)
+    name = str(thing.__name__ if is_module else getattr(thing, "__module__", None) or "builtins")
+    file = getattr(module, "__file__", None) or ""
+    is_built_in = getattr(getattr(module, "__spec__", None), "origin", None) == "built-in"
+    is_ours = name.partition(".")[0] in ("jaxcc", "builtins")
+    return is_ours or is_built_in or file.startswith(_INSTALLED) or "site-packages" in file
 
 
 def _named(namespace: dict[str, Any], names: set[str]) -> Iterator[Any]:

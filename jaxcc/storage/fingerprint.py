@@ -4,7 +4,6 @@ import functools
 import hashlib
 import inspect
 import sys
-import sysconfig
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -13,19 +12,10 @@ import jax
 import numpy as np
 
 from jaxcc.problem.arrays import as_numpy, is_pandas, is_tensor
-from jaxcc.problem.reach import names_in
+from jaxcc.problem.reach import is_installed, names_in
 from jaxcc.problem.tracing import array_digest
 
 _DEEPEST, _MOST_OBJECTS = 60, 1_000_000
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-
-
-def _is_installed(thing: Any) -> bool:
-    """Whether a function or class belongs to a library, whose name then stands for its code."""
-    name = str(getattr(thing, "__module__", None) or "builtins")
-    file = getattr(sys.modules.get(name), "__file__", None) or ""
-    is_ours = name.partition(".")[0] in ("jaxcc", *sys.builtin_module_names)
-    return is_ours or file.startswith(_INSTALLED) or "site-packages" in file
 
 
 class Fingerprint:
@@ -100,7 +90,7 @@ class Fingerprint:
 
     def _code(self, value: Any) -> list[str] | None:
         if isinstance(value, type):
-            if not self._methods or _is_installed(value):
+            if not self._methods or is_installed(value):
                 return [value.__qualname__]
             members = [
                 (name, member) for name, member in vars(value).items() if not name.startswith(("__", "_abc"))
@@ -119,7 +109,7 @@ class Fingerprint:
             wrapped = inspect.getattr_static(value, "__wrapped__", None) and value.__wrapped__
             return self._each(wrapped) if wrapped else None
         held = [cell.cell_contents for cell in value.__closure__ or ()]
-        if _is_installed(value):
+        if is_installed(value):
             if "<locals>" not in value.__qualname__:
                 return [value.__qualname__]
             self._note_library(value)
@@ -132,5 +122,5 @@ class Fingerprint:
     def _note_library(self, thing: Any) -> None:
         name = str(thing.__module__).partition(".")[0]
         version = getattr(sys.modules.get(name), "__version__", None)
-        if version and name != "jaxcc" and name not in sys.stdlib_module_names and _is_installed(thing):
+        if version and name != "jaxcc" and name not in sys.stdlib_module_names and is_installed(thing):
             self.libraries.add(f"{name} {version}")

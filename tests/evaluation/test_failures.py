@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -264,3 +265,15 @@ def test_the_flags_of_runs_and_studies(tmp_path):
     assert all(cell[name] == run[name] for name in ("fun", "nfev", "failures"))
     failed = command("run model.py:problem --algorithm decc --workers 2")
     assert failed.returncode == 1 and "in cost" in failed.stderr
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_whole_first_population_decides_whether_all_points_fail(seed):
+    def half(x):
+        return sphere(x) if x[0] < 0 else 1 / 0
+
+    options = {"algorithm": "decc", "max_evals": 100, "jit": False, "on_error": "skip", "batch_size": 2}
+    with warnings.catch_warnings(action="ignore"):
+        assert jaxcc.minimize(half, -5, 5, 2, seed=seed, **options).x[0] < 0
+    with pytest.raises(ZeroDivisionError, match="all 50 points"):
+        jaxcc.minimize(half, 1, 5, 2, seed=seed, **options)
