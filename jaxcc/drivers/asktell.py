@@ -7,9 +7,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxcc.compiling.mode import host_device, on_device
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
 from jaxcc.cycle.setup import with_patience
 from jaxcc.drivers.run import as_key
@@ -113,14 +113,15 @@ class AskTell:
         tol: float | None = None,
     ) -> None:
         self._deadline, self._is_late = deadline_in(time_limit), False
-        method, key = with_batch_size(as_algorithm(algorithm), batch_size), as_key(seed)
+        method = with_batch_size(as_algorithm(algorithm), batch_size)
         described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
-        with mode_for(dtype):
+        with mode_for(dtype), on_device(host_device()):
+            key = as_key(seed)
             self._problem, watch = read_space_alone(lower, upper, dim, bounds, dtype, described)
             self._algorithm = for_traits(method, self._problem._traits)
             setup = setup_for(self._algorithm, self._problem, max_evals, count, maximize, target)
             setup = with_patience(setup, patience, tol)
-            check_memory(self._algorithm, setup, 1, 1, jax.local_devices()[:1])
+            check_memory(self._algorithm, setup, 1, 1, [host_device()])
             self._stepper = Stepper(
                 prepared(self._algorithm, setup), fresh_starts(self._algorithm, key, setup)(0).state
             )
@@ -290,7 +291,7 @@ class AskTell:
         search._algorithm = first_portfolio.with_leftovers(search._algorithm, arrays)
         target = arrays["ledger.sign"][0] * arrays["ledger.target"][0]
         budget = arrays["ledger.budget"][0] if max_evals is None else max_evals
-        with mode_for(identity["dtype"]):
+        with mode_for(identity["dtype"]), on_device(host_device()):
             settings = identity["count"], identity["maximize"], None if np.isnan(target) else target
             setup = setup_for(search._algorithm, problem, budget, *settings)
             had, tol = (arrays.get(f"ledger.patience.{name}", [None])[0] for name in ("evals", "tol"))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcc.compiling.keys import program_device
+from jaxcc.compiling.mode import default_device, host_device
 from jaxcc.cycle.algorithm import Algorithm, state_shapes
 from jaxcc.cycle.setup import Setup
 from jaxcc.problem.checks import one_of, whole_number
@@ -28,6 +28,12 @@ def choose_hardware(devices: Any, runs: int, batching: str) -> Hardware:
     chosen = offered if spans_hosts(offered) else offered[:runs]
     spare = offered if len(offered) > len(chosen) and batching != "vmap" else []
     return Hardware(chosen, choose_batching(batching, chosen), spare, runs)
+
+
+def hardware_for_python(devices: Any, runs: int, batching: str) -> Hardware:
+    """One device for the search. By default it leaves an accelerator, and its memory, to the objective."""
+    local = [] if devices is None else [each for each in _offered_devices(devices) if not spans_hosts([each])]
+    return choose_hardware(local[:1] or [host_device()], runs, batching)
 
 
 def _offered_devices(devices: Any) -> list[Any]:
@@ -63,7 +69,7 @@ def choose_batching(batching: str, devices: Sequence[Any]) -> str:
 def check_size(dim: int, members: int, dtype: Any) -> None:
     """Refuse a size at which not even one population can be worked on."""
     needed = (1 + _WORKING_COPIES) * dim * members * np.dtype(dtype).itemsize
-    check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [program_device()])
+    check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [default_device()])
 
 
 def check_memory(algorithm: Algorithm, setup: Setup, runs: int, at_once: int, devices: Sequence[Any]) -> None:

@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcc.compiling.jaxprs import equations
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.advance import advance_by, is_short_of, pause_for, shares_rounds
 from jaxcc.cycle.algorithm import Algorithm, plan_of
 from jaxcc.cycle.loop import pass_over_stages
@@ -24,6 +26,7 @@ from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 from jaxcc.system.signals import held
 
+_SHARDING_PRIMITIVES = ("sharding_constraint", "shard_map", "reshard")
 _SUBSETS = 8
 _FEWEST_FOR_SUBSETS = 256  # Runs. Each subset is a chain of launches of its own, so it needs many.
 
@@ -52,7 +55,13 @@ def _advance_in_subsets(plan: Plan, objective: Objective, first: State, evals: A
 
 
 def advance_sharded(
-    plan: Plan, mesh: Mesh, batching: str, objective: Objective, states: State, evals: Array, cycles: Array
+    plan: Plan,
+    mesh: Mesh | None,
+    batching: str,
+    objective: Objective,
+    states: State,
+    evals: Array,
+    cycles: Array,
 ) -> State:
     def on_one_device(objective: Objective, states: State, evals: Array, cycles: Array) -> State:
         one = functools.partial(advance_by, plan, objective, evals=evals, cycles=cycles)
@@ -63,12 +72,27 @@ def advance_sharded(
         in_rounds = shares_rounds(plan, objective) and len(states.stage) > 1  # One run needs no padding.
         return jax.vmap(functools.partial(one, in_rounds=in_rounds))(states)
 
+    if mesh is None:
+        return on_one_device(objective, states, evals, cycles)
     # Runs never talk to each other, so each device goes at its own pace, with no collective.
     runs, shared = PartitionSpec("runs"), PartitionSpec()
     spread = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(shared, runs, shared, shared), out_specs=runs, check_vma=False
     )
     return spread(objective, states, evals, cycles)
+
+
+def _has_users_mesh(objective: Objective) -> bool:
+    """Whether the user says how each evaluation is spread over devices, which leaves none for the runs."""
+    found = (each for program in objective.programs for each in equations(program.jaxpr))
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    return is_set or any(each.primitive.name in _SHARDING_PRIMITIVES for each in found)
+
+
+def _has_explicit_sharding(objective: Objective) -> bool:
+    found = (each for program in objective.programs for each in equations(program.jaxpr))
+    shardings = (getattr(result.aval, "sharding", None) for each in found for result in each.outvars)
+    return any(each is not None and any(each.spec) for each in shardings)
 
 
 class ShardedRuns(Runs):
@@ -81,9 +105,12 @@ class ShardedRuns(Runs):
         devices: list[Any],
         batching: str,
     ) -> None:
+        self._mesh = None if _has_users_mesh(objective) else Mesh(np.array(devices), ("runs",))
+        devices = devices if self._mesh else jax.local_devices()[:1]
+        if self._mesh is None and _has_explicit_sharding(objective):
+            batching = "loop"  # JAX cannot vmap a branch that reads such an array.
         self._algorithm, self._runs, self._spans_hosts = algorithm, runs, spans_hosts(devices)
-        mesh = Mesh(np.array(devices), ("runs",))
-        sharding, share = NamedSharding(mesh, PartitionSpec("runs")), -(-runs // len(devices))
+        share = -(-runs // len(devices))
         subsets = _subsets(plan_of(algorithm), objective, starts(0).state, share) if batching == "vmap" else 1
         share += -share % subsets
 
@@ -93,31 +120,38 @@ class ShardedRuns(Runs):
             ended = state.progress._replace(exhausted=np.True_, reserve=no_reserve)
             return state if run < runs else state._replace(progress=ended)
 
-        shards = [
-            jax.device_put(stacked([padded(position * share + offset) for offset in range(share)]), device)
+        shards = {
+            device: stacked([padded(position * share + offset) for offset in range(share)])
             for position, device in enumerate(devices)
             if device.process_index == jax.process_index()
-        ]
-        self._states = jax.tree.map(
-            lambda *parts: jax.make_array_from_single_device_arrays(
-                (share * len(devices), *parts[0].shape[1:]), sharding, list(parts)
-            ),
-            *shards,
+        }
+        self._advance = compiled_for(
+            objective, advance_sharded, plan_of(algorithm), self._mesh, batching, donate_argnums=1
         )
-        everywhere = NamedSharding(mesh, PartitionSpec())
-        self._data = [
-            jax.make_array_from_callback(leaf.shape, everywhere, leaf.__getitem__)
-            for leaf in jax.device_get(jax.tree.leaves(objective))
-        ]
-        jit = functools.partial(jax.jit, donate_argnums=1)
-        self._advance = compiled_for(objective, advance_sharded, plan_of(algorithm), mesh, batching, jit=jit)
         nothing = type(unlimited())(0)
-        # Compile now, while no signal is held.
-        self._states = self._advance(self._data, self._states, nothing, nothing)
+        with Mode.for_search().entered():
+            self._states, self._data = self._placed(shards, jax.tree.leaves(objective))
+            # Compile now, while no signal is held.
+            self._states = self._advance(self._data, self._states, nothing, nothing)
         self.results()
 
+    def _placed(self, shards: dict[jax.Device, State], data: list[Array]) -> tuple[State, list[Array]]:
+        if (mesh := self._mesh) is None:
+            return jax.device_put(*shards.values()), data
+        by_runs, everywhere = NamedSharding(mesh, PartitionSpec("runs")), NamedSharding(mesh, PartitionSpec())
+        states = jax.tree.map(
+            lambda *parts: jax.make_array_from_single_device_arrays(
+                (len(parts[0]) * mesh.size, *parts[0].shape[1:]), by_runs, list(parts)
+            ),
+            *map(jax.device_put, shards.values(), shards),
+        )
+        return states, [
+            jax.make_array_from_callback(leaf.shape, everywhere, leaf.__getitem__)
+            for leaf in jax.device_get(data)
+        ]
+
     def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
-        with held:
+        with held, Mode.for_search().entered():
             self._states = jax.block_until_ready(self._advance(self._data, self._states, evals, cycles))
 
     def _fetch(self, tree: Any) -> Any:
@@ -125,7 +159,8 @@ class ShardedRuns(Runs):
         return jax.tree.map(lambda leaf: np.array(leaf)[: self._runs], whole)
 
     def results(self) -> Result:
-        return self._fetch(jax.vmap(functools.partial(result_of, self._algorithm))(self._states))
+        with Mode.for_search().entered():
+            return self._fetch(jax.vmap(functools.partial(result_of, self._algorithm))(self._states))
 
     def snapshot(self) -> Snapshot:
         return Snapshot("fused", self._fetch(self._states))

@@ -12,12 +12,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcc.compiling.mode import default_device, on_device
 from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
 from jaxcc.cycle.setup import with_patience
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import python_mode, setup_in_mode, task_of
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.hardware import Hardware, check_memory, choose_batching, choose_hardware
+from jaxcc.engines.hardware import (
+    Hardware,
+    check_memory,
+    choose_batching,
+    choose_hardware,
+    hardware_for_python,
+)
 from jaxcc.engines.supervise import deadline_in
 from jaxcc.methods.cooperative import with_batch_size
 from jaxcc.methods.recipes import as_algorithm
@@ -25,6 +32,7 @@ from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, restated
 from jaxcc.results.result import Failures, warn_of_failures
 from jaxcc.storage import format1
+from jaxcc.storage.files import shown
 from jaxcc.storage.identity import Identity, algorithm_identity, entry, method_that_made
 from jaxcc.studies import folder
 from jaxcc.studies.folder import Study, load_study
@@ -155,9 +163,11 @@ def study(
     missing, planned = sum(len(piece.runs) for piece in pieces), runs * len(cells)
     if progress and (missing < planned or any(piece.progress_file.exists() for piece in pieces)):
         print(
-            f"study: resuming {path}, with {planned - missing} of {planned} run(s) finished", file=sys.stderr
+            f"study: resuming {shown(path)}, with {planned - missing} of {planned} run(s) finished",
+            file=sys.stderr,
         )
-    Scheduler(path, as_key(seed), hardware, deadline, keep_points).compute(pieces, threads, progress)
+    with on_device(default_device() if jit else hardware.devices[0]):
+        Scheduler(path, as_key(seed), hardware, deadline, keep_points).compute(pieces, threads, progress)
     if keep_points and any(folder.lacks_points(cell.folder) for cell in cells):
         warnings.warn(
             f"runs that {path} had finished without keep_points have no points; their x is NaN", stacklevel=2
@@ -172,9 +182,11 @@ def study(
 
 
 def _hardware(devices: Any, runs: int, batching: str, jit: bool) -> Hardware:
-    if devices is None or not jit:
+    if not jit:
+        return hardware_for_python(devices, runs, batching)
+    if devices is None:
         batching = choose_batching(batching, jax.local_devices())
-        devices = jax.local_devices() if jit and batching == "vmap" else jax.local_devices()[:1]
+        devices = jax.local_devices() if batching == "vmap" else jax.local_devices()[:1]
     return choose_hardware(devices, runs, batching)
 
 
