@@ -97,7 +97,7 @@ def as_jax(name: str, value: Any, dtype: Any = None) -> jax.Array:
     check_integers_fit(name, array)
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return jax.device_put(array.copy())
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", under="ignore"):
         rounded = array.astype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
     if rounded.dtype != array.dtype and np.isinf(rounded).sum() > np.isinf(array).sum():
         warnings.warn(f"{name} overflows {rounded.dtype}, and becomes infinite", RuntimeWarning, stacklevel=2)

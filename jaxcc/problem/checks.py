@@ -109,18 +109,18 @@ def _distinct_entries(bound: np.ndarray) -> np.ndarray:
     return bound[:1] if bound.strides == (0,) else np.atleast_1d(bound)
 
 
+@np.errstate(all="ignore")
 def _rounded_inwards(
     lower: np.ndarray, upper: np.ndarray, dtype: np.dtype, open_ended: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    with np.errstate(over="ignore", invalid="ignore"):
-        low, high = lower.astype(dtype), upper.astype(dtype)
-        faults = {
-            "a bound is NaN": np.isnan(lower) | np.isnan(upper),
-            "a bound is infinite (which needs x0 and spread)": (np.isinf(lower) | np.isinf(upper))
-            & (not open_ended),
-            "the lower bound is above the upper bound": lower > upper,
-            f"the width of the box overflows {dtype.name}": ~np.isfinite(high - low) & (not open_ended),
-        }
+    low, high = lower.astype(dtype), upper.astype(dtype)
+    faults = {
+        "a bound is NaN": np.isnan(lower) | np.isnan(upper),
+        "a bound is infinite (which needs x0 and spread)": (np.isinf(lower) | np.isinf(upper))
+        & (not open_ended),
+        "the lower bound is above the upper bound": lower > upper,
+        f"the width of the box overflows {dtype.name}": ~np.isfinite(high - low) & (not open_ended),
+    }
     for fault, where in faults.items():
         if where.any():
             index = int(where.argmax())
@@ -132,6 +132,7 @@ def _rounded_inwards(
     return np.where(has_room, inner_low, low), np.where(has_room, inner_high, high)
 
 
+@np.errstate(all="ignore")
 def check_start(x0: Any, lower: Any, upper: Any) -> Any:
     """A starting point as a vector inside the box."""
     if np.shape(x0) != lower.shape:
@@ -143,10 +144,7 @@ def check_start(x0: Any, lower: Any, upper: Any) -> Any:
     below, above = (
         np.spacing(abs(np.nan_to_num(side) / 2)) * 2 * (side.dtype == np.float32) for side in (lower, upper)
     )
-    with np.errstate(over="ignore"):
-        outside = ~(
-            (point >= lower - below) & (point <= upper + above) & np.isfinite(point.astype(lower.dtype))
-        )
+    outside = ~((point >= lower - below) & (point <= upper + above) & np.isfinite(point.astype(lower.dtype)))
     if outside.any():
         index = int(outside.argmax())
         fault = "is NaN" if np.isnan(point[index]) else f"= {point[index]} is outside the bounds"
@@ -159,7 +157,7 @@ def warn_of_coarse_box(lower: Any, upper: Any) -> bool:
         *(_distinct_entries(as_floats("a bound", side)) for side in (lower, upper))
     )
     limits = np.finfo(np.float32)
-    spacing = np.maximum(np.maximum(abs(lower), abs(upper)) * float(limits.eps) / 2, float(limits.tiny))
+    spacing = np.maximum(abs(lower), abs(upper)).clip(2 * limits.tiny / limits.eps) * float(limits.eps) / 2
     coarse = (upper > lower) & (upper - lower < FEWEST_FLOATS * spacing)
     if coarse.any():
         index = int(coarse.argmax())

@@ -55,7 +55,7 @@ def refresh_narrowed_copies(fun: Callable[..., Any]) -> bool:
     for array in reachable(fun):
         if type(array) is not np.ndarray or array.dtype not in _NARROWED:
             continue
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", under="ignore"):
             kept, now = _as_traced(array), array.astype(_NARROWED[array.dtype])
         if may_be_narrowed(kept) and is_x64():
             raise ValueError(

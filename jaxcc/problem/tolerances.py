@@ -62,7 +62,7 @@ def limits_of(constraints: Constraints, dtype: np.dtype, polytope: Polytope | No
         columns.append(xp.stack([lower, upper, *((least, most) if given is None else (given, given))]))
 
     def in_dtype(array: Any) -> Any:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", under="ignore"):
             return array.astype(dtype if array.dtype.kind == "f" else np.int32)
 
     is_given = np.concatenate([np.full(len(each.lower), each.tolerance is not None) for each in constraints])
@@ -71,5 +71,5 @@ def limits_of(constraints: Constraints, dtype: np.dtype, polytope: Polytope | No
         if all(map(is_linear, constraints))
         else None
     )
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", under="ignore"):
         return Limits._make([*xp.concatenate(columns, axis=1).astype(dtype), is_given, polytope, linear])
