@@ -14,7 +14,7 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxcc.storage.files import atomic_file
+from jaxcc.storage.files import atomic_file, shown
 from jaxcc.system.renaming import move_into_place
 
 _NAMES = ("result.json", "x.npy", "best.txt")
@@ -94,5 +94,5 @@ def save(out: Path, summary: dict[str, Any], x: np.ndarray, best: np.ndarray) ->
             click.echo(text.getvalue().decode(), err=True)
             rescue = "The best point is printed above"
         reason = os.strerror(error.errno) if error.errno else error
-        raise OSError(f"could not save in {out}: {reason}. {rescue}") from error
-    click.echo(f"Saved the best point as {out / 'best.txt'}, beside x.npy and result.json.", err=True)
+        raise OSError(f"could not save in {shown(out)}: {reason}. {rescue}") from error
+    click.echo(f"Saved the best point as {shown(out) / 'best.txt'}, beside x.npy and result.json.", err=True)

@@ -15,6 +15,7 @@ from jaxcc.reports.figures import probability_figure, save_figure
 from jaxcc.reports.grid import grids
 from jaxcc.reports.markup import as_text
 from jaxcc.reports.report import report
+from jaxcc.storage.files import shown
 from jaxcc.studies import folder
 from jaxcc.studies.study import study
 from jaxcc.suites.catalogue import TITLES, Name
@@ -156,7 +157,7 @@ def reproduce_command(
         agreement = tables.agreement_table(section, cells, settings["count"])
         click.echo(as_text(agreement if agreement.rows else tables.means_table(section, cells)) + "\n")
     save_figure(probability_figure(10), out / "report" / "probability")
-    click.echo(f"Report: {report(out)}")
+    click.echo(f"Report: {shown(report(out))}")
 
 
 @click.command("report")
@@ -169,5 +170,7 @@ def reproduce_command(
 def report_command(path: Path, out: Path | None, baseline: str | None, published: str | None) -> None:
     """Write a study's report, finished or not: HTML, Markdown, CSV, LaTeX, PNG and PDF."""
     click.echo(
-        report(path, out=out, baseline=baseline, published=options.names(published) if published else ())
+        shown(
+            report(path, out=out, baseline=baseline, published=options.names(published) if published else ())
+        )
     )

@@ -134,7 +134,8 @@ def read_table(text: str, dim: int) -> tuple[list[str], list[Row]]:
     # Lines may end with a separator. In a table, an empty cell is a missing value.
     is_table = len(heading) > 1 and heading[-1] != ""
     for row in rows:
-        while len(row.cells) > (len(heading) if is_table else 1) and not row.cells[-1]:
+        least = len(heading) if is_table else 1 + (len(rows) == dim and is_name(row.cells[0]))
+        while len(row.cells) > least and not row.cells[-1]:
             row.cells.pop()
     return heading[0].split() if len(heading) == 1 and len(rows) == 1 and dim > 1 else heading, rows
 

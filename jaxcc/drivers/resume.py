@@ -15,6 +15,7 @@ from jaxcc.drivers.task import Task
 from jaxcc.engines.hardware import Hardware, spans_hosts
 from jaxcc.engines.runs import Starts, fresh_starts
 from jaxcc.storage import checkpoint, first_portfolio, format1
+from jaxcc.storage.files import shown
 from jaxcc.storage.identity import Identity, check_same, method_that_made
 
 
@@ -47,7 +48,7 @@ class CheckpointFile:
             work = _resumed(self._saved, identity, task, work, setup)
             if announce:
                 evaluations = checkpoint.evaluations_in(self._saved)
-                print(f"Resuming from {path}, after {evaluations:,} evaluations.", file=sys.stderr)
+                print(f"Resuming from {shown(path)}, after {evaluations:,} evaluations.", file=sys.stderr)
 
         def save(snapshot: checkpoint.Snapshot) -> None:
             if not spans_hosts(self._hardware.devices) or jax.process_index() == 0:

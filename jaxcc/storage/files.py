@@ -42,7 +42,7 @@ def check_writable(folder: Path, size: int) -> None:
         if shutil.disk_usage(folder).free < size:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     except OSError as error:
-        raise OSError(error.errno, f"cannot write to {folder}: {error.strerror or error}") from error
+        raise OSError(error.errno, f"cannot write to {shown(folder)}: {error.strerror or error}") from error
 
 
 def write_text(path: Path, text: str) -> None:
@@ -57,3 +57,10 @@ def check_format(found: object, supported: int, what: str) -> None:
         raise ValueError(
             f"{what} has format {found}, newer than this jaxcc reads ({supported}); upgrade jaxcc"
         )
+
+
+def shown(path: Path) -> Path:
+    """For a message: from the working directory, if it lies there."""
+    with contextlib.suppress(ValueError, OSError):
+        return path.relative_to(Path.cwd())
+    return path

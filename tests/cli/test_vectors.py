@@ -139,3 +139,19 @@ def test_names_are_matched_to_those_of_x0(tmp_path, text):
     assert read(tmp_path, text, 2, {"width": 1.0, "wall depth": 1.0}) == [7.5, 2.5]
     with pytest.raises(ValueError, match="not those of the variables"):
         read(tmp_path, text, 2, {"width": 1.0, "height": 1.0})
+
+
+@pytest.mark.parametrize("space", [" ", "\u00a0", "\u202f"])
+def test_a_space_that_marks_thousands(tmp_path, space):
+    (tmp_path / "x").write_text(f"a;b;c\n7;12{space}000;3\n", encoding="utf-8")
+    assert read_vector("--x0", str(tmp_path / "x"), 3).tolist() == [7, 12000, 3]
+
+
+@pytest.mark.parametrize("cell", ["", "n/a"])
+@pytest.mark.parametrize("line", [1, 2, 3])
+def test_a_missing_value_has_its_line_named(tmp_path, cell, line):
+    (tmp_path / "x").write_text(
+        "".join(f"{name},{cell if at == line else 1.5}\n" for at, name in enumerate("abc", 1))
+    )
+    with pytest.raises(ValueError, match=f"line {line}"):
+        read_vector("--x0", str(tmp_path / "x"), 3)
