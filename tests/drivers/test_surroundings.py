@@ -29,7 +29,7 @@ def test_an_objective_that_changes_the_working_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     problem = jaxcc.Problem(wandering, -5, 5, 3, name="wandering")
     jaxcc.study(["decc"], [problem], out="study", runs=1, max_evals=500, jit=False, progress=False)
-    assert (tmp_path / "saved").is_file() and len(jaxcc.load_study(tmp_path / "study").runs) == 1
+    assert (tmp_path / "saved").is_file() and len(list((tmp_path / "study").rglob("runs-*.json"))) == 1
     assert not list((tmp_path / "elsewhere").iterdir())
 
 

@@ -75,7 +75,7 @@ def test_large_integers_that_are_told_do_not_wrap():
     with jax.enable_x64(False):
         solver = jaxcc.solver(**SMALL)
         state = solver.tell(solver.ask(solver.init(jax.random.key(0)))[1], np.full(solver.batch_size, 2**40))
-        assert solver.result(state).fun == 2**40
+        assert float(solver.result(state).fun) == 2**40
 
 
 def through_scipy(**options):

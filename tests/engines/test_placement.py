@@ -20,7 +20,7 @@ def test_a_users_own_mesh(kind):
         place = jax.lax.with_sharding_constraint if sys.argv[1] == "Auto" else jax.sharding.reshard
         data = jax.device_put(jnp.ones((8, 3)), by_rows)
         def check(fun, *args):
-            options = {"algorithm": "decc", "max_evals": 3000, "runs": 3, "batching": "vmap"}
+            options = {"algorithm": "decc", "max_evals": 10_000, "runs": 3, "batching": "vmap"}
             np.testing.assert_allclose(jaxcc.minimize(fun, -5, 5, 3, args=args, **options).x, 1, atol=0.1)
         def placed(x, data):
             return jnp.mean(place(data - x, by_rows) ** 2)
@@ -34,11 +34,11 @@ def test_a_users_own_mesh(kind):
 
 @pytest.mark.long
 def test_the_search_of_a_python_objective_keeps_off_the_accelerator():
-    """The second device stands in for a GPU: it is what JAX offers when no platform is named."""
+    """The first device, which is JAX's default, stands in for a GPU."""
     program = """
         import jax, jaxcc
         from jaxcc.engines.stepper import Stepper
-        cpu, gpu = jax.devices()
+        gpu, cpu = jax.devices()
         jax.devices = jax.local_devices = lambda *_, backend=None: [cpu if backend == "cpu" else gpu]
         places, read = set(), Stepper._read
         def noted(self, outputs, *more):

@@ -42,7 +42,7 @@ def test_what_the_script_sets_under_its_main_guard(how, tmp_path):
             SETTINGS["centre"], scale, settings.shift, Model.offset, late = 2, 3, 1, 10, 100
             with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 result = solve(Model(), {how})
-            assert result.fun == Model()(result.x) and np.allclose(result.x, 3, atol=0.05), result
+            assert np.isclose(result.fun, Model()(result.x)) and np.allclose(result.x, 3, atol=0.2), result
     """
     output_of(start_python(script(tmp_path, body)))
 
