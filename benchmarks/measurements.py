@@ -15,9 +15,9 @@ import jaxcc
 from jaxcc.compiling.options import as_one_kernel, search_jit
 from jaxcc.parts import draws
 from jaxcc.problem.numerics import computed_once
-from jaxcc.problem.objective import objective_of
-from jaxcc.problem.partial import build_cache, restrict
 from jaxcc.suites import bases, cec2008, cec2010, cec2013
+from jaxcc.tracing.objective import objective_of
+from jaxcc.tracing.partial import build_cache, restrict
 
 jax.config.update("jax_enable_x64", True)
 

@@ -4,14 +4,15 @@ from jaxcc import suites
 from jaxcc._version import __version__
 from jaxcc.compiling import keys as _keys
 from jaxcc.compiling.cache import enable_cache
-from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.drivers.asktell import AskTell
 from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
 from jaxcc.drivers.run import run
 from jaxcc.drivers.scipy_bridge import scipy_method
 from jaxcc.drivers.solver import solver
-from jaxcc.methods.cooperative import cooperative
+from jaxcc.methods.algorithm import Algorithm
+from jaxcc.methods.cooperative.cooperative import cooperative
+from jaxcc.methods.cooperative.weighting import adaptive_weighting
 from jaxcc.methods.recipes import (
     auto,
     cc_rdg3,
@@ -47,7 +48,6 @@ from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
 from jaxcc.parts.searches.coordinates import coordinate_search
 from jaxcc.parts.searches.evolution_strategy import evolution_strategy
 from jaxcc.parts.searches.quasi_newton import quasi_newton
-from jaxcc.parts.searches.weighting import adaptive_weighting
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.reports.probability import cycles_needed, grouping_probability

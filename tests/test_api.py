@@ -10,10 +10,10 @@ from support import DATA, ROOT
 
 import jaxcc
 from jaxcc.cli.main import commands
-from jaxcc.cycle.algorithm import Info
 from jaxcc.cycle.rounds import SolverState
 from jaxcc.drivers.find_groups import FoundGroups
 from jaxcc.drivers.solver import Solver
+from jaxcc.methods.algorithm import Info
 from jaxcc.problem.problem import Protocol
 from jaxcc.results.result import Failures, History
 from jaxcc.studies.folder import Cell, Study

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcc.cli import models
 from jaxcc.cli.vectors import read_vector
-from jaxcc.drivers.task import Description
-from jaxcc.problem.problem import Problem, restated
+from jaxcc.problem.description import Keywords
+from jaxcc.problem.problem import Problem, description_of, with_keywords
 
 _MASK = "all, or a 0 or 1 for each variable, typed or in a file."
 
@@ -37,7 +37,7 @@ def options(command: Any) -> Any:
 
 def take(settings: dict[str, Any]) -> dict[str, Any]:
     """Remove these options from a command's settings, and return those that were given."""
-    return {name: value for name in Description._fields if (value := settings.pop(name))}
+    return {name: value for name in Keywords._fields if (value := settings.pop(name))}
 
 
 def described(problem: Problem, given: dict[str, Any], dtype: str | None = None) -> Problem:
@@ -48,11 +48,12 @@ def described(problem: Problem, given: dict[str, Any], dtype: str | None = None)
             return read_vector("--constraint-tol", text, rows, unit="constraint values")
         if text == "all" and name in ("integrality", "log_scale"):
             return np.ones(problem.dim)
-        return read_vector("--" + name.replace("_", "-"), text, problem.dim, problem._packing)
+        return read_vector("--" + name.replace("_", "-"), text, problem.dim, description_of(problem).packing)
 
     if "constraints" in given:
-        problem = restated(problem, dtype, constraints=models.load_constraints(given["constraints"]))
-    rows = sum(len(constraint.lower) for constraint in problem._constraints)
-    return restated(
-        problem, dtype, **{name: read(name, text) for name, text in given.items() if name != "constraints"}
-    )
+        problem = with_keywords(
+            problem, dtype, Keywords(constraints=models.load_constraints(given["constraints"]))
+        )
+    rows = sum(len(constraint.lower) for constraint in description_of(problem).constraints)
+    others = {name: read(name, text) for name, text in given.items() if name != "constraints"}
+    return with_keywords(problem, dtype, Keywords(**others))

@@ -9,8 +9,8 @@ from pathlib import Path
 from types import ModuleType, TracebackType
 from typing import Any, TypeVar
 
-from jaxcc.cycle.algorithm import Algorithm
 from jaxcc.evaluation.failures import RemoteTraceback
+from jaxcc.methods.algorithm import Algorithm
 from jaxcc.methods.recipes import recipe_of
 from jaxcc.problem.constraints import listed
 from jaxcc.problem.problem import Problem, with_functions

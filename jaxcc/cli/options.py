@@ -10,7 +10,7 @@ import jax
 from jaxcc.compiling.cache import enable_cache_if_safe
 from jaxcc.engines.choice import ENGINES
 from jaxcc.engines.hardware import check_size
-from jaxcc.methods.cooperative import DEFAULT_MEMBERS
+from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS
 from jaxcc.problem.problem import Problem
 from jaxcc.suites.catalogue import Name, build
 

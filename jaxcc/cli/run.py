@@ -14,7 +14,7 @@ from jaxcc.cli import description, models, options, output
 from jaxcc.cycle.ranking import MOST_FAILURES, best_of
 from jaxcc.drivers.minimize import minimize
 from jaxcc.problem.checks import whole_number
-from jaxcc.problem.problem import Problem
+from jaxcc.problem.problem import Problem, description_of
 from jaxcc.reports.grid import counted
 from jaxcc.reports.markup import as_text, number
 from jaxcc.reports.published import published_means
@@ -74,14 +74,14 @@ def _describe(
             if is_news
         }
     )
-    if problem._traits.is_constrained:
+    if (traits := description_of(problem).traits).is_constrained:
         lines.append(
             f"{result.feasible.sum()} of {runs} found a feasible point. "
             f"The largest violation is {result.maxcv.max():.2g}."
         )
     if result.traceback:
         lines.append(f"Points that failed: {result.failures}. The first: {result.traceback.splitlines()[-1]}")
-    if problem._traits.noisy:
+    if traits.noisy:
         lines.append(f"Final values are means, with a standard error of up to {result.stderr.max():.2g}.")
     benchmark = summary["problem"], problem.dim, summary["max_evals"]
     if published := published_means(*benchmark, maximize or is_described, settings["target"]):
@@ -167,7 +167,8 @@ def run_command(
                 click.echo("jaxcc: no finite value was seen, so there is no point to save", err=True)
                 return NO_ANSWER_STATUS
             if out is not None:
-                points = result.x if problem._packing is None else problem._packing.rows_of(result.x)
+                packing = description_of(problem).packing
+                points = result.x if packing is None else packing.rows_of(result.x)
                 output.save(out, summary, points, points[int(best_of(ranks, result.maxcv, usable))])
             return 0 if usable.any() else NO_ANSWER_STATUS
         finally:

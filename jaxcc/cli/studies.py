@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from jaxcc.cli import description, models, options, output
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.methods.algorithm import Algorithm
 from jaxcc.problem.checks import one_of, whole_number
 from jaxcc.problem.problem import Problem
 from jaxcc.reports import tables

@@ -9,6 +9,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -17,14 +18,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxcc.compiling.jaxprs import opened
+from jaxcc.compiling.jaxprs import is_key, opened
 from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit, tracing
 
 _SMALL = 1024  # Elements. Joining a larger array would cost more than passing it.
-
-
-def is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +64,7 @@ class Layout:
             )
         return list(shapes.values())
 
-    def pack(self, pytree: Any, xp: Any) -> list[Any]:
+    def pack(self, pytree: Any, xp: ModuleType) -> list[Any]:
         """The buffers, made with NumPy or `jax.numpy`."""
         pieces: dict[int, list[Any]] = {}
         for leaf, (buffer, offset) in zip(jax.tree.leaves(pytree), self.places, strict=True):
@@ -103,28 +100,18 @@ class InPlace:
     """`function(state, *inputs) -> (state, outputs)`, compiled. Outputs come as buffers, one a dtype."""
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        layout: Layout,
-        *inputs: Layout,
-        optimised: bool = True,
-        suffix: str = "",
+        self, function: Callable, layout: Layout, inputs: tuple[Layout, ...], optimised: bool, suffix: str
     ) -> None:
         with tracing:
-            lowered = self._lowered(function, layout, inputs, optimised, suffix)
+            kernel, shapes = self._on_buffers(function, layout, inputs, suffix)
+            lowered = search_jit(kernel, optimised, donate_argnums=0).lower(*shapes)
         self._compiled = lowered.compile()
 
-    def _lowered(
-        self,
-        function: Callable[..., Any],
-        layout: Layout,
-        inputs: tuple[Layout, ...],
-        optimised: bool,
-        suffix: str,
-    ) -> jax.stages.Lowered:
-        traced, (_, outputs) = jax.make_jaxpr(function, return_shape=True)(
-            layout.like, *(each.like for each in inputs)
-        )
+    def _on_buffers(
+        self, function: Callable, layout: Layout, inputs: tuple[Layout, ...], suffix: str
+    ) -> tuple[Callable, list[list[jax.ShapeDtypeStruct]]]:
+        likes = (each.like for each in (layout, *inputs))
+        traced, (_, outputs) = jax.make_jaxpr(function, return_shape=True)(*likes)
         jaxpr, count = opened(traced), len(layout.places)
         self.outputs = Layout.of(outputs, math.inf)
         changed = [n for n in range(count) if jaxpr.outvars[n] is not jaxpr.invars[n]]
@@ -151,10 +138,8 @@ class InPlace:
         on_buffers.__name__ = getattr(function, "func", function).__name__ + suffix
         kernel = as_one_kernel(on_buffers) if fits_one_kernel(jaxpr) else on_buffers
         whole = layout.buffer_shapes
-        shapes = [whole[n] for n in self._written], [whole[n] for n in self._only_read]
-        return search_jit(kernel, optimised, donate_argnums=0).lower(
-            *shapes, *(each.buffer_shapes for each in inputs)
-        )
+        shapes = [[whole[n] for n in numbers] for numbers in (self._written, self._only_read)]
+        return kernel, shapes + [each.buffer_shapes for each in inputs]
 
     def __call__(self, buffers: list[Any], *inputs: Any) -> list[Array]:
         """Update `buffers`, and return the outputs."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 from jax.extend import core
 
 
@@ -17,3 +18,14 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def is_key(leaf: object) -> bool:
+    """Whether it is a typed random key, or the shape of one."""
+    kinds = jax.Array, jax.ShapeDtypeStruct
+    return isinstance(leaf, kinds) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def without_key(leaf: Any) -> Any:
+    """A typed random key as its words. Anything else stays as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf

@@ -22,97 +22,16 @@ _SETTINGS = {
 }
 _NOT_OPTIMISED = "xla_backend_optimization_level", 0
 # What XLA can put in one kernel. It calls a library for the rest, such as sorts and decompositions.
-_KERNEL_PRIMITIVES = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "argmax",
-        "argmin",
-        "atan",
-        "atan2",
-        "bitcast_convert_type",
-        "broadcast_in_dim",
-        "ceil",
-        "clamp",
-        "concatenate",
-        "cond",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cummax",
-        "cumsum",
-        "custom_jvp_call",
-        "custom_vmap_call",
-        "div",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "eq",
-        "erf",
-        "erf_inv",
-        "exp",
-        "expm1",
-        "floor",
-        "gather",
-        "ge",
-        "gt",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "optimization_barrier",
-        "or",
-        "pad",
-        "platform_index",
-        "pow",
-        "random_unwrap",
-        "random_wrap",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_prod",
-        "reduce_sum",
-        "rem",
-        "reshape",
-        "rev",
-        "round",
-        "rsqrt",
-        "scan",
-        "scatter",
-        "scatter-add",
-        "select_n",
-        "shift_left",
-        "shift_right_arithmetic",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tanh",
-        "transpose",
-        "unstack",
-        "while",
-        "xor",
-    ]
-)
+_KERNEL_NAMES = """
+    abs add and argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos cummax cumsum custom_jvp_call custom_vmap_call div dynamic_slice
+    dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite jit le log
+    log1p logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow random_unwrap
+    random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
+    rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
+"""
+_KERNEL_PRIMITIVES = frozenset(_KERNEL_NAMES.split())
 
 
 def is_for_cpu() -> bool:

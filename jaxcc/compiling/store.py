@@ -15,19 +15,19 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxcc.compiling.kept import Made
 from jaxcc.compiling.keys import key_of
 from jaxcc.compiling.mode import default_device
 from jaxcc.system.renaming import move_into_place
 
 MOST_BYTES = 500_000_000  # Beyond that, the entries that were used longest ago are deleted.
 _DIGEST_BYTES = 32
-Made = TypeVar("Made")
 
 
 def is_on() -> bool:

@@ -10,10 +10,9 @@ from jaxcc.cycle.lockstep import max_over_runs, unless_vmapped
 from jaxcc.cycle.loop import Wrapper, advance, unwrapped
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.rounds import Rounds, advance_in_rounds
-from jaxcc.cycle.state import State, batches_of
-from jaxcc.parts.method import rows_for
-from jaxcc.problem.cost import is_costly
-from jaxcc.problem.objective import Objective
+from jaxcc.cycle.state import State
+from jaxcc.tracing.cost import is_costly
+from jaxcc.tracing.objective import Objective
 
 
 def shares_rounds(plan: Plan, objective: Objective) -> bool:
@@ -24,19 +23,17 @@ def shares_rounds(plan: Plan, objective: Objective) -> bool:
     """
     if objective.program is None or plan.needs_gradients:
         return False
-    return plan.methods > 0 or bool(objective.program.callbacks) or is_costly(objective.program)
+    return plan.drifts or bool(objective.program.callbacks) or is_costly(objective.program)
 
 
-def rounds_of(plan: Plan, state: State) -> Rounds:
+def rounds_of(plan: Plan) -> Rounds:
     """Unless there is a batch size, a round holds the widest usual batch of trials. Rare ones are split."""
-    stages, sizes, (dim, members) = plan.stages, [1], state.population.shape[-2:]
-    if plan.methods:
-        return Rounds(stages, plan.batch_size or rows_for(dim, members, None))
-    for batches in batches_of(stages, state):
+    shape, sizes = plan.shape, [1]
+    for batches in (stage.batches() for stage in plan.stages):
         groups = min(batches.grouped.slots) if batches.grouped and batches.grouped.slots else 1
         trials = (batch for batch in batches.each if batch.kind == "trial" and not batch.takes_table)
-        sizes += [groups * min(batch.size, members) for batch in trials]
-    return Rounds(stages, plan.batch_size or max(sizes))
+        sizes += [groups * min(batch.size, shape.members) for batch in trials]
+    return Rounds(plan, shape.batch_size or (shape.rows if plan.drifts else max(sizes)))
 
 
 def advance_while(
@@ -48,7 +45,7 @@ def advance_while(
         return advance(plan.stages, first, objective, functools.partial(going, first))
 
     def in_rounds(objective: Objective, first: State) -> State:
-        return advance_in_rounds(rounds_of(plan, first), first, objective, functools.partial(going, first))
+        return advance_in_rounds(rounds_of(plan), first, objective, functools.partial(going, first))
 
     loop = unless_vmapped(fused, in_rounds) if shares_rounds(plan, objective) else fused
     return loop(objective, state)
@@ -56,6 +53,7 @@ def advance_while(
 
 def advance_by(
     plan: Plan,
+    pauses: bool,
     objective: Objective,
     state: State,
     evals: Array,
@@ -63,24 +61,25 @@ def advance_by(
     wrap_scan: Wrapper = unwrapped,
     in_rounds: bool = False,
 ) -> State:
-    """Run until the run is done, or has gone on for `evals` more evaluations or `cycles` more cycles."""
+    """Run until the run is done, or has gone on for `evals` more evaluations or `cycles` more cycles.
+
+    If it `pauses`, it stops within a scan too, and so keeps a time limit.
+    """
 
     def going(now: State) -> Array:
         # Vmapped runs pause together. Otherwise a pause would change their padding, and so their rounding.
         return max_over_runs(is_short_of(state, now, evals, cycles))
 
     if in_rounds:
-        return advance_in_rounds(rounds_of(plan, state), state, objective, going)
-    return advance(plan.stages, state, objective, going, wrap_scan, pause_for(plan, state, evals))
+        return advance_in_rounds(rounds_of(plan), state, objective, going)
+    return advance(
+        plan.stages, state, objective, going, wrap_scan, pause_at(state, evals) if pauses else None
+    )
 
 
 def is_short_of(first: State, now: State, evals: Array, cycles: Array) -> Array:
     return (now.nfev - first.nfev < evals) & (now.cycles - first.cycles < cycles) & ~now.done
 
 
-def pause_for(plan: Plan, state: State, evals: Array) -> Array | None:
-    return (
-        state.nfev + jnp.minimum(evals, jnp.iinfo(state.nfev.dtype).max - state.nfev)
-        if plan.pauses_anywhere
-        else None
-    )
+def pause_at(state: State, evals: Array) -> Array:
+    return state.nfev + jnp.minimum(evals, jnp.iinfo(state.nfev.dtype).max - state.nfev)

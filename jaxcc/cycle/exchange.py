@@ -11,8 +11,8 @@ from jaxcc.cycle.ranking import as_table, best_value, calibrated, following, mer
 from jaxcc.cycle.stopping import after_batch
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, GroupMemory, select
-from jaxcc.parts.state import SearchState, outer_box
+from jaxcc.parts.stage import Batch, select
+from jaxcc.parts.state import Search, outer_box
 from jaxcc.problem.numerics import put, take
 from jaxcc.problem.scales import Scales, for_columns, snap
 
@@ -20,7 +20,7 @@ from jaxcc.problem.scales import Scales, for_columns, snap
 class StageState(NamedTuple):
     """The part of a run's state that one stage works on."""
 
-    search: SearchState
+    search: Search
     memory: Memory
     progress: Progress
 
@@ -79,17 +79,15 @@ def accept(
         ranking = calibrated(search.ranking, table) if batch.kind == "rescore" else search.ranking
         values, listed = wanted_only(merit(ranking, table)), table.reshape(-1, table.shape[-1])
         scales = search.scales if embedding is None else embedding.scales
-        ranking = offered(
-            ranking, scales, listed.at[:-1, 0].set(jnp.inf) if batch.offers_last else listed, whole_point
-        )
+        candidates = listed.at[:-1, 0].set(jnp.inf) if batch.offers_last else listed
+        ranking = offered(ranking, scales, candidates, whole_point)
         if ranking.rows and search.scales is not None:  # Only a moving box needs to know.
             ranking = following(ranking, listed, values.ravel(), search.value)
         search = search._replace(ranking=select(live, ranking, search.ranking))
         told = table if batch.takes_table else values
     if embedding and embedding.is_at_once:  # The context vector stays frozen.
-        progress = record_apart(
-            state.progress, whole_point(jnp.argmin(values)), values.min(), evaluated, is_trial
-        )
+        best = whole_point(jnp.argmin(values))
+        progress = record_apart(state.progress, best, values.min(), evaluated, is_trial)
     elif batch.takes_table:
         progress = counted(state.progress, search.value, evaluated, is_trial)
     else:
@@ -98,7 +96,7 @@ def accept(
     return StageState(search, memory, with_answer(progress, search))
 
 
-def with_answer(progress: Progress, search: SearchState) -> Progress:
+def with_answer(progress: Progress, search: Search) -> Progress:
     """The last word on a batch: what the run would now return, and whether that is a gain."""
     ranking = search.ranking
     progress = progress if ranking is None else with_best(progress, best_value(ranking))
@@ -110,7 +108,6 @@ def with_answer(progress: Progress, search: SearchState) -> Progress:
 
 def group_rows(state: StageState, variables: Array) -> StageState:
     """The state with only a group's rows of its arrays that have one row a variable."""
-    memory: GroupMemory
     search, memory, progress = state
     tables = {name: getattr(search, name) for name in ("population", "x", "lower", "upper", "scales")}
     rows, notes = jax.tree.map(lambda table: take(table, variables), (tables, memory.notes))
@@ -125,11 +122,6 @@ def with_group_rows(whole: StageState, before: StageState, after: StageState, va
 
     tables = [(each.search.population, each.search.x, each.memory.notes) for each in (whole, before, after)]
     population, x, notes = jax.tree.map(merged, *tables)
-    search = after.search._replace(
-        population=population,
-        x=x,
-        lower=whole.search.lower,
-        upper=whole.search.upper,
-        scales=whole.search.scales,
-    )
+    box = {name: getattr(whole.search, name) for name in ("lower", "upper", "scales")}
+    search = after.search._replace(population=population, x=x, **box)
     return StageState(search, after.memory._replace(notes=notes), after.progress)

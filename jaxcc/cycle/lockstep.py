@@ -8,14 +8,13 @@ seed at its true width, and a batch of seeds at the width of its widest.
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
 
-from jaxcc.parts.stage import select
+from jaxcc.parts.stage import Tree, select
+from jaxcc.problem.arrays import PyTree
 
-T = TypeVar("T")
 _is_unbranched = contextvars.ContextVar("unbranched", default=False)
 
 
@@ -30,7 +29,7 @@ def _most_of_batch(axis_size: int, in_batched: list[bool], values: Array) -> tup
     return max_over_runs(values.max(axis=0) if in_batched[0] else values), False
 
 
-def if_any(condition: Array, change: Callable[[T], T], state: T) -> T:
+def if_any(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `change` if any run needs it. `change` must leave the other runs as they are."""
     if _is_unbranched.get():
         return change(state)
@@ -47,17 +46,17 @@ def unbranched(wanted: bool) -> Iterator[None]:
         _is_unbranched.reset(token)
 
 
-def when(condition: Array, change: Callable[[T], T], state: T) -> T:
+def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `change` in the runs where `condition` holds, at no cost if there are none."""
     return if_any(condition, lambda old: select(condition, change(old), old), state)
 
 
-def unless_vmapped(alone: Callable[..., T], together: Callable[..., T]) -> Callable[..., T]:
+def unless_vmapped(alone: Callable[..., Tree], together: Callable[..., Tree]) -> Callable[..., Tree]:
     """`alone`, whose place under `vmap` is taken by `together`. Both are written for one run."""
     function = jax.custom_batching.custom_vmap(alone)
 
     @function.def_vmap
-    def for_all(axis_size: int, in_batched: list[Any], *arguments: Any) -> tuple[T, Any]:
+    def for_all(axis_size: int, in_batched: list[PyTree], *arguments: PyTree) -> tuple[Tree, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(in_batched))
         outputs = jax.vmap(together, axes)(*arguments)
         return outputs, jax.tree.map(lambda _: True, outputs)
@@ -66,7 +65,7 @@ def unless_vmapped(alone: Callable[..., T], together: Callable[..., T]) -> Calla
 
 
 @jax.custom_batching.custom_vmap
-def for_each_run(tree: Any, beside: Array) -> Any:
+def for_each_run(tree: Tree, beside: Array) -> Tree:
     """`tree`, with a copy for each run that `beside` has.
 
     A loop's carry needs that. Left to find it out, JAX would batch the loop's body several times over.
@@ -75,7 +74,7 @@ def for_each_run(tree: Any, beside: Array) -> Any:
 
 
 @for_each_run.def_vmap
-def _for_each_of_batch(axis_size: int, in_batched: list[Any], tree: Any, _: Array) -> tuple[Any, Any]:
+def _for_each_of_batch(axis_size: int, in_batched: list[PyTree], tree: Tree, _: Array) -> tuple[Tree, PyTree]:
     def copied(has_axis: bool, leaf: Array) -> Array:
         return leaf if has_axis else lax.broadcast(leaf, (axis_size,))
 

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,27 +19,20 @@ from jaxcc.cycle.exchange import (
 from jaxcc.cycle.lockstep import if_any, max_over_runs
 from jaxcc.cycle.progress import admit, has_room, ranked, record
 from jaxcc.cycle.ranking import as_table, merit, value_shape
-from jaxcc.cycle.state import (
-    State,
-    any_due,
-    batches_of,
-    leave_if_finished,
-    stage_state,
-    width_index,
-    with_stage_state,
-)
+from jaxcc.cycle.state import State, any_due, leave_if_finished, stage_state, width_index, with_stage_state
 from jaxcc.parts.stage import Batch, Descends, Descent, GroupBatches, Stage
-from jaxcc.problem.groups_at_once import restrict_each
-from jaxcc.problem.objective import Objective, noise_keys
-from jaxcc.problem.partial import Cache, build_cache, restrict
 from jaxcc.problem.scales import decode, for_columns, snap
+from jaxcc.tracing.groups_at_once import restrict_each
+from jaxcc.tracing.objective import Objective, noise_keys
+from jaxcc.tracing.partial import Cache, build_cache, restrict
 
 _MOST_VISITS = 4096  # In one scan, so that an engine gets a turn within a very long cycle.
 Here = Callable[[StageState], Array]  # Whether a run may have a batch of this stage now.
-Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
+Evaluate = Callable[..., Array]  # Takes points, keys, and how many are wanted.
+Wrapper = Callable[[Callable[..., StageState]], Callable[..., StageState]]
 
 
-def unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+def unwrapped(function: Callable[..., StageState]) -> Callable[..., StageState]:
     return function
 
 
@@ -76,19 +68,18 @@ def pass_over_stages(
     pause_at: Array | None = None,
 ) -> State:
     """Under vmap, runs drift apart: in one pass, each does whatever it has reached."""
-    for number, batches in enumerate(batches_of(stages, state)):
-        own = stage_state(state, number)
+    for number, stage in enumerate(stages):
+        own, batches = stage_state(state, number), stage.batches()
         here = functools.partial(_may_go_on, enabled & (state.stage == number), pause_at)
         if batches.grouped:
             visit = _visit_at_once if batches.grouped.slots else _visit_groups
             own = visit(batches.grouped, objective, here, own, wrap_scan)
         for batch in batches.whole:
-            exchange = functools.partial(
-                _exchange, batch, functools.partial(_of_whole_points, batch, objective), here
-            )
+            evaluate = functools.partial(_of_whole_points, batch, objective)
+            exchange = functools.partial(_exchange, batch, evaluate, here)
             own = if_any(_wanted(batch, here, own), exchange, own)
-        if isinstance(stage := stages[number], Descends):
-            own = _descend(stage.descent(len(own.search.x)), objective, here, own)
+        if isinstance(stage, Descends):
+            own = _descend(stage.descent(), objective, here, own)
         state = leave_if_finished(stages, number, with_stage_state(state, number, own), enabled)
     return state
 
@@ -124,22 +115,14 @@ def _of_whole_points(
         return lax.fori_loop(0, max_over_runs(count), add_point, blank)
 
     # A CPU evaluates only the points that are wanted. An accelerator has room for the padding.
-    return lax.platform_dependent(
-        points, cpu=one_by_one, default=lambda points: objective.of_columns(points, keys)
-    )
+    together = functools.partial(objective.of_columns, keys=keys)
+    return lax.platform_dependent(points, cpu=one_by_one, default=together)
 
 
 def _exchange(
-    batch: Batch,
-    evaluate: Callable[..., Array],
-    here: Here,
-    state: StageState,
-    embedding: Embedding | None = None,
+    batch: Batch, evaluate: Evaluate, here: Here, state: StageState, embedding: Embedding | None = None
 ) -> StageState:
-    """One batch, or a string of them if it repeats.
-
-    `evaluate` takes points, keys, and how many are wanted.
-    """
+    """One batch, or a string of them if it repeats."""
 
     def once(state: StageState) -> StageState:
         count = batch.wanted_points(state.search, state.memory)
@@ -182,9 +165,8 @@ def _descend(descent: Descent, objective: Objective, here: Here, state: StageSta
         taken = descent.step(search, memory, value_at)
         x = snap(search.scales, taken.x)[:, None]
         progress, search = record(progress, search, x, taken.value[None], taken.evaluated, True)
-        return StageState(
-            search, taken.memory, with_answer(progress, search)._replace(njev=progress.njev + taken.gradients)
-        )
+        progress = with_answer(progress, search)._replace(njev=progress.njev + taken.gradients)
+        return StageState(search, taken.memory, progress)
 
     return lax.while_loop(goes_on, step, state)
 
@@ -205,18 +187,13 @@ def _visit_groups(
             variables = grouped.variables(whole.search, whole.memory, width)
             restriction = restrict(objective, cache, _context(whole), variables)
             before = after = group_rows(whole, variables)
+            embedding = Embedding(whole.search.x, whole.search.scales, variables, is_at_once=False)
             for batch in grouped.batches:
                 after = _exchange(
-                    batch,
-                    lambda *given: restriction.evaluate(*given[:2]),
-                    here,
-                    after,
-                    Embedding(whole.search.x, whole.search.scales, variables, is_at_once=False),
+                    batch, lambda *given: restriction.evaluate(*given[:2]), here, after, embedding
                 )
-            return (
-                with_group_rows(whole, before, after, variables),
-                restriction.close(_context(after)),
-            ), None
+            whole = with_group_rows(whole, before, after, variables)
+            return (whole, restriction.close(_context(after))), None
 
         visits = min(-(-len(state.search.x) // width), _MOST_VISITS)
         return lax.scan(visit, (state, cache), length=visits)[0][0]
@@ -240,14 +217,13 @@ def _visit_at_once(
         groups = max_over_runs(jnp.where(mine, (variables[:, 0] < len(context)).sum(dtype=jnp.int32), 0))
         evaluate = restrict_each(objective, _context(whole), variables, groups)
         before = after = group_rows(whole, variables)
+        embedding = Embedding(context, whole.search.scales, variables, is_at_once=True)
+
+        def is_here(now: StageState) -> Array:
+            return mine & here(now)
+
         for batch in grouped.batches:
-            after = _exchange(
-                batch,
-                lambda *given: evaluate(*given[:2]),
-                lambda now: mine & here(now),
-                after,
-                Embedding(context, whole.search.scales, variables, is_at_once=True),
-            )
+            after = _exchange(batch, lambda *given: evaluate(*given[:2]), is_here, after, embedding)
         return with_group_rows(whole, before, after, variables)
 
     wanted, index = here(state) & any_due(grouped.batches, state), width_index(grouped, state)

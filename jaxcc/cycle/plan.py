@@ -1,29 +1,87 @@
-"""An algorithm's stages and private settings."""
+"""An algorithm that is bound to a problem, and the start of its runs."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
-from jaxcc.parts.stage import Descends, Stage
-from jaxcc.problem.problem import Traits
+import jax
+import jax.numpy as jnp
+from jax import Array
 
-if TYPE_CHECKING:
-    from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.compiling.kept import START_MAPS, kept_jit
+from jaxcc.compiling.mode import Mode
+from jaxcc.cycle.progress import first_progress, with_reserve
+from jaxcc.cycle.ranking import first_ranking
+from jaxcc.cycle.setup import Setup
+from jaxcc.cycle.state import State
+from jaxcc.parts.optimizers.evolution import uniform_in
+from jaxcc.parts.protocol import cut
+from jaxcc.parts.stage import Descends, Shape, Stage, counter, int32
+from jaxcc.parts.state import Search
+from jaxcc.problem.scales import anchored, box_around, encode, snap
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """All of an algorithm that is not public. Equal plans share their compiled code."""
+    """Finished stages. Equal plans share their compiled code."""
 
+    name: str = dataclasses.field(compare=False)
+    shape: Shape
     stages: tuple[Stage, ...]
-    methods: int = 0  # That take turns.
-    batch_size: int | None = None
-    traits: Traits = dataclasses.field(default_factory=Traits)  # That it has stages for.
-    restores: bool = True  # Whether constraints add `Restoration`.
-    pauses_anywhere: bool = False  # To keep a time limit.
-    fills_batches: bool = dataclasses.field(default=False, compare=False)  # With groups at once.
-    # What the same call gave in an earlier release. Work that it saved carries on with it.
-    formerly: "Algorithm | None" = dataclasses.field(default=None, compare=False)
 
     @property
     def needs_gradients(self) -> bool:
         return any(isinstance(stage, Descends) for stage in self.stages)
+
+    @property
+    def drifts(self) -> bool:
+        return any(stage.drifts for stage in self.stages)
+
+    @property
+    def has_groups_at_once(self) -> bool:
+        return any((grouped := stage.batches().grouped) and grouped.slots for stage in self.stages)
+
+
+def start(plan: Plan, key: Array, setup: Setup) -> State:
+    with Mode.unchecked().entered():
+        return kept_jit(_start, plan, maps=START_MAPS)(key, setup)
+
+
+def state_shapes(plan: Plan, setup: Setup) -> State:
+    key = jax.eval_shape(lambda: jax.random.key(0))
+    return kept_jit(_start, plan, maps=START_MAPS).eval_shape(key, setup)
+
+
+def _start(plan: Plan, key: Array, setup: Setup) -> State:
+    lower, upper, scales, x0 = setup.lower, setup.upper, setup.scales, setup.x0
+    if scales is not None:
+        scales = anchored(scales)
+        x0 = None if x0 is None else snap(scales, encode(scales, x0))
+        lower, upper = box_around(scales, x0)
+    dim, members, dtype = len(lower), plan.shape.members, lower.dtype
+    population_key, run_key = jax.random.split(key)
+    population = uniform_in(jax.random.uniform(population_key, (dim, members), dtype), lower, upper)
+    if x0 is not None:
+        population = population.at[:, 0].set(x0)
+    groups = cut(jnp.arange(dim), dim)
+    search = Search(
+        population=population,
+        x=population[:, 0],
+        lower=lower,
+        upper=upper,
+        value=jnp.array(jnp.inf, dtype),
+        row_values=jnp.full(members, jnp.inf, dtype),
+        unscored=jnp.array(True),
+        groups=groups._replace(edges=groups.edges[:2]),
+        generations=int32(1),
+        links=jnp.full(dim, -1, jnp.int32),
+        scales=scales,
+        ranking=first_ranking(population[:, 0], setup.limits, plan.shape.traits.noisy),
+    )
+    for stage in plan.stages:
+        search = stage.prepared(search)
+    seed = jax.random.bits(run_key, (2,), jnp.uint32)
+    progress = first_progress(seed, search, setup)
+    if plan.shape.traits.noisy:
+        progress = with_reserve(progress, members)._replace(cut_stage=int32(-1))
+    state = State(search, tuple(stage.init(search) for stage in plan.stages), progress, int32(0), counter())
+    # A part may start its memory with Python numbers; their weak types would force a second compilation.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.stopping import Patience, Repeats, settled
 from jaxcc.parts.stage import Batch, counter, select
-from jaxcc.parts.state import SearchState
+from jaxcc.parts.state import Search
 
 EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
 MARKS = EARLY_MARKS + 100
@@ -90,26 +91,26 @@ def history_marks(budget: Array, members: int) -> Array:
     return jnp.maximum(jnp.concatenate([early, regular]), members)
 
 
-def first_progress(
-    seed: Array, search: SearchState, budget: Array, trials_only: Array, sign: Array, target: Array
-) -> Progress:
-    marks = history_marks(budget, len(search.row_values))
+def first_progress(seed: Array, search: Search, setup: Setup) -> Progress:
+    marks = history_marks(setup.budget, len(search.row_values))
     return Progress(
         seed=seed,
         batches=jnp.uint32(0),
         nfev=counter(),
         njev=counter(),
         spent=counter(),
-        budget=budget,
-        trials_only=trials_only,
-        sign=sign,
-        target=sign * target,
+        budget=setup.budget,
+        trials_only=setup.trials_only,
+        sign=setup.sign,
+        target=setup.sign * setup.target,
         exhausted=jnp.array(False),
         best=search.value,
         kept_x=search.x,
         kept_value=search.value,
         marks=marks,
         history=jnp.full(marks.shape, search.value),
+        patience=setup.patience,
+        repeats=setup.repeats,
     )
 
 
@@ -146,8 +147,8 @@ def ranked(progress: Progress, returned: Array) -> Array:
 
 
 def record(
-    progress: Progress, search: SearchState, points: Array, values: Array, evaluated: Array, is_trial: bool
-) -> tuple[Progress, SearchState]:
+    progress: Progress, search: Search, points: Array, values: Array, evaluated: Array, is_trial: bool
+) -> tuple[Progress, Search]:
     """Count `evaluated` points, and let a strictly better one of `points` become the context vector."""
     winner = jnp.argmin(values)
     improves = (evaluated > 0) & (values[winner] < search.value)
@@ -170,20 +171,16 @@ def counted(progress: Progress, value: Array, evaluated: Array, is_trial: bool) 
         spent=progress.spent + cost,
     )
     if (repeats := progress.repeats) is not None:
-        tallied = tallied._replace(
-            nfev=tallied.nfev - repeats.in_batch, repeats=settled(repeats, evaluated, cost)
-        )
+        nfev = tallied.nfev - repeats.in_batch
+        tallied = tallied._replace(nfev=nfev, repeats=settled(repeats, evaluated, cost))
     return with_best(tallied, jnp.minimum(progress.best, value))
 
 
 def with_best(progress: Progress, best: Array) -> Progress:
-    return progress._replace(
-        best=best, history=jnp.where(progress.marks >= progress.charged, best, progress.history)
-    )
+    history = jnp.where(progress.marks >= progress.charged, best, progress.history)
+    return progress._replace(best=best, history=history)
 
 
-def keep_best(progress: Progress, search: SearchState) -> Progress:
-    x, value = select(
-        search.value < progress.kept_value, (search.x, search.value), (progress.kept_x, progress.kept_value)
-    )
-    return progress._replace(kept_x=x, kept_value=value)
+def keep_best(progress: Progress, search: Search) -> Progress:
+    kept = progress._replace(kept_x=search.x, kept_value=search.value)
+    return select(search.value < progress.kept_value, kept, progress)

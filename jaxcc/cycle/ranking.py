@@ -9,21 +9,22 @@ A table has a row for each point: its value, in the minimised sign, and then its
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcc.parts.stage import select
-from jaxcc.parts.state import Candidate, Ranking, SearchState, ranking_of
+from jaxcc.parts.state import Candidate, Ranking, Search, ranking_of
+from jaxcc.problem.arrays import Vector
 from jaxcc.problem.numerics import times
 from jaxcc.problem.scales import Scales, decode, for_columns
 from jaxcc.problem.tolerances import Limits
 
 MOST_FAILURES = 0.5  # The failure rate above which a point is no answer.
-_STRAY = 0.25  # Of a constraint's variation.
+_FAR_OUTSIDE = 0.25  # Of a constraint's variation.
 
 
 def no_candidate(x: Array, rows: int) -> Candidate:
@@ -38,10 +39,6 @@ def first_ranking(x: Array, limits: Limits | None, noisy: bool) -> Ranking | Non
     zeros, empty = jnp.zeros_like(limits.lower), no_candidate(x, len(limits.lower))
     seen = zeros + jnp.inf, zeros - jnp.inf
     return Ranking(limits, *seen, zeros, zeros, jnp.array(False), empty, empty if noisy else None)
-
-
-def is_noisy(ranking: Ranking | None) -> bool:
-    return ranking is not None and ranking.confirmed is not None
 
 
 def value_shape(ranking: Ranking | None) -> tuple[int, ...]:
@@ -67,12 +64,10 @@ def merit(ranking: Ranking, table: Array) -> Array:
     gap = gaps(ranking, table)
     total = table[..., 0] + (gap * (ranking.multipliers + ranking.penalties * gap / 2)).sum(axis=-1)
     if ranking.rows:  # A point with no value loses to all others, but its violation still leads the search.
-        outside = (
-            violations(ranking, table[..., 1:]) / jnp.where(ranking.variation > 0, ranking.variation, 1)
-        ).sum(-1)
-        total = jnp.where(
-            table[..., 0] == jnp.inf, float(np.finfo(table.dtype).max) ** 0.9 * (1 + outside), total
-        )
+        units = jnp.where(ranking.variation > 0, ranking.variation, 1)
+        outside = (violations(ranking, table[..., 1:]) / units).sum(-1)
+        huge = float(np.finfo(table.dtype).max) ** 0.9
+        total = jnp.where(table[..., 0] == jnp.inf, huge * (1 + outside), total)
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
@@ -95,7 +90,7 @@ def judged(ranking: Ranking, table: Array, tolerance: Array) -> tuple[Array, Arr
     return each.max(axis=-1, initial=0), (each <= tolerance).all(axis=-1)
 
 
-def best_of(values: Any, violation: Any, is_feasible: Any) -> Array:
+def best_of(values: Vector, violation: Vector, is_feasible: Vector) -> Array:
     """The place of the least feasible value or, with none, of the least violation. Ties go to the first."""
     excess = jnp.where(values == jnp.inf, jnp.inf, jnp.where(is_feasible, -1, violation))
     return jnp.argmin(jnp.where(excess == excess.min(), values, jnp.inf))
@@ -105,8 +100,8 @@ def offered(
     ranking: Ranking,
     scales: Scales | None,
     table: Array,
-    point: Callable[[Array], Array],
-    rounding: Array | float = 0,
+    point: Callable[..., Array],
+    rounding: ArrayLike = 0,
 ) -> Ranking:
     """The ranking after a batch. `point` gives the whole point of a row of the table."""
     found, rows = ranking.found, table[:, 1:]
@@ -120,21 +115,17 @@ def offered(
     values, violation = jnp.append(found.value, table[:, 0]), jnp.append(found.violation, violation)
     is_feasible = jnp.append(found.is_feasible, is_feasible)
     place = best_of(values, violation, is_feasible)
-    challenger = found._replace(
-        x=point(jnp.maximum(place - 1, 0)),
-        value=values[place],
-        violation=violation[place],
-        is_feasible=is_feasible[place],
-    )
+    challenger = found._replace(x=point(jnp.maximum(place - 1, 0)), value=values[place])
+    challenger = challenger._replace(violation=violation[place], is_feasible=is_feasible[place])
     return ranking._replace(found=select(place > 0, challenger, found))
 
 
 def following(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> Ranking:
-    """Note whether the point of the batch that becomes the context vector, if one does, strays."""
+    """Note whether the point of the batch that becomes the context vector, if any, is far from feasible."""
     nearest = jnp.clip(ranking.limits.lower, ranking.lowest, ranking.highest)
     excess = violations(ranking, table[jnp.argmin(merits), 1:]) - violations(ranking, nearest)
-    strays = (excess > _STRAY * ranking.variation).any()
-    return ranking._replace(strays=jnp.where(merits.min() <= to_beat, strays, ranking.strays))
+    is_far = (excess > _FAR_OUTSIDE * ranking.variation).any()
+    return ranking._replace(is_far_outside=jnp.where(merits.min() <= to_beat, is_far, ranking.is_far_outside))
 
 
 def calibrated(ranking: Ranking, table: Array) -> Ranking:
@@ -154,26 +145,16 @@ def best_value(ranking: Ranking) -> Array:
     return jnp.where(answer.is_feasible & (answer.failure_rate <= MOST_FAILURES), answer.value, jnp.inf)
 
 
-def adopted(search: SearchState, points: Array, table: Array) -> SearchState:
+def adopted(search: Search, points: Array, table: Array) -> Search:
     """The search, with the point of least merit as its context vector if that is a gain."""
     merits = merit(ranking_of(search), table)
     best = jnp.argmin(merits)
     return select(merits[best] < search.value, search._replace(x=points[:, best], value=merits[best]), search)
 
 
-def exact_rows(search: SearchState, points: Array, table: Array) -> Array:
+def exact_rows(search: Search, points: Array, table: Array) -> Array:
     """The table with the rows that are kept feasible as they are at the points, before those were moved."""
     if (polytope := ranking_of(search).limits.polytope) is None:
         return table
-    return table.at[:, 1 + polytope.places].set(
-        times(polytope.matrix, decode(for_columns(search.scales), points)).T
-    )
-
-
-def revalued(search: SearchState, value: Array) -> SearchState:
-    """The search with a new value of its context vector, for which no method gets credit or blame."""
-    if search.shares is None:
-        return search._replace(value=value)
-    before = search.shares.value_before + (value - search.value)
-    shares = search.shares._replace(value_before=jnp.where(jnp.isnan(before), value, before))
-    return search._replace(value=value, shares=shares)
+    exact = times(polytope.matrix, decode(for_columns(search.scales), points))
+    return table.at[:, 1 + polytope.places].set(exact.T)

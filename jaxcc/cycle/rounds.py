@@ -15,13 +15,14 @@ from jax import Array, lax
 
 from jaxcc.cycle import steps
 from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs, unbranched
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import value_shape
-from jaxcc.cycle.state import State, batches_of, has_groups_at_once, with_unfinished_batch
-from jaxcc.cycle.steps import WHOLE, Position, Proposal, capacity
-from jaxcc.parts.stage import Stage, int32, select
+from jaxcc.cycle.state import State, with_unfinished_batch
+from jaxcc.cycle.steps import WHOLE, Place, Position, Proposal, capacity, places_in
+from jaxcc.parts.stage import int32, select
 from jaxcc.problem.numerics import put, take
-from jaxcc.problem.objective import Objective, noise_keys
 from jaxcc.problem.scales import decode, for_columns
+from jaxcc.tracing.objective import Objective, noise_keys
 
 
 class OpenBatch(NamedTuple):
@@ -55,12 +56,17 @@ class SolverState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Rounds:
-    stages: tuple[Stage, ...]
+    plan: Plan
     rows: int
+
+    @property
+    def _skips_nothing(self) -> bool:
+        """Of runs that drift, some are nearly always in each stage. So a branch would seldom save work."""
+        return self.plan.drifts and jax.default_backend() != "cpu"
 
     def idle(self, run: State) -> SolverState:
         """The run with no batch open."""
-        x, shapes = run.search.x, proposals_of(self.stages, run).values()
+        x, shapes = run.search.x, [place.proposal_shapes(run) for place in places_in(self.plan.stages)]
         columns = jnp.tile(x[:, None], max(like.points.shape[-1] for like in shapes))
         batch = OpenBatch(steps.nowhere(), int32(0), columns, jnp.zeros(len(x), jnp.int32), int32(1))
         room = max(map(capacity, shapes)) + self.rows
@@ -69,26 +75,25 @@ class Rounds:
 
     def first(self, run: State) -> SolverState:
         """A new run, with its first batch open. That is always its members, so no other stage is compiled."""
-        run, found = steps.locate(self.stages, 0, run, steps.nowhere())
-        return self._with_wanted(self._ask(0, WHOLE, found, self.idle(run)))
+        run, found = steps.locate(self.plan.stages, 0, run, steps.nowhere())
+        return self._with_wanted(self._ask(Place(self.plan.stages, 0, WHOLE), found, self.idle(run)))
 
     def opened(
         self, state: SolverState, going: Callable[[State], Array | bool] = lambda _: True
     ) -> SolverState:
         """With the next batch open, if none is and the run is `going`."""
         is_closed = state.batch.size == 0
-        with unbranched(_skips_nothing(state.run)):
-            run, found = steps.find_batch(self.stages, state.run, lambda run: is_closed & going(run))
+        with unbranched(self._skips_nothing):
+            run, found = steps.find_batch(self.plan.stages, state.run, lambda run: is_closed & going(run))
             state = state._replace(run=run)
-            for number, width in proposals_of(self.stages, run):
-                ask = functools.partial(self._ask, number, width, found)
-                state = if_any(found.is_at(number, width), ask, state)
+            for place in places_in(self.plan.stages):
+                state = if_any(found.is_at(place), functools.partial(self._ask, place, found), state)
         return self._with_wanted(state)
 
     def points(self, state: SolverState) -> Array:
         """The round's points as columns, in the user's units. Padding repeats the first."""
         row = jnp.arange(self.rows, dtype=jnp.int32)
-        if state.batch.columns.shape[1] == self.rows and not has_groups_at_once(self.stages, state.run):
+        if state.batch.columns.shape[1] == self.rows and not self.plan.has_groups_at_once:
             # No batch is split, so no column moves. A gather would cost as much as all the rest of a round.
             columns = jnp.where(row < state.wanted, state.batch.columns, state.batch.columns[:, :1])
         else:
@@ -97,16 +102,16 @@ class Rounds:
 
     def told(self, state: SolverState, values: Array) -> SolverState:
         """After the round's values. A batch that has all of its own is accepted, and closed."""
-        stored = lax.dynamic_update_slice_in_dim(
-            state.values, values.astype(state.values.dtype), state.told, 0
-        )
+        values = values.astype(state.values.dtype)
+        stored = lax.dynamic_update_slice_in_dim(state.values, values, state.told, 0)
         batch, told, run = state.batch, state.told + state.wanted, state.run
         is_full = (told > 0) & (told == batch.size)
-        for (number, width), like in proposals_of(self.stages, run).items():
-            is_ours = is_full & batch.position.is_at(number, width)
-            index = jnp.where(is_ours, batch.position.batch, -1)
-            tell = functools.partial(self._tell, number, width, index, batch, stored[: capacity(like)])
-            with unbranched(_skips_nothing(run)):
+        for place in places_in(self.plan.stages):
+            is_ours = is_full & batch.position.is_at(place)
+            tell = functools.partial(
+                self._tell, place, jnp.where(is_ours, batch.position.batch, -1), batch, stored
+            )
+            with unbranched(self._skips_nothing):
                 run = if_any(is_ours, tell, run)
         batch = batch._replace(size=jnp.where(is_full, 0, batch.size))
         return self._with_wanted(SolverState(run, batch, stored, jnp.where(is_full, 0, told), state.wanted))
@@ -123,17 +128,16 @@ class Rounds:
 
     def _columns(self, state: SolverState, numbers: Array) -> Array:
         batch = state.batch
-        if not has_groups_at_once(self.stages, state.run):
+        if not self.plan.has_groups_at_once:
             return take(batch.columns.T, numbers).T
         group, member = jnp.divmod(numbers, batch.group_size)
-        return jnp.where(
-            batch.group_of[:, None] == group, take(batch.columns.T, member).T, state.run.search.x[:, None]
-        )
+        is_moved = batch.group_of[:, None] == group
+        return jnp.where(is_moved, take(batch.columns.T, member).T, state.run.search.x[:, None])
 
-    def _ask(self, number: int, width: int, found: Position, state: SolverState) -> SolverState:
-        run, (index, size, variables, _, points) = steps.ask(self.stages, number, width, state.run, found)
+    def _ask(self, place: Place, found: Position, state: SolverState) -> SolverState:
+        run, (index, size, variables, _, points) = steps.ask(place, state.run, found)
         most, group_of = points.shape[-1], jnp.zeros_like(state.batch.group_of)
-        if width != WHOLE:
+        if place.width != WHOLE:
             groups = jnp.arange(variables.size, dtype=jnp.int32) // variables.shape[-1]
             group_of = put(group_of, variables.ravel(), groups)
             points = put(jnp.tile(run.search.x[:, None], most), variables.ravel(), points.reshape(-1, most))
@@ -141,28 +145,12 @@ class Rounds:
         batch = OpenBatch(found, size, columns, group_of, int32(most))
         return state._replace(run=run, batch=select(index >= 0, batch, state.batch))
 
-    def _tell(
-        self, number: int, width: int, index: Array, batch: OpenBatch, values: Array, run: State
-    ) -> State:
-        most = steps.proposal_shapes(self.stages, run, number, width).points.shape[-1]
-        variables, columns = steps.variables_at(self.stages, run, number, width), batch.columns[:, :most]
-        points = columns if width == WHOLE else take(columns, variables)
+    def _tell(self, place: Place, index: Array, batch: OpenBatch, values: Array, run: State) -> State:
+        like, variables = place.proposal_shapes(run), place.variables(run)
+        columns = batch.columns[:, : like.points.shape[-1]]
+        points = columns if place.width == WHOLE else take(columns, variables)
         answered = Proposal(index, batch.size, variables, run.search.x, points)
-        return steps.tell(self.stages, number, width, run, answered, values)
-
-
-def _skips_nothing(run: State) -> bool:
-    """Among a portfolio's runs, some are nearly always in each method. So a branch would seldom save work."""
-    return run.search.shares is not None and jax.default_backend() != "cpu"
-
-
-def proposals_of(stages: tuple[Stage, ...], run: State) -> dict[tuple[int, int], Proposal]:
-    """The shapes of the proposals of each stage and width."""
-    return {
-        (number, width): steps.proposal_shapes(stages, run, number, width)
-        for number, (whole, grouped) in enumerate(batches_of(stages, run))
-        for width in [WHOLE] * bool(whole) + list(range(len(grouped.widths) if grouped else 0))
-    }
+        return steps.tell(place, run, answered, values[: capacity(like)])
 
 
 def advance_in_rounds(
@@ -171,20 +159,15 @@ def advance_in_rounds(
     """Run while `going`, and then to the end of the open batch. Where it stops never changes the path."""
 
     def evaluated(state: SolverState) -> Array:
-        progress = state.run.progress
-        keys = (
-            None
-            if progress.reserve is None
-            else noise_keys(progress.seed, progress.nfev + state.told, rounds.rows)
-        )
+        progress, keys = state.run.progress, None
+        if progress.reserve is not None:
+            keys = noise_keys(progress.seed, progress.nfev + state.told, rounds.rows)
         return objective.of_columns(rounds.points(state), keys)
 
     def again(state: SolverState) -> SolverState:
         state = rounds.opened(state, going)
-        values = if_any(
-            state.wanted > 0, lambda _: evaluated(state), jnp.zeros_like(state.values[: rounds.rows])
-        )
-        return rounds.told(state, values)
+        blank = jnp.zeros_like(state.values[: rounds.rows])
+        return rounds.told(state, if_any(state.wanted > 0, lambda _: evaluated(state), blank))
 
     def goes_on(state: SolverState) -> Array:
         return max_over_runs((state.wanted > 0) | (going(state.run) & ~state.done))

@@ -1,16 +1,37 @@
 """A run's settings, checked."""
 
-from typing import Any, NamedTuple, cast
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.cycle.stopping import Patience, Repeats
 from jaxcc.problem.arrays import is_traced, namespace_of
 from jaxcc.problem.checks import check_start, is_real, one_of, whole_number
-from jaxcc.problem.scales import Scales
-from jaxcc.problem.tolerances import Limits
+from jaxcc.problem.description import Description
+from jaxcc.problem.problem import EVALS_PER_VARIABLE, Problem
+from jaxcc.problem.scales import Scales, starting_at
+from jaxcc.problem.tolerances import Limits, limits_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """The keywords that say what a run seeks, and when it ends. Its numbers may be traced."""
+
+    max_evals: float | None = None
+    count: str = "all"
+    maximize: bool = False
+    target: float | None = None
+    patience: float | None = None
+    tol: float | None = None
+
+    def on(self, problem: Problem) -> "Goal":
+        """With the problem's own budget, unless it has one."""
+        budget = problem.protocol.max_evals if self.max_evals is None else self.max_evals
+        return dataclasses.replace(self, max_evals=budget)
 
 
 class Setup(NamedTuple):
@@ -23,66 +44,64 @@ class Setup(NamedTuple):
     sign: Array
     target: Array
     x0: Array | None
-    scales: Scales | None = None
-    limits: Limits | None = None  # Of the constraints.
-    patience: Patience | None = None
+    scales: Scales | None
+    limits: Limits | None  # Of the constraints.
+    patience: Patience | None
     repeats: Repeats | None = None
 
 
-def with_patience(setup: Setup, patience: Any, tol: Any) -> Setup:
-    if patience is None:
-        if tol is not None:
-            raise ValueError("tol is the least gain that renews patience: give patience too")
-        return setup
-    integer, dtype = setup.budget.dtype, setup.lower.dtype
-    if not is_traced(patience):
-        patience = min(whole_number("patience", patience), np.iinfo(integer).max)
-    if tol is not None and not is_traced(tol) and not (is_real(tol) and 0 <= tol < np.inf):
-        raise ValueError(f"tol must be a finite number that is not negative, got {tol!r}")
-    evals = namespace_of(patience).asarray(patience, integer)
-    least_gain = namespace_of(tol).asarray(0 if tol is None else tol, dtype)
-    unknown: Any = dtype.type(np.inf)
-    return setup._replace(
-        patience=Patience(evals, least_gain, unknown, unknown, cast(Array, integer.type(0)))
-    )
-
-
-def skipping_repeats(setup: Setup) -> Setup:
-    zero: Any = setup.budget.dtype.type(0)
-    return setup._replace(repeats=Repeats(zero, zero, zero, zero, cast(Array, np.False_)))
-
-
-def check_setup(
-    fewest_evals: int,
-    lower: Any,
-    upper: Any,
-    max_evals: Any,
-    count: str,
-    x0: Any,
-    maximize: bool,
-    target: Any,
-) -> Setup:
-    one_of("count", count, ("all", "trials"))
-    integer, dtype = jnp.result_type(int), lower.dtype
-    if not is_traced(max_evals):
-        max_evals = whole_number("max_evals", max_evals, least=fewest_evals)
-        # Counting trials only, nfev can reach a little over three times the budget.
-        most_evals = np.iinfo(integer).max // (4 if count == "trials" else 1)
-        if max_evals > most_evals:
-            advice = ', or call jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
-            raise ValueError(
-                f"max_evals = {max_evals:.4g} overflows the {integer.name} counters, which allow "
-                f"{most_evals:,}; "
-                f"lower it{'' if integer == np.int64 else advice}"
-            )
-    if target is not None and not is_traced(target) and np.isnan(float(target)):
+def read_setup(description: Description, goal: Goal, members: int) -> Setup:
+    one_of("count", goal.count, ("all", "trials"))
+    lower, upper, scales, dtype = description.lower, description.upper, description.scales, description.dtype
+    budget = _budget(goal, description.dim, members * (3 if description.traits.noisy else 1))
+    if goal.target is not None and not is_traced(goal.target) and np.isnan(float(goal.target)):
         raise ValueError("target must be a number, got NaN")
+    x0 = None if description.x0 is None else check_start(description.x0, lower, upper)
     return Setup(
         lower=lower,
         upper=upper,
-        budget=namespace_of(max_evals).asarray(max_evals, integer),
-        trials_only=cast(Array, np.bool_(count == "trials")),
-        sign=dtype.type(-1 if maximize else 1),
-        target=namespace_of(target).asarray(np.nan if target is None else target, dtype),
-        x0=None if x0 is None else check_start(x0, lower, upper),
+        budget=budget,
+        trials_only=_as_data(goal.count == "trials", bool),
+        sign=_as_data(-1 if goal.maximize else 1, dtype),
+        target=_as_data(np.nan if goal.target is None else goal.target, dtype),
+        x0=x0,
+        scales=scales if scales is None or x0 is None else starting_at(scales, x0),
+        limits=limits_of(description.constraints, dtype, description.polytope),
+        patience=_patience(goal.patience, goal.tol, budget.dtype, dtype),
     )
+
+
+def _as_data(value: ArrayLike, dtype: DTypeLike) -> Array:
+    return namespace_of(value).asarray(value, dtype)
+
+
+def _budget(goal: Goal, dim: int, fewest_evals: int) -> Array:
+    integer = jnp.result_type(int)
+    max_evals = EVALS_PER_VARIABLE * dim if goal.max_evals is None else goal.max_evals
+    if not is_traced(max_evals):
+        max_evals = whole_number("max_evals", max_evals, least=fewest_evals)
+        # Counting trials only, nfev can reach a little over three times the budget.
+        most_evals = np.iinfo(integer).max // (4 if goal.count == "trials" else 1)
+        if max_evals > most_evals:
+            advice = ', or call jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
+            fault = f"max_evals = {max_evals:.4g} overflows the {integer.name} counters"
+            raise ValueError(f"{fault}, which allow {most_evals:,}; lower it{advice * (integer != np.int64)}")
+    return _as_data(max_evals, integer)
+
+
+def _patience(evals: float | None, tol: float | None, integer: np.dtype, dtype: np.dtype) -> Patience | None:
+    if evals is None:
+        if tol is not None:
+            raise ValueError("tol is the least gain that renews patience: give patience too")
+        return None
+    if not is_traced(evals):
+        evals = min(whole_number("patience", evals), np.iinfo(integer).max)
+    if tol is not None and not is_traced(tol) and not (is_real(tol) and 0 <= tol < np.inf):
+        raise ValueError(f"tol must be a finite number that is not negative, got {tol!r}")
+    least_gain, unknown = _as_data(0 if tol is None else tol, dtype), _as_data(np.inf, dtype)
+    return Patience(_as_data(evals, integer), least_gain, unknown, unknown, _as_data(0, integer))
+
+
+def skipping_repeats(setup: Setup) -> Setup:
+    zero = _as_data(0, setup.budget.dtype)
+    return setup._replace(repeats=Repeats(zero, zero, zero, zero, _as_data(False, bool)))

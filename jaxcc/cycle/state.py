@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,8 +14,9 @@ from jaxcc.cycle.progress import Progress, keep_best
 from jaxcc.cycle.ranking import as_table, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, Batches, Closes, GroupBatches, Stage, int32, select
-from jaxcc.parts.state import Budget, SearchState, polytope_of
+from jaxcc.parts.stage import Batch, Closes, GroupBatches, Stage, int32, select
+from jaxcc.parts.state import Budget, Search, polytope_of
+from jaxcc.problem.arrays import Vector
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
 
@@ -22,7 +24,7 @@ from jaxcc.problem.scales import decode
 class State(NamedTuple):
     """Everything that a run carries. Read it through the properties; the fields are private."""
 
-    search: SearchState
+    search: Search
     memories: tuple[Memory, ...]
     progress: Progress
     stage: Array
@@ -60,7 +62,7 @@ class State(NamedTuple):
         return self.search.population
 
 
-def best_point(state: State, xp: Any = jnp) -> Array:
+def best_point(state: State, xp: ModuleType = jnp) -> Array:
     """In the user's units."""
     search, progress = state.search, state.progress
     if search.ranking is not None:
@@ -78,18 +80,9 @@ def with_stage_state(state: State, number: int, here: StageState) -> State:
     return state._replace(search=here.search, memories=memories, progress=here.progress)
 
 
-def batches_of(stages: tuple[Stage, ...], state: State) -> list[Batches]:
-    return [stage.batches(*state.search.population.shape[-2:]) for stage in stages]
-
-
-def has_groups_at_once(stages: tuple[Stage, ...], state: State) -> bool:
-    return any(each.grouped and each.grouped.slots for each in batches_of(stages, state))
-
-
 def any_due(batches: tuple[Batch, ...], here: StageState) -> Array:
-    return functools.reduce(
-        jnp.logical_or, (batch.due(here.search, here.memory) for batch in batches), jnp.array(False)
-    )
+    dues = (batch.due(here.search, here.memory) for batch in batches)
+    return functools.reduce(jnp.logical_or, dues, jnp.array(False))
 
 
 def width_index(grouped: GroupBatches, here: StageState) -> Array:
@@ -110,13 +103,9 @@ def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enab
         state = with_stage_state(state, following, StageState(search, memory, progress))
         return state._replace(stage=int32(following), cycles=state.cycles + int(following == 0))
 
-    finished = (
-        enabled
-        & (state.stage == number)
-        & ~any_due(batches_of(stages, state)[number].each, stage_state(state, number))
-    )
-    state = when(finished & ~state.progress.is_blocked & ~_is_closing(state.progress), move_on, state)
     stage = stages[number]
+    finished = enabled & (state.stage == number) & ~any_due(stage.batches().each, stage_state(state, number))
+    state = when(finished & ~state.progress.is_blocked & ~_is_closing(state.progress), move_on, state)
     return _close(stage, number, state, enabled, finished) if isinstance(stage, Closes) else state
 
 
@@ -134,25 +123,23 @@ def _close(stage: Closes, number: int, state: State, enabled: Array, finished: A
     def break_off(state: State) -> State:
         search, memory, progress = stage_state(state, number)
         cut_stage = select(_is_closing(progress), progress.cut_stage, state.stage)
-        progress = progress._replace(
-            exhausted=jnp.array(False), reserve=jnp.zeros_like(progress.spent), cut_stage=cut_stage
-        )
+        no_reserve = jnp.zeros_like(progress.spent)
+        progress = progress._replace(exhausted=jnp.array(False), reserve=no_reserve, cut_stage=cut_stage)
         closing = StageState(search, stage.close(search, memory, _budget(progress)), progress)
         return with_stage_state(state, number, closing)._replace(stage=int32(number))
 
     def go_back(state: State) -> State:
         reserve, cut_stage = state.progress.reserve, state.progress.cut_stage
         assert reserve is not None and cut_stage is not None
-        return state._replace(
-            stage=cut_stage, progress=state.progress._replace(exhausted=reserve == 0, cut_stage=int32(-1))
-        )
+        progress = state.progress._replace(exhausted=reserve == 0, cut_stage=int32(-1))
+        return state._replace(stage=cut_stage, progress=progress)
 
     state = when(finished & _is_closing(state.progress), go_back, state)
     return when(enabled & state.progress.exhausted & ~state.done, break_off, state)
 
 
 def with_unfinished_batch(
-    state: State, values: Any, is_told: Any, point: Callable[[Any], Any], xp: Any = jnp
+    state: State, values: Vector, is_told: Vector, point: Callable[[Array], Array], xp: ModuleType = jnp
 ) -> State:
     """With the values that are told counted, and the best of them kept. `point` gives the point of a row."""
     search, progress = state.search, state.progress
@@ -162,10 +149,8 @@ def with_unfinished_batch(
     if search.ranking is not None:
         table = as_table(search.ranking, progress.sign, jnp.asarray(values))
         table = table.at[:, 0].set(jnp.where(is_told, table[:, 0], jnp.inf))
-        return state._replace(
-            search=search._replace(ranking=offered(search.ranking, search.scales, table, point)),
-            progress=progress,
-        )
+        ranking = offered(search.ranking, search.scales, table, point)
+        return state._replace(search=search._replace(ranking=ranking), progress=progress)
     values = xp.where(is_told & ~xp.isnan(values), progress.sign * values, xp.inf)
     best, improves = values.min(), values.min() < progress.best
     kept = {"best": best, "kept_value": best, "kept_x": point(values.argmin())}

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jaxcc.cycle.exchange import Embedding, StageState, accept, group_rows, prop
 from jaxcc.cycle.lockstep import for_each_run, max_over_runs
 from jaxcc.cycle.progress import admit
 from jaxcc.cycle.ranking import value_shape
-from jaxcc.cycle.state import State, batches_of, leave_if_finished, stage_state, width_index, with_stage_state
-from jaxcc.parts.stage import Batch, GroupBatches, Stage, int32
+from jaxcc.cycle.state import State, leave_if_finished, stage_state, width_index, with_stage_state
+from jaxcc.parts.stage import Batch, GroupBatches, Stage, Tree, int32
 
 WHOLE = -1  # In place of a width's index, for batches of whole vectors.
 
@@ -27,8 +27,8 @@ class Position(NamedTuple):
     batch: Array
     cycles: Array
 
-    def is_at(self, number: int, width: int) -> Array:
-        return (self.stage == number) & (self.width == width)
+    def is_at(self, place: "Place") -> Array:
+        return (self.stage == place.number) & (self.width == place.width)
 
 
 class Proposal(NamedTuple):
@@ -49,23 +49,17 @@ def locate(
     stages: tuple[Stage, ...], number: int, state: State, found: Position, enabled: Array | bool = True
 ) -> tuple[State, Position]:
     """The position of the next batch if it is in stage `number`, or else `found`."""
-    batches = batches_of(stages, state)[number]
-    kinds: list[tuple[Any, tuple[Batch, ...]]] = [(WHOLE, batches.whole)]
+    batches = stages[number].batches()
+    kinds: list[tuple[Array | int, tuple[Batch, ...]]] = [(WHOLE, batches.whole)]
     if batches.grouped:
         kinds.append((width_index(batches.grouped, stage_state(state, number)), batches.grouped.batches))
     for width, candidates in kinds:
         for index, batch in enumerate(candidates):
             search, memory, progress = stage_state(state, number)
-            progress, live = admit(
-                progress,
-                batch,
-                batch.wanted_points(search, memory),
-                enabled & (state.stage == number) & batch.due(search, memory),
-            )
-            here = number, width, index, 0
-            found = Position(
-                *(lax.select(live, int32(new), old) for new, old in zip(here, found, strict=True))
-            )
+            is_wanted = enabled & (state.stage == number) & batch.due(search, memory)
+            progress, live = admit(progress, batch, batch.wanted_points(search, memory), is_wanted)
+            here = map(int32, (number, width, index, 0))
+            found = Position(*(lax.select(live, new, old) for new, old in zip(here, found, strict=True)))
             state = state._replace(progress=progress)
     return state, found
 
@@ -89,39 +83,45 @@ def find_batch(
             state = leave_if_finished(stages, number, state, enabled)
         return state, found
 
-    state, found = lax.while_loop(
-        lambda carry: max_over_runs(is_looking(*carry)),
-        look,
-        (state, for_each_run(nowhere(), state.stage)),
-    )
+    first = state, for_each_run(nowhere(), state.stage)
+    state, found = lax.while_loop(lambda carry: max_over_runs(is_looking(*carry)), look, first)
     return state, found._replace(cycles=int32(state.cycles))
 
 
-def grouped_at(stages: tuple[Stage, ...], state: State, number: int, width: int) -> GroupBatches | None:
-    return None if width == WHOLE else batches_of(stages, state)[number].grouped
+class Place(NamedTuple):
+    """The batches of one stage and width, which are compiled together."""
+
+    stages: tuple[Stage, ...]
+    number: int
+    width: int  # Its index, or WHOLE.
+
+    @property
+    def grouped(self) -> GroupBatches | None:
+        return None if self.width == WHOLE else self.stages[self.number].batches().grouped
+
+    @property
+    def batches(self) -> tuple[Batch, ...]:
+        return grouped.batches if (grouped := self.grouped) else self.stages[self.number].batches().whole
+
+    def variables(self, state: State) -> Array:
+        """Of the group that the stage is at. A batch of whole vectors lists none."""
+        if (grouped := self.grouped) is None:
+            return jnp.zeros(0, jnp.int32)
+        return grouped.variables(state.search, state.memories[self.number], grouped.widths[self.width])
+
+    def proposal_shapes(self, state: State) -> Proposal:
+        grouped, width, (dim,) = self.grouped, self.width, state.search.x.shape
+        most = max(batch.size for batch in self.batches)
+        group = (*grouped.slots[width : width + 1], grouped.widths[width]) if grouped else (0,)
+        shapes = (), (), group, (dim if grouped else 0,), (*(group if grouped else (dim,)), most)
+        return Proposal._make(map(jax.ShapeDtypeStruct, shapes, [jnp.int32] * 3 + [state.search.x.dtype] * 2))
 
 
-def batches_at(stages: tuple[Stage, ...], state: State, number: int, width: int) -> tuple[Batch, ...]:
-    grouped = grouped_at(stages, state, number, width)
-    return grouped.batches if grouped else batches_of(stages, state)[number].whole
-
-
-def variables_at(stages: tuple[Stage, ...], state: State, number: int, width: int) -> Array:
-    """Of the group that the stage is at. A batch of whole vectors lists none."""
-    grouped, own = grouped_at(stages, state, number, width), stage_state(state, number)
-    return (
-        grouped.variables(own.search, own.memory, grouped.widths[width])
-        if grouped
-        else jnp.zeros(0, jnp.int32)
-    )
-
-
-def proposal_shapes(stages: tuple[Stage, ...], state: State, number: int, width: int) -> Proposal:
-    grouped, (dim,) = grouped_at(stages, state, number, width), state.search.x.shape
-    most = max(batch.size for batch in batches_at(stages, state, number, width))
-    group = (*grouped.slots[width : width + 1], grouped.widths[width]) if grouped else (0,)
-    shapes = (), (), group, (dim if grouped else 0,), (*(group if grouped else (dim,)), most)
-    return Proposal._make(map(jax.ShapeDtypeStruct, shapes, [jnp.int32] * 3 + [state.search.x.dtype] * 2))
+def places_in(stages: tuple[Stage, ...]) -> Iterator[Place]:
+    for number, stage in enumerate(stages):
+        whole, grouped = stage.batches()
+        for width in [WHOLE] * bool(whole) + list(range(len(grouped.widths) if grouped else 0)):
+            yield Place(stages, number, width)
 
 
 def capacity(like: Proposal) -> int:
@@ -130,7 +130,7 @@ def capacity(like: Proposal) -> int:
     return math.prod(groups) * most
 
 
-def _same_types(new: Any, old: Any) -> Any:
+def _same_types(new: Tree, old: Tree) -> Tree:
     """A user's part may return a Python number for an array, and the branches of a switch must agree."""
     return jax.tree.map(
         lambda a, b: a if a is b or jax.typeof(a) == jax.typeof(b) else jnp.asarray(a, b.dtype), new, old
@@ -138,30 +138,20 @@ def _same_types(new: Any, old: Any) -> Any:
 
 
 def _on_batch(
-    change: Callable[[Batch | None, StageState], tuple[StageState, Any]],
-    stages: tuple[Stage, ...],
-    number: int,
-    width: int,
-    state: State,
-    index: Array,
-    variables: Array,
-) -> tuple[State, Any]:
+    change: Callable[..., tuple[StageState, Tree]], place: Place, state: State, index: Array, variables: Array
+) -> tuple[State, Tree]:
     """Apply `change` for the batch of this index, or for None at -1. A group's batch sees only its rows."""
-    own = stage_state(state, number)
-    rows = own if width == WHOLE else group_rows(own, variables)
-    branches = [
-        functools.partial(change, batch) for batch in (None, *batches_at(stages, state, number, width))
-    ]
+    own = stage_state(state, place.number)
+    rows = own if place.width == WHOLE else group_rows(own, variables)
+    branches = [functools.partial(change, batch) for batch in (None, *place.batches)]
     changed, output = lax.switch(index + 1, branches, rows)
-    own = changed if width == WHOLE else with_group_rows(own, rows, changed, variables)
-    return with_stage_state(state, number, own), output
+    own = changed if place.width == WHOLE else with_group_rows(own, rows, changed, variables)
+    return with_stage_state(state, place.number, own), output
 
 
-def ask(
-    stages: tuple[Stage, ...], number: int, width: int, state: State, found: Position
-) -> tuple[State, Proposal]:
-    """The proposal of the batch that was found, if it has this stage and width."""
-    like = proposal_shapes(stages, state, number, width)
+def ask(place: Place, state: State, found: Position) -> tuple[State, Proposal]:
+    """The proposal of the batch that was found, if it is in this place."""
+    like = place.proposal_shapes(state)
 
     def proposed(batch: Batch | None, own: StageState) -> tuple[StageState, tuple[Array, Array]]:
         if batch is None:
@@ -171,22 +161,16 @@ def ask(
         size = int32(batch.wanted_points(own.search, own.memory))
         return own._replace(memory=_same_types(memory, own.memory)), (size, padded)
 
-    index = jnp.where(found.is_at(number, width), found.batch, -1)
-    variables = variables_at(stages, state, number, width)
-    state, (size, points) = _on_batch(proposed, stages, number, width, state, index, variables)
+    index = jnp.where(found.is_at(place), found.batch, -1)
+    variables = place.variables(state)
+    state, (size, points) = _on_batch(proposed, place, state, index, variables)
     return state, Proposal(index, size, variables, state.search.x[: like.base.size], points)
 
 
-def tell(
-    stages: tuple[Stage, ...], number: int, width: int, state: State, answered: Proposal, values: Array
-) -> State:
+def tell(place: Place, state: State, answered: Proposal, values: Array) -> State:
     """Accept the values of a proposal, if there is one. They are listed point by point."""
-    grouped = grouped_at(stages, state, number, width)
-    embedding = (
-        Embedding(answered.base, state.search.scales, answered.variables, bool(grouped.slots))
-        if grouped
-        else None
-    )
+    grouped, scales = place.grouped, state.search.scales
+    embedding = Embedding(answered.base, scales, answered.variables, bool(grouped.slots)) if grouped else None
     *groups, _, most = answered.points.shape
     table = values.reshape(*groups, most, *value_shape(state.search.ranking))
 
@@ -199,7 +183,7 @@ def tell(
         )
         return _same_types(accept(batch, own, own.memory, points, returned, True, embedding), own), None
 
-    return _on_batch(accepted, stages, number, width, state, answered.batch, answered.variables)[0]
+    return _on_batch(accepted, place, state, answered.batch, answered.variables)[0]
 
 
 def with_repeats(state: State, found: Array) -> tuple[State, Array]:
@@ -211,14 +195,9 @@ def with_repeats(state: State, found: Array) -> tuple[State, Array]:
 
 
 def tell_and_ask(
-    stages: tuple[Stage, ...],
-    number: int,
-    width: int,
-    state: State,
-    last: tuple[Position, Proposal],
-    values: Array,
+    place: Place, state: State, last: tuple[Position, Proposal], values: Array
 ) -> tuple[State, tuple[Position, Proposal]]:
-    """Both halves in one call, for a run whose next batch is most often of the same stage and width."""
-    state, found = locate(stages, number, tell(stages, number, width, state, last[1], values), nowhere())
-    state, proposal = ask(stages, number, width, state, found)
+    """Both halves in one call, for a run whose next batch is most often in the same place."""
+    state, found = locate(place.stages, place.number, tell(place, state, last[1], values), nowhere())
+    state, proposal = ask(place, state, found)
     return state, (found._replace(cycles=int32(state.cycles)), proposal)

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from jaxcc.compiling.mode import host_device, on_device
-from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
-from jaxcc.cycle.setup import with_patience
+from jaxcc.cycle.plan import Plan
+from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Description, evaluated_elsewhere, read_space_alone
 from jaxcc.engines.hardware import check_memory
 from jaxcc.engines.runs import fresh_starts, stacked
-from jaxcc.engines.stepper import Stepper, prepared
+from jaxcc.engines.stepper import Stepper, compile_ahead
 from jaxcc.engines.supervise import deadline_in
 from jaxcc.evaluation.python import Float32Watch
-from jaxcc.methods.cooperative import with_batch_size
+from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import RECIPES, as_algorithm
 from jaxcc.problem.arrays import as_floats, as_numpy, batch_values, by_position, in_row_order
 from jaxcc.problem.checks import mode_for
@@ -30,13 +29,14 @@ from jaxcc.problem.constraint_values import (
     host_values,
 )
 from jaxcc.problem.constraints import listed, read_constraints
-from jaxcc.problem.packing import Packing, pack_start
-from jaxcc.problem.problem import Problem, in_space
+from jaxcc.problem.description import Description, Keywords, describe, read_description
+from jaxcc.problem.packing import Packing, in_form, pack_start
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Space
 from jaxcc.results.result import TIME_UP, Result, in_user_form, only_run, with_status
-from jaxcc.storage import checkpoint, first_portfolio, format1
-from jaxcc.storage.identity import algorithm_identity, check_same, method_that_made, space_identity
+from jaxcc.storage import checkpoint, format1
+from jaxcc.storage.earlier import method_that_made, plan_that_made
+from jaxcc.storage.identity import Identity, algorithm_identity, check_same, space_identity
 from jaxcc.system.signals import handling_signals
 
 
@@ -44,18 +44,26 @@ def _form(packing: Packing | None) -> list[list[int]] | None:
     return None if packing is None else [list(shape) for shape in packing.shapes]
 
 
-def _saved_problem(saved: checkpoint.Saved, packing: Packing | None, constraints: Any) -> Problem:
-    prefix = "search.scales."
-    found = {
-        name.removeprefix(prefix): rows[0] for name, rows in saved.arrays.items() if name.startswith(prefix)
-    }
+def _saved_description(saved: checkpoint.Saved, packing: Packing | None, constraints: object) -> Description:
+    prefix, arrays = "search.scales.", saved.arrays.items()
+    found = {name.removeprefix(prefix): rows[0] for name, rows in arrays if name.startswith(prefix)}
     scales = Scales(**found) if found else None
     lower, upper = (saved.arrays[f"search.{side}"][0] for side in ("lower", "upper"))
     if "bounds" in saved.arrays:
         lower, upper = saved.arrays["bounds"]
     space = Space(lower, upper, found.get("x0"), packing, scales=scales)
-    bare = Problem(evaluated_elsewhere, 0, 1, len(lower), dtype=lower.dtype)
-    return in_space(bare, space, read_constraints(constraints, space), "noisy" in saved.header["identity"])
+    return describe(space, read_constraints(constraints, space), "noisy" in saved.header["identity"])
+
+
+def _checked_identity(saved: checkpoint.Saved, plan: Plan, description: Description, what: str) -> Identity:
+    identity, wanted = saved.header["identity"], algorithm_identity(plan) | space_identity(description)
+    ran = {name: value for name, value in identity.items() if name in wanted or name.startswith("algorithm")}
+    if saved.header["format"] == 1:
+        bounds = format1.digest(description.lower, description.upper)
+        format1.check_same(ran, format1.algorithm_identity(plan) | {"bounds": bounds}, wanted, what)
+    else:
+        check_same(ran, wanted, what)
+    return {name: value for name, value in identity.items() if name not in ran} | wanted
 
 
 def _checked_rows(given: Any, owed: np.ndarray, asked: int) -> np.ndarray:
@@ -113,22 +121,17 @@ class AskTell:
         tol: float | None = None,
     ) -> None:
         self._deadline, self._is_late = deadline_in(time_limit), False
-        method = with_batch_size(as_algorithm(algorithm), batch_size)
-        described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
+        given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
+        goal = Goal(max_evals, count, maximize, target, patience, tol)
         with mode_for(dtype), on_device(host_device()):
-            key = as_key(seed)
-            self._problem, watch = read_space_alone(lower, upper, dim, bounds, dtype, described)
-            self._algorithm = for_traits(method, self._problem._traits)
-            setup = setup_for(self._algorithm, self._problem, max_evals, count, maximize, target)
-            setup = with_patience(setup, patience, tol)
-            check_memory(self._algorithm, setup, 1, 1, [host_device()])
-            self._stepper = Stepper(
-                prepared(self._algorithm, setup), fresh_starts(self._algorithm, key, setup)(0).state
-            )
-        self._identity = checkpoint.run_identity(self._algorithm, setup, key, 1) | space_identity(
-            self._problem
-        )
-        self._packing, self._asked = self._problem._packing, 0
+            key, method = as_key(seed), as_algorithm(algorithm)
+            self._description, watch = read_description(lower, upper, dim, bounds, dtype, given)
+            plan, setup = prepare(method, self._description, goal, batch_size)
+            check_memory(plan, setup, 1, 1, [host_device()])
+            compile_ahead(plan, setup)
+            self._stepper = Stepper(plan, fresh_starts(plan, key, setup)(0).state)
+        self._identity = checkpoint.run_identity(plan, setup, key, 1) | space_identity(self._description)
+        self._plan, self._asked = plan, 0
         self._watch = Float32Watch(watch, float(setup.sign))
 
     @property
@@ -150,7 +153,7 @@ class AskTell:
             raise RuntimeError("the search is done: there is nothing more to ask; call result()")
         points = self._stepper.ask()
         self._asked = len(points)
-        return points if self._packing is None else self._packing.unpack(points)
+        return in_form(self._description.packing, points)
 
     def tell(self, values: Any, constraint_values: Any = None, *, rows: Any = None) -> None:
         """Give values for points of the last `ask`. Give NaN for a point that failed.
@@ -180,7 +183,7 @@ class AskTell:
         if len(told) == 0:
             return
         self._watch.see(checked)
-        if self._problem._constraints or constraint_values is not None:
+        if self._description.constraints or constraint_values is not None:
             checked = np.column_stack([checked, self._constraint_rows(constraint_values, told)])
         self._asked = 0 if len(told) == len(owed) else self._asked
         with handling_signals((signal.SIGINT,)):
@@ -196,13 +199,12 @@ class AskTell:
         vars(self).update(state, _deadline=state["_deadline"] + time.monotonic())
 
     def _constraint_rows(self, given: Any, rows: np.ndarray) -> np.ndarray:
-        constraints = self._problem._constraints
+        constraints = self._description.constraints
         if given is None:
             check_all_have_functions(constraints)
             points = self._stepper.ask()[rows]
-            return host_values(
-                constraints, points, [function_values(constraints, x, self._packing) for x in points]
-            )
+            of_functions = [function_values(constraints, x, self._description.packing) for x in points]
+            return host_values(constraints, points, of_functions)
         given = as_numpy(in_row_order("constraint_values", given))
         check_given_values(constraints, np.asarray(given), len(rows))
         return as_floats("constraint_values", given)
@@ -210,25 +212,19 @@ class AskTell:
     def result(self) -> Result:
         """The result so far."""
         results = stacked([self._stepper.result()])
-        return in_user_form(
-            only_run(with_status(results, TIME_UP) if self._is_late else results), self._problem
-        )
+        results = with_status(results, TIME_UP) if self._is_late else results
+        return in_user_form(only_run(results), self._description)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, at any moment: between an `ask` and its `tell`, too."""
-        snapshot = checkpoint.Snapshot(
-            "stepwise", stacked([self._stepper.state()]), [self._stepper.pending()]
-        )
-        extra = {
-            "asked": bool(self._asked),
-            "form": _form(self._packing),
-            "batch_size": plan_of(self._algorithm).batch_size,
-        }
+        stepper, description = self._stepper, self._description
+        snapshot = checkpoint.Snapshot("stepwise", stacked([stepper.state()]), [stepper.pending()])
+        extra = {"form": _form(description.packing), "batch_size": self._plan.shape.batch_size}
         # With scales, the state holds another box than the user's.
-        arrays = (
-            {"bounds": np.stack([self._problem.lower, self._problem.upper])} if self._problem._scales else {}
+        arrays = {"bounds": np.stack([description.lower, description.upper])} if description.scales else {}
+        checkpoint.save(
+            Path(path), self._identity, self._plan, snapshot, arrays, asked=bool(self._asked), **extra
         )
-        checkpoint.save(Path(path), self._identity, self._algorithm, snapshot, arrays, **extra)
 
     @classmethod
     def load(
@@ -259,45 +255,26 @@ class AskTell:
             raise ValueError(f"{what} was written by minimize: resume it with minimize(checkpoint=...)")
         if algorithm is None and identity["algorithm"] not in RECIPES:
             raise ValueError(f"{what} was made with a custom algorithm: pass it as algorithm=")
-        search = cls.__new__(cls)
-        search._deadline, search._is_late = deadline_in(time_limit), False
-        method = with_batch_size(
-            as_algorithm(algorithm or identity["algorithm"]), saved.header.get("batch_size")
-        )
-        search._algorithm = method_that_made(identity, method)
-        search._packing = pack_start(x0, integers=True)[1]
-        check_same({"algorithm": identity["algorithm"]}, {"algorithm": search._algorithm.name}, what)
-        if _form(search._packing) != saved.header["form"]:
-            raise ValueError(
-                f"{what} needs an x0 of the form that it had; its leaves were {saved.header['form']}"
-            )
+        method = method_that_made(identity, as_algorithm(algorithm or identity["algorithm"]))
+        check_same({"algorithm": identity["algorithm"]}, {"algorithm": method.name}, what)
+        packing, form = pack_start(x0, integers=True)[1], saved.header["form"]
+        if _form(packing) != form:
+            raise ValueError(f"{what} needs an x0 of the form that it had; its leaves were {form}")
         if "constraints" in identity and not (constraints := listed(constraints)):
             raise ValueError(f"{what} was made with constraints: pass them again, as constraints=")
-        with mode_for(identity["dtype"]):
-            search._problem = problem = _saved_problem(saved, search._packing, constraints)
-        search._algorithm = for_traits(search._algorithm, problem._traits)
-        wanted = algorithm_identity(search._algorithm) | space_identity(problem)
-        ran = {
-            name: value for name, value in identity.items() if name in wanted or name.startswith("algorithm")
-        }
-        if saved.header["format"] == 1:
-            as_format_1 = format1.algorithm_identity(search._algorithm) | {
-                "bounds": format1.digest(problem.lower, problem.upper)
-            }
-            format1.check_same(ran, as_format_1, wanted, what)
-        else:
-            check_same(ran, wanted, what)
-        search._identity = {name: value for name, value in identity.items() if name not in ran} | wanted
-        search._algorithm = first_portfolio.with_leftovers(search._algorithm, arrays)
         target = arrays["ledger.sign"][0] * arrays["ledger.target"][0]
         budget = arrays["ledger.budget"][0] if max_evals is None else max_evals
+        had, tol = (arrays.get(f"ledger.patience.{name}", [None])[0] for name in ("evals", "tol"))
+        ends = None if np.isnan(target) else target, had if patience is None else patience, tol
+        goal, search = Goal(budget, identity["count"], identity["maximize"], *ends), cls.__new__(cls)
+        search._deadline, search._is_late = deadline_in(time_limit), False
         with mode_for(identity["dtype"]), on_device(host_device()):
-            settings = identity["count"], identity["maximize"], None if np.isnan(target) else target
-            setup = setup_for(search._algorithm, problem, budget, *settings)
-            had, tol = (arrays.get(f"ledger.patience.{name}", [None])[0] for name in ("evals", "tol"))
-            setup = with_patience(setup, had if patience is None else patience, tol)
-            state, pending, _ = checkpoint.restore(saved, search._algorithm, setup, 0)
-            search._stepper = Stepper(prepared(search._algorithm, setup), state, pending)
+            search._description = description = _saved_description(saved, packing, constraints)
+            plan, setup = prepare(method, description, goal, saved.header.get("batch_size"))
+            search._plan = plan = plan_that_made(saved, plan)
+            search._identity = _checked_identity(saved, plan, description, what)
+            state, pending, _ = checkpoint.restore(saved, plan, setup, 0)
+            search._stepper = Stepper(plan, state, pending)
         search._watch, search._asked = Float32Watch(False, 1), 0
         if saved.header["asked"] and not search.done:
             search.ask()

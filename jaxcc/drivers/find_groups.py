@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.plan import Plan
+from jaxcc.cycle.plan import Plan, start
+from jaxcc.cycle.setup import Goal, read_setup
 from jaxcc.engines.runs import unlimited
+from jaxcc.methods.algorithm import one_cycle
 from jaxcc.parts.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
-from jaxcc.problem.problem import Problem
+from jaxcc.parts.stage import Shape
+from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.plots import new_axes
 
 
@@ -59,14 +61,15 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
     grouping = rdg2() if grouping is None else grouping
     if not isinstance(grouping, LearnedGrouping):
         raise TypeError(f"grouping must be jaxcc.rdg2() or jaxcc.rdg3(), got {grouping!r}")
-    if problem._traits.noisy or problem._traits.is_constrained:
+    description = description_of(problem)
+    if description.traits.noisy or description.traits.is_constrained:
         raise ValueError(
             "find_groups compares exact values of the objective alone: it takes no noise or constraints"
         )
-    tests = Algorithm(
-        "rdg", 2, Plan((dataclasses.replace(grouping.stage, optional=False),), traits=problem._traits)
-    )
-    state, _ = tests.step(tests.init(jax.random.key(0), problem, int(unlimited())), problem)
+    shape = Shape(problem.dim, members=2)
+    tests = Plan("rdg", shape, (dataclasses.replace(grouping.stage, optional=False).bound(shape),))
+    state = start(tests, jax.random.key(0), read_setup(description, Goal(int(unlimited())), shape.members))
+    state, _ = one_cycle(tests, problem, state)
     links = np.asarray(state.search.links)
     groups = [np.flatnonzero(links == label) for label in np.unique(links[links >= 0])]
     return FoundGroups(groups, np.flatnonzero(links < 0), int(state.nfev))

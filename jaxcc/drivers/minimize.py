@@ -1,26 +1,39 @@
 """`minimize`: one call from an objective to a result."""
 
-import contextlib
+import dataclasses
+import functools
 import math
 import os
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
 from jaxcc.compiling.mode import default_device, on_device
-from jaxcc.cycle.algorithm import Algorithm, for_traits, setup_for
-from jaxcc.cycle.setup import Setup, with_patience
-from jaxcc.drivers.resume import CheckpointFile, Work
+from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Description, Task, python_mode, read_problem, read_task, setup_in_mode
+from jaxcc.drivers.task import Task, Work, python_mode
 from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.hardware import Hardware, check_memory, choose_hardware, hardware_for_python
+from jaxcc.engines.hardware import check_memory, choose_hardware, hardware_for_python, spans_hosts
 from jaxcc.engines.supervise import deadline_in, progress_bar, shown_on, supervise
-from jaxcc.methods.cooperative import with_batch_size, with_refinement
+from jaxcc.methods.algorithm import Algorithm, prepare, refined
 from jaxcc.methods.recipes import as_algorithm
+from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.checks import mode_for, whole_number
-from jaxcc.problem.problem import Problem
+from jaxcc.problem.description import Keywords, read_description
+from jaxcc.problem.problem import Problem, description_of, problem_of, with_keywords
 from jaxcc.problem.structure import Structure, Terms, as_tuple
 from jaxcc.results.result import Result, in_user_form, only_run, warn_of_failures
+from jaxcc.storage import checkpoint as checkpoints
+from jaxcc.storage import format1
+from jaxcc.storage.checkpoint import Saved
+from jaxcc.storage.earlier import method_that_made
+from jaxcc.storage.files import shown
+from jaxcc.storage.identity import Identity, check_same
 from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
 
@@ -152,46 +165,86 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     hardware = (choose_hardware if jit else hardware_for_python)(devices, total, batching)
-    described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
-    file = CheckpointFile(checkpoint, hardware)
-    algorithm = file.method_for(with_batch_size(with_refinement(as_algorithm(algorithm), refine), batch_size))
+    given, args = (
+        Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol),
+        as_tuple(args),
+    )
+    path = None if checkpoint is None else Path(checkpoint).absolute()  # The objective may change directory.
+    saved = checkpoints.load(path) if path and path.exists() else None
+    algorithm = refined(as_algorithm(algorithm), refine)
+    algorithm = method_that_made(saved.header["identity"], algorithm) if saved else algorithm
     with mode_for(None if jit else dtype), on_device(default_device() if jit else hardware.devices[0]):
         key = as_key(seed)
-        problem, watch = read_problem(fun, lower, upper, dim, bounds, as_tuple(args), dtype, jit, described)
-        algorithm = for_traits(algorithm, problem._traits)
-        setup = setup_for(algorithm, problem, max_evals, count, maximize, target)
-        setup = setup_in_mode(with_patience(setup, patience, tol), problem, python)
+        problem, watch = _described(fun, (lower, upper, dim, bounds), args, dtype, jit, given)
+        description, goal = description_of(problem), Goal(max_evals, count, maximize, target, patience, tol)
+        plan, setup = prepare(algorithm, description, goal.on(problem), batch_size)
         at_once = total if hardware.batching == "vmap" else max(cores(), len(hardware.devices))
-        check_memory(algorithm, setup, total, at_once, hardware.devices)
-        task = read_task(fun, problem, watch, as_tuple(args), algorithm, python)
-        work = file.work(task, algorithm, setup, key, engine, progress)
+        check_memory(plan, setup, total, at_once, hardware.devices)
+
+        task = Task.of(problem, plan.needs_gradients, python)
+        if python:  # It gets the very objects that the user passed, and not copies.
+            task = dataclasses.replace(task, watch_float32=watch, args=args or task.args)
+        evals = total * int(setup.budget)
+        chosen = choose_engine(engine, plan, task.objective, evals, hardware, time_limit or math.inf)
+        work, save = Work.of(task, plan, setup, chosen, key), None
+        if path:
+            work = work.resumed(saved) if saved else work
+            identity = checkpoints.run_identity(work.plan, setup, key, total) | task.identity()
+            if saved:
+                _check_resumes(saved, identity, work, engine, progress)
+            is_writer = not spans_hosts(hardware.devices) or jax.process_index() == 0
+            save = (
+                functools.partial(checkpoints.save, path, identity, work.plan)
+                if is_writer
+                else lambda _: None
+            )
 
         def as_given(results: Result) -> Result:
-            return in_user_form(only_run(results) if runs is None else results, problem)
+            return in_user_form(only_run(results) if runs is None else results, description)
 
-        result = _carry_out(work, task, setup, hardware, callback, as_given, progress, deadline, time_limit)
+        bar = progress_bar(progress, evals, desc=plan.name, unit="eval", unit_scale=True, smoothing=0)
+        with (
+            handling_signals(),
+            bar,
+            shown_on(bar, pauses=True),
+            work.running(hardware, deadline) as under_way,
+        ):
+            results = supervise(under_way, bar, callback, save, present=as_given, deadline=deadline)
+        task.check(results)
+        result = as_given(results)
     warn_of_failures(result.failures, "The result's `traceback` shows the first.")
     return result
 
 
-def _carry_out(
-    work: Work,
-    task: Task,
-    setup: Setup,
-    hardware: Hardware,
-    callback: Callable[[Result], Any] | None,
-    as_given: Callable[[Result], Result],
-    progress: bool,
-    deadline: float,
-    time_limit: float | None,
-) -> Result:
-    algorithm, evals = work.algorithm, hardware.runs * int(setup.budget)
-    engine = choose_engine(
-        work.engine, algorithm, task.objective, evals, task.problem.dim, hardware, time_limit or math.inf
-    )
-    bar = progress_bar(progress, evals, desc=algorithm.name, unit="eval", unit_scale=True, smoothing=0)
-    with handling_signals(), bar, shown_on(bar, pauses=True), contextlib.ExitStack() as stack:
-        runs = task.runs(stack, engine, algorithm, work.starts, hardware.runs, hardware, setup, deadline)
-        results = supervise(runs, bar, callback, work.save, present=as_given, deadline=deadline)
-    task.check(results)
-    return as_given(results)
+def _described(
+    fun: Any,
+    box: tuple[PyTree, ...],
+    args: tuple[object, ...],
+    dtype: DTypeLike | None,
+    jit: bool,
+    given: Keywords,
+) -> tuple[Problem, bool]:
+    """The problem, and whether its values should be watched for what float32 loses."""
+    if isinstance(fun, Problem):
+        if args or any(each is not None for each in box):
+            raise ValueError("a Problem brings its own bounds, dim and args: do not pass them again")
+        return with_keywords(fun, dtype, given), dtype is None and fun.dtype == np.float32
+    if not jit and not callable(fun):
+        raise TypeError(f"with jit=False the objective must be a function, got {type(fun).__name__}")
+    lower, upper, dim, bounds = box
+    description, watch = read_description(lower, upper, dim, bounds, dtype, given)
+    return problem_of(fun, args if jit else (), description), watch
+
+
+def _check_resumes(saved: Saved, identity: Identity, work: Work, engine: str, announce: bool) -> None:
+    what, x0 = f"the checkpoint {saved.path}", work.setup.x0
+    if saved.header["format"] == 1:
+        others = format1.algorithm_identity(work.plan) | {"x0": None if x0 is None else format1.digest(x0)}
+        work.task.check_format_1(saved.header["identity"], identity, others, what)
+    else:
+        check_same(saved.header["identity"], identity, what)
+    if engine != "auto":
+        check_same({"engine": work.engine}, {"engine": engine}, what)
+    if announce:
+        evaluations = checkpoints.evaluations_in(saved)
+        print(f"Resuming from {shown(saved.path)}, after {evaluations:,} evaluations.", file=sys.stderr)

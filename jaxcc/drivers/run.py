@@ -7,32 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.advance import advance_while
-from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of
 from jaxcc.cycle.lockstep import max_over_runs
-from jaxcc.cycle.plan import Plan
+from jaxcc.cycle.plan import Plan, start
+from jaxcc.cycle.setup import Goal
 from jaxcc.cycle.state import State
+from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import whole_number
-from jaxcc.problem.objective import Objective, compiled_for, objective_of
-from jaxcc.problem.problem import Problem
+from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.result import Result, result_of
+from jaxcc.tracing.objective import Objective, compiled_for, objective_of
 
 
 def as_key(seed: Any) -> Array:
     """A typed JAX key from a whole number, or from a typed or raw key."""
-    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+    if isinstance(seed, jax.Array) and is_key(seed):
         if seed.shape != ():
             raise ValueError(f"expected one key, got shape {seed.shape}; use runs or jax.vmap for several")
         return seed
     if isinstance(seed, jax.Array | np.ndarray) and seed.ndim == 1 and seed.dtype == np.uint32:
         return jax.random.wrap_key_data(jnp.asarray(seed))
-    number = whole_number("seed", seed, 0, 2**64 - 1)
     # jax.random.key drops the upper 32 bits unless 64-bit mode is on.
-    return jax.random.wrap_key_data(
-        jax.device_put(np.array(divmod(number, 2**32), np.uint32)), impl="threefry2x32"
-    )
+    words = np.array(divmod(whole_number("seed", seed, 0, 2**64 - 1), 2**32), np.uint32)
+    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
 
 
 def _finish(plan: Plan, objective: Objective, state: State) -> State:
@@ -63,11 +63,8 @@ def run(
         >>> results.x.shape
         (3, 10)
     """
-    algorithm = as_algorithm(algorithm)
-    ends: dict[str, Any] = {"target": target, "patience": patience, "tol": tol}
-    state = algorithm.init(as_key(key), problem, max_evals, count=count, x0=x0, maximize=maximize, **ends)
-    algorithm = for_traits(algorithm, problem._traits)
-    objective = objective_of(problem, gradient=plan_of(algorithm).needs_gradients)
+    goal, description = Goal(max_evals, count, maximize, target, patience, tol), description_of(problem, x0)
+    plan, setup = prepare(as_algorithm(algorithm), description, goal.on(problem))
+    state, objective = start(plan, as_key(key), setup), objective_of(problem, gradient=plan.needs_gradients)
     with Mode.unchecked().entered():
-        state = compiled_for(objective, _finish, plan_of(algorithm))(jax.tree.leaves(objective), state)
-    return result_of(algorithm, state)
+        return result_of(plan, compiled_for(objective, _finish, plan)(jax.tree.leaves(objective), state))

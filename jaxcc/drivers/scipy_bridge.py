@@ -12,36 +12,20 @@ import numpy as np
 from jaxcc.drivers.minimize import minimize
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.checks import is_x64, whole_number
+from jaxcc.problem.problem import EVALS_PER_VARIABLE
 from jaxcc.problem.space import split_bounds
 from jaxcc.results.result import BUDGET_SPENT, STOPPED, Result
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
 _SCIPY_AT_LIMIT, _SCIPY_STOPPED = 2, 99
 _PATIENCE_A_VARIABLE, _LEAST_PATIENCE = 100, 2000
-_EVALS_A_VARIABLE = 5000  # The default budget, which a large `maxiter` does not raise.
 
 
 def _for_scipy(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
-    names = (
-        "x",
-        "fun",
-        "nfev",
-        "nit",
-        "success",
-        "status",
-        "message",
-        "history",
-        "algorithm",
-        "maxcv",
-        "stderr",
-        "feasible",
-        "failure_rate",
-        "failures",
-        "traceback",
-    )
-    return OptimizeResult({name: getattr(result, name) for name in names})
+    names = "x fun nfev nit success status message history algorithm maxcv stderr feasible failure_rate"
+    return OptimizeResult({name: getattr(result, name) for name in (*names.split(), "failures", "traceback")})
 
 
 def scipy_method(
@@ -82,7 +66,7 @@ def scipy_method(
     iteration, maxiter = max(members, np.size(x0) + 1), options.pop("maxiter", None)
     if maxiter is not None:
         most = members + whole_number("maxiter", maxiter, 0) * iteration
-        options["max_evals"] = min(options.get("max_evals", _EVALS_A_VARIABLE * np.size(x0)), most)
+        options["max_evals"] = min(options.get("max_evals", EVALS_PER_VARIABLE * np.size(x0)), most)
     if "tol" in options:
         options.setdefault("patience", max(_PATIENCE_A_VARIABLE * np.size(x0), _LEAST_PATIENCE))
     # SciPy asks methods to accept what they do not know, since it may pass more in future.
@@ -97,9 +81,8 @@ def scipy_method(
         else:
             callback(np.copy(result.x))
 
-    used: dict[str, Any] = {"jit": False} | {
-        name: value for name, value in options.items() if name not in unused
-    }
+    used = {name: value for name, value in options.items() if name not in unused}
+    used.setdefault("jit", False)
     if not used["jit"] or is_x64():
         used.setdefault("dtype", "float64")
     x0 = np.asarray(x0, np.float64)

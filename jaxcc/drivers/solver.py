@@ -10,78 +10,68 @@ import numpy as np
 from jax import Array
 
 from jaxcc.compiling.kept import ROUND_MAPS, SMALL_MAPS, START_MAPS, nestable_jit
-from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for, start
 from jaxcc.cycle.lockstep import for_each_run
+from jaxcc.cycle.plan import start
 from jaxcc.cycle.rounds import Rounds, SolverState
-from jaxcc.cycle.setup import Setup, with_patience
+from jaxcc.cycle.setup import Goal, Setup
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Description, read_space_alone
 from jaxcc.engines.hardware import check_size
-from jaxcc.methods.cooperative import with_batch_size
-from jaxcc.methods.portfolio import for_budget
+from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import as_algorithm
-from jaxcc.parts.method import rows_for
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import as_numpy, in_row_order, unmasked
 from jaxcc.problem.constraint_values import check_given_values, traced_values
+from jaxcc.problem.description import Description, Keywords, read_description
 from jaxcc.problem.numerics import as_rows
+from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
-from jaxcc.problem.problem import Problem
 from jaxcc.results.result import Result, in_user_form, result_of
 
 
 @nestable_jit(ROUND_MAPS)
-def _init(algorithm: Algorithm, key: Array, setup: Setup) -> SolverState:
-    state = _rounds_of(algorithm, len(setup.lower)).first(start(algorithm, key, setup))
+def _init(rounds: Rounds, key: Array, setup: Setup) -> SolverState:
+    state = rounds.first(start(rounds.plan, key, setup))
     return for_each_run(state, state.run.search.x)
 
 
 @nestable_jit(SMALL_MAPS)
-def _ask(algorithm: Algorithm, state: SolverState) -> Array:
-    points = _rounds_of(algorithm, len(state.run.search.x)).points(state)
-    return kept_within(polytope_of(state.run.search), as_rows(points))
+def _ask(rounds: Rounds, state: SolverState) -> Array:
+    return kept_within(polytope_of(state.run.search), as_rows(rounds.points(state)))
 
 
 @nestable_jit(ROUND_MAPS)
-def _tell(algorithm: Algorithm, state: SolverState, values: Array) -> SolverState:
-    rounds = _rounds_of(algorithm, len(state.run.search.x))
+def _tell(rounds: Rounds, state: SolverState, values: Array) -> SolverState:
     return rounds.opened(rounds.told(state, values))
 
 
 @nestable_jit(START_MAPS)
-def _result(algorithm: Algorithm, state: SolverState) -> Result:
-    return result_of(algorithm, _rounds_of(algorithm, len(state.run.search.x)).so_far(state))
-
-
-def _rounds_of(algorithm: Algorithm, dim: int) -> Rounds:
-    plan, members = plan_of(algorithm), algorithm.members
-    return Rounds(plan.stages, plan.batch_size or (rows_for(dim, members, None) if plan.methods else members))
+def _result(rounds: Rounds, state: SolverState) -> Result:
+    return result_of(rounds.plan, rounds.so_far(state))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solver:
     """What `solver` returns. Its methods are pure, and are for one run: use `jax.vmap` for several."""
 
-    _algorithm: Algorithm
-    _problem: Problem
+    _rounds: Rounds
+    _description: Description
     _setup: Setup
 
     @property
     def batch_size(self) -> int:
         """The number of rows that `ask` gives, and that `tell` takes."""
-        return _rounds_of(self._algorithm, self._problem.dim).rows
+        return self._rounds.rows
 
     def init(self, key: Array) -> SolverState:
         """A new run. Run r of `minimize` has the key `jax.random.fold_in(jax.random.key(seed), r)`."""
-        return _init(self._algorithm, as_key(key), self._setup)
+        return _init(self._rounds, as_key(key), self._setup)
 
     def ask(self, state: SolverState) -> tuple[Any, SolverState]:
         """`batch_size` points inside the box, one a row, and the state to tell their values to.
 
         With a pytree `x0`, each leaf has a leading axis of points. Until `tell`, it gives the same ones.
         """
-        points, packing = _ask(self._algorithm, self._checked(state)), self._problem._packing
-        return points if packing is None else packing.unpack(points), state
+        return in_form(self._description.packing, _ask(self._rounds, self._checked(state))), state
 
     def tell(self, state: SolverState, values: Any, constraint_values: Any = None) -> SolverState:
         """The next state.
@@ -93,7 +83,7 @@ class Solver:
             constraint_values: A row for each point, with the values of all constraints in order. Without it,
                 `tell` calls the constraints' functions, which must be written in `jax.numpy`.
         """
-        state, constraints, rows = self._checked(state), self._problem._constraints, self.batch_size
+        state, constraints, rows = self._checked(state), self._description.constraints, self.batch_size
         values = _as_array("values", values)
         if values.shape not in ((rows,), (rows, 1)) or jnp.iscomplexobj(values):
             raise ValueError(
@@ -106,16 +96,16 @@ class Solver:
             check_given_values(constraints, others, rows)
             values = jnp.column_stack([values, others])
         elif constraints:
-            at_point = functools.partial(traced_values, constraints, packing=self._problem._packing)
-            values = jnp.column_stack([values, jax.vmap(at_point)(_ask(self._algorithm, state))])
-        return _tell(self._algorithm, state, values)
+            at_point = functools.partial(traced_values, constraints, packing=self._description.packing)
+            values = jnp.column_stack([values, jax.vmap(at_point)(_ask(self._rounds, state))])
+        return _tell(self._rounds, state, values)
 
     def result(self, state: SolverState) -> Result:
         """The result so far. It also takes the states of several runs, as `jax.vmap` returns them."""
         if jnp.ndim(getattr(state, "wanted", 0)):
             return jax.vmap(self.result)(state)
-        result = _result(self._algorithm, self._checked(state))
-        return in_user_form(dataclasses.replace(result, algorithm=self._algorithm.name), self._problem)
+        result = _result(self._rounds, self._checked(state))
+        return in_user_form(dataclasses.replace(result, algorithm=self._rounds.plan.name), self._description)
 
     def _checked(self, state: SolverState) -> SolverState:
         if not isinstance(state, SolverState):
@@ -123,12 +113,14 @@ class Solver:
         if jnp.ndim(state.wanted):
             raise ValueError(f"the state holds runs of shape {state.wanted.shape}: call this under jax.vmap")
         found = len(state.run.search.x), len(state.run.memories)
-        if found != (self._problem.dim, len(plan_of(self._algorithm).stages)):
+        if found != (self._description.dim, len(self._rounds.plan.stages)):
             raise ValueError("the state is from a solver with another algorithm or number of variables")
         return state
 
     def __repr__(self) -> str:
-        return f"Solver({self._algorithm.name!r}, dim={self._problem.dim}, batch_size={self.batch_size})"
+        return (
+            f"Solver({self._rounds.plan.name!r}, dim={self._description.dim}, batch_size={self.batch_size})"
+        )
 
 
 def _as_array(name: str, given: Any) -> Array:
@@ -183,14 +175,13 @@ def solver(
         >>> bool(state.done), int(solver.result(state).nfev)
         (True, 1000)
     """
-    method = with_batch_size(as_algorithm(algorithm), batch_size)
-    if refine is not None or plan_of(method).needs_gradients:
-        raise ValueError(
-            "refine needs gradients, and a solver is told only the objective's values: use minimize or run"
-        )
-    described = Description(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
-    problem, _ = read_space_alone(lower, upper, dim, bounds, dtype, described)
-    check_size(problem.dim, max(method.members, plan_of(method).batch_size or 0), problem.dtype)
-    method = for_traits(method, problem._traits)
-    setup = with_patience(setup_for(method, problem, max_evals, count, maximize, target), patience, tol)
-    return Solver(for_budget(method, setup), problem, setup)
+    given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
+    description, _ = read_description(lower, upper, dim, bounds, dtype, given)
+    goal = Goal(max_evals, count, maximize, target, patience, tol)
+    plan, setup = prepare(as_algorithm(algorithm), description, goal, batch_size)
+    if refine is not None or plan.needs_gradients:
+        raise ValueError("refine needs gradients, and a solver is told only values: use minimize or run")
+    shape = plan.shape
+    check_size(shape.dim, max(shape.members, shape.batch_size or 0), description.dtype)
+    rows = shape.batch_size or (shape.rows if plan.drifts else shape.members)
+    return Solver(Rounds(plan, rows), description, setup)

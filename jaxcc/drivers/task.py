@@ -1,31 +1,35 @@
-"""What is to be minimised, from the many ways of saying it, and how it is evaluated."""
+"""What is to be minimised, and the runs that do it."""
 
 import contextlib
 import dataclasses
+import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax
+from jax import Array
 
 from jaxcc.compiling.options import tracing
-from jaxcc.cycle.algorithm import Algorithm, plan_of
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup, skipping_repeats
-from jaxcc.engines.choice import compiled_runs
+from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
-from jaxcc.engines.runs import Runs, Starts
-from jaxcc.engines.stepper import prepared
+from jaxcc.engines.runs import Runs, Starts, fresh_starts
+from jaxcc.engines.sharded import ShardedRuns
+from jaxcc.engines.stepper import compile_ahead
 from jaxcc.engines.stepwise import StepwiseRuns
+from jaxcc.evaluation.compiled import compiled_evaluator
 from jaxcc.evaluation.python import Float32Watch, Python, python_evaluator
 from jaxcc.evaluation.workers import are_users_own
-from jaxcc.methods.portfolio import for_budget
 from jaxcc.problem.checks import one_of, seconds
-from jaxcc.problem.constraints import read_constraints, with_tolerance
-from jaxcc.problem.objective import Objective, check_result, objective_of
-from jaxcc.problem.problem import Problem, in_space, python_objective, restated
-from jaxcc.problem.space import read_space
+from jaxcc.problem.problem import Problem, description_of, python_objective
 from jaxcc.results.result import Result
-from jaxcc.storage import format1
+from jaxcc.storage import checkpoint, format1
+from jaxcc.storage.earlier import plan_that_made
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
+from jaxcc.system.stopwatch import compiling
+from jaxcc.tracing.objective import Objective, check_result, objective_of
 
 
 def python_mode(jit: bool, vectorized: bool, workers: Any, eval_timeout: Any, on_error: str) -> Python | None:
@@ -48,23 +52,22 @@ def python_mode(jit: bool, vectorized: bool, workers: Any, eval_timeout: Any, on
     return None if jit else Python(vectorized, workers, timeout, skips)
 
 
-def setup_in_mode(setup: Setup, problem: Problem, python: Python | None) -> Setup:
-    """Whole numbers make points recur, and a Python objective is spared those unless it is noisy."""
-    return (
-        skipping_repeats(setup) if python and problem._traits.whole and not problem._traits.noisy else setup
-    )
-
-
 @dataclasses.dataclass(frozen=True)
 class Task:
     """A problem with its objective as it stood at the call: traced, or as Python with its arguments."""
 
     problem: Problem
     objective: Objective | None
-    python: Python | None
+    python: Python | None = None
     fun: Any = None
-    args: tuple[Any, ...] = ()
+    args: tuple[object, ...] = ()
     watch_float32: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem, gradient: bool, python: Python | None) -> "Task":
+        if python is None:
+            return cls(problem, objective_of(problem, gradient=gradient))
+        return cls(problem, None, python, *python_objective(problem))
 
     def identity(self) -> Identity:
         if self.objective is None:
@@ -77,104 +80,59 @@ class Task:
 
     def check(self, results: Result) -> None:
         """Warn if the first run's value is not what the user's function gives at its point."""
-        with tracing:
-            check_result(self.problem, self.objective, results.x[0], float(results.fun[0]))
+        if self.objective and self.objective.program:
+            with tracing:
+                check_result(self.problem, self.objective.program, results.x[0], float(results.fun[0]))
 
-    def runs(
-        self,
-        stack: contextlib.ExitStack,
-        engine: str,
-        algorithm: Algorithm,
-        starts: Starts,
-        count: int,
-        hardware: Hardware,
-        setup: Setup,
-        deadline: float = math.inf,
-    ) -> Runs:
-        """Runs that are ready to advance. `stack` ends their workers."""
-        if engine == "stepwise":
-            algorithm = prepared(algorithm, setup)
-        elif hardware.batching == "vmap":
-            algorithm = for_budget(algorithm, setup)
-        if self.objective is not None:
-            return compiled_runs(stack, engine, algorithm, starts, count, self.objective, hardware, deadline)
-        assert self.python is not None
-        watch = Float32Watch(self.watch_float32, float(setup.sign))
-        evaluate = stack.enter_context(
-            python_evaluator(self.problem, self.fun, self.args, self.python, watch)
+
+class Work(NamedTuple):
+    """Runs of one plan on one task."""
+
+    task: Task
+    plan: Plan
+    setup: Setup
+    engine: str
+    starts: Starts
+
+    @classmethod
+    def of(cls, task: Task, plan: Plan, setup: Setup, engine: str, key: Array) -> "Work":
+        # Whole numbers make points recur, and a Python objective is spared those unless it is noisy.
+        if task.python and plan.shape.traits.whole and not plan.shape.traits.noisy:
+            setup = skipping_repeats(setup)
+        return cls(task, plan, setup, engine, fresh_starts(plan, key, setup))
+
+    def resumed(self, saved: checkpoint.Saved) -> "Work":
+        """Saved runs stay on their engine, since the two may round differently."""
+        plan = plan_that_made(saved, self.plan)
+        engine = saved.header.get("engine", "stepwise" if self.task.python else "fused")
+        return self._replace(
+            plan=plan, engine=engine, starts=functools.partial(checkpoint.restore, saved, plan, self.setup)
         )
-        return StepwiseRuns(algorithm, starts, count, evaluate, deadline, is_compiled=False)
 
-
-def task_of(problem: Problem, gradient: bool, python: Python | None) -> Task:
-    if python is None:
-        return Task(problem, objective_of(problem, gradient=gradient), None)
-    return Task(problem, None, python, *python_objective(problem))
-
-
-class Description(NamedTuple):
-    """The keywords that say more about a problem than its box."""
-
-    x0: Any = None
-    integrality: Any = None
-    log_scale: Any = None
-    spread: Any = None
-    constraints: Any = ()
-    noisy: bool = False
-    constraint_tol: Any = None
-
-
-def read_problem(
-    fun: Any,
-    lower: Any,
-    upper: Any,
-    dim: Any,
-    bounds: Any,
-    args: tuple[Any, ...],
-    dtype: Any,
-    jit: bool,
-    described: Description,
-) -> tuple[Problem, bool]:
-    """The problem, and whether its values should be watched for what float32 loses."""
-    if isinstance(fun, Problem):
-        if args or any(given is not None for given in (lower, upper, dim, bounds)):
-            raise ValueError("a Problem brings its own bounds, dim and args: do not pass them again")
-        problem = restated(fun, dtype, *described)
-        return problem, dtype is None and problem.dtype == np.float32
-    if not jit and not callable(fun):
-        raise TypeError(f"with jit=False the objective must be a function, got {type(fun).__name__}")
-    x0, *kinds, constraints, noisy, tolerance = described
-    space = read_space(lower, upper, dim, bounds, x0, dtype, *kinds)
-    if space.packing is not None and not callable(fun):
-        raise ValueError("declared structure reads a vector, so x0 must be one")
-    bare = Problem(fun, 0, 1, len(space.lower), args=args if jit else (), dtype=space.lower.dtype)
-    problem = in_space(bare, space, with_tolerance(read_constraints(constraints, space), tolerance), noisy)
-    return problem, dtype is None and problem.dtype == np.float32 and not space.warned
-
-
-def evaluated_elsewhere(x: Any) -> Any:
-    raise AssertionError("an ask/tell search never calls an objective")
-
-
-def read_space_alone(
-    lower: Any, upper: Any, dim: Any, bounds: Any, dtype: Any, described: Description
-) -> tuple[Problem, bool]:
-    """As `read_problem`, for a search that is told its values."""
-    return read_problem(evaluated_elsewhere, lower, upper, dim, bounds, (), dtype, False, described)
-
-
-def read_task(
-    fun: Any,
-    problem: Problem,
-    watch_float32: bool,
-    args: tuple[Any, ...],
-    algorithm: Algorithm,
-    python: Python | None,
-) -> Task:
-    task = task_of(problem, plan_of(algorithm).needs_gradients, python)
-    if python is None:
-        return task
-    # A Python objective gets the very objects that the user passed, and not copies.
-    return dataclasses.replace(
-        task, watch_float32=watch_float32, args=task.args if isinstance(fun, Problem) else args
-    )
+    @contextlib.contextmanager
+    def running(self, hardware: Hardware, deadline: float) -> Iterator[Runs]:
+        """Runs that are ready to advance. Their workers end with the block."""
+        task, plan, setup, engine, starts = self
+        if task.objective is not None and engine == "fused":
+            objective = dataclasses.replace(task.objective, batch_size=plan.shape.batch_size)
+            engine_of = FusedRuns if hardware.loops_on_one_device else ShardedRuns
+            with compiling():
+                runs = engine_of(plan, starts, objective, deadline < math.inf, hardware)
+            yield runs
+            return
+        compile_ahead(plan, setup)
+        if task.objective is not None:
+            local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
+            evaluator = compiled_evaluator(
+                task.objective, local or jax.local_devices()[:1], plan.shape.traits.noisy
+            )
+        else:
+            assert task.python is not None
+            watch = Float32Watch(task.watch_float32, float(setup.sign))
+            evaluator = python_evaluator(
+                description_of(task.problem), task.fun, task.args, task.python, watch
+            )
+        with evaluator as evaluate:
+            yield StepwiseRuns(
+                plan, starts, hardware.runs, evaluate, deadline, is_compiled=task.python is None
+            )

@@ -18,9 +18,8 @@ from jaxcc.compiling.kept import SMALL_MAPS, charge, kept
 from jaxcc.compiling.mode import Mode
 from jaxcc.compiling.store import stored
 from jaxcc.cycle import steps
-from jaxcc.cycle.algorithm import Algorithm, plan_of
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import value_shape
-from jaxcc.cycle.state import batches_of
 from jaxcc.cycle.steps import WHOLE, Position
 from jaxcc.system.resources import cores
 from jaxcc.system.stopwatch import compiling
@@ -48,13 +47,13 @@ _slots, _slots_lock = weakref.WeakValueDictionary[Hashable, _Slot](), threading.
 
 
 class CompiledSteps:
-    def __init__(self, algorithm: Algorithm, layout: Layout, mode: Mode) -> None:
-        self._stages, self._layout, self._mode = plan_of(algorithm).stages, layout, mode
-        self._key, self._slots = (algorithm, layout, mode), set[_Slot]()
+    def __init__(self, plan: Plan, layout: Layout, mode: Mode) -> None:
+        self._stages, self._layout, self._mode = plan.stages, layout, mode
+        self._key, self._slots = (plan, layout, mode), set[_Slot]()
         self._exchanges: dict[tuple[int, int], Exchange] = {}
         # In the order in which a run needs them. Groups of other widths wait until it draws their size.
         self._ahead = collections.deque[Callable[[], Any]]([self.find_batch])
-        for stage, batches in enumerate(batches_of(self._stages, layout.like)):
+        for stage, batches in enumerate(each.batches() for each in self._stages):
             widths = [0] * bool(batches.grouped) + [WHOLE] * bool(batches.whole)
             self._ahead += (functools.partial(self.exchange, stage, width) for width in widths)
         count = min(cores(), _MOST_THREADS) if cores() > 1 else 0
@@ -66,14 +65,12 @@ class CompiledSteps:
         # It runs only between stages, so for a small state, optimising it takes longer than it saves.
         optimised = self._layout.like.population.size > _SMALL_POPULATION
         find_batch = functools.partial(steps.find_batch, self._stages)
-        return self._once(
-            lambda suffix: InPlace(find_batch, self._layout, optimised=optimised, suffix=suffix), self._stages
-        )
+        return self._once(functools.partial(InPlace, find_batch, self._layout, (), optimised), self._stages)
 
     def with_repeats(self) -> InPlace:
-        found = Layout.of(jax.ShapeDtypeStruct((2,), np.int32), 0)
+        found = (Layout.of(jax.ShapeDtypeStruct((2,), np.int32), 0),)
         return self._once(
-            lambda suffix: InPlace(steps.with_repeats, self._layout, found, suffix=suffix), "repeats"
+            functools.partial(InPlace, steps.with_repeats, self._layout, found, True), "repeats"
         )
 
     def exchange(self, stage: int, width: int) -> Exchange:
@@ -104,12 +101,15 @@ class CompiledSteps:
         return slot.made
 
     def _exchange(self, stage: int, width: int, suffix: str) -> Exchange:
-        tell_and_ask = functools.partial(steps.tell_and_ask, self._stages, stage, width)
-        like = steps.proposal_shapes(self._stages, self._layout.like, stage, width)
+        place = steps.Place(self._stages, stage, width)
+        tell_and_ask, like = (
+            functools.partial(steps.tell_and_ask, place),
+            place.proposal_shapes(self._layout.like),
+        )
         outputs = Layout.of((Position(*[like.batch] * len(Position._fields)), like), math.inf)
         each, count = value_shape(self._layout.like.search.ranking), steps.capacity(like)
         values = jax.ShapeDtypeStruct((count * math.prod(each),), like.points.dtype)
-        function = InPlace(tell_and_ask, self._layout, outputs, Layout.of(values, 0), suffix=suffix)
+        function = InPlace(tell_and_ask, self._layout, (outputs, Layout.of(values, 0)), True, suffix)
         return Exchange(function, count, like.points.shape)
 
     def _compile_ahead(self) -> None:
@@ -119,5 +119,5 @@ class CompiledSteps:
                 self._ahead.popleft()()
 
 
-def compiled_steps(algorithm: Algorithm, layout: Layout, mode: Mode) -> CompiledSteps:
-    return kept((algorithm, layout, mode), lambda: CompiledSteps(algorithm, layout, mode))
+def compiled_steps(plan: Plan, layout: Layout, mode: Mode) -> CompiledSteps:
+    return kept((plan, layout, mode), lambda: CompiledSteps(plan, layout, mode))

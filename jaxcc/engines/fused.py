@@ -11,27 +11,27 @@ from jaxcc.compiling.jaxprs import equations, opened
 from jaxcc.compiling.mode import Mode
 from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
 from jaxcc.cycle.advance import advance_by
-from jaxcc.cycle.algorithm import Algorithm, plan_of
-from jaxcc.cycle.state import State, has_groups_at_once
+from jaxcc.cycle.plan import Plan
+from jaxcc.cycle.state import State
+from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
-from jaxcc.problem.cost import size_of
-from jaxcc.problem.objective import Objective, compiled_for
-from jaxcc.problem.partial import reads_own_variable
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 from jaxcc.system.resources import cores
 from jaxcc.system.signals import held
+from jaxcc.tracing.cost import size_of
+from jaxcc.tracing.objective import Objective, compiled_for
+from jaxcc.tracing.partial import reads_own_variable
 
 _TRANSCENDENTAL = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", "logistic", "erf", "atan")
 
 
-def _has_small_kernels(algorithm: Algorithm, objective: Objective, state: State) -> bool:
+def _has_small_kernels(plan: Plan, objective: Objective, state: State) -> bool:
     """Whether launching the search's kernels costs more than their work, so that one kernel is quicker."""
-    at_once = has_groups_at_once(plan_of(algorithm).stages, state)
+    if objective.structure is None:
+        return False
     # The overlapping terms of many groups at once are twice as quick in XLA's library of reductions.
-    if objective.structure is None or (
-        at_once and not all(map(reads_own_variable, objective.structure.terms))
-    ):
+    if plan.has_groups_at_once and not all(map(reads_own_variable, objective.structure.terms)):
         return False
     jaxpr = opened(jax.make_jaxpr(objective.at)(state.search.x))
     # In one kernel these functions are not vectorised.
@@ -56,27 +56,28 @@ def _advance_in_kernels(*arguments: Any) -> State:
 class FusedRuns(Runs):
     """Each run at its true width, as many at a time as there are cores."""
 
-    def __init__(self, algorithm: Algorithm, starts: Starts, runs: int, objective: Objective) -> None:
-        self._algorithm, self._data, self._mode = algorithm, jax.tree.leaves(objective), Mode.for_search()
-        self._states = [jax.device_put(starts(run).state) for run in range(runs)]
-        is_small = _has_small_kernels(algorithm, objective, self._states[0])
+    def __init__(
+        self, plan: Plan, starts: Starts, objective: Objective, pauses: bool, hardware: Hardware
+    ) -> None:
+        self._plan, self._data, self._mode = plan, jax.tree.leaves(objective), Mode.for_search()
+        self._states = [jax.device_put(starts(run).state) for run in range(hardware.runs)]
+        is_small = _has_small_kernels(plan, objective, self._states[0])
         function, jit = (_advance_in_kernels, search_jit) if is_small else (advance_by, jax.jit)
-        self._advance = compiled_for(objective, function, plan_of(algorithm), jit=jit, donate_argnums=1)
+        self._advance = compiled_for(objective, function, plan, pauses, jit=jit, donate_argnums=1)
         nothing = type(unlimited())(0)
         self._advance_run(0, nothing, nothing)  # Compile once, and in the caller's thread.
 
     def _advance_run(self, run: int, evals: Any, cycles: Any) -> None:
         with self._mode.entered():  # The caller may have set it for its own thread only.
-            self._states[run] = jax.block_until_ready(
-                self._advance(self._data, self._states[run], evals, cycles)
-            )
+            state = self._advance(self._data, self._states[run], evals, cycles)
+            self._states[run] = jax.block_until_ready(state)
 
     def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
         with held, ThreadPoolExecutor(cores()) as pool:
             list(pool.map(lambda run: self._advance_run(run, evals, cycles), range(len(self._states))))
 
     def results(self) -> Result:
-        return stacked([result_of(self._algorithm, state, np) for state in self._states])
+        return stacked([result_of(self._plan, state, np) for state in self._states])
 
     def snapshot(self) -> Snapshot:
         return Snapshot("fused", stacked(self._states))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.mode import default_device, host_device
-from jaxcc.cycle.algorithm import Algorithm, state_shapes
+from jaxcc.cycle.plan import Plan, state_shapes
 from jaxcc.cycle.setup import Setup
 from jaxcc.problem.checks import one_of, whole_number
 from jaxcc.system.resources import check_fits
@@ -20,6 +20,10 @@ class Hardware(NamedTuple):
     batching: str
     spare: list[Any]  # Where a run may spread its batches: every device, if there are more than runs.
     runs: int
+
+    @property
+    def loops_on_one_device(self) -> bool:
+        return self.batching == "loop" and self.devices == jax.local_devices()[:1]
 
 
 def choose_hardware(devices: Any, runs: int, batching: str) -> Hardware:
@@ -72,10 +76,10 @@ def check_size(dim: int, members: int, dtype: Any) -> None:
     check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [default_device()])
 
 
-def check_memory(algorithm: Algorithm, setup: Setup, runs: int, at_once: int, devices: Sequence[Any]) -> None:
+def check_memory(plan: Plan, setup: Setup, runs: int, at_once: int, devices: Sequence[Any]) -> None:
     """Refuse, before anything is allocated, runs that cannot fit."""
-    check_size(len(setup.lower), algorithm.members, setup.lower.dtype)
-    state = state_shapes(algorithm, setup)
+    check_size(len(setup.lower), plan.shape.members, setup.lower.dtype)
+    state = state_shapes(plan, setup)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     working = _WORKING_COPIES * state.population.size * state.population.dtype.itemsize
     what = f"{runs:,} run(s) in {len(setup.lower):,} variables"

@@ -10,7 +10,7 @@ from jaxcc.compiling.kept import START_MAPS, charge, kept
 from jaxcc.compiling.mode import Mode
 from jaxcc.compiling.options import search_jit, tracing
 from jaxcc.compiling.store import stored
-from jaxcc.cycle.algorithm import Algorithm, plan_of, start
+from jaxcc.cycle.plan import Plan, start
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.results.result import Result
@@ -51,9 +51,9 @@ def unlimited() -> np.integer:
     return integer.type(np.iinfo(integer).max)
 
 
-def _compiled_start(algorithm: Algorithm, tree: Any, shapes: tuple[Any, ...]) -> Any:
+def _compiled_start(plan: Plan, tree: Any, shapes: tuple[Any, ...]) -> Any:
     def start_run(key: jax.Array, run: jax.Array, setup: Setup) -> State:
-        return start(algorithm, jax.random.fold_in(key, run), setup)
+        return start(plan, jax.random.fold_in(key, run), setup)
 
     def make(suffix: str) -> Any:
         start_run.__name__ += suffix
@@ -61,21 +61,20 @@ def _compiled_start(algorithm: Algorithm, tree: Any, shapes: tuple[Any, ...]) ->
             lowered = search_jit(start_run).lower(*tree.unflatten(shapes))
         return lowered.compile()
 
-    plan = plan_of(algorithm)
     with compiling():
-        return stored(make, "start", plan.stages, plan.methods, plan.traits, algorithm.members, tree, shapes)
+        return stored(make, "start", plan.stages, plan.shape, tree, shapes)
 
 
-def fresh_starts(algorithm: Algorithm, key: jax.Array, setup: Setup, first: int = 0) -> Starts:
+def fresh_starts(plan: Plan, key: jax.Array, setup: Setup, first: int = 0) -> Starts:
     def start_of(run: int) -> Start:
         arguments = jax.device_get((np.uint32(first + run), setup))
         leaves, tree = jax.tree.flatten((key, *arguments))
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         with (mode := Mode.for_search()).entered():
-            name = ("start", algorithm, tree, shapes, mode)
+            name = ("start", plan, tree, shapes, mode)
             slot = kept(name, list[Any])  # Filled outside the lock of all that is kept.
             if not slot:
-                slot.append(_compiled_start(algorithm, tree, shapes))
+                slot.append(_compiled_start(plan, tree, shapes))
                 charge(name, START_MAPS)
             state = slot[0](key, *arguments)
         return Start(jax.device_get(state), None, {})

@@ -13,36 +13,35 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.mode import Mode
-from jaxcc.cycle.advance import advance_by, is_short_of, pause_for, shares_rounds
-from jaxcc.cycle.algorithm import Algorithm, plan_of
+from jaxcc.cycle.advance import advance_by, is_short_of, pause_at, shares_rounds
 from jaxcc.cycle.loop import pass_over_stages
 from jaxcc.cycle.plan import Plan
-from jaxcc.cycle.state import State, batches_of
-from jaxcc.cycle.steps import find_batch
-from jaxcc.engines.hardware import spans_hosts
+from jaxcc.cycle.state import State
+from jaxcc.cycle.steps import find_batch, places_in
+from jaxcc.engines.hardware import Hardware, spans_hosts
 from jaxcc.engines.runs import Runs, Starts, stacked, unlimited
-from jaxcc.problem.objective import Objective, compiled_for
+from jaxcc.problem.arrays import PyTree
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 from jaxcc.system.signals import held
+from jaxcc.tracing.objective import Objective, compiled_for
 
 _SHARDING_PRIMITIVES = ("sharding_constraint", "shard_map", "reshard")
 _SUBSETS = 8
 _FEWEST_FOR_SUBSETS = 256  # Runs. Each subset is a chain of launches of its own, so it needs many.
 
 
-def _subsets(plan: Plan, objective: Objective, state: State, runs: int) -> int:
+def _subsets(plan: Plan, objective: Objective, runs: int) -> int:
     """The fused loop pads vmapped runs to the widest. So many runs are split into subsets of like width."""
-    has_widths = any(each.grouped and len(each.grouped.widths) > 1 for each in batches_of(plan.stages, state))
+    has_widths = any(place.width > 0 for place in places_in(plan.stages))
     is_padded = has_widths and not shares_rounds(plan, objective)
     return _SUBSETS if is_padded and runs >= _FEWEST_FOR_SUBSETS and not plan.needs_gradients else 1
 
 
-def _advance_in_subsets(plan: Plan, objective: Objective, first: State, evals: Array, cycles: Array) -> State:
+def _advance_in_subsets(plan: Plan, pauses: bool, objective: Objective, first: State, *ends: Array) -> State:
     def one_pass(state: State) -> State:
-        return pass_over_stages(
-            plan.stages, objective, state, ~state.done, pause_at=pause_for(plan, state, evals)
-        )
+        pause = pause_at(state, ends[0]) if pauses else None
+        return pass_over_stages(plan.stages, objective, state, ~state.done, pause_at=pause)
 
     def again(states: State) -> State:
         states, position = jax.vmap(functools.partial(find_batch, plan.stages))(states)
@@ -51,35 +50,25 @@ def _advance_in_subsets(plan: Plan, objective: Objective, first: State, evals: A
         subsets = lax.map(jax.vmap(one_pass), subsets)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[jnp.argsort(order)], subsets)
 
-    return lax.while_loop(lambda now: is_short_of(first, now, evals, cycles).any(), again, first)
+    return lax.while_loop(lambda now: is_short_of(first, now, *ends).any(), again, first)
 
 
-def advance_sharded(
-    plan: Plan,
-    mesh: Mesh | None,
-    batching: str,
-    objective: Objective,
-    states: State,
-    evals: Array,
-    cycles: Array,
-) -> State:
+def advance_sharded(plan: Plan, pauses: bool, mesh: Mesh | None, batching: str, *given: PyTree) -> State:
     def on_one_device(objective: Objective, states: State, evals: Array, cycles: Array) -> State:
-        one = functools.partial(advance_by, plan, objective, evals=evals, cycles=cycles)
+        one = functools.partial(advance_by, plan, pauses, objective, evals=evals, cycles=cycles)
         if batching == "loop":
             return lax.map(one, states)
-        if _subsets(plan, objective, states, len(states.stage)) > 1:
-            return _advance_in_subsets(plan, objective, states, evals, cycles)
+        if _subsets(plan, objective, len(states.stage)) > 1:
+            return _advance_in_subsets(plan, pauses, objective, states, evals, cycles)
         in_rounds = shares_rounds(plan, objective) and len(states.stage) > 1  # One run needs no padding.
         return jax.vmap(functools.partial(one, in_rounds=in_rounds))(states)
 
     if mesh is None:
-        return on_one_device(objective, states, evals, cycles)
+        return on_one_device(*given)
     # Runs never talk to each other, so each device goes at its own pace, with no collective.
     runs, shared = PartitionSpec("runs"), PartitionSpec()
-    spread = jax.shard_map(
-        on_one_device, mesh=mesh, in_specs=(shared, runs, shared, shared), out_specs=runs, check_vma=False
-    )
-    return spread(objective, states, evals, cycles)
+    specs = shared, runs, shared, shared
+    return jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=runs, check_vma=False)(*given)
 
 
 def _has_users_mesh(objective: Objective) -> bool:
@@ -97,21 +86,16 @@ def _has_explicit_sharding(objective: Objective) -> bool:
 
 class ShardedRuns(Runs):
     def __init__(
-        self,
-        algorithm: Algorithm,
-        starts: Starts,
-        runs: int,
-        objective: Objective,
-        devices: list[Any],
-        batching: str,
+        self, plan: Plan, starts: Starts, objective: Objective, pauses: bool, hardware: Hardware
     ) -> None:
+        devices, batching, _, runs = hardware
         self._mesh = None if _has_users_mesh(objective) else Mesh(np.array(devices), ("runs",))
         devices = devices if self._mesh else jax.local_devices()[:1]
         if self._mesh is None and _has_explicit_sharding(objective):
             batching = "loop"  # JAX cannot vmap a branch that reads such an array.
-        self._algorithm, self._runs, self._spans_hosts = algorithm, runs, spans_hosts(devices)
+        self._plan, self._runs, self._spans_hosts = plan, runs, spans_hosts(devices)
         share = -(-runs // len(devices))
-        subsets = _subsets(plan_of(algorithm), objective, starts(0).state, share) if batching == "vmap" else 1
+        subsets = _subsets(plan, objective, share) if batching == "vmap" else 1
         share += -share % subsets
 
         def padded(run: int) -> State:
@@ -126,7 +110,7 @@ class ShardedRuns(Runs):
             if device.process_index == jax.process_index()
         }
         self._advance = compiled_for(
-            objective, advance_sharded, plan_of(algorithm), self._mesh, batching, donate_argnums=1
+            objective, advance_sharded, plan, pauses, self._mesh, batching, donate_argnums=1
         )
         nothing = type(unlimited())(0)
         with Mode.for_search().entered():
@@ -160,12 +144,12 @@ class ShardedRuns(Runs):
 
     def results(self) -> Result:
         with Mode.for_search().entered():
-            return self._fetch(jax.vmap(functools.partial(result_of, self._algorithm))(self._states))
+            return self._fetch(jax.vmap(functools.partial(result_of, self._plan))(self._states))
 
     def snapshot(self) -> Snapshot:
         return Snapshot("fused", self._fetch(self._states))
 
     def agree(self, seconds: float) -> float:
-        return (
-            float(multihost_utils.broadcast_one_to_all(np.float32(seconds))) if self._spans_hosts else seconds
-        )
+        if not self._spans_hosts:
+            return seconds
+        return float(multihost_utils.broadcast_one_to_all(np.float32(seconds)))

@@ -5,26 +5,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.compiling.buffers import InPlace, Layout, is_key
+from jaxcc.compiling.buffers import InPlace, Layout
+from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
 from jaxcc.compiling.mode import Mode, host_device, on_device
-from jaxcc.cycle.algorithm import Algorithm, plan_of, state_shapes
+from jaxcc.cycle.plan import Plan, state_shapes
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State, with_unfinished_batch
 from jaxcc.cycle.steps import Position
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
-from jaxcc.methods.portfolio import for_budget
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import is_traced
 from jaxcc.problem.numerics import WIDE_BATCH, as_rows
-from jaxcc.problem.objective import BATCH_BYTES, noise_keys
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Pending
 from jaxcc.system.resources import stop_page_faults
 from jaxcc.system.signals import held
+from jaxcc.tracing.objective import BATCH_BYTES, noise_keys
 
 _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
 
@@ -40,15 +40,15 @@ class Stepper:
     Its methods run once a batch, so they read the steps' output as plain numbers, and build no records.
     """
 
-    def __init__(self, algorithm: Algorithm, state: State, pending: Pending | None = None) -> None:
-        if plan_of(algorithm).needs_gradients:
+    def __init__(self, plan: Plan, state: State, pending: Pending | None = None) -> None:
+        if plan.needs_gradients:
             raise ValueError(
                 'refine needs gradients, so it works neither with jit=False or engine="stepwise", nor '
                 "through ask/tell"
             )
-        self._algorithm, self._layout, self.mode = algorithm, Layout.of(state), Mode.for_search()
+        self._plan, self._layout, self.mode = plan, Layout.of(state), Mode.for_search()
         self._buffers = jax.device_put(self._layout.pack(state, np))
-        self._steps = compiled_steps(algorithm, self._layout, self.mode)
+        self._steps = compiled_steps(plan, self._layout, self.mode)
         self._find_batch = self._steps.find_batch()
         self._values: np.ndarray = np.empty(0, state.search.x.dtype)
         self._scales, self._each = (
@@ -64,8 +64,8 @@ class Stepper:
         self._is_told, self._told = np.zeros(0, bool), 0
         self._is_over, self._dim = False, len(state.search.x)
         # Whole points of a wide batch may not fit in memory together.
-        fitting = max(algorithm.members, BATCH_BYTES // state.search.x.nbytes)
-        self._most = min(fitting, plan_of(algorithm).batch_size or fitting)
+        fitting = max(plan.shape.members, BATCH_BYTES // state.search.x.nbytes)
+        self._most = min(fitting, plan.shape.batch_size or fitting)
         if pending is None:
             self._call(self._find_batch)
             return
@@ -208,7 +208,7 @@ class Stepper:
         """A copy shares the compiled steps where it can, and nothing that changes."""
         self._catch_up()
         state = jax.tree.map(lambda leaf: leaf.copy() if is_key(leaf) else np.array(leaf), self.state())
-        return _rebuilt, (self._algorithm, state, self.pending(), self.mode.x64)
+        return _rebuilt, (self._plan, state, self.pending(), self.mode.x64)
 
     def result(self) -> Result:
         """The result so far, with the values of an unfinished batch."""
@@ -216,7 +216,7 @@ class Stepper:
         if self._told:
             with self.mode.entered():
                 state = with_unfinished_batch(state, self._values, self._is_told, self._point, np)
-        return result_of(self._algorithm, state, np)
+        return result_of(self._plan, state, np)
 
     def _point(self, row: Any) -> Any:
         if is_traced(row):  # Every row is wanted.
@@ -224,17 +224,15 @@ class Stepper:
         return self._rows(int(row), int(row) + 1)[0]
 
 
-def prepared(algorithm: Algorithm, setup: Setup) -> Algorithm:
-    """The algorithm, less any stages that its budget never reaches. Its steps begin to compile now."""
-    algorithm = for_budget(algorithm, setup)
-    if not plan_of(algorithm).needs_gradients:
-        compiled_steps(algorithm, Layout.of(state_shapes(algorithm, setup)), Mode.for_search())
-    return algorithm
+def compile_ahead(plan: Plan, setup: Setup) -> None:
+    """Have its steps begin to compile now."""
+    if not plan.needs_gradients:
+        compiled_steps(plan, Layout.of(state_shapes(plan, setup)), Mode.for_search())
 
 
-def _rebuilt(algorithm: Algorithm, state: State, pending: Pending | None, x64: bool) -> Stepper:
+def _rebuilt(plan: Plan, state: State, pending: Pending | None, x64: bool) -> Stepper:
     with jax.enable_x64(x64), on_device(host_device()):
-        return Stepper(algorithm, state, pending)
+        return Stepper(plan, state, pending)
 
 
 def _put_columns(rows: np.ndarray, variables: np.ndarray, columns: np.ndarray) -> None:

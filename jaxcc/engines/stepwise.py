@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm
+from jaxcc.cycle.plan import Plan
 from jaxcc.engines.runs import Runs, Starts, stacked
 from jaxcc.engines.stepper import Stepper
 from jaxcc.evaluation.failures import Failure
@@ -23,12 +23,10 @@ _FIRST_BATCH_SECONDS = 3  # However short the time limit, a run gets these, and 
 class _Run:
     """One run, as the receiver of the values that it is owed."""
 
-    def __init__(
-        self, algorithm: Algorithm, starts: Starts, number: int, deadline: float, only_reads: bool
-    ) -> None:
-        self._algorithm, self._start = algorithm, functools.partial(starts, number)
+    def __init__(self, plan: Plan, starts: Starts, number: int, deadline: float, only_reads: bool) -> None:
+        self._plan, self._start = plan, functools.partial(starts, number)
         state, pending, calls = self._start()
-        self.stepper, self.log = Stepper(algorithm, state, pending), CallLog(calls)
+        self.stepper, self.log = Stepper(plan, state, pending), CallLog(calls)
         self._deadline, self._only_reads = deadline, only_reads
         self._rows: np.ndarray | None = None  # Of `ask`, that the evaluator has. None for all.
         self._digests: np.ndarray | None = None  # Of those points, where repeats are looked up.
@@ -68,7 +66,7 @@ class _Run:
     def start_afresh(self) -> int:
         failed, (state, pending, calls) = self.stepper.nfev, self._start()
         with self.stepper.mode.entered():
-            self.stepper, self.log = Stepper(self._algorithm, state, pending), CallLog(calls)
+            self.stepper, self.log = Stepper(self._plan, state, pending), CallLog(calls)
         return failed
 
     def keys(self, count: int) -> np.ndarray:
@@ -94,15 +92,9 @@ class _Run:
 
 class StepwiseRuns(Runs):
     def __init__(
-        self,
-        algorithm: Algorithm,
-        starts: Starts,
-        runs: int,
-        evaluate: Evaluator,
-        deadline: float,
-        is_compiled: bool,
+        self, plan: Plan, starts: Starts, runs: int, evaluate: Evaluator, deadline: float, is_compiled: bool
     ) -> None:
-        self._runs = [_Run(algorithm, starts, run, deadline, is_compiled) for run in range(runs)]
+        self._runs = [_Run(plan, starts, run, deadline, is_compiled) for run in range(runs)]
         self._evaluate = evaluate
 
     def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:

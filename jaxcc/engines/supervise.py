@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxcc.engines.runs import Runs, unlimited
 from jaxcc.problem.checks import seconds
-from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result, with_status
+from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result, budget_spent, with_status
 from jaxcc.results.summary import quantiles
 from jaxcc.storage.checkpoint import Snapshot
 from jaxcc.system.stopwatch import around_compiling
@@ -129,8 +128,7 @@ class _Reporter:
         self.save(results)
         if self._bar is not None:
             self._bar.set_postfix_str(f"median {quantiles(results.fun, 0.5):.4g}", refresh=False)
-            done = np.where(results._counts_trials, results.history.evals[:, -1], results.nfev)
-            self._bar.update(int(done.sum()) - self._bar.n)
+            self._bar.update(budget_spent(results) - self._bar.n)
         self._last = time.monotonic()
 
     def report_if_overdue(self) -> None:

@@ -19,8 +19,8 @@ from jaxcc.evaluation.variables import Variable, pickled, set_variables
 from jaxcc.problem.arrays import one_number
 from jaxcc.problem.constraint_values import function_values, split_answer
 from jaxcc.problem.constraints import Constraints
-from jaxcc.problem.packing import Packing
-from jaxcc.problem.reach import is_users, reachable
+from jaxcc.problem.packing import Packing, in_form
+from jaxcc.tracing.reach import is_users, reachable
 
 _CONSTANT = (tuple, frozenset, type, np.generic, np.dtype, jax.Array, property, staticmethod, classmethod)
 _last_search: list[str] = []  # In a worker: the search for which its generators were last seeded.
@@ -44,7 +44,7 @@ class Call:
 
     def __call__(self, x: np.ndarray) -> float | Answer:
         own = x.copy() if self.constraints else x  # The objective may change it.
-        returned = self.fun(own if self.packing is None else self.packing.unpack(own), *self.args)
+        returned = self.fun(in_form(self.packing, own), *self.args)
         value, given = split_answer(returned, self.given_rows)
         if self.constraints:
             return Answer(one_number(value), None, function_values(self.constraints, x, self.packing, given))

@@ -12,9 +12,10 @@ from jax import Array
 from jaxcc.compiling.kept import SMALL_MAPS
 from jaxcc.evaluation.protocol import Evaluator, Receiver
 from jaxcc.problem.checks import is_x64
-from jaxcc.problem.cost import is_costly
-from jaxcc.problem.objective import Objective, compiled_for
+from jaxcc.system.resources import cores
 from jaxcc.system.stopwatch import compiling
+from jaxcc.tracing.cost import is_costly
+from jaxcc.tracing.objective import Objective, compiled_for
 
 
 def _of_rows(objective: Objective, rows: Array, keys: Array | None = None) -> Array:
@@ -29,13 +30,11 @@ def is_worth_spreading(objective: Objective) -> bool:
 
 
 @contextlib.contextmanager
-def compiled_evaluator(
-    objective: Objective, devices: list[Any], threads: int, noisy: bool = False
-) -> Iterator[Evaluator]:
+def compiled_evaluator(objective: Objective, devices: list[Any], noisy: bool) -> Iterator[Evaluator]:
     """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
     function: Any = compiled_for(objective, _of_rows, maps=SMALL_MAPS)
     x64 = is_x64()
-    places = devices * threads if len(devices) == 1 and devices[0].platform == "cpu" else devices
+    places = devices * cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
     places = places if is_worth_spreading(objective) else places[:1]
     data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
 

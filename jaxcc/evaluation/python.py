@@ -20,6 +20,8 @@ from jaxcc.problem.arrays import batch_values
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE
 from jaxcc.problem.constraint_values import function_values, given_rows, host_values, split_answer
 from jaxcc.problem.constraints import as_array, functions_of
+from jaxcc.problem.description import Description
+from jaxcc.problem.packing import in_form
 from jaxcc.problem.problem import Problem
 from jaxcc.system.signals import held
 
@@ -179,16 +181,15 @@ def _check_takes_rows(answers_to: Callable[[np.ndarray], object], square: np.nda
 
 @contextlib.contextmanager
 def python_evaluator(
-    problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...], python: Python, watch: Float32Watch
+    description: Description, fun: Callable, args: tuple[object, ...], python: Python, watch: Float32Watch
 ) -> Iterator[Evaluator]:
-    constraints, packing = problem._constraints, problem._packing
-
+    constraints, packing = description.constraints, description.packing
     takes_rows = False  # Whether that is known.
 
     def answers_to(points: np.ndarray) -> tuple[np.ndarray, Any]:
-        returned = fun(packing.unpack(points) if packing else points, *args)
+        returned = fun(in_form(packing, points), *args)
         first = returned[0] if given_rows(constraints) and isinstance(returned, tuple) else returned
-        if len(points) != problem.dim > 1 and getattr(first, "shape", None) == (problem.dim,):
+        if len(points) != description.dim > 1 and getattr(first, "shape", None) == (description.dim,):
             wanted = f"expected {len(points)} values, one for each row of points"
             raise _ByColumns(f"{wanted}; got shape {first.shape}. {_POINTS_ARE_ROWS}")
         values, given = split_answer(returned, given_rows(constraints), len(points))
@@ -196,7 +197,7 @@ def python_evaluator(
 
     def all_at_once(points: np.ndarray, run: Receiver) -> None:
         nonlocal takes_rows
-        if not takes_rows and packing is None and len(points) == problem.dim > 1:
+        if not takes_rows and packing is None and len(points) == description.dim > 1:
             _check_takes_rows(answers_to, points)
         takes_rows = True
         values, given = answers_to(points.copy() if constraints else points)  # It may change them.
@@ -221,7 +222,7 @@ def python_evaluator(
             variables = variables_of(
                 fun, args, call.constraints, with_empty=not are_users_own(python.workers)
             )
-        call = Remote.of(call, python.mode.x64, problem._traits.noisy, variables)
+        call = Remote.of(call, python.mode.x64, description.traits.noisy, variables)
     with mapper_for(python.workers, Guarded(call), python.mode.x64, python.timeout) as mapper:
         yield in_users_mode(all_at_once if python.vectorized else one_by_one, python.mode)
 

@@ -8,8 +8,8 @@ import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jaxcc.problem.reach import is_installed, is_users, names_in, reachable
 from jaxcc.storage.fingerprint import Fingerprint
+from jaxcc.tracing.reach import is_users, names_in, origin_of, reachable
 
 _LOOKUPS = {"getattr", "globals", "vars", "eval"}  # With these, code can read any name.
 _MAINS = ("__main__", "__mp_main__")
@@ -46,7 +46,9 @@ def _places(roots: tuple[object, ...], package: str) -> Iterator[tuple[Any, str,
     """The owner, name and value of each. A library's are its own, unless it holds the objective."""
 
     def is_own(thing: Any) -> bool:
-        return is_users(thing) and (not is_installed(thing) or thing.__module__.partition(".")[0] == package)
+        return origin_of(thing) == "own" or (
+            is_users(thing) and thing.__module__.partition(".")[0] == package
+        )
 
     for thing in reachable(*roots):
         if not (isinstance(thing, type | types.FunctionType) and is_own(thing)):
@@ -65,7 +67,7 @@ def _places(roots: tuple[object, ...], package: str) -> Iterator[tuple[Any, str,
                     continue
                 if not isinstance(value, types.ModuleType):
                     yield namespace.get("__name__"), name, value
-                elif is_users(value) and value not in seen and not is_installed(value):
+                elif origin_of(value) == "own" and value not in seen:
                     seen.add(value)
                     waiting.append((vars(value), mentioned))
 

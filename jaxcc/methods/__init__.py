@@ -1,1 +1,1 @@
-"""The algorithms: the paper's loop, groups at once, the portfolio and the named recipes."""
+"""The algorithms: their stages, their named recipes, and the binding of a recipe to a problem."""

@@ -1,26 +1,32 @@
 """The named algorithms, each a few lines over the public parts."""
 
-from collections.abc import Callable, Collection
+import dataclasses
+import warnings
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from jaxcc.cycle.algorithm import Algorithm, replanned
-from jaxcc.methods.cooperative import DEFAULT_MEMBERS, cooperative, with_refinement
-from jaxcc.methods.portfolio import taking_turns
-from jaxcc.methods.sweep import Sweep
+from jaxcc.methods.algorithm import Algorithm, algorithm_of
+from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS, cooperative
+from jaxcc.methods.cooperative.sweep import Sweep
+from jaxcc.methods.cooperative.weighting import adaptive_weighting
+from jaxcc.methods.portfolio.blocks import BlockStrategies
+from jaxcc.methods.portfolio.coordinates import CoordinateMethod
+from jaxcc.methods.portfolio.focused_quasi_newton import FocusedQuasiNewton
+from jaxcc.methods.portfolio.mirrored_search import MirroredSearch
+from jaxcc.methods.portfolio.portfolio import Portfolio
 from jaxcc.parts.groupings.rdg import rdg2, rdg3
 from jaxcc.parts.groupings.simple import delta_grouping, random_grouping
 from jaxcc.parts.method import Method
 from jaxcc.parts.optimizers.cma import cma
 from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.optimizers.shade import shade
+from jaxcc.parts.protocol import LocalSearch
 from jaxcc.parts.schedules.allocation import round_robin
 from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
-from jaxcc.parts.searches.blocks import BlockStrategies
-from jaxcc.parts.searches.coordinates import CoordinateMethod
-from jaxcc.parts.searches.focused_quasi_newton import FocusedQuasiNewton
-from jaxcc.parts.searches.mirrored_search import MirroredSearch
+from jaxcc.parts.searches.own import local_search_of
+from jaxcc.parts.searches.population import ScoreMembers
 from jaxcc.parts.searches.quasi_newton import quasi_newton
-from jaxcc.parts.searches.weighting import adaptive_weighting
+from jaxcc.parts.stage import Stage
 from jaxcc.problem.checks import one_of
 
 
@@ -156,8 +162,9 @@ def portfolio(
     *,
     members: int = DEFAULT_MEMBERS,
     name: str = "portfolio",
-    refine: Any = None,
+    refine: object = None,
     without: Collection[str] = (),
+    methods: Mapping[str, LocalSearch | Stage] | None = None,
 ) -> Algorithm:
     """Four methods, which share the budget by their measured gain.
 
@@ -167,12 +174,14 @@ def portfolio(
         refine: As in `cooperative`.
         without: Methods to leave out: `"strategy"`, `"quasi_newton"`, `"coordinates"`, `"blocks"` or
             `"shade"`. The last is SHADE on small groups, which runs only if the first three are left out.
+        methods: Your own, by name: each a `LocalSearch`, which takes turns by the same rule. Its points are
+            counted in `Result.diagnostics`, as `NAME_evals`.
 
     Examples:
         >>> jaxcc.portfolio(without=["quasi_newton"])
         Algorithm(name='portfolio', members=50)
     """
-    methods: dict[str, Method | None] = {
+    built_in: dict[str, Method | None] = {
         "strategy": MirroredSearch(),
         "quasi_newton": FocusedQuasiNewton(),
         "coordinates": CoordinateMethod(),
@@ -180,44 +189,56 @@ def portfolio(
         "shade": None,
     }
     for role in without:
-        one_of("a method to leave out", role, methods)
-    kept = {role: method for role, method in methods.items() if role not in without}
-    if not kept.keys() - {"blocks"}:
+        one_of("a method to leave out", role, built_in)
+    kept = {role: method for role, method in built_in.items() if role not in without}
+    if not isinstance(given := {} if methods is None else methods, Mapping):
+        raise TypeError(
+            f'methods must be a dict from names to searches, as in {{"mine": search}}; got {given!r}'
+        )
+    for role in given:
+        if not isinstance(role, str) or role in ("", "size", *kept):
+            raise ValueError(f"{role!r} cannot name a method: give a string that no other method has")
+    own = {role: local_search_of(f"methods[{role!r}]", each, goes_on=True) for role, each in given.items()}
+    if not (own or kept.keys() - {"blocks"}):
         raise ValueError("keep at least one method besides blocks, which not every problem has")
-    if not kept.keys() - {"blocks", "shade"}:
+    if "shade" in kept and not kept.keys() - {"blocks", "shade"}:
         kept["shade"] = Sweep(random_grouping(), fixed_size(3), shade(), round_robin(), generations=3)
-    return with_refinement(taking_turns(name, members, kept), refine)
+    turns = Portfolio((*kept, *own), (*kept.values(), *own.values()), len(kept))
+    return algorithm_of(name, members, (ScoreMembers(every_cycle=False), turns), refine)
 
 
 def mirrored_es(
-    *, members: int = DEFAULT_MEMBERS, name: str = "mirrored-es", refine: Any = None
+    *, members: int = DEFAULT_MEMBERS, name: str = "mirrored-es", refine: object = None
 ) -> Algorithm:
     """The portfolio's evolution strategy by itself: for wide batches, rough objectives and networks.
 
     It moves all variables at once, and uses only the ranks of mirrored pairs of samples. It takes the
-    keywords of `portfolio`, except `without`.
+    keywords of `portfolio`, except `without` and `methods`.
 
     Examples:
         >>> jaxcc.mirrored_es()
         Algorithm(name='mirrored-es', members=50)
     """
-    return with_refinement(taking_turns(name, members, {"strategy": MirroredSearch()}), refine)
+    alone = Portfolio(("strategy",), (MirroredSearch(),), 1)
+    return algorithm_of(name, members, (ScoreMembers(every_cycle=False), alone), refine)
 
 
 def auto(**options: Any) -> Algorithm:
     """The recommended method, now the portfolio. It may change between releases.
 
-    It takes the keywords of `portfolio`. With any other keyword of `cooperative`, such as `grouping`, it is
-    `shade_qn` with that part. Work that `shade-qn` saved under this name carries on with `shade-qn`.
+    It takes the keywords of `portfolio`. With another keyword of `cooperative`, such as `grouping`, it warns
+    and is `shade_qn` with that part. Work that `shade-qn` saved under this name carries on with it.
 
     Examples:
         >>> jaxcc.auto().name
         'portfolio'
     """
-    if not options.keys() <= {"members", "name", "refine", "without"}:
-        return shade_qn(**options)
-    formerly = None if "without" in options else shade_qn(**options)
-    return replanned(portfolio(**options), formerly=formerly)
+    if parts := options.keys() - {"members", "name", "refine", "without", "methods"}:
+        algorithm = shade_qn(**options)
+        message = f"the portfolio has no {', '.join(sorted(parts))}, so auto gives shade_qn with that"
+        warnings.warn(f"{message}. To add a search to the portfolio, pass methods=", stacklevel=2)
+        return algorithm
+    return dataclasses.replace(portfolio(**options), _is_auto=not options.keys() & {"without", "methods"})
 
 
 RECIPES: dict[str, Callable[..., Algorithm]] = {

@@ -15,15 +15,16 @@ agreement of g with the velocity in the same way. The path p is a fading sum of 
 the diagonal of M, and stretches the samples along a few such paths (as LM-MA-ES does; Loshchilov, Glasmachers
 and Beyer, 2019). Learning the curvature from pairs is after Glasmachers and Krause (2020).
 
-A `caution` of k divides the stride and c_s by k, and the shape's rates by k^2. That acts as k times the
+A `damping` of k divides the stride and c_s by k, and the shape's rates by k^2. That acts as k times the
 samples do, and so averages over local minima.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcc.parts import draws
 from jaxcc.problem.numerics import before_reducing, computed_once, mid_ranks, times
@@ -38,8 +39,8 @@ _FULL_RATE, _DIAGONAL_RATE, _PATH_RATE = 0.09, 0.15, 1  # Scale c_mu, c_d and c_
 _MOST_STRETCH = 0.2  # Along the path, in one generation. With many pairs for few variables, p is long.
 _MOST_MOMENTUM = 0.9
 _MOMENTUM_DRAG = 0.3  # The agreement that momentum needs in order to grow.
-_CAUTIOUS_DRAG = 0.03  # Likewise for a cautious step, which could otherwise stay wide for ever.
-_CAUTION_GROWTH, _MOST_CAUTION = 3, 12
+_DAMPED_DRAG = 0.03  # Likewise for a damped step, which could otherwise stay wide for ever.
+_DAMPING_GROWTH, _MOST_DAMPING = 3, 12
 _FLAT_GROWTH = 0.3  # Of the log of the step, when most samples tie.
 
 
@@ -51,9 +52,9 @@ class Distribution(NamedTuple):
     trends: Array  # Columns: the last g, the velocity, and the paths.
 
 
-class Pace(NamedTuple):
+class Dynamics(NamedTuple):
     momentum: Array
-    caution: Array
+    damping: Array
 
 
 class Outcome(NamedTuple):
@@ -66,9 +67,9 @@ def pairs_in(rows: int) -> int:
     return (rows - 1) // 2
 
 
-def pace_after(restarts: Array, dtype: Any) -> Pace:
-    caution = jnp.minimum(_CAUTION_GROWTH ** restarts.astype(dtype), _MOST_CAUTION)
-    return Pace(jnp.zeros_like(caution), caution)
+def dynamics_after(restarts: Array, dtype: DTypeLike) -> Dynamics:
+    damping = jnp.minimum(_DAMPING_GROWTH ** restarts.astype(dtype), _MOST_DAMPING)
+    return Dynamics(jnp.zeros_like(damping), damping)
 
 
 def centred_at(mean: Array, deviations: Array, linear: bool) -> Distribution:
@@ -97,17 +98,23 @@ def _shaped(distribution: Distribution, columns: Array) -> Array:
     return shape[:, None] * (columns + stretch)
 
 
-def _move(trends: Array, pace: Pace, pairs: int, n: Array) -> Array:
-    stride = jnp.maximum(_LEAST_STRIDE, _STRIDE * jnp.sqrt(pairs * n / (pairs + n))) / pace.caution
-    return stride * (2 / pairs) ** 0.5 * (trends[:, :1] + pace.momentum * trends[:, 1:2])
+def _move(trends: Array, dynamics: Dynamics, pairs: int, n: Array) -> Array:
+    stride = jnp.maximum(_LEAST_STRIDE, _STRIDE * jnp.sqrt(pairs * n / (pairs + n))) / dynamics.damping
+    return stride * (2 / pairs) ** 0.5 * (trends[:, :1] + dynamics.momentum * trends[:, 1:2])
 
 
 def sample(
-    distribution: Distribution, pace: Pace, z: Array, rows: int, size: Array | int, lower: Array, upper: Array
+    distribution: Distribution,
+    dynamics: Dynamics,
+    z: Array,
+    rows: int,
+    size: Array | int,
+    lower: Array,
+    upper: Array,
 ) -> Array:
     """Points as columns. They are mirrored at the bounds, so the strategy sees a continuous function."""
     pairs, mean = z.shape[1], distribution.mean[:, None]
-    back = -_move(distribution.trends, pace, pairs, jnp.asarray(size, z.dtype)) / 2
+    back = -_move(distribution.trends, dynamics, pairs, jnp.asarray(size, z.dtype)) / 2
     steps, middle = computed_once(_shaped(distribution, z)), _shaped(distribution, back)
     parts = [mean - steps, mean + steps, *[mean + middle] * (rows - 2 * pairs - 1), mean]
     return jnp.concatenate([_mirrored(part, lower[:, None], upper[:, None]) for part in parts], axis=1)
@@ -124,14 +131,14 @@ def _of_length_one(scores: Array) -> Array:
 
 def learn(
     distribution: Distribution,
-    pace: Pace,
+    dynamics: Dynamics,
     z: Array,
     values: Array,
     size: Array | int,
     lower: Array,
     upper: Array,
     curvature_rate: Array | float = 1,  # Scales c_mu and c_d.
-) -> tuple[Distribution, Pace, Outcome]:
+) -> tuple[Distribution, Dynamics, Outcome]:
     (mean, shape, trends), pairs, n = distribution, z.shape[1], jnp.asarray(size, z.dtype)
     sampled = values[: 2 * pairs]
     ranks = mid_ranks(sampled)
@@ -145,22 +152,22 @@ def learn(
     last, velocity = trends[:, 0], trends[:, 1]
     along_velocity = (g * velocity).sum() * jnp.sqrt((n + pairs) / ((velocity**2).sum() + 1e-6))
     agreements = (jnp.stack([(g * last).sum(), along_velocity]) / jnp.maximum(pairs, jnp.sqrt(n))).clip(-1, 1)
-    c_s = _STEP_RATE * jnp.minimum(1, pairs / (_CLEAR * jnp.sqrt(n))) / pace.caution
-    drag = jnp.where(pace.caution > 1, _CAUTIOUS_DRAG, 0)
+    c_s = _STEP_RATE * jnp.minimum(1, pairs / (_CLEAR * jnp.sqrt(n))) / dynamics.damping
+    drag = jnp.where(dynamics.damping > 1, _DAMPED_DRAG, 0)
     growth = jnp.where(median == sampled.min(), _FLAT_GROWTH, c_s * (agreements[0] - drag))
-    momentum = 1 - (1 - pace.momentum) * jnp.exp(c_s * (_MOMENTUM_DRAG - agreements[1]))
+    momentum = 1 - (1 - dynamics.momentum) * jnp.exp(c_s * (_MOMENTUM_DRAG - agreements[1]))
 
     fading = jnp.minimum(0.3, 2 * pairs / (n + pairs) / 4 ** np.arange(trends.shape[1] - 2, dtype=z.dtype))
-    fading /= pace.caution
+    fading /= dynamics.damping
     paths = (1 - fading) * trends[:, 2:] + jnp.sqrt(fading * (2 - fading)) * g[:, None]
-    trends = jnp.column_stack([g, pace.momentum * velocity + last, paths])
-    pace = pace._replace(momentum=momentum.clip(0, _MOST_MOMENTUM / pace.caution))
-    moved = mean + _shaped(distribution, _move(trends, pace, pairs, n))[:, 0]
+    trends = jnp.column_stack([g, dynamics.momentum * velocity + last, paths])
+    dynamics = dynamics._replace(momentum=momentum.clip(0, _MOST_MOMENTUM / dynamics.damping))
+    moved = mean + _shaped(distribution, _move(trends, dynamics, pairs, n))[:, 0]
     mean = jnp.where(jnp.isnan(moved), mean, _mirrored(moved, lower, upper).clip(lower, upper))
     # A mean that is mirrored back into the box takes its row of M with it, and so samples as it would have.
     signs, widest = jnp.where((moved < lower) | (moved > upper), -1, 1), WIDEST * (upper - lower)
 
-    c_d = _DIAGONAL_RATE * pairs**0.5 / (pairs + n) / pace.caution**2
+    c_d = _DIAGONAL_RATE * pairs**0.5 / (pairs + n) / dynamics.damping**2
     scales = computed_once(jnp.exp(curvature_rate * c_d * times(z**2, b) + growth))
     if shape.ndim == 1:
         shape = (signs * shape * scales).clip(-widest, widest)
@@ -169,14 +176,11 @@ def learn(
         c_1 /= 1 + c_1 * (paths**2).sum() / _MOST_STRETCH
         columns, rates = (
             jnp.column_stack([z, paths]),
-            jnp.append(curvature_rate * c_mu * b, c_1) / pace.caution**2,
+            jnp.append(curvature_rate * c_mu * b, c_1) / dynamics.damping**2,
         )
         shape = (shape + times(times(shape, columns * rates), columns.T)) * scales
         relative = shape * computed_once(1 / jnp.where(widest > 0, widest, 1))[:, None]
         reach = jnp.sqrt(times(relative**2, jnp.ones_like(mean)))  # Quicker than XLA's sum.
         shape *= computed_once(signs / jnp.maximum(1, reach))[:, None]
-    return (
-        Distribution(mean, shape, trends),
-        pace,
-        Outcome(values.min(), jnp.where(jnp.isnan(spread), 0, spread)),
-    )
+    outcome = Outcome(values.min(), jnp.where(jnp.isnan(spread), 0, spread))
+    return Distribution(mean, shape, trends), dynamics, outcome

@@ -9,9 +9,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.numerics import take
 
-Memory = Any  # A pytree of arrays that a part carries from call to call, with fixed shapes and types.
+Memory = PyTree  # A pytree of arrays that a part carries from call to call, with fixed shapes and types.
 
 
 class Group(NamedTuple):
@@ -58,7 +59,7 @@ class Optimizer(Protocol):
     def init(self, population: Array) -> Memory:
         """The first memory, given the whole population."""
 
-    def init_notes(self, population: Array) -> Any:
+    def init_notes(self, population: Array) -> Memory:
         """Arrays with one row a variable, such as an archive. A visit gets its rows as `group.notes`."""
         return None
 
@@ -103,16 +104,19 @@ class Survey(NamedTuple):
 class Grouping(Protocol):
     """Divides the variables at the start of each cycle. Only `init` and `split` are required.
 
+    One that must evaluate points of its own also has `pending`, `ask` and `tell`. Those points are counted,
+    and come after a cycle's visits. A cycle that begins with points pending calls no `split`, and has no
+    visits.
+
     Attributes:
         cuts_evenly: A promise that every group but the last has exactly the size asked for. It saves work.
-        stage: Evaluations that must come first, as the tests of `rdg2` do. Pass on that of a built-in
-            grouping to get its `links` in your survey.
+        stage: The tests of `rdg2` or `rdg3`. Pass on theirs to get their `links` in your survey.
     """
 
     cuts_evenly: ClassVar[bool] = False
 
     @property
-    def stage(self) -> Any:
+    def stage(self) -> object:
         return None
 
     def widths(self, dim: int, sizes: tuple[int, ...]) -> tuple[int, ...]:
@@ -127,6 +131,18 @@ class Grouping(Protocol):
 
     def split(self, memory: Memory, key: Array, survey: Survey, size: Array) -> tuple[Memory, Groups]:
         """This cycle's groups, made with `cut`. `size` is the size policy's choice."""
+
+    def pending(self, memory: Memory) -> Array:
+        """How many points it still wants evaluated. No more than so many of the next `ask` count."""
+        return jnp.int32(0)
+
+    def ask(self, memory: Memory, key: Array, context: "Context") -> tuple[Memory, Array]:
+        """Points, shape `(variables, any fixed number)`. The cycle clips them to the box."""
+        return memory, context.x[:, None]
+
+    def tell(self, memory: Memory, context: "Context", points: Array, values: Array) -> Memory:
+        """The new memory. A point that did not count has the value +inf."""
+        return memory
 
 
 class SizePolicy(Protocol):
@@ -175,11 +191,14 @@ class Context(NamedTuple):
 
 
 class LocalSearch(Protocol):
-    """A search on whole vectors, which takes a turn before the groups in each cycle."""
+    """A search on whole vectors, which takes turns with the groups or with a portfolio's methods.
+
+    All but `expected_gain` are required.
+    """
 
     @property
     def generations(self) -> int:
-        """The number of batches in a turn."""
+        """The number of batches in a turn. A portfolio gives it one or more such turns in a row."""
 
     def init(self, context: Context) -> Memory:
         """The first memory. Nothing has been evaluated yet, so the value is +inf."""
@@ -190,13 +209,19 @@ class LocalSearch(Protocol):
     def tell(self, memory: Memory, context: Context, points: Array, values: Array) -> Memory:
         """The new memory. If one of the points was better, it is already the context vector."""
 
+    def expected_gain(self, memory: Memory, context: Context) -> Array | None:
+        """How far a search with a path of its own may yet fall, such as the spread of its samples' values.
 
-def optional(protocol: type, part: Any, name: str) -> Any:
+        A portfolio then keeps giving it turns for a while, though it is behind and gains nothing.
+        """
+        return None
+
+
+def optional(protocol: type, part: object, name: str) -> Any:
     """An optional member of a protocol: the part's own, or else the protocol's."""
     default = vars(protocol)[name]
-    return getattr(
-        part, name, default.__get__(part) if isinstance(default, property) or callable(default) else default
-    )
+    is_bound = isinstance(default, property) or callable(default)
+    return getattr(part, name, default.__get__(part) if is_bound else default)
 
 
 def cut(order: Array, size: Array | int, labels: Array | None = None) -> Groups:
@@ -216,9 +241,8 @@ def cut(order: Array, size: Array | int, labels: Array | None = None) -> Groups:
     dim = len(order)
     if labels is None:
         total = -(-dim // size)
-        return Groups(
-            order, jnp.minimum(jnp.minimum(jnp.arange(dim + 1, dtype=jnp.int32), total) * size, dim), total
-        )
+        edges = jnp.minimum(jnp.arange(dim + 1, dtype=jnp.int32), total) * size
+        return Groups(order, jnp.minimum(edges, dim), total)
     place = jnp.arange(dim, dtype=jnp.int32)
     label_start = lax.cummax(jnp.where(labels != jnp.roll(labels, 1), place, 0))
     starts = (place - label_start) % size == 0

@@ -5,17 +5,49 @@ stop and be saved between any two batches.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
+import operator
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.state import Budget, SearchState, Shares
-from jaxcc.problem.problem import Traits
+from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.problem.description import Traits
+
+Report = dict[str, ArrayLike]
+Tree = TypeVar("Tree")
+Ask = Callable[[Search, Memory, Array], tuple[Memory, Array]]  # Takes a key, and gives points.
+Tell = Callable[[Search, Memory, Array, Array], Told[Memory]]  # Takes the points and their values.
+_FEWEST_ROWS, _USUAL_ROWS = 16, 24
+_VARIABLES_A_ROW = 5  # Up to this share of the variables, a wider batch costs few evaluations more.
+
+
+class Shape(NamedTuple):
+    """All that shapes a program, beside its recipe."""
+
+    dim: int = 0
+    members: int = 0
+    batch_size: int | None = None  # How many points the user can evaluate at once.
+    traits: Traits = Traits()
+    budget: int | None = None  # If it is known. A bound stage has none, and so serves any budget.
+
+    @property
+    def wide_batch(self) -> int | None:
+        """The batch size, if it has room for more than the members."""
+        return self.batch_size if (self.batch_size or 0) > self.members else None
+
+    @property
+    def rows(self) -> int:
+        """For methods that share one width: a whole number of the user's batches, to suit a gradient."""
+        most = min(self.members, max(_USUAL_ROWS, self.dim // _VARIABLES_A_ROW))
+        rows = max(-(-self.dim // -(-self.dim // most)), min(self.members, _FEWEST_ROWS))
+        rows += rows % 2 * (rows < self.members)
+        return rows if self.batch_size is None else -(-rows // self.batch_size) * self.batch_size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,45 +55,53 @@ class Batch:
     """One kind of batch. Every point asked for is evaluated and counted."""
 
     size: int
-    due: Callable[[SearchState, Memory], Array]
-    ask: Callable[[SearchState, Memory, Array], tuple[Memory, Array]]
-    tell: Callable[[SearchState, Memory, Array, Array], tuple[SearchState, Memory]]
+    due: Callable[[Search, Memory], Array]
+    ask: Ask
+    tell: Tell
     # With count="trials" only trials are charged, and a setup batch runs only if a trial can follow it.
     kind: Literal["trial", "setup", "rescore"] = "trial"
     repeats: bool = False  # Whether it may be due many times in a row.
     # If not all its points are wanted, how many of the first.
-    count: Callable[[SearchState, Memory], Array] | None = None
+    count: Callable[[Search, Memory], Array] | None = None
     # Whether it is told the objective and the constraints apart, and not their merit.
     takes_table: bool = False
     offers_last: bool = False  # Whether only its last point may be the answer: others would be lucky.
     leaves_box: bool = False  # Whether its points may lie anywhere in `outer_box`.
 
-    def wanted_points(self, search: SearchState, memory: Memory) -> Array | int:
+    def wanted_points(self, search: Search, memory: Memory) -> Array | int:
         return self.size if self.count is None else self.count(search, memory).astype(int)
 
+    def within(self, field: str) -> "Batch":
+        """The batch for a stage that keeps this one's memory as a field of its own."""
+        inner = operator.attrgetter(field)
 
-class GroupMemory(Protocol):
-    """The memory of a stage that has batches on groups. A named tuple with a field `notes` will do."""
+        def ask(search: Search, memory: Memory, key: Array) -> tuple[Memory, Array]:
+            asked, points = self.ask(search, inner(memory), key)
+            return memory._replace(**{field: asked}), points
 
-    @property
-    def notes(self) -> Memory:
-        """Arrays with one row a variable, or None."""
+        def tell(search: Search, memory: Memory, points: Array, values: Array) -> Told[Memory]:
+            search, told = self.tell(search, inner(memory), points, values)
+            return search, memory._replace(**{field: told})
 
-    def _replace(self, *, notes: Memory) -> Self: ...
+        def reading(query: Callable[[Search, Memory], Array]) -> Callable[[Search, Memory], Array]:
+            return lambda search, memory: query(search, inner(memory))
+
+        count = self.count and reading(self.count)
+        return dataclasses.replace(self, due=reading(self.due), ask=ask, tell=tell, count=count)
 
 
 @dataclasses.dataclass(frozen=True)
 class GroupBatches:
     """Batches that change one group of the context vector's variables.
 
-    They see only the group's rows of the search, and of their memory's `notes`. The group may change only
-    after the last of them.
+    They see only the group's rows of the search, and of their memory's `notes`, which has one row a variable.
+    The group may change only after the last of them.
     """
 
     batches: tuple[Batch, ...]
     widths: tuple[int, ...]  # A group is padded to one of these, which ascend. Each is compiled once.
-    width_needed: Callable[[SearchState, Memory], Array]
-    variables: Callable[[SearchState, Memory, int], Array]  # Padded to a width with the number of variables.
+    width_needed: Callable[[Search, Memory], Array]
+    variables: Callable[[Search, Memory, int], Array]  # Padded to a width with the number of variables.
     # Where groups are visited at once: how many, for each width. Variables, rows, points and values then
     # gain a leading axis of groups, a batch's size is that of one group, and the context vector stays frozen.
     slots: tuple[int, ...] = ()
@@ -83,7 +123,7 @@ class Descent:
     """
 
     most_evals: int
-    step: Callable[[SearchState, Memory, Callable[[Array], Array]], Step]
+    step: Callable[[Search, Memory, Callable[[Array], Array]], Step]
 
 
 class Batches(NamedTuple):
@@ -97,62 +137,53 @@ class Batches(NamedTuple):
         return (*(self.grouped.batches if self.grouped else ()), *self.whole)
 
 
-@runtime_checkable
-class Stage(Protocol):
-    def init(self, search: SearchState) -> Memory:
-        """The first memory."""
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """Each method does nothing, unless a stage says otherwise. Those from `prepared` on need a shape."""
 
-    def begin(
-        self, search: SearchState, memory: Memory, key: Array, budget: Budget
-    ) -> tuple[SearchState, Memory]:
+    shape: Shape = dataclasses.field(default=Shape(), kw_only=True, repr=False)
+    drifts: ClassVar[bool] = False  # Whether runs with this stage soon stand in different stages.
+
+    def bound(self, shape: Shape) -> Self:
+        return dataclasses.replace(self, shape=shape._replace(budget=None))
+
+    def stages_for(self, shape: Shape) -> tuple["Stage", ...]:
+        """The finished stages that take its place in a plan."""
+        return (self.bound(shape),)
+
+    def prepared(self, search: Search) -> Search:
+        """A new search, with room for what this stage shares with others."""
+        return search
+
+    def init(self, search: Search) -> Memory:
+        return None
+
+    def begin(self, search: Search, memory: Memory, key: Array, budget: Budget) -> Told[Memory]:
         """Start its turn in a cycle."""
+        return search, memory
 
-    def batches(self, dim: int, members: int) -> Batches:
+    def batches(self) -> Batches:
         """What it may ask for in a turn."""
+        return Batches()
 
-    def report(self, search: SearchState, memory: Memory) -> dict[str, Any]:
+    def report(self, search: Search, memory: Memory) -> Report:
         """Its entries of `Result.diagnostics`."""
-
-
-@runtime_checkable
-class Widens(Protocol):
-    """A stage that can use a wide batch."""
-
-    def for_batch_size(self, batch_size: int) -> Stage:
-        """The stage for a user who can evaluate this many points at once."""
-
-
-@runtime_checkable
-class Adapts(Protocol):
-    def for_traits(self, traits: Traits, stages: tuple[Stage, ...]) -> Stage | None:
-        """The stage for such a problem, in an algorithm of these stages. None leaves it out."""
-
-
-@runtime_checkable
-class Divides(Protocol):
-    """A stage that divides the variables into groups."""
-
-    def most_groups(self, dim: int) -> int:
-        """How many it may make."""
+        return {}
 
 
 @runtime_checkable
 class Descends(Protocol):
-    """A stage that differentiates the objective."""
-
-    def descent(self, dim: int) -> Descent:
-        """Its steps."""
+    def descent(self) -> Descent:
+        """The steps of a stage that differentiates the objective."""
 
 
 @runtime_checkable
 class Closes(Protocol):
-    """A stage that spends the budget's reserve, when the other stages have no room left."""
-
-    def close(self, search: SearchState, memory: Memory, budget: Budget) -> Memory:
-        """Start its last turn."""
+    def close(self, search: Search, memory: Memory, budget: Budget) -> Memory:
+        """Start a last turn, which spends the budget's reserve when other stages have no room left."""
 
 
-def check_shapes_kept(method: str, given: Any, returned: Any) -> None:
+def check_shapes_kept(method: str, given: object, returned: object) -> None:
     """Name the part at fault, where JAX would only report a loop whose carry changed."""
     try:
         chex.assert_trees_all_equal_shapes(*(jax.tree.map(jnp.asarray, tree) for tree in (given, returned)))
@@ -160,14 +191,14 @@ def check_shapes_kept(method: str, given: Any, returned: Any) -> None:
         raise ValueError(f"the {method} must return the shapes that it was given: {error}") from None
 
 
-def select(condition: Array | bool, chosen: Any, otherwise: Any) -> Any:
+def select(condition: Array | bool, chosen: Tree, otherwise: Tree) -> Tree:
     """`where` over pytrees. Leaves that are the same on both sides cost nothing."""
     if isinstance(condition, bool):
         return chosen if condition else otherwise
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
-def int32(value: Any) -> Array:
+def int32(value: ArrayLike | Sequence[int]) -> Array:
     return jnp.asarray(value, jnp.int32)
 
 
@@ -181,8 +212,12 @@ def rounding_of(value: Array) -> Array:
     return jnp.where(jnp.isfinite(value), 8 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value), 0)
 
 
-def first_shares(methods: int, dtype: Any) -> Shares:
-    zeros, evals = jnp.zeros(methods, dtype), jnp.zeros(methods, int)
-    return Shares(
-        int32(-1), counter(), counter(), zeros[0], zeros + jnp.inf, zeros, zeros, zeros, zeros - 1, evals
-    )
+def checked_part(role: str, part: Tree, *attributes: str) -> Tree:
+    if isinstance(part, type) or not all(hasattr(part, attribute) for attribute in attributes):
+        hint = "; call it to get one" if callable(part) else ""
+        raise TypeError(f"{role} must be an object with {', '.join(attributes)}, got {part!r}{hint}")
+    try:
+        hash(part)
+    except TypeError:
+        raise TypeError(f"{role} must be hashable, as a frozen dataclass is; got {part!r}") from None
+    return part

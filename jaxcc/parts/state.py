@@ -1,11 +1,11 @@
 """What the stages of a run share."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.protocol import Groups
+from jaxcc.parts.protocol import Context, Groups
 from jaxcc.problem.polytope import Polytope
 from jaxcc.problem.scales import Scales, limits
 from jaxcc.problem.tolerances import Limits
@@ -26,7 +26,9 @@ class Ranking(NamedTuple):
     highest: Array
     multipliers: Array
     penalties: Array  # 0 until the first population is scored.
-    strays: Array  # Whether the context vector is far from feasible, as when the objective outruns a penalty.
+    is_far_outside: (
+        Array  # Whether the context vector is far from feasible, as when the objective outruns a penalty.
+    )
     found: Candidate  # The best point seen. Under noise, since the last re-evaluation.
     confirmed: Candidate | None  # Under noise: the last winner, with a mean of fresh values.
 
@@ -63,11 +65,11 @@ class Shares(NamedTuple):
     evals: Array
 
 
-class SearchState(NamedTuple):
+class Search(NamedTuple):
     """What the stages share. In a batch on one group, the first four hold only that group's rows."""
 
     population: Array  # (variables, members)
-    x: Array  # The context vector. Only `progress.record` improves it.
+    x: Array  # The context vector. A better point replaces it in `progress.record`, or in a stage's `tell`.
     lower: Array
     upper: Array
     value: Array  # Of the context vector.
@@ -77,9 +79,13 @@ class SearchState(NamedTuple):
     generations: Array  # Of a visit, in this cycle.
     links: Array
     shares: Shares | None = None
-    # Only the cycle reads these two. A plain problem has neither.
+    # A plain problem has neither of these.
     scales: Scales | None = None
     ranking: Ranking | None = None
+
+
+M = TypeVar("M")
+Told = tuple[Search, M]  # With a stage's memory.
 
 
 class Budget(NamedTuple):
@@ -91,23 +97,36 @@ class Budget(NamedTuple):
     seed: Array  # The same in every cycle.
 
 
-def ranking_of(search: SearchState) -> Ranking:
+def ranking_of(search: Search) -> Ranking:
     """For a stage that only constraints or noise add."""
     assert search.ranking is not None
     return search.ranking
 
 
-def polytope_of(search: SearchState) -> Polytope | None:
+def polytope_of(search: Search) -> Polytope | None:
     return None if search.ranking is None else search.ranking.limits.polytope
 
 
-def shares_of(search: SearchState) -> Shares:
+def shares_of(search: Search) -> Shares:
     """For a stage of a portfolio."""
     assert search.shares is not None
     return search.shares
 
 
-def outer_box(search: SearchState) -> tuple[Array, Array]:
+def revalued(search: Search, value: Array) -> Search:
+    """The search with a new value of its context vector, for which no method gets credit or blame."""
+    if search.shares is None:
+        return search._replace(value=value)
+    before = search.shares.value_before + (value - search.value)
+    shares = search.shares._replace(value_before=jnp.where(jnp.isnan(before), value, before))
+    return search._replace(value=value, shares=shares)
+
+
+def context_of(search: Search) -> Context:
+    return Context(search.x, search.value, search.lower, search.upper)
+
+
+def outer_box(search: Search) -> tuple[Array, Array]:
     """The user's bounds, which a moving box lies within. With constraints, f might outrun the penalty."""
     is_constrained = search.ranking is not None and search.ranking.rows > 0
     if search.scales is None or search.scales.spread is None or is_constrained:
@@ -115,7 +134,7 @@ def outer_box(search: SearchState) -> tuple[Array, Array]:
     return limits(search.scales)
 
 
-def scales_of(search: SearchState) -> Scales:
+def scales_of(search: Search) -> Scales:
     """For a stage that only whole numbers or a spread add."""
     assert search.scales is not None
     return search.scales

@@ -1,4 +1,4 @@
-"""An evolution strategy that adapts the shape of its samples. Every covariance method here is built on it.
+"""An evolution strategy that adapts the shape of its samples. `cma` and `evolution_strategy` use it.
 
 It is CMA-ES in the form that needs no decomposition (MA-ES; Beyer and Sendhoff, 2017). With z ~ N(0, I), and
 w the weights of the samples by rank, positive for the better half and negative for the rest:
@@ -70,13 +70,8 @@ def first_shape(size: int, linear: bool, dtype: jnp.dtype) -> Array:
 
 
 def no_generation(rows: int, samples: int, dtype: jnp.dtype, doublings: int = DOUBLINGS) -> Generation:
-    batches = 2**doublings
-    return Generation(
-        jnp.zeros((batches, 2), jnp.uint32),
-        jnp.zeros((batches, samples), dtype),
-        int32(0),
-        jnp.zeros((rows, samples), dtype),
-    )
+    seeds, values = jnp.zeros((2**doublings, 2), jnp.uint32), jnp.zeros((2**doublings, samples), dtype)
+    return Generation(seeds, values, int32(0), jnp.zeros((rows, samples), dtype))
 
 
 def fold(points: Array, lower: Array, upper: Array) -> Array:
@@ -108,11 +103,11 @@ def _shaped(shape: Array, normals: Array, linear: bool) -> Array:
     if not linear:
         return times(shape, normals)
 
+    rates = [min(0.1, 1 / (1.5**i * len(shape))) for i in range(_DIRECTIONS)]
+
     def stretch(number: Array, steps: Array) -> Array:
         direction = shape[:, 1 + number, None]
-        rate = jnp.asarray([min(0.1, 1 / (1.5**i * len(shape))) for i in range(_DIRECTIONS)], shape.dtype)[
-            number
-        ]
+        rate = jnp.asarray(rates, shape.dtype)[number]
         return steps + direction * (rate * (direction * steps).sum(axis=0))
 
     return shape[:, :1] * lax.fori_loop(0, _DIRECTIONS, stretch, normals)
@@ -123,12 +118,11 @@ def sample(
     generation: Generation,
     key: Array,
     size: Array,
-    lower: Array,
-    upper: Array,
-    linear: bool = False,
+    box: tuple[Array, Array],
+    linear: bool,
 ) -> tuple[Generation, Array]:
     """A batch of points, as columns."""
-    seed = jax.random.key_data(key)
+    seed, (lower, upper) = jax.random.key_data(key), box
     steps = _shaped(strategy.shape, _normals(seed, generation.steps, size), linear)
     points = strategy.mean[:, None] + (strategy.sigma * (upper - lower))[:, None] * steps
     generation = generation._replace(seeds=generation.seeds.at[generation.told].set(seed), steps=steps)
@@ -136,28 +130,19 @@ def sample(
 
 
 def learn(
-    strategy: Strategy,
-    generation: Generation,
-    values: Array,
-    size: Array,
-    widths: Array,
-    linear: bool = False,
+    strategy: Strategy, generation: Generation, values: Array, size: Array, widths: Array, linear: bool
 ) -> tuple[Strategy, Generation, Outcome]:
     """Take the values of a batch, and update the strategy if that ends a generation."""
-    generation = generation._replace(
-        values=generation.values.at[generation.told].set(values), told=generation.told + 1
-    )
+    values = generation.values.at[generation.told].set(values)
+    generation = generation._replace(values=values, told=generation.told + 1)
     ended, nothing = generation.told >= 1 << strategy.doublings, jnp.zeros_like(strategy.sigma)
     strategy, best, spread = lax.cond(
         ended,
         lambda: _updated(strategy, generation, size, widths, linear),
         lambda: (strategy, nothing, nothing),
     )
-    return (
-        strategy,
-        generation._replace(told=jnp.where(ended, 0, generation.told)),
-        Outcome(ended, best, spread),
-    )
+    generation = generation._replace(told=jnp.where(ended, 0, generation.told))
+    return strategy, generation, Outcome(ended, best, spread)
 
 
 class _Sums(NamedTuple):
@@ -219,30 +204,23 @@ def _updated(
 
     zeros, unknown = jnp.zeros_like(strategy.mean), jnp.full_like(strategy.sigma, jnp.inf)
     products = jnp.zeros(() if linear else strategy.shape.shape, dtype)
-    sums = lax.fori_loop(
-        int32(0), generation.told, add_batch, _Sums(zeros, zeros, zeros, products, unknown, unknown)
-    )
+    sums = _Sums(zeros, zeros, zeros, products, unknown, unknown)
+    sums = lax.fori_loop(int32(0), generation.told, add_batch, sums)
 
     path = jnp.where(is_variable, (1 - c_s) * strategy.path + jnp.sqrt(c_s * (2 - c_s) * mu) * sums.normal, 0)
-    scales = computed_once(
-        jnp.where(is_variable, jnp.exp(c_d / 2 * (sums.squares - sums.squares.sum() / n)), 1)
-    )
+    scales = jnp.exp(c_d / 2 * (sums.squares - sums.squares.sum() / n))
+    scales = computed_once(jnp.where(is_variable, scales, 1))
     if linear:
-        rates = jnp.minimum(
-            count.astype(dtype) / (4.0 ** np.arange(_DIRECTIONS) * len(widths)).astype(dtype), 0.5
-        )
-        directions = (1 - rates) * strategy.shape[:, 1:] + jnp.sqrt(mu * rates * (2 - rates)) * sums.normal[
-            :, None
-        ]
+        spans = (4.0 ** np.arange(_DIRECTIONS) * len(widths)).astype(dtype)
+        rates = jnp.minimum(count.astype(dtype) / spans, 0.5)
+        weights = jnp.sqrt(mu * rates * (2 - rates))
+        directions = (1 - rates) * strategy.shape[:, 1:] + weights * sums.normal[:, None]
         shape = jnp.concatenate([strategy.shape[:, :1] * scales[:, None], directions], axis=1)
         reach = shape[:, 0].max()
     else:
         kept = 1 - (c_1 + c_mu * (1 - negative)) / 2
-        shape = (
-            kept * strategy.shape
-            + c_1 / 2 * times(strategy.shape, path)[:, None] * path
-            + c_mu / 2 * sums.products
-        )
+        rank_one = c_1 / 2 * times(strategy.shape, path)[:, None] * path
+        shape = kept * strategy.shape + rank_one + c_mu / 2 * sums.products
         shape *= scales
         reach = jnp.sqrt(jnp.where(is_variable, (shape**2).sum(axis=1), 0).max())
     expected = jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))

@@ -1,4 +1,4 @@
-"""The further arguments of an objective: which are data, which are constants, and how it is called."""
+"""The further arguments of an objective: which are data, and which are constants."""
 
 import dataclasses
 import traceback
@@ -14,12 +14,10 @@ from jaxcc.problem.arrays import (
     as_jax,
     as_numpy,
     check_integers_fit,
-    check_one_number,
     is_pandas,
-    is_tensor,
     unit_of,
 )
-from jaxcc.problem.packing import KeyOrders, Packing, key_orders, rebuilt
+from jaxcc.problem.packing import KeyOrders, key_orders, rebuilt
 
 _TRACING_ERRORS = (
     jax.errors.TracerArrayConversionError,
@@ -59,9 +57,11 @@ class Arguments:
 
     def given(self, convert: Callable[[Any], Any] = lambda constant: constant) -> tuple[Any, ...]:
         """As the objective gets them."""
-        values = jax.tree.map(
-            lambda leaf: convert(leaf.value) if _is_opaque(leaf) else leaf, self.tree, is_leaf=_is_opaque
-        )
+
+        def read(leaf: object) -> object:
+            return convert(leaf.value) if isinstance(leaf, Opaque) else leaf
+
+        values = jax.tree.map(read, self.tree, is_leaf=_is_opaque)
         return rebuilt(values, self.orders)
 
 
@@ -91,16 +91,12 @@ def data_of(arguments: Arguments, dtype: np.dtype) -> list[Array]:
 
 
 def check_nothing_wrapped(arguments: Arguments, constants: list[Array]) -> None:
-    """An object or a table may hold large integers that the objective never reads.
-
-    Refuse those that it does.
-    """
+    """An object or a table may hold large integers. Refuse only those that the objective reads."""
     read = [constant for constant in constants if not isinstance(constant, jax.core.Tracer)]
     for path, leaf in jax.tree.leaves_with_path(arguments.tree, is_leaf=_is_opaque):
         holder: Any = leaf.value if _is_opaque(leaf) else None
-        fields = (
-            dict(holder.items()) if is_pandas(holder) and holder.ndim > 1 else getattr(holder, "__dict__", {})
-        )
+        is_frame = is_pandas(holder) and holder.ndim > 1
+        fields = holder if is_frame else getattr(holder, "__dict__", {})
         for field, value in fields.items():
             array = as_numpy(value)
             if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
@@ -123,50 +119,3 @@ def is_untraceable(error: Exception) -> bool:
         not isinstance(error, LookupError)
         and "".join(modules[-1:]).partition(".")[0] in _UNTRACEABLE_LIBRARIES
     )
-
-
-def call_with_data(
-    fun: Callable[..., Any],
-    x: Array,
-    packing: Packing | None,
-    arguments: Arguments,
-    data: list[Array],
-    key: Array | None = None,
-    split: Callable[[Any], tuple[Any, Any]] = lambda value: (value, None),
-) -> tuple[Array, Any]:
-    """The objective at one point, and what else `split` finds in it, with the user's mistakes explained."""
-    arguments = jax.tree.unflatten(jax.tree.structure(arguments), data)
-    parameters, keys = x if packing is None else packing.unpack(x), () if key is None else (key,)
-
-    def is_table(constant: Any) -> bool:
-        return is_pandas(constant) or is_tensor(constant)
-
-    def as_array(constant: Any) -> Any:
-        return as_jax("a table in args", constant, x.dtype) if is_table(constant) else constant
-
-    def is_series(constant: Any) -> bool:
-        return is_table(constant) and not hasattr(constant, "columns")
-
-    # The objective may use a Series or a tensor by its own methods, or as an array. Its own come first.
-    readings = [arguments.given]
-    if any(map(is_table, jax.tree.leaves(arguments.given()))):
-        readings.append(lambda: arguments.given(lambda entry: as_array(entry) if is_series(entry) else entry))
-        readings.append(lambda: arguments.given(as_array))
-    errors = []
-    for reading in readings:
-        try:
-            value = fun(parameters, *keys, *reading())
-        except Exception as error:
-            errors.append(error)
-        else:
-            value, others = split(value)
-            check_one_number(value)
-            return jnp.asarray(as_numpy(value), x.dtype).reshape(()), others
-    if is_untraceable(errors[0]):
-        raise TypeError(
-            f"JAX cannot trace the objective ({type(errors[0]).__name__}). Write it with jax.numpy, "
-            "or call it as plain Python: pass jit=False, or --no-jit on the command line."
-        ) from errors[0]
-    if keys and isinstance(errors[0], TypeError) and "positional argument" in str(errors[0]):
-        raise TypeError(f"with noisy=True a compiled objective is called as fun(x, key, *args): {errors[0]}")
-    raise errors[0]

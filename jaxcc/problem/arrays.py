@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 Vector = np.ndarray | jax.Array  # On the host until a run starts.
+PyTree = Any  # Python's types cannot say "any nesting of arrays".
 
 
 def _library(value: Any) -> set[str]:

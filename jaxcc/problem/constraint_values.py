@@ -11,17 +11,9 @@ from jax import Array
 
 from jaxcc.problem.arguments import Opaque, is_untraceable
 from jaxcc.problem.arrays import as_numpy, in_row_order, is_traced
-from jaxcc.problem.constraints import (
-    Constraint,
-    Constraints,
-    Sparse,
-    as_array,
-    functions_of,
-    in_user_form,
-    is_from_dict,
-)
-from jaxcc.problem.packing import Packing
-from jaxcc.problem.tracing import full_precision
+from jaxcc.problem.constraints import Constraint, Constraints, Sparse, as_array, functions_of, is_from_dict
+from jaxcc.problem.numerics import full_precision
+from jaxcc.problem.packing import Packing, in_form
 
 
 def _as_float64(values: Any) -> np.ndarray:
@@ -67,7 +59,7 @@ def split_answer(returned: Any, rows: int, points: int | None = None) -> tuple[A
 
 def _returned_by(constraints: Constraints, number: int, x: Any, packing: Packing | None, given: Any) -> Any:
     if not _is_given(constraints[number]):
-        return in_user_form(constraints[number].rule.value, x, packing)
+        return constraints[number].rule.value(in_form(packing, x))
     first = given_rows(constraints[:number])
     return as_array(given).reshape(-1)[first : first + len(constraints[number].lower)]
 

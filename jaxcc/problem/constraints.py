@@ -12,7 +12,7 @@ import numpy as np
 from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.arrays import as_floats, as_numpy, is_traced
 from jaxcc.problem.checks import FLOAT64_ADVICE
-from jaxcc.problem.packing import Packing
+from jaxcc.problem.packing import in_form
 from jaxcc.problem.space import Space
 
 
@@ -127,7 +127,7 @@ def _count_values(name: str, fun: Callable[..., Any], space: Space) -> int | Non
     """By one call, at `x0` or the middle of the box. None if that fails: it may need the objective first."""
 
     def call(x: Any) -> Any:
-        return in_user_form(fun, x, space.packing)
+        return fun(in_form(space.packing, x))
 
     def succeeds(attempt: Callable[[], Any]) -> bool:
         try:
@@ -166,10 +166,6 @@ def _typical_point(space: Space) -> np.ndarray:
 def as_array(values: Any) -> Any:
     is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
     return jnp.asarray(values) if is_jax else np.asanyarray(as_numpy(values))
-
-
-def in_user_form(fun: Callable[..., Any], x: Any, packing: Packing | None) -> Any:
-    return fun(x if packing is None else packing.unpack(x))
 
 
 def _matrix(name: str, matrix: Any, space: Space) -> Any:

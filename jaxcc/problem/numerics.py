@@ -1,5 +1,6 @@
 """Numerical kernels that XLA's CPU back end runs slowly in their usual form."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -138,3 +139,8 @@ def take(array: Array, indices: Array) -> Array:
 def put(array: Array, indices: Array, rows: Array) -> Array:
     """`array` with rows replaced. An index past the end marks padding, and writes nothing."""
     return array.at[indices].set(rows, mode="drop", wrap_negative_indices=False)
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """By default, a GPU multiplies float32 matrices in TF32 and a TPU in bfloat16. A user's choice stands."""
+    return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.problem.arrays import as_numpy, as_widest, namespace_of, unmasked
+from jaxcc.problem.arrays import PyTree, Vector, as_numpy, as_widest, namespace_of, unmasked
 
 KeyOrders = tuple[tuple[Any, ...], ...]  # Of each dict of a tree, in the order in which JAX meets them.
 
@@ -278,3 +278,8 @@ def pack_start(x0: Any, integers: bool = False) -> tuple[np.ndarray | None, Pack
         raise ValueError("x0 holds no numbers")
     vector = xp.concatenate([leaf.astype(float).ravel() for leaf in leaves])
     return vector, Packing(treedef, tuple(leaf.shape for leaf in leaves), key_orders(x0, fields=True))
+
+
+def in_form(packing: Packing | None, vectors: Vector) -> PyTree:
+    """As the user gave x0."""
+    return vectors if packing is None else packing.unpack(vectors)

@@ -8,6 +8,7 @@ allow.
 import contextlib
 import operator
 import warnings
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -16,13 +17,14 @@ import numpy as np
 
 from jaxcc.problem.arrays import is_traced
 from jaxcc.problem.constraints import Constraint, Constraints, Sparse, is_linear
+from jaxcc.problem.numerics import full_precision
 from jaxcc.problem.space import Space
-from jaxcc.problem.tracing import full_precision
 
 _SECONDS_TO_CHECK = 5
 _MOST_ENTRIES_TO_CHECK = 250_000  # That are not zero. The solver takes 200 bytes for each.
 _MOST_ENTRIES = 2**24  # Of the matrix of the constraints that are kept, which is held dense.
 _NO_ROOM = 1e-9  # In widths of the box.
+_NO_SOLUTION = "the linear constraints have no solution within the bounds"
 _INFEASIBLE = 2  # A status of SciPy's `linprog`.
 
 
@@ -38,7 +40,7 @@ class Polytope(NamedTuple):
     normals: Any  # Orthonormal rows that span the equalities, for moves that are measured in widths.
 
 
-def kept_within(polytope: Polytope | None, points: Any, xp: Any = jnp) -> Any:
+def kept_within(polytope: Polytope | None, points: Any, xp: ModuleType = jnp) -> Any:
     """A point, or one a row. One that is within the limits to rounding stays exactly as it is."""
     if polytope is None:
         return points
@@ -120,11 +122,14 @@ def read_polytope(constraints: Constraints, space: Space) -> Polytope | None:
     box = np.array([space.lower, space.upper], float)
     usual = 1 if space.scales is None or space.scales.spread is None else space.scales.spread
     widths = np.where(np.isfinite(box).all(axis=0) & (box[0] < box[1]), box[1] - box[0], usual)
-    if _has_no_solution(linear, box, widths):
-        message = "the linear constraints have no solution within the bounds"
+    # If every row is kept, the search for their centre tells as much.
+    are_all_kept = len(kept) == len(linear) and all(each.kept.all() for each in kept)
+    if not are_all_kept and _has_no_solution(linear, box, widths):
         if kept:
-            raise ValueError(message)
-        warnings.warn(f"{message}, so the search can only find where they are broken least", stacklevel=2)
+            raise ValueError(_NO_SOLUTION)
+        warnings.warn(
+            f"{_NO_SOLUTION}, so the search can only find where they are broken least", stacklevel=2
+        )
     if not kept:
         return None
 
@@ -149,9 +154,8 @@ def _polytope(matrix: Any, lower: np.ndarray, upper: np.ndarray, widths: np.ndar
     while True:
         found, at_lower, at_upper = _deepest(matrix, lower, upper, widths)
         if not found.success:
-            raise ValueError(
-                f"no point was found within the constraints that have keep_feasible: {found.message}"
-            )
+            other = f"no point was found within the constraints that have keep_feasible: {found.message}"
+            raise ValueError(_NO_SOLUTION if found.status == _INFEASIBLE else other)
         if found.x[-1] > _NO_ROOM or not (at_lower | at_upper).any():
             break
         # Limits that leave each other no room are equalities in disguise.

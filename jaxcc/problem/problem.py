@@ -2,30 +2,32 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
-from jaxcc.problem.arguments import Opaque, call_with_data, data_of, read_arguments
-from jaxcc.problem.arrays import as_jax, as_numpy
-from jaxcc.problem.checks import one_of
-from jaxcc.problem.constraint_values import given_rows, split_answer
-from jaxcc.problem.constraints import Constraints, is_linear, read_constraints, with_tolerance
-from jaxcc.problem.packing import pack_start
-from jaxcc.problem.polytope import read_polytope
-from jaxcc.problem.scales import Scales
-from jaxcc.problem.space import Space, by_name, read_space
-from jaxcc.problem.structure import Structure, Terms, as_tuple, bind, evaluate_structure, register_attributes
-from jaxcc.problem.tracing import full_precision
+from jaxcc.problem.arguments import Arguments, Opaque, data_of, read_arguments
+from jaxcc.problem.arrays import PyTree, as_jax, as_numpy
+from jaxcc.problem.calling import call_with_data
+from jaxcc.problem.description import Description, Keywords, read_description, restated
+from jaxcc.problem.numerics import full_precision
+from jaxcc.problem.structure import (
+    Structure,
+    Terms,
+    as_tuple,
+    evaluate_structure,
+    register_attributes,
+    with_readers,
+)
 
 EVALS_PER_VARIABLE = 5000  # The default budget, as in CEC 2008.
-_JACOBIAN_SIDE, _JACOBIAN_ENTRIES = 200, 2**22  # The most for its shorter side, and in all.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,44 +45,9 @@ class Protocol:
     checkpoints: tuple[int, ...] = (1, 10, 100)
 
 
-class Traits(NamedTuple):
-    """What a problem needs beyond a search in a box."""
-
-    whole: int = 0  # How many variables are.
-    has_spread: bool = False
-    is_constrained: bool = False
-    noisy: bool = False
-    is_linear: bool = False  # Whether it has constraints, and all are linear.
-    has_small_jacobian: bool = False  # Whether it has constraints, and few enough to solve with.
-
-
-def traits_of(dim: int, scales: Scales | None, constraints: Constraints, noisy: Any) -> Traits:
-    one_of("noisy", noisy, (False, True))
-    rows = sum(len(each.lower) for each in constraints)
-    return Traits(
-        whole=0 if scales is None or scales.whole is None else int(scales.whole.sum()),
-        has_spread=scales is not None and scales.spread is not None,
-        is_constrained=rows > 0,
-        noisy=bool(noisy),
-        is_linear=rows > 0 and all(map(is_linear, constraints)),
-        has_small_jacobian=0 < min(dim, rows) <= _JACOBIAN_SIDE and dim * rows <= _JACOBIAN_ENTRIES,
-    )
-
-
 @register_attributes(
-    data=(
-        "lower",
-        "upper",
-        "x_opt",
-        "_objective",
-        "_args",
-        "_groups",
-        "_x0",
-        "_scales",
-        "_constraints",
-        "_polytope",
-    ),
-    static=("name", "bias", "protocol", "_packing", "_traits"),
+    data=("lower", "upper", "x_opt", "_objective", "_args", "_groups", "_description"),
+    static=("name", "bias", "protocol"),
 )
 class Problem:
     """An objective to minimise in a box. It is a pytree, so it passes through `jit` and `vmap`.
@@ -96,12 +63,8 @@ class Problem:
         x_opt: The optimum, if known. No optimiser reads it.
         dtype: `float32` or `float64`. The default is JAX's.
         x0: Where searches start, unless they are given another start. `fun` gets its form.
-        spread: As in `minimize`.
-        integrality: As in `minimize`.
-        log_scale: As in `minimize`.
-        constraints: As in `minimize`.
-        noisy: As in `minimize`.
-        constraint_tol: As in `minimize`.
+
+    Its other keywords describe the problem as they do in `minimize`.
 
     Attributes:
         bias: What the official program of a benchmark adds to the error. jaxcc never adds it.
@@ -132,33 +95,34 @@ class Problem:
         noisy: bool = False,
         constraint_tol: Any = None,
     ) -> None:
-        space = read_space(lower, upper, dim, None, x0, dtype, integrality, log_scale, spread)
-        self._describe(space, with_tolerance(read_constraints(constraints, space), constraint_tol), noisy)
-        dtype = self.dtype
-        self.name = name
-        self.bias = 0.0
+        given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
+        self._hold(fun, args, read_description(lower, upper, dim, None, dtype, given)[0])
+        self.name, self.x_opt = name, None if x_opt is None else jnp.asarray(x_opt, self.dtype)
+
+    def _hold(
+        self, fun: Callable[..., object] | Terms | Structure, args: object, description: Description
+    ) -> None:
+        self._describe(description)
+        self.name, self.x_opt, self.bias = None, None, 0.0
         self.protocol = Protocol(EVALS_PER_VARIABLE * self.dim)
-        self.x_opt = None if x_opt is None else jnp.asarray(x_opt, dtype)
         self._groups: list[np.ndarray] | None = None
         self._args = read_arguments(as_tuple(args))
-        self._objective: Any
+        self._objective: Structure | Opaque
         if isinstance(fun, Terms | Structure):
             if self._args.tree:
                 raise ValueError("declared structure takes no args: pass arrays as the terms' data or shared")
-            if space.packing is not None:
+            if description.packing is not None:
                 raise ValueError("declared structure reads a vector, so x0 must be one")
-            structure = bind(Structure(fun) if isinstance(fun, Terms) else fun, self.dim)
-            self._objective = _in_dtype(structure, dtype)
+            structure = with_readers(Structure(fun) if isinstance(fun, Terms) else fun, self.dim)
+            self._objective = _in_dtype(structure, self.dtype)
         elif callable(fun):
             self._objective = Opaque(fun)
         else:
             raise TypeError(f"the objective must be a function, got {type(fun).__name__}")
 
-    def _describe(self, space: Space, constraints: Constraints, noisy: bool) -> None:
-        self.lower, self.upper, self._x0, self._packing = space.lower, space.upper, space.x0, space.packing
-        self._scales, self._constraints = space.scales, constraints
-        self._polytope = read_polytope(constraints, space)
-        self._traits = traits_of(self.dim, space.scales, constraints, noisy)
+    def _describe(self, description: Description) -> None:
+        self.lower, self.upper = description.lower, description.upper
+        self._description = dataclasses.replace(description, lower=None, upper=None)
 
     @property
     def dim(self) -> int:
@@ -180,7 +144,7 @@ class Problem:
 
     def __call__(self, x: Any, key: Array | None = None) -> Array:
         """The objective at one point, given as a vector. A noisy problem also takes a JAX key."""
-        if self._traits.noisy != (key is not None):
+        if self._description.traits.noisy != (key is not None):
             raise ValueError("a problem is called with a key if it is noisy, and only then")
         x = jnp.asarray(as_numpy(x), self.dtype)
         if x.shape != (self.dim,):
@@ -193,8 +157,8 @@ class Problem:
         with full_precision():
             if isinstance(self._objective, Structure):
                 return evaluate_structure(self._objective, x[:, None])[0]
-            data, split = data_of(self._args, self.dtype), splitter(self)
-            return call_with_data(self._objective.value, x, self._packing, self._args, data, key, split)[0]
+            data = data_of(self._args, self.dtype)
+            return call_with_data(self._objective.value, x, self._description, self._args, data, key)[0]
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, dim={self.dim}, dtype={self.dtype.name})"
@@ -204,12 +168,32 @@ def _in_dtype(structure: Structure, dtype: np.dtype) -> Structure:
     return jax.tree.map(lambda leaf: as_jax("the terms' data", leaf, dtype), structure)
 
 
-def splitter(problem: Problem) -> Callable[[Any], tuple[Any, Any]]:
-    return functools.partial(split_answer, rows=given_rows(problem._constraints))
+def problem_of(
+    fun: Callable[..., object] | Terms | Structure, args: object, description: Description
+) -> Problem:
+    problem = Problem.__new__(Problem)
+    problem._hold(fun, args, description)
+    return problem
 
 
-def structure_of(problem: Problem) -> Structure | None:
-    return problem._objective if isinstance(problem._objective, Structure) else None
+def description_of(problem: Problem, x0: PyTree = None) -> Description:
+    """`x0` takes the place of the problem's own."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"expected a jaxcc.Problem, got {type(problem).__name__}")
+    x0 = problem._description.x0 if x0 is None else x0
+    return dataclasses.replace(problem._description, lower=problem.lower, upper=problem.upper, x0=x0)
+
+
+def function_of(problem: Problem) -> Callable[..., object] | Structure:
+    return problem._objective if isinstance(problem._objective, Structure) else problem._objective.value
+
+
+def arguments_of(problem: Problem) -> Arguments:
+    return problem._args
+
+
+def is_benchmark(problem: Problem) -> bool:
+    return problem._groups is not None
 
 
 def as_benchmark(
@@ -219,66 +203,19 @@ def as_benchmark(
     return problem
 
 
-def in_space(problem: Problem, space: Space, constraints: Constraints, noisy: bool) -> Problem:
-    """The problem's objective, with all else described anew."""
+def with_keywords(problem: Problem, dtype: DTypeLike | None, given: Keywords) -> Problem:
     described = copy.copy(problem)
-    described._describe(space, constraints, noisy)
+    described._describe(restated(description_of(problem), dtype, given))
     if isinstance(problem._objective, Structure) and described.dtype != problem.dtype:
         described._objective = _in_dtype(problem._objective, described.dtype)
     return described
 
 
-def restated(
-    problem: Problem,
-    dtype: Any = None,
-    x0: Any = None,
-    integrality: Any = None,
-    log_scale: Any = None,
-    spread: Any = None,
-    constraints: Any = None,
-    noisy: bool = False,
-    constraint_tol: Any = None,
-) -> Problem:
-    """The problem with each setting that is given in place of its own. Constraints are added to its own."""
-    own, packing = problem._scales or Scales(problem.lower, problem.upper), problem._packing
-    x0 = x0 if packing is None else by_name("x0", x0, packing)
-    start, form = pack_start(x0, integers=integrality is not None or own.whole is not None)
-    if form is not None and packing is None:
-        raise ValueError("this Problem takes vectors, so x0 must be one; for a pytree, give Problem its x0")
-    if (
-        form is not None
-        and packing is not None
-        and (form.treedef, form.shapes) != (packing.treedef, packing.shapes)
-    ):
-        raise ValueError(
-            f"x0 must be a vector, or have the problem's form: {packing.names}, {packing.shapes}"
-        )
-
-    def chosen(name: str, given: Any, otherwise: Any) -> Any:
-        given = given if packing is None else by_name(name, given, packing)
-        is_tree = packing is not None and not jax.tree_util.all_leaves([given])
-        return otherwise if given is None else packing.pack(name, given) if packing and is_tree else given
-
-    space = read_space(
-        problem.lower,
-        problem.upper,
-        None,
-        None,
-        problem._x0 if start is None else start,
-        problem.dtype if dtype is None else dtype,
-        chosen("integrality", integrality, own.whole),
-        chosen("log_scale", log_scale, own.logs),
-        chosen("spread", spread, own.spread),
-    )._replace(packing=packing)
-    constraints = with_tolerance(problem._constraints + read_constraints(constraints, space), constraint_tol)
-    return in_space(problem, space, constraints, noisy or problem._traits.noisy)
-
-
 def with_functions(problem: Problem, wrap: Callable[[Any], Callable[..., Any]]) -> Problem:
     """The problem with each of the user's functions wrapped."""
-    wrapped, structure = copy.copy(problem), structure_of(problem)
-    if structure is None:
-        wrapped._objective = Opaque(wrap(problem._objective.value))
+    wrapped, structure = copy.copy(problem), problem._objective
+    if isinstance(structure, Opaque):
+        wrapped._objective = Opaque(wrap(structure.value))
     elif problem._groups is None:
         families = [copy.copy(terms) for terms in structure.terms]
         for terms in families:
@@ -288,7 +225,7 @@ def with_functions(problem: Problem, wrap: Callable[[Any], Callable[..., Any]]) 
 
 
 def check_takes_key(problem: Problem) -> None:
-    if problem._traits.noisy and structure_of(problem) is not None:
+    if problem._description.traits.noisy and isinstance(problem._objective, Structure):
         raise ValueError(
             "benchmarks and declared structure take no key, so they cannot be noisy: pass a function"
         )
@@ -302,6 +239,5 @@ def python_objective(problem: Problem) -> tuple[Callable[..., Any], tuple[Any, .
     return problem._objective.value, jax.tree.map(_on_host, problem._args).given()
 
 
-def _on_host(leaf: Any) -> Any:
-    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return leaf if is_key else np.array(leaf, subok=True)
+def _on_host(leaf: object) -> object:
+    return leaf if is_key(leaf) else np.array(leaf, subok=True)

@@ -1,6 +1,7 @@
 """Variables that are whole, on a log scale or unbounded, and the plain box that the search sees for them."""
 
 import warnings
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +53,7 @@ def encode(scales: Scales | None, x: Any) -> Any:
     return point if scales.log_x0 is None else jnp.where(x == scales.x0, scales.log_x0, point)
 
 
-def decode(scales: Scales | None, point: Any, xp: Any = jnp) -> Any:
+def decode(scales: Scales | None, point: Any, xp: ModuleType = jnp) -> Any:
     """From the search's units to the user's."""
     if scales is None or (scales.logs is None and scales.whole is None):
         return point
@@ -65,7 +66,7 @@ def decode(scales: Scales | None, point: Any, xp: Any = jnp) -> Any:
     return xp.where(point < scales.lower, scales.lower, xp.where(point > scales.upper, scales.upper, point))
 
 
-def _moved(x: Any, target: Any, xp: Any) -> Any:
+def _moved(x: Any, target: Any, xp: ModuleType) -> Any:
     """`target`, with the gradient of `x`."""
     return target if xp is np else target + (x - jax.lax.stop_gradient(x))
 

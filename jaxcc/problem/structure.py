@@ -112,12 +112,12 @@ def _add(*totals: Array) -> Array:
     return functools.reduce(operator.add, totals)
 
 
-def bind(structure: Structure, dim: int) -> Structure:
+def with_readers(structure: Structure, dim: int) -> Structure:
     """Check a structure against the problem's size, and index its terms by variable."""
-    return Structure(*(_bind_terms(terms, dim) for terms in structure.terms), finish=structure.finish)
+    return Structure(*(_terms_with_readers(terms, dim) for terms in structure.terms), finish=structure.finish)
 
 
-def _bind_terms(terms: Terms, dim: int) -> Terms:
+def _terms_with_readers(terms: Terms, dim: int) -> Terms:
     bound, count = copy.copy(terms), dim
     if terms.variables is not None:
         variables = np.asarray(terms.variables)

@@ -6,7 +6,7 @@ from importlib import resources
 from typing import NamedTuple
 
 from jaxcc.reports.statistics import SOLVED, is_error
-from jaxcc.studies.folder import Cell
+from jaxcc.studies.folder import Cell, is_changed
 from jaxcc.suites.catalogue import Name, parse_name
 
 BEST_KNOWN = "best-known"  # The lowest mean found in print for each function, whatever its method.
@@ -31,7 +31,7 @@ def _means() -> dict[tuple[Name, int, int], dict[str, Published]]:
 
 
 def published_means(
-    problem: str, dim: int, max_evals: int, is_changed: bool = False, target: float | None = None
+    problem: str, dim: int, max_evals: int, is_other: bool = False, target: float | None = None
 ) -> dict[str, Published]:
     """By algorithm, for the same official instance, size and budget.
 
@@ -39,9 +39,8 @@ def published_means(
     """
     name = parse_name(problem)
     stops_early = target is not None and (target > SOLVED or not is_error(problem))
-    return {} if name is None or is_changed or stops_early else _means().get((name, dim, max_evals), {})
+    return {} if name is None or is_other or stops_early else _means().get((name, dim, max_evals), {})
 
 
 def published_for(cell: Cell) -> dict[str, Published]:
-    is_changed = cell.maximize or cell._is_described
-    return published_means(cell.problem, cell.dim, cell.max_evals, is_changed, cell.target)
+    return published_means(cell.problem, cell.dim, cell.max_evals, is_changed(cell), cell.target)

@@ -14,7 +14,7 @@ from jaxcc.reports.grid import Grid, algorithms_in, cells_in, grids, runs_in, un
 from jaxcc.reports.markup import Table, markdown_text, slug
 from jaxcc.reports.statistics import Comparison, at_percent, mean_and_deviation
 from jaxcc.storage.files import write_text
-from jaxcc.studies.folder import Study, load_study
+from jaxcc.studies.folder import Study, cautions_of, load_study
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
@@ -45,7 +45,7 @@ def _status(study: Study) -> str:
     )
     charged = "every evaluation" if study.settings["count"] == "all" else "trials only, as in the paper"
     settings = f"Seed {study.settings['seed']}, {study.settings['dtype']}. The budget counts {charged}."
-    return " ".join([status, settings, *study._cautions])
+    return " ".join([status, settings, *cautions_of(study)])
 
 
 def _contents(

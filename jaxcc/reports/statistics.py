@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcc.cycle.progress import EARLY_MARKS
 from jaxcc.results.summary import quantiles
-from jaxcc.studies.folder import Cell
+from jaxcc.studies.folder import Cell, is_changed
 from jaxcc.suites.catalogue import parse_name
 
 SOLVED = 1e-8  # The competitions treat smaller errors as equal.
@@ -25,7 +25,7 @@ def is_error(problem: str) -> bool:
 
 
 def has_known_optimum(cell: Cell) -> bool:
-    return is_error(cell.problem) and not (cell.maximize or cell._is_described)
+    return is_error(cell.problem) and not is_changed(cell)
 
 
 def comparable(cell: Cell, values: np.ndarray | float) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +11,14 @@ import numpy as np
 
 from jaxcc.compiling.kept import START_MAPS, kept_jit
 from jaxcc.compiling.mode import Mode
-from jaxcc.cycle.algorithm import Algorithm, diagnostics_of
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.cycle.state import State, best_point
+from jaxcc.parts.stage import Report
 from jaxcc.parts.state import Candidate
-from jaxcc.problem.problem import Problem
+from jaxcc.problem.arrays import is_traced
+from jaxcc.problem.description import Description
+from jaxcc.problem.packing import in_form
 from jaxcc.problem.scales import Scales, warn_of_skipped_whole_numbers
 from jaxcc.results.summary import quantiles
 
@@ -135,9 +139,8 @@ class Result:
     @property
     def message(self) -> Any:
         """`status` in words: a string, or a list with one for each run."""
-        return np.vectorize(_message, otypes=[object])(
-            np.asarray(self.status), np.asarray(self.failure_rate)
-        ).tolist()
+        in_words = np.vectorize(_message, otypes=[object])
+        return in_words(np.asarray(self.status), np.asarray(self.failure_rate)).tolist()
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the convergence curve (the median and quartiles of several runs), and return the axes.
@@ -153,17 +156,14 @@ class Result:
         return draw_convergence(ax or new_axes(), {self.algorithm: self.history}, unit=unit)
 
     def __repr__(self) -> str:
-        if not isinstance(self.fun, np.ndarray | np.generic | jax.Array) or isinstance(
-            self.fun, jax.core.Tracer
-        ):
+        if not isinstance(self.fun, np.ndarray | np.generic | jax.Array) or is_traced(self.fun):
             return f"Result(algorithm={self.algorithm!r}, fun={self.fun!r})"
         fun, messages = np.asarray(self.fun, float), np.unique(self.message)
         fields = {"algorithm": self.algorithm, "message": " / ".join(messages)}
         if fun.ndim:
             fields["success"] = f"{np.sum(self.success)} of {fun.size} runs"
-            fields["fun"] = (
-                f"least {fun.min():.6g}, median {quantiles(fun, 0.5):.6g}, greatest {fun.max():.6g}"
-            )
+            median = quantiles(fun, 0.5)
+            fields["fun"] = f"least {fun.min():.6g}, median {median:.6g}, greatest {fun.max():.6g}"
         else:
             fields |= {"success": str(self.success), "fun": f"{fun:.6g}"}
         for name in ("stderr", "maxcv"):
@@ -179,17 +179,28 @@ class Result:
         return "\n".join(f"{name:>9}: {text}" for name, text in fields.items())
 
 
-def _has_run_off(scales: Scales | None, x: Any, xp: Any) -> Any:
+def _has_run_off(scales: Scales | None, x: Any, xp: ModuleType) -> Any:
     if scales is None or scales.spread is None:
         return False
     is_open = xp.isinf(xp.where(x > scales.x0, scales.upper, scales.lower))
     return (is_open & (abs(x - scales.x0) / _FAR > scales.spread)).any(axis=-1)
 
 
-def _summarise(algorithm: Algorithm, xp: Any, state: State) -> Result:
+def _diagnostics(plan: Plan, state: State) -> Report:
+    pairs = zip(plan.stages, state.memories, strict=True)
+    found = {name: value for stage, own in pairs for name, value in stage.report(state.search, own).items()}
+    repeats, shares = state.progress.repeats, state.search.shares
+    if repeats is not None:
+        found["repeats"] = repeats.total
+    if shares is not None:
+        found["overhead"] = state.nfev + found.get("repeats", 0) - shares.evals.sum()
+    return found
+
+
+def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
     dropped: Any = None  # These are large, and not needed.
     search = state.search._replace(population=dropped, groups=dropped, links=dropped)
-    parts = state._replace(search=search, memories=()), diagnostics_of(algorithm, state)
+    parts = state._replace(search=search, memories=()), _diagnostics(plan, state)
     state, diagnostics = jax.tree.map(xp.array, parts)
     progress, ranking = state.progress, state.search.ranking
     zero = xp.zeros_like(progress.best)
@@ -230,15 +241,13 @@ def _summarise(algorithm: Algorithm, xp: Any, state: State) -> Result:
     )
 
 
-def result_of(algorithm: Algorithm, state: State, xp: Any = jnp) -> Result:
+def result_of(plan: Plan, state: State, xp: ModuleType = jnp) -> Result:
     """With NumPy as `xp`, it is made on the host, and nothing is compiled."""
     with Mode.unchecked().entered():
-        if xp is np:
-            summary = _summarise(algorithm, np, state)
-        else:
-            summary = kept_jit(_summarise, algorithm, jnp, maps=START_MAPS)(state)
+        compiled = xp is jnp and kept_jit(_summarise, plan, jnp, maps=START_MAPS)
+        summary = compiled(state) if compiled else _summarise(plan, np, state)
     # The name is set outside jit, for algorithms that differ only in name share a compilation.
-    return dataclasses.replace(summary, algorithm=algorithm.name)
+    return dataclasses.replace(summary, algorithm=plan.name)
 
 
 def with_status(results: Result, status: int) -> Result:
@@ -252,11 +261,15 @@ def warn_of_failures(failures: Failures, where: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def in_user_form(result: Result, problem: Problem) -> Result:
-    if problem._traits.has_spread:  # Bounds were checked at the start, but there may be none.
-        warn_of_skipped_whole_numbers(problem._scales, result.x)
-    packing = problem._packing
-    return result if packing is None else dataclasses.replace(result, x=packing.unpack(result.x))
+def in_user_form(result: Result, description: Description) -> Result:
+    if description.traits.has_spread:  # Bounds were checked at the start, but there may be none.
+        warn_of_skipped_whole_numbers(description.scales, result.x)
+    return dataclasses.replace(result, x=in_form(description.packing, result.x))
+
+
+def budget_spent(results: Result) -> int:
+    """By all the runs."""
+    return int(np.where(results._counts_trials, results.history.evals[:, -1], results.nfev).sum())
 
 
 def only_run(results: Result) -> Result:

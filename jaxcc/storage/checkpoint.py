@@ -2,8 +2,6 @@
 
 import json
 import re
-import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,15 +10,16 @@ import jax
 import numpy as np
 
 from jaxcc._version import __version__
-from jaxcc.cycle.algorithm import Algorithm, state_shapes
+from jaxcc.cycle.plan import Plan, state_shapes
 from jaxcc.cycle.progress import with_budget
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
 from jaxcc.storage import first_portfolio, format1, format2
 from jaxcc.storage.files import atomic_file, check_format
+from jaxcc.storage.first_portfolio import Arrays
 from jaxcc.storage.identity import KEPT_ROWS, Identity, algorithm_identity, entry
-from jaxcc.storage.names import leaf_names, stage_names
+from jaxcc.storage.names import leaf_names, saved_stages
 
 FORMAT = 3
 
@@ -55,8 +54,8 @@ class Saved(NamedTuple):
     arrays: dict[str, np.ndarray]  # By their saved names.
 
 
-def run_identity(algorithm: Algorithm, setup: Setup, key: jax.Array, runs: int) -> Identity:
-    return algorithm_identity(algorithm) | {
+def run_identity(plan: Plan, setup: Setup, key: jax.Array, runs: int) -> Identity:
+    return algorithm_identity(plan) | {
         "runs": runs,
         "seed": str(int.from_bytes(np.asarray(jax.random.key_data(key)).astype(">u4").tobytes())),
         "count": "trials" if setup.trials_only else "all",
@@ -75,21 +74,15 @@ def _pending_names(run: int) -> list[str]:
 def save(
     path: Path,
     identity: Identity,
-    algorithm: Algorithm,
+    plan: Plan,
     snapshot: Snapshot,
-    others: dict[str, Any] | None = None,
-    **extra: Any,
+    others: Arrays | None = None,
+    **extra: object,
 ) -> None:
-    header = {
-        "kind": "jaxcc checkpoint",
-        "format": FORMAT,
-        "jaxcc": __version__,
-        "engine": snapshot.engine,
-        "identity": identity,
-        **extra,
-    }
-    names = leaf_names(snapshot.states, stages=stage_names(algorithm))
-    arrays = dict(zip(names, jax.tree.leaves(snapshot.states), strict=True)) | (others or {})
+    header = {"kind": "jaxcc checkpoint", "format": FORMAT, "jaxcc": __version__}
+    header |= {"engine": snapshot.engine, "identity": identity, **extra}
+    names = leaf_names(snapshot.states, stages=saved_stages(plan))
+    arrays: dict[str, Any] = dict(zip(names, jax.tree.leaves(snapshot.states), strict=True)) | (others or {})
     for run, pending in enumerate(snapshot.pending):
         if pending is not None:
             arrays |= dict(zip(_pending_names(run), jax.tree.leaves(pending), strict=True))
@@ -107,16 +100,9 @@ def load(path: Path) -> Saved:
             header = json.loads(str(arrays.pop("header")))
             if header["kind"] != "jaxcc checkpoint":
                 raise ValueError(header["kind"])
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            TypeError,
-            ValueError,
-            OSError,
-            RuntimeError,
-        ) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # Damage shows as an error of the archive, of zlib, of NumPy or of JSON.
             raise ValueError(
                 f"{path} is truncated, damaged or not a jaxcc checkpoint. It is kept: use another path"
             ) from error
@@ -131,25 +117,17 @@ def evaluations_in(saved: Saved) -> int:
     """In all its runs, with those of unfinished batches."""
     told = (len(array) for name, array in saved.arrays.items() if re.fullmatch(r"pending\.\d+\.values", name))
     repeats = int(np.sum(saved.arrays.get("ledger.repeats.in_batch", 0)))
-    return (
-        sum(told)
-        - repeats
-        + sum(int(array.sum()) for name, array in saved.arrays.items() if name.endswith("ledger.nfev"))
-    )
+    counted = (int(array.sum()) for name, array in saved.arrays.items() if name.endswith("ledger.nfev"))
+    return sum(told) - repeats + sum(counted)
 
 
-def stages_in(saved: Saved) -> str:
-    """The names of the stages that remember anything."""
-    return ", ".join({name.split(".")[1] for name in saved.arrays if name.startswith("stages.")})
-
-
-def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> Start:
+def restore(saved: Saved, plan: Plan, setup: Setup, run: int) -> Start:
     """Where one run stands, under the budget, the target and the patience of `setup`."""
-    arrays = format1.migrated_arrays(saved.arrays, algorithm) if saved.header["format"] == 1 else saved.arrays
+    arrays = format1.migrated_arrays(saved.arrays, plan) if saved.header["format"] == 1 else saved.arrays
     arrays = format2.migrated_arrays(arrays, setup) if saved.header["format"] <= 2 else arrays
-    arrays = first_portfolio.migrated_pending(arrays, algorithm)
+    arrays = first_portfolio.migrated_pending(arrays, plan)
     if first_portfolio.saved(arrays):
-        arrays = first_portfolio.migrated_states(arrays, algorithm, setup)
+        arrays = first_portfolio.migrated_states(arrays, plan, setup)
 
     def leaf(name: str, like: Any) -> np.ndarray:
         array = arrays.get(name)
@@ -162,21 +140,20 @@ def restore(saved: Saved, algorithm: Algorithm, setup: Setup, run: int) -> Start
     for name, record in (("patience", since_now), ("repeats", setup.repeats)):
         fresh = zip(leaf_names(record, f"ledger.{name}."), jax.tree.leaves(record), strict=True)
         arrays = {key: np.full(run + 1, value) for key, value in fresh} | arrays
-    shapes = state_shapes(algorithm, setup)
+    shapes = state_shapes(plan, setup)
     likes, tree = jax.tree.flatten(shapes)
-    state = jax.tree.unflatten(tree, map(leaf, leaf_names(shapes, stages=stage_names(algorithm)), likes))
+    state = jax.tree.unflatten(tree, map(leaf, leaf_names(shapes, stages=saved_stages(plan)), likes))
     progress = state.progress._replace(target=np.asarray(setup.sign * setup.target))
     if progress.patience and setup.patience:
-        progress = progress._replace(
-            patience=progress.patience._replace(evals=setup.patience.evals, tol=setup.patience.tol)
-        )
+        patience = progress.patience._replace(evals=setup.patience.evals, tol=setup.patience.tol)
+        progress = progress._replace(patience=patience)
     if setup.budget < progress.budget:
         raise ValueError(
             f"the checkpoint {saved.path} has max_evals = {progress.budget}, "
             f"and cannot resume with only {setup.budget}"
         )
     if setup.budget > progress.budget:
-        progress = with_budget(progress, setup.budget, algorithm.members)
+        progress = with_budget(progress, setup.budget, plan.shape.members)
     pending = None
     if f"pending.{run}.values" in arrays:
         # Until format 3, values came in order.

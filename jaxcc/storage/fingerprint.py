@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from jaxcc.problem.arrays import as_numpy, is_pandas, is_tensor
-from jaxcc.problem.reach import is_installed, names_in
-from jaxcc.problem.tracing import array_digest
+from jaxcc.tracing.program import array_digest
+from jaxcc.tracing.reach import names_in, origin_of
 
 _DEEPEST, _MOST_OBJECTS = 60, 1_000_000
 
@@ -90,7 +90,7 @@ class Fingerprint:
 
     def _code(self, value: Any) -> list[str] | None:
         if isinstance(value, type):
-            if not self._methods or is_installed(value):
+            if not self._methods or origin_of(value) != "own":
                 return [value.__qualname__]
             members = [
                 (name, member) for name, member in vars(value).items() if not name.startswith(("__", "_abc"))
@@ -109,7 +109,7 @@ class Fingerprint:
             wrapped = inspect.getattr_static(value, "__wrapped__", None) and value.__wrapped__
             return self._each(wrapped) if wrapped else None
         held = [cell.cell_contents for cell in value.__closure__ or ()]
-        if is_installed(value):
+        if origin_of(value) != "own":
             if "<locals>" not in value.__qualname__:
                 return [value.__qualname__]
             self._note_library(value)
@@ -122,5 +122,5 @@ class Fingerprint:
     def _note_library(self, thing: Any) -> None:
         name = str(thing.__module__).partition(".")[0]
         version = getattr(sys.modules.get(name), "__version__", None)
-        if version and name != "jaxcc" and name not in sys.stdlib_module_names and is_installed(thing):
+        if version and name not in ("jaxcc", *sys.stdlib_module_names) and origin_of(thing) != "own":
             self.libraries.add(f"{name} {version}")

@@ -4,20 +4,47 @@ A run keeps its best point, counts and history, and what it has learned of const
 start afresh from that point, after any points that had already been asked for.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, plan_of, replanned, start
+from jaxcc.cycle.plan import Plan, start
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.steps import WHOLE
-from jaxcc.methods.portfolio import Leftovers, first_own_stage
-from jaxcc.storage.names import leaf_names, stage_names
+from jaxcc.parts.stage import Batch, Batches, Stage
+from jaxcc.parts.state import Search, Told
+from jaxcc.storage.names import leaf_names, saved_stages
 
 Arrays = dict[str, np.ndarray]
 _AFRESH = ("search.shares.", "search.groups.", "search.links", "search.generations")
+
+
+@dataclasses.dataclass(frozen=True)
+class Leftovers(Stage):
+    """A stage that asks for nothing. It takes the values of points that an earlier revision asked for."""
+
+    sizes: tuple[int, ...]
+
+    def batches(self) -> Batches:
+        def of_size(size: int) -> Batch:
+            points = np.zeros((self.shape.dim, size))
+            return Batch(size, lambda *_: jnp.array(False), lambda *_: (None, jnp.asarray(points)), _ignore)
+
+        return Batches(tuple(map(of_size, self.sizes)))
+
+
+def _ignore(search: Search, *_: object) -> Told[None]:
+    return search, None
+
+
+def _first_own_stage(plan: Plan) -> int:
+    """The stages before it score the members, and handle what a problem needs."""
+    names = [*saved_stages(plan), "shares"]
+    return next(number for number, name in enumerate(names) if name in ("block-tests", "shares"))
 
 
 def made(identity: Mapping[str, Any]) -> bool:
@@ -43,10 +70,10 @@ def comparable(identity: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _leftovers(arrays: Arrays, algorithm: Algorithm) -> dict[str, int]:
+def _leftovers(arrays: Arrays, plan: Plan) -> dict[str, int]:
     """The size of each pending batch that no present stage asked for, by the prefix of its names."""
-    stages = [each for each in plan_of(algorithm).stages if not isinstance(each, Leftovers)]
-    first = first_own_stage(algorithm) if saved(arrays) else len(stages)
+    stages = [each for each in plan.stages if not isinstance(each, Leftovers)]
+    first = _first_own_stage(plan) if saved(arrays) else len(stages)
     return {
         prefix: int(arrays[f"{prefix}count"])
         for name, stage in arrays.items()
@@ -54,10 +81,12 @@ def _leftovers(arrays: Arrays, algorithm: Algorithm) -> dict[str, int]:
     }
 
 
-def with_leftovers(algorithm: Algorithm, arrays: Arrays) -> Algorithm:
+def with_leftovers(plan: Plan, arrays: Arrays) -> Plan:
     """With a stage to take the values of such batches. It is no part of the algorithm's identity."""
-    sizes = tuple(sorted(set(_leftovers(arrays, algorithm).values())))
-    return replanned(algorithm, stages=(*plan_of(algorithm).stages, Leftovers(sizes))) if sizes else algorithm
+    sizes = tuple(sorted(set(_leftovers(arrays, plan).values())))
+    return dataclasses.replace(
+        plan, stages=(*plan.stages, *[Leftovers(sizes, shape=plan.shape)] * bool(sizes))
+    )
 
 
 def _whole_points(variables: np.ndarray, base: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -72,13 +101,14 @@ def _whole_points(variables: np.ndarray, base: np.ndarray, points: np.ndarray) -
     return np.concatenate(blocks, axis=1)
 
 
-def migrated_pending(arrays: Arrays, algorithm: Algorithm) -> Arrays:
+def migrated_pending(arrays: Arrays, plan: Plan) -> Arrays:
     """Hand such batches to the stage that `with_leftovers` added."""
-    stages, changed = plan_of(algorithm).stages, Arrays()
-    for prefix, size in _leftovers(arrays, algorithm).items():
+    stages, changed = plan.stages, Arrays()
+    for prefix, size in _leftovers(arrays, plan).items():
         assert isinstance(stages[-1], Leftovers)
         variables, base, points = (arrays[prefix + name] for name in ("variables", "base", "points"))
         sizes, batch = stages[-1].sizes, np.int32(stages[-1].sizes.index(size))
+        columns = _whole_points(variables, base, points)[:, :size]
         moved = {
             "position.stage": np.int32(len(stages) - 1),
             "position.width": np.int32(WHOLE),
@@ -86,17 +116,15 @@ def migrated_pending(arrays: Arrays, algorithm: Algorithm) -> Arrays:
             "batch": batch,
             "variables": np.zeros(0, np.int32),
             "base": base[:0],
-            "points": np.pad(
-                _whole_points(variables, base, points)[:, :size], [(0, 0), (0, max(sizes) - size)]
-            ),
+            "points": np.pad(columns, [(0, 0), (0, max(sizes) - size)]),
         }
         changed |= {prefix + name: np.asarray(value) for name, value in moved.items()}
     return arrays | changed
 
 
-def migrated_states(arrays: Arrays, algorithm: Algorithm, setup: Setup) -> Arrays:
-    first, names = first_own_stage(algorithm), stage_names(algorithm)
-    state, runs = start(algorithm, jax.random.key(0), setup), len(arrays["stage"])
+def migrated_states(arrays: Arrays, plan: Plan, setup: Setup) -> Arrays:
+    first, names = _first_own_stage(plan), list(saved_stages(plan))
+    state, runs = start(plan, jax.random.key(0), setup), len(arrays["stage"])
     own = (*_AFRESH, *(f"stages.{name}." for name in names[first:] if name != "refine"))
     afresh = {
         name: np.broadcast_to(leaf, (runs, *leaf.shape))

@@ -13,45 +13,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, plan_of
+from jaxcc.compiling.jaxprs import without_key
+from jaxcc.cycle.plan import Plan
 from jaxcc.problem.arguments import Opaque, data_of
-from jaxcc.problem.problem import Problem, structure_of
-from jaxcc.problem.structure import evaluate_structure
+from jaxcc.problem.packing import in_form
+from jaxcc.problem.problem import Problem, arguments_of, description_of, function_of, is_benchmark
+from jaxcc.problem.structure import Structure, evaluate_structure
 from jaxcc.storage import identity as current
 from jaxcc.storage.identity import Identity
-from jaxcc.storage.names import PARTS, settings_of, stage_names
+from jaxcc.storage.names import PARTS, own_class, saved_stages, settings_of
 
-_PART_NAMES = {
-    "members": "ScoreMembers",
-    "centroid": "Centroid",
-    "restart": "Restart",
-    "links": "FindLinks",
-    "quasi-newton": "QuasiNewton",
-    "weighting": "AdaptiveWeighting",
-    "refine": "Refine",
-    "visits": "Sweep",
-    "for-cycles": "ForCycles",
-    "random": "RandomGrouping",
-    "delta": "DeltaGrouping",
-    "fixed": "FixedGroups",
-    "learned": "LearnedGrouping",
-    "one-size": "FixedSize",
-    "uniform": "UniformSizes",
-    "by-record": "RecordSizes",
-    "sansde": "Sansde",
-    "shade": "Shade",
-    "round-robin": "RoundRobin",
-    "contribution": "Contribution",
-}
 _PLAIN = np.ndarray | jax.Array | str | int | float | np.generic
 
 
 def digest(*values: Any) -> str:
     """Format 1's digest. It also names the folders and locks of studies, in every format."""
     summary = hashlib.sha256()
-    for value in _leaves(values):
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
+    for value in map(without_key, _leaves(values)):
         if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
             summary.update(repr(value.shape).encode() + np.ascontiguousarray(value).tobytes())
         elif isinstance(value, str | int | float | np.generic):
@@ -71,8 +49,8 @@ def _settings(value: Any, path: str, depth: int = 0) -> Identity:
         few_numbers = len(leaves := jax.tree.leaves(value)) < 20 and all(isinstance(n, int) for n in leaves)
         return {path: str(value) if few_numbers else digest(value)}
     name = getattr(value, "__name__", type(value).__name__)
-    if type(value) in PARTS:
-        name, fields = _PART_NAMES.get(PARTS[type(value)][0], name), settings_of(value)
+    if own_class(value) in PARTS:  # Those that it knew have kept the names of their classes.
+        fields = settings_of(value)
     elif dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     else:
@@ -83,9 +61,9 @@ def _settings(value: Any, path: str, depth: int = 0) -> Identity:
     return settings
 
 
-def algorithm_identity(algorithm: Algorithm) -> Identity:
-    identity: Identity = {"algorithm": algorithm.name, "members": algorithm.members}
-    for number, stage in enumerate(plan_of(algorithm).stages):
+def algorithm_identity(plan: Plan) -> Identity:
+    identity: Identity = {"algorithm": plan.name, "members": plan.shape.members}
+    for number, stage in enumerate(saved_stages(plan).values()):
         identity |= _settings(stage, f"algorithm stage {number}")
     return identity
 
@@ -94,28 +72,25 @@ def problem_identity(problem: Problem, python_args: tuple[Any, ...] | None = Non
     identity = {"problem": problem.name, "bounds": digest(problem.lower, problem.upper)}
     if python_args is not None:
         return identity | {"args": digest(python_args)}
-    if problem.groups is not None:
+    if is_benchmark(problem):
         return identity
-    structure, data = structure_of(problem), data_of(problem._args, problem.dtype)
-    arguments = jax.tree.unflatten(jax.tree.structure(problem._args), data)
+    fun, given = function_of(problem), arguments_of(problem)
+    structure = fun if isinstance(fun, Structure) else None
+    arguments = jax.tree.unflatten(jax.tree.structure(given), data_of(given, problem.dtype))
 
     def value(lower: Any, upper: Any, structure: Any, arguments: Any, x: Any) -> Any:
-        if structure is not None:
+        if isinstance(fun, Structure):
             return evaluate_structure(structure, x[:, None])[0]
-        sorted_keys = jax.tree.map(
-            lambda leaf: leaf, (x if problem._packing is None else problem._packing.unpack(x))
-        )
+        sorted_keys = jax.tree.map(lambda leaf: leaf, in_form(description_of(problem).packing, x))
         args = jax.tree.map(lambda leaf: leaf, arguments.given())
-        return jnp.asarray(problem._objective.value(sorted_keys, *args), x.dtype).reshape(())
+        return jnp.asarray(fun(sorted_keys, *args), x.dtype).reshape(())
 
     x = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)
     traced = jax.make_jaxpr(value)(x, x, structure, arguments, x)
     versions = f"jax {jax.__version__}, jaxcc 1.0.0, {jax.dtypes.canonicalize_dtype(float).name}"
     program = digest(re.sub(r"0x[0-9a-fA-F]+", "", str(traced)), traced.consts)
-    return identity | {
-        "problem data": digest(structure, arguments.tree),
-        "problem function": {versions: program},
-    }
+    data = digest(structure, arguments.tree)
+    return identity | {"problem data": data, "problem function": {versions: program}}
 
 
 def check_same(saved: Identity, as_format_1: Identity, wanted: Identity, what: str, args: Any = ()) -> None:
@@ -139,9 +114,9 @@ def check_same(saved: Identity, as_format_1: Identity, wanted: Identity, what: s
     current.warn_not_compared([f"{doubt}, which format 1 did not record" for doubt in doubts], what)
 
 
-def migrated_arrays(arrays: dict[str, np.ndarray], algorithm: Algorithm) -> dict[str, np.ndarray]:
+def migrated_arrays(arrays: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:
     """A checkpoint's arrays under their present names. Format 1 knew a stage by its number."""
-    stages = stage_names(algorithm)
+    stages = list(saved_stages(plan))
 
     def renamed(name: str) -> str:
         name = re.sub(r"^memories\.(\d+)", lambda number: f"stages.{stages[int(number[1])]}", name)

@@ -7,15 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.algorithm import Algorithm, plan_of, without_restoration
+from jaxcc.compiling.jaxprs import without_key
+from jaxcc.cycle.plan import Plan
 from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.constraints import functions_of, is_linear
-from jaxcc.problem.objective import Objective
-from jaxcc.problem.problem import Problem
+from jaxcc.problem.description import Description
+from jaxcc.problem.problem import Problem, description_of, function_of, is_benchmark
 from jaxcc.problem.scales import Scales
 from jaxcc.storage import first_portfolio
 from jaxcc.storage.fingerprint import Fingerprint
-from jaxcc.storage.names import PARTS, settings_of, stage_names
+from jaxcc.storage.names import PARTS, own_class, saved_stages, settings_of
+from jaxcc.tracing.objective import Objective
 
 # An entry is a plain value, or a dict for a digest that holds only under some versions or has gaps.
 Identity = dict[str, Any]
@@ -23,31 +25,16 @@ Identity = dict[str, Any]
 PYTHON_OBJECTIVE = "Python objective"
 # Release 1.2.0 recorded keep_feasible only if an inequality had it. Its checkpoints' arrays tell the rest.
 KEPT_ROWS = "rows with keep_feasible"
-_DIGESTS = (
-    KEPT_ROWS,
-    "bounds",
-    "x0",
-    "args",
-    "problem data",
-    "problem function",
-    "integrality",
-    "log_scale",
-    "spread",
-    "constraints",
-    "constraint_tol",
-    "keep_feasible",
-)
+_DIGESTS = {KEPT_ROWS, "bounds", "x0", "args", "problem data", "problem function", "integrality", "log_scale"}
+_DIGESTS |= {"spread", "constraints", "constraint_tol", "keep_feasible"}
 
 
 def entry(value: Any, *, methods: bool = False) -> Any:
     found = Fingerprint(value, methods=methods)
     if not (found.libraries or found.unread):
         return found.digest
-    return {
-        "digest": found.digest,
-        "versions": ", ".join(sorted(found.libraries)),
-        "unread": sorted(found.unread),
-    }
+    versions = ", ".join(sorted(found.libraries))
+    return {"digest": found.digest, "versions": versions, "unread": sorted(found.unread)}
 
 
 def _settings(value: Any, path: str) -> Identity:
@@ -59,78 +46,53 @@ def _settings(value: Any, path: str) -> Identity:
         and all(isinstance(each, int | str) for each in value)
     ):
         return {path: str(value)}
-    if type(value) in PARTS:
-        settings = {path: PARTS[type(value)][0]}
+    if own_class(value) in PARTS:
+        settings = {path: PARTS[own_class(value)]}
         for name, setting in settings_of(value).items():
             settings |= _settings(setting, f"{path}.{name}")
         return settings
     # A user's part: its plain settings by name, for a clear message, and then all of it.
-    plain = getattr(value, "__dict__", {}).items()
-    named = {
-        f"{path}.{name}": str(setting) for name, setting in plain if isinstance(setting, str | int | float)
-    }
+    fields = getattr(value, "__dict__", {}).items()
+    named = {f"{path}.{name}": str(each) for name, each in fields if isinstance(each, str | int | float)}
     return named | {f"{path} (its data or code)": entry(value, methods=True)}
 
 
-def algorithm_identity(algorithm: Algorithm) -> Identity:
-    stages = stage_names(algorithm)
-    identity: Identity = {
-        "algorithm": algorithm.name,
-        "members": algorithm.members,
-        "stages": ", ".join(stages),
-    }
-    for name, stage in zip(stages, plan_of(algorithm).stages, strict=True):
+def algorithm_identity(plan: Plan) -> Identity:
+    stages = {name: stage for name, stage in saved_stages(plan).items() if name != "leftovers"}
+    identity = {"algorithm": plan.name, "members": plan.shape.members, "stages": ", ".join(stages)}
+    for name, stage in stages.items():
         identity |= _settings(stage, f"algorithm {name}")
     return identity
 
 
-def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
-    """`algorithm` or, if the saved work is from what it stood for in an earlier release, that."""
-    formerly, stages = plan_of(algorithm).formerly, set(saved.get("stages", "").split(", "))
-    # A user's own name fits both. Format 1 listed no stages, and is older than any change.
-    if formerly and saved.get("algorithm") == formerly.name and not stages & {"turns", "shares"}:
-        algorithm = formerly
-    return (
-        without_restoration(algorithm)
-        if "multipliers" in stages and "restoration" not in stages
-        else algorithm
-    )
-
-
-def space_identity(problem: Problem) -> Identity:
+def space_identity(description: Description) -> Identity:
     """All but the objective. A setting that is not in use has no entry."""
-    packing, scales = problem._packing, problem._scales or Scales(problem.lower, problem.upper)
+    packing, scales = description.packing, description.scales or Scales(description.lower, description.upper)
+    given, polytope = description.constraints, description.polytope
     form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
-    bounds = entry((np.asarray(problem.lower), np.asarray(problem.upper)))
-    constraints = [
-        (None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _ in problem._constraints
-    ]
-    tolerances = [each.tolerance for each in problem._constraints]
-    keeps_inequality = any(
-        each.kept is not None and (each.kept & (each.lower < each.upper)).any()
-        for each in problem._constraints
-    )
+    bounds = entry((np.asarray(description.lower), np.asarray(description.upper)))
+    constraints = [(None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _ in given]
+    tolerances = [each.tolerance for each in given]
+    keeps_inequality = any(c.kept is not None and (c.kept & (c.lower < c.upper)).any() for c in given)
     settings = {
         "integrality": scales.whole,
         "log_scale": scales.logs,
         "spread": scales.spread,
         "constraints": constraints or None,
-        "keep_feasible": [each.kept for each in problem._constraints] if keeps_inequality else None,
+        "keep_feasible": [each.kept for each in given] if keeps_inequality else None,
         "constraint_tol": tolerances if any(each is not None for each in tolerances) else None,
     }
-    if any(is_linear(each) and (each.lower == each.upper).any() for each in problem._constraints):
-        settings[KEPT_ROWS] = [] if problem._polytope is None else problem._polytope.places.tolist()
-    identity = {"dim": problem.dim, "dtype": problem.dtype.name, "bounds": bounds, "form": form}
+    if any(is_linear(each) and (each.lower == each.upper).any() for each in given):
+        settings[KEPT_ROWS] = [] if polytope is None else polytope.places.tolist()
+    identity = {"dim": description.dim, "dtype": description.dtype.name, "bounds": bounds, "form": form}
     identity |= {name: entry(value) for name, value in settings.items() if value is not None}
-    return identity | ({"noisy": True} if problem._traits.noisy else {})
+    return identity | ({"noisy": True} if description.traits.noisy else {})
 
 
 def problem_identity(problem: Problem, objective: Objective) -> Identity:
     """For a compiled objective, whose trace holds all that it computes with."""
-    identity = space_identity(problem) | {"problem": problem.name}
-    if (
-        problem.groups is not None and not problem._constraints
-    ):  # A benchmark: its name says it all, on any machine.
+    identity = space_identity(description_of(problem)) | {"problem": problem.name}
+    if is_benchmark(problem) and objective.program is None:  # Its name says it all, on any machine.
         return identity
     callbacks = any(program.callbacks for program in objective.programs)
     function = {
@@ -139,23 +101,20 @@ def problem_identity(problem: Problem, objective: Objective) -> Identity:
         "unread": ["the Python that it calls back"] if callbacks else [],
     }
     # Unlike the trace, the data can still be compared under another version of JAX.
-    data = objective.data[0] if objective.program else jax.tree.leaves(problem._objective)
-    floats_and_counts = [
-        leaf.astype(np.int64) if leaf.dtype.kind == "i" else leaf for leaf in map(_plain, data)
-    ]
+    data = objective.data[0] if objective.program else jax.tree.leaves(function_of(problem))
+    arrays = (np.asarray(without_key(leaf)) for leaf in data)
+    floats_and_counts = [leaf.astype(np.int64) if leaf.dtype.kind == "i" else leaf for leaf in arrays]
     return identity | {"problem data": entry(floats_and_counts), "problem function": function}
 
 
-def _plain(leaf: Any) -> np.ndarray:
-    return np.asarray(
-        jax.random.key_data(leaf) if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
-    )
-
-
-def python_identity(problem: Problem, fun: Callable[..., Any], args: tuple[Any, ...]) -> Identity:
-    others = functions_of(problem._constraints)
-    code = entry((fun, *others) if others else fun)
-    return space_identity(problem) | {"problem": problem.name, "args": entry(args), PYTHON_OBJECTIVE: code}
+def python_identity(problem: Problem, fun: Callable[..., object], args: tuple[object, ...]) -> Identity:
+    description = description_of(problem)
+    code = entry((fun, *others) if (others := functions_of(description.constraints)) else fun)
+    return space_identity(description) | {
+        "problem": problem.name,
+        "args": entry(args),
+        PYTHON_OBJECTIVE: code,
+    }
 
 
 def check_same(saved: Mapping[str, Any], wanted: Mapping[str, Any], what: str) -> None:

@@ -103,6 +103,15 @@ class Study:
     _cautions: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # For a report to repeat.
 
 
+def is_changed(cell: Cell) -> bool:
+    """Whether its problem is maximised or described anew, and so is no longer a benchmark."""
+    return cell.maximize or cell._is_described
+
+
+def cautions_of(study: Study) -> tuple[str, ...]:
+    return study._cautions
+
+
 def _file_name(name: str) -> str:
     """A name that is safe on any file system, and that no other name gives."""
     if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,60}", name):

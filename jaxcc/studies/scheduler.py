@@ -7,22 +7,18 @@ import threading
 import time
 import warnings
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxcc.compiling.mode import Mode
-from jaxcc.cycle.algorithm import Algorithm
-from jaxcc.cycle.setup import Setup
-from jaxcc.drivers.task import Task
+from jaxcc.drivers.task import Work
 from jaxcc.engines.hardware import Hardware
-from jaxcc.engines.runs import Starts, fresh_starts
+from jaxcc.engines.runs import fresh_starts
 from jaxcc.engines.supervise import progress_bar, shown_on, supervise
 from jaxcc.results.result import TIME_UP
-from jaxcc.storage import checkpoint, first_portfolio, format1
-from jaxcc.storage.identity import method_that_made
+from jaxcc.storage import checkpoint, format1
 from jaxcc.studies import folder, locks
 from jaxcc.system.renaming import move_into_place
 from jaxcc.system.signals import handling_signals
@@ -33,16 +29,13 @@ _SECONDS_TO_SAVE = 2  # That threads get after a signal. One that is compiling c
 
 
 class Piece(NamedTuple):
-    algorithm: Algorithm
-    task: Task
-    engine: str
-    setup: Setup
+    work: Work
     folder: Path
     runs: range
 
     @property
-    def work(self) -> int:
-        return int(self.setup.budget) * len(self.runs)
+    def evals(self) -> int:
+        return int(self.work.setup.budget) * len(self.runs)
 
     @property
     def lock_name(self) -> str:
@@ -69,7 +62,7 @@ class Scheduler:
     def compute(self, pieces: list[Piece], threads: int, progress: bool) -> None:
         from tqdm import tqdm
 
-        total, done, announced = sum(piece.work for piece in pieces), 0, set()
+        total, done, announced = sum(piece.evals for piece in pieces), 0, set()
         began = logged = time.monotonic()
         with contextlib.ExitStack() as stack:
             bar = stack.enter_context(
@@ -86,8 +79,8 @@ class Scheduler:
                     if not future.result():
                         pieces.append(futures[future])
                         continue
-                    done += futures[future].work
-                    bar.update(futures[future].work)
+                    done += futures[future].evals
+                    bar.update(futures[future].evals)
                     now = time.monotonic()
                     if progress and bar.disable and (now - logged > _LOG_SECONDS or done == total):
                         logged, left = now, tqdm.format_interval((now - began) * (total - done) / done)
@@ -114,53 +107,35 @@ class Scheduler:
         with locks.claim(self.path, piece.lock_name) as is_ours, self.mode.entered(), shown_on(bar):
             return is_ours and (set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece))
 
-    def _starts(self, piece: Piece) -> tuple[Piece, Starts, float]:
-        """The piece with its runs' own method and engine, where they stand, and their seconds so far."""
+    def _work(self, piece: Piece) -> tuple[Work, float]:
+        """Where the piece's runs stand, and their seconds so far."""
+        work = piece.work
         if piece.progress_file.exists():
             try:
                 saved = checkpoint.load(piece.progress_file)
-                algorithm = method_that_made({"stages": checkpoint.stages_in(saved)}, piece.algorithm)
-                algorithm = first_portfolio.with_leftovers(algorithm, saved.arrays)
-                starts = partial(checkpoint.restore, saved, algorithm, piece.setup)
-                return (
-                    piece._replace(algorithm=algorithm, engine=saved.header["engine"]),
-                    starts,
-                    saved.header["seconds"],
-                )
+                return work.resumed(saved), saved.header["seconds"]
             except ValueError:
                 aside = move_into_place(piece.progress_file, piece.progress_file.with_suffix(".npz.damaged"))
                 warnings.warn(f"{aside} cannot be read, so its runs start again", stacklevel=1)
-        return piece, fresh_starts(piece.algorithm, self.key, piece.setup, piece.runs[0]), 0.0
+        return work._replace(starts=fresh_starts(work.plan, self.key, work.setup, piece.runs[0])), 0.0
 
     def _run(self, piece: Piece) -> bool:
-        hardware = self.hardware._replace(devices=self.hardware.devices[: len(piece.runs)])
-        piece, starts, earlier = self._starts(piece)
+        count, (work, earlier) = len(piece.runs), self._work(piece)
+        hardware = self.hardware._replace(devices=self.hardware.devices[:count], runs=count)
 
         def save(snapshot: checkpoint.Snapshot) -> None:
-            checkpoint.save(
-                piece.progress_file, {}, piece.algorithm, snapshot, seconds=search_seconds() - began
-            )
+            checkpoint.save(piece.progress_file, {}, work.plan, snapshot, seconds=search_seconds() - began)
 
-        with contextlib.ExitStack() as stack:
-            runs = piece.task.runs(
-                stack,
-                piece.engine,
-                piece.algorithm,
-                starts,
-                len(piece.runs),
-                hardware,
-                piece.setup,
-                self.deadline,
-            )
+        with work.running(hardware, self.deadline) as runs:
             began = search_seconds() - earlier
-            keeps = save if self.deadline < float("inf") or piece.task.python else None
+            keeps = save if self.deadline < float("inf") or work.task.python else None
             results = supervise(runs, save=keeps, abandoned=self.abandoned.is_set, deadline=self.deadline)
             seconds = search_seconds() - began
         if self.abandoned.is_set() or (results.status == TIME_UP).any():
             return False
         if piece.runs[0] == 0:
-            piece.task.check(results)
-        where = folder.environment(hardware.devices[0], hardware.batching, piece.engine)
+            work.task.check(results)
+        where = folder.environment(hardware.devices[0], hardware.batching, work.engine)
         folder.write_piece(piece.folder, piece.runs, results, seconds, where, self.keep_points)
         piece.progress_file.unlink(missing_ok=True)
         return True

@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,9 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.mode import default_device, on_device
-from jaxcc.cycle.algorithm import Algorithm, for_traits, plan_of, setup_for
-from jaxcc.cycle.setup import with_patience
+from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import python_mode, setup_in_mode, task_of
+from jaxcc.drivers.task import Task, Work, python_mode
 from jaxcc.engines.choice import choose_engine
 from jaxcc.engines.hardware import (
     Hardware,
@@ -26,14 +25,17 @@ from jaxcc.engines.hardware import (
     hardware_for_python,
 )
 from jaxcc.engines.supervise import deadline_in
-from jaxcc.methods.cooperative import with_batch_size
+from jaxcc.methods.algorithm import Algorithm, bind, prepare
 from jaxcc.methods.recipes import as_algorithm
+from jaxcc.parts.stage import Shape
 from jaxcc.problem.checks import whole_number
-from jaxcc.problem.problem import Problem, restated
+from jaxcc.problem.description import Keywords
+from jaxcc.problem.problem import Problem, description_of, with_keywords
 from jaxcc.results.result import Failures, warn_of_failures
 from jaxcc.storage import format1
+from jaxcc.storage.earlier import former_default, method_that_made
 from jaxcc.storage.files import shown
-from jaxcc.storage.identity import Identity, algorithm_identity, entry, method_that_made
+from jaxcc.storage.identity import Identity, algorithm_identity, entry
 from jaxcc.studies import folder
 from jaxcc.studies.folder import Study, load_study
 from jaxcc.studies.scheduler import Piece, Scheduler
@@ -80,26 +82,16 @@ def study(
         out: The study's folder.
         runs: The number of runs in each cell.
         max_evals: The budget of a run. The default is each problem's own.
-        count: As in `minimize`.
         seed: A whole number.
         progress: Show progress and the time left on standard error.
-        batching: As in `minimize`.
-        jit: As in `minimize`.
-        vectorized: As in `minimize`.
-        workers: As in `minimize`.
-        engine: As in `minimize`.
-        batch_size: As in `minimize`.
         x0: A start for every problem, in place of its own.
-        maximize: As in `minimize`.
         target: As in `minimize`. A report counts all values that reach it as equal.
         devices: A count or a list of this host's devices, to spread each cell's runs over.
         time_limit: Stop the whole call after about this many seconds. Runs that are under way are saved, and
             the next call carries on with them.
         keep_points: Save each run's best point, for `Cell.x`.
-        patience: As in `minimize`.
-        tol: As in `minimize`.
-        eval_timeout: As in `minimize`.
-        on_error: As in `minimize`.
+
+    Its other keywords are those of `minimize`.
 
     Examples:
         >>> problems = [jaxcc.suites.cec2008(1, dim=10)]
@@ -110,43 +102,40 @@ def study(
     path = Path(out).absolute()  # An objective may change the working directory.
     deadline, keyed = deadline_in(time_limit), _keyed(problems, x0)
     saved = folder.read_manifest(path)["algorithms"] if (path / folder.MANIFEST).exists() else {}
-    labelled = {
-        label: method_that_made(saved.get(label, {}), with_batch_size(each, batch_size))
-        for label, each in _labelled(algorithms, saved).items()
-    }
+    labelled = _labelled(algorithms, saved)
     runs, seed = whole_number("runs", runs, 1, folder.MOST_RUNS), whole_number("seed", seed, 0, 2**64 - 1)
     python = python_mode(jit, vectorized, workers, eval_timeout, on_error)
     hardware = _hardware(devices, runs, batching, jit)
     together = jit and (hardware.batching == "vmap" or len(hardware.devices) > 1)
     # A Python objective may not be safe to call from two threads.
     threads = min(cores(), runs * len(labelled) * len(keyed)) if jit and not together else 1
-    gradient = any(plan_of(each).needs_gradients for each in labelled.values())
-    tasks = {key: task_of(problem, gradient, python) for key, problem in keyed.items()}
-    cells, identities = [], {}
+    batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
+    # A study knows an algorithm apart from any problem.
+    plans = {label: bind(each, Shape(1, each.members, batch_size)) for label, each in labelled.items()}
+    gradient = any(plan.needs_gradients for plan in plans.values())
+    tasks = {key: Task.of(problem, gradient, python) for key, problem in keyed.items()}
+    goal, cells, identities = Goal(max_evals, count, maximize, target, patience, tol), [], {}
     for (key, task), (label, algorithm) in itertools.product(tasks.items(), labelled.items()):
         problem, at_once = task.problem, runs if together else threads
-        algorithm = for_traits(algorithm, problem._traits)
-        setup = setup_for(algorithm, problem, max_evals, count, maximize, target)
-        setup = setup_in_mode(with_patience(setup, patience, tol), problem, python)
-        check_memory(algorithm, setup, at_once, at_once, hardware.devices)
-        evals = runs * int(setup.budget)
-        chosen = choose_engine(
-            engine, algorithm, task.objective, evals, problem.dim, hardware, time_limit or math.inf
-        )
-        cells.append(Piece(algorithm, task, chosen, setup, folder.cell_folder(path, key, label), range(runs)))
+        plan, setup = prepare(algorithm, description_of(problem), goal.on(problem), batch_size)
+        check_memory(plan, setup, at_once, at_once, hardware.devices)
+        budget = int(setup.budget)
+        chosen = choose_engine(engine, plan, task.objective, runs * budget, hardware, time_limit or math.inf)
+        work = Work.of(task, plan, setup, chosen, as_key(seed))
+        cells.append(Piece(work, folder.cell_folder(path, key, label), range(runs)))
         if key not in identities:
-            protocol = {"max_evals": int(setup.budget), "checkpoints": list(problem.protocol.checkpoints)}
+            protocol = {"max_evals": budget, "checkpoints": list(problem.protocol.checkpoints)}
             identities[key] = (
                 task.identity() | protocol | ({} if setup.x0 is None else {"x0": entry(setup.x0)})
             )
-    settings: dict[str, Any] = {"seed": seed, "count": count, "dtype": cells[0].task.problem.dtype.name}
+    settings: Identity = {"seed": seed, "count": count, "dtype": problem.dtype.name}
     ends = {"target": target, "patience": patience, "tol": tol}
     settings |= {"maximize": True} if maximize else {}
     settings |= {name: float(value) for name, value in ends.items() if value is not None}
     grid: dict[str, Any] = {
         "settings": settings,
         "problems": identities,
-        "algorithms": {label: algorithm_identity(algorithm) for label, algorithm in labelled.items()},
+        "algorithms": {label: algorithm_identity(plan) for label, plan in plans.items()},
         "cells": {key: dict.fromkeys(labelled, runs) for key in keyed},
     }
 
@@ -154,7 +143,7 @@ def study(
         if kind == "problems":
             tasks[name].check_format_1(saved, identities[name], {}, what)
         else:
-            format1.check_same(saved, format1.algorithm_identity(labelled[name]), grid[kind][name], what)
+            format1.check_same(saved, format1.algorithm_identity(plans[name]), grid[kind][name], what)
 
     folder.register(path, grid, check_format_1)
     for cell in cells:
@@ -190,9 +179,9 @@ def _hardware(devices: Any, runs: int, batching: str, jit: bool) -> Hardware:
     return choose_hardware(devices, runs, batching)
 
 
-def _labelled(algorithms: Any, saved: Collection[str]) -> dict[str, Algorithm]:
+def _labelled(algorithms: Any, saved: Mapping[str, Identity]) -> dict[str, Algorithm]:
     def label_of(algorithm: Algorithm) -> str:
-        formerly = plan_of(algorithm).formerly
+        formerly = former_default(algorithm)
         carries_on = formerly and formerly.name in saved and algorithm.name not in saved
         return formerly.name if formerly and carries_on else algorithm.name
 
@@ -204,7 +193,7 @@ def _labelled(algorithms: Any, saved: Collection[str]) -> dict[str, Algorithm]:
             ("auto" if each == "auto" else label_of(as_algorithm(each)), as_algorithm(each)) for each in given
         ]
     _check_distinct([label for label, _ in pairs], "algorithm", "give a mapping from labels to algorithms")
-    return dict(pairs)
+    return {label: method_that_made(saved.get(label, {}), algorithm) for label, algorithm in pairs}
 
 
 def _keyed(problems: Any, x0: Any) -> dict[str, Problem]:
@@ -218,7 +207,8 @@ def _keyed(problems: Any, x0: Any) -> dict[str, Problem]:
             raise ValueError(f"the problems of a study must share a dtype, and {problem.name} differs")
     keys = [folder.problem_key(str(problem.name), problem.dim) for problem in given]
     _check_distinct(keys, "problem", "give each its own name")
-    return {key: each if x0 is None else restated(each, x0=x0) for key, each in zip(keys, given, strict=True)}
+    given = given if x0 is None else [with_keywords(each, None, Keywords(x0)) for each in given]
+    return dict(zip(keys, given, strict=True))
 
 
 def _check_distinct(names: list[str], kind: str, remedy: str) -> None:

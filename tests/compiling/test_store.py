@@ -8,11 +8,11 @@ import shutil
 import jax
 import numpy as np
 import pytest
+from jaxcc.cycle.algorithm import plan_of
 from support import ROOT, output_of, posix, sphere, start_python
 
 import jaxcc
 from jaxcc.compiling import kept, keys, options, store
-from jaxcc.cycle.algorithm import plan_of
 
 
 @pytest.fixture

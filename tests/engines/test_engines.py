@@ -11,7 +11,7 @@ from support import ALGORITHMS, WITNESS, assert_same, sphere
 import jaxcc
 from jaxcc.engines.choice import choose_engine
 from jaxcc.engines.hardware import choose_hardware
-from jaxcc.problem.objective import objective_of
+from jaxcc.tracing.objective import objective_of
 
 
 @pytest.mark.long

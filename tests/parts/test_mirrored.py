@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 from support import sphere
 
+from jaxcc.methods.portfolio.blocks import _on_fewest_rows
+from jaxcc.methods.portfolio.find_blocks import WIDEST_BLOCK
 from jaxcc.parts import draws, mirrored
-from jaxcc.parts.groupings.find_blocks import WIDEST_BLOCK
-from jaxcc.parts.searches.blocks import _on_fewest_rows
 from jaxcc.problem.numerics import mid_ranks
 
 ROWS, PAIRS, DIM = 22, 10, 6

@@ -6,8 +6,8 @@ from scipy import stats
 from support import WITNESS, sphere
 
 import jaxcc
+from jaxcc.methods.cooperative.weighting import weight_ranges
 from jaxcc.parts.searches import quasi_newton
-from jaxcc.parts.searches.weighting import weight_ranges
 
 KEYS = jax.random.split(jax.random.key(0), 4000)
 

@@ -17,7 +17,7 @@ import scipy.sparse
 from support import DATA, assert_same, bowl, output_of, sphere, start_python
 
 import jaxcc
-from jaxcc.methods.cooperative import with_batch_size
+from jaxcc.methods.cooperative.cooperative import with_batch_size
 from jaxcc.methods.recipes import RECIPES
 from jaxcc.storage import names
 from jaxcc.storage.identity import algorithm_identity, entry

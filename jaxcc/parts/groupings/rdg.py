@@ -5,21 +5,19 @@ from one variable, and its partners are found by halving the others while that t
 """
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.parts.groupings.rdg_at_once import FindLinksAtOnce, interact, is_skipped
 from jaxcc.parts.groupings.simple import cut_around
 from jaxcc.parts.protocol import Grouping, Groups, Survey
-from jaxcc.parts.stage import Batch, Batches, int32, select
-from jaxcc.parts.state import Budget, SearchState
+from jaxcc.parts.stage import Batch, Batches, Shape, Stage, int32, select
+from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.checks import whole_number
 
 _CORNER, _GROUP, _TEST, _FINISHED = range(4)  # What is evaluated next.
-_OPTIONAL_MOST_VARIABLES = 5000  # Tests evaluate whole points, so their time grows as D^2.
-OPTIONAL_LEAST_BUDGET = 500  # A variable. The tests can take 35.
 
 
 class LinksMemory(NamedTuple):
@@ -42,13 +40,11 @@ def _candidates(memory: LinksMemory) -> Array:
     return (memory.rank >= low) & (memory.rank < high)
 
 
-def _ask_one(search: SearchState, memory: LinksMemory, key: Array) -> tuple[LinksMemory, Array]:
+def _ask_one(search: Search, memory: LinksMemory, key: Array) -> tuple[LinksMemory, Array]:
     return memory, jnp.where(memory.group & (memory.phase == _GROUP), search.upper, search.lower)[:, None]
 
 
-def _tell_one(
-    search: SearchState, memory: LinksMemory, _: Array, values: Array
-) -> tuple[SearchState, LinksMemory]:
+def _tell_one(search: Search, memory: LinksMemory, _: Array, values: Array) -> Told[LinksMemory]:
     return search, memory._replace(
         phase=memory.phase + 1,
         corner_value=jnp.where(memory.phase == _CORNER, values[0], memory.corner_value),
@@ -58,30 +54,25 @@ def _tell_one(
     )
 
 
-def _ask_test(search: SearchState, memory: LinksMemory, key: Array) -> tuple[LinksMemory, Array]:
+def _ask_test(search: Search, memory: LinksMemory, key: Array) -> tuple[LinksMemory, Array]:
     moved = jnp.where(_candidates(memory), search.lower / 2 + search.upper / 2, search.lower)
     return memory, jnp.stack([moved, jnp.where(memory.group, search.upper, moved)], axis=1)
 
 
-def interact(four: Array, dim: int) -> Array:
-    """Whether the two differences differ by more than rounding. Values that are not finite prove nothing."""
-    roundoff = (math.sqrt(dim) + 2) * float(jnp.finfo(four.dtype).eps) / 2
-    difference = jnp.abs((four[0] - four[1]) - (four[2] - four[3]))
-    return ~jnp.isfinite(difference) | (difference > roundoff / (1 - roundoff) * jnp.abs(four).sum(axis=0))
-
-
-def is_skipped(optional: bool, dim: int, budget: Budget) -> Array:
-    return optional & ((dim > _OPTIONAL_MOST_VARIABLES) | (budget.total // dim < OPTIONAL_LEAST_BUDGET))
-
-
 @dataclasses.dataclass(frozen=True)
-class FindLinks:
+class FindLinks(Stage):
     """The stage that runs the tests, once, and leaves what it finds in `search.links`."""
 
     enough: int | None
     optional: bool
 
-    def init(self, search: SearchState) -> LinksMemory:
+    def stages_for(self, shape: Shape) -> tuple[Stage, ...]:
+        # RDG3's limit needs its tests in order. Where the user has not chosen it, it gives way.
+        if shape.wide_batch and self.enough is None:
+            return (FindLinksAtOnce(self.optional, shape.wide_batch // 2).bound(shape),)
+        return (self.bound(shape),)
+
+    def init(self, search: Search) -> LinksMemory:
         dim = len(search.x)
         first = jnp.arange(dim) == 0
         return LinksMemory(
@@ -95,23 +86,16 @@ class FindLinks:
             group_value=search.value,
         )
 
-    def begin(
-        self, search: SearchState, memory: LinksMemory, key: Array, budget: Budget
-    ) -> tuple[SearchState, LinksMemory]:
+    def begin(self, search: Search, memory: LinksMemory, key: Array, budget: Budget) -> Told[LinksMemory]:
         skipped = is_skipped(self.optional, len(search.x), budget)
         return search, memory._replace(phase=jnp.where(skipped, _FINISHED, memory.phase))
 
-    def batches(self, dim: int, members: int) -> Batches:
+    def batches(self) -> Batches:
         one = Batch(1, lambda _, memory: memory.phase < _TEST, _ask_one, _tell_one)
         test = Batch(2, lambda _, memory: memory.phase == _TEST, _ask_test, self._tell_test, repeats=True)
         return Batches(whole=(one, test))
 
-    def report(self, search: SearchState, memory: LinksMemory) -> dict[str, Any]:
-        return {}
-
-    def _tell_test(
-        self, search: SearchState, memory: LinksMemory, _: Array, values: Array
-    ) -> tuple[SearchState, LinksMemory]:
+    def _tell_test(self, search: Search, memory: LinksMemory, _: Array, values: Array) -> Told[LinksMemory]:
         fired = interact(jnp.stack([memory.corner_value, memory.group_value, *values]), len(search.x))
         low, high = memory.ranges[memory.depth - 1]
         middle, single = (low + high) // 2, high - low == 1
@@ -121,9 +105,8 @@ class FindLinks:
             ranges=lax.dynamic_update_slice_in_dim(memory.ranges, halves, memory.depth - 1, axis=0),
             depth=jnp.where(fired & ~single, memory.depth + 1, memory.depth - 1),
         )
-        links, memory = lax.cond(
-            memory.depth == 0, self._grow_or_close, lambda *same: same, search.links, memory
-        )
+        is_through = memory.depth == 0
+        links, memory = lax.cond(is_through, self._grow_or_close, lambda *same: same, search.links, memory)
         return search._replace(links=links), memory
 
     def _grow_or_close(self, links: Array, memory: LinksMemory) -> tuple[Array, LinksMemory]:

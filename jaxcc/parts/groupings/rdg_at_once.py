@@ -7,20 +7,31 @@ algorithm.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.parts.groupings.rdg import interact, is_skipped
-from jaxcc.parts.stage import Batch, Batches, int32
-from jaxcc.parts.state import Budget, SearchState
+from jaxcc.parts.stage import Batch, Batches, Stage, int32
+from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import put, take
 
-_ALONE, _AGAINST_ALL = (
-    0,
-    1,
-)  # A phase's first steps. Halvings follow, and the last step tests the one that is left.
+# A phase's first steps. Halvings follow, and the last step tests the one that is left.
+_ALONE, _AGAINST_ALL = 0, 1
+_OPTIONAL_MOST_VARIABLES = 5000  # Tests evaluate whole points, so their time grows as D^2.
+OPTIONAL_LEAST_BUDGET = 500  # A variable. The tests can take 35.
+
+
+def interact(four: Array, dim: int) -> Array:
+    """Whether the two differences differ by more than rounding. Values that are not finite prove nothing."""
+    roundoff = (math.sqrt(dim) + 2) * float(jnp.finfo(four.dtype).eps) / 2
+    difference = jnp.abs((four[0] - four[1]) - (four[2] - four[3]))
+    return ~jnp.isfinite(difference) | (difference > roundoff / (1 - roundoff) * jnp.abs(four).sum(axis=0))
+
+
+def is_skipped(optional: bool, dim: int, budget: Budget) -> Array:
+    return optional & ((dim > _OPTIONAL_MOST_VARIABLES) | (budget.total // dim < OPTIONAL_LEAST_BUDGET))
 
 
 class SetsMemory(NamedTuple):
@@ -37,53 +48,33 @@ class SetsMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class FindLinksAtOnce:
+class FindLinksAtOnce(Stage):
     optional: bool
     tests: int  # In a batch. Each has two points.
 
-    def init(self, search: SearchState) -> SetsMemory:
+    def init(self, search: Search) -> SetsMemory:
         dim = len(search.x)
         each = jnp.arange(dim, dtype=jnp.int32)
-        return SetsMemory(
-            each,
-            jnp.full(dim, dim > 1),
-            0 * each,
-            0 * each + dim,
-            search.value,
-            search.x,
-            int32(_ALONE),
-            int32(0),
-        )
+        searching, low, high = jnp.full(dim, dim > 1), 0 * each, 0 * each + dim
+        return SetsMemory(each, searching, low, high, search.value, search.x, int32(_ALONE), int32(0))
 
-    def begin(
-        self, search: SearchState, memory: SetsMemory, key: Array, budget: Budget
-    ) -> tuple[SearchState, SetsMemory]:
-        return search, memory._replace(
-            searching=memory.searching & ~is_skipped(self.optional, len(search.x), budget)
-        )
+    def begin(self, search: Search, memory: SetsMemory, key: Array, budget: Budget) -> Told[SetsMemory]:
+        searching = memory.searching & ~is_skipped(self.optional, self.shape.dim, budget)
+        return search, memory._replace(searching=searching)
 
-    def batches(self, dim: int, members: int) -> Batches:
-        def count(search: SearchState, memory: SetsMemory) -> Array:
-            return 2 * (self._sets(memory) < dim).sum(dtype=jnp.int32)
+    def batches(self) -> Batches:
+        def count(search: Search, memory: SetsMemory) -> Array:
+            return 2 * (self._sets(memory) < self.shape.dim).sum(dtype=jnp.int32)
 
-        size = 2 * min(self.tests, dim)
-        tests = Batch(
-            size, lambda _, memory: memory.searching.any(), self._ask, self._tell, repeats=True, count=count
-        )
-        return Batches(whole=(tests,))
-
-    def report(self, search: SearchState, memory: SetsMemory) -> dict[str, Any]:
-        return {}
+        size, due = 2 * min(self.tests, self.shape.dim), lambda _, memory: memory.searching.any()
+        return Batches(whole=(Batch(size, due, self._ask, self._tell, repeats=True, count=count),))
 
     def _sets(self, memory: SetsMemory) -> Array:
         """Those of the next batch, padded with the number of variables."""
-        return int32(
-            jnp.flatnonzero(
-                _waiting(memory), size=min(self.tests, len(memory.label)), fill_value=len(memory.label)
-            )
-        )
+        dim = self.shape.dim
+        return int32(jnp.flatnonzero(_waiting(memory), size=min(self.tests, dim), fill_value=dim))
 
-    def _ask(self, search: SearchState, memory: SetsMemory, key: Array) -> tuple[SetsMemory, Array]:
+    def _ask(self, search: Search, memory: SetsMemory, key: Array) -> tuple[SetsMemory, Array]:
         sets, variable = self._sets(memory), jnp.arange(len(search.x), dtype=jnp.int32)[:, None]
         inside, (low, high) = memory.label[:, None] == sets, _candidates(memory, sets)
         is_moved = (variable >= low) & (variable < high) & ~inside & (memory.step != _ALONE)
@@ -91,16 +82,13 @@ class FindLinksAtOnce:
         moved = jnp.where(is_moved, lower / 2 + upper / 2, lower)
         return memory, jnp.stack([moved, jnp.where(inside, upper, moved)], axis=2).reshape(len(search.x), -1)
 
-    def _tell(
-        self, search: SearchState, memory: SetsMemory, _: Array, values: Array
-    ) -> tuple[SearchState, SetsMemory]:
+    def _tell(self, search: Search, memory: SetsMemory, _: Array, values: Array) -> Told[SetsMemory]:
         sets, dim, (without, with_set) = self._sets(memory), len(search.x), values.reshape(-1, 2).T
         is_first, low, middle = memory.step == _ALONE, *_candidates(memory, sets)
         corner = jnp.where(is_first, without[0], memory.corner_value)
         set_values = jnp.where(is_first, with_set, take(memory.set_values, sets))
-        fired = is_first | interact(
-            jnp.stack([jnp.full_like(without, corner), set_values, without, with_set]), dim
-        )
+        four = jnp.stack([jnp.full_like(without, corner), set_values, without, with_set])
+        fired = is_first | interact(four, dim)
         goes_right = _halves(memory) & ~fired
         memory = memory._replace(
             searching=put(memory.searching, sets, fired | _halves(memory)),

@@ -23,17 +23,14 @@ class CmaNotes(NamedTuple):
     path: Array
     sigma: Array
     variable: Array
-    checksum: (
-        Array  # A checksum of the variables that this one was last visited with, and its place among them.
-    )
+    checksum: Array  # Of the variables that this one was last visited with, and its place among them.
 
 
 def _checksum(group: Group) -> Array:
     place = jnp.arange(len(group.population), dtype=jnp.uint32)
     mixed = (group.notes.variable.astype(jnp.uint32) + 1) * (place * 2 + 40503) * jnp.uint32(2654435761)
-    return (
-        jnp.where(place < group.size.astype(jnp.uint32), mixed ^ (mixed >> 15), 0).sum(dtype=jnp.uint32) | 1
-    )
+    is_variable = place < group.size.astype(jnp.uint32)
+    return jnp.where(is_variable, mixed ^ (mixed >> 15), 0).sum(dtype=jnp.uint32) | 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,14 +47,8 @@ class Cma(Optimizer):
     def init_notes(self, population: Array) -> CmaNotes:
         mean, dim = population.mean(axis=1), len(population)
         shape = jnp.zeros((dim, min(dim, self.largest)), mean.dtype)
-        return CmaNotes(
-            mean,
-            shape,
-            0 * mean,
-            0 * mean + _FIRST_SIGMA,
-            jnp.arange(dim, dtype=jnp.int32),
-            jnp.zeros(dim, jnp.uint32),
-        )
+        variables, checksums = jnp.arange(dim, dtype=jnp.int32), jnp.zeros(dim, jnp.uint32)
+        return CmaNotes(mean, shape, 0 * mean, 0 * mean + _FIRST_SIGMA, variables, checksums)
 
     def _strategy(self, group: Group) -> es.Strategy:
         """A group with other variables than last time keeps its mean and step, and learns its shape anew."""
@@ -66,18 +57,13 @@ class Cma(Optimizer):
         is_known = ((notes.checksum == _checksum(group)) | ~is_variable).all()
         shape = es.first_shape(width, width > self.largest, notes.mean.dtype)
         shape = jnp.where(is_known, notes.shape[:, : shape.shape[1]], shape)
-        return es.Strategy(
-            notes.mean,
-            shape,
-            jnp.where(is_known, notes.path, 0),
-            jnp.where(is_variable, notes.sigma, 0).max(),
-            int32(0),
-        )
+        sigma = jnp.where(is_variable, notes.sigma, 0).max()
+        return es.Strategy(notes.mean, shape, jnp.where(is_known, notes.path, 0), sigma, int32(0))
 
     def _sample(self, key: Array, group: Group) -> tuple[es.Generation, Array]:
         empty = es.no_generation(len(group.population), len(group.values), group.values.dtype, doublings=0)
         box, linear = (group.lower[:, 0], group.upper[:, 0]), len(group.population) > self.largest
-        return es.sample(self._strategy(group), empty, key, group.size, *box, linear)
+        return es.sample(self._strategy(group), empty, key, group.size, box, linear)
 
     def ask(self, seed: Array, key: Array, group: Group) -> tuple[Array, Array]:
         return jax.random.key_data(key), self._sample(key, group)[1]

@@ -11,19 +11,19 @@ Its hops run through all lengths evenly, and a length that has just worked for o
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.method import Claim, Method, rows_for
+from jaxcc.parts.differences import probe_layout, probe_mask
+from jaxcc.parts.method import Method
 from jaxcc.parts.optimizers.evolution import uniform_in
-from jaxcc.parts.probes import probe_layout, probe_mask
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, int32, rounding_of
-from jaxcc.parts.state import Budget, SearchState
+from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import take
 
 _FIRST_STEP = 0.2  # In widths of the box.
@@ -39,10 +39,7 @@ _LANDING_TO_STEP = 12  # After a hop that gains, the step is the hop's length ov
 _LEAST_STEP, _RESTARTED_STEP = 1e-30, _SHORTEST_HOP / 10
 _FEWEST_TO_ADD_UP = 4  # A pass shows separability only if it gains this many times its best variable's share.
 _TARGET_POINTS = 16  # The fewest in the batch that tries the targets.
-_PATIENCE = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
-_PASSES_TO_PAY = 8
-_PRIOR_UNDER_CONSTRAINTS = 0.1
-_SHARE_IN_THE_LEAD = 0.4  # Moving a few variables at a time often gains quickly at first, and then stalls.
+_MOST_HOP_PASSES = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
 
 
 class Coordinates(NamedTuple):
@@ -63,14 +60,14 @@ class CoordinateMemory(NamedTuple):
     adds_up: Array  # Whether the last targets together gained about what each was expected to.
     passes_left: Array
     passes: Array
-    patience: Array  # Passes for which it still expects a hop to succeed.
+    hop_passes: Array  # Passes for which it still expects a hop to succeed.
     shared_hop: Array  # The length that all try in this pass; 0 for none.
     good_hop: Array  # A length that has succeeded in this pass; 0 for none.
 
 
 def _is_hop_pass(memory: CoordinateMemory) -> Array:
     """Three passes in four while hops succeed, and otherwise one."""
-    return (memory.passes % 4 == 3) ^ (memory.patience > 0)
+    return (memory.passes % 4 == 3) ^ (memory.hop_passes > 0)
 
 
 def _hops(memory: CoordinateMemory) -> tuple[Array, Array]:
@@ -81,16 +78,15 @@ def _hops(memory: CoordinateMemory) -> tuple[Array, Array]:
 
 
 def _ask_probes(
-    rows: int, search: SearchState, memory: CoordinateMemory, key: Array
+    rows: int, search: Search, memory: CoordinateMemory, key: Array
 ) -> tuple[CoordinateMemory, Array]:
     x, own = search.x, jnp.eye(len(search.x), dtype=bool)
     # Steps that vary a little do not fall into step with a periodic function.
     near = memory.notes.step * (0.75 + draws.uniform(key, 0, x.shape) / 2).astype(x.dtype)
     step = jnp.where(*_hops(memory), near) * (search.upper - search.lower)
     sides = [jnp.where(own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)]
-    anywhere = uniform_in(
-        draws.uniform(key, 1, (len(x), rows - 2 * len(x))).astype(x.dtype), search.lower, search.upper
-    )
+    unit = draws.uniform(key, 1, (len(x), rows - 2 * len(x))).astype(x.dtype)
+    anywhere = uniform_in(unit, search.lower, search.upper)
     points = jnp.concatenate([*sides, jnp.where(probe_mask(*anywhere.shape), anywhere, x[:, None])], axis=1)
     pass_value = jnp.where(memory.chunk == 0, search.value, memory.pass_value)
     notes = memory.notes._replace(target=x)
@@ -98,8 +94,8 @@ def _ask_probes(
 
 
 def _tell_probes(
-    search: SearchState, memory: CoordinateMemory, points: Array, values: Array
-) -> tuple[SearchState, CoordinateMemory]:
+    search: Search, memory: CoordinateMemory, points: Array, values: Array
+) -> Told[CoordinateMemory]:
     (step, x, _, near_curvature, phase), widths = memory.notes, search.upper - search.lower
     own, (hops, lengths) = jnp.eye(len(x), dtype=bool), _hops(memory)
     *sides, spare = jnp.split(points, [len(x), 2 * len(x)], axis=1)
@@ -116,9 +112,8 @@ def _tell_probes(
     reached = jnp.abs(move) / jnp.where(widths > 0, widths, 1)
     near = jnp.where(is_flat | (falls & ~is_bowl), _GROWTH * step, reached.clip(step / _SHRINKING, step))
     # A step too small to move its variable starts again.
-    near = jnp.where(
-        (up - down > 0) & (near > _LEAST_STEP), jnp.minimum(near, 2 * _FIRST_STEP), _RESTARTED_STEP
-    )
+    can_move = (up - down > 0) & (near > _LEAST_STEP)
+    near = jnp.where(can_move, jnp.minimum(near, 2 * _FIRST_STEP), _RESTARTED_STEP)
     landed = hops & (gain > rounding)
     # Had the variable only slid along one bowl, the hop would have found that bowl's curvature.
     crossed = landed & (curvature < near_curvature / _SURPRISE)
@@ -139,116 +134,77 @@ def _with_lucky_probes(notes: Coordinates, points: Array, rises: Array) -> Coord
     """Rows to spare put a variable anywhere in its range. The best of those may become its target."""
     gains = jnp.where(probe_mask(*points.shape), gain_of(jnp.zeros_like(rises), rises), 0)
     gain, place = gains.max(axis=1), jnp.take_along_axis(points, gains.argmax(axis=1)[:, None], axis=1)[:, 0]
-    return notes._replace(
-        target=jnp.where(gain > notes.gain, place, notes.target), gain=jnp.maximum(gain, notes.gain)
-    )
+    target = jnp.where(gain > notes.gain, place, notes.target)
+    return notes._replace(target=target, gain=jnp.maximum(gain, notes.gain))
 
 
 def _tell_targets(
-    search: SearchState, memory: CoordinateMemory, _: Array, values: Array
-) -> tuple[SearchState, CoordinateMemory]:
+    search: Search, memory: CoordinateMemory, _: Array, values: Array
+) -> Told[CoordinateMemory]:
     hopped, gain = _is_hop_pass(memory), gain_of(memory.pass_value, values[0])
     adds_up = gain > jnp.maximum(_ADDITIVE_SHARE * memory.notes.gain.sum(), rounding_of(search.value))
     adds_up &= gain > _FEWEST_TO_ADD_UP * memory.notes.gain.max()
-    patience = jnp.where(
-        memory.good_hop > 0, memory.patience + _PATIENCE // 4, memory.patience - int32(hopped)
-    )
+    hop_passes = memory.hop_passes + jnp.where(memory.good_hop > 0, _MOST_HOP_PASSES // 4, -int32(hopped))
     return search, memory._replace(
         chunk=int32(0),
         passes_left=memory.passes_left - 1,
         passes=memory.passes + 1,
         adds_up=jnp.where(hopped, memory.adds_up, adds_up),
-        patience=patience.clip(0, _PATIENCE),
+        hop_passes=hop_passes.clip(0, _MOST_HOP_PASSES),
         shared_hop=jnp.where(hopped, memory.good_hop, memory.shared_hop),
         good_hop=jnp.zeros_like(memory.good_hop),
     )
 
 
 @dataclasses.dataclass(frozen=True)
-class CoordinateSearch:
-    batch_size: int | None = None
-
-    def for_batch_size(self, batch_size: int) -> Self:
-        return type(self)(batch_size)
-
-    def init(self, search: SearchState) -> CoordinateMemory:
+class CoordinateSearch(Method):
+    def init(self, search: Search) -> CoordinateMemory:
         x, zero = search.x, jnp.zeros_like(search.value)
         phase = jnp.arange(len(x), dtype=x.dtype) * 2**0.5 % 1
         notes = Coordinates(jnp.full_like(x, _FIRST_STEP), x, jnp.zeros_like(x), jnp.zeros_like(x), phase)
-        return CoordinateMemory(
-            notes, int32(0), zero, zero, jnp.array(False), int32(0), int32(0), int32(0), zero, zero
-        )
+        none = int32(0)
+        return CoordinateMemory(notes, none, zero, zero, jnp.array(False), none, none, none, zero, zero)
 
     def begin(
-        self, search: SearchState, memory: CoordinateMemory, key: Array, budget: Budget
-    ) -> tuple[SearchState, CoordinateMemory]:
+        self, search: Search, memory: CoordinateMemory, key: Array, budget: Budget
+    ) -> Told[CoordinateMemory]:
         return search, memory._replace(passes_left=jnp.where(jnp.isfinite(search.value), int32(_PASSES), 0))
 
-    def batches(self, dim: int, members: int) -> Batches:
-        chunks, width = probe_layout(dim, (self.batch_size or members) // 2)
-        size = max(_TARGET_POINTS, 2 * width) if self.batch_size else _TARGET_POINTS
-        return self._batches(dim, chunks, width, 2 * width, min(size, self.batch_size or members))
+    def batches(self) -> Batches:
+        wide, members = self.shape.wide_batch, self.shape.members
+        chunks, width = probe_layout(self.shape.dim, (wide or members) // 2)
+        size = min(max(_TARGET_POINTS, 2 * width), wide) if wide else min(_TARGET_POINTS, members)
+        return self._batches(chunks, width, 2 * width, size)
 
-    def _batches(self, dim: int, chunks: int, width: int, probe_rows: int, size: int) -> Batches:
-        def variables(search: SearchState, memory: CoordinateMemory, width: int) -> Array:
-            first = jnp.minimum(memory.chunk * width, dim - width)
+    def can_pause(self, search: Search, memory: CoordinateMemory) -> Array:
+        return memory.chunk == 0
+
+    def potential(self, search: Search, memory: CoordinateMemory) -> Array:
+        is_hopeful = memory.adds_up | (memory.hop_passes > _MOST_HOP_PASSES // 4)
+        return jnp.where(is_hopeful, jnp.inf, -jnp.ones_like(search.value))
+
+    def _batches(self, chunks: int, width: int, probe_rows: int, size: int) -> Batches:
+        def variables(search: Search, memory: CoordinateMemory, width: int) -> Array:
+            first = jnp.minimum(memory.chunk * width, self.shape.dim - width)
             return take(search.groups.order, first + jnp.arange(width, dtype=jnp.int32))
 
         def ask_targets(
-            search: SearchState, memory: CoordinateMemory, key: Array
+            search: Search, memory: CoordinateMemory, key: Array
         ) -> tuple[CoordinateMemory, Array]:
             # After the fractions: the targets with the most expected gain, and then fewer and fewer of them.
             fractions = np.array([*_FRACTIONS, *[1] * size][:size], search.x.dtype)
-            least = np.array(
-                [*[0] * len(_FRACTIONS), *np.geomspace(1e-4, 0.8, max(0, size - len(_FRACTIONS)))][:size],
-                search.x.dtype,
-            )
+            fewer = np.geomspace(1e-4, 0.8, max(0, size - len(_FRACTIONS)))
+            least = np.array([*[0] * len(_FRACTIONS), *fewer][:size], search.x.dtype)
             x, (_, target, gain, *_) = search.x[:, None], memory.notes
-            return memory, jnp.where(
-                gain[:, None] > least * gain.max(), x + fractions * (target[:, None] - x), x
-            )
+            moved = x + fractions * (target[:, None] - x)
+            return memory, jnp.where(gain[:, None] > least * gain.max(), moved, x)
 
-        probes = Batch(
-            probe_rows,
-            lambda _, memory: (memory.passes_left > 0) & (memory.chunk < chunks),
-            functools.partial(_ask_probes, probe_rows),
-            _tell_probes,
-        )
+        def probes_due(search: Search, memory: CoordinateMemory) -> Array:
+            return (memory.passes_left > 0) & (memory.chunk < chunks)
+
+        probes = Batch(probe_rows, probes_due, functools.partial(_ask_probes, probe_rows), _tell_probes)
         targets = Batch(size, lambda _, memory: memory.chunk == chunks, ask_targets, _tell_targets)
         return Batches((targets,), GroupBatches((probes,), (width,), lambda *_: int32(width), variables))
-
-    def report(self, search: SearchState, memory: CoordinateMemory) -> dict[str, Any]:
-        return {}
-
-
-@dataclasses.dataclass(frozen=True)
-class CoordinateMethod(CoordinateSearch, Method):
-    """For a portfolio, which sets the width of its batches."""
-
-    def batches(self, dim: int, members: int) -> Batches:
-        rows = rows_for(dim, members, self.batch_size)
-        return self._batches(dim, *probe_layout(dim, rows // 2), rows, rows)
-
-    def claim(self, dim: int, members: int) -> Claim:
-        rows = rows_for(dim, members, self.batch_size)
-        one_pass = (probe_layout(dim, rows // 2)[0] + 1) * rows
-        return Claim(one_pass, _PASSES_TO_PAY * one_pass)
-
-    def prior(self, search: SearchState, budget: Budget) -> Array:
-        """Constraints link the variables, and each change of their multipliers gives it easy gains."""
-        is_constrained = search.ranking is not None and search.ranking.rows > 0
-        return jnp.full_like(search.value, _PRIOR_UNDER_CONSTRAINTS if is_constrained else 1)
-
-    def lead(self, search: SearchState) -> float:
-        return _SHARE_IN_THE_LEAD
-
-    def can_pause(self, search: SearchState, memory: CoordinateMemory) -> Array:
-        return memory.chunk == 0
-
-    def potential(self, search: SearchState, memory: CoordinateMemory) -> Array:
-        return jnp.where(
-            memory.adds_up | (memory.patience > _PATIENCE // 4), jnp.inf, -jnp.ones_like(search.value)
-        )
 
 
 def coordinate_search() -> Stage:

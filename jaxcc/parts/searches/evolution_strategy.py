@@ -1,21 +1,20 @@
 """An evolution strategy on all variables at once. It follows its own path, and restarts when that ends."""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.parts import draws
+from jaxcc.parts import restarts
 from jaxcc.parts import strategy as es
-from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, Stage, int32, rounding_of, select
-from jaxcc.parts.state import Budget, SearchState
+from jaxcc.parts.method import Method
+from jaxcc.parts.protocol import Memory
+from jaxcc.parts.stage import Batch, Batches, Report, Stage, int32, select
+from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.checks import whole_number
 
-FIRST_SIGMA = 0.2  # In widths of the box.
-BEATEN = 1e4  # A start is over when it is this many spreads behind the context vector.
+_FIRST_SIGMA = 0.2  # In widths of the box.
 
 
 class EvolutionMemory(NamedTuple):
@@ -30,95 +29,73 @@ class EvolutionMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class EvolutionStrategy:
+class EvolutionStrategy(Method):
     full_up_to: int
-    batch_size: int | None = None
 
-    def for_batch_size(self, batch_size: int) -> "EvolutionStrategy":
-        return dataclasses.replace(self, batch_size=batch_size)
+    @property
+    def _is_linear(self) -> bool:
+        return self.shape.dim > self.full_up_to
 
-    def _samples(self, dim: int, members: int) -> int:
+    @property
+    def _samples(self) -> int:
         # Up to a sixth of the variables, a larger sample costs few evaluations more, and far fewer batches.
-        return self.batch_size or min(members, max(es.sample_size(dim), dim // 6))
+        dim = self.shape.dim
+        return self.shape.wide_batch or min(self.shape.members, max(es.sample_size(dim), dim // 6))
 
-    def init(self, search: SearchState) -> EvolutionMemory:
-        x, (dim, members) = search.x, search.population.shape
-        zero = jnp.zeros_like(search.value)
-        strategy = es.Strategy(x, es.first_shape(dim, dim > self.full_up_to, x.dtype), 0 * x, zero, int32(0))
-        generation = es.no_generation(dim, self._samples(dim, members), x.dtype)
-        return EvolutionMemory(
-            strategy, generation, int32(0), search.value, zero, int32(0), jnp.array(True), int32(0)
-        )
+    def _centred_at(self, mean: Array, sigma: Array, doublings: Array) -> es.Strategy:
+        shape = es.first_shape(len(mean), self._is_linear, mean.dtype)
+        return es.Strategy(mean, shape, jnp.zeros_like(mean), sigma.astype(mean.dtype), doublings)
 
-    def begin(
-        self, search: SearchState, memory: EvolutionMemory, key: Array, budget: Budget
-    ) -> tuple[SearchState, EvolutionMemory]:
-        batches = max(50, 20 * len(search.x) // memory.generation.steps.shape[1])
+    def init(self, search: Search) -> EvolutionMemory:
+        zero, none = jnp.zeros_like(search.value), int32(0)
+        strategy = self._centred_at(search.x, zero, none)
+        generation = es.no_generation(self.shape.dim, self._samples, zero.dtype)
+        return EvolutionMemory(strategy, generation, none, search.value, zero, none, jnp.array(True), none)
+
+    def begin(self, search: Search, memory: EvolutionMemory, key: Array, budget: Budget) -> Told[Memory]:
         memory = lax.cond(memory.is_over, lambda: self._restarted(search, memory, key), lambda: memory)
-        return search, memory._replace(batches_left=int32(batches))
+        return search, memory._replace(batches_left=int32(max(50, 20 * self.shape.dim // self._samples)))
 
-    def _restarted(self, search: SearchState, memory: EvolutionMemory, key: Array) -> EvolutionMemory:
-        """First from the context vector.
-
-        Then by turns: from anywhere with more samples, and near the context.
-        """
-        dim, dtype, is_wide = len(search.x), search.x.dtype, memory.starts % 2 == 1
-        anywhere = search.lower + draws.uniform(key, 0, (dim,)).astype(dtype) * (search.upper - search.lower)
-        shrink = jnp.where(is_wide | (memory.starts == 0), 1, 100 ** -draws.uniform(key, 1, ()))
-        strategy = es.Strategy(
-            mean=jnp.where(is_wide, anywhere, search.x),
-            shape=es.first_shape(dim, dim > self.full_up_to, dtype),
-            path=jnp.zeros_like(search.x),
-            sigma=(FIRST_SIGMA * shrink).astype(dtype),
-            doublings=jnp.where(is_wide, jnp.minimum(memory.starts + 1, es.DOUBLINGS), 0),
-        )
-        unknown = jnp.full_like(memory.best, jnp.inf)
+    def _restarted(self, search: Search, memory: EvolutionMemory, key: Array) -> EvolutionMemory:
+        """A start from anywhere has more samples."""
+        mean, narrowing, is_far = restarts.next_start(search, memory.starts, key)
+        doublings = jnp.where(is_far, jnp.minimum(memory.starts + 1, es.DOUBLINGS), 0)
         return memory._replace(
-            strategy=strategy, starts=memory.starts + 1, best=unknown, idle=int32(0), is_over=jnp.array(False)
+            strategy=self._centred_at(mean, _FIRST_SIGMA * narrowing, doublings),
+            starts=memory.starts + 1,
+            best=jnp.full_like(memory.best, jnp.inf),
+            idle=int32(0),
+            is_over=jnp.array(False),
         )
 
-    def batches(self, dim: int, members: int) -> Batches:
-        linear = dim > self.full_up_to
-
-        def ask(search: SearchState, memory: EvolutionMemory, key: Array) -> tuple[EvolutionMemory, Array]:
-            generation, points = es.sample(
-                memory.strategy, memory.generation, key, int32(dim), search.lower, search.upper, linear
-            )
-            return memory._replace(generation=generation), points
-
-        def due(search: SearchState, memory: EvolutionMemory) -> Array:
+    def batches(self) -> Batches:
+        def due(search: Search, memory: EvolutionMemory) -> Array:
             return (memory.batches_left > 0) & ~memory.is_over
 
-        tell = functools.partial(_tell, linear)
-        return Batches(whole=(Batch(self._samples(dim, members), due, ask, tell, repeats=True),))
+        return Batches(whole=(Batch(self._samples, due, self._ask, self._tell, repeats=True),))
 
-    def report(self, search: SearchState, memory: EvolutionMemory) -> dict[str, Any]:
+    def _ask(self, search: Search, memory: EvolutionMemory, key: Array) -> tuple[EvolutionMemory, Array]:
+        size, box = int32(self.shape.dim), (search.lower, search.upper)
+        generation, points = es.sample(memory.strategy, memory.generation, key, size, box, self._is_linear)
+        return memory._replace(generation=generation), points
+
+    def _tell(self, search: Search, memory: EvolutionMemory, _: Array, values: Array) -> Told[Memory]:
+        dim, widths = self.shape.dim, search.upper - search.lower
+        learned = es.learn(memory.strategy, memory.generation, values, int32(dim), widths, self._is_linear)
+        strategy, generation, (has_ended, best, spread) = learned
+        memory = memory._replace(
+            strategy=strategy, generation=generation, batches_left=memory.batches_left - 1
+        )
+        idle = restarts.idleness(memory.idle, memory.best, best, spread)
+        is_over = idle > restarts.most_idleness(dim, len(values) << strategy.doublings)
+        is_over |= restarts.is_beaten(best, spread, search.value)
+        ended = memory._replace(
+            best=jnp.minimum(memory.best, best), spread=spread, idle=idle, is_over=is_over
+        )
+        return search, select(has_ended, ended, memory)
+
+    def report(self, search: Search, memory: EvolutionMemory) -> Report:
         return {"restarts": memory.starts - (memory.starts > 0)}
-
-
-def _tell(
-    linear: bool, search: SearchState, memory: EvolutionMemory, _: Array, values: Array
-) -> tuple[SearchState, EvolutionMemory]:
-    dim, widths = len(search.x), search.upper - search.lower
-    strategy, generation, outcome = es.learn(
-        memory.strategy, memory.generation, values, int32(dim), widths, linear
-    )
-    memory = memory._replace(strategy=strategy, generation=generation, batches_left=memory.batches_left - 1)
-    gained = (gain_of(memory.best, outcome.best) > rounding_of(outcome.best)) | (memory.best == jnp.inf) & (
-        outcome.best < jnp.inf
-    )
-    # Equal values count for more: they leave nothing to select by.
-    idle = jnp.where(gained, 0, memory.idle + jnp.where(outcome.spread <= rounding_of(outcome.best), 10, 1))
-    patience = 100 + (30 * dim // len(values) >> strategy.doublings)
-    # A start that has settled far behind the context vector would spend long on digits that are of no use.
-    is_beaten = BEATEN * outcome.spread < gain_of(outcome.best, search.value)
-    ended = memory._replace(
-        best=jnp.minimum(memory.best, outcome.best),
-        spread=outcome.spread,
-        idle=idle,
-        is_over=(idle > patience) | (is_beaten & (outcome.spread > 0)),
-    )
-    return search, select(outcome.ended, ended, memory)
 
 
 def evolution_strategy(*, full_up_to: int = 0) -> Stage:

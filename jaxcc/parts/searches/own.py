@@ -1,15 +1,41 @@
-"""A user's `LocalSearch`, as a stage."""
+"""A user's part that asks for whole points: a `LocalSearch`, or a `Grouping` with tests of its own."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.protocol import Context, LocalSearch, Memory
-from jaxcc.parts.stage import Batch, Batches, check_shapes_kept, int32
-from jaxcc.parts.state import Budget, SearchState
+from jaxcc.parts.method import Method, Needs
+from jaxcc.parts.protocol import Context, Grouping, LocalSearch, Memory, optional
+from jaxcc.parts.stage import Batch, Batches, Stage, check_shapes_kept, checked_part, int32
+from jaxcc.parts.state import Budget, Search, Told, context_of
+from jaxcc.problem.checks import whole_number
+
+
+def batch_of(role: str, part: LocalSearch | Grouping, dim: int, first: Callable[[Context], Memory]) -> Batch:
+    """Its `ask` and `tell`, as a batch that is always due. `first` gives its first memory."""
+
+    def ask(search: Search, memory: Memory, key: Array) -> tuple[Memory, Array]:
+        asked, points = part.ask(memory, key, context_of(search))
+        check_shapes_kept(f"{role}'s ask", memory, asked)
+        return asked, points
+
+    def tell(search: Search, memory: Memory, points: Array, values: Array) -> Told[Memory]:
+        told = part.tell(memory, context_of(search), points, values)
+        check_shapes_kept(f"{role}'s tell", memory, told)
+        return search, told
+
+    def first_points() -> Array:
+        x = jnp.zeros(dim)
+        return part.ask(first(context := Context(x, x[0], x, x)), jax.random.key(0), context)[1]
+
+    shape = jax.eval_shape(first_points).shape
+    if len(shape) != 2 or shape[0] != dim or shape[1] == 0:
+        raise ValueError(f"the {role}'s ask must return points as columns, ({dim}, n); got {shape}")
+    return Batch(shape[1], lambda *_: jnp.array(True), ask, tell, repeats=True)
 
 
 class OwnMemory(NamedTuple):
@@ -17,49 +43,42 @@ class OwnMemory(NamedTuple):
     generations_left: Array
 
 
-def _context(search: SearchState) -> Context:
-    return Context(search.x, search.value, search.lower, search.upper)
-
-
 @dataclasses.dataclass(frozen=True)
-class OwnSearch:
+class OwnSearch(Method):
     search: LocalSearch
+    goes_on: bool = False  # With another turn, until a portfolio stops it.
 
-    def init(self, search: SearchState) -> OwnMemory:
-        return OwnMemory(self.search.init(_context(search)), int32(0))
+    def init(self, search: Search) -> OwnMemory:
+        return OwnMemory(self.search.init(context_of(search)), int32(0))
 
-    def begin(
-        self, search: SearchState, own: OwnMemory, key: Array, budget: Budget
-    ) -> tuple[SearchState, OwnMemory]:
+    def begin(self, search: Search, own: OwnMemory, key: Array, budget: Budget) -> Told[OwnMemory]:
         return search, own._replace(generations_left=int32(self.search.generations))
 
-    def batches(self, dim: int, members: int) -> Batches:
-        def ask(search: SearchState, own: OwnMemory, key: Array) -> tuple[OwnMemory, Array]:
-            memory, points = self.search.ask(own.memory, key, _context(search))
-            check_shapes_kept("local search's ask", own.memory, memory)
-            return own._replace(memory=memory), points
+    def batches(self) -> Batches:
+        batch = batch_of("local search", self.search, self.shape.dim, self.search.init).within("memory")
 
-        def tell(
-            search: SearchState, own: OwnMemory, points: Array, values: Array
-        ) -> tuple[SearchState, OwnMemory]:
-            memory = self.search.tell(own.memory, _context(search), points, values)
-            check_shapes_kept("local search's tell", own.memory, memory)
-            return search, OwnMemory(memory, own.generations_left - 1)
+        def tell(search: Search, own: OwnMemory, points: Array, values: Array) -> Told[OwnMemory]:
+            search, own = batch.tell(search, own, points, values)
+            is_renewed = self.goes_on & (own.generations_left == 1)
+            left = jnp.where(is_renewed, int32(self.search.generations), own.generations_left - 1)
+            return search, own._replace(generations_left=left)
 
-        return Batches(
-            whole=(Batch(self._size(dim), lambda _, own: own.generations_left > 0, ask, tell, repeats=True),)
-        )
+        return Batches((dataclasses.replace(batch, due=lambda _, own: own.generations_left > 0, tell=tell),))
 
-    def _size(self, dim: int) -> int:
-        def first_points() -> Array:
-            x = jnp.zeros(dim)
-            context = Context(x, x[0], x, x)
-            return self.search.ask(self.search.init(context), jax.random.key(0), context)[1]
+    def needs(self) -> Needs:
+        return Needs(max(self.shape.rows, self.batches().whole[0].size))
 
-        shape = jax.eval_shape(first_points).shape
-        if len(shape) != 2 or shape[0] != dim or shape[1] == 0:
-            raise ValueError(f"the local search's ask must return points as columns, ({dim}, n); got {shape}")
-        return shape[1]
+    def potential(self, search: Search, own: OwnMemory) -> Array:
+        gain = optional(LocalSearch, self.search, "expected_gain")(own.memory, context_of(search))
+        return jnp.full_like(search.value, -1 if gain is None else jnp.fmax(gain, 0))
 
-    def report(self, search: SearchState, own: OwnMemory) -> dict[str, Any]:
-        return {}
+    def can_pause(self, search: Search, own: OwnMemory) -> Array:
+        return own.generations_left == self.search.generations
+
+
+def local_search_of(role: str, search: LocalSearch | Stage, goes_on: bool = False) -> Method:
+    if isinstance(search, Method):
+        return search
+    own = checked_part(role, cast(LocalSearch, search), "generations", "init", "ask", "tell")
+    whole_number(f"the generations of {role}", own.generations)
+    return OwnSearch(own, goes_on)

@@ -9,18 +9,19 @@ Steps are measured in widths of the box, so the units of the variables do not ma
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxcc.parts import draws
-from jaxcc.parts.probes import probe_layout, probe_mask
-from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, counter, int32, select
-from jaxcc.parts.state import Budget, SearchState
+from jaxcc.parts import differences, draws
+from jaxcc.parts.differences import probe_layout, probe_mask
+from jaxcc.parts.method import Method
+from jaxcc.parts.protocol import Memory, gain_of
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, Tell, counter, int32, select
+from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import take, times
 
 _PAIRS = 30
@@ -29,7 +30,7 @@ _STEP_EXPONENTS = (0, -1, 1, -4, -2, 2, -0.5, 0.5, -7, 3, 5, -3, 1.5, -10, -14, 
 _FIRST_STEP = 2.0**-5  # The longest of those then crosses the box.
 _FIRST_ITERATIONS, _FEWEST_ITERATIONS, MOST_ITERATIONS = 32, 4, 512  # In one turn.
 # On a rugged function, polishing flatters itself with gains that the population would have made anyway.
-_LEAD = 10
+_ADVANTAGE = 10
 # A value near 0 may be a difference of large numbers, and noisier than its size shows. So probes are made as
 # long as costs only this share of an iteration's gain.
 _HARMLESS_ERROR = 1e-4
@@ -42,7 +43,7 @@ class Curvature(NamedTuple):
     stiffness: Array  # From the newest pair; 0 if there is none.
 
 
-class Focus(NamedTuple):
+class ActiveSet(NamedTuple):
     """The variables that a step gained most by. While it is on, no others are probed or moved."""
 
     variables: Array
@@ -65,59 +66,40 @@ class QuasiNewtonMemory(NamedTuple):
     turn_spent: Array
     end_value: Array
     evaluated: Array  # In that turn.
-    focus: Focus | None = None  # Only in a portfolio.
+    active: ActiveSet | None = None  # Only in a portfolio.
 
 
-def _probed_variables(search: SearchState, memory: QuasiNewtonMemory, width: int) -> Array:
+def _probed_variables(search: Search, memory: QuasiNewtonMemory, width: int) -> Array:
     # In the order of the groups, so that a batch moves few of the declared terms.
     order = search.groups.order
     first = jnp.minimum(memory.chunk * width, len(order) - width)
     chunk = take(order, first + jnp.arange(width, dtype=jnp.int32))
-    return chunk if memory.focus is None else jnp.where(memory.focus.is_on, memory.focus.variables, chunk)
+    return chunk if memory.active is None else jnp.where(memory.active.is_on, memory.active.variables, chunk)
 
 
 def _ask_probes(
-    rows: int, first_length: Array | float, search: SearchState, memory: QuasiNewtonMemory, key: Array
+    rows: int, first_length: Array | float, search: Search, memory: QuasiNewtonMemory, key: Array
 ) -> tuple[QuasiNewtonMemory, Array]:
-    """Rows to spare probe the variables again, on the other side and then further out."""
     x, stiffness = search.x, memory.curvature.stiffness
     epsilon = float(jnp.finfo(x.dtype).eps)
     # The length at which rounding and curvature spoil a forward difference equally.
-    noise = jnp.maximum(
-        epsilon * jnp.abs(search.value), _HARMLESS_ERROR * memory.last_gain / len(memory.last_x)
-    )
-    balanced = 4 * jnp.sqrt(noise / stiffness)
-    length = jnp.where(stiffness > 0, jnp.minimum(balanced, 1e-2), first_length) * (
-        search.upper - search.lower
-    )
-    length = jnp.maximum(length, 2 * epsilon * jnp.abs(x))
+    harmless = _HARMLESS_ERROR * memory.last_gain / len(memory.last_x)
+    balanced = 4 * jnp.sqrt(jnp.maximum(epsilon * jnp.abs(search.value), harmless) / stiffness)
+    length = jnp.where(stiffness > 0, jnp.minimum(balanced, 1e-2), first_length)
+    length = jnp.maximum(length * (search.upper - search.lower), 2 * epsilon * jnp.abs(x))
     # Random signs keep the errors of the differences from adding up to a drift.
-    forwards = (x - length < search.lower) | (
-        (draws.uniform(key, 0, x.shape) < 0.5) & (x + length <= search.upper)
-    )
-    again = np.arange(rows) // len(x)
-    moves = jnp.where(forwards, length, -length)[:, None] * ((-1) ** again * (1 + again // 2)).astype(x.dtype)
-    points = jnp.where(probe_mask(len(x), rows), x[:, None] + moves, x[:, None])
+    forwards = (draws.uniform(key, 0, x.shape) < 0.5) & (x + length <= search.upper)
+    length = jnp.where(forwards | (x - length < search.lower), length, -length)
+    points = differences.probes(x, length, probe_mask(len(x), rows), len(x))
     return memory._replace(notes=x, value_before=search.value), points
 
 
-def _tell_probes(
-    search: SearchState, memory: QuasiNewtonMemory, points: Array, values: Array
-) -> tuple[SearchState, QuasiNewtonMemory]:
-    (width, rows), rises = points.shape, values - memory.value_before
-    moves = (points - memory.notes[:, None]) / (search.upper - search.lower)[:, None]
-    if rows == width:
-        slopes = rises / jnp.diagonal(moves)
-    else:  # The line that fits a variable's probes best. Scaled, so that the squares do not underflow.
-        moves, longest = jnp.where(jnp.isfinite(rises), moves, 0), abs(moves).max(axis=1, keepdims=True)
-        weights = moves / longest
-        slopes = (weights * jnp.where(jnp.isfinite(rises), rises, 0)).sum(axis=1) / (weights * moves).sum(
-            axis=1
-        )
+def _tell_probes(search: Search, memory: QuasiNewtonMemory, points: Array, values: Array) -> Told[Memory]:
+    widths = (search.upper - search.lower)[:, None]
+    moves = (points - memory.notes[:, None]) / widths
+    slopes = differences.slopes(moves, values - memory.value_before)
     return search, memory._replace(
-        notes=jnp.where(jnp.isfinite(slopes), slopes, 0),
-        chunk=memory.chunk + 1,
-        evaluated=memory.evaluated + len(values),
+        notes=slopes, chunk=memory.chunk + 1, evaluated=memory.evaluated + len(values)
     )
 
 
@@ -181,35 +163,30 @@ def by_two_solves(curvature: Curvature, gradient: Array) -> Array:
 
 
 def _ask_steps(
-    size: int, search: SearchState, memory: QuasiNewtonMemory, key: Array
+    size: int, search: Search, memory: QuasiNewtonMemory, key: Array
 ) -> tuple[QuasiNewtonMemory, Array]:
     x, gradient, width = search.x, memory.notes, search.upper - search.lower
     # A probe may have nudged a variable off its bound, so "at the bound" has some room.
     room = width * float(jnp.finfo(x.dtype).eps) ** 0.5 * 4
     pinned = jnp.where(gradient > 0, x - search.lower <= room, search.upper - x <= room)
     step = (x - memory.last_x) / jnp.where(width > 0, width, 1)
-    if memory.focus is not None:
-        is_free = jnp.full(len(x), ~memory.focus.is_on).at[memory.focus.variables].set(True)
+    if memory.active is not None:
+        is_free = jnp.full(len(x), ~memory.active.is_on).at[memory.active.variables].set(True)
         gradient, pinned = jnp.where(is_free, gradient, 0), pinned | ~is_free
     change = jnp.where(pinned, 0, gradient - memory.last_gradient)
     curvature = _remember(memory.curvature, step, change, memory.has_last)
     direction = descent_direction(curvature, jnp.where(pinned, 0, gradient)) * width
-    if memory.focus is not None:
+    if memory.active is not None:
         direction = jnp.where(is_free, direction, 0)
     finer = np.linspace(-6, 4, max(0, size - len(_STEP_EXPONENTS)))  # To fill a wide batch.
     lengths = np.exp2([*_STEP_EXPONENTS[:size], *finer]).astype(x.dtype)
     bound = jnp.where(gradient > 0, search.lower, search.upper)
-    points = jnp.where(
-        (pinned & (gradient != 0))[:, None], bound[:, None], x[:, None] + direction[:, None] * lengths
-    )
-    return memory._replace(
-        curvature=curvature, last_x=x, last_gradient=gradient, value_before=search.value
-    ), points
+    points = x[:, None] + direction[:, None] * lengths
+    memory = memory._replace(curvature=curvature, last_x=x, last_gradient=gradient, value_before=search.value)
+    return memory, jnp.where((pinned & (gradient != 0))[:, None], bound[:, None], points)
 
 
-def tell_steps(
-    search: SearchState, memory: QuasiNewtonMemory, _: Array, values: Array
-) -> tuple[SearchState, QuasiNewtonMemory]:
+def tell_steps(search: Search, memory: QuasiNewtonMemory, _: Array, values: Array) -> Told[QuasiNewtonMemory]:
     rounding = 16 * float(jnp.finfo(values.dtype).eps) * jnp.abs(search.value)
     gain = gain_of(memory.value_before, search.value)
     gained = gain > rounding
@@ -229,13 +206,8 @@ def tell_steps(
 
 
 @dataclasses.dataclass(frozen=True)
-class QuasiNewton:
-    batch_size: int | None = None
-
-    def for_batch_size(self, batch_size: int) -> Self:
-        return type(self)(batch_size)
-
-    def init(self, search: SearchState) -> QuasiNewtonMemory:
+class QuasiNewton(Method):
+    def init(self, search: Search) -> QuasiNewtonMemory:
         x, value = search.x, search.value
         pairs = jnp.zeros((_PAIRS, len(x)), x.dtype)
         return QuasiNewtonMemory(
@@ -256,17 +228,16 @@ class QuasiNewton:
         )
 
     def begin(
-        self, search: SearchState, memory: QuasiNewtonMemory, key: Array, budget: Budget
-    ) -> tuple[SearchState, QuasiNewtonMemory]:
+        self, search: Search, memory: QuasiNewtonMemory, key: Array, budget: Budget
+    ) -> Told[QuasiNewtonMemory]:
         """Double a turn if the last gained far more an evaluation than what followed; else halve it."""
         dtype = search.value.dtype
         others_spent = jnp.maximum(budget.spent - memory.turn_spent - memory.evaluated, 1)
         own_rate = gain_of(memory.turn_value, memory.end_value) / memory.evaluated.astype(dtype)
         others_rate = gain_of(memory.end_value, search.value) / others_spent.astype(dtype)
-        changed = jnp.where(own_rate > _LEAD * others_rate, memory.allowance * 2, memory.allowance // 2)
-        allowance = jnp.where(memory.evaluated > 0, changed, memory.allowance).clip(
-            _FEWEST_ITERATIONS, MOST_ITERATIONS
-        )
+        changed = jnp.where(own_rate > _ADVANTAGE * others_rate, memory.allowance * 2, memory.allowance // 2)
+        allowance = jnp.where(memory.evaluated > 0, changed, memory.allowance)
+        allowance = allowance.clip(_FEWEST_ITERATIONS, MOST_ITERATIONS)
         return search, memory._replace(
             allowance=allowance,
             iterations_left=jnp.where(jnp.isfinite(search.value), allowance, 0),
@@ -277,33 +248,31 @@ class QuasiNewton:
             evaluated=counter(),
         )
 
-    def batches(self, dim: int, members: int) -> Batches:
-        chunks, width = probe_layout(dim, self.batch_size or members)
-        size = max(len(_STEP_EXPONENTS), width) if self.batch_size else min(members, len(_STEP_EXPONENTS))
-        return self._batches(chunks, width, width, min(size, self.batch_size or size), tell_steps)
+    def batches(self) -> Batches:
+        wide, members = self.shape.wide_batch, self.shape.members
+        chunks, width = probe_layout(self.shape.dim, wide or members)
+        size = min(max(len(_STEP_EXPONENTS), width), wide) if wide else min(len(_STEP_EXPONENTS), members)
+        return self._batches(chunks, width, width, size, tell_steps)
 
-    def _batches(self, chunks: int, width: int, probe_rows: int, step_rows: int, tell: Any) -> Batches:
-        def probes_due(search: SearchState, memory: QuasiNewtonMemory) -> Array:
+    def can_pause(self, search: Search, memory: QuasiNewtonMemory) -> Array:
+        return memory.chunk == 0
+
+    def _batches(self, chunks: int, width: int, probe_rows: int, step_rows: int, tell: Tell) -> Batches:
+        def probes_due(search: Search, memory: QuasiNewtonMemory) -> Array:
             return (memory.iterations_left > 0) & (memory.chunk < chunks)
 
-        def ask_probes(search: SearchState, memory: QuasiNewtonMemory, key: Array) -> tuple[Any, Array]:
-            return _ask_probes(
-                probe_rows, self._first_length(search, len(memory.last_x)), search, memory, key
-            )
+        def ask_probes(search: Search, memory: QuasiNewtonMemory, key: Array) -> tuple[Memory, Array]:
+            return _ask_probes(probe_rows, self._first_length(search), search, memory, key)
 
         probes = Batch(probe_rows, probes_due, ask_probes, _tell_probes)
         ask_steps = functools.partial(_ask_steps, step_rows)
         steps = Batch(step_rows, lambda _, memory: memory.chunk == chunks, ask_steps, tell)
-        return Batches(
-            (steps,), GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
-        )
+        grouped = GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
+        return Batches((steps,), grouped)
 
-    def _first_length(self, search: SearchState, dim: int) -> Array | float:
+    def _first_length(self, search: Search) -> Array | float:
         """Of a probe, in widths of the box, while the curvature is unknown."""
         return float(jnp.finfo(search.x.dtype).eps) ** 0.5
-
-    def report(self, search: SearchState, memory: QuasiNewtonMemory) -> dict[str, Any]:
-        return {}
 
 
 def quasi_newton() -> Stage:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batches, Descent, Step, int32, select
-from jaxcc.parts.state import Budget, SearchState
+from jaxcc.parts.stage import Descent, Stage, Step, int32, select
+from jaxcc.parts.state import Budget, Search, Told
 
 _STEPS = 200  # In one cycle.
-_PATIENCE = 20  # Steps without a gain.
+_MOST_IDLE_STEPS = 20  # Steps without a gain.
 _LINE_SEARCH_ROOM = 64  # Evaluations, at least. optax's own defaults take at most 20.
 
 
@@ -22,10 +22,10 @@ class RefineMemory(NamedTuple):
     x: Array
     optimizer: Memory
     steps_left: Array
-    patience: Array
+    tries_left: Array
 
 
-def _line_search_steps(state: Any) -> Array:
+def _line_search_steps(state: Memory) -> Array:
     import optax
 
     found = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
@@ -49,31 +49,24 @@ def _longest_line_search(optimizer: Any, dim: int) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Refine:
+class Refine(Stage):
     optimizer: Any
 
-    def _fresh(self, x: Array) -> Any:
+    def _fresh(self, x: Array) -> Memory:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimizer.init(x))
 
-    def init(self, search: SearchState) -> RefineMemory:
+    def init(self, search: Search) -> RefineMemory:
         return RefineMemory(search.x, self._fresh(search.x), int32(0), int32(0))
 
-    def begin(
-        self, search: SearchState, memory: RefineMemory, key: Array, budget: Budget
-    ) -> tuple[SearchState, RefineMemory]:
+    def begin(self, search: Search, memory: RefineMemory, key: Array, budget: Budget) -> Told[RefineMemory]:
         steps = jnp.where(jnp.isfinite(search.value), int32(_STEPS), 0)
-        return search, RefineMemory(search.x, self._fresh(search.x), steps, int32(_PATIENCE))
+        return search, RefineMemory(search.x, self._fresh(search.x), steps, int32(_MOST_IDLE_STEPS))
 
-    def batches(self, dim: int, members: int) -> Batches:
-        return Batches()
+    def descent(self) -> Descent:
+        longest = _longest_line_search(self.optimizer, self.shape.dim)
+        return Descent(1 + max(_LINE_SEARCH_ROOM, longest), self._step)
 
-    def descent(self, dim: int) -> Descent:
-        return Descent(1 + max(_LINE_SEARCH_ROOM, _longest_line_search(self.optimizer, dim)), self._step)
-
-    def report(self, search: SearchState, memory: RefineMemory) -> dict[str, Any]:
-        return {}
-
-    def _step(self, search: SearchState, memory: RefineMemory, objective: Callable[[Array], Array]) -> Step:
+    def _step(self, search: Search, memory: RefineMemory, objective: Callable[[Array], Array]) -> Step:
         import optax
 
         def in_box(x: Array) -> Array:
@@ -91,18 +84,14 @@ class Refine:
             gradient, memory.optimizer, x, value=value, grad=gradient, value_fn=value_fn
         )
         state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, memory.optimizer)
-        patience = select(value < search.value, int32(_PATIENCE), memory.patience - 1)
-        goes_on = jnp.isfinite(value) & jnp.isfinite(update).all() & (gradient != 0).any() & (patience > 0)
-        memory = RefineMemory(
-            in_box(x + update.astype(x.dtype)), state, jnp.where(goes_on, memory.steps_left - 1, 0), patience
-        )
+        tries_left = select(value < search.value, int32(_MOST_IDLE_STEPS), memory.tries_left - 1)
+        goes_on = jnp.isfinite(value) & jnp.isfinite(update).all() & (gradient != 0).any() & (tries_left > 0)
+        steps_left = jnp.where(goes_on, memory.steps_left - 1, 0)
+        memory = RefineMemory(in_box(x + update.astype(x.dtype)), state, steps_left, tries_left)
         searched = _line_search_steps(state)
         # A zoom search takes a gradient at each of its points; a backtracking one takes at most one.
-        backtracks = any(
-            isinstance(node, optax.ScaleByBacktrackingLinesearchState)
-            for node in jax.tree.leaves(
-                state, lambda node: isinstance(node, optax.ScaleByBacktrackingLinesearchState)
-            )
-        )
+        kind = optax.ScaleByBacktrackingLinesearchState
+        nodes = jax.tree.leaves(state, lambda node: isinstance(node, kind))
+        backtracks = any(isinstance(node, kind) for node in nodes)
         stored = len(optax.tree_utils.tree_get_all_with_path(state, "grad", lambda _, grad: grad is not None))
         return Step(memory, x, value, 1 + searched, 1 + jnp.where(backtracks, stored, searched))

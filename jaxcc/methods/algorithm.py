@@ -1,0 +1,154 @@
+"""An algorithm: a recipe with the functional interface `init` and `step`, and its binding to a problem."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcc.compiling.mode import Mode
+from jaxcc.cycle.advance import advance_while
+from jaxcc.cycle.plan import Plan, start
+from jaxcc.cycle.setup import Goal, Setup, read_setup
+from jaxcc.cycle.state import State
+from jaxcc.methods.handling.moving_box import MovingBox
+from jaxcc.methods.handling.multipliers import Multipliers
+from jaxcc.methods.handling.reevaluation import Reevaluation
+from jaxcc.methods.handling.restoration import Restoration
+from jaxcc.methods.handling.whole_steps import WholeSteps
+from jaxcc.parts.searches.refine import Refine
+from jaxcc.parts.stage import Shape, Stage, checked_part
+from jaxcc.problem.arrays import PyTree, is_traced
+from jaxcc.problem.checks import whole_number
+from jaxcc.problem.description import Description
+from jaxcc.problem.problem import Problem, description_of
+from jaxcc.tracing.objective import Objective, compiled_for, objective_of
+
+_ROUNDS_OF_REST = 40
+
+
+class Info(NamedTuple):
+    """What one cycle did.
+
+    Attributes:
+        fun: The best value after it.
+        nfev: The number of points that it evaluated.
+        group_size: The size of its largest group.
+        done: Whether the run is over. Further steps change nothing.
+    """
+
+    fun: Array
+    nfev: Array
+    group_size: Array
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Algorithm:
+    """A cooperative algorithm, made by `cooperative` or a recipe. Its methods are pure.
+
+    Attributes:
+        name: What results call it.
+        members: The size of its population.
+
+    Examples:
+        >>> algorithm, problem = jaxcc.decc(), jaxcc.suites.cec2008(1, dim=10)
+        >>> state = algorithm.init(jax.random.key(0), problem, max_evals=1000)
+        >>> state, info = algorithm.step(state, problem)
+        >>> int(state.nit), int(state.nfev)
+        (1, 200)
+    """
+
+    name: str = dataclasses.field(compare=False)
+    members: int
+    _recipe: tuple[Stage, ...] = dataclasses.field(repr=False)
+    _refine: object = dataclasses.field(default=None, repr=False)
+    _is_auto: bool = dataclasses.field(default=False, repr=False, compare=False)
+
+    def init(
+        self,
+        key: Array,
+        problem: Problem,
+        max_evals: int | None = None,
+        *,
+        count: str = "all",
+        x0: PyTree = None,
+        maximize: bool = False,
+        target: float | None = None,
+        patience: float | None = None,
+        tol: float | None = None,
+    ) -> State:
+        """A new run, in which nothing has been evaluated yet. The keywords are those of `minimize`."""
+        description = description_of(problem, x0)
+        goal = Goal(max_evals, count, maximize, target, patience, tol).on(problem)
+        plan, setup = prepare(self, description, goal)
+        return start(plan, key, setup)
+
+    def step(self, state: State, problem: Problem) -> tuple[State, Info]:
+        """One cycle: a `lax.scan` over its groups, then its other stages. It never exceeds the budget."""
+        if (problem.dim, problem.dtype) != (state.search.x.shape[-1], state.search.x.dtype):
+            raise ValueError(
+                f"the state has {state.search.x.shape[-1]} variables of {state.search.x.dtype}, "
+                f"but the problem has {problem.dim} of {problem.dtype}"
+            )
+        shape = Shape(problem.dim, self.members, traits=description_of(problem).traits)
+        return one_cycle(bind(self, shape), problem, state)
+
+
+def algorithm_of(name: str, members: int, recipe: Iterable[Stage], refine: object) -> Algorithm:
+    return refined(Algorithm(name, whole_number("members", members, least=4), tuple(recipe)), refine)
+
+
+def refined(algorithm: Algorithm, optimizer: object) -> Algorithm:
+    if optimizer is None:
+        return algorithm
+    return dataclasses.replace(algorithm, _refine=checked_part("refine", optimizer, "init", "update"))
+
+
+def options_of_auto(algorithm: Algorithm) -> dict[str, object] | None:
+    """If `auto` made it, with none that only a portfolio takes."""
+    return {"members": algorithm.members, "refine": algorithm._refine} if algorithm._is_auto else None
+
+
+def bind(algorithm: Algorithm, shape: Shape) -> Plan:
+    """The finished stages. Those that a problem needs follow the scoring of the first population."""
+    recipe = algorithm._recipe + (() if algorithm._refine is None else (Refine(algorithm._refine),))
+    first, *others = (stage for part in recipe for stage in part.stages_for(shape))
+    # A portfolio fills its rounds, and these stages do not. So with wide batches, they must be rare.
+    rest = _ROUNDS_OF_REST * shape.batch_size if shape.batch_size and any(s.drifts for s in others) else None
+    traits = shape.traits
+    handling = {
+        Multipliers(rest): traits.is_constrained,
+        Restoration(traits.is_linear, rest): traits.is_constrained,
+        Reevaluation(rest): traits.noisy,
+        MovingBox(): traits.has_spread,
+        WholeSteps(traits.whole): traits.whole,
+    }
+    needed = (stage.bound(shape) for stage, is_needed in handling.items() if is_needed)
+    return Plan(algorithm.name, shape._replace(budget=None), (first, *needed, *others))
+
+
+def prepare(
+    algorithm: Algorithm, description: Description, goal: Goal, batch_size: int | None = None
+) -> tuple[Plan, Setup]:
+    """What every driver starts its runs from."""
+    batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
+    setup = read_setup(description, goal, algorithm.members)
+    budget = None if is_traced(setup.budget) else int(setup.budget)
+    return bind(
+        algorithm, Shape(description.dim, algorithm.members, batch_size, description.traits, budget)
+    ), setup
+
+
+def one_cycle(plan: Plan, problem: Problem, state: State) -> tuple[State, Info]:
+    objective = objective_of(problem, twice=False, gradient=plan.needs_gradients)
+    with Mode.unchecked().entered():
+        return compiled_for(objective, _step, plan)(jax.tree.leaves(objective), state)
+
+
+def _step(plan: Plan, objective: Objective, state: State) -> tuple[State, Info]:
+    after = advance_while(plan, lambda first, now: now.cycles == first.cycles, objective, state)
+    widest = jnp.diff(after.search.groups.edges).max()
+    return after, Info(after.fun, after.nfev - state.nfev, widest, after.done)

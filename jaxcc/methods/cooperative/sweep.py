@@ -1,0 +1,292 @@
+"""The loop of the paper. In each cycle:
+
+1. Choose a group size.
+2. Regroup the variables.
+3. Visit each group: score its parents in the context vector,
+4. then run the optimiser's generations on it.
+5. Update the context vector: any strictly better point takes its place at once (`progress.record`).
+
+The loop is turned inside out, so that any engine can drive it: `begin` does steps 1 and 2, and steps 3 and 4
+each ask for points and are told their values.
+"""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.parts.method import Method, Needs
+from jaxcc.parts.protocol import (
+    Allocation,
+    Context,
+    Group,
+    Grouping,
+    Groups,
+    Memory,
+    Optimizer,
+    SizePolicy,
+    Survey,
+    cut,
+    gain_of,
+    group_numbers,
+    optional,
+    size_of,
+    variables_of,
+)
+from jaxcc.parts.searches.own import batch_of
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, Report, check_shapes_kept, counter, int32, select
+from jaxcc.parts.state import Budget, Search, Told
+
+PARENTS = -1  # The generation of a visit whose parents have yet to be scored.
+
+
+@dataclasses.dataclass(frozen=True)
+class ForCycles:
+    """As many generations a visit as make the budget last for a number of cycles."""
+
+    cycles: int
+    extra_visits: int  # What a cycle spends after the sweep, in visits.
+
+
+class SweepMemory(NamedTuple):
+    grouping: Memory
+    sizes: Memory
+    optimizer: Memory
+    allocation: Memory
+    notes: Memory  # The optimiser's, with one row a variable.
+    choice: Array  # Of size.
+    widest: Array  # Of this cycle's groups.
+    group: Array  # The one being visited; -1 once the sweep is over.
+    visits: Array
+    generation: Array
+    values: Array  # Of the group's members.
+    value_before: Array  # Of the context vector, when the visit began.
+    size_evals: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep(Method):
+    """The stage that divides the variables and visits the groups."""
+
+    grouping: Grouping
+    sizes: SizePolicy
+    optimizer: Optimizer
+    allocation: Allocation
+    generations: int | Literal["size"] | ForCycles
+
+    def begin(self, search: Search, memory: SweepMemory, key: Array, budget: Budget) -> Told[SweepMemory]:
+        begun = self._regrouped(search, memory, key, budget)
+        return select(self._pending(memory) > 0, (search, memory), begun) if self._has_tests else begun
+
+    def _regrouped(
+        self, search: Search, memory: SweepMemory, key: Array, budget: Budget
+    ) -> Told[SweepMemory]:
+        size_key, grouping_key = jax.random.split(key)
+
+        # 1. Choose a group size.
+        sizes, choice = self.sizes.choose(memory.sizes, size_key, search.value)
+        size = int32(self.group_sizes)[choice]
+
+        # 2. Regroup.
+        if not self.scores_parents:
+            grouping_key = jax.random.wrap_key_data(budget.seed, impl="threefry2x32")
+        survey = Survey(search.population, search.x, search.links)
+        grouping, groups = self.grouping.split(memory.grouping, grouping_key, survey, size)
+        check_shapes_kept("grouping's split", (memory.grouping, search.x), (grouping, groups.order))
+        groups = self._fitted(groups, search)
+
+        generations = self._generations_a_visit(size, groups, budget)
+        return search._replace(groups=groups, generations=generations), memory._replace(
+            grouping=grouping,
+            sizes=sizes,
+            choice=int32(choice),
+            widest=jnp.diff(groups.edges).max(),
+            group=jnp.where(groups.total > 0, int32(0), -1),
+            visits=int32(0),
+        )
+
+    def batches(self) -> Batches:
+        samples, repeats = self.samples, self.generations != 1
+        parents = Batch(self.shape.members, parents_due, self._ask_parents, self._tell_parents, kind="setup")
+        trials = Batch(samples, trials_due, self._ask_trials, self._tell_trials, repeats=repeats)
+        if not self.scores_parents:  # Its first generation opens the visit.
+            parents = Batch(samples, parents_due, self._ask_first_trials, self._tell_trials)
+
+        def variables(search: Search, memory: SweepMemory, width: int) -> Array:
+            return variables_of(search.groups, memory.group, width)
+
+        grouped = GroupBatches((parents, trials), self.widths, lambda _, memory: memory.widest, variables)
+        return Batches(self.tests(), grouped)
+
+    # 3. Score the parents.
+
+    def _ask_parents(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+        return memory._replace(value_before=search.value), search.population
+
+    def _tell_parents(
+        self, search: Search, memory: SweepMemory, parents: Array, values: Array
+    ) -> Told[SweepMemory]:
+        return search, tally(memory, len(values))._replace(values=values, generation=int32(0))
+
+    # 4. Run a generation. After the last, go on to the next group.
+
+    def _ask_first_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+        return self._ask_trials(search, memory._replace(value_before=search.value, generation=int32(0)), key)
+
+    def _ask_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+        optimizer, trials = self.ask(memory.optimizer, key, self._group(search, memory))
+        return memory._replace(optimizer=optimizer), trials
+
+    def _tell_trials(
+        self, search: Search, memory: SweepMemory, trials: Array, values: Array
+    ) -> Told[SweepMemory]:
+        group = self._group(search, memory)
+        optimizer, told = self.tell(memory.optimizer, group, trials, values)
+        memory = tally(memory, len(values))._replace(
+            optimizer=optimizer, notes=told.notes, values=told.values, generation=memory.generation + 1
+        )
+        visits, gain = memory.visits + 1, gain_of(memory.value_before, search.value)
+        chosen = self.allocation.next(memory.allocation, memory.group, gain, visits, search.groups.total)
+        moved_on = memory._replace(
+            allocation=chosen[0], group=int32(chosen[1]), visits=visits, generation=int32(PARENTS)
+        )
+        ends_visit = group.generation + 1 >= group.generations
+        return with_population(search, told.population), select(ends_visit, moved_on, memory)
+
+    # The rest is bookkeeping.
+
+    def ask(
+        self, memory: Memory, key: Array, group: Group, round_key: Array | None = None
+    ) -> tuple[Memory, Array]:
+        if round_key is None:
+            asked = self.optimizer.ask(memory, key, group)
+        else:
+            asked = optional(Optimizer, self.optimizer, "ask_in_round")(memory, key, group, round_key)
+        check_shapes_kept("optimizer's ask", (memory, group.population), asked)
+        return asked
+
+    def tell(self, memory: Memory, group: Group, trials: Array, values: Array) -> tuple[Memory, Group]:
+        told = self.optimizer.tell(memory, group, trials, values)
+        check_shapes_kept("optimizer's tell", (memory, group), told)
+        return told
+
+    def _group(self, search: Search, memory: SweepMemory) -> Group:
+        size = size_of(search.groups, memory.group)
+        box = search.lower[:, None], search.upper[:, None]
+        counts = self.generation_counts(search, memory.generation, size)
+        return Group(search.population[:, : self.samples], memory.values, *box, size, *counts, memory.notes)
+
+    def generation_counts(
+        self, search: Search, generation: Array, size: Array
+    ) -> tuple[Array | int, Array | int]:
+        """The generations done and planned. As plain numbers, they let the compiler drop unused work."""
+        if isinstance(self.generations, int):
+            return 0 if self.generations == 1 else generation, self.generations
+        if self.generations == "size":  # A known group may be larger than the cycle's size.
+            return generation, jnp.maximum(search.generations, size)
+        return generation, search.generations
+
+    def _generations_a_visit(self, size: Array, groups: Groups, budget: Budget) -> Array:
+        if isinstance(self.generations, ForCycles):
+            visits = (groups.total + self.generations.extra_visits).astype(int)
+            return int32(jnp.maximum(budget.total // (self.generations.cycles * self.samples) // visits, 1))
+        return int32(size if self.generations == "size" else self.generations)
+
+    def _fitted(self, groups: Groups, search: Search) -> Groups:
+        if not optional(Grouping, self.grouping, "cuts_evenly"):
+            # A group too large for any compiled width is cut, so that none of its variables is lost.
+            groups = cut(groups.order, self.widths[-1], group_numbers(groups))
+        return groups._replace(edges=groups.edges[: len(search.groups.edges)])
+
+    @property
+    def scores_parents(self) -> bool:
+        return optional(Optimizer, self.optimizer, "scores_parents")
+
+    @property
+    def samples(self) -> int:
+        members, samples = self.shape.members, optional(Optimizer, self.optimizer, "samples")
+        return members if self.scores_parents else min(members, samples(max(self.group_sizes), members))
+
+    @property
+    def group_sizes(self) -> tuple[int, ...]:
+        return tuple(min(size, self.shape.dim) for size in self.sizes.sizes)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        widths = optional(Grouping, self.grouping, "widths")(self.shape.dim, self.group_sizes)
+        return tuple(sorted({min(width, self.shape.dim) for width in widths}))
+
+    @property
+    def _has_tests(self) -> bool:
+        return getattr(type(self.grouping), "pending", Grouping.pending) is not Grouping.pending
+
+    def _pending(self, memory: SweepMemory) -> Array:
+        return jnp.asarray(self.grouping.pending(memory.grouping))
+
+    def tests(self) -> tuple[Batch, ...]:
+        """The batch of a grouping that evaluates points of its own."""
+        if not self._has_tests:
+            return ()
+
+        def first_memory(context: Context) -> Memory:
+            return self.grouping.init(jnp.tile(context.x[:, None], self.shape.members))
+
+        def count(search: Search, memory: SweepMemory) -> Array:
+            return jnp.where(memory.group < 0, jnp.minimum(self._pending(memory), batch.size), 0)
+
+        batch = batch_of("grouping", self.grouping, self.shape.dim, first_memory).within("grouping")
+        return (dataclasses.replace(batch, due=lambda *state: count(*state) > 0, count=count),)
+
+    def prepared(self, search: Search) -> Search:
+        dim, evenly = self.shape.dim, optional(Grouping, self.grouping, "cuts_evenly")
+        groups, most = cut(jnp.arange(dim), dim), -(-dim // min(self.group_sizes)) if evenly else dim
+        return search._replace(groups=groups._replace(edges=groups.edges[: most + 1]))
+
+    def init(self, search: Search) -> SweepMemory:
+        population = search.population
+        return SweepMemory(
+            grouping=self.grouping.init(population),
+            sizes=self.sizes.init(search.value),
+            optimizer=self.optimizer.init(population),
+            allocation=self.allocation.init(len(search.groups.edges) - 1, search.value),
+            notes=optional(Optimizer, self.optimizer, "init_notes")(population),
+            choice=int32(0),
+            widest=int32(0),
+            group=int32(-1),
+            visits=int32(0),
+            generation=int32(PARENTS),
+            values=search.row_values[: self.samples],
+            value_before=search.value,
+            size_evals=jnp.full(len(self.sizes.sizes), counter()),
+        )
+
+    def can_pause(self, search: Search, memory: SweepMemory) -> Array:
+        return memory.generation == PARENTS
+
+    def needs(self) -> Needs:
+        return Needs(self.shape.members)
+
+    def report(self, search: Search, memory: SweepMemory) -> Report:
+        return {"sizes": np.array(self.group_sizes, np.int32), "size_evals": memory.size_evals}
+
+
+def with_population(search: Search, population: Array) -> Search:
+    if population.shape != search.population.shape:  # The optimiser has fewer samples than there are members.
+        return search
+    return search._replace(population=population)
+
+
+def parents_due(search: Search, memory: SweepMemory) -> Array:
+    return (memory.group >= 0) & (memory.generation == PARENTS)
+
+
+def trials_due(search: Search, memory: SweepMemory) -> Array:
+    return memory.generation >= 0
+
+
+def tally(memory: SweepMemory, evaluated: Array | int) -> SweepMemory:
+    chosen = jnp.arange(len(memory.size_evals), dtype=jnp.int32) == memory.choice
+    return memory._replace(size_evals=memory.size_evals + jnp.where(chosen, evaluated, 0))

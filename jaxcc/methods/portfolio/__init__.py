@@ -1,0 +1,1 @@
+"""The default: its rule, and a file for each of its methods."""

@@ -1,0 +1,114 @@
+"""The portfolio's rule: which method takes the next turn. It knows of a method only what `Method` declares.
+
+A method's rate is its gain for each evaluation in its last turn, and the leader has the highest. Then
+
+    share   = (its leading share, if it leads) + prior (least + explore)
+    explore = 0                 if it has no path of its own,
+              HOPEFUL / fading  if its potential is more than the leader's rate times the budget left,
+              1 / (1 + behind / (TRIAL D))^2 / fading  otherwise
+    fading  = (1 + behind / horizon)^3
+
+where `behind` is what it has spent since it last led, and `least` shrinks with each turn that gains nothing.
+Each method is owed its share of every turn's evaluations, and the next turn goes to the one that is owed
+most.
+
+Only a method that can pay takes part. Its step must fit in what is left, and the budget must be at least what
+it asks for. On less, it is tried only while the leader gains as steadily as it began, since a problem that
+yields so slowly may well yield to two long steps.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.parts.method import Method, Needs
+from jaxcc.parts.protocol import gain_of
+from jaxcc.parts.stage import Report, Stage, counter, int32, rounding_of
+from jaxcc.parts.state import Budget, Search, Shares, Told, shares_of
+
+_HOPEFUL = 3
+_TRIAL = 100  # Evaluations a variable.
+_LEAST_AFTER_GAIN, _LEAST_SHRINKING, _LEAST = 0.08, 0.7, 0.01
+# A turn lasts 1/_TURNS of what has been spent. It has at least _ROUNDS batches, and at least _SWEEP
+# evaluations a variable if _FEWEST_TURNS such turns fit in the budget.
+_TURNS, _SWEEP, _FEWEST_TURNS, _ROUNDS = 100, 2, 30, 5
+_STEADY = 0.5  # The leader's rate over the run's mean rate.
+_ROUNDS_TO_TELL = 30  # Before so many batches, any run looks steady.
+
+
+@dataclasses.dataclass(frozen=True)
+class Selector(Stage):
+    """The stage that scores the last turn, and gives out the next."""
+
+    names: tuple[str, ...]  # For `Result.diagnostics`.
+    # None for one that has no share. Their own stages say what they are, and so tell algorithms apart.
+    methods: tuple[Method | None, ...] = dataclasses.field(compare=False)
+    drifts: ClassVar[bool] = True
+
+    def prepared(self, search: Search) -> Search:
+        zeros, none = jnp.zeros(len(self.methods), search.x.dtype), counter()
+        each = zeros + jnp.inf, zeros, zeros, zeros, zeros - 1, jnp.zeros(len(zeros), int)
+        return search._replace(shares=Shares(int32(-1), none, none, zeros[0], *each))
+
+    def begin(self, search: Search, memory: None, key: Array, budget: Budget) -> Told[None]:
+        shares, dim, dtype = shares_of(search), len(search.x), search.x.dtype
+        needs, lead_shares, priors = self._declared(search, budget)
+        rows, spent, left = int(needs.step.min()), budget.spent, budget.total - budget.spent
+        length = jnp.maximum(spent // _TURNS, jnp.minimum(_SWEEP * dim, budget.total // _FEWEST_TURNS))
+        length = jnp.maximum(length, _ROUNDS * rows)
+
+        was_last = jnp.arange(len(self.methods), dtype=jnp.int32) == shares.turn
+        used, gain = shares.used.astype(dtype), gain_of(shares.value_before, search.value)
+        gained = gain > rounding_of(search.value)
+        rates = jnp.where(was_last, jnp.where(gained, gain / jnp.maximum(used, 1), 0), shares.rates)
+        least = jnp.where(gained, _LEAST_AFTER_GAIN, shares.least_shares * _LEAST_SHRINKING)
+        least = jnp.where(was_last, least, shares.least_shares).clip(_LEAST)
+
+        best_rate = jnp.where(shares.evals > 0, rates, 0).max()
+        mean_rate = gain_of(search.row_values.min(), search.value) / spent.astype(dtype)
+        is_steady = (best_rate > _STEADY * mean_rate) & (spent >= _ROUNDS_TO_TELL * rows)
+        pays = (budget.total >= needs.least_budget) | (is_steady & (left // 2 >= needs.step))
+        can_pay = (priors > 0) & (left >= needs.step) & (pays | ((rates == best_rate) & (rates > 0)))
+        takes_part = jnp.where(can_pay.any(), can_pay, priors > 0)
+
+        live_rates = jnp.where(takes_part, rates, 0)
+        leads = (live_rates == live_rates.max()) & (live_rates > 0)
+        behind = jnp.where(leads, 0, shares.evals_since_lead + jnp.where(was_last, used, 0))
+        is_hopeful = shares.potentials > live_rates.max() * left.astype(dtype)
+        explore = jnp.where(is_hopeful, _HOPEFUL, 1 / (1 + behind / (_TRIAL * dim)) ** 2)
+        explore = jnp.where(shares.potentials >= 0, explore / (1 + behind / needs.horizon) ** 3, 0)
+        share = jnp.where(leads, lead_shares, 0) + jnp.where(takes_part, priors * (least + explore), 0)
+
+        # A turn that was cut short, or had nothing to do, is charged in full, so that others get theirs.
+        charge = jnp.where(shares.turn < 0, 0, jnp.maximum(shares.used, length)).astype(dtype)
+        owed = shares.evals_owed + charge * (share / share.sum() - was_last.astype(dtype))
+        turn = int32(jnp.argmax(jnp.where(takes_part, jnp.where(rates == jnp.inf, jnp.inf, owed), -jnp.inf)))
+        shares = shares._replace(
+            turn=turn,
+            left=jnp.minimum(length, jnp.maximum(left - jnp.asarray(needs.step)[turn], 0) + 1),
+            used=0 * length,
+            value_before=search.value,
+            rates=rates,
+            evals_owed=owed,
+            least_shares=least,
+            evals_since_lead=behind,
+        )
+        return search._replace(shares=shares), memory
+
+    def _declared(self, search: Search, budget: Budget) -> tuple[Any, Array, Array]:
+        """The needs, leading shares and priors, as arrays with an entry for each method."""
+        needs = [method and method.needs() for method in self.methods]
+        weights = [
+            (method.leading_share(search), method.prior(search, budget)) if method and need else (0, 0)
+            for method, need in zip(self.methods, needs, strict=True)
+        ]
+        stand_in, dtype, most = next(filter(None, needs)), search.x.dtype, np.iinfo(budget.total.dtype).max
+        step, least_budget, horizon = map(np.array, zip(*(each or stand_in for each in needs), strict=True))
+        leads, priors = jnp.array(weights, dtype).T
+        return Needs._make((step, least_budget.clip(max=most), horizon.astype(dtype))), leads, priors
+
+    def report(self, search: Search, memory: None) -> Report:
+        return {f"{name}_evals": shares_of(search).evals[number] for number, name in enumerate(self.names)}

@@ -1,0 +1,41 @@
+"""Gradients by finite differences. A probe is a point that differs from a base point along one direction."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.problem.numerics import times
+
+
+def probe_layout(dim: int, most: int) -> tuple[int, int]:
+    """How many batches probe all variables, with at most so many in each, and how many each then has."""
+    chunks = -(-dim // most)
+    return chunks, -(-dim // chunks)
+
+
+def probe_mask(variables: int, rows: int) -> Array:
+    """Which variable each row moves: all of them in order, again and again."""
+    return jnp.arange(variables, dtype=jnp.int32)[:, None] == jnp.arange(rows, dtype=jnp.int32) % variables
+
+
+def probes(x: Array, lengths: Array, is_moved: Array, width: int, further: bool = True) -> Array:
+    """Points as columns, in which the variables of `is_moved` go their signed `lengths` from x.
+
+    Points beyond the first `width` probe again: on the other side, and then `further` out.
+    """
+    again = np.arange(is_moved.shape[1]) // width
+    moves = lengths[:, None] * ((-1) ** again * (1 + further * (again // 2))).astype(x.dtype)
+    return jnp.where(is_moved, x[:, None] + moves, x[:, None])
+
+
+def slopes(moves: Array, rises: Array) -> Array:
+    """For each variable, that of the line through the base point that fits its probes best. 0 if unknown.
+
+    `moves` has a column for each probe. `rises` has a row for each, with one function's change or several.
+    """
+    longest, is_known = abs(moves).max(axis=1, keepdims=True), jnp.isfinite(rises)
+    weights = moves / jnp.where(longest > 0, longest, 1)  # Scaled, so that the squares do not underflow.
+    fitted = times(weights, jnp.where(is_known, rises, 0)) / times(
+        weights * moves, is_known.astype(rises.dtype)
+    )
+    return jnp.where(jnp.isfinite(fitted), fitted, 0)

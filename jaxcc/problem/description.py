@@ -1,0 +1,120 @@
+"""All that a user says of a problem, apart from its objective."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxcc.problem.arrays import PyTree, Vector
+from jaxcc.problem.checks import one_of
+from jaxcc.problem.constraint_values import given_rows, split_answer
+from jaxcc.problem.constraints import Constraints, is_linear, read_constraints, with_tolerance
+from jaxcc.problem.packing import Packing, pack_start
+from jaxcc.problem.polytope import Polytope, read_polytope
+from jaxcc.problem.scales import Scales
+from jaxcc.problem.space import Space, by_name, read_space
+
+_JACOBIAN_SIDE, _JACOBIAN_ENTRIES = 200, 2**22  # The most for its shorter side, and in all.
+
+
+class Keywords(NamedTuple):
+    """Those that say more about a problem than its box, as the user gave them."""
+
+    x0: PyTree = None
+    integrality: PyTree = None
+    log_scale: PyTree = None
+    spread: PyTree = None
+    constraints: object = ()
+    noisy: bool = False
+    constraint_tol: ArrayLike | None = None
+
+
+class Traits(NamedTuple):
+    """What a problem needs beyond a search in a box."""
+
+    whole: int = 0  # How many variables are.
+    has_spread: bool = False
+    is_constrained: bool = False
+    noisy: bool = False
+    is_linear: bool = False  # Whether it has constraints, and all are linear.
+    has_small_jacobian: bool = False  # Whether it has constraints, and few enough to solve with.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Description:
+    lower: Any
+    upper: Any
+    x0: Vector | None
+    scales: Scales | None
+    constraints: Constraints
+    polytope: Polytope | None
+    packing: Packing | None = dataclasses.field(metadata={"static": True})
+    traits: Traits = dataclasses.field(metadata={"static": True})
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    def split(self, returned: object) -> tuple[Any, Any]:
+        """What the objective returned for one point: its value, and any that it gives for constraints."""
+        return split_answer(returned, given_rows(self.constraints))
+
+
+def describe(space: Space, constraints: Constraints, noisy: bool) -> Description:
+    one_of("noisy", noisy, (False, True))
+    scales, dim, rows = space.scales, len(space.lower), sum(len(each.lower) for each in constraints)
+    traits = Traits(
+        whole=0 if scales is None or scales.whole is None else int(scales.whole.sum()),
+        has_spread=scales is not None and scales.spread is not None,
+        is_constrained=rows > 0,
+        noisy=bool(noisy),
+        is_linear=rows > 0 and all(map(is_linear, constraints)),
+        has_small_jacobian=0 < min(dim, rows) <= _JACOBIAN_SIDE and dim * rows <= _JACOBIAN_ENTRIES,
+    )
+    polytope = read_polytope(constraints, space)
+    return Description(
+        space.lower, space.upper, space.x0, scales, constraints, polytope, space.packing, traits
+    )
+
+
+def read_description(
+    lower: PyTree, upper: PyTree, dim: int | None, bounds: PyTree, dtype: DTypeLike | None, given: Keywords
+) -> tuple[Description, bool]:
+    """The description, and whether the objective's values should be watched for what float32 loses."""
+    space = read_space(
+        lower, upper, dim, bounds, given.x0, dtype, given.integrality, given.log_scale, given.spread
+    )
+    constraints = with_tolerance(read_constraints(given.constraints, space), given.constraint_tol)
+    is_watched = dtype is None and space.lower.dtype == np.float32 and not space.warned
+    return describe(space, constraints, given.noisy), is_watched
+
+
+def restated(own: Description, dtype: DTypeLike | None, given: Keywords) -> Description:
+    """With each setting that is given in place of its own. Constraints are added to its own."""
+    scales, packing = own.scales or Scales(own.lower, own.upper), own.packing
+    x0 = given.x0 if packing is None else by_name("x0", given.x0, packing)
+    start, form = pack_start(x0, integers=given.integrality is not None or scales.whole is not None)
+    if form is not None and packing is None:
+        raise ValueError("this Problem takes vectors, so x0 must be one; for a pytree, give Problem its x0")
+    if form and packing and (form.treedef, form.shapes) != (packing.treedef, packing.shapes):
+        raise ValueError(
+            f"x0 must be a vector, or have the problem's form: {packing.names}, {packing.shapes}"
+        )
+
+    def chosen(name: str, otherwise: Vector | None) -> PyTree:
+        value = getattr(given, name) if packing is None else by_name(name, getattr(given, name), packing)
+        is_tree = not jax.tree_util.all_leaves([value])
+        return otherwise if value is None else packing.pack(name, value) if packing and is_tree else value
+
+    kinds = map(chosen, ("integrality", "log_scale", "spread"), (scales.whole, scales.logs, scales.spread))
+    x0, dtype = own.x0 if start is None else start, own.dtype if dtype is None else dtype
+    space = read_space(own.lower, own.upper, None, None, x0, dtype, *kinds)._replace(packing=packing)
+    constraints = own.constraints + read_constraints(given.constraints, space)
+    return describe(space, with_tolerance(constraints, given.constraint_tol), given.noisy or own.traits.noisy)

@@ -1,0 +1,156 @@
+"""Evaluating points that differ from a context vector in a few variables.
+
+The context's terms sit in a tree of partial reductions. A visit blanks the terms that it moves, and reads
+the others' total from the top. Nothing is subtracted, so the error can fall by any number of decades.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcc.problem.numerics import Reduction, put, take
+from jaxcc.problem.structure import Terms, all_term_values, finish_totals, reduction_of, term_values
+from jaxcc.tracing.objective import Objective
+
+_FAN = 16  # Children of a node of the tree.
+_TOP = 1024  # Reducing this many numbers costs less than another level.
+_BLOCK = 16  # Terms of this many variables are costly enough to take one at a time.
+
+Levels = tuple[Array, ...]
+
+
+class Cache(NamedTuple):
+    trees: tuple[Levels, ...]
+    slots: Array  # Where each variable stood in the last group that held it.
+
+
+class Restriction(NamedTuple):
+    """The objective as a function of one group. Points are columns."""
+
+    evaluate: Callable[..., Array]  # Takes points, and the keys of a noisy objective.
+    close: Callable[[Array], Cache]  # Takes the group's values in the context vector after the visit.
+
+
+class _Moved(NamedTuple):
+    """The terms of one family that a group moves."""
+
+    ids: Array  # Padded with the number of terms.
+    values: Callable[[Array], Array]  # One row an id; the reduction's identity for padding.
+
+
+def build_cache(objective: Objective, context: Array) -> Cache:
+    structure = objective.structure
+    families = structure.terms if structure else ()
+    trees = [
+        _plant(all_term_values(terms, context[:, None])[:, 0], reduction_of(terms)) for terms in families
+    ]
+    return Cache(tuple(trees), jnp.zeros(len(context), jnp.int32))
+
+
+def restrict(objective: Objective, cache: Cache, context: Array, variables: Array) -> Restriction:
+    """Prepare to evaluate changes to `variables`, in which indices past the last are padding."""
+    structure = objective.structure
+    if structure is None:
+        return Restriction(functools.partial(objective.of_changes, context, variables), lambda _: cache)
+
+    slots = cache.slots
+    if not all(reads_own_variable(terms) for terms in structure.terms):
+        slots = put(slots, variables, jnp.arange(len(variables), dtype=jnp.int32))
+    reductions = [reduction_of(terms) for terms in structure.terms]
+    moved = [moved_terms(terms, context, variables, slots) for terms in structure.terms]
+    trees = [
+        _update(tree, reduction, family.ids, jnp.full(family.ids.shape, reduction.identity, context.dtype))
+        for tree, reduction, family in zip(cache.trees, reductions, moved, strict=True)
+    ]
+    families = list(zip(trees, reductions, moved, strict=True))
+    rests = [reduction.along(tree[-1]) for tree, reduction, _ in families]
+
+    def evaluate(points: Array, keys: None = None) -> Array:
+        totals = [
+            reduction.combine(rest, reduction.along(family.values(points), axis=0))
+            for rest, (_, reduction, family) in zip(rests, families, strict=True)
+        ]
+        return finish_totals(structure, totals)
+
+    def close(kept: Array) -> Cache:
+        updated = [
+            _update(tree, reduction, family.ids, family.values(kept[:, None])[:, 0])
+            for tree, reduction, family in families
+        ]
+        return Cache(tuple(updated), slots)
+
+    return Restriction(evaluate, close)
+
+
+def _plant(values: Array, reduction: Reduction) -> Levels:
+    if len(values) <= _TOP:
+        return (values,)
+    values = jnp.pad(values, (0, -len(values) % _FAN), constant_values=reduction.identity)
+    return (values, *_plant(reduction.along(values.reshape(-1, _FAN), axis=1), reduction))
+
+
+def _update(tree: Levels, reduction: Reduction, ids: Array, values: Array) -> Levels:
+    level = put(tree[0], ids, values)
+    if len(tree) == 1:
+        return (level,)
+    nodes = level.reshape(-1, _FAN)
+    parents = jnp.minimum(ids // _FAN, len(nodes) - 1)
+    return (level, *_update(tree[1:], reduction, parents, reduction.along(take(nodes, parents), axis=1)))
+
+
+def reads_own_variable(terms: Terms) -> bool:
+    return terms.variables is None or (terms.variables.ndim == 1 and terms.readers.shape[1] == 1)
+
+
+def moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) -> _Moved:
+    dim, width = len(context), len(variables)
+    count = dim if terms.variables is None else len(terms.variables)
+    identity = reduction_of(terms).identity
+
+    def masked(ids: Array, inputs: Array) -> Array:
+        data = jax.tree.map(lambda column: take(column, ids), terms.data)
+        return jnp.where((ids < count)[:, None], term_values(terms, inputs, data), identity)
+
+    def positions(ids: Array) -> Array:
+        """Where the terms' variables stand in the group: `width` for those outside it."""
+        read = take(terms.variables, ids)
+        slot = take(slots, read)
+        return jnp.where(take(variables, slot) == read, slot, width)
+
+    def values_of(ids: Array, position: Array, points: Array) -> Array:
+        outside = take(context, take(terms.variables, ids))[..., None]
+        return masked(ids, jnp.where((position < width)[..., None], take(points, position), outside))
+
+    if terms.variables is None:
+        return _Moved(variables, lambda points: masked(variables, points))
+    readers = jnp.where((variables < dim)[:, None], take(terms.readers, variables), count)
+    if reads_own_variable(terms):
+        return _Moved(readers[:, 0], lambda points: masked(readers[:, 0], points))
+
+    if terms.variables[0].size >= _BLOCK:
+        touched = put(jnp.zeros(count, bool), readers.ravel(), jnp.ones(readers.size, bool))
+        ids = jnp.flatnonzero(touched, size=min(count, readers.size), fill_value=count).astype(jnp.int32)
+        position = positions(ids)
+
+        def block_values(points: Array) -> Array:
+            def add_block(row: Array, rows: Array) -> Array:
+                return rows.at[row].set(values_of(ids[row][None], position[row][None], points)[0])
+
+            blank = jnp.full((len(ids), points.shape[1]), identity, points.dtype)
+            return lax.fori_loop(0, touched.sum(), add_block, blank)
+
+        return _Moved(ids, block_values)
+
+    if readers.size >= count:
+        ids = jnp.arange(count, dtype=jnp.int32)
+        position = positions(ids)
+    else:
+        # A term that reads two variables of the group is listed under both: keep the first.
+        position = positions(readers.ravel())
+        first = position.reshape(*readers.shape, -1).min(axis=-1) == jnp.arange(width)[:, None]
+        ids = jnp.where(first, readers, count).ravel()
+    return _Moved(ids, lambda points: values_of(ids, position, points))

@@ -1,0 +1,197 @@
+"""Users' functions, traced into a program and its data.
+
+A function's identity says nothing of what it computes: an attribute, a global or a closure may have changed
+since the last call. So it is traced at every call, and compiled code is found by what the trace holds.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import hashlib
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxcc.compiling.jaxprs import opened, without_key
+from jaxcc.problem.arguments import is_untraceable
+from jaxcc.problem.arrays import as_jax
+from jaxcc.problem.numerics import full_precision
+from jaxcc.tracing.direct import check_caught_error_is_harmless, check_indices, errors_raised
+from jaxcc.tracing.fresh import fresh_jaxpr, may_be_narrowed, refresh_narrowed_copies
+
+_DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+_checked = collections.deque[str](maxlen=256)  # Digests.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """What a function computes. Call it with the function's arguments, and then the trace's constants."""
+
+    jaxpr: core.Jaxpr
+    digest: str  # The same in every process with this version of JAX.
+    callbacks: tuple[Any, ...]  # Python objects that it calls as it runs, which no digest can cover.
+    has_rules: bool  # For derivatives. Only the digest of a gradient covers them.
+    arrays: tuple[Any, ...]  # Those that inner functions hold. Their owner may change them in place.
+    rules: str = ""  # That digest, where the program is differentiated.
+    owner: Any = None  # A weak reference to the user's function.
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        leaves, count = jax.tree.leaves(arguments), len(self.jaxpr.invars)
+        return jax.core.eval_jaxpr(self.jaxpr, leaves[count:], *leaves[:count])[0]
+
+    @property
+    def holds_users_objects(self) -> bool:
+        return bool(self.callbacks) or self.has_rules or any(array.size > 1 for array in self.arrays)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Program) or (self.digest, self.rules) != (other.digest, other.rules):
+            return False
+        try:
+            return self.callbacks == other.callbacks and _same_arrays(self.arrays, other.arrays)
+        except (TypeError, ValueError):  # A callback that holds arrays may have no usable ==.
+            return False
+
+
+def array_digest(value: Any) -> str:
+    if isinstance(value, jax.core.Tracer):
+        return "traced"
+    array = np.asarray(without_key(value))
+    content = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return f"{array.dtype}{array.shape}{hashlib.sha256(content.data).hexdigest()}"
+
+
+class _Reader:
+    """Reads all of a trace into a digest. JAX's own printout leaves out arrays, and holds addresses."""
+
+    def __init__(self) -> None:
+        self.callbacks: list[Any] = []
+        self.arrays: list[Any] = []
+        self.has_rules = False
+        self._digests: dict[int, str] = {}
+
+    def digest(self, jaxpr: core.Jaxpr) -> str:
+        if id(jaxpr) not in self._digests:
+            self._digests[id(jaxpr)] = hashlib.sha256("\n".join(self._lines(jaxpr)).encode()).hexdigest()
+        return self._digests[id(jaxpr)]
+
+    def _lines(self, jaxpr: core.Jaxpr) -> Iterator[str]:
+        numbers: dict[Any, int] = {}
+
+        def name_of(atom: Any) -> str | int:
+            return (
+                self._text(atom.val)
+                if isinstance(atom, core.Literal)
+                else numbers.setdefault(atom, len(numbers))
+            )
+
+        def named(atoms: Any) -> list[str]:
+            return [f"{name_of(atom)}:{atom.aval}" for atom in atoms]
+
+        yield f"{named(jaxpr.constvars)}{named(jaxpr.invars)}"
+        for equation in jaxpr.eqns:
+            name, settings = equation.primitive.name, equation.params
+            if name in _DERIVATIVE_RULES:
+                self.has_rules, settings = True, {"call": settings["call_jaxpr"]}
+            # A policy of jax.checkpoint changes no value.
+            texts = [f"{key}={self._text(settings[key])}" for key in sorted(settings) if key != "policy"]
+            yield f"{name}{texts}{named(equation.invars)}{named(equation.outvars)}"
+        yield str(named(jaxpr.outvars))
+
+    def _text(self, value: Any) -> str:
+        if hasattr(value, "eqns") and hasattr(value, "consts"):
+            return self.digest(opened(value)) + self._text(tuple(value.consts))
+        if isinstance(value, core.Jaxpr):
+            return self.digest(value)
+        if isinstance(value, tuple | list):
+            return str([self._text(entry) for entry in value])
+        if isinstance(value, np.ndarray | jax.Array):
+            self.arrays.append(value)
+            return array_digest(value)
+        is_code = callable(value) and not isinstance(value, jax.sharding.Mesh)  # A mesh is also a decorator.
+        if not is_code and " at 0x" not in (text := repr(value)):
+            return text
+        if isinstance(value, type):
+            return value.__name__
+        # JAX's own helpers, such as the combiner of a reduction, come with a trace of what they do.
+        if not (hasattr(value, "__name__") and str(getattr(value, "__module__", "")).startswith("jax.")):
+            self.callbacks.append(value)
+        return type(value).__name__
+
+
+def _read(jaxpr: core.Jaxpr) -> Program:
+    reader = _Reader()
+    digest = reader.digest(jaxpr)
+    return Program(jaxpr, digest, tuple(reader.callbacks), reader.has_rules, tuple(reader.arrays))
+
+
+def _same_arrays(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    return all(a is b or array_digest(a) == array_digest(b) for a, b in zip(first, second, strict=True))
+
+
+def _check(
+    fun: Callable[..., jax.Array],
+    shapes: tuple[Any, ...],
+    program: Program,
+    constants: Sequence[Any],
+    samples: list[tuple[Any, ...]],
+    warns: bool,
+) -> None:
+    with errors_raised() as errors:
+        again = fresh_jaxpr(fun, *shapes)
+    if warns and (_read(opened(again)).digest != program.digest or not _same_arrays(constants, again.consts)):
+        warnings.warn(
+            "two traces of the objective differ, as when it draws NumPy random numbers or reads a "
+            "clock. Compiled, it keeps the first draws for the whole run; jit=False calls it afresh",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    if caught := next(filter(is_untraceable, errors), None):
+        check_caught_error_is_harmless(
+            caught, fun, lambda *sample: program(*sample, constants), [] if program.callbacks else samples
+        )
+    if not program.callbacks:
+        check_indices(fun, samples)
+
+
+def trace(
+    fun: Callable[..., jax.Array],
+    *shapes: Any,
+    owner: Any,
+    samples: Callable[[], list[tuple[Any, ...]]],
+    twice: bool,
+    gradient: bool,
+) -> tuple[Program, list[jax.Array]]:
+    """The program of `fun` as it stands now, and the arrays that it read from elsewhere.
+
+    Args:
+        fun: Returns one array.
+        *shapes: Of its arguments.
+        owner: The user's function behind it.
+        samples: Gives some arguments, as NumPy arrays, at which to check the trace.
+        twice: Trace it again, and check it. Otherwise only a program that is new is.
+        gradient: Whether the program will be differentiated in its first argument.
+    """
+    with full_precision():
+        traced = fresh_jaxpr(fun, *shapes)
+        program = _read(opened(traced))
+        if any(map(may_be_narrowed, (*traced.consts, *program.arrays))) and refresh_narrowed_copies(fun):
+            traced = fresh_jaxpr(fun, *shapes)
+            program = _read(opened(traced))
+        if twice or program.digest not in _checked:
+            _check(fun, shapes, program, traced.consts, samples(), warns=twice)
+            _checked.append(program.digest)
+        if gradient and program.has_rules:
+            slope = fresh_jaxpr(jax.grad(lambda *arguments: fun(*arguments).sum()), *shapes)
+            rules = _read(opened(slope)).digest + "".join(map(array_digest, slope.consts))
+            program = dataclasses.replace(program, rules=rules)
+    with contextlib.suppress(TypeError):  # Not everything has weak references.
+        program = dataclasses.replace(program, owner=weakref.ref(getattr(owner, "__self__", owner)))
+    return program, [as_jax("an array that the objective reads", constant) for constant in traced.consts]
