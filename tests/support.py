@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxcc.methods.algorithm import bind
 from jaxcc.methods.recipes import RECIPES
+from jaxcc.parts.stage import Shape
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signals, limits or permissions")
 ROOT = Path(__file__).parents[1]
@@ -54,6 +56,10 @@ class Witness:
 
 
 WITNESS = Witness()
+
+
+def plan_of(algorithm, dim=3, **shape):
+    return bind(algorithm, Shape(dim, algorithm.members, **shape))
 
 
 def sphere(x):

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import inspect
 import re
 
@@ -24,6 +25,7 @@ LAYERS = [
     "system",
     "compiling",
     "problem",
+    "tracing",
     "parts",
     "cycle",
     "methods",
@@ -36,6 +38,8 @@ LAYERS = [
     "reports",
     "cli",
 ]
+PURE = "problem", "parts", "cycle", "methods"
+SOURCES = sorted((ROOT / "jaxcc").rglob("*.py"))
 
 
 def signature(function):
@@ -118,4 +122,28 @@ def test_imports_point_one_way(layer):
             top, *rest = name.split(".")
             assert top != "jaxcc" or rest[0] in allowed, (path, name)
             assert "_src" not in rest, (path, name)
-            assert layer not in LAYERS[2:6] or top not in ("os", "sys", "pathlib", "time"), (path, name)
+            assert layer not in PURE or top not in ("os", "sys", "pathlib", "time"), (path, name)
+
+
+def test_there_is_no_circle_of_imports():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    graph = {
+        module: {each for name in imports_of(path) for each in (name, name.rpartition(".")[0])} & paths.keys()
+        for module, path in paths.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("jaxcc.parts.stage") < order.index("jaxcc.cycle.loop")
+
+
+@pytest.mark.parametrize("layer", [*LAYERS, "suites"])
+def test_no_folder_reads_anothers_private_names(layer):
+    defined, read = {"_replace", "_make", "_fields", "_asdict"}, set()
+    for path in (ROOT / "jaxcc").glob(f"{layer}/**/*.py"):
+        assert not [name for name in imports_of(path) if re.fullmatch(r"jaxcc\..*\._[^_]\w*", name)], path
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+                is_own = isinstance(node.ctx, ast.Store) or getattr(node.value, "id", "") == "self"
+                (defined if is_own else read).add(node.attr)
+            elif isinstance(node, ast.FunctionDef | ast.AnnAssign):
+                defined.add(getattr(node, "name", None) or getattr(node.target, "id", None))
+    assert read <= defined

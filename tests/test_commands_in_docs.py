@@ -16,7 +16,7 @@ from jaxcc.cli.main import commands, main
 
 PAGES = {
     path.name: path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
-}
+} | {"benchmarks": (ROOT / "benchmarks" / "README.md").read_text(encoding="utf-8")}
 JAXCC = r"(\w+=\S+ )?jaxcc (.*)"
 # As printed, many take an hour. Flags that come later take the place of the printed ones.
 SMALLER = {
@@ -68,14 +68,15 @@ def test_all_that_a_page_tells_users_to_type_exists(page):
             commands.commands[words[0]].make_context(words[0], words[1:])
         assert not first.startswith("--") or first in flags, text
         assert set(re.findall(r"\.\[(\w+)\]", text)) <= set(extras), text
-        if script := re.match(r"python ((?:benchmarks|examples)/\S+)(.*)", text):
+        if script := re.match(r"python (?:-m )?((?:benchmarks|examples)\S+)(.*)", text):
+            file = ROOT / (script[1] if "/" in script[1] else script[1].replace(".", "/") + ".py")
             words = set(re.findall(r" ([a-z_]+)(?= |$)", script[2])) - {"results", "readings"}
-            assert all(word in (ROOT / script[1]).read_text() for word in words), text
+            assert file.exists() and all(word in file.read_text() for word in words), text
 
 
 def test_the_tables_are_those_of_the_data():
-    with_tables = runpy.run_path(str(ROOT / "benchmarks" / "tables.py"))["with_tables"]
+    with_tables = runpy.run_path(str(ROOT / "benchmarks" / "manual" / "tables.py"))["with_tables"]
     pages = [page for page, text in PAGES.items() if "<!-- end -->" in text]
     assert "choosing.md" in pages
     for page in pages:
-        assert with_tables(ROOT / "docs" / page) == PAGES[page], "run python benchmarks/tables.py"
+        assert with_tables(ROOT / "docs" / page) == PAGES[page], "run python -m benchmarks.manual.tables"

@@ -23,6 +23,7 @@ EXPECTED = {
     "custom_local_search": r"200\): [\d.]+e-(09|[1-9]\d)",
     "custom_optimizer": r"algorithm: classic-de",
     "declared_structure": r"0\.29\d before, 0\.[01]\d\d after",
+    "differential_grouping": r"DG2: \d.\de-",
     "external_program": r"Resuming(.|\n)*no gain(.|\n)*fun: [\d.]+e-\d(.|\n)*raised, \d+ timed out",
     "gymnax_policy": r"jaxcc:  \[(-[789]\d\.\d? *){4}\]",
     "many_seeds": r"8 of 8 runs",

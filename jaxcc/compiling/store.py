@@ -9,6 +9,7 @@ import hashlib
 import io
 import os
 import pickle
+import re
 import stat
 import sys
 import tempfile
@@ -28,6 +29,7 @@ from jaxcc.system.renaming import move_into_place
 
 MOST_BYTES = 500_000_000  # Beyond that, the entries that were used longest ago are deleted.
 _DIGEST_BYTES = 32
+_KNOWN_JAX, _CALLS_ROUTINE = (0, 10), re.compile('custom_call_target="(?!TopK)')
 
 
 def is_on() -> bool:
@@ -99,6 +101,9 @@ def _read(key: str) -> Any:
 class _Pickler(pickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, jax.stages.Compiled):
+            # `_read` loads the routines that this JAX calls. With another, a missing one would crash.
+            if jax.__version_info__[:2] != _KNOWN_JAX and _CALLS_ROUTINE.search(thing.as_text() or ""):
+                raise pickle.PicklingError("the program calls a routine outside itself")
             return _loaded, serialize_executable.serialize(thing)
         return NotImplemented
 

@@ -22,7 +22,6 @@ from jaxcc.problem.constraint_values import function_values, given_rows, host_va
 from jaxcc.problem.constraints import as_array, functions_of
 from jaxcc.problem.description import Description
 from jaxcc.problem.packing import in_form
-from jaxcc.problem.problem import Problem
 from jaxcc.system.signals import held
 
 _POINTS_ARE_ROWS = (
@@ -91,8 +90,8 @@ def _for_workers(call: Call, python: Python) -> Call:
 class _Delivery:
     """Passes the replies for one batch on to the run, several at a time."""
 
-    def __init__(self, problem: Problem, points: np.ndarray, run: Receiver, skips: bool) -> None:
-        self._constraints, self._packing = problem._constraints, problem._packing
+    def __init__(self, description: Description, points: np.ndarray, run: Receiver, skips: bool) -> None:
+        self._constraints, self._packing = description.constraints, description.packing
         self._points, self._run, self._skips = points, run, skips
         self._rows: list[int] = []
         self._answers: list[Any] = []
@@ -205,10 +204,10 @@ def python_evaluator(
         if not constraints:
             return run.tell(values)
         answers = values if given is None else map(Answer, values, as_array(given), [None] * len(points))
-        return _Delivery(problem, points, run, skips=False).take([reply] for reply in enumerate(answers))
+        return _Delivery(description, points, run, skips=False).take([reply] for reply in enumerate(answers))
 
     def one_by_one(points: np.ndarray, run: Receiver) -> None:
-        delivery = _Delivery(problem, points, run, python.skips)
+        delivery = _Delivery(description, points, run, python.skips)
         delivery.take(mapper(list(points.copy() if constraints else points)))
         if delivery.values:
             watch.see(np.concatenate(delivery.values))

@@ -63,7 +63,13 @@ def refresh_narrowed_copies(fun: Callable[..., Any]) -> bool:
                 "before 64-bit mode was on. Turn that on at the start, or use a copy of the array"
             )
         if may_be_narrowed(kept) and not np.array_equal(kept, now, equal_nan=True):
-            kept[...], was_stale = now, True
+            with contextlib.suppress(ValueError):  # Another JAX may keep a copy that cannot be changed.
+                kept[...], was_stale = now, True
+            if not np.array_equal(_as_traced(array), now, equal_nan=True):
+                raise ValueError(
+                    f"the objective reads an array of shape {array.shape}, which has changed since JAX made "
+                    "a copy of it. Pass it in args, or use a new array"
+                )
     return was_stale
 
 

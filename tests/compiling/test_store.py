@@ -8,8 +8,7 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from jaxcc.cycle.algorithm import plan_of
-from support import ROOT, output_of, posix, sphere, start_python
+from support import ROOT, output_of, plan_of, posix, sphere, start_python
 
 import jaxcc
 from jaxcc.compiling import kept, keys, options, store
@@ -135,6 +134,14 @@ def test_a_users_part_is_never_kept():
         pass
 
     assert keys.key_of(plan_of(jaxcc.decc(optimizer=Mine())).stages) is None
+
+
+@pytest.mark.parametrize(("function", "is_stored"), [(jax.numpy.linalg.inv, False), (jax.numpy.sin, True)])
+def test_an_unknown_jax_stores_no_program_that_calls_a_routine(function, is_stored, folder, monkeypatch):
+    monkeypatch.setattr(store, "_KNOWN_JAX", (0, 0))
+    made = store.stored(lambda _: jax.jit(function).lower(np.eye(2)).compile(), "routine")
+    np.testing.assert_allclose(made(np.eye(2)), function(np.eye(2)))
+    assert any(folder.glob("*")) == is_stored
 
 
 def test_an_option_that_xla_does_not_know_is_left_out():

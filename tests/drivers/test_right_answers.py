@@ -167,7 +167,7 @@ def test_the_names_of_a_series_are_matched_to_those_of_x0():
         pd.DataFrame({"low": [1, 5], "high": [3, 8]}, ["width", "depth"]),
     )
     problem = jaxcc.Problem(total, table.low, table.high, x0=x0, integrality=table.low == 1)
-    assert (problem.lower.tolist(), problem._scales.whole.tolist()) == ([5, 1], [False, True])
+    assert (problem.lower.tolist(), problem._description.scales.whole.tolist()) == ([5, 1], [False, True])
     assert jaxcc.AskTell("decc", bounds=table, x0=x0).ask()["width"].max() <= 3
     with pytest.raises(ValueError, match="not those of the variables"):
         jaxcc.Problem(total, table.low.rename({"width": "height"}), 9, x0=x0)

@@ -9,9 +9,7 @@ import pytest
 from support import ALGORITHMS, WITNESS, assert_same, sphere
 
 import jaxcc
-from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.hardware import choose_hardware
-from jaxcc.tracing.objective import objective_of
+from jaxcc.drivers.task import Work
 
 
 @pytest.mark.long
@@ -29,38 +27,27 @@ def test_the_engines_evaluate_the_same_points_and_count_them(name):
 
 
 @pytest.mark.parametrize(
-    ("change", "expected"),
+    ("options", "expected"),
     [
         ({}, "stepwise"),
-        ({"evals": 4_000_000}, "fused"),
+        ({"max_evals": 4_000_000}, "fused"),
         ({"batching": "vmap"}, "fused"),
         ({"fun": jaxcc.Terms(jnp.square)}, "fused"),
-        (
-            {"fun": jaxcc.Terms(jnp.square), "algorithm": jaxcc.auto(), "evals": 100_000, "dim": 100},
-            "stepwise",
-        ),
-        ({"fun": jaxcc.Terms(jnp.square), "algorithm": jaxcc.auto(), "evals": 500_000, "dim": 100}, "fused"),
-        ({"algorithm": jaxcc.decc(refine=optax.sgd(0.1))}, "fused"),
+        ({"fun": jaxcc.Terms(jnp.square), "algorithm": "auto", "max_evals": 100_000}, "stepwise"),
+        ({"fun": jaxcc.Terms(jnp.square), "algorithm": "auto", "max_evals": 500_000}, "fused"),
+        ({"refine": optax.sgd(0.1)}, "fused"),
         ({"engine": "fused"}, "fused"),
-        ({"engine": "stepwise", "evals": 10**9}, "stepwise"),
+        ({"engine": "stepwise", "max_evals": 10**9}, "stepwise"),
     ],
 )
-def test_the_rule(change, expected):
-    settings = {
-        "engine": "auto",
-        "algorithm": jaxcc.decc(),
-        "fun": sphere,
-        "evals": 3_999_999,
-        "dim": 3,
-        "batching": "loop",
-    } | change
-    objective = objective_of(jaxcc.Problem(settings.pop("fun"), -1, 1, 3))
-    assert (
-        choose_engine(
-            objective=objective, hardware=choose_hardware(1, 1, settings.pop("batching")), **settings
-        )
-        == expected
-    )
+def test_minimize_takes_the_engine_that_its_manual_says(options, expected, monkeypatch):
+    def running(work, *_):
+        raise LookupError(work.engine)
+
+    monkeypatch.setattr(Work, "running", running)
+    settings = {"fun": sphere, "algorithm": "decc", "max_evals": 3_999_999, "devices": 1} | options
+    with pytest.raises(LookupError, match=expected):
+        jaxcc.minimize(lower=-1, upper=1, dim=100, **settings)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,14 +20,14 @@ BOX = jnp.full(DIM, -1e3), jnp.full(DIM, 1e3)
 
 @jax.jit
 def generation(distribution, z, value_of):
-    pace = mirrored.pace_after(jnp.int32(0), float)
-    points = mirrored.sample(distribution, pace, z, ROWS, DIM, *BOX)
-    return points, mirrored.learn(distribution, pace, z, value_of(points.T), DIM, *BOX)[0]
+    dynamics = mirrored.dynamics_after(jnp.int32(0), float)
+    points = mirrored.sample(distribution, dynamics, z, ROWS, DIM, *BOX)
+    return points, mirrored.learn(distribution, dynamics, z, value_of(points.T), DIM, *BOX)[0]
 
 
 def first_generation(value_of):
     z = mirrored.directions(jax.random.key(0), jnp.zeros((DIM, PAIRS)), DIM)
-    first = mirrored.centred_at(jnp.arange(1.0, DIM + 1), jnp.geomspace(0.1, 1, DIM), linear=False)
+    first = mirrored.centred_at(jnp.arange(1.0, DIM + 1), jnp.geomsdynamics(0.1, 1, DIM), linear=False)
     return first, np.asarray(z), *generation(first, z, jax.tree_util.Partial(value_of))
 
 
@@ -75,9 +75,9 @@ def test_the_cheap_draws_have_the_moments_of_four_uniform_bytes():
 @pytest.mark.parametrize("size", [20, 64, 65])
 def test_a_block_learns_the_same_on_fewer_rows(size):
     rng, widths = np.random.default_rng(size), jnp.ones(WIDEST_BLOCK)
-    start, pace = (
+    start, dynamics = (
         mirrored.centred_at(0 * widths, 0.1 * widths, linear=False),
-        mirrored.pace_after(jnp.array(0), float),
+        mirrored.dynamics_after(jnp.array(0), float),
     )
     z, values = (
         mirrored.directions(jnp.ones(2, jnp.uint32), jnp.zeros((WIDEST_BLOCK, 8)), size),
@@ -85,9 +85,9 @@ def test_a_block_learns_the_same_on_fewer_rows(size):
     )
 
     def learn(distribution, z, *box):
-        return mirrored.learn(distribution, pace, z, values, size, *box)[0]
+        return mirrored.learn(distribution, dynamics, z, values, size, *box)[0]
 
-    box = types.SimpleNamespace(lower=-widths, upper=widths)
+    box = types.SimpleNamesdynamics(lower=-widths, upper=widths)
     whole, fewest = jax.jit(
         lambda: (learn(start, z, -widths, widths), _on_fewest_rows(learn, box, start, z, size))
     )()

@@ -19,10 +19,10 @@ def test_a_generation_moves_the_mean_to_the_weighted_better_half(doublings):
     generation, batches = es.no_generation(8, 10, float), []
     for key in jax.random.split(jax.random.key(0), 2**doublings):
         np.testing.assert_array_equal(strategy.mean, 1)
-        generation, points = jax.jit(es.sample)(strategy, generation, key, size, lower, upper)
+        generation, points = es.sample(strategy, generation, key, size, (lower, upper), linear=False)
         batches.append(points.T[:, :6])
-        strategy, generation, outcome = jax.jit(es.learn)(
-            strategy, generation, sphere(batches[-1]), size, upper - lower
+        strategy, generation, outcome = jax.jit(es.learn, static_argnums=5)(
+            strategy, generation, sphere(batches[-1]), size, upper - lower, False
         )
     points = np.concatenate(batches)
     values, half = sphere(points), len(points) // 2

@@ -12,7 +12,7 @@ from jaxcc.problem.polytope import kept_within
 
 
 def keeping(constraints, dim, **options):
-    polytope = jaxcc.Problem(sphere, -1, 1, dim, constraints=constraints, **options)._polytope
+    polytope = jaxcc.Problem(sphere, -1, 1, dim, constraints=constraints, **options)._description.polytope
     return lambda points: kept_within(polytope, np.asarray(points, float), np)
 
 

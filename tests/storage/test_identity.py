@@ -14,11 +14,15 @@ import optax
 import pandas as pd
 import pytest
 import scipy.sparse
-from support import DATA, assert_same, bowl, output_of, sphere, start_python
+from support import DATA, assert_same, bowl, output_of, plan_of, sphere, start_python
 
 import jaxcc
-from jaxcc.methods.cooperative.cooperative import with_batch_size
+from jaxcc.cycle.plan import state_shapes
+from jaxcc.cycle.setup import Goal
+from jaxcc.drivers.task import Task
+from jaxcc.methods.algorithm import prepare
 from jaxcc.methods.recipes import RECIPES
+from jaxcc.problem.problem import description_of
 from jaxcc.storage import names
 from jaxcc.storage.identity import algorithm_identity, entry
 
@@ -73,11 +77,9 @@ def test_digests_are_the_same_in_another_process():
 
 
 def digests():
-    from jaxcc.drivers.task import task_of
-
     problem = jaxcc.Problem(lambda x: jax.nn.relu(x.at[0].add(1)).sum() + jax.numpy.sort(x)[0], -1, 1, 3)
-    refined = algorithm_identity(jaxcc.decc(refine=optax.lbfgs()))
-    return [[entry(make(1)) for make in MAKERS.values()], refined, task_of(problem, False, None).identity()]
+    refined = algorithm_identity(plan_of(jaxcc.decc(refine=optax.lbfgs())))
+    return [[entry(make(1)) for make in MAKERS.values()], refined, Task.of(problem, False, None).identity()]
 
 
 def test_what_cannot_be_compared_is_said(tmp_path):
@@ -117,7 +119,7 @@ def test_refiners_and_users_parts_differ_by_all_that_they_hold():
         refiners += [optax.sgd(lambda step: 0.1), optax.sgd(lambda step: 0.2)]
         algorithms = [jaxcc.decc(refine=refiner) for refiner in refiners]
         algorithms += [jaxcc.decc(optimizer=mine) for mine in (part(1), part(2), part(1, 1))]
-        return [json.dumps(algorithm_identity(algorithm)) for algorithm in algorithms]
+        return [json.dumps(algorithm_identity(plan_of(algorithm))) for algorithm in algorithms]
 
     assert len(set(variants())) == 9
     assert variants() == variants()
@@ -125,19 +127,16 @@ def test_refiners_and_users_parts_differ_by_all_that_they_hold():
 
 @pytest.mark.parametrize("name", RECIPES)
 @pytest.mark.parametrize("batch_size", [None, 200])
-def test_every_record_and_part_has_a_saved_name(name, batch_size):
-    algorithm = with_batch_size(RECIPES[name](refine=optax.sgd(0.1)), batch_size)
-    state = jax.eval_shape(lambda: algorithm.init(jax.random.key(0), jaxcc.Problem(sphere, -1, 1, 130)))
-
-    def check(node):
-        assert not type(node).__module__.startswith("jaxcc") or type(node) in names.RECORDS
-        for child in node if isinstance(node, tuple) else ():
-            check(child)
-
-    check(state)
-    saved = list(names.leaf_names(state, stages=names.stage_names(algorithm)))
+def test_every_part_and_array_has_a_saved_name_of_its_own(name, batch_size):
+    goal, problem = Goal(10**6), jaxcc.Problem(sphere, -1, 1, 130)
+    plan, setup = prepare(RECIPES[name](refine=optax.sgd(0.1)), description_of(problem), goal, batch_size)
+    state = state_shapes(plan, setup)
+    saved = list(names.leaf_names(state, stages=names.saved_stages(plan)))
     assert len(set(saved)) == len(jax.tree.leaves(state))
-    assert [key for key in algorithm_identity(algorithm) if "code" in key and "refine" not in key] == []
+    assert [key for key in algorithm_identity(plan) if "code" in key and "refine" not in key] == []
+    # A field that is renamed in the code must keep its saved name.
+    pinned = (DATA / "saved-names.txt").read_text().split()
+    assert [each for each in saved if each not in pinned] == []
 
 
 def misfit(p, wanted):

@@ -1,6 +1,6 @@
 """The experiments behind docs/choosing.md that are not plain `jaxcc study` commands.
 
-python benchmarks/quality.py ablation|seconds|grouping|refine|float32 [FOLDER]
+python -m benchmarks.tasks.quality ablation|seconds|grouping|refine|float32 [FOLDER]
 """
 
 import sys
@@ -9,10 +9,10 @@ import time
 import jax
 import numpy as np
 import optax
-from releases import on_one_core
-from tasks import TASKS
 
 import jaxcc
+from benchmarks.speed.releases import on_one_core
+from benchmarks.tasks.objectives import TASKS
 from jaxcc.suites import cec2008, cec2010
 
 jax.config.update("jax_enable_x64", True)

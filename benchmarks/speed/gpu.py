@@ -1,6 +1,6 @@
 """What a GPU would launch, from XLA's real GPU compiler, on a machine that needs no GPU.
 
-    JAX_PLATFORMS=cpu python benchmarks/gpu.py [float32|float64] [NAME ...]
+    JAX_PLATFORMS=cpu python -m benchmarks.speed.gpu [float32|float64] [NAME ...]
 
 A name is one of `ALGORITHMS` below, or a solver in a user's scan, as in solver:auto or evosax:SNES.
 The budget is the scan's 777 rounds, and for long-solver:auto it is 5000 evaluations a variable.

@@ -1,4 +1,4 @@
-"""The figures of docs/describing.md: python benchmarks/described.py"""
+"""The figures of docs/describing.md: python -m benchmarks.tasks.described"""
 
 import time
 

@@ -1,4 +1,4 @@
-"""The speed benchmark: python benchmarks/speed.py [SECTION ...]
+"""The speed benchmark: python -m benchmarks.speed.timings [SECTION ...]
 
 Sections: peers, wide, functions, at_once, cores, scaling, vmap, batches, gpu, suites. The default is all.
 It uses whatever device JAX finds. Each measurement has a fresh process, and so a cold compiler.
@@ -11,7 +11,6 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 RUNS, DIM, BUDGET = 6, 1000, 5_000_000
 PEER_SLICE = 25_000  # Peers are timed on this many evaluations, and scaled to the budget.
@@ -20,7 +19,7 @@ PEER_SLICE = 25_000  # Peers are timed on this many evaluations, and scaled to t
 @functools.cache
 def measure(name, one_core=False, **arguments):
     pin = (lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if one_core else None
-    command = [sys.executable, Path(__file__).with_name("measurements.py"), name, json.dumps(arguments)]
+    command = [sys.executable, "-m", "benchmarks.speed.measurements", name, json.dumps(arguments)]
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAXCC_CACHE": "0"}
     finished = subprocess.run(command, stdout=subprocess.PIPE, check=True, preexec_fn=pin, env=environment)
     return json.loads(finished.stdout.splitlines()[-1])
@@ -134,7 +133,7 @@ def batches():
 
 def gpu():
     """Counts, from a compiler. Nothing runs on a GPU."""
-    command = [sys.executable, Path(__file__).with_name("gpu.py")]
+    command = [sys.executable, "-m", "benchmarks.speed.gpu"]
     printed = subprocess.run(command, stdout=subprocess.PIPE, env=os.environ | {"JAX_PLATFORMS": "cpu"})
     header("algorithm", "launches and waits in a pass", "in a visit")
     for name, counts in json.loads(printed.stdout).items() if printed.returncode == 0 else ():

@@ -1,6 +1,6 @@
 """COCO's bbob-largescale suite, through `coco-experiment` and ask/tell.
 
-    python benchmarks/coco.py DIM EVALS_A_VARIABLE INSTANCE,... [METHOD [FILE]]
+    python -m benchmarks.suites.coco DIM EVALS_A_VARIABLE INSTANCE,... [METHOD [FILE]]
 
 It prints the share of COCO's 51 targets, from 1e2 to 1e-8, that is reached. Each budget is a run of its own.
 With FILE, it adds a row there for each run, and passes over the runs that FILE already has.
@@ -10,9 +10,9 @@ import sys
 from pathlib import Path
 
 import cocoex
-from tables import coco_share
 
 import jaxcc
+from benchmarks.manual.tables import coco_share
 
 HEADER = "method,dim,evals_a_variable,function,instance,error\n"
 

@@ -1,6 +1,6 @@
 """This checkout against the last release. It fails if anything is a fifth slower.
 
-    python benchmarks/releases.py COMMIT [start|command|point|paper ...]
+    python -m benchmarks.speed.releases COMMIT [start|command|point|paper ...]
 
 Each timing has a fresh process and an empty cache, and leaves out the imports. The two sides take turns, and
 the best of two tries counts. The release comes from this repository's history.
@@ -16,7 +16,7 @@ import tempfile
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 TRIES, SLOWEST = 2, 1.2
 
 

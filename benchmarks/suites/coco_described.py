@@ -1,8 +1,9 @@
 """COCO's suites with constraints, noise or whole numbers, through `coco-experiment`.
 
-    python benchmarks/coco_described.py constrained|noisy|mixint DIM POINTS_A_VARIABLE INSTANCES [METHOD ...]
+    python -m benchmarks.suites.coco_described SUITE DIM POINTS_A_VARIABLE INSTANCES [METHOD ...]
 
-A method is one of jaxcc's, `slsqp`, or `pycma`. The script prints the share of the suite's targets that
+SUITE is `constrained`, `noisy` or `mixint`. A method is one of jaxcc's, `slsqp`, or `pycma`.
+The script prints the share of the suite's targets that
 COCO's own log shows as reached and, with constraints, the share that the returned point reaches. COCO counts
 a call of the constraints as another evaluation, so there 500 points a variable are its 1000 evaluations.
 """

@@ -1,6 +1,6 @@
 """The default method against four of evosax's strategies, all given the same rounds of the same width.
 
-    python benchmarks/rounds.py FOLDER INSTANCE RUNS [METHOD ...]
+    python -m benchmarks.tasks.rounds FOLDER INSTANCE RUNS [METHOD ...]
 
 It keeps each result in FOLDER, so it carries on where it stopped. With no METHOD it runs all, writes
 FOLDER/rounds.csv and prints the table.
@@ -13,11 +13,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from networks import NETWORKS
-from tables import rounds_table, write_rows
-from tasks import TASKS
 
 import jaxcc
+from benchmarks.manual.tables import rounds_table, write_rows
+from benchmarks.tasks.networks import NETWORKS
+from benchmarks.tasks.objectives import TASKS
 
 SHAPES = ((150, 256), (50, 2048))  # Rounds, and points in each.
 PICTURED = "digits", 150  # In the README. The other cases of networks are costly, and get one run.

@@ -1,4 +1,4 @@
-"""The paper's claims, tested on the folder of `jaxcc reproduce`: python benchmarks/claims.py FOLDER"""
+"""The paper's claims, tested on the folder of `jaxcc reproduce`: python -m benchmarks.paper.claims FOLDER"""
 
 import sys
 

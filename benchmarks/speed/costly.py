@@ -1,6 +1,6 @@
 """Costly objectives: how busy the workers are, and what `patience` costs and saves.
 
-python benchmarks/costly.py busy|patience
+python -m benchmarks.speed.costly busy|patience
 """
 
 import multiprocessing

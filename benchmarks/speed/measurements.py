@@ -1,4 +1,4 @@
-"""Single measurements, which speed.py runs one to a process."""
+"""Single measurements, which timings.py runs one to a process."""
 
 import dataclasses
 import json
@@ -71,7 +71,7 @@ def jaxcc_runs(algorithm, function, count, dim, evals, runs, size=None):
 
 
 def peer_runs(peer, function, dim, evals, runs):
-    import peers
+    from benchmarks.tasks import peers
 
     objective = plain_objective(function, dim, jnp if peer.startswith("evosax") else np)
     bound = float(cec2008(function, dim).upper[0])
@@ -130,7 +130,7 @@ def calls_of_vmapped_runs(runs, dim):
 
 
 def plain_loops(function, dim, evals, runs):
-    import plain_loops
+    from benchmarks.speed import plain_loops
 
     problem, decc_ml = cec2008(function, dim), plain_loops.decc_ml_on(function)
     task = plain_loops.data_of(function, dim), float(problem.upper[0])

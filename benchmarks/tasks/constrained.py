@@ -1,6 +1,6 @@
 """Constraints at scale, against SciPy with exact gradients and against pycma.
 
-python benchmarks/constrained.py [allocation|design|rough ...]
+python -m benchmarks.tasks.constrained [allocation|design|rough ...]
 """
 
 import sys

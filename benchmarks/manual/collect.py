@@ -1,6 +1,6 @@
 """Put the runs behind the manual's figures into docs/data, and draw its plots.
 
-    python benchmarks/collect.py FOLDER cec|rounds|reproduction ...
+    python -m benchmarks.manual.collect FOLDER cec|rounds|reproduction ...
 
 FOLDER holds what the commands in docs/choosing.md and docs/reproduction.md wrote. Run tables.py afterwards.
 """
@@ -11,12 +11,12 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from networks import NETWORKS
-from rounds import PEERS, PICTURED, SHAPES, errors_in
-from tables import DOCS, write_rows
-from tasks import TASKS
 
 import jaxcc
+from benchmarks.manual.tables import DOCS, write_rows
+from benchmarks.tasks.networks import NETWORKS
+from benchmarks.tasks.objectives import TASKS
+from benchmarks.tasks.rounds import PEERS, PICTURED, SHAPES, errors_in
 from jaxcc.reports.figures import convergence_figure
 from jaxcc.reports.grid import grids
 from jaxcc.results.plots import draw_convergence

@@ -1,4 +1,4 @@
-"""Write the manual's tables from the runs in docs/data: python benchmarks/tables.py
+"""Write the manual's tables from the runs in docs/data: python -m benchmarks.manual.tables
 
 A table stands in its page between `<!-- table NAME -->` and `<!-- end -->`.
 """
@@ -16,7 +16,7 @@ from jaxcc.reports.published import BEST_KNOWN, published_means
 from jaxcc.reports.statistics import SOLVED, agrees, is_error, mean_and_deviation
 from jaxcc.suites.catalogue import parse_name
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 PAPERS_METHODS = "decc-ml", "decc", "decc-nw", "decc-g", "mlcc"
 ENTRIES_OF_2008 = "mts", "lseda-gl", "jdedynnp-f"
 

@@ -1,6 +1,6 @@
 """Readings of the settings that MLCC's paper leaves open, against its published means on CEC 2008.
 
-    python benchmarks/mlcc_readings.py FOLDER DIM RUNS FUNCTION,... [READING ...]
+    python -m benchmarks.paper.mlcc_readings FOLDER DIM RUNS FUNCTION,... [READING ...]
 
 A reading such as `size-1-fresh` gives the generations of a visit, the number of differences in the mutation,
 and whether SaNSDE's learning is `carried` across visits.

@@ -1,6 +1,6 @@
 """The default method against four others on users' kinds of task.
 
-    python benchmarks/user_tasks.py FOLDER float64|float32 [METHOD ...]
+    python -m benchmarks.tasks.user_tasks FOLDER float64|float32 [METHOD ...]
 
 It keeps each result in FOLDER, so it carries on where it stopped, and prints the table once all are there.
 """
@@ -12,11 +12,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
 import scipy.optimize
-from tasks import TASKS
 
 import jaxcc
+from benchmarks.tasks import peers
+from benchmarks.tasks.objectives import TASKS
 
 RUNS, BUDGETS = 3, (100, 1000)  # Evaluations a variable.
 
