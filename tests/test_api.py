@@ -137,7 +137,7 @@ def test_there_is_no_circle_of_imports():
 
 @pytest.mark.parametrize("layer", [*LAYERS, "suites"])
 def test_no_folder_reads_anothers_private_names(layer):
-    defined, read = {"_replace", "_make", "_fields", "_asdict"}, set()
+    defined, read = {"_replace", "_make", "_fields", "_asdict", "_exit"}, set()
     for path in (ROOT / "jaxcc").glob(f"{layer}/**/*.py"):
         assert not [name for name in imports_of(path) if re.fullmatch(r"jaxcc\..*\._[^_]\w*", name)], path
         for node in ast.walk(ast.parse(path.read_text())):

@@ -35,7 +35,7 @@ def options(command: Any) -> Any:
     return command
 
 
-def take(settings: dict[str, Any]) -> dict[str, Any]:
+def take(settings: dict[str, object]) -> dict[str, Any]:
     """Remove these options from a command's settings, and return those that were given."""
     return {name: value for name in Keywords._fields if (value := settings.pop(name))}
 

@@ -52,7 +52,7 @@ class _InFolder:
         _enter(self.folder)
         return self.__wrapped__(*arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         _enter(self.folder)
         return _same, (self.__wrapped__,)
 

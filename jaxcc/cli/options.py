@@ -28,7 +28,7 @@ def _in_digits(text: str) -> str:
 class Whole(click.ParamType):
     name = "integer"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> int:
         digits: Any = _in_digits(str(value))
         return click.INT.convert(digits, param, ctx)
 
@@ -127,7 +127,7 @@ def evaluation(command: Any) -> Any:
     return command
 
 
-def resolve_jit(settings: dict[str, Any]) -> None:
+def resolve_jit(settings: dict[str, object]) -> None:
     defaults = {"workers": 1, "vectorized": False, "eval_timeout": None, "on_error": "raise"}
     if given := [name for name, default in defaults.items() if settings[name] != default]:
         source = click.get_current_context().get_parameter_source("jit")

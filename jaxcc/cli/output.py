@@ -14,7 +14,7 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxcc.storage.files import atomic_file, shown
+from jaxcc.storage.files import Json, atomic_file, shown
 from jaxcc.system.renaming import move_into_place
 
 _NAMES = ("result.json", "x.npy", "best.txt")
@@ -46,7 +46,7 @@ def _flush_c_streams() -> None:
         ctypes.CDLL(None).fflush(None)
 
 
-def failures_of(runs: Any) -> dict[str, Any]:
+def failures_of(runs: Any) -> Json:
     """Of a result or a cell, for JSON."""
     counts = {name: counts.tolist() for name, counts in runs.failures._asdict().items()}
     return {"failures": counts, "traceback": runs.traceback}
@@ -77,7 +77,7 @@ def _write(out: Path, contents: list[bytes]) -> None:
                 draft.unlink()
 
 
-def save(out: Path, summary: dict[str, Any], x: np.ndarray, best: np.ndarray) -> None:
+def save(out: Path, summary: Json, x: np.ndarray, best: np.ndarray) -> None:
     """Save in `out`. If that fails, put the point somewhere else, and then raise."""
     points, text = io.BytesIO(), io.BytesIO()
     np.save(points, x)

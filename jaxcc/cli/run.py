@@ -20,7 +20,7 @@ from jaxcc.reports.markup import as_text, number
 from jaxcc.reports.published import published_means
 from jaxcc.reports.tables import competition_table
 from jaxcc.results.result import Result
-from jaxcc.storage.files import check_writable
+from jaxcc.storage.files import Json, check_writable
 from jaxcc.studies.folder import json_numbers
 from jaxcc.suites.catalogue import parse_name
 
@@ -40,7 +40,7 @@ def _problem(text: str, dim: int | None, instance: int, data_dir: Path | None, d
     return problem
 
 
-def _summary(result: Result) -> dict[str, Any]:
+def _summary(result: Result) -> Json:
     return {
         "algorithm": result.algorithm,
         **{
@@ -56,9 +56,7 @@ def _summary(result: Result) -> dict[str, Any]:
     }
 
 
-def _describe(
-    summary: dict[str, Any], problem: Problem, result: Result, settings: dict[str, Any], is_described: bool
-) -> str:
+def _describe(summary: Json, problem: Problem, result: Result, settings: Json, is_described: bool) -> str:
     runs, maximize = counted(len(result.fun), "run"), settings["maximize"]
     title = f"{summary['problem']}, D = {problem.dim}, {result.algorithm}, {runs}"
     lines = [as_text(competition_table(title, result.history, problem.protocol.checkpoints, maximize))]

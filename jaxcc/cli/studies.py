@@ -15,7 +15,7 @@ from jaxcc.reports.figures import probability_figure, save_figure
 from jaxcc.reports.grid import grids
 from jaxcc.reports.markup import as_text
 from jaxcc.reports.report import report
-from jaxcc.storage.files import shown
+from jaxcc.storage.files import Json, shown
 from jaxcc.studies import folder
 from jaxcc.studies.study import study
 from jaxcc.suites.catalogue import TITLES, Name
@@ -36,7 +36,7 @@ def _algorithms(text: str, members: int | None) -> dict[str, str | Algorithm]:
     return chosen
 
 
-def _summary(done: folder.Study) -> dict[str, Any]:
+def _summary(done: folder.Study) -> Json:
     figures = ("runs", "fun", "nfev", "seconds", "maxcv", "stderr", "failure_rate")
     cells = [
         {name: getattr(cell, name) for name in ("problem", "dim", "algorithm", "max_evals", "planned")}

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
+from jax.typing import DTypeLike
 
 from jaxcc.compiling.jaxprs import is_key, opened
 from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit, tracing
@@ -28,15 +29,15 @@ _SMALL = 1024  # Elements. Joining a larger array would cost more than passing i
 class Layout:
     """Where each leaf of a pytree lies."""
 
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     shapes: tuple[jax.ShapeDtypeStruct, ...]
     places: tuple[tuple[int, int | None], ...]  # A buffer, and an offset unless the leaf has it to itself.
 
     @classmethod
     def of(cls, pytree: Any, small: float = _SMALL) -> "Layout":
         leaves, tree = jax.tree.flatten(pytree)
-        buffers: dict[Any, int] = {}
-        lengths: dict[Any, int] = {}
+        buffers: dict[object, int] = {}
+        lengths: dict[object, int] = {}
         places: list[tuple[int, int | None]] = []
         for number, leaf in enumerate(leaves):
             joins = math.prod(leaf.shape) <= small and not is_key(leaf)
@@ -64,7 +65,7 @@ class Layout:
             )
         return list(shapes.values())
 
-    def pack(self, pytree: Any, xp: ModuleType) -> list[Any]:
+    def pack(self, pytree: object, xp: ModuleType) -> list[Any]:
         """The buffers, made with NumPy or `jax.numpy`."""
         pieces: dict[int, list[Any]] = {}
         for leaf, (buffer, offset) in zip(jax.tree.leaves(pytree), self.places, strict=True):
@@ -83,16 +84,16 @@ class Layout:
             lax.reshape(lax.slice(array, (offset,), (end,)), like.shape), like.dtype
         )
 
-    def unpack(self, buffers: Sequence[Any]) -> Any:
+    def unpack(self, buffers: Sequence[object]) -> Any:
         return self.tree.unflatten([self.leaf(buffers, number) for number in range(len(self.places))])
 
-    def view(self, buffers: Sequence[Any]) -> Any:
+    def view(self, buffers: Sequence[object]) -> Any:
         """The pytree, with its small leaves copied to the host. The others last until the next call."""
         joined = {buffer for buffer, offset in self.places if offset is not None}
         return self.unpack([np.array(array) if n in joined else array for n, array in enumerate(buffers)])
 
 
-def _stored_as(dtype: Any) -> np.dtype:
+def _stored_as(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.int32 if dtype in (np.bool_, np.uint32) else dtype)
 
 
@@ -141,7 +142,7 @@ class InPlace:
         shapes = [[whole[n] for n in numbers] for numbers in (self._written, self._only_read)]
         return kernel, shapes + [each.buffer_shapes for each in inputs]
 
-    def __call__(self, buffers: list[Any], *inputs: Any) -> list[Array]:
+    def __call__(self, buffers: list[Any], *inputs: object) -> list[Array]:
         """Update `buffers`, and return the outputs."""
         outputs, written = self._compiled(
             [buffers[n] for n in self._written], [buffers[n] for n in self._only_read], *inputs

@@ -69,10 +69,10 @@ def forget_all() -> None:
 
 
 def kept_jit(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     *statics: Hashable,
     maps: int,
-    jit: Callable[..., Any] = jax.jit,
+    jit: Callable[..., object] = jax.jit,
     owners: Sequence[object] = (),
     name: str = "",
     **options: Hashable,
@@ -80,8 +80,8 @@ def kept_jit(
     """`function(*statics, *arguments)`, compiled, as a function of the arguments."""
     key = (function, statics, jit, *options.items())
 
-    def make() -> Any:
-        def traced(*arguments: Any) -> Any:
+    def make() -> object:
+        def traced(*arguments: object) -> object:
             charge(key, maps)  # This runs once for each program.
             return function(*statics, *arguments)
 
@@ -100,7 +100,7 @@ def nestable_jit(maps: int) -> Callable[[Callable[..., Made]], Callable[..., Mad
     Its first argument is static. From Python it is compiled as the stepwise engine is, and so rounds alike.
     """
 
-    def call(function: Callable[..., Made], static: Hashable, *arguments: Any) -> Any:
+    def call(function: Callable[..., Made], static: Hashable, *arguments: object) -> Made:
         if jax.sharding.get_abstract_mesh().explicit_axes:  # The search says nothing of how it is sharded.
             inner, whole = kept_jit(function, static, maps=maps), jax.sharding.PartitionSpec()
             return jax.sharding.auto_axes(inner, out_sharding=whole)(*arguments)

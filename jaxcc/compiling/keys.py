@@ -33,7 +33,7 @@ class _Unknown(Exception):
     """Of something whose behaviour our source does not fix, such as a user's part."""
 
 
-def key_of(*description: Any) -> str | None:
+def key_of(*description: object) -> str | None:
     """For a program that this describes, as this thread would compile it. None if it must not be kept."""
     try:
         _check_code_is_unchanged()
@@ -66,7 +66,7 @@ def _text(value: Any) -> Any:
 
 
 @functools.cache
-def _installation() -> tuple[Any, ...]:
+def _installation() -> tuple[object, ...]:
     files = sorted(_PACKAGE.rglob("*.py"))
     source = hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
     # After an edit or an upgrade, the files no longer say what this process runs.
@@ -76,7 +76,7 @@ def _installation() -> tuple[Any, ...]:
     return source, versions, platform.system(), platform.libc_ver(), processor()
 
 
-def _settings() -> tuple[Any, ...]:
+def _settings() -> tuple[object, ...]:
     device = default_device()
     if device.platform != "cpu" or jax.process_count() > 1:  # Keeping programs is tested nowhere else.
         raise _Unknown

@@ -48,7 +48,7 @@ def accepted(*settings: tuple[str, Any]) -> dict[str, Any]:
     return dict(settings)
 
 
-def search_jit(function: Callable[..., Any], optimised: bool = True, **options: Any) -> Any:
+def search_jit(function: Callable[..., object], optimised: bool = True, **options: Any) -> Any:
     """`jax.jit` for the search's many small operations, which XLA's older emitters compile twice as fast."""
     if not is_for_cpu():
         return jax.jit(function, **options)
@@ -66,16 +66,16 @@ def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
     return is_for_cpu() and all(map(fits, equations(jaxpr)))
 
 
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_one_kernel(function: Callable[..., object]) -> Callable[..., Any]:
     """`function`, marked to become one kernel under `search_jit`.
 
     Otherwise XLA runs each of its hundred small kernels as a task of a thread pool, at more cost than their
     work.
     """
 
-    def marked(inner: Callable[..., Any], **marks: str) -> Callable[..., Any]:
+    def marked(inner: Callable[..., object], **marks: str) -> Callable[..., Any]:
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> object:
             leaves, tree = jax.tree.flatten(jax.jit(inner)(*arguments))
             given = {id(leaf) for leaf in jax.tree.leaves(arguments)}
             made = next(number for number, leaf in enumerate(leaves) if id(leaf) not in given)

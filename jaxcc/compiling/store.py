@@ -41,7 +41,7 @@ def cache_home() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or on_windows or Path.home() / ".cache") / "jaxcc"
 
 
-def stored(make: Callable[[str], Made], *description: Any) -> Made:
+def stored(make: Callable[[str], Made], *description: object) -> Made:
     """What `make` returns, which may hold a compiled function. `description` is all that it depends on.
 
     `make` must add its argument to that function's name. The name is then new to JAX's own cache, whose
@@ -99,7 +99,7 @@ def _read(key: str) -> Any:
 
 
 class _Pickler(pickle.Pickler):
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> Any:
         if isinstance(thing, jax.stages.Compiled):
             # `_read` loads the routines that this JAX calls. With another, a missing one would crash.
             if jax.__version_info__[:2] != _KNOWN_JAX and _CALLS_ROUTINE.search(thing.as_text() or ""):
@@ -113,7 +113,7 @@ def _loaded(*serialized: Any) -> jax.stages.Compiled:
     return serialize_executable.deserialize_and_load(*serialized, device.client, [device])  # type: ignore[call-arg]
 
 
-def _write(key: str, made: Any) -> None:
+def _write(key: str, made: object) -> None:
     folder, payload = _folder(), io.BytesIO()
     _Pickler(payload).dump(made)
     handle, name = tempfile.mkstemp(dir=folder)

@@ -156,5 +156,5 @@ def exact_rows(search: Search, points: Array, table: Array) -> Array:
     """The table with the rows that are kept feasible as they are at the points, before those were moved."""
     if (polytope := ranking_of(search).limits.polytope) is None:
         return table
-    exact = times(polytope.matrix, decode(for_columns(search.scales), points))
+    exact = times(jnp.asarray(polytope.matrix), decode(for_columns(search.scales), points))
     return table.at[:, 1 + polytope.places].set(exact.T)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.mode import host_device, on_device
 from jaxcc.cycle.plan import Plan
@@ -20,7 +21,7 @@ from jaxcc.engines.supervise import deadline_in
 from jaxcc.evaluation.python import Float32Watch
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import RECIPES, as_algorithm
-from jaxcc.problem.arrays import as_floats, as_numpy, batch_values, by_position, in_row_order
+from jaxcc.problem.arrays import PyTree, as_floats, as_numpy, batch_values, by_position, in_row_order
 from jaxcc.problem.checks import mode_for
 from jaxcc.problem.constraint_values import (
     check_all_have_functions,
@@ -66,7 +67,7 @@ def _checked_identity(saved: checkpoint.Saved, plan: Plan, description: Descript
     return {name: value for name, value in identity.items() if name not in ran} | wanted
 
 
-def _checked_rows(given: Any, owed: np.ndarray, asked: int) -> np.ndarray:
+def _checked_rows(given: object, owed: np.ndarray, asked: int) -> np.ndarray:
     rows = np.atleast_1d(np.asarray(given))
     if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
         raise ValueError(f"rows must list the numbers of rows, as whole numbers; got {given!r}")
@@ -97,26 +98,26 @@ class AskTell:
     def __init__(
         self,
         algorithm: str | Algorithm = "auto",
-        lower: Any = None,
-        upper: Any = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
         dim: int | None = None,
         *,
-        bounds: Any = None,
-        x0: Any = None,
+        bounds: PyTree = None,
+        x0: PyTree = None,
         max_evals: float | None = None,
         count: str = "all",
-        seed: Any = 0,
+        seed: int | np.ndarray = 0,
         maximize: bool = False,
         target: float | None = None,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         batch_size: int | None = None,
-        spread: Any = None,
-        integrality: Any = None,
-        log_scale: Any = None,
-        constraints: Any = (),
+        spread: PyTree = None,
+        integrality: PyTree = None,
+        log_scale: PyTree = None,
+        constraints: object = (),
         noisy: bool = False,
         time_limit: float | None = None,
-        constraint_tol: Any = None,
+        constraint_tol: ArrayLike | None = None,
         patience: float | None = None,
         tol: float | None = None,
     ) -> None:
@@ -144,7 +145,7 @@ class AskTell:
         """The numbers of the rows of the last `ask` that have no value yet."""
         return self._stepper.owed() if self._asked else np.zeros(0, int)
 
-    def ask(self) -> Any:
+    def ask(self) -> PyTree:
         """The next points, one a row; with a pytree `x0`, each leaf has a leading axis of points.
 
         The number of points may change from batch to batch. Until all have values, it returns the same ones.
@@ -155,7 +156,7 @@ class AskTell:
         self._asked = len(points)
         return in_form(self._description.packing, points)
 
-    def tell(self, values: Any, constraint_values: Any = None, *, rows: Any = None) -> None:
+    def tell(self, values: Any, constraint_values: object = None, *, rows: ArrayLike | None = None) -> None:
         """Give values for points of the last `ask`. Give NaN for a point that failed.
 
         However the values of a batch are divided and ordered, the run is the same. Without `rows`, a pandas
@@ -198,7 +199,7 @@ class AskTell:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _deadline=state["_deadline"] + time.monotonic())
 
-    def _constraint_rows(self, given: Any, rows: np.ndarray) -> np.ndarray:
+    def _constraint_rows(self, given: object, rows: np.ndarray) -> np.ndarray:
         constraints = self._description.constraints
         if given is None:
             check_all_have_functions(constraints)
@@ -232,9 +233,9 @@ class AskTell:
         path: str | os.PathLike[str],
         *,
         algorithm: str | Algorithm | None = None,
-        x0: Any = None,
+        x0: PyTree = None,
         max_evals: float | None = None,
-        constraints: Any = (),
+        constraints: object = (),
         time_limit: float | None = None,
         patience: float | None = None,
     ) -> "AskTell":

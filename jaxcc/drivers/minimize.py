@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.mode import default_device, on_device
 from jaxcc.cycle.setup import Goal
@@ -39,40 +39,40 @@ from jaxcc.system.signals import handling_signals
 
 
 def minimize(
-    fun: Callable[..., Any] | Problem | Terms | Structure,
-    lower: Any = None,
-    upper: Any = None,
+    fun: Callable[..., object] | Problem | Terms | Structure,
+    lower: PyTree = None,
+    upper: PyTree = None,
     dim: int | None = None,
     *,
-    bounds: Any = None,
-    x0: Any = None,
-    args: Any = (),
+    bounds: PyTree = None,
+    x0: PyTree = None,
+    args: object = (),
     algorithm: str | Algorithm = "auto",
     max_evals: float | None = None,
     count: str = "all",
     runs: int | None = None,
-    seed: Any = 0,
+    seed: object = 0,
     maximize: bool = False,
     target: float | None = None,
-    refine: Any = None,
-    dtype: Any = None,
-    callback: Callable[[Result], Any] | None = None,
+    refine: object = None,
+    dtype: DTypeLike | None = None,
+    callback: Callable[[Result], object] | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Any = None,
+    devices: object = None,
     batching: str = "auto",
     jit: bool = True,
     vectorized: bool = False,
-    workers: Any = 1,
+    workers: object = 1,
     engine: str = "auto",
     batch_size: int | None = None,
-    spread: Any = None,
-    integrality: Any = None,
-    log_scale: Any = None,
-    constraints: Any = (),
+    spread: PyTree = None,
+    integrality: PyTree = None,
+    log_scale: PyTree = None,
+    constraints: object = (),
     noisy: bool = False,
     time_limit: float | None = None,
-    constraint_tol: Any = None,
+    constraint_tol: ArrayLike | None = None,
     patience: float | None = None,
     tol: float | None = None,
     eval_timeout: float | None = None,

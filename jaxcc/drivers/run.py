@@ -1,7 +1,5 @@
 """A whole run as one pure function, and the keys that runs start from."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +14,14 @@ from jaxcc.cycle.setup import Goal
 from jaxcc.cycle.state import State
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import as_algorithm
+from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.result import Result, result_of
 from jaxcc.tracing.objective import Objective, compiled_for, objective_of
 
 
-def as_key(seed: Any) -> Array:
+def as_key(seed: object) -> Array:
     """A typed JAX key from a whole number, or from a typed or raw key."""
     if isinstance(seed, jax.Array) and is_key(seed):
         if seed.shape != ():
@@ -46,7 +45,7 @@ def run(
     max_evals: int | None = None,
     *,
     count: str = "all",
-    x0: Any = None,
+    x0: PyTree = None,
     maximize: bool = False,
     target: float | None = None,
     patience: float | None = None,

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcc.drivers.minimize import minimize
 from jaxcc.methods.recipes import as_algorithm
+from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.checks import is_x64, whole_number
 from jaxcc.problem.problem import EVALS_PER_VARIABLE
 from jaxcc.problem.space import split_bounds
@@ -29,13 +30,13 @@ def _for_scipy(result: Result) -> Any:
 
 
 def scipy_method(
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     x0: np.ndarray,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     *,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
+    bounds: PyTree = None,
+    constraints: object = (),
+    callback: Callable[..., object] | None = None,
     **options: Any,
 ) -> Any:
     """A `method` for `scipy.optimize.minimize`. Its `options` are keywords of `jaxcc.minimize`.
@@ -102,7 +103,7 @@ def scipy_method(
     return found
 
 
-def _parameters(function: Callable[..., Any]) -> set[str]:
+def _parameters(function: Callable[..., object]) -> set[str]:
     options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):  # It would evaluate the annotations, whose names may not exist.
         options["annotation_format"] = importlib.import_module("annotationlib").Format.FORWARDREF

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.kept import ROUND_MAPS, SMALL_MAPS, START_MAPS, nestable_jit
 from jaxcc.cycle.lockstep import for_each_run
@@ -19,7 +19,7 @@ from jaxcc.engines.hardware import check_size
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.parts.state import polytope_of
-from jaxcc.problem.arrays import as_numpy, in_row_order, unmasked
+from jaxcc.problem.arrays import PyTree, as_numpy, in_row_order, unmasked
 from jaxcc.problem.constraint_values import check_given_values, traced_values
 from jaxcc.problem.description import Description, Keywords, read_description
 from jaxcc.problem.numerics import as_rows
@@ -66,14 +66,16 @@ class Solver:
         """A new run. Run r of `minimize` has the key `jax.random.fold_in(jax.random.key(seed), r)`."""
         return _init(self._rounds, as_key(key), self._setup)
 
-    def ask(self, state: SolverState) -> tuple[Any, SolverState]:
+    def ask(self, state: SolverState) -> tuple[PyTree, SolverState]:
         """`batch_size` points inside the box, one a row, and the state to tell their values to.
 
         With a pytree `x0`, each leaf has a leading axis of points. Until `tell`, it gives the same ones.
         """
         return in_form(self._description.packing, _ask(self._rounds, self._checked(state))), state
 
-    def tell(self, state: SolverState, values: Any, constraint_values: Any = None) -> SolverState:
+    def tell(
+        self, state: SolverState, values: ArrayLike, constraint_values: ArrayLike | None = None
+    ) -> SolverState:
         """The next state.
 
         Args:
@@ -123,7 +125,7 @@ class Solver:
         )
 
 
-def _as_array(name: str, given: Any) -> Array:
+def _as_array(name: str, given: object) -> Array:
     try:
         values = unmasked(name, as_numpy(in_row_order(name, given)))
         if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(values)):
@@ -138,24 +140,24 @@ def _as_array(name: str, given: Any) -> Array:
 
 def solver(
     algorithm: str | Algorithm = "auto",
-    lower: Any = None,
-    upper: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
     dim: int | None = None,
     *,
-    bounds: Any = None,
-    x0: Any = None,
+    bounds: PyTree = None,
+    x0: PyTree = None,
     max_evals: float | None = None,
     count: str = "all",
     maximize: bool = False,
     target: float | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     batch_size: int | None = None,
-    spread: Any = None,
-    integrality: Any = None,
-    log_scale: Any = None,
-    constraints: Any = (),
+    spread: PyTree = None,
+    integrality: PyTree = None,
+    log_scale: PyTree = None,
+    constraints: object = (),
     noisy: bool = False,
-    constraint_tol: Any = None,
+    constraint_tol: ArrayLike | None = None,
     refine: None = None,
     patience: float | None = None,
     tol: float | None = None,

@@ -32,7 +32,9 @@ from jaxcc.system.stopwatch import compiling
 from jaxcc.tracing.objective import Objective, check_result, objective_of
 
 
-def python_mode(jit: bool, vectorized: bool, workers: Any, eval_timeout: Any, on_error: str) -> Python | None:
+def python_mode(
+    jit: bool, vectorized: bool, workers: object, eval_timeout: object, on_error: str
+) -> Python | None:
     one_of("on_error", on_error, ("raise", "skip"))
     timeout, skips = seconds("eval_timeout", eval_timeout), on_error == "skip"
     wanted = {"workers": workers != 1, "eval_timeout": timeout < math.inf, "on_error": skips}

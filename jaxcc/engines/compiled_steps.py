@@ -89,7 +89,7 @@ class CompiledSteps:
                 with compiling():
                     thread.join()
 
-    def _once(self, make: Callable[[str], Any], *description: Any) -> Any:
+    def _once(self, make: Callable[[str], Any], *description: object) -> Any:
         with _slots_lock:
             slot = _slots.setdefault((*description, self._layout, self._mode), _Slot())
         if slot not in self._slots:

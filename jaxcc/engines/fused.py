@@ -39,10 +39,10 @@ def _has_small_kernels(plan: Plan, objective: Objective, state: State) -> bool:
     return fits_one_kernel(jaxpr) and all(size_of(each.outvars[0]) == 1 for each in slow)
 
 
-def _one_kernel_if_it_fits(scan: Callable[..., Any]) -> Callable[..., Any]:
+def _one_kernel_if_it_fits(scan: Callable[..., object]) -> Callable[..., Any]:
     traced_once = jax.jit(scan)
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         fits = fits_one_kernel(opened(jax.make_jaxpr(traced_once)(*arguments)))
         return (as_one_kernel(traced_once) if fits else traced_once)(*arguments)
 
@@ -67,7 +67,7 @@ class FusedRuns(Runs):
         nothing = type(unlimited())(0)
         self._advance_run(0, nothing, nothing)  # Compile once, and in the caller's thread.
 
-    def _advance_run(self, run: int, evals: Any, cycles: Any) -> None:
+    def _advance_run(self, run: int, evals: object, cycles: object) -> None:
         with self._mode.entered():  # The caller may have set it for its own thread only.
             state = self._advance(self._data, self._states[run], evals, cycles)
             self._states[run] = jax.block_until_ready(state)

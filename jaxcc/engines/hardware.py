@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxcc.compiling.mode import default_device, host_device
 from jaxcc.cycle.plan import Plan, state_shapes
@@ -16,9 +17,9 @@ _WORKING_COPIES = 4  # Of the population, while a run is being advanced.
 
 
 class Hardware(NamedTuple):
-    devices: list[Any]  # Those that the runs are split among.
+    devices: list[jax.Device]  # Those that the runs are split among.
     batching: str
-    spare: list[Any]  # Where a run may spread its batches: every device, if there are more than runs.
+    spare: list[jax.Device]  # Where a run may spread its batches: every device, if there are more than runs.
     runs: int
 
     @property
@@ -26,7 +27,7 @@ class Hardware(NamedTuple):
         return self.batching == "loop" and self.devices == jax.local_devices()[:1]
 
 
-def choose_hardware(devices: Any, runs: int, batching: str) -> Hardware:
+def choose_hardware(devices: object, runs: int, batching: str) -> Hardware:
     offered = _offered_devices(devices)
     # Every host must take part in a computation that spans hosts, even one with no run of its own.
     chosen = offered if spans_hosts(offered) else offered[:runs]
@@ -34,13 +35,13 @@ def choose_hardware(devices: Any, runs: int, batching: str) -> Hardware:
     return Hardware(chosen, choose_batching(batching, chosen), spare, runs)
 
 
-def hardware_for_python(devices: Any, runs: int, batching: str) -> Hardware:
+def hardware_for_python(devices: object, runs: int, batching: str) -> Hardware:
     """One device for the search. By default it leaves an accelerator, and its memory, to the objective."""
     local = [] if devices is None else [each for each in _offered_devices(devices) if not spans_hosts([each])]
     return choose_hardware(local[:1] or [host_device()], runs, batching)
 
 
-def _offered_devices(devices: Any) -> list[Any]:
+def _offered_devices(devices: Any) -> list[jax.Device]:
     if devices is None or isinstance(devices, int | np.integer):
         found = jax.devices()
         chosen = found if devices is None else found[: whole_number("devices", devices, 1, len(found))]
@@ -59,24 +60,24 @@ def _offered_devices(devices: Any) -> list[Any]:
     return chosen
 
 
-def spans_hosts(devices: Sequence[Any]) -> bool:
+def spans_hosts(devices: Sequence[jax.Device]) -> bool:
     return any(device.process_index != jax.process_index() for device in devices)
 
 
-def choose_batching(batching: str, devices: Sequence[Any]) -> str:
+def choose_batching(batching: str, devices: Sequence[jax.Device]) -> str:
     one_of("batching", batching, ("auto", "vmap", "loop"))
     if batching != "auto":
         return batching
     return "loop" if devices[0].platform == "cpu" else "vmap"
 
 
-def check_size(dim: int, members: int, dtype: Any) -> None:
+def check_size(dim: int, members: int, dtype: DTypeLike) -> None:
     """Refuse a size at which not even one population can be worked on."""
     needed = (1 + _WORKING_COPIES) * dim * members * np.dtype(dtype).itemsize
     check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [default_device()])
 
 
-def check_memory(plan: Plan, setup: Setup, runs: int, at_once: int, devices: Sequence[Any]) -> None:
+def check_memory(plan: Plan, setup: Setup, runs: int, at_once: int, devices: Sequence[object]) -> None:
     """Refuse, before anything is allocated, runs that cannot fit."""
     check_size(len(setup.lower), plan.shape.members, setup.lower.dtype)
     state = state_shapes(plan, setup)

@@ -13,6 +13,7 @@ from jaxcc.compiling.store import stored
 from jaxcc.cycle.plan import Plan, start
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
+from jaxcc.problem.arrays import PyTree
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Snapshot, Start
 from jaxcc.system.stopwatch import compiling
@@ -42,7 +43,7 @@ class Runs(Protocol):
         return seconds
 
 
-def stacked(trees: Sequence[Any]) -> Any:
+def stacked(trees: Sequence[object]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack([np.array(leaf) for leaf in leaves]), *trees)
 
 
@@ -51,7 +52,7 @@ def unlimited() -> np.integer:
     return integer.type(np.iinfo(integer).max)
 
 
-def _compiled_start(plan: Plan, tree: Any, shapes: tuple[Any, ...]) -> Any:
+def _compiled_start(plan: Plan, tree: PyTree, shapes: tuple[object, ...]) -> Any:
     def start_run(key: jax.Array, run: jax.Array, setup: Setup) -> State:
         return start(plan, jax.random.fold_in(key, run), setup)
 

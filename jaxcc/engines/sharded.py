@@ -138,7 +138,7 @@ class ShardedRuns(Runs):
         with held, Mode.for_search().entered():
             self._states = jax.block_until_ready(self._advance(self._data, self._states, evals, cycles))
 
-    def _fetch(self, tree: Any) -> Any:
+    def _fetch(self, tree: PyTree) -> PyTree:
         whole = multihost_utils.process_allgather(tree, tiled=True) if self._spans_hosts else tree
         return jax.tree.map(lambda leaf: np.array(leaf)[: self._runs], whole)
 

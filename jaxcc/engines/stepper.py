@@ -204,7 +204,7 @@ class Stepper:
         )
         return Pending(position, proposal, self._values[self._is_told], self._is_told.nonzero()[0])
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A copy shares the compiled steps where it can, and nothing that changes."""
         self._catch_up()
         state = jax.tree.map(lambda leaf: leaf.copy() if is_key(leaf) else np.array(leaf), self.state())

@@ -21,7 +21,7 @@ _CHUNK_SECONDS, _LAST_CHUNK_SECONDS = 1.0, 0.1
 _SAVING_SHARE = 0.05  # The most of the time that goes to checkpoints.
 
 
-def progress_bar(show: bool, total: float, **options: Any) -> Any:
+def progress_bar(show: bool, total: float, **options: object) -> Any:
     """A bar on standard error, for terminals and notebooks only."""
     from tqdm import tqdm
 
@@ -50,12 +50,12 @@ def shown_on(bar: Any, pauses: bool = False) -> contextlib.AbstractContextManage
     return contextlib.nullcontext() if bar.disable else around_compiling(saying_so)
 
 
-def deadline_in(time_limit: Any) -> float:
+def deadline_in(time_limit: object) -> float:
     """The reading of `time.monotonic` at which a limit in seconds is reached."""
     return time.monotonic() + seconds("time_limit", time_limit)
 
 
-def _asks_to_stop(callback: Callable[[Result], Any], results: Result) -> bool:
+def _asks_to_stop(callback: Callable[[Result], object], results: Result) -> bool:
     try:
         return bool(callback(results))
     except StopIteration:
@@ -64,8 +64,8 @@ def _asks_to_stop(callback: Callable[[Result], Any], results: Result) -> bool:
 
 def supervise(
     runs: Runs,
-    bar: Any = None,
-    callback: Callable[[Result], Any] | None = None,
+    bar: object = None,
+    callback: Callable[[Result], object] | None = None,
     save: Callable[[Snapshot], None] | None = None,
     abandoned: Callable[[], bool] = lambda: False,
     present: Callable[[Result], Result] = lambda results: results,
@@ -139,8 +139,8 @@ class _Reporter:
 
 def _advance_in_chunks(
     runs: Runs,
-    bar: Any,
-    callback: Callable[[Result], Any] | None,
+    bar: object,
+    callback: Callable[[Result], object] | None,
     save: Callable[[Snapshot], None] | None,
     abandoned: Callable[[], bool],
     deadline: float,

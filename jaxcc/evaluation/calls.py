@@ -36,8 +36,8 @@ class Answer(NamedTuple):
 class Call:
     """The objective at a vector. Any constraints follow at once, since they may read what it has stored."""
 
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
+    fun: Callable[..., object]
+    args: tuple[object, ...]
     packing: Packing | None
     constraints: Constraints = ()
     given_rows: int = 0
@@ -54,7 +54,7 @@ class Call:
 def shares_state(call: Call) -> bool:
     """Whether the constraints can read anything that the objective may change."""
 
-    def changeable(thing: Any) -> Any:
+    def changeable(thing: object) -> object:
         if isinstance(thing, types.FunctionType):
             names = (each.opname for each in dis.get_instructions(thing))
             return thing.__globals__ if is_users(thing) and "STORE_GLOBAL" in names else None
@@ -68,7 +68,7 @@ def shares_state(call: Call) -> bool:
     )
 
 
-def _is_generator(thing: Any) -> bool:
+def _is_generator(thing: object) -> bool:
     kind = type(thing)
     is_torch = kind.__name__ == "Generator" and kind.__module__.startswith("torch")
     return is_torch or issubclass(kind, np.random.BitGenerator | np.random.RandomState | random.Random)
@@ -95,7 +95,7 @@ class Remote:
     call: Call
     x64: bool
     noisy: bool
-    generators: tuple[Any, ...]  # Those that are copied with the call.
+    generators: tuple[object, ...]  # Those that are copied with the call.
     variables: tuple[Variable, ...]
     home: tuple[str, int] = dataclasses.field(default_factory=_process)
     search: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
@@ -123,7 +123,7 @@ class Remote:
         with jax.enable_x64(self.x64):
             return self.call(x)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Arguments are unpickled in order, so JAX arrays arrive, and modules load, in the user's mode.
         return _arrive, (_Mode(self.x64), *(getattr(self, field.name) for field in dataclasses.fields(self)))
 
@@ -131,7 +131,7 @@ class Remote:
 class _Mode(NamedTuple):
     x64: bool
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _enter_mode, (self.x64,)
 
 

@@ -30,7 +30,7 @@ def is_worth_spreading(objective: Objective) -> bool:
 
 
 @contextlib.contextmanager
-def compiled_evaluator(objective: Objective, devices: list[Any], noisy: bool) -> Iterator[Evaluator]:
+def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: bool) -> Iterator[Evaluator]:
     """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
     function: Any = compiled_for(objective, _of_rows, maps=SMALL_MAPS)
     x64 = is_x64()
@@ -38,19 +38,19 @@ def compiled_evaluator(objective: Objective, devices: list[Any], noisy: bool) ->
     places = places if is_worth_spreading(objective) else places[:1]
     data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
 
-    compiled: set[tuple[Any, int]] = set()
+    compiled: set[tuple[jax.Device | None, int]] = set()
 
     def inputs(points: np.ndarray, run: Receiver) -> tuple[np.ndarray, ...]:
         return (points, run.keys(len(points))) if noisy else (points,)
 
-    def compile_for(device: Any, leaves: list[Any], arrays: tuple[Any, ...]) -> None:
+    def compile_for(device: jax.Device, leaves: list[object], arrays: tuple[Any, ...]) -> None:
         """The call would do this too, but on the search's clock."""
         if (device, len(arrays[0])) not in compiled:
             compiled.add((device, len(arrays[0])))
             with compiling():
                 function.lower(leaves, *arrays).compile()
 
-    def evaluate_on(device: Any, arrays: tuple[Array, ...]) -> np.ndarray:
+    def evaluate_on(device: jax.Device, arrays: tuple[Array, ...]) -> np.ndarray:
         with jax.enable_x64(x64):
             return np.asarray(function(data[device], *arrays))
 

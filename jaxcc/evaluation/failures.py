@@ -22,7 +22,7 @@ class Failure(NamedTuple):
             return str(cause).lstrip()
         return "".join(traceback.format_exception(self.error)).rstrip()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         try:
             error = pickle.loads(pickle.dumps(self.error))
         except Exception:  # Such as one whose class takes other arguments than it keeps.
@@ -39,9 +39,9 @@ def _arrived(kind: str, error: BaseException, text: str) -> Failure:
 class Guarded:
     """A call that returns its error, so that the values beside it still arrive."""
 
-    call: Callable[[Any], Any]
+    call: Callable[..., object]
 
-    def __call__(self, point: Any) -> Any:
+    def __call__(self, point: object) -> object:
         try:
             return self.call(point)
         except Exception as error:

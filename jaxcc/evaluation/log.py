@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxcc.evaluation.failures import Failure
 from jaxcc.problem.scales import Scales
@@ -77,5 +78,5 @@ class CallLog:
         return arrays
 
 
-def _table(rows: Any, dtype: Any) -> np.ndarray:
+def _table(rows: Any, dtype: DTypeLike) -> np.ndarray:
     return np.frombuffer(b"".join(rows), dtype).reshape(len(rows), -1)

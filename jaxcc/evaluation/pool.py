@@ -15,7 +15,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection, wait
-from typing import Any
 
 import jax
 import numpy as np
@@ -105,7 +104,7 @@ class _Pool:
         self._workers: list[_Worker] = []
         self._has_started = False
 
-    def replies(self, points: list[Any]) -> Iterator[Replies]:
+    def replies(self, points: list[np.ndarray]) -> Iterator[Replies]:
         waiting, unanswered = collections.deque(range(len(points))), len(points)
         arrived: Replies = []
         try:
@@ -123,7 +122,7 @@ class _Pool:
         finally:  # Nobody wants what is still being evaluated.
             self._end([each for each in self._workers if each.is_busy and each.row is not None])
 
-    def _hand_out(self, waiting: collections.deque[int], points: list[Any]) -> None:
+    def _hand_out(self, waiting: collections.deque[int], points: list[np.ndarray]) -> None:
         for worker in self._workers[:]:
             if waiting and not worker.is_busy:
                 if worker.give(waiting[0], points[waiting[0]], self._timeout):

@@ -39,4 +39,4 @@ Evaluator = Callable[[np.ndarray, Receiver], None]
 
 Replies = list[tuple[int, Any]]  # Numbers of points, each with what the objective gave or with a `Failure`.
 # Yields what has come in, in any order. While it waits it yields an empty list now and then, if it can.
-Mapper = Callable[[list[Any]], Iterable[Replies]]
+Mapper = Callable[[list[np.ndarray]], Iterable[Replies]]

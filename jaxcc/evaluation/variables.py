@@ -45,7 +45,7 @@ def _globals_read(code: types.CodeType) -> Iterator[str]:
 def _places(roots: tuple[object, ...], package: str) -> Iterator[tuple[Any, str, object]]:
     """The owner, name and value of each. A library's are its own, unless it holds the objective."""
 
-    def is_own(thing: Any) -> bool:
+    def is_own(thing: object) -> bool:
         return origin_of(thing) == "own" or (
             is_users(thing) and thing.__module__.partition(".")[0] == package
         )

@@ -17,40 +17,42 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxcc.evaluation.failures import reply_of
 from jaxcc.evaluation.pool import in_processes
 from jaxcc.evaluation.protocol import PULSE_SECONDS, Mapper, Replies
 from jaxcc.problem.checks import whole_number
 from jaxcc.system.resources import cores
 
-Call = Callable[[Any], Any]
+Call = Callable[[np.ndarray], object]
 _LARGE = 100_000  # Bytes. A smaller objective goes along with each point of a user's map.
 _held: dict[str, Call] = {}  # In a worker: the objectives that it has been sent.
 
 
-def _owner(workers: Any) -> Any:
+def _owner(workers: object) -> Any:
     return getattr(workers, "__self__", workers)
 
 
-def _is_dask(workers: Any) -> bool:
+def _is_dask(workers: object) -> bool:
     return hasattr(_owner(workers), "scatter") and hasattr(_owner(workers), "scheduler_info")
 
 
-def shares_memory(workers: Any) -> bool:
+def shares_memory(workers: object) -> bool:
     return workers is map or isinstance(_owner(workers), ThreadPoolExecutor | multiprocessing.pool.ThreadPool)
 
 
-def are_users_own(workers: Any) -> bool:
+def are_users_own(workers: object) -> bool:
     return callable(workers) or hasattr(workers, "map")
 
 
-def needs_pickle(workers: Any) -> bool:
+def needs_pickle(workers: object) -> bool:
     """Whether what goes to them may have to pass Python's own pickle, which takes no lambdas."""
     return not (_is_dask(workers) or shares_memory(workers))
 
 
 def mapper_for(
-    workers: Any, call: Call, x64: bool, timeout: float = math.inf
+    workers: object, call: Call, x64: bool, timeout: float = math.inf
 ) -> contextlib.AbstractContextManager[Mapper]:
     if _is_dask(workers):
         return _on_dask(_owner(workers), call)
@@ -73,14 +75,14 @@ def _map_of(workers: Any) -> Callable[..., Any]:
     return users_map
 
 
-def _submitted(pool: multiprocessing.pool.Pool, call: Call, point: Any) -> Future[Any]:
-    future = Future[Any]()
+def _submitted(pool: multiprocessing.pool.Pool, call: Call, point: np.ndarray) -> Future[object]:
+    future = Future[object]()
     future.set_running_or_notify_cancel()  # Such a pool cannot take a point back.
     pool.apply_async(call, (point,), callback=future.set_result, error_callback=future.set_exception)
     return future
 
 
-def _as_they_come(returned: Any, count: int) -> Iterator[Replies]:
+def _as_they_come(returned: object, count: int) -> Iterator[Replies]:
     """What a map returned: values or futures, in a list or one by one."""
     if isinstance(returned, list | tuple) and not any(hasattr(each, "result") for each in returned):
         yield list(enumerate(_counted(returned, count)))
@@ -114,7 +116,7 @@ def _as_they_come(returned: Any, count: int) -> Iterator[Replies]:
                 future.cancel()
 
 
-def _counted(returned: Any, count: int) -> Iterator[Any]:
+def _counted(returned: Any, count: int) -> Iterator[object]:
     found = 0
     for found, each in enumerate(returned, 1):
         if found > count:
@@ -125,7 +127,7 @@ def _counted(returned: Any, count: int) -> Iterator[Any]:
         raise ValueError(f"expected {count} values from the workers' map, one for each point; got {got}")
 
 
-def _apply(point: Any, call: Call) -> Any:
+def _apply(point: np.ndarray, call: Call) -> object:
     return call(point)
 
 
@@ -153,7 +155,7 @@ class _ByToken(NamedTuple):
     token: str
     call: Call | None = None
 
-    def __call__(self, point: Any) -> Any:
+    def __call__(self, point: np.ndarray) -> object:
         if self.call is not None and self.token not in _held:
             _held.clear()  # That of an earlier search.
             _held[self.token] = self.call
@@ -168,7 +170,9 @@ def _is_large(call: Call) -> bool:
         return False
 
 
-def _by_token(users_map: Callable[..., Any], call: Call, token: str, points: list[Any]) -> Iterator[Replies]:
+def _by_token(
+    users_map: Callable[..., object], call: Call, token: str, points: list[object]
+) -> Iterator[Replies]:
     """We cannot address a map's workers. Those that lack the objective say so, and as many copies go out."""
     waiting, copies = list(range(len(points))), 0
     while waiting:
@@ -184,7 +188,7 @@ def _by_token(users_map: Callable[..., Any], call: Call, token: str, points: lis
 
 
 @contextlib.contextmanager
-def _through_map(users_map: Callable[..., Any], call: Call, is_local: bool) -> Iterator[Mapper]:
+def _through_map(users_map: Callable[..., object], call: Call, is_local: bool) -> Iterator[Mapper]:
     if is_local or not _is_large(call):
         yield lambda points: _as_they_come(users_map(call, points), len(points))
         return

@@ -30,13 +30,13 @@ from jaxcc.parts.stage import Stage
 from jaxcc.problem.checks import one_of
 
 
-def _recipe(name: str, options: dict[str, Any], **parts: Any) -> Algorithm:
+def _recipe(name: str, options: dict[str, object], **parts: Any) -> Algorithm:
     if "generations" in options or "cycles" in options:
         parts = {role: part for role, part in parts.items() if role not in ("generations", "cycles")}
     return cooperative(**{"name": name, **parts, **options})
 
 
-def decc_ml(**options: Any) -> Algorithm:
+def decc_ml(**options: object) -> Algorithm:
     """DECC-ML (Omidvar, Li, Yang and Yao, CEC 2010).
 
     Any keyword of `cooperative` replaces its part.
@@ -56,7 +56,7 @@ def decc_ml(**options: Any) -> Algorithm:
     )
 
 
-def decc(**options: Any) -> Algorithm:
+def decc(**options: object) -> Algorithm:
     """DECC: DECC-ML with groups of 100.
 
     Takes the keywords of `cooperative`.
@@ -67,7 +67,7 @@ def decc(**options: Any) -> Algorithm:
     return _recipe("decc", options, sizes=100, generations=1)
 
 
-def decc_nw(**options: Any) -> Algorithm:
+def decc_nw(**options: object) -> Algorithm:
     """DECC-NW: groups of 100, with visits so long that the budget lasts 50 cycles.
 
     Takes the keywords of `cooperative`.
@@ -78,7 +78,7 @@ def decc_nw(**options: Any) -> Algorithm:
     return _recipe("decc-nw", options, sizes=100, cycles=50)
 
 
-def decc_g(**options: Any) -> Algorithm:
+def decc_g(**options: object) -> Algorithm:
     """DECC-G (Yang, Tang and Yao, 2008): DECC-NW with adaptive weighting.
 
     Takes the keywords of `cooperative`.
@@ -89,7 +89,7 @@ def decc_g(**options: Any) -> Algorithm:
     return _recipe("decc-g", options, sizes=100, cycles=50, weighting=adaptive_weighting())
 
 
-def mlcc(**options: Any) -> Algorithm:
+def mlcc(**options: object) -> Algorithm:
     """MLCC (Yang, Tang and Yao, CEC 2008): sizes chosen by their record.
 
     Takes the keywords of `cooperative`. Its paper does not give the generations of a visit. The default is
@@ -101,7 +101,7 @@ def mlcc(**options: Any) -> Algorithm:
     return _recipe("mlcc", options, sizes=record_sizes(), generations="size", optimizer=sansde(differences=1))
 
 
-def decc_d(**options: Any) -> Algorithm:
+def decc_d(**options: object) -> Algorithm:
     """DECC-D (Omidvar, Li and Yao, CEC 2010): DECC with delta grouping.
 
     Takes the keywords of `cooperative`.
@@ -112,7 +112,7 @@ def decc_d(**options: Any) -> Algorithm:
     return decc(**{"name": "decc-d", "grouping": delta_grouping(), **options})
 
 
-def decc_dml(**options: Any) -> Algorithm:
+def decc_dml(**options: object) -> Algorithm:
     """DECC-DML (Omidvar, Li and Yao, CEC 2010): DECC-ML with delta grouping.
 
     Takes the keywords of `cooperative`.
@@ -123,7 +123,7 @@ def decc_dml(**options: Any) -> Algorithm:
     return decc_ml(**{"name": "decc-dml", "grouping": delta_grouping(), **options})
 
 
-def cc_rdg3(**options: Any) -> Algorithm:
+def cc_rdg3(**options: object) -> Algorithm:
     """CC-RDG3 (Sun, Li, Ernst and Omidvar, CEC 2019): covariance adaptation on learned groups.
 
     Takes the keywords of `cooperative`.
@@ -135,7 +135,7 @@ def cc_rdg3(**options: Any) -> Algorithm:
     return _recipe("cc-rdg3", options, grouping=rdg3(largest=256), sizes=100, optimizer=cma(), generations=60)
 
 
-def shade_qn(**options: Any) -> Algorithm:
+def shade_qn(**options: object) -> Algorithm:
     """SHADE on learned groups, taking turns with a quasi-Newton search.
 
     Takes the keywords of `cooperative`.

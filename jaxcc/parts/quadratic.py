@@ -7,7 +7,7 @@ Themelis and Patrinos, 2022). The penalty starts small, so that one step can pas
 conflict, the step breaks them as little as it can.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -111,7 +111,7 @@ def least_step(
     def rows_of(step: Array) -> Array:
         return jnp.append(times(jacobian, step), step)
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         step, multipliers, stage, iterations = carry
         penalty = first_penalty * _PENALTY_GROWTH ** jnp.minimum(stage, stages - 1).astype(dtype)
 
@@ -128,7 +128,7 @@ def least_step(
         )
         moves, bend = rows_of(direction), times(direction, product(hessian, direction))
 
-        def halve(_: Any, ends: Array) -> Array:
+        def halve(_: object, ends: Array) -> Array:
             middle = ends.mean()
             rises = times(slope, direction) + middle * bend + times(pull_at(rows + middle * moves), moves) > 0
             return jnp.where(rises, ends.at[1].set(middle), ends.at[0].set(middle))

@@ -52,10 +52,10 @@ class Opaque:
 class Arguments:
     """Arrays and floats are leaves, in the dtypes that they came in. Anything else is a constant."""
 
-    tree: tuple[Any, ...]
+    tree: tuple[object, ...]
     orders: KeyOrders = dataclasses.field(metadata={"static": True})
 
-    def given(self, convert: Callable[[Any], Any] = lambda constant: constant) -> tuple[Any, ...]:
+    def given(self, convert: Callable[[object], object] = lambda constant: constant) -> tuple[object, ...]:
         """As the objective gets them."""
 
         def read(leaf: object) -> object:
@@ -65,12 +65,12 @@ class Arguments:
         return rebuilt(values, self.orders)
 
 
-def _is_opaque(node: Any) -> bool:
+def _is_opaque(node: object) -> bool:
     return isinstance(node, Opaque)
 
 
-def read_arguments(args: tuple[Any, ...]) -> Arguments:
-    def read(leaf: Any) -> Any:
+def read_arguments(args: tuple[object, ...]) -> Arguments:
+    def read(leaf: object) -> Any:
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
             return leaf.copy() if unit_of(leaf) is None else Opaque(leaf.copy())  # As data, it has no unit.
         return leaf if isinstance(leaf, np.floating | jax.Array | float) else Opaque(leaf)

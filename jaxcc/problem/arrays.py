@@ -8,24 +8,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 Vector = np.ndarray | jax.Array  # On the host until a run starts.
 PyTree = Any  # Python's types cannot say "any nesting of arrays".
 
 
-def _library(value: Any) -> set[str]:
+def _library(value: object) -> set[str]:
     return {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
 
 
-def is_tensor(value: Any) -> bool:
+def is_tensor(value: object) -> bool:
     return "torch" in _library(value) and hasattr(value, "detach")
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     return "pandas" in _library(value) and hasattr(value, "to_numpy")
 
 
-def unit_of(value: Any) -> str | None:
+def unit_of(value: object) -> str | None:
     """Of a quantity, as from astropy, pint or unyt."""
     unit = getattr(value, "unit", getattr(value, "units", None))
     return str(unit) if unit is not None and hasattr(value, "__array__") and not is_pandas(value) else None
@@ -40,7 +41,7 @@ def as_numpy(value: Any) -> Any:
     return value.to_numpy() if is_pandas(value) else value
 
 
-def unmasked(name: str, value: Any) -> Any:
+def unmasked(name: str, value: object) -> Any:
     if np.ma.is_masked(value):
         raise ValueError(
             f"{name} is a masked array, and JAX has no masks: fill it with .filled(...) or cut it with "
@@ -49,21 +50,21 @@ def unmasked(name: str, value: Any) -> Any:
     return np.ma.getdata(value) if np.ma.isMaskedArray(value) else value
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def namespace_of(*values: Any) -> Any:
+def namespace_of(*values: object) -> Any:
     """NumPy, unless any of the values is traced."""
     return jnp if is_traced(values) else np
 
 
-def as_widest(name: str, value: Any) -> np.ndarray:
+def as_widest(name: str, value: object) -> np.ndarray:
     """As floats of the greatest precision that there is."""
     return namespace_of(value).asarray(value if is_traced(value) else as_floats(name, value), float)
 
 
-def as_floats(name: str, value: Any) -> np.ndarray:
+def as_floats(name: str, value: object) -> np.ndarray:
     value = unmasked(name, as_numpy(value))
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return value
@@ -75,7 +76,7 @@ def as_floats(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} must be a number or a vector of numbers: {error}") from None
 
 
-def check_integers_fit(name: str, value: Any) -> None:
+def check_integers_fit(name: str, value: object) -> None:
     """Without 64-bit mode, JAX would wrap large integers round without a word."""
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu" and value.size:
         limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype))
@@ -86,7 +87,7 @@ def check_integers_fit(name: str, value: Any) -> None:
             )
 
 
-def as_jax(name: str, value: Any, dtype: Any = None) -> jax.Array:
+def as_jax(name: str, value: object, dtype: DTypeLike | None = None) -> jax.Array:
     """Data for compiled code, with floats in `dtype`."""
     value = unmasked(name, as_numpy(value))
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
@@ -105,7 +106,7 @@ def as_jax(name: str, value: Any, dtype: Any = None) -> jax.Array:
     return jax.device_put(rounded)
 
 
-def check_one_number(value: Any) -> None:
+def check_one_number(value: object) -> None:
     if isinstance(value, list | tuple) and len(value) == 1:
         value = value[0]
     value = as_numpy(value)
@@ -120,7 +121,7 @@ def check_one_number(value: Any) -> None:
     raise ValueError(f"the objective must return one real number, but returned {returned}")
 
 
-def one_number(value: Any) -> float:
+def one_number(value: object) -> float:
     """What a Python objective returned for one point. A masked value is NaN."""
     if isinstance(value, float):
         return value
@@ -129,14 +130,14 @@ def one_number(value: Any) -> float:
     return np.nan if np.ma.is_masked(value) else float(np.ravel(value)[0])
 
 
-def labels_of(value: Any) -> list[Any] | None:
+def labels_of(value: object) -> list[Any] | None:
     return list(value.index) if is_pandas(value) and hasattr(value, "index") else None
 
 
 def are_in_order(labels: list[Any]) -> bool:
     """Whether labels such as 7, 8, 9 or p9, p10 ascend, or start again from 0 as joined tables do."""
 
-    def key(label: Any) -> Any:
+    def key(label: object) -> Any:
         pieces = re.split(r"(\d+)", label) if isinstance(label, str) else None
         return label if pieces is None else [int(piece) if n % 2 else piece for n, piece in enumerate(pieces)]
 
@@ -173,7 +174,7 @@ def by_position(name: str, values: Any, rows: np.ndarray) -> Any:
     return values.to_numpy()
 
 
-def batch_values(values: Any, count: int) -> np.ndarray:
+def batch_values(values: object, count: int) -> np.ndarray:
     """What a Python objective returned for `count` points, in float64. A masked value is NaN."""
     if type(values) is np.ndarray and values.shape == (count,) and values.dtype.kind == "f":
         return values.astype(np.float64, copy=False)

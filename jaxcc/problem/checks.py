@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from jaxcc.problem.arrays import as_floats, is_traced
+from jaxcc.problem.arrays import PyTree, as_floats, is_traced
 
 FEWEST_FLOATS = 2**16  # A range with fewer float32 numbers than this has lost most of its digits.
 FLOAT64_ADVICE = 'pass dtype="float64" (a compiled objective also needs jax_enable_x64)'
@@ -31,7 +32,7 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
     return number
 
 
-def is_real(value: Any) -> bool:
+def is_real(value: object) -> bool:
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -44,12 +45,12 @@ def seconds(name: str, value: Any) -> float:
     return math.inf if value is None else float(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+def one_of(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def resolve_dtype(dtype: Any) -> np.dtype:
+def resolve_dtype(dtype: DTypeLike) -> np.dtype:
     """The float type to work in: JAX's default unless one is asked for."""
     default = jnp.result_type(float)
     if dtype is None:
@@ -64,7 +65,7 @@ def resolve_dtype(dtype: Any) -> np.dtype:
     return resolved
 
 
-def mode_for(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+def mode_for(dtype: Any) -> contextlib.AbstractContextManager[object]:
     """The JAX mode for a search whose objective is evaluated outside JAX: there, float64 needs no flag."""
     needs_x64 = dtype is not None and np.dtype(dtype) == np.float64 and not is_x64()
     return jax.enable_x64(True) if needs_x64 else contextlib.nullcontext()
@@ -75,7 +76,7 @@ def is_x64() -> bool:
 
 
 def check_box(
-    lower: Any, upper: Any, dim: int | None, dtype: np.dtype, open_ended: bool = False
+    lower: PyTree, upper: PyTree, dim: int | None, dtype: np.dtype, open_ended: bool = False
 ) -> tuple[Any, Any]:
     """Bounds as two vectors of `dtype`. Scalars become views, so a huge `dim` allocates nothing yet."""
     if lower is None or upper is None:
@@ -133,7 +134,7 @@ def _rounded_inwards(
 
 
 @np.errstate(all="ignore")
-def check_start(x0: Any, lower: Any, upper: Any) -> Any:
+def check_start(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
     """A starting point as a vector inside the box."""
     if np.shape(x0) != lower.shape:
         raise ValueError(f"x0 has shape {np.shape(x0)}, but the problem has {len(lower)} variables")
@@ -152,7 +153,7 @@ def check_start(x0: Any, lower: Any, upper: Any) -> Any:
     return np.clip(point.astype(lower.dtype), lower, upper)
 
 
-def warn_of_coarse_box(lower: Any, upper: Any) -> bool:
+def warn_of_coarse_box(lower: PyTree, upper: PyTree) -> bool:
     lower, upper = np.broadcast_arrays(
         *(_distinct_entries(as_floats("a bound", side)) for side in (lower, upper))
     )

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxcc.problem.arguments import Opaque, is_untraceable
-from jaxcc.problem.arrays import as_numpy, in_row_order, is_traced
+from jaxcc.problem.arrays import Vector, as_numpy, in_row_order, is_traced
 from jaxcc.problem.constraints import Constraint, Constraints, Sparse, as_array, functions_of, is_from_dict
 from jaxcc.problem.numerics import full_precision
 from jaxcc.problem.packing import Packing, in_form
 
 
-def _as_float64(values: Any) -> np.ndarray:
+def _as_float64(values: object) -> np.ndarray:
     return (
         np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
         if np.ma.isMaskedArray(values)
@@ -38,7 +38,7 @@ def _is_given(constraint: Constraint) -> bool:
     return isinstance(constraint.rule, Opaque) and constraint.rule.value is None
 
 
-def split_answer(returned: Any, rows: int, points: int | None = None) -> tuple[Any, Any]:
+def split_answer(returned: object, rows: int, points: int | None = None) -> tuple[Any, Any]:
     """The objective's own value and those others, for one point or for so many."""
     if not rows:
         return returned, None
@@ -57,14 +57,16 @@ def split_answer(returned: Any, rows: int, points: int | None = None) -> tuple[A
     return returned[0], given
 
 
-def _returned_by(constraints: Constraints, number: int, x: Any, packing: Packing | None, given: Any) -> Any:
+def _returned_by(
+    constraints: Constraints, number: int, x: Vector, packing: Packing | None, given: object
+) -> Any:
     if not _is_given(constraints[number]):
         return constraints[number].rule.value(in_form(packing, x))
     first = given_rows(constraints[:number])
     return as_array(given).reshape(-1)[first : first + len(constraints[number].lower)]
 
 
-def _check_no_flags(name: str, returned: Any, constraint: Constraint) -> None:
+def _check_no_flags(name: str, returned: object, constraint: Constraint) -> None:
     """True and False say nothing of how far a point is from feasible, and False >= 0 holds."""
     if isinstance(returned, float):
         return
@@ -96,7 +98,7 @@ def check_given_values(constraints: Constraints, values: Any, points: int) -> No
         )
 
 
-def _checked(number: int, returned: Any, constraint: Constraint, convert: Callable[[Any], Any]) -> Any:
+def _checked(number: int, returned: object, constraint: Constraint, convert: Callable[[Any], Any]) -> Any:
     name, rows = f"constraints[{number}]", len(constraint.lower)
     if returned is None:
         raise ValueError(f"{name} must return a number or a vector, but returned None")
@@ -110,7 +112,7 @@ def _checked(number: int, returned: Any, constraint: Constraint, convert: Callab
     return values.reshape(rows)
 
 
-def traced_values(constraints: Constraints, x: Array, packing: Packing | None, given: Any = None) -> Array:
+def traced_values(constraints: Constraints, x: Array, packing: Packing | None, given: object = None) -> Array:
     """Every row at one point, in JAX. `given` is from `split_answer`."""
     if given is None:
         check_all_have_functions(constraints)
@@ -139,7 +141,7 @@ def traced_values(constraints: Constraints, x: Array, packing: Packing | None, g
 
 
 def function_values(
-    constraints: Constraints, x: np.ndarray, packing: Packing | None, given: Any = None
+    constraints: Constraints, x: np.ndarray, packing: Packing | None, given: object = None
 ) -> np.ndarray:
     """The rows of those that are functions at one point, in plain Python."""
     found = [
@@ -150,7 +152,7 @@ def function_values(
     return np.concatenate([np.empty(0), *found])
 
 
-def host_values(constraints: Constraints, points: np.ndarray, of_functions: Any) -> np.ndarray:
+def host_values(constraints: Constraints, points: np.ndarray, of_functions: object) -> np.ndarray:
     """Every row at each of the points, given `function_values` at each. The shape is (points, rows)."""
     found, waiting = [], np.asarray(of_functions)
     values: Any

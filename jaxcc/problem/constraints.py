@@ -10,30 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.problem.arguments import Opaque
-from jaxcc.problem.arrays import as_floats, as_numpy, is_traced
+from jaxcc.problem.arrays import PyTree, Vector, as_floats, as_numpy, is_traced
 from jaxcc.problem.checks import FLOAT64_ADVICE
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.space import Space
 
 
 class Sparse(NamedTuple):
-    rows: Any
-    columns: Any
-    entries: Any
+    rows: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray
 
 
 class Constraint(NamedTuple):
     rule: Any  # A matrix, a `Sparse` one, or an `Opaque` function. That is None if its values come with f's.
-    lower: Any
-    upper: Any
-    tolerance: Any = None  # The user's own, for each row.
+    lower: np.ndarray
+    upper: np.ndarray
+    tolerance: np.ndarray | None = None  # The user's own, for each row.
     kept: Any = None  # Which rows have `keep_feasible`, if any has.
 
 
 Constraints = tuple[Constraint, ...]
 
 
-def listed(given: Any) -> list[Any]:
+def listed(given: object) -> list[Any]:
     """One constraint, or any collection of them."""
     if not isinstance(given, Iterable) or isinstance(given, Mapping | str):
         return [] if given is None else [given]
@@ -43,7 +43,7 @@ def listed(given: Any) -> list[Any]:
     return found
 
 
-def read_constraints(given: Any, space: Space) -> Constraints:
+def read_constraints(given: object, space: Space) -> Constraints:
     read = []
     for number, constraint in enumerate(listed(given)):
         name = f"constraints[{number}]"
@@ -66,7 +66,7 @@ def read_constraints(given: Any, space: Space) -> Constraints:
     return tuple(constraint for constraint in read if len(constraint.lower))
 
 
-def _check_limits(name: str, lower: Any, upper: Any, dtype: np.dtype) -> None:
+def _check_limits(name: str, lower: PyTree, upper: PyTree, dtype: np.dtype) -> None:
     if (impossible := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
         row = int(impossible.argmax())
         raise ValueError(f"no value lies within row {row} of {name}: lb = {lower[row]}, ub = {upper[row]}")
@@ -77,7 +77,7 @@ def _check_limits(name: str, lower: Any, upper: Any, dtype: np.dtype) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def with_tolerance(constraints: Constraints, given: Any) -> Constraints:
+def with_tolerance(constraints: Constraints, given: object) -> Constraints:
     """`given` is the user's `constraint_tol`."""
     if given is None:
         return constraints
@@ -93,7 +93,7 @@ def with_tolerance(constraints: Constraints, given: Any) -> Constraints:
     return tuple(each._replace(tolerance=piece) for each, piece in zip(constraints, pieces, strict=False))
 
 
-def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
+def _call(fun: Callable[..., object], args: tuple[object, ...], x: Vector) -> Any:
     return fun(x, *args)
 
 
@@ -123,13 +123,13 @@ def _rule_and_limits(name: str, constraint: Any, space: Space) -> tuple[Any, int
     return Opaque(fun), None if fun is None else _count_values(name, fun, space), lower, upper
 
 
-def _count_values(name: str, fun: Callable[..., Any], space: Space) -> int | None:
+def _count_values(name: str, fun: Callable[..., object], space: Space) -> int | None:
     """By one call, at `x0` or the middle of the box. None if that fails: it may need the objective first."""
 
-    def call(x: Any) -> Any:
+    def call(x: Vector) -> Any:
         return fun(in_form(space.packing, x))
 
-    def succeeds(attempt: Callable[[], Any]) -> bool:
+    def succeeds(attempt: Callable[[], object]) -> bool:
         try:
             returned.append(attempt())
         except Exception as error:  # If it is the user's mistake, the first evaluation raises it again.
@@ -163,7 +163,7 @@ def _typical_point(space: Space) -> np.ndarray:
     return point if whole is None else np.where(whole, np.round(point), point)
 
 
-def as_array(values: Any) -> Any:
+def as_array(values: object) -> Any:
     is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
     return jnp.asarray(values) if is_jax else np.asanyarray(as_numpy(values))
 

@@ -14,30 +14,30 @@ import numpy as np
 
 from jaxcc.problem.arrays import PyTree, Vector, as_numpy, as_widest, namespace_of, unmasked
 
-KeyOrders = tuple[tuple[Any, ...], ...]  # Of each dict of a tree, in the order in which JAX meets them.
+KeyOrders = tuple[tuple[object, ...], ...]  # Of each dict of a tree, in the order in which JAX meets them.
 
 
 @dataclasses.dataclass(frozen=True)
 class _Fields:
     """Stands in for a dataclass that JAX does not know as a pytree."""
 
-    values: dict[str, Any]
+    values: dict[str, object]
     kind: type = dataclasses.field(metadata={"static": True})
 
 
 jax.tree_util.register_dataclass(_Fields)
 
 
-def _fields_of(instance: Any) -> dict[str, Any]:
+def _fields_of(instance: Any) -> dict[str, object]:
     """Only the fields of `__init__` are variables. The others are derived from them."""
     return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance) if field.init}
 
 
-def _derives_fields(kind: Any) -> bool:
+def _derives_fields(kind: object) -> bool:
     return dataclasses.is_dataclass(kind) and not all(field.init for field in dataclasses.fields(kind))
 
 
-def _without_init(kind: type, values: dict[str, Any]) -> Any:
+def _without_init(kind: type, values: dict[str, object]) -> Any:
     """Its `__post_init__` may check its fields in a way that JAX cannot trace."""
     instance: Any = object.__new__(kind)
     for name, value in values.items():
@@ -45,8 +45,8 @@ def _without_init(kind: type, values: dict[str, Any]) -> Any:
     return instance
 
 
-def _stacked(trees: list[Any]) -> Any:
-    def stack(first: Any, *others: Any) -> Any:
+def _stacked(trees: list[object]) -> PyTree:
+    def stack(first: object, *others: object) -> PyTree:
         if not dataclasses.is_dataclass(first):
             return (jax.numpy if isinstance(first, jax.Array) else np).stack([first, *others])
         names = [field.name for field in dataclasses.fields(first) if hasattr(first, field.name)]
@@ -56,8 +56,8 @@ def _stacked(trees: list[Any]) -> Any:
     return rebuilt(jax.tree.map(stack, *trees), key_orders(trees[0]))
 
 
-def opened_dataclasses(tree: Any) -> Any:
-    def open_leaf(leaf: Any) -> Any:
+def opened_dataclasses(tree: PyTree) -> PyTree:
+    def open_leaf(leaf: object) -> PyTree:
         return (
             _Fields(opened_dataclasses(_fields_of(leaf)), type(leaf))
             if dataclasses.is_dataclass(leaf)
@@ -67,14 +67,14 @@ def opened_dataclasses(tree: Any) -> Any:
     return jax.tree.map(open_leaf, tree)
 
 
-def _is_dict(node: Any) -> bool:
+def _is_dict(node: object) -> bool:
     """Whether JAX sorts its keys."""
     return type(node) in (dict, collections.defaultdict)
 
 
-def key_orders(tree: Any, *, fields: bool = False) -> KeyOrders:
+def key_orders(tree: PyTree, *, fields: bool = False) -> KeyOrders:
     """With `fields`, a dataclass that JAX does not know counts as a dict."""
-    orders: list[tuple[Any, ...]] = []
+    orders: list[tuple[object, ...]] = []
     for leaf in jax.tree.leaves(tree, is_leaf=_is_dict):
         node = _fields_of(leaf) if fields and dataclasses.is_dataclass(leaf) else leaf
         if _is_dict(node):
@@ -82,16 +82,16 @@ def key_orders(tree: Any, *, fields: bool = False) -> KeyOrders:
     return tuple(orders)
 
 
-def rebuilt(tree: Any, orders: KeyOrders) -> Any:
+def rebuilt(tree: PyTree, orders: KeyOrders) -> PyTree:
     """A tree that has been through JAX, with its dicts in the user's order and its dataclasses restored."""
     waiting = iter(orders)
 
-    def rebuild(tree: Any) -> Any:
+    def rebuild(tree: PyTree) -> PyTree:
         return jax.tree.map(
             rebuild_node, tree, is_leaf=lambda node: _is_dict(node) or isinstance(node, _Fields)
         )
 
-    def rebuild_node(node: Any) -> Any:
+    def rebuild_node(node: Any) -> PyTree:
         if _is_dict(node):
             order, ordered = next(waiting), node.copy()
             values = {key: rebuild(ordered.pop(key)) for key in sorted(node)}
@@ -112,7 +112,7 @@ def _is_numbers(value: Any) -> bool:
     )
 
 
-def _name(path: Any) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     return "x0" + jax.tree_util.keystr(path).replace(".values", "")
 
 
@@ -120,11 +120,11 @@ def _name(path: Any) -> str:
 class Packing:
     """The form of the user's parameters. The vector holds their leaves in JAX's order, with keys sorted."""
 
-    treedef: Any
+    treedef: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     orders: KeyOrders
 
-    def unpack(self, vectors: Any) -> Any:
+    def unpack(self, vectors: Vector) -> PyTree:
         """The parameters in the last axis of `vectors`. Leading axes lead in every leaf."""
         if vectors.ndim > 1 and len(vectors) and self._has_derived_fields:  # `__post_init__` takes one point.
             return _stacked([self.unpack(vector) for vector in vectors])
@@ -137,7 +137,7 @@ class Packing:
 
     @functools.cached_property
     def _has_derived_fields(self) -> bool:
-        def within(tree: Any) -> bool:
+        def within(tree: PyTree) -> bool:
             nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, _Fields))
             return any(
                 isinstance(n, _Fields) and (_derives_fields(n.kind) or within(n.values)) for n in nodes
@@ -145,18 +145,20 @@ class Packing:
 
         return within(self._numbered)
 
-    def rows_of(self, tree: Any) -> np.ndarray:
+    def rows_of(self, tree: PyTree) -> np.ndarray:
         """Undo `unpack`, for parameters with one leading axis."""
         return np.concatenate(
             [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(opened_dataclasses(tree))], axis=1
         )
 
-    def _spread(self, tree: Any, read: Callable[[Any], Any], stops: Callable[[Any], bool]) -> np.ndarray:
+    def _spread(
+        self, tree: PyTree, read: Callable[[object], object], stops: Callable[[object], bool]
+    ) -> np.ndarray:
         """A vector from a tree like x0, in which one entry may stand for a whole branch."""
         pieces: dict[int, np.ndarray] = {}
         xp = namespace_of(opened_dataclasses(tree))
 
-        def spread(value: Any, branch: Any) -> None:
+        def spread(value: object, branch: object) -> None:
             if type(value) is type(branch) and not stops(value) and not jax.tree_util.all_leaves([value]):
                 jax.tree.map(spread, value, branch, is_leaf=lambda node: node is not value)
                 return
@@ -166,14 +168,14 @@ class Packing:
         spread(opened_dataclasses(tree), self._numbered)
         return xp.concatenate([pieces[number] for number in range(len(self.shapes))])
 
-    def pack(self, name: str, tree: Any) -> np.ndarray:
+    def pack(self, name: str, tree: PyTree) -> np.ndarray:
         """One number, or a tree like x0 with a number or an array for each branch."""
         try:
             return self._spread(tree, lambda value: as_widest(name, value), lambda _: False)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a number, or match the form of x0: {error}") from None
 
-    def pack_pairs(self, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    def pack_pairs(self, bounds: PyTree) -> tuple[np.ndarray, np.ndarray]:
         """A tree like x0 with a (lower, upper) pair for each branch."""
 
         def side(which: int, pair: Any) -> np.ndarray:
@@ -196,7 +198,7 @@ class Packing:
         """Refuse a flat vector that means one thing in the order of the user's keys, and another sorted."""
         waiting = iter(self.orders)
 
-        def written(tree: Any) -> list[int]:
+        def written(tree: PyTree) -> list[int]:
             found: list[int] = []
             for node in jax.tree.leaves(tree, is_leaf=_is_dict):
                 if _is_dict(node):
@@ -214,7 +216,7 @@ class Packing:
             )
 
     @property
-    def _numbered(self) -> Any:
+    def _numbered(self) -> PyTree:
         return self.treedef.unflatten(range(len(self.shapes)))
 
     @property
@@ -259,7 +261,7 @@ class Packing:
         return self.names[int(np.searchsorted(ends, index, side="right"))]
 
 
-def pack_start(x0: Any, integers: bool = False) -> tuple[np.ndarray | None, Packing | None]:
+def pack_start(x0: PyTree, integers: bool = False) -> tuple[np.ndarray | None, Packing | None]:
     """x0 as a vector, with its form unless it is a plain vector."""
     if x0 is None:
         return None, None

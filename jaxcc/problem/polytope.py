@@ -31,13 +31,13 @@ _INFEASIBLE = 2  # A status of SciPy's `linprog`.
 class Polytope(NamedTuple):
     """Of the constraints that have `keep_feasible`, in the user's units."""
 
-    matrix: Any
-    places: Any  # Of its rows, among those of all constraints.
-    lower: Any  # For each row, and then for each variable. Infinite for an equality.
-    upper: Any
-    centre: Any
-    widths: Any  # 0 for a variable that cannot move.
-    normals: Any  # Orthonormal rows that span the equalities, for moves that are measured in widths.
+    matrix: np.ndarray
+    places: np.ndarray  # Of its rows, among those of all constraints.
+    lower: np.ndarray  # For each row, and then for each variable. Infinite for an equality.
+    upper: np.ndarray
+    centre: np.ndarray
+    widths: np.ndarray  # 0 for a variable that cannot move.
+    normals: np.ndarray  # Orthonormal rows that span the equalities, for moves that are measured in widths.
 
 
 def kept_within(polytope: Polytope | None, points: Any, xp: ModuleType = jnp) -> Any:
@@ -65,7 +65,7 @@ def kept_within(polytope: Polytope | None, points: Any, xp: ModuleType = jnp) ->
 def _stacked(constraints: list[Constraint], dim: int) -> tuple[Any, np.ndarray, np.ndarray]:
     from scipy import sparse
 
-    def matrix_of(rule: Any, count: int) -> Any:
+    def matrix_of(rule: object, count: int) -> Any:
         if isinstance(rule, Sparse):
             return sparse.csr_array((rule.entries, (rule.rows, rule.columns)), shape=(count, dim))
         return sparse.csr_array(np.asarray(rule))
@@ -75,7 +75,7 @@ def _stacked(constraints: list[Constraint], dim: int) -> tuple[Any, np.ndarray, 
 
 
 def _deepest(
-    matrix: Any, lower: np.ndarray, upper: np.ndarray, widths: np.ndarray, **options: Any
+    matrix: object, lower: np.ndarray, upper: np.ndarray, widths: np.ndarray, **options: object
 ) -> tuple[Any, np.ndarray, np.ndarray]:
     """Solve for the point that is furthest within the limits of the rows and the variables, in widths.
 

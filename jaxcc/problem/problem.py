@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
@@ -78,22 +78,22 @@ class Problem:
 
     def __init__(
         self,
-        fun: Callable[..., Any] | Terms | Structure,
-        lower: Any = None,
-        upper: Any = None,
+        fun: Callable[..., object] | Terms | Structure,
+        lower: PyTree = None,
+        upper: PyTree = None,
         dim: int | None = None,
         *,
-        args: Any = (),
+        args: object = (),
         name: str | None = None,
-        x_opt: Any = None,
+        x_opt: object = None,
         dtype: Any = None,
-        x0: Any = None,
-        spread: Any = None,
-        integrality: Any = None,
-        log_scale: Any = None,
-        constraints: Any = (),
+        x0: PyTree = None,
+        spread: PyTree = None,
+        integrality: PyTree = None,
+        log_scale: PyTree = None,
+        constraints: object = (),
         noisy: bool = False,
-        constraint_tol: Any = None,
+        constraint_tol: ArrayLike | None = None,
     ) -> None:
         given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
         self._hold(fun, args, read_description(lower, upper, dim, None, dtype, given)[0])
@@ -231,7 +231,7 @@ def check_takes_key(problem: Problem) -> None:
         )
 
 
-def python_objective(problem: Problem) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+def python_objective(problem: Problem) -> tuple[Callable[..., object], tuple[object, ...]]:
     """A function and its arguments, to be called with NumPy arrays."""
     if isinstance(problem._objective, Structure):
         check_takes_key(problem)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import Vector, is_traced
+from jaxcc.problem.arrays import PyTree, Vector, is_traced
 from jaxcc.problem.checks import FLOAT64_ADVICE
 
 # How far a whole variable's range passes its bounds, so that its first and last values get fair shares.
@@ -35,7 +35,7 @@ def for_columns(scales: Scales | None) -> Scales | None:
     return jax.tree.map(lambda entries: entries[..., None], scales)
 
 
-def starting_at(scales: Scales, x0: Any) -> Scales:
+def starting_at(scales: Scales, x0: PyTree) -> Scales:
     return scales if scales.spread is None and scales.logs is None else scales._replace(x0=x0)
 
 
@@ -66,7 +66,7 @@ def decode(scales: Scales | None, point: Any, xp: ModuleType = jnp) -> Any:
     return xp.where(point < scales.lower, scales.lower, xp.where(point > scales.upper, scales.upper, point))
 
 
-def _moved(x: Any, target: Any, xp: ModuleType) -> Any:
+def _moved(x: Vector, target: Any, xp: ModuleType) -> Any:
     """`target`, with the gradient of `x`."""
     return target if xp is np else target + (x - jax.lax.stop_gradient(x))
 
@@ -102,7 +102,7 @@ def box_around(scales: Scales, centre: Any) -> tuple[Array, Array]:
     return jnp.maximum(centre - radius, lower), jnp.minimum(centre + radius, upper)
 
 
-def warn_of_skipped_whole_numbers(scales: Scales | None, *points: Any) -> None:
+def warn_of_skipped_whole_numbers(scales: Scales | None, *points: Vector) -> None:
     """If the floats near any of the points, or near a finite bound, lie more than one apart."""
     if scales is None or scales.whole is None or is_traced(scales, points):
         return

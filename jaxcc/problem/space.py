@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxcc.problem.arrays import (
+    PyTree,
     as_floats,
     as_numpy,
     as_widest,
@@ -36,15 +37,15 @@ class Space(NamedTuple):
 
 
 def read_space(
-    lower: Any,
-    upper: Any,
+    lower: PyTree,
+    upper: PyTree,
     dim: int | None,
-    bounds: Any,
-    x0: Any,
+    bounds: PyTree,
+    x0: PyTree,
     dtype: Any,
-    integrality: Any = None,
-    log_scale: Any = None,
-    spread: Any = None,
+    integrality: PyTree = None,
+    log_scale: PyTree = None,
+    spread: PyTree = None,
 ) -> Space:
     """With no `dtype` the default is used, and a box that it cannot resolve gets a warning."""
     kinds = {"integrality": integrality, "log_scale": log_scale, "spread": spread}
@@ -88,11 +89,11 @@ def read_space(
     return Space(low, high, start, packing, is_default and warn_of_coarse_box(lower, upper), scales)
 
 
-def _is_one_number(bound: Any) -> bool:
+def _is_one_number(bound: object) -> bool:
     return not isinstance(bound, list | tuple) and np.ndim(as_numpy(bound)) == 0
 
 
-def _has_names(given: Any) -> bool:
+def _has_names(given: object) -> bool:
     return any(isinstance(label, str) for label in labels_of(given) or ())
 
 
@@ -102,7 +103,7 @@ def by_name(name: str, given: Any, packing: Packing) -> Any:
     return given if places is None else packing.unpack(as_floats(name, given)[places])
 
 
-def _each_variable(name: str, given: Any, space: Space) -> np.ndarray:
+def _each_variable(name: str, given: object, space: Space) -> np.ndarray:
     """One number for all, one for each variable, or a tree like x0."""
     packing, dim = space.packing, len(space.lower)
     if packing is not None and not (hasattr(given, "__array__") and np.shape(given) == (dim,)):
@@ -120,7 +121,7 @@ def _each_variable(name: str, given: Any, space: Space) -> np.ndarray:
     return namespace_of(vector).broadcast_to(vector, dim)
 
 
-def _read_scales(space: Space, kinds: dict[str, Any]) -> Scales | None:
+def _read_scales(space: Space, kinds: dict[str, object]) -> Scales | None:
     """What is traced cannot be checked."""
     if all(given is None for given in kinds.values()):
         return None
@@ -163,7 +164,7 @@ def _read_scales(space: Space, kinds: dict[str, Any]) -> Scales | None:
     return Scales(lower, upper, whole, logs, xp.clip(space.x0, lower, upper), spread)
 
 
-def split_bounds(bounds: Any, packing: Packing | None) -> tuple[Any, Any]:
+def split_bounds(bounds: PyTree, packing: Packing | None) -> tuple[Any, Any]:
     """Lower and upper bounds from a `Bounds`, one pair a variable, or a tree of pairs."""
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     if hasattr(bounds, "lb"):
@@ -195,9 +196,9 @@ def split_bounds(bounds: Any, packing: Packing | None) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _check_units_agree(inputs: dict[str, Any]) -> None:
+def _check_units_agree(inputs: dict[str, object]) -> None:
     """Quantities are read as plain numbers, so all that describe one variable must have one unit."""
-    found: dict[tuple[Any, ...], tuple[str, str]] = {}
+    found: dict[tuple[object, ...], tuple[str, str]] = {}
     for name, tree in inputs.items():
         for path, leaf in jax.tree.leaves_with_path(opened_dataclasses(tree)):
             if (unit := unit_of(leaf)) is not None:
@@ -212,7 +213,7 @@ def _check_units_agree(inputs: dict[str, Any]) -> None:
                 found[place] = name, unit
 
 
-def _check_labels_agree(inputs: dict[str, Any]) -> None:
+def _check_labels_agree(inputs: dict[str, object]) -> None:
     """pandas lines objects up by label, and a vector by position."""
     labels = {name: index for name, value in inputs.items() if (index := labels_of(value)) is not None}
     for name, index in labels.items():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import as_jax
+from jaxcc.problem.arrays import PyTree, as_jax
 from jaxcc.problem.checks import one_of
 from jaxcc.problem.numerics import REDUCTIONS, Reduction, before_reducing
 
@@ -22,11 +22,11 @@ def register_attributes(data: Sequence[str], static: Sequence[str]) -> Callable[
     """Make a class a pytree that JAX rebuilds without the constructor, whose checks need real arrays."""
 
     def register(cls: type[T]) -> type[T]:
-        def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: T) -> tuple[list[Any], tuple[object, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in data]
             return children, tuple(getattr(node, name) for name in static)
 
-        def unflatten(constants: tuple[Any, ...], children: Any) -> T:
+        def unflatten(constants: tuple[object, ...], children: Any) -> T:
             node = object.__new__(cls)
             vars(node).update(zip([*static, *data], [*constants, *children], strict=True))
             return node
@@ -37,11 +37,11 @@ def register_attributes(data: Sequence[str], static: Sequence[str]) -> Callable[
     return register
 
 
-def as_tuple(values: Any) -> tuple[Any, ...]:
+def as_tuple(values: object) -> tuple[object, ...]:
     return values if isinstance(values, tuple) else (values,)
 
 
-def _as_arrays(name: str, values: Any) -> tuple[Any, ...]:
+def _as_arrays(name: str, values: object) -> tuple[object, ...]:
     return jax.tree.map(
         functools.partial(as_jax, name), as_tuple(values), is_leaf=lambda node: isinstance(node, list)
     )
@@ -71,8 +71,8 @@ class Terms:
         fun: Callable[..., Array],
         variables: Any = None,
         *,
-        data: Any = (),
-        shared: Any = (),
+        data: object = (),
+        shared: object = (),
         reduce: str = "sum",
     ) -> None:
         if not callable(fun):
@@ -153,10 +153,10 @@ def reduction_of(terms: Terms) -> Reduction:
     return REDUCTIONS[terms.reduce]
 
 
-def term_values(terms: Terms, inputs: Array, data: Any) -> Array:
+def term_values(terms: Terms, inputs: Array, data: PyTree) -> Array:
     """Values of shape (terms, points), from inputs whose first axis is terms and last is points."""
 
-    def one_value(x: Array, row: Any) -> Array:
+    def one_value(x: Array, row: PyTree) -> Array:
         value = jnp.asarray(terms.fun(x, *row, *terms.shared), inputs.dtype)
         if value.size != 1:
             raise ValueError(f"a term must return one number, got shape {value.shape}")

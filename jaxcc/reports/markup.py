@@ -79,8 +79,8 @@ def as_html(table: Table) -> str:
     return f"<h3>{title}</h3>\n<div><table>\n{body}\n</table></div>\n<p>{note}</p>"
 
 
-def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def inert(entry: Any) -> Any:
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def inert(entry: object) -> Any:
         # A spreadsheet would run such text as a formula.
         is_formula = isinstance(entry, str) and entry.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{entry}" if is_formula else entry

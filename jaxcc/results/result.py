@@ -16,7 +16,7 @@ from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.cycle.state import State, best_point
 from jaxcc.parts.stage import Report
 from jaxcc.parts.state import Candidate
-from jaxcc.problem.arrays import is_traced
+from jaxcc.problem.arrays import PyTree, is_traced
 from jaxcc.problem.description import Description
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.scales import Scales, warn_of_skipped_whole_numbers
@@ -112,7 +112,7 @@ class Result:
         traceback: That of the first failure, from the first run that had one. Otherwise empty.
     """
 
-    x: Any
+    x: PyTree
     fun: Any
     nfev: Any
     njev: Any
@@ -142,7 +142,7 @@ class Result:
         in_words = np.vectorize(_message, otypes=[object])
         return in_words(np.asarray(self.status), np.asarray(self.failure_rate)).tolist()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: object = None) -> Any:
         """Draw the convergence curve (the median and quartiles of several runs), and return the axes.
 
         Examples:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 
-def quantiles(values: Any, shares: Any) -> Any:
+def quantiles(values: Any, shares: object) -> Any:
     """Quantiles along the run axis, interpolated as `np.median` does.
 
     Unlike NumPy's, they allow infinite runs.

@@ -16,7 +16,7 @@ from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
 from jaxcc.storage import first_portfolio, format1, format2
-from jaxcc.storage.files import atomic_file, check_format
+from jaxcc.storage.files import Json, atomic_file, check_format
 from jaxcc.storage.first_portfolio import Arrays
 from jaxcc.storage.identity import KEPT_ROWS, Identity, algorithm_identity, entry
 from jaxcc.storage.names import leaf_names, saved_stages
@@ -50,7 +50,7 @@ class Snapshot(NamedTuple):
 
 class Saved(NamedTuple):
     path: Path
-    header: dict[str, Any]
+    header: Json
     arrays: dict[str, np.ndarray]  # By their saved names.
 
 

@@ -8,9 +8,11 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from jaxcc.system.renaming import move_into_place
+
+Json = dict[str, Any]  # An object of a JSON file.
 
 
 @contextlib.contextmanager

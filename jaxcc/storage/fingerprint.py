@@ -32,7 +32,7 @@ class Fingerprint:
         self._read: dict[int, tuple[Any, str]] = {}  # Holding each object keeps its id from being used again.
         self.digest = hashlib.sha256(self._text(value).encode()).hexdigest()[:16]
 
-    def _text(self, value: Any) -> str:
+    def _text(self, value: object) -> str:
         if value is None or value is Ellipsis or type(value) in (bool, int, float, complex, str, range):
             return repr(value)
         if id(value) in self._open:
@@ -85,7 +85,7 @@ class Fingerprint:
             type(value), *(list(part) if isinstance(part, Iterator) else part for part in reduced[1:])
         )
 
-    def _each(self, *values: Any) -> list[str]:
+    def _each(self, *values: object) -> list[str]:
         return [self._text(value) for value in values]
 
     def _code(self, value: Any) -> list[str] | None:
@@ -119,7 +119,7 @@ class Fingerprint:
         }
         return self._each(value.__code__, value.__defaults__, value.__kwdefaults__, used, *held)
 
-    def _note_library(self, thing: Any) -> None:
+    def _note_library(self, thing: object) -> None:
         name = str(thing.__module__).partition(".")[0]
         version = getattr(sys.modules.get(name), "__version__", None)
         if version and name not in ("jaxcc", *sys.stdlib_module_names) and origin_of(thing) != "own":

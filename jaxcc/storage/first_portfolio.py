@@ -47,7 +47,7 @@ def _first_own_stage(plan: Plan) -> int:
     return next(number for number, name in enumerate(names) if name in ("block-tests", "shares"))
 
 
-def made(identity: Mapping[str, Any]) -> bool:
+def made(identity: Mapping[str, object]) -> bool:
     return "algorithm turns" in identity
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxcc.compiling.jaxprs import without_key
 from jaxcc.cycle.plan import Plan
 from jaxcc.problem.arguments import Opaque, data_of
+from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.problem import Problem, arguments_of, description_of, function_of, is_benchmark
 from jaxcc.problem.structure import Structure, evaluate_structure
@@ -26,7 +27,7 @@ from jaxcc.storage.names import PARTS, own_class, saved_stages, settings_of
 _PLAIN = np.ndarray | jax.Array | str | int | float | np.generic
 
 
-def digest(*values: Any) -> str:
+def digest(*values: object) -> str:
     """Format 1's digest. It also names the folders and locks of studies, in every format."""
     summary = hashlib.sha256()
     for value in map(without_key, _leaves(values)):
@@ -37,12 +38,12 @@ def digest(*values: Any) -> str:
     return summary.hexdigest()[:16]
 
 
-def _leaves(tree: Any) -> list[Any]:
+def _leaves(tree: PyTree) -> list[Any]:
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Opaque))
     return [leaf.value if isinstance(leaf, Opaque) else leaf for leaf in leaves]
 
 
-def _settings(value: Any, path: str, depth: int = 0) -> Identity:
+def _settings(value: object, path: str, depth: int = 0) -> Identity:
     if isinstance(value, str | int | float | None):
         return {path: str(value)}
     if isinstance(value, tuple | list | np.ndarray | jax.Array):
@@ -68,7 +69,7 @@ def algorithm_identity(plan: Plan) -> Identity:
     return identity
 
 
-def problem_identity(problem: Problem, python_args: tuple[Any, ...] | None = None) -> Identity:
+def problem_identity(problem: Problem, python_args: tuple[object, ...] | None = None) -> Identity:
     identity = {"problem": problem.name, "bounds": digest(problem.lower, problem.upper)}
     if python_args is not None:
         return identity | {"args": digest(python_args)}
@@ -78,7 +79,7 @@ def problem_identity(problem: Problem, python_args: tuple[Any, ...] | None = Non
     structure = fun if isinstance(fun, Structure) else None
     arguments = jax.tree.unflatten(jax.tree.structure(given), data_of(given, problem.dtype))
 
-    def value(lower: Any, upper: Any, structure: Any, arguments: Any, x: Any) -> Any:
+    def value(lower: PyTree, upper: PyTree, structure: PyTree, arguments: PyTree, x: jax.Array) -> Any:
         if isinstance(fun, Structure):
             return evaluate_structure(structure, x[:, None])[0]
         sorted_keys = jax.tree.map(lambda leaf: leaf, in_form(description_of(problem).packing, x))
@@ -93,10 +94,12 @@ def problem_identity(problem: Problem, python_args: tuple[Any, ...] | None = Non
     return identity | {"problem data": data, "problem function": {versions: program}}
 
 
-def check_same(saved: Identity, as_format_1: Identity, wanted: Identity, what: str, args: Any = ()) -> None:
+def check_same(
+    saved: Identity, as_format_1: Identity, wanted: Identity, what: str, args: object = ()
+) -> None:
     """As `identity.check_same`. `as_format_1` has the entries that format 1 wrote in a way of its own."""
 
-    def with_versions(entry: Any) -> Any:
+    def with_versions(entry: object) -> object:
         if not isinstance(entry, dict):
             return entry
         ((versions, program),) = entry.items()

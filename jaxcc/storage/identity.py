@@ -29,7 +29,7 @@ _DIGESTS = {KEPT_ROWS, "bounds", "x0", "args", "problem data", "problem function
 _DIGESTS |= {"spread", "constraints", "constraint_tol", "keep_feasible"}
 
 
-def entry(value: Any, *, methods: bool = False) -> Any:
+def entry(value: object, *, methods: bool = False) -> Any:
     found = Fingerprint(value, methods=methods)
     if not (found.libraries or found.unread):
         return found.digest
@@ -37,7 +37,7 @@ def entry(value: Any, *, methods: bool = False) -> Any:
     return {"digest": found.digest, "versions": versions, "unread": sorted(found.unread)}
 
 
-def _settings(value: Any, path: str) -> Identity:
+def _settings(value: object, path: str) -> Identity:
     if isinstance(value, str | int | float | None):
         return {path: str(value)}
     if (
@@ -117,7 +117,7 @@ def python_identity(problem: Problem, fun: Callable[..., object], args: tuple[ob
     }
 
 
-def check_same(saved: Mapping[str, Any], wanted: Mapping[str, Any], what: str) -> None:
+def check_same(saved: Mapping[str, object], wanted: Mapping[str, object], what: str) -> None:
     """Raise an error that names what differs. Warn of what could not be compared."""
     if first_portfolio.made(saved):
         saved, wanted = first_portfolio.comparable(saved), first_portfolio.comparable(wanted)

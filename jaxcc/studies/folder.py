@@ -21,7 +21,7 @@ from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.results.result import Failures, History, Result
 from jaxcc.storage import first_portfolio
-from jaxcc.storage.files import atomic_file, check_format, write_text
+from jaxcc.storage.files import Json, atomic_file, check_format, write_text
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
@@ -97,7 +97,7 @@ class Study:
     """
 
     path: Path
-    settings: dict[str, Any]
+    settings: Json
     cells: list[Cell] = dataclasses.field(repr=False)
     environments: list[dict[str, str]] = dataclasses.field(repr=False)
     _cautions: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # For a report to repeat.
@@ -129,7 +129,7 @@ def cell_folder(path: Path, problem: str, algorithm: str) -> Path:
     return path / "results" / problem / _file_name(algorithm)
 
 
-def _read_json(file: Path, fields: Sequence[str], remedy: str) -> dict[str, Any]:
+def _read_json(file: Path, fields: Sequence[str], remedy: str) -> Json:
     try:
         content = json.loads(file.read_bytes())
         version = content["format"]
@@ -141,7 +141,7 @@ def _read_json(file: Path, fields: Sequence[str], remedy: str) -> dict[str, Any]
     return content
 
 
-def read_manifest(path: Path) -> dict[str, Any]:
+def read_manifest(path: Path) -> Json:
     if not (path / MANIFEST).is_file():
         raise FileNotFoundError(f"{path} is not a study folder: it has no {MANIFEST}")
     return _read_json(
@@ -149,9 +149,7 @@ def read_manifest(path: Path) -> dict[str, Any]:
     )
 
 
-def register(
-    path: Path, wanted: dict[str, Any], check_format_1: Callable[[str, str, Identity, str], None]
-) -> None:
+def register(path: Path, wanted: Json, check_format_1: Callable[[str, str, Identity, str], None]) -> None:
     """Add a grid to the manifest, unless it clashes with what is there.
 
     `check_format_1(kind, name, saved, what)` compares an entry that format 1 wrote.
@@ -225,7 +223,7 @@ class _Damaged(ValueError):
     pass
 
 
-def _read_piece(file: Path, runs: range) -> dict[str, Any]:
+def _read_piece(file: Path, runs: range) -> Json:
     remedy = "run the study again, which recomputes it"
     piece = _read_json(file, ("environment", "runs"), remedy)
     try:
@@ -255,13 +253,13 @@ def set_damaged_aside(folder: Path) -> None:
                 )
 
 
-def json_numbers(values: Any) -> Any:
+def json_numbers(values: object) -> Any:
     """Numbers for strict JSON, which has no infinity: that is written as a string."""
     array = np.asarray(values)
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
-def environment(device: Any, batching: str, engine: str) -> dict[str, str]:
+def environment(device: jax.Device, batching: str, engine: str) -> dict[str, str]:
     return {
         "jaxcc": __version__,
         "jax": jax.__version__,
@@ -301,18 +299,18 @@ def write_piece(
     write_text(file, json.dumps(piece) + "\n")
 
 
-def _is_answer(record: dict[str, Any]) -> bool:
+def _is_answer(record: Json) -> bool:
     # Until format 3, every constraint had the same tolerance.
     is_feasible = record.get("feasible", float(record.get("maxcv", 0)) < MILLIONTH)
     return is_feasible and record.get("failure_rate", 0) <= MOST_FAILURES
 
 
 def _cell(
-    settings: dict[str, Any],
-    problem: dict[str, Any],
+    settings: Json,
+    problem: Json,
     algorithm: str,
     planned: int,
-    records: list[dict[str, Any]],
+    records: list[Json],
     points: dict[int, np.ndarray],
 ) -> Cell:
     def column(name: str, dtype: type) -> np.ndarray:
@@ -360,7 +358,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     revised = collections.Counter[str]()
     for problem, planned in manifest["cells"].items():
         for algorithm, runs in planned.items():
-            records: dict[int, dict[str, Any]] = {}
+            records: dict[int, Json] = {}
             described, points = manifest["problems"][problem], dict[int, np.ndarray]()
             for file, span in _pieces(cell_folder(path, problem, algorithm)).items():
                 piece = _read_piece(file, span)

@@ -8,7 +8,7 @@ import time
 import warnings
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -100,7 +100,7 @@ class Scheduler:
     def _is_over(self) -> bool:
         return self.abandoned.is_set() or time.monotonic() >= self.deadline
 
-    def _try(self, piece: Piece, bar: Any) -> bool:
+    def _try(self, piece: Piece, bar: object) -> bool:
         """Whether the piece is now saved."""
         if self._is_over():
             return False

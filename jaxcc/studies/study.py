@@ -28,13 +28,14 @@ from jaxcc.engines.supervise import deadline_in
 from jaxcc.methods.algorithm import Algorithm, bind, prepare
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.parts.stage import Shape
+from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.description import Keywords
 from jaxcc.problem.problem import Problem, description_of, with_keywords
 from jaxcc.results.result import Failures, warn_of_failures
 from jaxcc.storage import format1
 from jaxcc.storage.earlier import former_default, method_that_made
-from jaxcc.storage.files import shown
+from jaxcc.storage.files import Json, shown
 from jaxcc.storage.identity import Identity, algorithm_identity, entry
 from jaxcc.studies import folder
 from jaxcc.studies.folder import Study, load_study
@@ -55,13 +56,13 @@ def study(
     batching: str = "auto",
     jit: bool = True,
     vectorized: bool = False,
-    workers: Any = 1,
+    workers: object = 1,
     engine: str = "auto",
     batch_size: int | None = None,
-    x0: Any = None,
+    x0: PyTree = None,
     maximize: bool = False,
     target: float | None = None,
-    devices: Any = None,
+    devices: object = None,
     time_limit: float | None = None,
     keep_points: bool = False,
     patience: float | None = None,
@@ -132,7 +133,7 @@ def study(
     ends = {"target": target, "patience": patience, "tol": tol}
     settings |= {"maximize": True} if maximize else {}
     settings |= {name: float(value) for name, value in ends.items() if value is not None}
-    grid: dict[str, Any] = {
+    grid: Json = {
         "settings": settings,
         "problems": identities,
         "algorithms": {label: algorithm_identity(plan) for label, plan in plans.items()},
@@ -170,7 +171,7 @@ def study(
     return done
 
 
-def _hardware(devices: Any, runs: int, batching: str, jit: bool) -> Hardware:
+def _hardware(devices: object, runs: int, batching: str, jit: bool) -> Hardware:
     if not jit:
         return hardware_for_python(devices, runs, batching)
     if devices is None:
@@ -196,7 +197,7 @@ def _labelled(algorithms: Any, saved: Mapping[str, Identity]) -> dict[str, Algor
     return {label: method_that_made(saved.get(label, {}), algorithm) for label, algorithm in pairs}
 
 
-def _keyed(problems: Any, x0: Any) -> dict[str, Problem]:
+def _keyed(problems: Any, x0: PyTree) -> dict[str, Problem]:
     given = [problems] if isinstance(problems, Problem) else list(problems)
     for problem in given:
         if not isinstance(problem, Problem) or not problem.name:

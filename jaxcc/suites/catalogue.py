@@ -2,7 +2,9 @@
 
 import os
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jax.typing import DTypeLike
 
 from jaxcc.problem.checks import one_of
 from jaxcc.problem.problem import Problem
@@ -22,7 +24,7 @@ def parse_name(text: str) -> Name | None:
     return Name(match[1].lower(), int(match[2]), int(match[3] or 0)) if match else None
 
 
-def build(name: Name, dim: int | None, data_dir: str | os.PathLike[str] | None, dtype: Any) -> Problem:
+def build(name: Name, dim: int | None, data_dir: str | os.PathLike[str] | None, dtype: DTypeLike) -> Problem:
     one_of("the suite", name.suite, TITLES)
     if name.suite == "cec2008":
         return suite2008.cec2008(

@@ -1,10 +1,11 @@
 """The CEC 2008 large-scale suite (Tang, Yao, Suganthan, MacNish, Chen, Chen and Yang)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.numerics import versine
@@ -96,7 +97,7 @@ def _structure(number: int, shift: np.ndarray) -> Terms | Structure:
             return Structure(*means, finish=bases.ackley)
 
 
-def cec2008(function: int, dim: int = 1000, *, instance: int = 0, dtype: Any = None) -> Problem:
+def cec2008(function: int, dim: int = 1000, *, instance: int = 0, dtype: DTypeLike | None = None) -> Problem:
     """A function of the CEC 2008 large-scale suite. It returns the error, with no bias.
 
     Args:

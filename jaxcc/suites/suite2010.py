@@ -1,8 +1,7 @@
 """The CEC 2010 large-scale suite (Tang, Li, Suganthan, Yang and Weise)."""
 
-from typing import Any
-
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, Protocol, as_benchmark
@@ -56,7 +55,7 @@ def _rotation(stream: JavaRandom) -> np.ndarray:
     return (basis * np.sign(np.diag(triangle))).T[::-1, ::-1]
 
 
-def cec2010(function: int, *, instance: int = 0, dtype: Any = None) -> Problem:
+def cec2010(function: int, *, instance: int = 0, dtype: DTypeLike | None = None) -> Problem:
     """A function of the CEC 2010 large-scale suite, in 1000 variables.
 
     Args:

@@ -1,9 +1,9 @@
 """The CEC 2013 large-scale suite (Li, Tang, Omidvar, Yang and Qin)."""
 
 import os
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, as_benchmark
@@ -86,7 +86,11 @@ def _rotated_blocks(
 
 
 def cec2013(
-    function: int, data_dir: str | os.PathLike[str] | None = None, *, instance: int = 0, dtype: Any = None
+    function: int,
+    data_dir: str | os.PathLike[str] | None = None,
+    *,
+    instance: int = 0,
+    dtype: DTypeLike | None = None,
 ) -> Problem:
     """A function of the CEC 2013 large-scale suite: 1000 variables, or 905 for f13 and f14.
 

@@ -72,7 +72,7 @@ def memory_limit(devices: Sequence[Any] | None) -> float:
     return limit * (len({device.process_index for device in devices}) if devices else 1)
 
 
-def check_fits(needed: float, what: str, devices: Sequence[Any] | None = None) -> None:
+def check_fits(needed: float, what: str, devices: Sequence[object] | None = None) -> None:
     """Refuse so many bytes before they are allocated. With no `devices`, they are on the host."""
     if needed > (limit := memory_limit(devices)):
         raise MemoryError(

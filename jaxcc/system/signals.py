@@ -15,7 +15,7 @@ class Terminated(SystemExit):
     """SIGTERM. Left uncaught, it ends the process with the status that the signal would give."""
 
 
-def _terminate(number: int, frame: Any) -> None:
+def _terminate(number: int, frame: object) -> None:
     raise Terminated(128 + number)
 
 
@@ -28,7 +28,7 @@ class _Hold(threading.local):
     def __enter__(self) -> None:
         self.is_on = True
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         self.is_on = False
         if self.waiting is not None:
             deliver, self.waiting = self.waiting, None
@@ -38,8 +38,8 @@ class _Hold(threading.local):
 held = _Hold()
 
 
-def _holdable(handler: Callable[..., Any]) -> Callable[..., Any]:
-    def handle(number: int, frame: Any) -> None:
+def _holdable(handler: Callable[..., object]) -> Callable[..., Any]:
+    def handle(number: int, frame: object) -> None:
         if held.is_on and held.waiting is None:
             held.waiting = lambda: handler(number, None)
         else:  # A second signal does not wait.

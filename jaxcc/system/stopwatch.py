@@ -4,9 +4,8 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
-Notice = Callable[[], contextlib.AbstractContextManager[Any]]
+Notice = Callable[[], contextlib.AbstractContextManager[object]]
 
 
 class _Thread(threading.local):

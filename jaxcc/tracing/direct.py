@@ -48,7 +48,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def _in_numpy(traced: Any, *arguments: Any) -> list[np.ndarray]:
+def _in_numpy(traced: Any, *arguments: object) -> list[np.ndarray]:
     """The outputs of a trace. KeyError if it has an operation that is not listed above."""
     jaxpr = opened(traced)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
@@ -62,12 +62,12 @@ def _in_numpy(traced: Any, *arguments: Any) -> list[np.ndarray]:
     return list(map(read, jaxpr.outvars))
 
 
-def _staged(call: Callable[[], Any]) -> Any:
+def _staged(call: Callable[[], object]) -> Any:
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         return fresh_jaxpr(call)
 
 
-def check_indices(fun: Callable[..., Any], samples: Sequence[tuple[Any, ...]]) -> None:
+def check_indices(fun: Callable[..., object], samples: Sequence[tuple[object, ...]]) -> None:
     """JAX moves an index that is out of range to the nearest end, where NumPy raises."""
     errors = []
     for sample in samples:
@@ -85,7 +85,10 @@ def check_indices(fun: Callable[..., Any], samples: Sequence[tuple[Any, ...]]) -
 
 
 def check_caught_error_is_harmless(
-    error: Exception, fun: Callable[..., Any], traced: Callable[..., Any], samples: Sequence[tuple[Any, ...]]
+    error: Exception,
+    fun: Callable[..., object],
+    traced: Callable[..., object],
+    samples: Sequence[tuple[object, ...]],
 ) -> None:
     """`fun` caught this error of JAX's as it was traced. Without samples, there is only a warning."""
     message = f"JAX cannot trace all of the objective, which catches the error ({type(error).__name__})"
@@ -104,7 +107,9 @@ def check_caught_error_is_harmless(
         warnings.warn(f"{message}, and may so give other values. {_ADVICE}", RuntimeWarning, stacklevel=2)
 
 
-def warn_unless_same(call: Callable[[np.ndarray], Any], x: np.ndarray, seen: float, far: np.ndarray) -> None:
+def warn_unless_same(
+    call: Callable[[np.ndarray], object], x: np.ndarray, seen: float, far: np.ndarray
+) -> None:
     """Compare the value that a search saw at `x` with a direct call. `far` are points elsewhere."""
     eps = float(np.finfo(x.dtype).eps)
 
@@ -143,7 +148,7 @@ def errors_raised() -> Iterator[list[Exception]]:
             errors.append(detail[1])
         return in_frame
 
-    def on_call(frame: FrameType, event: str, detail: Any) -> Any:
+    def on_call(frame: FrameType, event: str, detail: object) -> Any:
         if str(frame.f_globals.get("__name__")).startswith(("jax.", "jaxcc.", "jaxlib.")):
             return None
         frame.f_trace_lines = False

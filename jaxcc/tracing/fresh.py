@@ -20,7 +20,7 @@ _TRACES_KEPT = 256  # Each takes some 30 kB, for as long as the functions that i
 _NARROWED = {np.dtype(kind + "8"): np.dtype(kind + "4") for kind in "fiu"} | {np.dtype("c16"): np.dtype("c8")}
 
 
-def fresh_jaxpr(fun: Callable[..., Any], *shapes: Any) -> Any:
+def fresh_jaxpr(fun: Callable[..., object], *shapes: object) -> Any:
     """`jax.make_jaxpr`, with every inner function traced again too."""
     number = next(_trace_numbers)
     if number % _TRACES_KEPT == 0:
@@ -29,7 +29,7 @@ def fresh_jaxpr(fun: Callable[..., Any], *shapes: Any) -> Any:
         return jax.make_jaxpr(lambda *arguments: fun(*arguments))(*shapes)
 
 
-def _drop_inner_traces(fun: Callable[..., Any]) -> None:
+def _drop_inner_traces(fun: Callable[..., object]) -> None:
     """Those of `jax.numpy`, which is made of jitted functions, and of all that `fun` can call."""
     jitted = type(jax.jit(fun))
     wrapped = (getattr(each, "__wrapped__", None) for each in gc.get_objects() if type(each) is jitted)
@@ -42,11 +42,11 @@ def _drop_inner_traces(fun: Callable[..., Any]) -> None:
             jax.jit(function, compiler_options={"unused": True}).clear_cache()  # type: ignore[attr-defined]
 
 
-def may_be_narrowed(constant: Any) -> bool:
+def may_be_narrowed(constant: object) -> bool:
     return isinstance(constant, np.ndarray) and constant.dtype in _NARROWED.values()
 
 
-def refresh_narrowed_copies(fun: Callable[..., Any]) -> bool:
+def refresh_narrowed_copies(fun: Callable[..., object]) -> bool:
     """Bring JAX's 32-bit copies of the arrays that `fun` can read up to date. Whether any was stale.
 
     JAX finds such a copy by the identity of its array, in either mode, for as long as any trace holds it.

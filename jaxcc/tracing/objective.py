@@ -47,7 +47,7 @@ class Objective:
     """A program with its data, or declared structure. Objectives of one pytree type compute alike."""
 
     program: Program | None = dataclasses.field(metadata={"static": True})
-    data: Any
+    data: PyTree
     structure: Structure | None
     batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -200,7 +200,7 @@ def _frozen(
 def _with_objective(
     function: Callable[..., Made],
     settings: tuple[Hashable, ...],
-    tree: Any,
+    tree: PyTree,
     leaves: list[Array],
     *arguments: object,
 ) -> Made:

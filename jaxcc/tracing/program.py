@@ -34,9 +34,11 @@ class Program:
 
     jaxpr: core.Jaxpr
     digest: str  # The same in every process with this version of JAX.
-    callbacks: tuple[Any, ...]  # Python objects that it calls as it runs, which no digest can cover.
+    callbacks: tuple[object, ...]  # Python objects that it calls as it runs, which no digest can cover.
     has_rules: bool  # For derivatives. Only the digest of a gradient covers them.
-    arrays: tuple[Any, ...]  # Those that inner functions hold. Their owner may change them in place.
+    arrays: tuple[
+        np.ndarray | jax.Array, ...
+    ]  # Those that inner functions hold. Their owner may change them in place.
     rules: str = ""  # That digest, where the program is differentiated.
     owner: Any = None  # A weak reference to the user's function.
 
@@ -60,7 +62,7 @@ class Program:
             return False
 
 
-def array_digest(value: Any) -> str:
+def array_digest(value: object) -> str:
     if isinstance(value, jax.core.Tracer):
         return "traced"
     array = np.asarray(without_key(value))
@@ -72,8 +74,8 @@ class _Reader:
     """Reads all of a trace into a digest. JAX's own printout leaves out arrays, and holds addresses."""
 
     def __init__(self) -> None:
-        self.callbacks: list[Any] = []
-        self.arrays: list[Any] = []
+        self.callbacks: list[object] = []
+        self.arrays: list[np.ndarray | jax.Array] = []
         self.has_rules = False
         self._digests: dict[int, str] = {}
 
@@ -83,9 +85,9 @@ class _Reader:
         return self._digests[id(jaxpr)]
 
     def _lines(self, jaxpr: core.Jaxpr) -> Iterator[str]:
-        numbers: dict[Any, int] = {}
+        numbers: dict[object, int] = {}
 
-        def name_of(atom: Any) -> str | int:
+        def name_of(atom: object) -> str | int:
             return (
                 self._text(atom.val)
                 if isinstance(atom, core.Literal)
@@ -105,7 +107,7 @@ class _Reader:
             yield f"{name}{texts}{named(equation.invars)}{named(equation.outvars)}"
         yield str(named(jaxpr.outvars))
 
-    def _text(self, value: Any) -> str:
+    def _text(self, value: object) -> str:
         if hasattr(value, "eqns") and hasattr(value, "consts"):
             return self.digest(opened(value)) + self._text(tuple(value.consts))
         if isinstance(value, core.Jaxpr):
@@ -132,16 +134,16 @@ def _read(jaxpr: core.Jaxpr) -> Program:
     return Program(jaxpr, digest, tuple(reader.callbacks), reader.has_rules, tuple(reader.arrays))
 
 
-def _same_arrays(first: Sequence[Any], second: Sequence[Any]) -> bool:
+def _same_arrays(first: Sequence[object], second: Sequence[object]) -> bool:
     return all(a is b or array_digest(a) == array_digest(b) for a, b in zip(first, second, strict=True))
 
 
 def _check(
     fun: Callable[..., jax.Array],
-    shapes: tuple[Any, ...],
+    shapes: tuple[object, ...],
     program: Program,
-    constants: Sequence[Any],
-    samples: list[tuple[Any, ...]],
+    constants: Sequence[object],
+    samples: list[tuple[object, ...]],
     warns: bool,
 ) -> None:
     with errors_raised() as errors:
@@ -163,9 +165,9 @@ def _check(
 
 def trace(
     fun: Callable[..., jax.Array],
-    *shapes: Any,
-    owner: Any,
-    samples: Callable[[], list[tuple[Any, ...]]],
+    *shapes: object,
+    owner: object,
+    samples: Callable[[], list[tuple[object, ...]]],
     twice: bool,
     gradient: bool,
 ) -> tuple[Program, list[jax.Array]]:

@@ -46,7 +46,7 @@ def is_users(thing: object) -> bool:
     return origin_of(thing) != "core"
 
 
-def _named(namespace: dict[str, Any], names: set[str]) -> Iterator[Any]:
+def _named(namespace: dict[str, object], names: set[str]) -> Iterator[Any]:
     """Through modules too, as in `package.settings.table`."""
     waiting, seen = [namespace], {id(namespace)}
     while waiting:
@@ -59,7 +59,7 @@ def _named(namespace: dict[str, Any], names: set[str]) -> Iterator[Any]:
                 waiting.append(vars(value))
 
 
-def _neighbours(thing: Any) -> list[Any]:
+def _neighbours(thing: object) -> list[Any]:
     if isinstance(thing, types.FunctionType):
         held = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__, *vars(thing).values()]
         return [*held, *_named(thing.__globals__, set(names_in(thing.__code__)))] if is_users(thing) else held
@@ -70,7 +70,7 @@ def _neighbours(thing: Any) -> list[Any]:
     return [] if isinstance(thing, types.FrameType | types.CodeType) else gc.get_referents(thing)
 
 
-def reachable(*roots: Any) -> list[Any]:
+def reachable(*roots: object) -> list[Any]:
     """Through attributes, containers, closures and the globals that code mentions. Numbers are left out."""
     found: dict[int, Any] = {}
     waiting = collections.deque(roots)

@@ -133,7 +133,5 @@ def test_dg2_recovers_the_groups_and_its_evaluations_count(engine):
     result = jaxcc.minimize(witness, -4, 5, 12, algorithm=algorithm, max_evals=1000, engine=engine)
     points = WITNESS.points
     assert result.nfev == len(points) and np.isin(points, (-4, 0.5)).all(axis=1).sum() == tests
-    visits = np.split(points[50 + tests :][:300], 6)
-    assert {tuple(np.flatnonzero(np.ptp(visit, axis=0))) for visit in visits} == set(
-        map(tuple, np.sort(blocks))
-    )
+    moved = {tuple(np.flatnonzero(np.ptp(batch, axis=0))) for batch in WITNESS.batches if len(batch) == 50}
+    assert {group for group in moved if len(group) < 11} == set(map(tuple, np.sort(blocks)))

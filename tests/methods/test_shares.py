@@ -64,7 +64,7 @@ def test_a_method_that_the_budget_is_too_small_for_takes_no_turn():
     ("method", "objective"),
     [
         ("strategy", lambda x: abs(jnp.cumsum(x - 1.5)).sum() ** 2),
-        ("quasi_newton", rotated_blocks(1, 6)[1]),
+        ("quasi_newton", lambda x: sphere(jnp.cumsum(x - 1.5))),
         ("coordinates", lambda x: jnp.sum((x - 1) ** 2 + 10 * jnp.sin(np.pi * (x - 1)) ** 2)),
     ],
 )

@@ -27,7 +27,7 @@ def generation(distribution, z, value_of):
 
 def first_generation(value_of):
     z = mirrored.directions(jax.random.key(0), jnp.zeros((DIM, PAIRS)), DIM)
-    first = mirrored.centred_at(jnp.arange(1.0, DIM + 1), jnp.geomsdynamics(0.1, 1, DIM), linear=False)
+    first = mirrored.centred_at(jnp.arange(1.0, DIM + 1), jnp.geomspace(0.1, 1, DIM), linear=False)
     return first, np.asarray(z), *generation(first, z, jax.tree_util.Partial(value_of))
 
 
@@ -87,7 +87,7 @@ def test_a_block_learns_the_same_on_fewer_rows(size):
     def learn(distribution, z, *box):
         return mirrored.learn(distribution, dynamics, z, values, size, *box)[0]
 
-    box = types.SimpleNamesdynamics(lower=-widths, upper=widths)
+    box = types.SimpleNamespace(lower=-widths, upper=widths)
     whole, fewest = jax.jit(
         lambda: (learn(start, z, -widths, widths), _on_fewest_rows(learn, box, start, z, size))
     )()
