@@ -13,9 +13,22 @@ from jaxcc.problem.problem import Problem, description_of, with_keywords
 _MASK = "all, or a 0 or 1 for each variable, typed or in a file."
 
 
+class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """`--noisy` may stand alone before the problem, which click would take for its value."""
+        pairs = zip(args, [*args[1:], None], strict=False)
+        words = [word + "=each" * (word == "--noisy" and after != "shared") for word, after in pairs]
+        return super().parse_args(ctx, words)
+
+
 def options(command: Any) -> Any:
     for option in (
-        click.option("--noisy", is_flag=True, help="Values are random. A compiled objective takes (x, key)."),
+        click.option(
+            "--noisy",
+            type=click.Choice(["each", "shared"]),
+            metavar="[shared]",
+            help="Values are random. A compiled objective takes (x, key), with one key a batch if shared.",
+        ),
         click.option(
             "--constraint-tol",
             metavar="NUMBERS",
@@ -43,7 +56,7 @@ def take(settings: dict[str, object]) -> dict[str, Any]:
 def described(problem: Problem, given: dict[str, Any], dtype: str | None = None) -> Problem:
     def read(name: str, text: Any) -> Any:
         if name == "noisy":
-            return text
+            return text == "each" or text
         if name == "constraint_tol":
             return read_vector("--constraint-tol", text, rows, unit="constraint values")
         if text == "all" and name in ("integrality", "log_scale"):

@@ -90,7 +90,7 @@ def _describe(summary: Json, problem: Problem, result: Result, settings: Json, i
     return "\n".join(lines)
 
 
-@click.command("run")
+@click.command("run", cls=description.Command)
 @click.argument("name", metavar="PROBLEM")
 @click.option("--dim", type=options.WHOLE, help="The number of variables, for cec2008.  [default: 1000]")
 @click.option("--algorithm", default="auto", help="A name from `jaxcc list`, or file.py:name.")

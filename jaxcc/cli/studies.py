@@ -47,7 +47,7 @@ def _summary(done: folder.Study) -> Json:
     return {"path": str(done.path), "cells": cells}
 
 
-@click.command("study")
+@click.command("study", cls=description.Command)
 @click.option("--suite", type=click.Choice(list(TITLES)), help="The benchmark suite.")
 @options.functions
 @click.option("--dims", type=options.Numbers(), help="Numbers of variables, for cec2008.  [default: 1000]")

@@ -137,7 +137,8 @@ class InPlace:
             return packed, [buffers[buffer] for buffer in self._written]
 
         on_buffers.__name__ = getattr(function, "func", function).__name__ + suffix
-        kernel = as_one_kernel(on_buffers) if fits_one_kernel(jaxpr) else on_buffers
+        # XLA would split a kernel that only reads among threads, by a routine that it cannot link.
+        kernel = as_one_kernel(on_buffers) if changed and fits_one_kernel(jaxpr) else on_buffers
         whole = layout.buffer_shapes
         shapes = [[whole[n] for n in numbers] for numbers in (self._written, self._only_read)]
         return kernel, shapes + [each.buffer_shapes for each in inputs]

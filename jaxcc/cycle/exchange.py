@@ -11,7 +11,7 @@ from jaxcc.cycle.ranking import as_table, best_value, calibrated, following, mer
 from jaxcc.cycle.stopping import after_batch
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, select
+from jaxcc.parts.stage import Batch, int32, select
 from jaxcc.parts.state import Search, outer_box
 from jaxcc.problem.numerics import put, take
 from jaxcc.problem.scales import Scales, for_columns, snap
@@ -29,11 +29,25 @@ def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
     """The stage's next points, each inside the box whatever the stage made of it."""
     search, memory, progress = state
     memory, points = batch.ask(search, memory, derive_key(progress.seed, 0, progress.batches))
+    return memory, jnp.zeros((0, batch.size), search.x.dtype) if batch.point else _inside(
+        batch, search, points
+    )
+
+
+def drawn_point(batch: Batch, state: StageState, row: Array) -> Array:
+    """A point of a lean plan's batch, from the memory that `propose` gave."""
+    search, memory, progress = state
+    assert batch.point is not None
+    point = batch.point(search, memory, derive_key(progress.seed, 0, progress.batches), int32(row))
+    return _inside(batch, search, point[:, None])[:, 0]
+
+
+def _inside(batch: Batch, search: Search, points: Array) -> Array:
     lower, upper = outer_box(search) if batch.leaves_box else (search.lower, search.upper)
     points, lower, upper = points.astype(search.x.dtype), lower[..., None], upper[..., None]
     # Written so that NaN, too, lands on a bound.
     inside = jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
-    return memory, snap(for_columns(search.scales), inside)
+    return snap(for_columns(search.scales), inside)
 
 
 class Embedding(NamedTuple):
@@ -63,9 +77,12 @@ def accept(
         is_wanted = jnp.arange(values.size).reshape(values.shape) < count
         return values if batch.count is None else jnp.where(is_wanted, values, jnp.inf)
 
+    def column(place: Array) -> Array:
+        return drawn_point(batch, state._replace(memory=asked), place) if batch.point else points[:, place]
+
     def whole_point(place: Array) -> Array:
         if embedding is None:
-            return points[:, place]
+            return column(place)
         if not embedding.is_at_once:
             return put(embedding.context, embedding.variables, points[:, place])
         group, member = jnp.divmod(place, points.shape[-1])
@@ -91,7 +108,7 @@ def accept(
     elif batch.takes_table:
         progress = counted(state.progress, search.value, evaluated, is_trial)
     else:
-        progress, search = record(state.progress, search, points, values, evaluated, is_trial)
+        progress, search = record(state.progress, search, column, values, evaluated, is_trial)
     search, memory = select(live, batch.tell(search, asked, points, told), (search, state.memory))
     return StageState(search, memory, with_answer(progress, search))
 

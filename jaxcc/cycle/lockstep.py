@@ -7,9 +7,10 @@ seed at its true width, and a batch of seeds at the width of its widest.
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.parts.stage import Tree, select
@@ -49,6 +50,18 @@ def unbranched(wanted: bool) -> Iterator[None]:
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `change` in the runs where `condition` holds, at no cost if there are none."""
     return if_any(condition, lambda old: select(condition, change(old), old), state)
+
+
+def switch_over_runs(index: Array, branches: Sequence[Callable[[], Array]]) -> Array:
+    """`lax.switch`, which runs only one branch while all runs agree on it."""
+
+    def each_its_own() -> Array:
+        return lax.select_n(index.astype("int32"), *(branch() for branch in branches))
+
+    if _is_unbranched.get():
+        return each_its_own()
+    most = max_over_runs(index)
+    return lax.switch(jnp.where(max_over_runs(index < most), len(branches), most), [*branches, each_its_own])
 
 
 def unless_vmapped(alone: Callable[..., Tree], together: Callable[..., Tree]) -> Callable[..., Tree]:

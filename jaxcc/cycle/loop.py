@@ -11,6 +11,7 @@ from jaxcc.cycle.exchange import (
     Embedding,
     StageState,
     accept,
+    drawn_point,
     group_rows,
     propose,
     with_answer,
@@ -76,7 +77,7 @@ def pass_over_stages(
             own = visit(batches.grouped, objective, here, own, wrap_scan)
         for batch in batches.whole:
             evaluate = functools.partial(_of_whole_points, batch, objective)
-            exchange = functools.partial(_exchange, batch, evaluate, here)
+            exchange = functools.partial(_exchange, batch, objective, evaluate, here)
             own = if_any(_wanted(batch, here, own), exchange, own)
         if isinstance(stage, Descends):
             own = _descend(stage.descent(), objective, here, own)
@@ -93,11 +94,12 @@ def _wanted(batch: Batch, here: Here, state: StageState) -> Array:
     return here(state) & batch.due(state.search, state.memory)
 
 
-def _keys(state: StageState, shape: tuple[int, ...]) -> Array | None:
+def _keys(objective: Objective, state: StageState, shape: tuple[int, ...]) -> Array | None:
     """For the next points, if the objective is noisy."""
     if state.progress.reserve is None:
         return None
-    return noise_keys(state.progress.seed, state.progress.nfev, math.prod(shape)).reshape(*shape, 2)
+    seed, first = state.progress.seed, state.progress.nfev
+    return noise_keys(seed, first, 0, math.prod(shape), objective.shares_key).reshape(*shape, 2)
 
 
 def _of_whole_points(
@@ -120,7 +122,12 @@ def _of_whole_points(
 
 
 def _exchange(
-    batch: Batch, evaluate: Evaluate, here: Here, state: StageState, embedding: Embedding | None = None
+    batch: Batch,
+    objective: Objective,
+    evaluate: Evaluate,
+    here: Here,
+    state: StageState,
+    embedding: Embedding | None = None,
 ) -> StageState:
     """One batch, or a string of them if it repeats."""
 
@@ -130,10 +137,20 @@ def _exchange(
         state = state._replace(progress=progress)
         asked, points = propose(batch, state)
         shape, scales = (*points.shape[:-2], points.shape[-1]), for_columns(state.search.scales)
+
+        def point(row: Array) -> Array:
+            return decode(state.search.scales, drawn_point(batch, state._replace(memory=asked), row))
+
+        def evaluated() -> Array:
+            keys = _keys(objective, state, shape)
+            if batch.point:
+                return objective.of_drawn(point, batch.size, keys, state.search.x)
+            return evaluate(decode(scales, points), keys, count)
+
         # A single run really skips the objective here, so it never sees a point that is not counted.
         returned = lax.cond(
             live,
-            lambda: evaluate(decode(scales, points), _keys(state, shape), count),
+            evaluated,
             lambda: jnp.zeros(shape + value_shape(state.search.ranking), points.dtype),
         )
         return accept(batch, state, asked, points, returned, live, embedding)
@@ -157,14 +174,14 @@ def _descend(descent: Descent, objective: Objective, here: Here, state: StageSta
         search, memory, progress = state
 
         def value_at(x: Array) -> Array:
-            returned = objective.at(decode(search.scales, x), _keys(state, ()))
+            returned = objective.at(decode(search.scales, x), _keys(objective, state, ()))
             if search.ranking is None:
                 return ranked(progress, returned)
             return merit(search.ranking, as_table(search.ranking, progress.sign, returned))
 
         taken = descent.step(search, memory, value_at)
-        x = snap(search.scales, taken.x)[:, None]
-        progress, search = record(progress, search, x, taken.value[None], taken.evaluated, True)
+        x = snap(search.scales, taken.x)
+        progress, search = record(progress, search, lambda _: x, taken.value[None], taken.evaluated, True)
         progress = with_answer(progress, search)._replace(njev=progress.njev + taken.gradients)
         return StageState(search, taken.memory, progress)
 
@@ -190,7 +207,7 @@ def _visit_groups(
             embedding = Embedding(whole.search.x, whole.search.scales, variables, is_at_once=False)
             for batch in grouped.batches:
                 after = _exchange(
-                    batch, lambda *given: restriction.evaluate(*given[:2]), here, after, embedding
+                    batch, objective, lambda *given: restriction.evaluate(*given[:2]), here, after, embedding
                 )
             whole = with_group_rows(whole, before, after, variables)
             return (whole, restriction.close(_context(after))), None
@@ -223,7 +240,9 @@ def _visit_at_once(
             return mine & here(now)
 
         for batch in grouped.batches:
-            after = _exchange(batch, lambda *given: evaluate(*given[:2]), is_here, after, embedding)
+            after = _exchange(
+                batch, objective, lambda *given: evaluate(*given[:2]), is_here, after, embedding
+            )
         return with_group_rows(whole, before, after, variables)
 
     wanted, index = here(state) & any_due(grouped.batches, state), width_index(grouped, state)

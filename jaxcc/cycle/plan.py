@@ -14,9 +14,9 @@ from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.stage import Descends, Shape, Stage, counter, int32
+from jaxcc.parts.stage import Closes, Descends, Shape, Stage, counter, int32
 from jaxcc.parts.state import Search
-from jaxcc.problem.scales import anchored, box_around, encode, snap
+from jaxcc.problem.scales import anchored, box_around, encode, frozen, snap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +36,11 @@ class Plan:
         return any(stage.drifts for stage in self.stages)
 
     @property
+    def least_reserve(self) -> int:
+        """Under noise: for one race and one check."""
+        return 2 * max(self.shape.members, *(each.points for each in self.stages if isinstance(each, Closes)))
+
+    @property
     def has_groups_at_once(self) -> bool:
         return any((grouped := stage.batches().grouped) and grouped.slots for stage in self.stages)
 
@@ -53,26 +58,28 @@ def state_shapes(plan: Plan, setup: Setup) -> State:
 def _start(plan: Plan, key: Array, setup: Setup) -> State:
     lower, upper, scales, x0 = setup.lower, setup.upper, setup.scales, setup.x0
     if scales is not None:
-        scales = anchored(scales)
+        scales = anchored(frozen(scales))
         x0 = None if x0 is None else snap(scales, encode(scales, x0))
         lower, upper = box_around(scales, x0)
     dim, members, dtype = len(lower), plan.shape.members, lower.dtype
     population_key, run_key = jax.random.split(key)
-    population = uniform_in(jax.random.uniform(population_key, (dim, members), dtype), lower, upper)
+    population = uniform_in(
+        jax.random.uniform(population_key, (dim, 1 if plan.shape.is_lean else members), dtype), lower, upper
+    )
     if x0 is not None:
         population = population.at[:, 0].set(x0)
-    groups = cut(jnp.arange(dim), dim)
+    groups, kept = cut(jnp.arange(dim), dim), 0 if plan.shape.is_lean else dim
     search = Search(
-        population=population,
+        population=population if kept else jnp.zeros((0, members), dtype),
         x=population[:, 0],
         lower=lower,
         upper=upper,
         value=jnp.array(jnp.inf, dtype),
         row_values=jnp.full(members, jnp.inf, dtype),
         unscored=jnp.array(True),
-        groups=groups._replace(edges=groups.edges[:2]),
+        groups=groups._replace(order=groups.order[:kept], edges=groups.edges[:2]),
         generations=int32(1),
-        links=jnp.full(dim, -1, jnp.int32),
+        links=jnp.full(kept, -1, jnp.int32),
         scales=scales,
         ranking=first_ranking(population[:, 0], setup.limits, plan.shape.traits.noisy),
     )
@@ -81,7 +88,7 @@ def _start(plan: Plan, key: Array, setup: Setup) -> State:
     seed = jax.random.bits(run_key, (2,), jnp.uint32)
     progress = first_progress(seed, search, setup)
     if plan.shape.traits.noisy:
-        progress = with_reserve(progress, members)._replace(cut_stage=int32(-1))
+        progress = with_reserve(progress, plan.least_reserve)._replace(cut_stage=int32(-1))
     state = State(search, tuple(stage.init(search) for stage in plan.stages), progress, int32(0), counter())
     # A part may start its memory with Python numbers; their weak types would force a second compilation.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)

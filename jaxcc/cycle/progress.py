@@ -1,5 +1,6 @@
 """The one place where evaluations are tallied, NaN is ranked and the best point is kept."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -77,10 +78,10 @@ class Progress(NamedTuple):
         return self.spent if self.repeats is None else self.spent - self.repeats.refunded
 
 
-def with_reserve(progress: Progress, members: int) -> Progress:
-    reserve = jnp.maximum(progress.budget // _BUDGET_TO_RESERVE, 2 * members)
+def with_reserve(progress: Progress, least: int) -> Progress:
+    reserve = jnp.maximum(progress.budget // _BUDGET_TO_RESERVE, least)
     # A budget that was raised by very little has no room for another re-evaluation.
-    return progress._replace(reserve=jnp.where(progress.budget - progress.spent >= 2 * members, reserve, 0))
+    return progress._replace(reserve=jnp.where(progress.budget - progress.spent >= least, reserve, 0))
 
 
 def history_marks(budget: Array, members: int) -> Array:
@@ -119,13 +120,12 @@ def with_budget(progress: Progress, budget: Array, members: int) -> Progress:
     marks = history_marks(budget, members)
     earlier = jnp.maximum(jnp.searchsorted(progress.marks, marks, side="right") - 1, 0)
     passed = marks < progress.charged
-    progress = progress._replace(
+    return progress._replace(
         budget=jnp.array(budget),  # A copy: drivers donate a state's buffers.
         exhausted=jnp.array(False),
         marks=jnp.where(passed, progress.marks[earlier], marks),
         history=jnp.where(passed, progress.history[earlier], progress.best),
     )
-    return progress if progress.reserve is None else with_reserve(progress, members)
 
 
 def has_room(progress: Progress, evals: Array | int) -> Array:
@@ -147,12 +147,17 @@ def ranked(progress: Progress, returned: Array) -> Array:
 
 
 def record(
-    progress: Progress, search: Search, points: Array, values: Array, evaluated: Array, is_trial: bool
+    progress: Progress,
+    search: Search,
+    point: Callable[[Array], Array],
+    values: Array,
+    evaluated: Array,
+    is_trial: bool,
 ) -> tuple[Progress, Search]:
-    """Count `evaluated` points, and let a strictly better one of `points` become the context vector."""
+    """Count `evaluated` points, and let a strictly better one become the context vector."""
     winner = jnp.argmin(values)
     improves = (evaluated > 0) & (values[winner] < search.value)
-    x, value = select(improves, (points[:, winner], values[winner]), (search.x, search.value))
+    x, value = select(improves, (point(winner), values[winner]), (search.x, search.value))
     return counted(progress, value, evaluated, is_trial), search._replace(x=x, value=value)
 
 

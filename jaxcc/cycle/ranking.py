@@ -38,7 +38,8 @@ def first_ranking(x: Array, limits: Limits | None, noisy: bool) -> Ranking | Non
     limits = limits or Limits(x[:0], x[:0], x[:0], x[:0], jnp.zeros(0, bool))
     zeros, empty = jnp.zeros_like(limits.lower), no_candidate(x, len(limits.lower))
     seen = zeros + jnp.inf, zeros - jnp.inf
-    return Ranking(limits, *seen, zeros, zeros, jnp.array(False), empty, empty if noisy else None)
+    under_noise = (empty, empty.value * jnp.nan) if noisy else (None, None)
+    return Ranking(limits, *seen, zeros, zeros, jnp.array(False), empty, *under_noise)
 
 
 def value_shape(ranking: Ranking | None) -> tuple[int, ...]:

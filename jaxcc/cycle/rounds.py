@@ -67,6 +67,7 @@ class Rounds:
     def idle(self, run: State) -> SolverState:
         """The run with no batch open."""
         x, shapes = run.search.x, [place.proposal_shapes(run) for place in places_in(self.plan.stages)]
+        x = x[: len(run.search.population)]  # A lean plan keeps no points.
         columns = jnp.tile(x[:, None], max(like.points.shape[-1] for like in shapes))
         batch = OpenBatch(steps.nowhere(), int32(0), columns, jnp.zeros(len(x), jnp.int32), int32(1))
         room = max(map(capacity, shapes)) + self.rows
@@ -90,9 +91,16 @@ class Rounds:
                 state = if_any(found.is_at(place), functools.partial(self._ask, place, found), state)
         return self._with_wanted(state)
 
+    def point_rows(self, state: SolverState, rows: Array) -> Array:
+        """These of the round's points, one a row, in the user's units. Padding repeats the first."""
+        numbers = state.told + jnp.where(rows < state.wanted, rows, 0)
+        return decode(state.run.search.scales, self._columns(state, numbers).T)
+
     def points(self, state: SolverState) -> Array:
-        """The round's points as columns, in the user's units. Padding repeats the first."""
+        """All of them, as columns."""
         row = jnp.arange(self.rows, dtype=jnp.int32)
+        if self.plan.shape.is_lean:
+            return self.point_rows(state, row).T
         if state.batch.columns.shape[1] == self.rows and not self.plan.has_groups_at_once:
             # No batch is split, so no column moves. A gather would cost as much as all the rest of a round.
             columns = jnp.where(row < state.wanted, state.batch.columns, state.batch.columns[:, :1])
@@ -128,6 +136,9 @@ class Rounds:
 
     def _columns(self, state: SolverState, numbers: Array) -> Array:
         batch = state.batch
+        if self.plan.shape.is_lean:
+            with unbranched(self._skips_nothing):
+                return steps.drawn_points(places_in(self.plan.stages), state.run, batch.position, numbers).T
         if not self.plan.has_groups_at_once:
             return take(batch.columns.T, numbers).T
         group, member = jnp.divmod(numbers, batch.group_size)
@@ -161,7 +172,9 @@ def advance_in_rounds(
     def evaluated(state: SolverState) -> Array:
         progress, keys = state.run.progress, None
         if progress.reserve is not None:
-            keys = noise_keys(progress.seed, progress.nfev + state.told, rounds.rows)
+            keys = noise_keys(progress.seed, progress.nfev, state.told, rounds.rows, objective.shares_key)
+        if rounds.plan.shape.is_lean:
+            return objective.of_rows(rounds.points(state).T, keys)
         return objective.of_columns(rounds.points(state), keys)
 
     def again(state: SolverState) -> SolverState:

@@ -77,11 +77,11 @@ def _as_data(value: ArrayLike, dtype: DTypeLike) -> Array:
 
 def _budget(goal: Goal, dim: int, fewest_evals: int) -> Array:
     integer = jnp.result_type(int)
-    max_evals = EVALS_PER_VARIABLE * dim if goal.max_evals is None else goal.max_evals
+    # Counting trials only, nfev can reach a little over three times the budget.
+    most_evals = np.iinfo(integer).max // (4 if goal.count == "trials" else 1)
+    max_evals = min(EVALS_PER_VARIABLE * dim, most_evals) if goal.max_evals is None else goal.max_evals
     if not is_traced(max_evals):
         max_evals = whole_number("max_evals", max_evals, least=fewest_evals)
-        # Counting trials only, nfev can reach a little over three times the budget.
-        most_evals = np.iinfo(integer).max // (4 if goal.count == "trials" else 1)
         if max_evals > most_evals:
             advice = ', or call jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
             fault = f"max_evals = {max_evals:.4g} overflows the {integer.name} counters"

@@ -15,7 +15,7 @@ from jaxcc.cycle.ranking import as_table, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, Closes, GroupBatches, Stage, int32, select
-from jaxcc.parts.state import Budget, Search, polytope_of
+from jaxcc.parts.state import Budget, Candidate, Search, polytope_of, ranking_of
 from jaxcc.problem.arrays import Vector
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
@@ -38,8 +38,9 @@ class State(NamedTuple):
     @property
     def fun(self) -> Array:
         """Its value."""
-        ranking = self.search.ranking
-        return self.progress.sign * (self.progress.best if ranking is None else ranking.answer.value)
+        return self.progress.sign * (
+            self.progress.best if self.search.ranking is None else answer(self).value
+        )
 
     @property
     def nfev(self) -> Array:
@@ -58,15 +59,29 @@ class State(NamedTuple):
 
     @property
     def population(self) -> Array:
-        """Shape `(variables, members)`."""
-        return self.search.population
+        """Shape `(variables, members)`. An algorithm that keeps none has copies of its context vector."""
+        x, population = self.search.x[..., None], self.search.population
+        return population if population.size else jnp.repeat(x, population.shape[-1], axis=-1)
+
+
+def answer(state: State, xp: ModuleType = jnp) -> Candidate:
+    """With constraints or noise. Until a noisy strategy's run has a last winner, it is the mean."""
+    ranking = ranking_of(state.search)
+    if ranking.at_mean is None:
+        return ranking.answer
+    is_mean = (ranking.at_mean < xp.inf) & ~(state.done & (ranking.answer.value < xp.inf))
+    return ranking.answer._replace(
+        x=xp.where(is_mean[..., None], state.search.x, ranking.answer.x),
+        value=xp.where(is_mean, ranking.at_mean, ranking.answer.value),
+        stderr=xp.where(is_mean, xp.nan, ranking.answer.stderr),
+    )
 
 
 def best_point(state: State, xp: ModuleType = jnp) -> Array:
     """In the user's units."""
     search, progress = state.search, state.progress
     if search.ranking is not None:
-        return kept_within(polytope_of(search), decode(search.scales, search.ranking.answer.x, xp), xp)
+        return kept_within(polytope_of(search), decode(search.scales, answer(state, xp).x, xp), xp)
     improved = search.value < progress.kept_value
     return decode(search.scales, xp.where(improved[..., None], search.x, progress.kept_x), xp)
 

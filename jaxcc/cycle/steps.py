@@ -2,15 +2,23 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.cycle.exchange import Embedding, StageState, accept, group_rows, propose, with_group_rows
-from jaxcc.cycle.lockstep import for_each_run, max_over_runs
+from jaxcc.cycle.exchange import (
+    Embedding,
+    StageState,
+    accept,
+    drawn_point,
+    group_rows,
+    propose,
+    with_group_rows,
+)
+from jaxcc.cycle.lockstep import for_each_run, max_over_runs, switch_over_runs
 from jaxcc.cycle.progress import admit
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, leave_if_finished, stage_state, width_index, with_stage_state
@@ -35,7 +43,7 @@ class Proposal(NamedTuple):
     """Points that await their values: `base`, with each column of `points` put in at `variables`.
 
     For groups at once, `variables` and `points` have a leading axis of groups. Only the first `size` points
-    count.
+    count. In a lean plan `points` has no rows, and `drawn_points` gives them.
     """
 
     batch: Array  # -1 for none.
@@ -113,7 +121,8 @@ class Place(NamedTuple):
         grouped, width, (dim,) = self.grouped, self.width, state.search.x.shape
         most = max(batch.size for batch in self.batches)
         group = (*grouped.slots[width : width + 1], grouped.widths[width]) if grouped else (0,)
-        shapes = (), (), group, (dim if grouped else 0,), (*(group if grouped else (dim,)), most)
+        rows = group if grouped else (0 if self.batches[0].point else dim,)
+        shapes = (), (), group, (dim if grouped else 0,), (*rows, most)
         return Proposal._make(map(jax.ShapeDtypeStruct, shapes, [jnp.int32] * 3 + [state.search.x.dtype] * 2))
 
 
@@ -165,6 +174,18 @@ def ask(place: Place, state: State, found: Position) -> tuple[State, Proposal]:
     variables = place.variables(state)
     state, (size, points) = _on_batch(proposed, place, state, index, variables)
     return state, Proposal(index, size, variables, state.search.x[: like.base.size], points)
+
+
+def drawn_points(places: Iterable[Place], state: State, at: Position, numbers: Array) -> Array:
+    """Points of a lean plan's open batch, one a row."""
+
+    def rows_of(place: Place, batch: Batch) -> Array:
+        return jax.vmap(functools.partial(drawn_point, batch, stage_state(state, place.number)))(numbers)
+
+    kinds = [(place, index, batch) for place in places for index, batch in enumerate(place.batches)]
+    chosen = jnp.argmax(jnp.stack([at.is_at(place) & (at.batch == index) for place, index, _ in kinds]))
+    branches = [functools.partial(rows_of, place, batch) for place, _, batch in kinds]
+    return switch_over_runs(chosen, branches)
 
 
 def tell(place: Place, state: State, answered: Proposal, values: Array) -> State:

@@ -53,7 +53,7 @@ def _saved_description(saved: checkpoint.Saved, packing: Packing | None, constra
     if "bounds" in saved.arrays:
         lower, upper = saved.arrays["bounds"]
     space = Space(lower, upper, found.get("x0"), packing, scales=scales)
-    return describe(space, read_constraints(constraints, space), "noisy" in saved.header["identity"])
+    return describe(space, read_constraints(constraints, space), saved.header["identity"].get("noisy", False))
 
 
 def _checked_identity(saved: checkpoint.Saved, plan: Plan, description: Description, what: str) -> Identity:
@@ -115,7 +115,7 @@ class AskTell:
         integrality: PyTree = None,
         log_scale: PyTree = None,
         constraints: object = (),
-        noisy: bool = False,
+        noisy: bool | str = False,
         time_limit: float | None = None,
         constraint_tol: ArrayLike | None = None,
         patience: float | None = None,

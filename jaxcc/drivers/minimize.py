@@ -70,7 +70,7 @@ def minimize(
     integrality: PyTree = None,
     log_scale: PyTree = None,
     constraints: object = (),
-    noisy: bool = False,
+    noisy: bool | str = False,
     time_limit: float | None = None,
     constraint_tol: ArrayLike | None = None,
     patience: float | None = None,
@@ -96,7 +96,7 @@ def minimize(
 
     Args: Other kinds of problem
         spread: Start around `x0` at this scale: a number, or one a variable. Bounds may then be infinite or
-            left out.
+            left out. A variable with a spread of 0 stays at `x0`.
         integrality: A mask of the variables that take whole numbers only: true for all, a vector, or a tree
             like `x0`. They stay floats.
         log_scale: A mask, likewise, of the variables to search on a log scale. Their bounds must be positive.
@@ -107,6 +107,7 @@ def minimize(
             The default is a millionth of the least of 1, a nonzero limit and the constraint's variation.
         noisy: The objective's values are random. If it is compiled, it is called as `fun(x, key, *args)`,
             with a fresh key for each point. `result.fun` is then a mean, with `result.stderr`.
+            With `"shared"`, all points of a batch get one key, and so the same minibatch or episodes.
 
     Args: The search
         algorithm: A name, or an `Algorithm`. `"auto"` is the recommended method of this release.

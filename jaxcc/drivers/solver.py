@@ -18,35 +18,75 @@ from jaxcc.drivers.run import as_key
 from jaxcc.engines.hardware import check_size
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import as_algorithm
+from jaxcc.parts.stage import int32
 from jaxcc.parts.state import polytope_of
-from jaxcc.problem.arrays import PyTree, as_numpy, in_row_order, unmasked
+from jaxcc.problem.arrays import PyTree, as_numpy, in_row_order, is_traced, unmasked
 from jaxcc.problem.constraint_values import check_given_values, traced_values
 from jaxcc.problem.description import Description, Keywords, read_description
 from jaxcc.problem.numerics import as_rows
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
+from jaxcc.problem.scales import decode
 from jaxcc.results.result import Result, in_user_form, result_of
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Empty:
+    """Stands for an array of size 0 in the state that users hold, since Orbax cannot save one."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def _for_users(state: SolverState) -> SolverState:
+    return jax.tree.map(lambda leaf: leaf if leaf.size else _Empty(leaf.shape, leaf.dtype), state)
+
+
+def _whole(state: SolverState) -> SolverState:
+    def filled(leaf: Array | _Empty) -> Array:
+        return jnp.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, _Empty) else leaf
+
+    return jax.tree.map(filled, state, is_leaf=lambda node: isinstance(node, _Empty))
 
 
 @nestable_jit(ROUND_MAPS)
 def _init(rounds: Rounds, key: Array, setup: Setup) -> SolverState:
-    state = rounds.first(start(rounds.plan, key, setup))
+    state = _for_users(rounds.first(start(rounds.plan, key, setup)))
     return for_each_run(state, state.run.search.x)
 
 
 @nestable_jit(SMALL_MAPS)
 def _ask(rounds: Rounds, state: SolverState) -> Array:
-    return kept_within(polytope_of(state.run.search), as_rows(rounds.points(state)))
+    columns = rounds.points(state := _whole(state))
+    return kept_within(
+        polytope_of(state.run.search), columns.T if rounds.plan.shape.is_lean else as_rows(columns)
+    )
+
+
+@nestable_jit(SMALL_MAPS)
+def _point(rounds: Rounds, state: SolverState, row: Array) -> Array:
+    state = _whole(state)
+    return kept_within(polytope_of(state.run.search), rounds.point_rows(state, row[None])[0])
+
+
+@nestable_jit(SMALL_MAPS)
+def _mean(rounds: Rounds, state: SolverState) -> Array:
+    search, memories, *_ = _whole(state).run
+    mean = search.x
+    for stage, memory in zip(rounds.plan.stages, memories, strict=True):
+        mean = stage.mean(memory, mean)
+    return kept_within(polytope_of(search), decode(search.scales, mean))
 
 
 @nestable_jit(ROUND_MAPS)
 def _tell(rounds: Rounds, state: SolverState, values: Array) -> SolverState:
-    return rounds.opened(rounds.told(state, values))
+    return _for_users(rounds.opened(rounds.told(_whole(state), values)))
 
 
 @nestable_jit(START_MAPS)
 def _result(rounds: Rounds, state: SolverState) -> Result:
-    return result_of(rounds.plan, rounds.so_far(state))
+    return result_of(rounds.plan, rounds.so_far(_whole(state)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +112,26 @@ class Solver:
         With a pytree `x0`, each leaf has a leading axis of points. Until `tell`, it gives the same ones.
         """
         return in_form(self._description.packing, _ask(self._rounds, self._checked(state))), state
+
+    def point(self, state: SolverState, row: ArrayLike) -> PyTree:
+        """That row of `ask`, in the form of `x0`. It works under `vmap` and `lax.map`.
+
+        `mirrored-es`, and the default under noise, draw it without forming the other rows.
+        """
+        number = jnp.asarray(row)
+        is_whole = number.shape == () and jnp.issubdtype(number.dtype, jnp.integer)
+        if not is_whole or not (is_traced(row) or 0 <= np.asarray(row) < self.batch_size):
+            raise ValueError(f"row must be one whole number from 0 to {self.batch_size - 1}, got {row!r}")
+        return in_form(self._description.packing, _point(self._rounds, self._checked(state), int32(number)))
+
+    def mean(self, state: SolverState) -> PyTree:
+        """The centre of the search, in the form of `x0`. It also takes the states of several runs.
+
+        It is the strategy's mean where that is the only method, and otherwise the context vector.
+        """
+        if jnp.ndim(getattr(state, "wanted", 0)):
+            return jax.vmap(self.mean)(state)
+        return in_form(self._description.packing, _mean(self._rounds, self._checked(state)))
 
     def tell(
         self, state: SolverState, values: ArrayLike, constraint_values: ArrayLike | None = None
@@ -156,7 +216,7 @@ def solver(
     integrality: PyTree = None,
     log_scale: PyTree = None,
     constraints: object = (),
-    noisy: bool = False,
+    noisy: bool | str = False,
     constraint_tol: ArrayLike | None = None,
     refine: None = None,
     patience: float | None = None,
@@ -184,6 +244,8 @@ def solver(
     if refine is not None or plan.needs_gradients:
         raise ValueError("refine needs gradients, and a solver is told only values: use minimize or run")
     shape = plan.shape
-    check_size(shape.dim, max(shape.members, shape.batch_size or 0), description.dtype)
+    check_size(
+        shape.dim, 1 if shape.is_lean else max(shape.members, shape.batch_size or 0), description.dtype
+    )
     rows = shape.batch_size or (shape.rows if plan.drifts else shape.members)
     return Solver(Rounds(plan, rows), description, setup)

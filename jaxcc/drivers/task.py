@@ -69,6 +69,10 @@ class Task:
     def of(cls, problem: Problem, gradient: bool, python: Python | None) -> "Task":
         if python is None:
             return cls(problem, objective_of(problem, gradient=gradient))
+        if description_of(problem).traits.shares_key:
+            raise ValueError(
+                'noisy="shared" shares a JAX key, which a Python objective lacks: pass noisy=True'
+            )
         return cls(problem, None, python, *python_objective(problem))
 
     def identity(self) -> Identity:

@@ -20,12 +20,15 @@ from jaxcc.compiling.store import stored
 from jaxcc.cycle import steps
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import value_shape
+from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import WHOLE, Position
+from jaxcc.parts.stage import int32
 from jaxcc.system.resources import cores
 from jaxcc.system.stopwatch import compiling
 
 _SMALL_POPULATION = 100_000  # Numbers.
 _MOST_THREADS = 4
+_TWO_NUMBERS = (Layout.of(jax.ShapeDtypeStruct((2,), np.int32), 0),)
 
 
 class Exchange(NamedTuple):
@@ -50,6 +53,7 @@ class CompiledSteps:
     def __init__(self, plan: Plan, layout: Layout, mode: Mode) -> None:
         self._stages, self._layout, self._mode = plan.stages, layout, mode
         self._key, self._slots = (plan, layout, mode), set[_Slot]()
+        self._points: dict[tuple[int, int], InPlace] = {}
         self._exchanges: dict[tuple[int, int], Exchange] = {}
         # In the order in which a run needs them. Groups of other widths wait until it draws their size.
         self._ahead = collections.deque[Callable[[], Any]]([self.find_batch])
@@ -63,15 +67,29 @@ class CompiledSteps:
 
     def find_batch(self) -> InPlace:
         # It runs only between stages, so for a small state, optimising it takes longer than it saves.
-        optimised = self._layout.like.population.size > _SMALL_POPULATION
+        optimised = self._key[0].shape.dim * self._key[0].shape.members > _SMALL_POPULATION
         find_batch = functools.partial(steps.find_batch, self._stages)
         return self._once(functools.partial(InPlace, find_batch, self._layout, (), optimised), self._stages)
 
     def with_repeats(self) -> InPlace:
-        found = (Layout.of(jax.ShapeDtypeStruct((2,), np.int32), 0),)
         return self._once(
-            functools.partial(InPlace, steps.with_repeats, self._layout, found, True), "repeats"
+            functools.partial(InPlace, steps.with_repeats, self._layout, _TWO_NUMBERS, True), "repeats"
         )
+
+    def points(self, stage: int, count: int) -> InPlace:
+        """For a lean plan: so many points of a stage's open batch, from that batch and the first number."""
+
+        def points(state: State, numbers: jax.Array) -> tuple[State, jax.Array]:
+            place, at = steps.Place(self._stages, stage, WHOLE), steps.nowhere()._replace(batch=numbers[0])
+            at = at._replace(stage=int32(stage))
+            return state, steps.drawn_points(
+                [place], state, at, numbers[1] + np.arange(count, dtype=np.int32)
+            )
+
+        if (stage, count) not in self._points:
+            make = functools.partial(InPlace, points, self._layout, _TWO_NUMBERS, True)
+            self._points[stage, count] = self._once(make, self._stages[stage], stage, "points", count)
+        return self._points[stage, count]
 
     def exchange(self, stage: int, width: int) -> Exchange:
         if (stage, width) not in self._exchanges:

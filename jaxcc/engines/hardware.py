@@ -79,9 +79,10 @@ def check_size(dim: int, members: int, dtype: DTypeLike) -> None:
 
 def check_memory(plan: Plan, setup: Setup, runs: int, at_once: int, devices: Sequence[object]) -> None:
     """Refuse, before anything is allocated, runs that cannot fit."""
-    check_size(len(setup.lower), plan.shape.members, setup.lower.dtype)
+    points = 1 if plan.shape.is_lean else plan.shape.members
+    check_size(len(setup.lower), points, setup.lower.dtype)
     state = state_shapes(plan, setup)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    working = _WORKING_COPIES * state.population.size * state.population.dtype.itemsize
+    working = _WORKING_COPIES * points * setup.lower.nbytes
     what = f"{runs:,} run(s) in {len(setup.lower):,} variables"
     check_fits(runs * each + min(runs, at_once) * working, what, devices)

@@ -26,6 +26,7 @@ from jaxcc.system.resources import stop_page_faults
 from jaxcc.system.signals import held
 from jaxcc.tracing.objective import BATCH_BYTES, noise_keys
 
+_PIECE_BYTES = 2**24
 _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
 
 
@@ -40,7 +41,10 @@ class Stepper:
     Its methods run once a batch, so they read the steps' output as plain numbers, and build no records.
     """
 
-    def __init__(self, plan: Plan, state: State, pending: Pending | None = None) -> None:
+    def __init__(
+        self, plan: Plan, state: State, pending: Pending | None = None, in_pieces: bool = False
+    ) -> None:
+        """`in_pieces` says that nothing is lost by asking for a few points at a time."""
         if plan.needs_gradients:
             raise ValueError(
                 'refine needs gradients, so it works neither with jit=False or engine="stepwise", nor '
@@ -65,6 +69,10 @@ class Stepper:
         self._is_over, self._dim = False, len(state.search.x)
         # Whole points of a wide batch may not fit in memory together.
         fitting = max(plan.shape.members, BATCH_BYTES // state.search.x.nbytes)
+        if plan.shape.is_lean and in_pieces:
+            fitting = max(1, _PIECE_BYTES // state.search.x.nbytes)
+        elif plan.shape.traits.noisy and not in_pieces:  # Two windows may have different noise.
+            fitting = max(fitting, plan.shape.rows)
         self._most = min(fitting, plan.shape.batch_size or fitting)
         if pending is None:
             self._call(self._find_batch)
@@ -109,7 +117,8 @@ class Stepper:
 
     def keys(self, count: int) -> np.ndarray:
         """For the points of the last `ask`, where the objective is noisy."""
-        return noise_keys(self._seed, np.int64(self.nfev), count, np)
+        first, is_shared = np.int64(self.nfev - self._told), self._plan.shape.traits.shares_key
+        return noise_keys(self._seed, first, self._told, count, is_shared, np)
 
     def _no_values(self, exchange: Exchange) -> np.ndarray:
         return np.zeros((exchange.most_points, *self._each), self._values.dtype)
@@ -172,6 +181,12 @@ class Stepper:
             self._integers[_HEAD:],
             self._exchange.points_shape,
         )
+        if shape[0] == 0:
+            count, numbers = min(self._most, shape[1]), np.array([self._integers[_HEAD - 2], first], np.int32)
+            with self.mode.entered():
+                (drawn,) = self._steps.points(self._stage, count)(self._buffers, [numbers])
+            rows = np.asarray(drawn).reshape(count, -1)[: end - first]
+            return rows if is_only_read else rows.copy()
         if len(variables) == 0:
             if (end - first) * self._dim < WIDE_BATCH:
                 return floats.reshape(shape).T[first:end].copy()

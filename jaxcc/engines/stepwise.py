@@ -26,7 +26,7 @@ class _Run:
     def __init__(self, plan: Plan, starts: Starts, number: int, deadline: float, only_reads: bool) -> None:
         self._plan, self._start = plan, functools.partial(starts, number)
         state, pending, calls = self._start()
-        self.stepper, self.log = Stepper(plan, state, pending), CallLog(calls)
+        self.stepper, self.log = Stepper(plan, state, pending, in_pieces=True), CallLog(calls)
         self._deadline, self._only_reads = deadline, only_reads
         self._rows: np.ndarray | None = None  # Of `ask`, that the evaluator has. None for all.
         self._digests: np.ndarray | None = None  # Of those points, where repeats are looked up.
@@ -66,7 +66,7 @@ class _Run:
     def start_afresh(self) -> int:
         failed, (state, pending, calls) = self.stepper.nfev, self._start()
         with self.stepper.mode.entered():
-            self.stepper, self.log = Stepper(self._plan, state, pending), CallLog(calls)
+            self.stepper, self.log = Stepper(self._plan, state, pending, in_pieces=True), CallLog(calls)
         return failed
 
     def keys(self, count: int) -> np.ndarray:

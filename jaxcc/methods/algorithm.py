@@ -18,6 +18,8 @@ from jaxcc.methods.handling.multipliers import Multipliers
 from jaxcc.methods.handling.reevaluation import Reevaluation
 from jaxcc.methods.handling.restoration import Restoration
 from jaxcc.methods.handling.whole_steps import WholeSteps
+from jaxcc.methods.portfolio.portfolio import Turn
+from jaxcc.methods.portfolio.sqp import Sqp
 from jaxcc.parts.searches.refine import Refine
 from jaxcc.parts.stage import Shape, Stage, checked_part
 from jaxcc.problem.arrays import PyTree, is_traced
@@ -114,15 +116,27 @@ def options_of_auto(algorithm: Algorithm) -> dict[str, object] | None:
 
 def bind(algorithm: Algorithm, shape: Shape) -> Plan:
     """The finished stages. Those that a problem needs follow the scoring of the first population."""
+    lean = _plan(algorithm, shape._replace(is_lean=True))
+    is_lean = all(batch.point for stage in lean.stages for batch in stage.batches().each)
+    return lean if is_lean else _plan(algorithm, shape)
+
+
+def _plan(algorithm: Algorithm, shape: Shape) -> Plan:
     recipe = algorithm._recipe + (() if algorithm._refine is None else (Refine(algorithm._refine),))
     first, *others = (stage for part in recipe for stage in part.stages_for(shape))
     # A portfolio fills its rounds, and these stages do not. So with wide batches, they must be rare.
-    rest = _ROUNDS_OF_REST * shape.batch_size if shape.batch_size and any(s.drifts for s in others) else None
-    traits = shape.traits
+    traits, fills_rounds = shape.traits, any(stage.drifts for stage in others)
+    rest = _ROUNDS_OF_REST * shape.batch_size if shape.batch_size and fills_rounds else None
+    # A re-evaluation's batch is one round, since a round may share its noise. It must leave room to search.
+    size = max(shape.batch_size, 4) if shape.batch_size and not shape.wide_batch else None
+    if fills_rounds:
+        size = shape.rows if shape.budget is None else min(shape.rows, max(shape.members, shape.budget // 8))
+    # Its own steps reach the constraints.
+    has_sqp = any(isinstance(stage, Turn) and isinstance(stage.method, Sqp) for stage in others)
     handling = {
         Multipliers(rest): traits.is_constrained,
-        Restoration(traits.is_linear, rest): traits.is_constrained,
-        Reevaluation(rest): traits.noisy,
+        Restoration(traits.is_linear, rest): traits.is_constrained and not has_sqp,
+        Reevaluation(rest, size): traits.noisy,
         MovingBox(): traits.has_spread,
         WholeSteps(traits.whole): traits.whole,
     }

@@ -44,9 +44,9 @@ def uniform(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
     return (top_bits.astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def nearly_normal(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
+def nearly_normal(key: Array, stream: int, positions: Array) -> Array:
     """Sums of four uniform bytes, with mean 0 and variance 1. They cost a tenth of what normal numbers do."""
-    words, even = _words(key, stream, shape), np.uint32(0x00FF00FF)
+    words, even = _hash(jax.random.key_data(key), stream, positions), np.uint32(0x00FF00FF)
     halves = (words & even) + ((words >> 8) & even)
     total = ((halves & np.uint32(0xFFFF)) + (halves >> 16)).astype(jnp.int32)
     return (total - 2 * 255).astype(jnp.float32) * math.sqrt(3 / (256**2 - 1))

@@ -21,15 +21,20 @@ samples do, and so averages over local minima.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcc.parts import draws
 from jaxcc.problem.numerics import before_reducing, computed_once, mid_ranks, times
 
 WIDEST = 0.2  # A deviation, in widths of the box. Beyond it, mirroring at the bounds blurs the slope.
+# With more variables, a path would take thousands of generations to fill, and z has nearly its length as it
+# is drawn. So there are no paths, and a point is made in one pass over the variables.
+MANY_VARIABLES = 2**15
+_PIECE = 2**17  # Numbers of z that fit in a CPU's cache.
 _PATHS = 4  # Of the linear form. Each has a memory four times as long as the last.
 _LEAST_STRIDE = 0.75
 _STRIDE = 0.25  # Times the root of the number of directions that the pairs span.
@@ -57,9 +62,26 @@ class Dynamics(NamedTuple):
     damping: Array
 
 
+class Rates(NamedTuple):
+    curvature: Array | float = 1  # Scales c_mu and c_d.
+    growth: Array | float = 1  # These two scale c_s, for the step alone.
+    shrinking: Array | float = 1
+    is_greedy: bool = False  # Whether all of the worse half score the same.
+
+
 class Outcome(NamedTuple):
     best: Array
     spread: Array  # From the best sample's value to the median.
+
+
+_USUAL = Rates()
+
+
+class Drawn(NamedTuple):
+    """The z of a generation, as what they are drawn from."""
+
+    seed: Array
+    pairs: int
 
 
 def pairs_in(rows: int) -> int:
@@ -73,22 +95,36 @@ def dynamics_after(restarts: Array, dtype: DTypeLike) -> Dynamics:
 
 
 def centred_at(mean: Array, deviations: Array, linear: bool) -> Distribution:
-    trends = jnp.zeros((len(mean), 2 + (_PATHS if linear else 1)), mean.dtype)
+    paths = _PATHS * (len(mean) <= MANY_VARIABLES) if linear else 1
+    trends = jnp.zeros((len(mean), 2 + paths), mean.dtype)
     return Distribution(mean, deviations if linear else jnp.diag(deviations), trends)
 
 
-def directions(key: Array, like: Array, size: Array | int) -> Array:
-    """A column z for each pair."""
-    is_variable = jnp.arange(len(like), dtype=jnp.int32) < size
-    normals = computed_once(jnp.where(is_variable[:, None], draws.nearly_normal(key, 0, like.shape), 0))
+def _normals(z: Drawn, first: Array | int, length: int, pair: Array | None = None) -> Array:
+    """For so many variables from the first, a column for each pair or for one."""
+    pairs = jnp.arange(z.pairs, dtype=jnp.uint32) if pair is None else pair.astype(jnp.uint32)
+    positions = (first + jnp.arange(length, dtype=jnp.uint32))[:, None] * np.uint32(z.pairs) + pairs
+    return draws.nearly_normal(jax.random.wrap_key_data(z.seed, impl="threefry2x32"), 0, positions)
+
+
+def directions(
+    z: Drawn, length: int, size: Array | int, dtype: DTypeLike, pair: Array | None = None
+) -> Array:
+    """A column z for each pair, or for one. Rows from `size` on are padding."""
+    if length > MANY_VARIABLES:
+        return _normals(z, 0, length, pair).astype(dtype)
+    is_variable = jnp.arange(length, dtype=jnp.int32) < size
+    normals = computed_once(jnp.where(is_variable[:, None], _normals(z, 0, length, pair), 0))
     squares = jnp.maximum(before_reducing(normals**2).sum(axis=0), 1e-9)  # One variable may draw 0.
-    return (normals * computed_once(jnp.sqrt(jnp.asarray(size, normals.dtype) / squares))).astype(like.dtype)
+    return (normals * computed_once(jnp.sqrt(jnp.asarray(size, normals.dtype) / squares))).astype(dtype)
 
 
 def _shaped(distribution: Distribution, columns: Array) -> Array:
     _, shape, trends = distribution
     if shape.ndim == 2:
         return times(shape, columns)
+    if len(shape) > MANY_VARIABLES:
+        return shape[:, None] * columns
     paths, rates = trends[:, 2:], np.minimum(0.1, 1 / (1.5 ** np.arange(_PATHS) * len(shape)))
     if columns.shape[1] == 1:
         return shape[:, None] * (columns + times(paths * rates.astype(shape.dtype), times(paths.T, columns)))
@@ -111,13 +147,49 @@ def sample(
     size: Array | int,
     lower: Array,
     upper: Array,
+    ahead: float = -0.5,
 ) -> Array:
-    """Points as columns. They are mirrored at the bounds, so the strategy sees a continuous function."""
+    """Points as columns. They are mirrored at the bounds, so the strategy sees a continuous function.
+
+    The last is the mean. Any between it and the pairs lie `ahead` of it, in lengths of its last move.
+    """
     pairs, mean = z.shape[1], distribution.mean[:, None]
-    back = -_move(distribution.trends, dynamics, pairs, jnp.asarray(size, z.dtype)) / 2
+    back = ahead * _move(distribution.trends, dynamics, pairs, jnp.asarray(size, z.dtype))
     steps, middle = computed_once(_shaped(distribution, z)), _shaped(distribution, back)
     parts = [mean - steps, mean + steps, *[mean + middle] * (rows - 2 * pairs - 1), mean]
     return jnp.concatenate([_mirrored(part, lower[:, None], upper[:, None]) for part in parts], axis=1)
+
+
+def one_sample(
+    distribution: Distribution,
+    dynamics: Dynamics,
+    z: Drawn,
+    rows: int,
+    row: Array,
+    box: tuple[Array, Array],
+    ahead: float,
+) -> Array:
+    """That column of `sample`, with no other formed."""
+    mean, pairs = distribution.mean, z.pairs
+    own = directions(z, len(mean), len(mean), mean.dtype, row % pairs)
+    move = (row < rows - 1) * ahead * _move(distribution.trends, dynamics, pairs, mean.dtype.type(len(mean)))
+    column = jnp.where(row < pairs, -own, jnp.where(row < 2 * pairs, own, move))
+    return _mirrored(mean + _shaped(distribution, column)[:, 0], *box)
+
+
+def _weighted_sums(z: Drawn, dim: int, a: Array, b: Array) -> tuple[Array, Array]:
+    """sum(a z) and sum(b z^2), with no more of z in memory than a piece."""
+
+    def of_piece(length: int, first: Array | int) -> tuple[Array, Array]:
+        normals = _normals(z, first, length).astype(a.dtype)
+        return (normals * a).sum(axis=1), (normals**2 * b).sum(axis=1)
+
+    def in_pieces() -> tuple[Array, Array]:
+        length = max(1, _PIECE // z.pairs)
+        sums = lax.map(lambda first: of_piece(length, first), jnp.arange(0, dim, length, jnp.uint32))
+        return sums[0].ravel()[:dim], sums[1].ravel()[:dim]
+
+    return lax.platform_dependent(cpu=in_pieces, default=lambda: of_piece(dim, 0))
 
 
 def _mirrored(x: Array, lower: Array, upper: Array) -> Array:
@@ -132,19 +204,23 @@ def _of_length_one(scores: Array) -> Array:
 def learn(
     distribution: Distribution,
     dynamics: Dynamics,
-    z: Array,
+    z: Array | Drawn,
     values: Array,
     size: Array | int,
     lower: Array,
     upper: Array,
-    curvature_rate: Array | float = 1,  # Scales c_mu and c_d.
+    rates: Rates = _USUAL,
 ) -> tuple[Distribution, Dynamics, Outcome]:
-    (mean, shape, trends), pairs, n = distribution, z.shape[1], jnp.asarray(size, z.dtype)
+    (mean, shape, trends), dtype = distribution, distribution.mean.dtype
+    pairs, n = z.pairs if isinstance(z, Drawn) else z.shape[1], jnp.asarray(size, dtype)
+    if isinstance(z, Drawn) and len(mean) <= MANY_VARIABLES:
+        z = directions(z, len(mean), size, dtype)
     sampled = values[: 2 * pairs]
     ranks = mid_ranks(sampled)
-    minus, plus = -draws.normal((ranks + 0.5) / (2 * pairs)).astype(z.dtype).reshape(2, pairs)
+    scores = -draws.normal((ranks + 0.5) / (2 * pairs)).astype(dtype).reshape(2, pairs)
+    minus, plus = jnp.maximum(scores, 0) if rates.is_greedy else scores
     a, b = _of_length_one(plus - minus), _of_length_one(plus + minus - (plus + minus).mean())
-    g = times(z, a)
+    g, bends = _weighted_sums(z, len(mean), a, b) if isinstance(z, Drawn) else (times(z, a), times(z**2, b))
     median = jnp.where(ranks >= pairs - 0.5, sampled, jnp.inf).min()
     spread = median - sampled.min()
 
@@ -154,10 +230,11 @@ def learn(
     agreements = (jnp.stack([(g * last).sum(), along_velocity]) / jnp.maximum(pairs, jnp.sqrt(n))).clip(-1, 1)
     c_s = _STEP_RATE * jnp.minimum(1, pairs / (_CLEAR * jnp.sqrt(n))) / dynamics.damping
     drag = jnp.where(dynamics.damping > 1, _DAMPED_DRAG, 0)
-    growth = jnp.where(median == sampled.min(), _FLAT_GROWTH, c_s * (agreements[0] - drag))
+    rate = c_s * jnp.where(agreements[0] > drag, rates.growth, rates.shrinking)
+    growth = jnp.where(median == sampled.min(), _FLAT_GROWTH, rate * (agreements[0] - drag))
     momentum = 1 - (1 - dynamics.momentum) * jnp.exp(c_s * (_MOMENTUM_DRAG - agreements[1]))
 
-    fading = jnp.minimum(0.3, 2 * pairs / (n + pairs) / 4 ** np.arange(trends.shape[1] - 2, dtype=z.dtype))
+    fading = jnp.minimum(0.3, 2 * pairs / (n + pairs) / 4 ** np.arange(trends.shape[1] - 2, dtype=dtype))
     fading /= dynamics.damping
     paths = (1 - fading) * trends[:, 2:] + jnp.sqrt(fading * (2 - fading)) * g[:, None]
     trends = jnp.column_stack([g, dynamics.momentum * velocity + last, paths])
@@ -168,17 +245,17 @@ def learn(
     signs, widest = jnp.where((moved < lower) | (moved > upper), -1, 1), WIDEST * (upper - lower)
 
     c_d = _DIAGONAL_RATE * pairs**0.5 / (pairs + n) / dynamics.damping**2
-    scales = computed_once(jnp.exp(curvature_rate * c_d * times(z**2, b) + growth))
-    if shape.ndim == 1:
+    scales = computed_once(jnp.exp(rates.curvature * c_d * bends + growth))
+    if isinstance(z, Drawn) or shape.ndim == 1:
         shape = (signs * shape * scales).clip(-widest, widest)
     else:
         c_mu, c_1 = _FULL_RATE / (jnp.sqrt(n) * (1 + n / pairs)), _PATH_RATE / (n + 1) ** 1.75
         c_1 /= 1 + c_1 * (paths**2).sum() / _MOST_STRETCH
-        columns, rates = (
+        columns, weights = (
             jnp.column_stack([z, paths]),
-            jnp.append(curvature_rate * c_mu * b, c_1) / dynamics.damping**2,
+            jnp.append(rates.curvature * c_mu * b, c_1) / dynamics.damping**2,
         )
-        shape = (shape + times(times(shape, columns * rates), columns.T)) * scales
+        shape = (shape + times(times(shape, columns * weights), columns.T)) * scales
         relative = shape * computed_once(1 / jnp.where(widest > 0, widest, 1))[:, None]
         reach = jnp.sqrt(times(relative**2, jnp.ones_like(mean)))  # Quicker than XLA's sum.
         shape *= computed_once(signs / jnp.maximum(1, reach))[:, None]

@@ -23,6 +23,7 @@ Report = dict[str, ArrayLike]
 Tree = TypeVar("Tree")
 Ask = Callable[[Search, Memory, Array], tuple[Memory, Array]]  # Takes a key, and gives points.
 Tell = Callable[[Search, Memory, Array, Array], Told[Memory]]  # Takes the points and their values.
+Point = Callable[[Search, Memory, Array, Array], Array]  # Takes the key of `ask`, and a point's number.
 _FEWEST_ROWS, _USUAL_ROWS = 16, 24
 _VARIABLES_A_ROW = 5  # Up to this share of the variables, a wider batch costs few evaluations more.
 
@@ -35,6 +36,8 @@ class Shape(NamedTuple):
     batch_size: int | None = None  # How many points the user can evaluate at once.
     traits: Traits = Traits()
     budget: int | None = None  # If it is known. A bound stage has none, and so serves any budget.
+    # Whether every batch can be drawn again point by point, so that no batch and no population is kept.
+    is_lean: bool = False
 
     @property
     def wide_batch(self) -> int | None:
@@ -44,6 +47,8 @@ class Shape(NamedTuple):
     @property
     def rows(self) -> int:
         """For methods that share one width: a whole number of the user's batches, to suit a gradient."""
+        if self.traits.noisy and self.batch_size and self.batch_size >= 4:
+            return self.batch_size  # Points of two rounds may have different noise.
         most = min(self.members, max(_USUAL_ROWS, self.dim // _VARIABLES_A_ROW))
         rows = max(-(-self.dim // -(-self.dim // most)), min(self.members, _FEWEST_ROWS))
         rows += rows % 2 * (rows < self.members)
@@ -67,6 +72,8 @@ class Batch:
     takes_table: bool = False
     offers_last: bool = False  # Whether only its last point may be the answer: others would be lucky.
     leaves_box: bool = False  # Whether its points may lie anywhere in `outer_box`.
+    # In a lean plan: one of the points, from the memory that `ask` left. `tell` then gets no points.
+    point: Point | None = None
 
     def wanted_points(self, search: Search, memory: Memory) -> Array | int:
         return self.size if self.count is None else self.count(search, memory).astype(int)
@@ -83,11 +90,11 @@ class Batch:
             search, told = self.tell(search, inner(memory), points, values)
             return search, memory._replace(**{field: told})
 
-        def reading(query: Callable[[Search, Memory], Array]) -> Callable[[Search, Memory], Array]:
-            return lambda search, memory: query(search, inner(memory))
+        def reading(query: Callable[..., Array]) -> Callable[..., Array]:
+            return lambda search, memory, *more: query(search, inner(memory), *more)
 
-        count = self.count and reading(self.count)
-        return dataclasses.replace(self, due=reading(self.due), ask=ask, tell=tell, count=count)
+        count, point = self.count and reading(self.count), self.point and reading(self.point)
+        return dataclasses.replace(self, due=reading(self.due), ask=ask, tell=tell, count=count, point=point)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,6 +173,13 @@ class Stage:
         """What it may ask for in a turn."""
         return Batches()
 
+    def if_lean(self, point: Point) -> Point | None:
+        return point if self.shape.is_lean else None
+
+    def mean(self, memory: Memory, otherwise: Array) -> Array:
+        """The centre of the whole search, if this stage keeps one."""
+        return otherwise
+
     def report(self, search: Search, memory: Memory) -> Report:
         """Its entries of `Result.diagnostics`."""
         return {}
@@ -179,6 +193,10 @@ class Descends(Protocol):
 
 @runtime_checkable
 class Closes(Protocol):
+    @property
+    def points(self) -> int:
+        """In each of its batches."""
+
     def close(self, search: Search, memory: Memory, budget: Budget) -> Memory:
         """Start a last turn, which spends the budget's reserve when other stages have no room left."""
 

@@ -31,6 +31,8 @@ class Ranking(NamedTuple):
     )
     found: Candidate  # The best point seen. Under noise, since the last re-evaluation.
     confirmed: Candidate | None  # Under noise: the last winner, with a mean of fresh values.
+    # Under noise, while the context vector is a strategy's mean: the last value there. Otherwise NaN.
+    at_mean: Array | None = None
 
     @property
     def answer(self) -> Candidate:
@@ -68,7 +70,7 @@ class Shares(NamedTuple):
 class Search(NamedTuple):
     """What the stages share. In a batch on one group, the first four hold only that group's rows."""
 
-    population: Array  # (variables, members)
+    population: Array  # (variables, members). In a lean plan this, the order and the links have no rows.
     x: Array  # The context vector. A better point replaces it in `progress.record`, or in a stage's `tell`.
     lower: Array
     upper: Array

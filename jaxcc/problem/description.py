@@ -27,7 +27,7 @@ class Keywords(NamedTuple):
     log_scale: PyTree = None
     spread: PyTree = None
     constraints: object = ()
-    noisy: bool = False
+    noisy: bool | str = False
     constraint_tol: ArrayLike | None = None
 
 
@@ -38,8 +38,14 @@ class Traits(NamedTuple):
     has_spread: bool = False
     is_constrained: bool = False
     noisy: bool = False
+    shares_key: bool = False  # Whether all points of a batch get one key.
     is_linear: bool = False  # Whether it has constraints, and all are linear.
     has_small_jacobian: bool = False  # Whether it has constraints, and few enough to solve with.
+
+    @property
+    def noise(self) -> bool | str:
+        """As the user gave `noisy`."""
+        return "shared" if self.shares_key else self.noisy
 
 
 @jax.tree_util.register_dataclass
@@ -67,14 +73,15 @@ class Description:
         return split_answer(returned, given_rows(self.constraints))
 
 
-def describe(space: Space, constraints: Constraints, noisy: bool) -> Description:
-    one_of("noisy", noisy, (False, True))
+def describe(space: Space, constraints: Constraints, noisy: bool | str) -> Description:
+    one_of("noisy", noisy, (False, True, "shared"))
     scales, dim, rows = space.scales, len(space.lower), sum(len(each.lower) for each in constraints)
     traits = Traits(
         whole=0 if scales is None or scales.whole is None else int(scales.whole.sum()),
         has_spread=scales is not None and scales.spread is not None,
         is_constrained=rows > 0,
         noisy=bool(noisy),
+        shares_key=noisy == "shared",
         is_linear=rows > 0 and all(map(is_linear, constraints)),
         has_small_jacobian=0 < min(dim, rows) <= _JACOBIAN_SIDE and dim * rows <= _JACOBIAN_ENTRIES,
     )
@@ -117,4 +124,4 @@ def restated(own: Description, dtype: DTypeLike | None, given: Keywords) -> Desc
     x0, dtype = own.x0 if start is None else start, own.dtype if dtype is None else dtype
     space = read_space(own.lower, own.upper, None, None, x0, dtype, *kinds)._replace(packing=packing)
     constraints = own.constraints + read_constraints(given.constraints, space)
-    return describe(space, with_tolerance(constraints, given.constraint_tol), given.noisy or own.traits.noisy)
+    return describe(space, with_tolerance(constraints, given.constraint_tol), given.noisy or own.traits.noise)

@@ -18,6 +18,7 @@ import numpy as np
 from jaxcc.problem.arrays import is_traced
 from jaxcc.problem.constraints import Constraint, Constraints, Sparse, is_linear
 from jaxcc.problem.numerics import full_precision
+from jaxcc.problem.scales import frozen
 from jaxcc.problem.space import Space
 
 _SECONDS_TO_CHECK = 5
@@ -119,7 +120,7 @@ def read_polytope(constraints: Constraints, space: Space) -> Polytope | None:
         if kept:
             raise ValueError("keep_feasible needs bounds, and an x0 and a spread, that JAX does not trace")
         return None
-    box = np.array([space.lower, space.upper], float)
+    box = np.array((frozen(space.scales, np) if space.scales else space)[:2], float)
     usual = 1 if space.scales is None or space.scales.spread is None else space.scales.spread
     widths = np.where(np.isfinite(box).all(axis=0) & (box[0] < box[1]), box[1] - box[0], usual)
     # If every row is kept, the search for their centre tells as much.

@@ -92,7 +92,7 @@ class Problem:
         integrality: PyTree = None,
         log_scale: PyTree = None,
         constraints: object = (),
-        noisy: bool = False,
+        noisy: bool | str = False,
         constraint_tol: ArrayLike | None = None,
     ) -> None:
         given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)

@@ -39,6 +39,15 @@ def starting_at(scales: Scales, x0: PyTree) -> Scales:
     return scales if scales.spread is None and scales.logs is None else scales._replace(x0=x0)
 
 
+def frozen(scales: Scales, xp: ModuleType = jnp) -> Scales:
+    """With both bounds at x0, for each variable that has a spread of 0."""
+    if scales.spread is None or scales.x0 is None:
+        return scales
+    x0 = scales.x0 if scales.whole is None else xp.where(scales.whole, xp.round(scales.x0), scales.x0)
+    lower, upper = (xp.where(scales.spread == 0, x0, side) for side in scales[:2])
+    return scales._replace(lower=lower, upper=upper)
+
+
 def anchored(scales: Scales) -> Scales:
     if scales.logs is None or scales.x0 is None:
         return scales

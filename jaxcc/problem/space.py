@@ -155,12 +155,14 @@ def _read_scales(space: Space, kinds: dict[str, object]) -> Scales | None:
         return None if whole is None and logs is None else Scales(lower, upper, whole, logs)
     assert space.x0 is not None
     refuse(
-        ~((spread > 0) & (spread < np.finfo(lower.dtype).max / 8)),
-        "spread must be positive and finite",
+        ~((spread >= 0) & (spread < np.finfo(lower.dtype).max / 8) & spread.any()),
+        "spread must be positive and finite, or 0 for some variables",
         spread,
     )
-    spread = spread.astype(lower.dtype)
-    refuse(space.x0 + spread == space.x0, f"spread is too small to change x0 in {lower.dtype}", spread)
+    moves, spread = spread > 0, spread.astype(lower.dtype)
+    refuse(
+        moves & (space.x0 + spread == space.x0), f"spread is too small to change x0 in {lower.dtype}", spread
+    )
     return Scales(lower, upper, whole, logs, xp.clip(space.x0, lower, upper), spread)
 
 

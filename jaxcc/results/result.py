@@ -13,7 +13,7 @@ from jaxcc.compiling.kept import START_MAPS, kept_jit
 from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import MOST_FAILURES
-from jaxcc.cycle.state import State, best_point
+from jaxcc.cycle.state import State, answer, best_point
 from jaxcc.parts.stage import Report
 from jaxcc.parts.state import Candidate
 from jaxcc.problem.arrays import PyTree, is_traced
@@ -105,6 +105,8 @@ class Result:
         algorithm: The name of the algorithm that ran.
         maxcv: The largest amount by which `x` breaks a constraint.
         stderr: With `noisy=True`, `fun` is a mean of fresh values at `x`, and this is its standard error.
+            NaN if that is unknown: after too few batches that shared their noise, or while the default's
+            run is unfinished. Then `x` is its mean, and `fun` is one value from just before its last move.
         feasible: Whether `x` meets every constraint, within its tolerance.
         failure_rate: With `noisy=True`, the share of those fresh values that were not finite. `fun` is the
             mean of the others, and `message` says so.
@@ -199,22 +201,25 @@ def _diagnostics(plan: Plan, state: State) -> Report:
 
 def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
     dropped: Any = None  # These are large, and not needed.
-    search = state.search._replace(population=dropped, groups=dropped, links=dropped)
-    parts = state._replace(search=search, memories=()), _diagnostics(plan, state)
-    state, diagnostics = jax.tree.map(xp.array, parts)
+    search = state.search._replace(
+        population=dropped, groups=dropped, links=dropped, lower=dropped, upper=dropped
+    )
+    parts = state._replace(search=search._replace(scales=None), memories=()), _diagnostics(plan, state)
+    state, diagnostics = jax.tree.map(xp.array, parts)  # Copies, since a run goes on in the same buffers.
+    state = state._replace(search=state.search._replace(scales=jax.tree.map(xp.asarray, search.scales)))
     progress, ranking = state.progress, state.search.ranking
     zero = xp.zeros_like(progress.best)
     plain = Candidate(dropped, progress.best, zero, zero == 0, zero, zero)
-    answer = plain if ranking is None else ranking.answer
+    found = plain if ranking is None else answer(state, xp)
     x = best_point(state, xp)
     causes = {  # The first that holds is given.
         INFINITE: progress.done & (progress.best == -np.inf),
         TARGET_REACHED: progress.best <= progress.target,
         RUNNING: ~progress.done,
-        NO_NUMBER: answer.value == np.inf,
-        INFEASIBLE: ~answer.is_feasible,
-        FAILING: answer.failure_rate > MOST_FAILURES,
-        UNBOUNDED: (answer.value < 0) & _has_run_off(state.search.scales, x, xp),
+        NO_NUMBER: found.value == np.inf,
+        INFEASIBLE: ~found.is_feasible,
+        FAILING: found.failure_rate > MOST_FAILURES,
+        UNBOUNDED: (found.value < 0) & _has_run_off(state.search.scales, x, xp),
         ALL_SEEN: progress.repeats is not None and progress.repeats.has_seen_all,
         ONLY_REPEATS: progress.repeats is not None and progress.repeats.ends_run,
         NO_GAIN: progress.is_out_of_patience,
@@ -225,17 +230,17 @@ def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
     counts = progress.nfev, progress.njev, state.cycles
     return Result(
         x,
-        progress.sign * answer.value,
+        progress.sign * found.value,
         *counts,
         status,
         history,
         diagnostics,
         "",
-        answer.violation,
-        answer.stderr,
+        found.violation,
+        found.stderr,
         progress.trials_only,
-        answer.is_feasible,
-        answer.failure_rate,
+        found.is_feasible,
+        found.failure_rate,
         Failures(*[xp.zeros_like(progress.nfev)] * len(Failures._fields)),
         _has_target=~xp.isnan(progress.target),
     )

@@ -11,17 +11,17 @@ import numpy as np
 
 from jaxcc._version import __version__
 from jaxcc.cycle.plan import Plan, state_shapes
-from jaxcc.cycle.progress import with_budget
+from jaxcc.cycle.progress import with_budget, with_reserve
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
-from jaxcc.storage import first_portfolio, format1, format2
+from jaxcc.storage import earlier_portfolio, format1, format2, format3
+from jaxcc.storage.earlier_portfolio import Arrays
 from jaxcc.storage.files import Json, atomic_file, check_format
-from jaxcc.storage.first_portfolio import Arrays
 from jaxcc.storage.identity import KEPT_ROWS, Identity, algorithm_identity, entry
 from jaxcc.storage.names import leaf_names, saved_stages
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Pending(NamedTuple):
@@ -125,9 +125,10 @@ def restore(saved: Saved, plan: Plan, setup: Setup, run: int) -> Start:
     """Where one run stands, under the budget, the target and the patience of `setup`."""
     arrays = format1.migrated_arrays(saved.arrays, plan) if saved.header["format"] == 1 else saved.arrays
     arrays = format2.migrated_arrays(arrays, setup) if saved.header["format"] <= 2 else arrays
-    arrays = first_portfolio.migrated_pending(arrays, plan)
-    if first_portfolio.saved(arrays):
-        arrays = first_portfolio.migrated_states(arrays, plan, setup)
+    arrays = format3.migrated_arrays(arrays) if saved.header["format"] <= 3 else arrays
+    arrays = earlier_portfolio.migrated_pending(saved.header["identity"], arrays, plan)
+    if version := earlier_portfolio.format_of(saved.header["identity"]):
+        arrays = earlier_portfolio.migrated_states(version, arrays, plan, setup)
 
     def leaf(name: str, like: Any) -> np.ndarray:
         array = arrays.get(name)
@@ -154,6 +155,7 @@ def restore(saved: Saved, plan: Plan, setup: Setup, run: int) -> Start:
         )
     if setup.budget > progress.budget:
         progress = with_budget(progress, setup.budget, plan.shape.members)
+        progress = progress if progress.reserve is None else with_reserve(progress, plan.least_reserve)
     pending = None
     if f"pending.{run}.values" in arrays:
         # Until format 3, values came in order.

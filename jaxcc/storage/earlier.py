@@ -4,9 +4,10 @@ import dataclasses
 
 from jaxcc.cycle.plan import Plan
 from jaxcc.methods.algorithm import Algorithm, options_of_auto
+from jaxcc.methods.handling.reevaluation import Reevaluation
 from jaxcc.methods.handling.restoration import Restoration
 from jaxcc.methods.recipes import shade_qn
-from jaxcc.storage import first_portfolio
+from jaxcc.storage import earlier_portfolio
 from jaxcc.storage.checkpoint import Saved
 from jaxcc.storage.identity import Identity
 
@@ -26,9 +27,11 @@ def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
 
 
 def plan_that_made(saved: Saved, plan: Plan) -> Plan:
-    stages = {name.split(".")[1] for name in saved.arrays if name.startswith("stages.")}
-    if "multipliers" in stages and "restoration" not in stages:  # As format 2 had it.
-        plan = dataclasses.replace(
-            plan, stages=tuple(s for s in plan.stages if not isinstance(s, Restoration))
-        )
-    return first_portfolio.with_leftovers(plan, saved.arrays)
+    identity, names = saved.header["identity"], {name.split(".")[1] for name in saved.arrays if "." in name}
+    size = identity.get("algorithm review.size")  # It follows the first budget, and format 3 had none.
+    stages = tuple(
+        dataclasses.replace(stage, size=size and int(size)) if isinstance(stage, Reevaluation) else stage
+        for stage in plan.stages
+        if not isinstance(stage, Restoration) or "restoration" in names or "multipliers" not in names
+    )  # Format 2 had multipliers with no restoration.
+    return earlier_portfolio.with_leftovers(identity, saved.arrays, dataclasses.replace(plan, stages=stages))

@@ -14,7 +14,7 @@ from jaxcc.problem.constraints import functions_of, is_linear
 from jaxcc.problem.description import Description
 from jaxcc.problem.problem import Problem, description_of, function_of, is_benchmark
 from jaxcc.problem.scales import Scales
-from jaxcc.storage import first_portfolio
+from jaxcc.storage import earlier_portfolio
 from jaxcc.storage.fingerprint import Fingerprint
 from jaxcc.storage.names import PARTS, own_class, saved_stages, settings_of
 from jaxcc.tracing.objective import Objective
@@ -86,7 +86,7 @@ def space_identity(description: Description) -> Identity:
         settings[KEPT_ROWS] = [] if polytope is None else polytope.places.tolist()
     identity = {"dim": description.dim, "dtype": description.dtype.name, "bounds": bounds, "form": form}
     identity |= {name: entry(value) for name, value in settings.items() if value is not None}
-    return identity | ({"noisy": True} if description.traits.noisy else {})
+    return identity | ({"noisy": description.traits.noise} if description.traits.noisy else {})
 
 
 def problem_identity(problem: Problem, objective: Objective) -> Identity:
@@ -119,8 +119,8 @@ def python_identity(problem: Problem, fun: Callable[..., object], args: tuple[ob
 
 def check_same(saved: Mapping[str, object], wanted: Mapping[str, object], what: str) -> None:
     """Raise an error that names what differs. Warn of what could not be compared."""
-    if first_portfolio.made(saved):
-        saved, wanted = first_portfolio.comparable(saved), first_portfolio.comparable(wanted)
+    if earlier_portfolio.format_of(saved):
+        saved, wanted = earlier_portfolio.comparable(saved), earlier_portfolio.comparable(wanted)
     different, doubts = [], []
     for name in {**wanted, **saved}:
         old, new = saved.get(name), wanted.get(name)

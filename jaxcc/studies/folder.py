@@ -20,14 +20,14 @@ from jaxcc.cycle.progress import MARKS
 from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.results.result import Failures, History, Result
-from jaxcc.storage import first_portfolio
+from jaxcc.storage import earlier_portfolio
 from jaxcc.storage.files import Json, atomic_file, check_format, write_text
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
 from jaxcc.system.renaming import move_into_place
 
-FORMAT = 3
+FORMAT = 4
 MOST_RUNS = 100_000  # Of a cell. Each is a file.
 MANIFEST = "study.json"
 _KINDS = ("problems", "algorithms")
@@ -364,14 +364,16 @@ def load_study(path: str | os.PathLike[str]) -> Study:
                 piece = _read_piece(file, span)
                 records = {record["run"]: record for record in piece["runs"]} | records
                 points |= _read_points(file.with_suffix(".npy"), span, described["dim"])
-                if piece["format"] > 2 and first_portfolio.made(manifest["algorithms"][algorithm]):
+                if piece["format"] > (
+                    earlier_portfolio.format_of(manifest["algorithms"][algorithm]) or FORMAT
+                ):
                     revised[algorithm] += len(span)
                 if piece["environment"] not in environments:
                     environments.append(piece["environment"])
             ordered = [records[run] for run in sorted(records)]
             cells.append(_cell(manifest["settings"], described, algorithm, runs, ordered, points))
     cautions = tuple(
-        f"{algorithm} mixes two revisions of the portfolio: release 1.1.0 began it, and the present one "
+        f"{algorithm} mixes two revisions of the portfolio: an earlier release began it, and a later one "
         f"finished {count} of its runs. To compare like with like, run it again under a new label."
         for algorithm, count in revised.items()
     )

@@ -15,7 +15,7 @@ from jax import Array
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.kept import LOOP_MAPS, Made, kept_jit
 from jaxcc.problem.arguments import check_nothing_wrapped, data_of
-from jaxcc.problem.arrays import PyTree, is_traced
+from jaxcc.problem.arrays import PyTree, Vector, is_traced
 from jaxcc.problem.calling import call_with_data
 from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.description import Description
@@ -51,6 +51,8 @@ class Objective:
     structure: Structure | None
     batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
+    shares_key: bool = dataclasses.field(default=False, metadata={"static": True})  # Within a batch.
+
     def at(self, x: Array, key: Array | None = None) -> Array:
         """Its value, and then those of any constraints. Only a noisy objective takes a key, as raw words."""
         return self.program(x, key, self.data) if self.program else self.of_columns(x[:, None])[0]
@@ -72,6 +74,10 @@ class Objective:
             return self.at(put(context, variables, point), key)
 
         return self._mapped(at_change, points.T, keys, context)
+
+    def of_drawn(self, point: Callable[[Array], Array], count: int, keys: Array | None, x: Array) -> Array:
+        """At points like `x` that are drawn by their numbers, a few at a time."""
+        return self._mapped(lambda row, key: self.at(point(row), key), jnp.arange(count), keys, x)
 
     def most_points(self, x: Any) -> int:
         """How many points like `x` can be evaluated together in bounded memory."""
@@ -101,9 +107,12 @@ def _at_one_point(structure: Structure, x: Array) -> Array:
     return evaluate_structure(structure, x[:, None])[0]
 
 
-def noise_keys(seed: Any, first: Any, count: int, xp: ModuleType = jnp) -> Any:
-    """A key, as two raw words, for each of a run's points from number `first` on. No two are the same."""
-    numbers = first + xp.arange(count, dtype=first.dtype)
+def noise_keys(seed: Vector, first: Any, told: Any, count: int, is_shared: bool, xp: ModuleType = jnp) -> Any:
+    """Keys, as two raw words each, for the next points of a batch that began at a run's point `first`.
+
+    No two batches have a key in common. Nor do two points, unless their batch shares one.
+    """
+    numbers = first + (told + xp.arange(count, dtype=first.dtype)) * (not is_shared)
     high, low = (numbers >> 16 >> 16).astype(xp.uint32), numbers.astype(xp.uint32)
     return xp.stack([seed[0] ^ high, seed[1] ^ low], axis=1)
 
@@ -163,7 +172,7 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
     x = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)
     program, constants = traced(value, x, words, data, owner=fun, samples=samples)
     check_nothing_wrapped(arguments, constants)
-    return Objective(program, (data, constants), None)
+    return Objective(program, (data, constants), None, shares_key=description.traits.shares_key)
 
 
 def _frozen(

@@ -26,7 +26,7 @@ def generation(distribution, z, value_of):
 
 
 def first_generation(value_of):
-    z = mirrored.directions(jax.random.key(0), jnp.zeros((DIM, PAIRS)), DIM)
+    z = mirrored.directions(mirrored.Drawn(jnp.zeros(2, jnp.uint32), PAIRS), DIM, DIM, float)
     first = mirrored.centred_at(jnp.arange(1.0, DIM + 1), jnp.geomspace(0.1, 1, DIM), linear=False)
     return first, np.asarray(z), *generation(first, z, jax.tree_util.Partial(value_of))
 
@@ -66,7 +66,10 @@ def test_the_step_grows_on_a_plateau():
 
 
 def test_the_cheap_draws_have_the_moments_of_four_uniform_bytes():
-    z = np.array(draws.nearly_normal(jax.random.key(0), 0, (2000, 500)), float)
+    z = np.array(
+        draws.nearly_normal(jax.random.key(0), 0, jnp.arange(10**6, dtype=jnp.uint32).reshape(2000, 500)),
+        float,
+    )
     moments = [np.mean(z**power) for power in (1, 2, 3, 4)]
     np.testing.assert_allclose(moments, [0, 1, 0, 3 - 1.2 / 4], atol=0.03)
     assert max(abs(np.mean(z[1:] * z[:-1])), abs(np.mean(z[:, 1:] * z[:, :-1]))) < 0.005
@@ -80,7 +83,7 @@ def test_a_block_learns_the_same_on_fewer_rows(size):
         mirrored.dynamics_after(jnp.array(0), float),
     )
     z, values = (
-        mirrored.directions(jnp.ones(2, jnp.uint32), jnp.zeros((WIDEST_BLOCK, 8)), size),
+        mirrored.directions(mirrored.Drawn(jnp.ones(2, jnp.uint32), 8), WIDEST_BLOCK, size, float),
         rng.random(17),
     )
 

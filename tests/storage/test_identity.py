@@ -164,7 +164,7 @@ def test_saved_work_on_a_users_function_resumes_and_stays_on_its_engine(jit, ver
     result = jaxcc.minimize(misfit, args=(np.ones(3),), **options)
     assert (result.nfev, result.fun < before) == (3000, True)
     header = json.loads(str(np.load(path)["header"]))
-    assert (header["format"], header["engine"]) == (3, "fused" if jit and version == 1 else "stepwise")
+    assert (header["format"], header["engine"]) == (4, "fused" if jit and version == 1 else "stepwise")
     if jit:
         with pytest.raises(ValueError, match="made with engine"):
             jaxcc.minimize(

@@ -27,6 +27,8 @@ class MovingBox(Stage):
         if search.ranking is not None:  # A box that followed it would leave the feasible points behind.
             moves &= ~search.ranking.is_far_outside
         lower, upper = select(moves, box_around(scales, x), (search.lower, search.upper))
+        if self.shape.is_lean:
+            return search._replace(lower=lower, upper=upper), memory
         # The members have gathered at the old edge, and could no longer spread over the new range.
         fresh = uniform_in(draws.uniform(key, 0, search.population.shape).astype(x.dtype), lower, upper)
         members = jnp.where(moves[:, None], fresh, search.population)

@@ -3,20 +3,23 @@
 Four candidates race: the last winner, the best point seen since, and a short and a long running mean of such
 points, in which their errors cancel. The race goes by ranks, so that no outlier decides it. The winner is
 then evaluated afresh, since the race flatters it too. It becomes the context vector, with that mean as its
-value. A longer one ends the run.
+value. A longer one ends the run. Where a strategy's mean is the context vector, that stays, and it takes the
+place of the best point seen.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcc.cycle.ranking import best_of, judged, no_candidate, tolerance_at
-from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, select
-from jaxcc.parts.state import Budget, Candidate, Search, Told, ranking_of, revalued
+from jaxcc.parts.stage import Batch, Batches, Stage, Tell, counter, int32, rounding_of, select
+from jaxcc.parts.state import Budget, Candidate, Search, Told, outer_box, ranking_of, revalued
 from jaxcc.problem.numerics import mid_ranks
 
 _CANDIDATES = 4
@@ -24,6 +27,9 @@ _REST = 20  # Batches between re-evaluations, of which each takes two.
 _FAILURE_MARGIN = 1.5  # Over the root of the count: two standard errors of a difference of rates, at least.
 # Contest t moves a running mean r / (t + r) of the way, so that it spans the last 1/r of the run.
 _RECENCY = (16, 4)
+_CHANCE = (
+    10  # Independent batches differ by less than this many times what their own values lead one to expect.
+)
 
 
 class Moments(NamedTuple):
@@ -44,6 +50,7 @@ class RaceMemory(NamedTuple):
     race: Moments
     check: Moments
     winner: Array
+    batch_means: Moments  # Of the check.
 
 
 def _no_moments(shape: tuple[int, ...], dtype: DTypeLike) -> Moments:
@@ -73,7 +80,25 @@ def _failure_rate(moments: Moments) -> Array:
     return moments.failed / (moments.size + moments.failed)
 
 
+def _standard_error(values: Moments, batch_means: Moments) -> Array:
+    """The points of a batch may share their noise. Then each batch is one draw, and a few give NaN."""
+    count, batches = values.size, batch_means.size
+    between = batch_means.squares * count / batches
+    within = (values.squares - between).clip(0) / jnp.maximum(count - batches, 1)
+    is_shared = between > within * (batches - 1 + _CHANCE * jnp.sqrt(batches - 1))
+    is_shared |= jnp.sqrt(within) <= rounding_of(values.mean)
+    # With 3 in place of 1, this is the deviation of Student's t, and so it covers as usual with few draws.
+    of_batches = jnp.where(batches > 3, jnp.sqrt(batch_means.squares / (batches - 3) / batches), jnp.nan)
+    of_values = jnp.sqrt(values.squares / (count - 1) / count)
+    return jnp.where(count > 1, jnp.where(is_shared, of_batches, of_values), jnp.inf)
+
+
+def _follows_mean(search: Search) -> Array:
+    return ~jnp.isnan(jnp.asarray(ranking_of(search).at_mean))
+
+
 def _tell_race(search: Search, memory: RaceMemory, points: Array, table: Array) -> Told[RaceMemory]:
+    table = table[: len(table) // _CANDIDATES * _CANDIDATES]
     scores = jnp.where(jnp.isfinite(table[:, 0]), mid_ranks(table[:, 0]).astype(table.dtype), jnp.inf)
     race = _added(memory.race, scores.reshape(-1, _CANDIDATES))
     # A mean of the few values that did not fail is no reason to prefer a point. The margin is for chance.
@@ -85,25 +110,28 @@ def _tell_race(search: Search, memory: RaceMemory, points: Array, table: Array) 
 
 
 def _tell_check(search: Search, memory: RaceMemory, points: Array, table: Array) -> Told[RaceMemory]:
-    check, ranking, x = _added(memory.check, table[:, 0]), ranking_of(search), points[:, 0]
-    stderr = jnp.where(check.size > 1, jnp.sqrt(check.squares / (check.size - 1) / check.size), jnp.inf)
+    check, ranking = _added(memory.check, table[:, 0]), ranking_of(search)
+    x = points[:, 0] if len(points) else memory.candidates[:, memory.winner].clip(*outer_box(search))
+    batch_means = _added(memory.batch_means, _mean(_added(_no_moments((), x.dtype), table[:, 0]))[None])
+    stderr = _standard_error(check, batch_means)
     verdict = judged(ranking, table[0], tolerance_at(ranking, search.scales, lambda: x))
     confirmed = Candidate(x, _mean(check), *verdict, stderr, _failure_rate(check))
     ranking = ranking._replace(found=no_candidate(x, ranking.rows), confirmed=confirmed)
     search = search._replace(ranking=ranking)
     if not ranking.rows:  # With constraints the context may be infeasible; `Multipliers` revalues it.
-        search = revalued(search._replace(x=x), confirmed.value)
-    return search, memory._replace(check=check, checks_left=memory.checks_left - 1)
+        search = revalued(search._replace(x=jnp.where(_follows_mean(search), search.x, x)), confirmed.value)
+    return search, memory._replace(check=check, batch_means=batch_means, checks_left=memory.checks_left - 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Reevaluation(Stage):
     rest: int | None = None  # The fewest evaluations between its turns.
+    size: int | None = None  # Of its batches, if that is not about the members.
 
     def init(self, search: Search) -> RaceMemory:
         candidates, dtype, zero = jnp.tile(search.x[:, None], _CANDIDATES), search.x.dtype, int32(0)
         tallies = _no_moments((_CANDIDATES,), dtype), _no_moments((), dtype)
-        return RaceMemory(candidates, zero, counter(), zero, zero, *tallies, zero)
+        return RaceMemory(candidates, zero, counter(), zero, zero, *tallies, zero, tallies[1])
 
     def begin(self, search: Search, memory: RaceMemory, key: Array, budget: Budget) -> Told[RaceMemory]:
         rest = max(_REST * len(search.row_values), self.rest or 0)
@@ -111,14 +139,15 @@ class Reevaluation(Stage):
         return search, select(is_due, self._opened(search, memory, budget, int32(1), int32(1)), memory)
 
     def close(self, search: Search, memory: RaceMemory, budget: Budget) -> RaceMemory:
-        batches = int32((budget.total - budget.spent) // self._size)
-        checks = jnp.maximum(batches // 3, 1)
+        batches = int32((budget.total - budget.spent) // self.points)
+        checks = jnp.maximum(batches // 3, (2 * batches // 3).clip(1, 4))
         return self._opened(search, memory, budget, batches - checks, checks)
 
     def _opened(
         self, search: Search, memory: RaceMemory, budget: Budget, races: Array, checks: Array
     ) -> RaceMemory:
-        found, means, dtype = ranking_of(search).found.x[:, None], memory.candidates[:, 2:], search.x.dtype
+        found = jnp.where(_follows_mean(search), search.x, ranking_of(search).found.x)[:, None]
+        means, dtype = memory.candidates[:, 2:], search.x.dtype
         recency = np.array(_RECENCY, dtype)
         means += recency / (memory.contests.astype(dtype) + recency) * (found - means)
         return self.init(search)._replace(
@@ -130,17 +159,20 @@ class Reevaluation(Stage):
         )
 
     @property
-    def _size(self) -> int:
-        return self.shape.members // _CANDIDATES * _CANDIDATES
+    def points(self) -> int:
+        return self.size or self.shape.members // _CANDIDATES * _CANDIDATES
 
     def batches(self) -> Batches:
-        size = self._size
+        def batch(due: Callable[..., Array], chosen: Callable[..., Array], tell: Tell) -> Batch:
+            def ask(search: Search, memory: RaceMemory, key: Array) -> tuple[RaceMemory, Array]:
+                return memory, memory.candidates[
+                    :, jax.vmap(chosen, (None, 0))(memory, np.arange(self.points))
+                ]
 
-        def ask_race(search: Search, memory: RaceMemory, key: Array) -> tuple[RaceMemory, Array]:
-            return memory, jnp.tile(memory.candidates, size // _CANDIDATES)
-
-        def ask_check(search: Search, memory: RaceMemory, key: Array) -> tuple[RaceMemory, Array]:
-            return memory, jnp.tile(memory.candidates[:, memory.winner, None], size)
+            point = self.if_lean(lambda search, memory, key, row: memory.candidates[:, chosen(memory, row)])
+            return Batch(
+                self.points, due, ask, tell, repeats=True, takes_table=True, leaves_box=True, point=point
+            )
 
         def check_is_due(search: Search, memory: RaceMemory) -> Array:
             return (memory.races_left == 0) & (memory.checks_left > 0)
@@ -148,6 +180,5 @@ class Reevaluation(Stage):
         def race_is_due(search: Search, memory: RaceMemory) -> Array:
             return memory.races_left > 0
 
-        race = Batch(size, race_is_due, ask_race, _tell_race, repeats=True, takes_table=True)
-        check = Batch(size, check_is_due, ask_check, _tell_check, repeats=True, takes_table=True)
-        return Batches(whole=(race, check))
+        race = batch(race_is_due, lambda _, row: row % _CANDIDATES, _tell_race)
+        return Batches(whole=(race, batch(check_is_due, lambda memory, _: memory.winner, _tell_check)))

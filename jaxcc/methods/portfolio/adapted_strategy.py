@@ -7,10 +7,6 @@ Auger and Hansen, 2017). With the gap of `cycle/ranking.py` at the mean, and dev
     penalty   -> (STIFFNESS + |gap| / deviation(c)) deviation(f + sum(multiplier c)) / deviation(c)^2 / n
 
 So a penalty falls as well as rises, and never drowns the objective.
-
-Under noise, the steps must shrink as the signal fades, but the samples must not, or they would show only
-noise. So whenever the mean is not clearly better than its samples, they widen, and the stride falls by as
-much.
 """
 
 import dataclasses
@@ -20,25 +16,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.ranking import adopted, exact_rows, gaps, merit
+from jaxcc.methods.portfolio import noisy_steps
 from jaxcc.methods.portfolio.mirrored_search import MirroredMemory, MirroredSearch
-from jaxcc.parts import draws, mirrored
+from jaxcc.parts import mirrored
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.stage import Batches, Report, rounding_of, select
 from jaxcc.parts.state import Budget, Search, Told, ranking_of
 from jaxcc.problem.numerics import times
+from jaxcc.problem.scales import snap
 
 _SLOWING = 5
 _STIFFNESS = 2
 _RISING, _FALLING = 0.1, 0.02  # How far a penalty moves in one generation, on a log scale.
-_CLEARLY = 0.5  # In deviations of the samples' values.
-_WIDENING = 0.02
-_MOST_DAMPING = 1e3
 
 
 class AdaptedMemory(NamedTuple):
     strategy: MirroredMemory
     multipliers: Array
     penalties: Array
+    noise: noisy_steps.Noise | None
 
 
 def _usual_deviation(values: Array) -> Array:
@@ -55,17 +51,7 @@ def _with_lagrangian(search: Search, memory: AdaptedMemory, table: Array) -> Ada
     penalties = own.penalties * (fitting / own.penalties) ** rate
     multipliers = own.multipliers + own.penalties * gap / (_SLOWING * damping)
     is_sound = jnp.isfinite(multipliers) & jnp.isfinite(penalties) & (penalties > 0)
-    return select(is_sound, AdaptedMemory(memory.strategy, multipliers, penalties), memory)
-
-
-def _widened(strategy: MirroredMemory, merits: Array) -> MirroredMemory:
-    samples, at_mean = merits[: 2 * mirrored.pairs_in(len(merits))], merits[-1]
-    beaten = ((samples > at_mean).sum() + (samples >= at_mean).sum() + 1) / (2 * len(samples) + 2)
-    advantage = draws.normal(beaten.astype(jnp.float32)).astype(merits.dtype)
-    damping = (strategy.dynamics.damping * jnp.exp(_WIDENING * (_CLEARLY - advantage))).clip(1, _MOST_DAMPING)
-    shape = strategy.distribution.shape * (damping / strategy.dynamics.damping)
-    distribution = strategy.distribution._replace(shape=shape)
-    return strategy._replace(distribution=distribution, dynamics=strategy.dynamics._replace(damping=damping))
+    return select(is_sound, memory._replace(multipliers=multipliers, penalties=penalties), memory)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,14 +60,18 @@ class AdaptedStrategy(Method):
     noisy: bool
 
     def init(self, search: Search) -> AdaptedMemory:
-        zeros = ranking_of(search).multipliers
-        return AdaptedMemory(self.plain.init(search), zeros, zeros)
+        zeros, noise = ranking_of(search).multipliers, noisy_steps.no_noise(jnp.zeros_like(search.value))
+        return AdaptedMemory(self.plain.init(search), zeros, zeros, noise if self.noisy else None)
 
     def begin(self, search: Search, memory: AdaptedMemory, key: Array, budget: Budget) -> Told[AdaptedMemory]:
         ranking = ranking_of(search)
-        fresh = memory._replace(multipliers=ranking.multipliers, penalties=ranking.penalties)
+        fresh = AdaptedMemory(
+            memory.strategy, ranking.multipliers, ranking.penalties, self.init(search).noise
+        )
         memory = select(memory.strategy.is_over, fresh, memory)
-        return search, memory._replace(strategy=self.plain.begin(search, memory.strategy, key, budget)[1])
+        strategy = self.plain.begin(search, memory.strategy, key, budget)[1]
+        noise = memory.noise and noisy_steps.with_stride(memory.noise, budget)
+        return search, memory._replace(strategy=strategy, noise=noise)
 
     def batches(self) -> Batches:
         (samples,) = self.plain.batches().whole
@@ -95,13 +85,23 @@ class AdaptedStrategy(Method):
             strategy, apart = memory.strategy, search._replace(value=jnp.full_like(search.value, jnp.inf))
             is_alive = strategy.spread > rounding_of(strategy.best)
             strategy = strategy._replace(best=jnp.where(is_alive, jnp.inf, strategy.best))
-            strategy = samples.tell(apart, strategy, points, merits)[1]
-            memory = memory._replace(strategy=_widened(strategy, merits) if self.noisy else strategy)
-            search = search._replace(x=points[:, -1]) if self.noisy else adopted(search, points, table)
-            return search, _with_lagrangian(search, memory, exact) if ranking.rows else memory
+            if memory.noise is None:
+                memory = memory._replace(
+                    strategy=self.plain.learned(apart, strategy, merits, mirrored.Rates())
+                )
+                return adopted(search, points, table), _with_lagrangian(search, memory, exact)
+            strategy, noise = noisy_steps.learned(self.plain, apart, strategy, memory.noise, merits)
+            memory = memory._replace(strategy=strategy, noise=noise)
+            if ranking.rows:
+                return search._replace(x=points[:, -1]), _with_lagrangian(search, memory, exact)
+            mean = snap(search.scales, strategy.distribution.mean)
+            return search._replace(x=mean, ranking=ranking._replace(at_mean=merits[-1])), memory
 
         batch = dataclasses.replace(samples.within("strategy"), takes_table=True, offers_last=self.noisy)
         return Batches(whole=(dataclasses.replace(batch, tell=tell),))
+
+    def mean(self, memory: AdaptedMemory, otherwise: Array) -> Array:
+        return self.plain.mean(memory.strategy, otherwise)
 
     def needs(self) -> Needs:
         return self.plain.needs()

@@ -138,10 +138,11 @@ def _ask(rows: int, search: Search, memory: BlocksMemory, key: Array) -> tuple[B
     zero = jnp.zeros_like(record.idle)
     begun = record._replace(starts=record.starts + 1, momentum=zero, is_over=jnp.array(False), idle=zero)
     distribution, record = select(record.is_over, (fresh, begun), (_distribution(memory), record))
-    z = mirrored.directions(key, memory.directions, record.size)
+    drawn = mirrored.Drawn(jax.random.key_data(key), mirrored.pairs_in(rows))
+    z = mirrored.directions(drawn, WIDEST_BLOCK, record.size, x.dtype)
 
-    def sample(distribution: mirrored.Distribution, z: Array, *box: Array) -> Array:
-        return mirrored.sample(distribution, _dynamics(record), z, rows, record.size, *box)
+    def sample(distribution: mirrored.Distribution, z: Array, lower: Array, upper: Array) -> Array:
+        return mirrored.sample(distribution, _dynamics(record), z, rows, record.size, lower, upper)
 
     points = _on_fewest_rows(sample, search, distribution, z, record.size)
     notes, visit = memory.notes._replace(distribution=distribution), memory.visit._replace(record=record)
@@ -150,10 +151,10 @@ def _ask(rows: int, search: Search, memory: BlocksMemory, key: Array) -> tuple[B
 
 def _tell(search: Search, memory: BlocksMemory, _: Array, values: Array) -> Told[BlocksMemory]:
     visit, record = memory.visit, memory.visit.record
-    rate = jnp.minimum(1, _STEADY_SIZE / record.size.astype(values.dtype)) ** 1.5
+    rates = mirrored.Rates(jnp.minimum(1, _STEADY_SIZE / record.size.astype(values.dtype)) ** 1.5)
 
     def learn(distribution: mirrored.Distribution, z: Array, lower: Array, upper: Array) -> PyTree:
-        return mirrored.learn(distribution, _dynamics(record), z, values, record.size, lower, upper, rate)
+        return mirrored.learn(distribution, _dynamics(record), z, values, record.size, lower, upper, rates)
 
     distribution, dynamics, outcome = _on_fewest_rows(
         learn, search, _distribution(memory), memory.directions, record.size

@@ -1,8 +1,8 @@
 """The strategy of `parts/mirrored.py` on all variables. It keeps to its own path, with restarts."""
 
-import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,18 +10,22 @@ from jaxcc.methods.portfolio.find_blocks import WIDEST_BLOCK, is_divided
 from jaxcc.parts import mirrored, restarts
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.stage import Batch, Batches, Report, int32, select
-from jaxcc.parts.state import Budget, Search, Told, outer_box
+from jaxcc.parts.state import Budget, Search, Told, outer_box, scales_of
+from jaxcc.problem.scales import encode
 
 # Whole points take time in proportion to their size, so these two count the numbers in the points.
 _HORIZON, _LONGEST_TURN = 1e8, 2e7
 _PRIOR_A_ROW, _PRIORS = 2, (0.5, 8)  # It gains more from a wide batch than methods that probe each variable.
 _DIVIDED_DIM = 100  # Where all variables are separable or in blocks, its prior is this over D, squared.
 
+_AHEAD = 5  # Under noise, one point lies so many moves ahead of the mean, to test the step.
+_WIDEST_UNDER_NOISE = 0.4  # Of a first step, in widths of a box that moves.
+
 
 class MirroredMemory(NamedTuple):
     distribution: mirrored.Distribution
     dynamics: mirrored.Dynamics
-    directions: Array  # Of the last batch.
+    directions: Array  # Of the last batch, or only their seed.
     starts: Array
     best: Array  # Of this start.
     spread: Array
@@ -31,28 +35,51 @@ class MirroredMemory(NamedTuple):
 
 
 class MirroredSearch(Method):
+    @property
+    def pairs(self) -> int:
+        return mirrored.pairs_in(self.shape.rows - bool(self.shape.traits.noisy))
+
+    @property
+    def _keeps_directions(self) -> bool:
+        """That is a little quicker than drawing them again, and takes as much memory as half a batch."""
+        return not self.shape.is_lean and self.shape.dim <= mirrored.MANY_VARIABLES
+
     def init(self, search: Search) -> MirroredMemory:
         x, zero, dim = search.x, jnp.zeros_like(search.value), self.shape.dim
         distribution = mirrored.centred_at(x, x, linear=dim > WIDEST_BLOCK)
-        directions = jnp.zeros((dim, mirrored.pairs_in(self.shape.rows)), x.dtype)
+        kept = jnp.zeros((dim, self.pairs), x.dtype) if self._keeps_directions else jnp.zeros(2, jnp.uint32)
         dynamics, none = mirrored.Dynamics(zero, zero), int32(0)
-        return MirroredMemory(
-            distribution, dynamics, directions, none, zero, zero, none, jnp.array(True), none
-        )
+        return MirroredMemory(distribution, dynamics, kept, none, zero, zero, none, jnp.array(True), none)
 
     def begin(
         self, search: Search, memory: MirroredMemory, key: Array, budget: Budget
     ) -> Told[MirroredMemory]:
-        memory = select(memory.is_over, _restarted(search, memory, key), memory)
-        return search, memory._replace(batches_left=int32(5 + _LONGEST_TURN // (2 * memory.directions.size)))
+        memory = select(memory.is_over, self._restarted(search, memory, key, budget), memory)
+        batches = 5 + _LONGEST_TURN // (2 * self.shape.dim * self.pairs)
+        return search, memory._replace(batches_left=int32(batches))
 
     def batches(self) -> Batches:
+        rows, dim, ahead = self.shape.rows, self.shape.dim, _AHEAD if self.shape.traits.noisy else -0.5
+
         def due(search: Search, memory: MirroredMemory) -> Array:
             return (memory.batches_left > 0) & ~memory.is_over
 
-        rows = self.shape.rows
-        samples = Batch(rows, due, functools.partial(_ask, rows), _tell, repeats=True, leaves_box=True)
-        return Batches(whole=(samples,))
+        def ask(search: Search, memory: MirroredMemory, key: Array) -> tuple[MirroredMemory, Array]:
+            drawn = mirrored.Drawn(jax.random.key_data(key), self.pairs)
+            z = mirrored.directions(drawn, dim, dim, search.x.dtype)
+            points = mirrored.sample(*memory[:2], z, rows, dim, *outer_box(search), ahead)
+            return memory._replace(directions=z if self._keeps_directions else drawn.seed), points
+
+        def point(search: Search, memory: MirroredMemory, key: Array, row: Array) -> Array:
+            drawn = mirrored.Drawn(memory.directions, self.pairs)
+            return mirrored.one_sample(*memory[:2], drawn, rows, row, outer_box(search), ahead)
+
+        def tell(search: Search, memory: MirroredMemory, _: Array, values: Array) -> Told[MirroredMemory]:
+            return search, self.learned(search, memory, values, mirrored.Rates())
+
+        return Batches(
+            (Batch(rows, due, ask, tell, repeats=True, leaves_box=True, point=self.if_lean(point)),)
+        )
 
     def needs(self) -> Needs:
         return Needs(self.shape.rows, horizon=_HORIZON / self.shape.dim)
@@ -68,43 +95,48 @@ class MirroredSearch(Method):
     def report(self, search: Search, memory: MirroredMemory) -> Report:
         return {"restarts": memory.starts - (memory.starts > 0)}
 
+    def _restarted(
+        self, search: Search, memory: MirroredMemory, key: Array, budget: Budget
+    ) -> MirroredMemory:
+        """A start from anywhere has more damping."""
+        shape, widths = self.shape, search.upper - search.lower
+        mean, narrowing, is_afar = restarts.next_start(search, memory.starts, key)
+        # With few pairs for its variables, a wider step would add more error than it removes.
+        deviation = min(mirrored.WIDEST, (self.pairs / shape.dim) ** 0.5)
+        if shape.traits.noisy and shape.traits.has_spread:
+            # A network never recovers from weights that are thrown too wide, as a random member's are.
+            deviation, scales = min(_WIDEST_UNDER_NOISE, (self.pairs / shape.dim) ** 0.75), scales_of(search)
+            is_new = (memory.starts == 0) & (budget.spent <= 3 * max(shape.members, shape.rows))
+            mean = jnp.where(is_new, encode(scales, scales.x0), mean)
+        deviations = deviation * narrowing.astype(widths.dtype) * widths
+        return memory._replace(
+            distribution=mirrored.centred_at(mean, deviations, linear=shape.dim > WIDEST_BLOCK),
+            dynamics=mirrored.dynamics_after(jnp.where(is_afar, (memory.starts + 1) // 2, 0), widths.dtype),
+            starts=memory.starts + 1,
+            best=jnp.full_like(memory.best, jnp.inf),
+            idle=int32(0),
+            is_over=jnp.array(False),
+        )
 
-def _restarted(search: Search, memory: MirroredMemory, key: Array) -> MirroredMemory:
-    """A start from anywhere has more damping."""
-    (dim, pairs), widths = memory.directions.shape, search.upper - search.lower
-    mean, narrowing, is_afar = restarts.next_start(search, memory.starts, key)
-    # With few pairs for its variables, a wider step would add more error than it removes.
-    deviation = min(mirrored.WIDEST, (pairs / dim) ** 0.5) * narrowing.astype(widths.dtype)
-    return memory._replace(
-        distribution=mirrored.centred_at(mean, deviation * widths, linear=dim > WIDEST_BLOCK),
-        dynamics=mirrored.dynamics_after(jnp.where(is_afar, (memory.starts + 1) // 2, 0), widths.dtype),
-        starts=memory.starts + 1,
-        best=jnp.full_like(memory.best, jnp.inf),
-        idle=int32(0),
-        is_over=jnp.array(False),
-    )
+    def learned(
+        self, search: Search, memory: MirroredMemory, values: Array, rates: mirrored.Rates
+    ) -> MirroredMemory:
+        dim, kept = self.shape.dim, memory.directions
+        z = kept if self._keeps_directions else mirrored.Drawn(kept, self.pairs)
+        distribution, dynamics, (best, spread) = mirrored.learn(
+            *memory[:2], z, values, dim, *outer_box(search), rates
+        )
+        idle = restarts.idleness(memory.idle, memory.best, best, spread)
+        is_idle = idle.astype(best.dtype) > restarts.most_idleness(dim, len(values), dynamics.damping)
+        return memory._replace(
+            distribution=distribution,
+            dynamics=dynamics,
+            best=jnp.minimum(memory.best, best),
+            spread=spread,
+            idle=idle,
+            is_over=is_idle | restarts.is_beaten(best, spread, search.value),
+            batches_left=memory.batches_left - 1,
+        )
 
-
-def _ask(rows: int, search: Search, memory: MirroredMemory, key: Array) -> tuple[MirroredMemory, Array]:
-    dim = len(search.x)
-    z = mirrored.directions(key, memory.directions, dim)
-    points = mirrored.sample(memory.distribution, memory.dynamics, z, rows, dim, *outer_box(search))
-    return memory._replace(directions=z), points
-
-
-def _tell(search: Search, memory: MirroredMemory, _: Array, values: Array) -> Told[MirroredMemory]:
-    dim = len(search.x)
-    distribution, dynamics, (best, spread) = mirrored.learn(
-        memory.distribution, memory.dynamics, memory.directions, values, dim, *outer_box(search)
-    )
-    idle = restarts.idleness(memory.idle, memory.best, best, spread)
-    is_idle = idle.astype(best.dtype) > restarts.most_idleness(dim, len(values), dynamics.damping)
-    return search, memory._replace(
-        distribution=distribution,
-        dynamics=dynamics,
-        best=jnp.minimum(memory.best, best),
-        spread=spread,
-        idle=idle,
-        is_over=is_idle | restarts.is_beaten(best, spread, search.value),
-        batches_left=memory.batches_left - 1,
-    )
+    def mean(self, memory: MirroredMemory, otherwise: Array) -> Array:
+        return jnp.where(memory.starts > 0, memory.distribution.mean, otherwise)

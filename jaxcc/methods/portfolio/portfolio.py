@@ -20,6 +20,8 @@ from jaxcc.parts.stage import Batch, Batches, Report, Shape, Stage
 from jaxcc.parts.state import Budget, Search, Told, shares_of
 from jaxcc.problem.description import Traits
 
+REVISION = 3  # Work that an earlier one saved is migrated, by `storage/earlier_portfolio.py`.
+
 
 @dataclasses.dataclass(frozen=True)
 class Turn(Stage):
@@ -28,6 +30,7 @@ class Turn(Stage):
     method: Method
     number: int
     is_users: bool = dataclasses.field(default=False, compare=False)
+    is_alone: bool = dataclasses.field(default=False, compare=False)
 
     def prepared(self, search: Search) -> Search:
         return self.method.prepared(search)
@@ -69,6 +72,9 @@ class Turn(Stage):
 
         return dataclasses.replace(batch, due=due, tell=tell)
 
+    def mean(self, memory: Memory, otherwise: Array) -> Array:
+        return self.method.mean(memory, otherwise) if self.is_alone else otherwise
+
     def report(self, search: Search, memory: Memory) -> Report:
         return {} if memory is None or self.is_users else self.method.report(search, memory)
 
@@ -99,8 +105,11 @@ class Portfolio(Stage):
         def awake(stage: Stage, is_for_blocks: bool) -> Stage:
             return Dormant(stage) if is_for_blocks and has_blocks(shape.dim) and not has_time else stage
 
+        is_alone = sum(map(bool, methods)) == 1
         turns = (
-            awake(Turn(method, number, number >= self.built_in), isinstance(method, BlockStrategies))
+            awake(
+                Turn(method, number, number >= self.built_in, is_alone), isinstance(method, BlockStrategies)
+            )
             for number, method in enumerate(methods)
             if method
         )
@@ -109,7 +118,7 @@ class Portfolio(Stage):
             sum(map(bool, self.methods[: self.built_in])) > 1 or "blocks" in self.names[: self.built_in]
         )
         tests = [awake(FindBlocks().bound(shape), True)] * (finds_blocks and not shape.traits.noisy)
-        return *tests, Selector(self.names, tuple(methods)), *turns
+        return *tests, Selector(self.names, tuple(methods), REVISION), *turns
 
 
 def _adapted(methods: list[Method | None], traits: Traits) -> Iterator[Method | None]:

@@ -46,6 +46,7 @@ class Selector(Stage):
     names: tuple[str, ...]  # For `Result.diagnostics`.
     # None for one that has no share. Their own stages say what they are, and so tell algorithms apart.
     methods: tuple[Method | None, ...] = dataclasses.field(compare=False)
+    revision: int = 0
     drifts: ClassVar[bool] = True
 
     def prepared(self, search: Search) -> Search:

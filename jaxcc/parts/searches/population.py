@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, int32, select
 from jaxcc.parts.state import Budget, Search, Told
@@ -28,8 +29,13 @@ class ScoreMembers(Stage):
         def tell(search: Search, memory: None, points: Array, values: Array) -> Told[None]:
             return search._replace(row_values=values, unscored=jnp.array(False)), memory
 
+        def point(search: Search, memory: None, key: Array, row: Array) -> Array:
+            unit = draws.uniform(draws.derive_key(jax.random.key_data(key), 0, row), 0, search.x.shape)
+            drawn = uniform_in(unit.astype(search.x.dtype)[:, None], search.lower, search.upper)[:, 0]
+            return jnp.where(row == 0, search.x, drawn)
+
         scores = Batch(self.shape.members, lambda search, _: search.unscored, ask, tell, kind="rescore")
-        return Batches(whole=(scores,))
+        return Batches(whole=(dataclasses.replace(scores, point=self.if_lean(point)),))
 
 
 @dataclasses.dataclass(frozen=True)

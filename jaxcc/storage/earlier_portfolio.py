@@ -1,7 +1,8 @@
-"""Carrying on the work that release 1.1.0's portfolio saved, with the present one.
+"""Carrying on the work that the portfolio of formats 2 and 3 saved, with the present one.
 
-A run keeps its best point, counts and history, and what it has learned of constraints and noise. The methods
-start afresh from that point, after any points that had already been asked for.
+A run keeps its best point, counts and history, what it has learned of constraints and noise and, from
+format 3, its strategies. The other methods start afresh from that point, after any points that had already
+been asked for.
 """
 
 import dataclasses
@@ -20,7 +21,10 @@ from jaxcc.parts.state import Search, Told
 from jaxcc.storage.names import leaf_names, saved_stages
 
 Arrays = dict[str, np.ndarray]
-_AFRESH = ("search.shares.", "search.groups.", "search.links", "search.generations")
+# The arrays that start afresh, by the format that saved them. So do any that are new, or have a new shape.
+_AFRESH = {3: ("search.shares.", "stages.quasi-newton.", "stages.sqp.", "stages.coordinates.")}
+_AFRESH[2] = (*_AFRESH[3], "search.groups.", "search.links", "search.generations", "stages.blocks.")
+_AFRESH[2] += ("stages.block-tests.", "stages.visits.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,18 +45,11 @@ def _ignore(search: Search, *_: object) -> Told[None]:
     return search, None
 
 
-def _first_own_stage(plan: Plan) -> int:
-    """The stages before it score the members, and handle what a problem needs."""
-    names = [*saved_stages(plan), "shares"]
-    return next(number for number, name in enumerate(names) if name in ("block-tests", "shares"))
-
-
-def made(identity: Mapping[str, object]) -> bool:
-    return "algorithm turns" in identity
-
-
-def saved(arrays: Arrays) -> bool:
-    return "search.shares.trust" in arrays
+def format_of(identity: Mapping[str, Any]) -> int | None:
+    """Of the earlier portfolio that has this identity. None for any other algorithm."""
+    if "algorithm turns" in identity:
+        return 2
+    return 3 if "algorithm shares" in identity and "algorithm shares.revision" not in identity else None
 
 
 def comparable(identity: Mapping[str, Any]) -> dict[str, Any]:
@@ -70,10 +67,10 @@ def comparable(identity: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _leftovers(arrays: Arrays, plan: Plan) -> dict[str, int]:
+def _leftovers(identity: Mapping[str, Any], arrays: Arrays, plan: Plan) -> dict[str, int]:
     """The size of each pending batch that no present stage asked for, by the prefix of its names."""
     stages = [each for each in plan.stages if not isinstance(each, Leftovers)]
-    first = _first_own_stage(plan) if saved(arrays) else len(stages)
+    first = int(not plan.shape.is_lean) if format_of(identity) else len(stages)  # The members come first.
     return {
         prefix: int(arrays[f"{prefix}count"])
         for name, stage in arrays.items()
@@ -81,9 +78,9 @@ def _leftovers(arrays: Arrays, plan: Plan) -> dict[str, int]:
     }
 
 
-def with_leftovers(plan: Plan, arrays: Arrays) -> Plan:
+def with_leftovers(identity: Mapping[str, Any], arrays: Arrays, plan: Plan) -> Plan:
     """With a stage to take the values of such batches. It is no part of the algorithm's identity."""
-    sizes = tuple(sorted(set(_leftovers(arrays, plan).values())))
+    sizes = tuple(sorted(set(_leftovers(identity, arrays, plan).values())))
     return dataclasses.replace(
         plan, stages=(*plan.stages, *[Leftovers(sizes, shape=plan.shape)] * bool(sizes))
     )
@@ -101,10 +98,10 @@ def _whole_points(variables: np.ndarray, base: np.ndarray, points: np.ndarray) -
     return np.concatenate(blocks, axis=1)
 
 
-def migrated_pending(arrays: Arrays, plan: Plan) -> Arrays:
+def migrated_pending(identity: Mapping[str, Any], arrays: Arrays, plan: Plan) -> Arrays:
     """Hand such batches to the stage that `with_leftovers` added."""
     stages, changed = plan.stages, Arrays()
-    for prefix, size in _leftovers(arrays, plan).items():
+    for prefix, size in _leftovers(identity, arrays, plan).items():
         assert isinstance(stages[-1], Leftovers)
         variables, base, points = (arrays[prefix + name] for name in ("variables", "base", "points"))
         sizes, batch = stages[-1].sizes, np.int32(stages[-1].sizes.index(size))
@@ -122,17 +119,19 @@ def migrated_pending(arrays: Arrays, plan: Plan) -> Arrays:
     return arrays | changed
 
 
-def migrated_states(arrays: Arrays, plan: Plan, setup: Setup) -> Arrays:
-    first, names = _first_own_stage(plan), list(saved_stages(plan))
-    state, runs = start(plan, jax.random.key(0), setup), len(arrays["stage"])
-    own = (*_AFRESH, *(f"stages.{name}." for name in names[first:] if name != "refine"))
+def migrated_states(version: int, arrays: Arrays, plan: Plan, setup: Setup) -> Arrays:
+    names, state, stage = list(saved_stages(plan)), start(plan, jax.random.key(0), setup), arrays["stage"]
     afresh = {
-        name: np.broadcast_to(leaf, (runs, *leaf.shape))
+        name: np.broadcast_to(leaf, (len(stage), *leaf.shape))
         for name, leaf in zip(leaf_names(state, stages=names), jax.tree.leaves(state), strict=True)
-        if name.startswith(own) and name != "search.shares.evals"
+        if (name.startswith(_AFRESH[version]) and name != "search.shares.evals")
+        or (
+            name.startswith(("search.", "stages."))
+            and np.shape(arrays.get(name, ())) != (len(stage), *leaf.shape)
+        )
     }
-    # A run that was in a turn goes back to the end of the stage before them all.
-    stages = {
-        name: arrays[name].clip(max=first - 1) for name in ("stage", "ledger.cut_stage") if name in arrays
-    }
-    return arrays | afresh | stages
+    # A run goes back to the end of its first stage, unless it is in its last re-evaluation.
+    afresh["stage"] = np.zeros_like(stage)
+    if (cut := arrays.get("ledger.cut_stage")) is not None:
+        afresh |= {"stage": np.where(cut >= 0, names.index("review"), 0), "ledger.cut_stage": cut.clip(max=0)}
+    return arrays | afresh
