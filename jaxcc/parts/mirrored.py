@@ -66,7 +66,7 @@ class Rates(NamedTuple):
     curvature: Array | float = 1  # Scales c_mu and c_d.
     growth: Array | float = 1  # These two scale c_s, for the step alone.
     shrinking: Array | float = 1
-    is_greedy: bool = False  # Whether all of the worse half score the same.
+    is_greedy: Array | bool = False  # Whether all of the worse half score the same.
 
 
 class Outcome(NamedTuple):
@@ -218,7 +218,7 @@ def learn(
     sampled = values[: 2 * pairs]
     ranks = mid_ranks(sampled)
     scores = -draws.normal((ranks + 0.5) / (2 * pairs)).astype(dtype).reshape(2, pairs)
-    minus, plus = jnp.maximum(scores, 0) if rates.is_greedy else scores
+    minus, plus = jnp.where(rates.is_greedy, jnp.maximum(scores, 0), scores)
     a, b = _of_length_one(plus - minus), _of_length_one(plus + minus - (plus + minus).mean())
     g, bends = _weighted_sums(z, len(mean), a, b) if isinstance(z, Drawn) else (times(z, a), times(z**2, b))
     median = jnp.where(ranks >= pairs - 0.5, sampled, jnp.inf).min()

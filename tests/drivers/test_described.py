@@ -110,9 +110,9 @@ def test_each_point_gets_a_fresh_key_and_the_result_is_their_last_mean(engine):
     result = jaxcc.minimize(objective, -1, 1, 4, noisy=True, algorithm="decc", max_evals=9000, engine=engine)
     points, draws = map(np.concatenate, zip(*seen, strict=True))
     assert len(set(draws)) == len(draws) == result.nfev <= 9000
-    last = draws[-96:]  # A third of the last thirtieth of the budget, in batches of 48.
-    assert (points[-96:] == result.x).all()
-    assert (result.fun, result.stderr) == pytest.approx((last.mean(), last.std(ddof=1) / np.sqrt(96)))
+    last = draws[-192:]  # Four of the six batches of 48 in the last thirtieth of the budget.
+    assert (points[-192:] == result.x).all()
+    assert (result.fun, result.stderr) == pytest.approx((last.mean(), last.std(ddof=1) / np.sqrt(192)))
 
 
 @pytest.mark.parametrize(
@@ -264,7 +264,7 @@ def test_a_time_limit_does_not_change_the_path_of_the_fused_engine(tmp_path, clo
         ({"integrality": [True, False]}, "each of the 3 variables"),
         ({"upper": [2, np.inf, 2]}, "spread"),
         ({"spread": 1}, "needs x0"),
-        ({"x0": np.ones(3), "spread": [1, 0, 1]}, "positive and finite at index 1"),
+        ({"x0": np.ones(3), "spread": [1, -1, 1]}, "positive and finite, or 0 for some variables at index 1"),
         ({"constraints": LinearConstraint(np.ones(4), 0, 1)}, r"constraints\[0\] has 4 columns"),
         ({"constraints": NonlinearConstraint(lambda x: x, [0, 0], 1)}, r"constraints\[0\] gives 3 value"),
         ({"constraints": NonlinearConstraint(sphere, 1, 0)}, "no value lies within row 0"),

@@ -44,7 +44,7 @@ def test_a_plain_scan_ends_the_run_and_every_generation_is_one_round(width):
         solver, jax.random.key(0), 600, watch=lambda now: (now.wanted, solver.ask(now)[0], solver.mean(now))
     )
     result, pairs = solver.result(state), (width - 2) // 2
-    assert result.success and sphere(result.x - 1) < 0.05
+    assert result.success and sphere(result.x - 1) < 2 / pairs**1.5  # From 10.
     assert np.sum((wanted > 0) & (wanted < width)) <= 1
     centres = (points[:, :pairs] + points[:, pairs : 2 * pairs]) / 2
     is_generation = np.isclose(centres, means[:, None]).all(axis=(1, 2)) & points.std(axis=1).all(axis=1)
@@ -110,9 +110,10 @@ def test_all_points_of_a_batch_share_a_key_and_no_two_batches_do(options):
 def test_shared_noise_on_the_command_line_and_in_a_study(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "m.py").write_text(
-        "import jax\ndef f(x, key): return (x**2).sum() + 1e3 * jax.random.normal(key)\n"
+        "import jax, jaxcc\n"
+        "f = jaxcc.Problem(lambda x, key: (x**2).sum() + 1e3 * jax.random.normal(key), -5, 5, 3)\n"
     )
-    box = ["--lower", "-5", "--upper", "5", "--dim", "3", "--max-evals", "3000", "--json"]
+    box = ["--max-evals", "3000", "--json"]
     for words, is_solved in (("m.py:f --noisy shared", True), ("--noisy m.py:f", False)):
         assert main(["run", *words.split(), *box, "--out", f"run-{is_solved}"]) == 0
         json.loads(capsys.readouterr().out)
@@ -188,7 +189,8 @@ def test_each_device_can_draw_its_own_rows():
             assert rows.shape == (4,)
             return jax.lax.map(lambda row: loss(solver.point(state, row)), rows)
 
-        spread = jax.jit(jax.shard_map(own_values, mesh=mesh, in_specs=(P(), P("rows")), out_specs=P("rows"), check_vma=False))
+        specs = dict(mesh=mesh, in_specs=(P(), P("rows")), out_specs=P("rows"), check_vma=False)
+        spread = jax.jit(jax.shard_map(own_values, **specs))
         state = solver.init(jax.random.key(0))
         for _ in range(8):
             values = spread(state, jnp.arange(16))

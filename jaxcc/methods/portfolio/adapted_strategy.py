@@ -34,7 +34,7 @@ class AdaptedMemory(NamedTuple):
     strategy: MirroredMemory
     multipliers: Array
     penalties: Array
-    noise: noisy_steps.Noise | None
+    stride: Array | None  # Under noise, for this turn.
 
 
 def _usual_deviation(values: Array) -> Array:
@@ -58,20 +58,19 @@ def _with_lagrangian(search: Search, memory: AdaptedMemory, table: Array) -> Ada
 class AdaptedStrategy(Method):
     plain: MirroredSearch
     noisy: bool
+    is_alone: bool = dataclasses.field(default=False, compare=False)
 
     def init(self, search: Search) -> AdaptedMemory:
-        zeros, noise = ranking_of(search).multipliers, noisy_steps.no_noise(jnp.zeros_like(search.value))
-        return AdaptedMemory(self.plain.init(search), zeros, zeros, noise if self.noisy else None)
+        zeros, stride = ranking_of(search).multipliers, jnp.ones_like(search.value)
+        return AdaptedMemory(self.plain.init(search), zeros, zeros, stride if self.noisy else None)
 
     def begin(self, search: Search, memory: AdaptedMemory, key: Array, budget: Budget) -> Told[AdaptedMemory]:
         ranking = ranking_of(search)
-        fresh = AdaptedMemory(
-            memory.strategy, ranking.multipliers, ranking.penalties, self.init(search).noise
-        )
+        fresh = memory._replace(multipliers=ranking.multipliers, penalties=ranking.penalties)
         memory = select(memory.strategy.is_over, fresh, memory)
         strategy = self.plain.begin(search, memory.strategy, key, budget)[1]
-        noise = memory.noise and noisy_steps.with_stride(memory.noise, budget)
-        return search, memory._replace(strategy=strategy, noise=noise)
+        stride = noisy_steps.stride_for(budget, search.value) if self.noisy else None
+        return search, memory._replace(strategy=strategy, stride=stride)
 
     def batches(self) -> Batches:
         (samples,) = self.plain.batches().whole
@@ -85,15 +84,16 @@ class AdaptedStrategy(Method):
             strategy, apart = memory.strategy, search._replace(value=jnp.full_like(search.value, jnp.inf))
             is_alive = strategy.spread > rounding_of(strategy.best)
             strategy = strategy._replace(best=jnp.where(is_alive, jnp.inf, strategy.best))
-            if memory.noise is None:
+            if memory.stride is None:
                 memory = memory._replace(
                     strategy=self.plain.learned(apart, strategy, merits, mirrored.Rates())
                 )
                 return adopted(search, points, table), _with_lagrangian(search, memory, exact)
-            strategy, noise = noisy_steps.learned(self.plain, apart, strategy, memory.noise, merits)
-            memory = memory._replace(strategy=strategy, noise=noise)
-            if ranking.rows:
-                return search._replace(x=points[:, -1]), _with_lagrangian(search, memory, exact)
+            strategy = noisy_steps.learned(self.plain, apart, strategy, memory.stride, merits)
+            memory = memory._replace(strategy=strategy)
+            if ranking.rows or not self.is_alone:
+                memory = _with_lagrangian(search, memory, exact) if ranking.rows else memory
+                return search._replace(x=points[:, -1]), memory
             mean = snap(search.scales, strategy.distribution.mean)
             return search._replace(x=mean, ranking=ranking._replace(at_mean=merits[-1])), memory
 

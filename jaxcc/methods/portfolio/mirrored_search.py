@@ -1,4 +1,9 @@
-"""The strategy of `parts/mirrored.py` on all variables. It keeps to its own path, with restarts."""
+"""The strategy of `parts/mirrored.py` on all variables. It keeps to its own path, with restarts.
+
+On a rough or noisy objective, successive gradients oppose each other whatever the step, which would then
+shrink before the search has found its valley. So it shrinks more slowly the more the mean's own value jumps
+between generations.
+"""
 
 from typing import NamedTuple
 
@@ -20,6 +25,31 @@ _DIVIDED_DIM = 100  # Where all variables are separable or in blocks, its prior 
 
 _AHEAD = 5  # Under noise, one point lies so many moves ahead of the mean, to test the step.
 _WIDEST_UNDER_NOISE = 0.4  # Of a first step, in widths of a box that moves.
+_MEMORY = 0.2  # The weight of a generation in the running means.
+_RISES_TO_SLOW, _LEAST_SMOOTHNESS = 12, 0.1
+_ROUGH_GENERATIONS = 400  # Without noise, the step shrinks at its usual rate after so many.
+
+
+class Roughness(NamedTuple):
+    last: Array  # The mean's value.
+    rise: Array  # Of that value, from one generation to the next.
+    distance: Array  # From it to the samples' values.
+    generations: Array
+
+    @property
+    def smoothness(self) -> Array:
+        return jnp.fmax(1 / (1 + (_RISES_TO_SLOW * self.rise / self.distance) ** 2), _LEAST_SMOOTHNESS)
+
+
+def _unknown(zero: Array) -> Roughness:
+    return Roughness(zero + jnp.nan, zero, zero, zero)
+
+
+def _after(roughness: Roughness, values: Array) -> Roughness:
+    gaps, old = abs(values[:-1] - values[-1]), jnp.stack(roughness[1:3])
+    new = jnp.stack([jnp.maximum(values[-1] - roughness.last, 0), gaps.mean(where=jnp.isfinite(gaps))])
+    rise, distance = jnp.where(jnp.isfinite(new), old + _MEMORY * (new - old), old)
+    return Roughness(values[-1], rise, distance, roughness.generations + 1)
 
 
 class MirroredMemory(NamedTuple):
@@ -32,6 +62,7 @@ class MirroredMemory(NamedTuple):
     idle: Array  # Batches since `best` fell.
     is_over: Array
     batches_left: Array
+    roughness: Roughness
 
 
 class MirroredSearch(Method):
@@ -49,7 +80,9 @@ class MirroredSearch(Method):
         distribution = mirrored.centred_at(x, x, linear=dim > WIDEST_BLOCK)
         kept = jnp.zeros((dim, self.pairs), x.dtype) if self._keeps_directions else jnp.zeros(2, jnp.uint32)
         dynamics, none = mirrored.Dynamics(zero, zero), int32(0)
-        return MirroredMemory(distribution, dynamics, kept, none, zero, zero, none, jnp.array(True), none)
+        return MirroredMemory(
+            distribution, dynamics, kept, none, zero, zero, none, jnp.array(True), none, _unknown(zero)
+        )
 
     def begin(
         self, search: Search, memory: MirroredMemory, key: Array, budget: Budget
@@ -75,7 +108,11 @@ class MirroredSearch(Method):
             return mirrored.one_sample(*memory[:2], drawn, rows, row, outer_box(search), ahead)
 
         def tell(search: Search, memory: MirroredMemory, _: Array, values: Array) -> Told[MirroredMemory]:
-            return search, self.learned(search, memory, values, mirrored.Rates())
+            roughness, is_damped = memory.roughness, memory.dynamics.damping > 1
+            shrinking = roughness.smoothness.clip(roughness.generations / _ROUGH_GENERATIONS, 1)
+            # A damped start averages over local minima, for which it needs the worse samples too.
+            rates = mirrored.Rates(1, 1, jnp.where(is_damped, 1, shrinking), is_greedy=~is_damped)
+            return search, self.learned(search, memory, values, rates)
 
         return Batches(
             (Batch(rows, due, ask, tell, repeats=True, leaves_box=True, point=self.if_lean(point)),)
@@ -116,6 +153,7 @@ class MirroredSearch(Method):
             best=jnp.full_like(memory.best, jnp.inf),
             idle=int32(0),
             is_over=jnp.array(False),
+            roughness=_unknown(jnp.zeros_like(memory.best)),
         )
 
     def learned(
@@ -136,6 +174,7 @@ class MirroredSearch(Method):
             idle=idle,
             is_over=is_idle | restarts.is_beaten(best, spread, search.value),
             batches_left=memory.batches_left - 1,
+            roughness=_after(memory.roughness, values),
         )
 
     def mean(self, memory: MirroredMemory, otherwise: Array) -> Array:

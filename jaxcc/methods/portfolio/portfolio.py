@@ -99,7 +99,9 @@ class Portfolio(Stage):
 
     def stages_for(self, shape: Shape) -> tuple[Stage, ...]:
         methods = [method and method.bound(shape) for method in self.methods]
-        methods[: self.built_in] = _adapted(methods[: self.built_in], shape.traits)
+        methods[: self.built_in] = _adapted(
+            methods[: self.built_in], shape.traits, len(methods) > self.built_in
+        )
         has_time = shape.budget is None or is_affordable(shape.dim, shape.rows, shape.budget)
 
         def awake(stage: Stage, is_for_blocks: bool) -> Stage:
@@ -121,13 +123,13 @@ class Portfolio(Stage):
         return *tests, Selector(self.names, tuple(methods), REVISION), *turns
 
 
-def _adapted(methods: list[Method | None], traits: Traits) -> Iterator[Method | None]:
+def _adapted(methods: list[Method | None], traits: Traits, has_own: bool) -> Iterator[Method | None]:
     """The methods that run under constraints or noise."""
     # A method that keeps any point that looks better would gain only by luck.
     is_left_alone = traits.noisy and any(isinstance(method, MirroredSearch) for method in methods)
     for method in methods:
         if isinstance(method, MirroredSearch) and (traits.noisy or traits.is_constrained):
-            yield AdaptedStrategy(method, traits.noisy, shape=method.shape)
+            yield AdaptedStrategy(method, traits.noisy, not has_own, shape=method.shape)
         elif isinstance(method, FocusedQuasiNewton) and traits.has_small_jacobian and not traits.noisy:
             yield Sqp(shape=method.shape)
         else:
