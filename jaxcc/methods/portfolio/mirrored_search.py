@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcc.methods.portfolio.find_blocks import WIDEST_BLOCK, is_divided
@@ -23,11 +24,13 @@ _HORIZON, _LONGEST_TURN = 1e8, 2e7
 _PRIOR_A_ROW, _PRIORS = 2, (0.5, 8)  # It gains more from a wide batch than methods that probe each variable.
 _DIVIDED_DIM = 100  # Where all variables are separable or in blocks, its prior is this over D, squared.
 
-_AHEAD = 5  # Under noise, one point lies so many moves ahead of the mean, to test the step.
+# Under noise, one point lies some moves ahead of the mean, to test the step. With more variables for each
+# pair, the mean takes longer to reach the floor that a step allows, so the step can be nearer the greedy one.
+_AHEAD, _MOVES_AHEAD = 40, (0.7, 5)
 _WIDEST_UNDER_NOISE = 0.4  # Of a first step, in widths of a box that moves.
 _MEMORY = 0.2  # The weight of a generation in the running means.
 _RISES_TO_SLOW, _LEAST_SMOOTHNESS = 12, 0.1
-_ROUGH_GENERATIONS = 400  # Without noise, the step shrinks at its usual rate after so many.
+_ROUGH_GENERATIONS = 400
 
 
 class Roughness(NamedTuple):
@@ -39,6 +42,11 @@ class Roughness(NamedTuple):
     @property
     def smoothness(self) -> Array:
         return jnp.fmax(1 / (1 + (_RISES_TO_SLOW * self.rise / self.distance) ** 2), _LEAST_SMOOTHNESS)
+
+    @property
+    def fading(self) -> Array:
+        """The smoothness, for a search that must converge in the end."""
+        return self.smoothness.clip(self.generations / _ROUGH_GENERATIONS, 1)
 
 
 def _unknown(zero: Array) -> Roughness:
@@ -92,7 +100,9 @@ class MirroredSearch(Method):
         return search, memory._replace(batches_left=int32(batches))
 
     def batches(self) -> Batches:
-        rows, dim, ahead = self.shape.rows, self.shape.dim, _AHEAD if self.shape.traits.noisy else -0.5
+        rows, dim, ahead = self.shape.rows, self.shape.dim, -0.5
+        if self.shape.traits.noisy:
+            ahead = float(np.clip(_AHEAD * (self.pairs / dim) ** 0.5, *_MOVES_AHEAD))
 
         def due(search: Search, memory: MirroredMemory) -> Array:
             return (memory.batches_left > 0) & ~memory.is_over
@@ -108,8 +118,7 @@ class MirroredSearch(Method):
             return mirrored.one_sample(*memory[:2], drawn, rows, row, outer_box(search), ahead)
 
         def tell(search: Search, memory: MirroredMemory, _: Array, values: Array) -> Told[MirroredMemory]:
-            roughness, is_damped = memory.roughness, memory.dynamics.damping > 1
-            shrinking = roughness.smoothness.clip(roughness.generations / _ROUGH_GENERATIONS, 1)
+            shrinking, is_damped = memory.roughness.fading, memory.dynamics.damping > 1
             # A damped start averages over local minima, for which it needs the worse samples too.
             rates = mirrored.Rates(1, 1, jnp.where(is_damped, 1, shrinking), is_greedy=~is_damped)
             return search, self.learned(search, memory, values, rates)

@@ -21,8 +21,8 @@ _TEST_RATE, _MOST_TESTS = 0.15, 30
 _TESTS_A_VARIABLE = 0.4  # Over the pairs. The mean takes about so long to reach the floor that a step allows.
 _CLEARLY = 0.5  # In deviations of the samples' values.
 _WIDENING, _MOST_DAMPING = 0.02, 1e3
-_LAST_STRIDE = 0.2
-_EARLY = 40  # For about so many generations, the step grows at its usual rate.
+_LAST_STRIDE = 0.5
+_EARLY = 30  # For about so many generations, the step grows at its usual rate.
 _WIDEST = 2  # In widths of a box that moves.
 
 
@@ -36,9 +36,13 @@ def learned(
     plain: MirroredSearch, search: Search, strategy: MirroredMemory, stride: Array, values: Array
 ) -> MirroredMemory:
     samples, (ahead, at_mean), damping = values[: 2 * plain.pairs], values[-2:], strategy.dynamics.damping
-    smoothness, generations = strategy.roughness.smoothness, strategy.roughness.generations
+    # In a box the first samples lie far apart, so the step must shrink by far more than from a spread.
+    roughness, has_spread = strategy.roughness, plain.shape.traits.has_spread
+    smoothness, generations = roughness.smoothness if has_spread else roughness.fading, roughness.generations
     rate = jnp.maximum(smoothness, min(1, _FEW_PAIRS / plain.pairs))
-    rates = mirrored.Rates(1, jnp.maximum(rate, jnp.exp(-generations / _EARLY)), rate, is_greedy=True)
+    rates = mirrored.Rates(
+        1, jnp.maximum(rate, jnp.exp(-generations / _EARLY)), rate, has_spread | (smoothness < 1)
+    )
     slowed = strategy.dynamics._replace(
         damping=damping * (max(1, _FEW_PAIRS / plain.pairs) / stride) ** (1 - smoothness)
     )
