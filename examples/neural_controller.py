@@ -34,12 +34,10 @@ def cost(network):
 
 
 if __name__ == "__main__":
-    # About half of all runs stay on a plateau near 0.8, so it makes four and takes the best.
-    result = jaxcc.minimize(cost, -BOUND, BOUND, x0=BLANK, max_evals=MAX_EVALS, runs=4, progress=True)
-    best = jax.tree.map(lambda weights: weights[result.fun.argmin()], result.x)
-    print(f"cost {cost(BLANK):.3f} with no control, {cost(best):.3f} after {result.nfev.sum():,} evaluations")
+    result = jaxcc.minimize(cost, -BOUND, BOUND, x0=BLANK, max_evals=MAX_EVALS, progress=True)
+    print(f"cost {cost(BLANK):.3f} with no control, {result.fun:.3f} after {result.nfev:,} evaluations")
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     result.plot(left)
-    right.plot(STEP_SECONDS * np.arange(STEPS), 1 - rollout(best)[0])
+    right.plot(STEP_SECONDS * np.arange(STEPS), 1 - rollout(result.x)[0])
     right.set(xlabel="seconds", ylabel="height of the tip", title="Swing-up from four starts")
     figure.savefig("neural_controller.png")

@@ -149,7 +149,22 @@ def reproduction_table(dim, data):
     return markdown(header, rows, f"{sum(verdicts)} of these {len(verdicts)} means agree.")
 
 
+def training_table(data):
+    runs, rows = runs_in(data / "training.csv", "task method step seed", "loss"), []
+    judged = collections.defaultdict(list)
+    for (*case, seed), (loss,) in runs.items():
+        judged[*case] += [loss] * (seed >= 1000)
+    medians = {case: np.median(losses) for case, losses in judged.items() if losses}
+    for task in dict.fromkeys(case[0] for case in medians):
+        rival = min((case for case in medians if case[0] == task and case[1] != "auto"), key=medians.get)
+        own = (medians[task, "auto", spread] for spread in ("0.1", "0.3", "1.0"))
+        entries = (f"**{short(loss)}**" if matches(loss, medians[rival]) else short(loss) for loss in own)
+        rows.append([task, *entries, f"{short(medians[rival])}, {rival[1].replace('Open_', 'OpenAI-')}"])
+    return markdown(["Task", "jaxcc, spread 0.1", "0.3", "1", "Best peer"], rows)
+
+
 TABLES = {
+    "training": training_table,
     "cec2013": functools.partial(suite_table, "cec2013", ("cc-rdg3", "shade-ils")),
     "cec2010": functools.partial(suite_table, "cec2010", ()),
     "cec2008": functools.partial(suite_table, "cec2008", ()),

@@ -51,7 +51,7 @@ def _inside(batch: Batch, search: Search, points: Array) -> Array:
 
 
 class Embedding(NamedTuple):
-    """How the points of a batch on groups become whole points."""
+    """How the points of a batch on groups become whole points: they are embedded in the context vector."""
 
     context: Array
     scales: Scales | None  # Of all variables.
