@@ -244,8 +244,6 @@ def solver(
     if refine is not None or plan.needs_gradients:
         raise ValueError("refine needs gradients, and a solver is told only values: use minimize or run")
     shape = plan.shape
-    check_size(
-        shape.dim, 1 if shape.is_lean else max(shape.members, shape.batch_size or 0), description.dtype
-    )
+    check_size(shape.dim, max(shape.members, shape.batch_size or 0), description.dtype, shape.is_lean)
     rows = shape.batch_size or (shape.rows if plan.drifts else shape.members)
     return Solver(Rounds(plan, rows), description, setup)

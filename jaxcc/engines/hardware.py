@@ -71,16 +71,17 @@ def choose_batching(batching: str, devices: Sequence[jax.Device]) -> str:
     return "loop" if devices[0].platform == "cpu" else "vmap"
 
 
-def check_size(dim: int, members: int, dtype: DTypeLike) -> None:
-    """Refuse a size at which not even one population can be worked on."""
-    needed = (1 + _WORKING_COPIES) * dim * members * np.dtype(dtype).itemsize
+def check_size(dim: int, members: int, dtype: DTypeLike, is_lean: bool) -> None:
+    """Refuse a size at which not even one population can be worked on: if it is lean, one point and the values."""
+    needed = (1 + _WORKING_COPIES) * (dim + members if is_lean else dim * members) * np.dtype(dtype).itemsize
     check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [default_device()])
 
 
 def check_memory(plan: Plan, setup: Setup, runs: int, at_once: int, devices: Sequence[object]) -> None:
     """Refuse, before anything is allocated, runs that cannot fit."""
     points = 1 if plan.shape.is_lean else plan.shape.members
-    check_size(len(setup.lower), points, setup.lower.dtype)
+    shape = plan.shape
+    check_size(shape.dim, shape.rows if shape.is_lean else points, setup.lower.dtype, shape.is_lean)
     state = state_shapes(plan, setup)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     working = _WORKING_COPIES * points * setup.lower.nbytes

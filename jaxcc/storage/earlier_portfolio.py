@@ -22,7 +22,9 @@ from jaxcc.storage.names import leaf_names, saved_stages
 
 Arrays = dict[str, np.ndarray]
 # The arrays that start afresh, by the format that saved them. So do any that are new, or have a new shape.
-_AFRESH = {3: ("search.shares.", "stages.quasi-newton.", "stages.sqp.", "stages.coordinates.")}
+_AFRESH: dict[int, tuple[str, ...]] = {
+    3: ("search.shares.", "stages.quasi-newton.", "stages.sqp.", "stages.coordinates.")
+}
 _AFRESH[2] = (*_AFRESH[3], "search.groups.", "search.links", "search.generations", "stages.blocks.")
 _AFRESH[2] += ("stages.block-tests.", "stages.visits.")
 

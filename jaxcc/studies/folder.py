@@ -365,7 +365,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
                 records = {record["run"]: record for record in piece["runs"]} | records
                 points |= _read_points(file.with_suffix(".npy"), span, described["dim"])
                 if piece["format"] > (
-                    earlier_portfolio.format_of(manifest["algorithms"][algorithm]) or FORMAT
+                    earlier_portfolio.format_of(manifest["algorithms"].get(algorithm, {})) or FORMAT
                 ):
                     revised[algorithm] += len(span)
                 if piece["environment"] not in environments:

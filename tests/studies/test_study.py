@@ -105,7 +105,7 @@ def test_the_format_1_folder_opens_reports_and_grows(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [("{", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 4}', "newer")]
+    ("content", "message"), [("{", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 5}', "newer")]
 )
 @pytest.mark.parametrize("file", ["study.json", "results/cec2008.f1-d10/decc/runs-0001-0001.json"])
 def test_an_unreadable_file_is_named(tmp_path, file, content, message):
