@@ -71,8 +71,8 @@ def choose_batching(batching: str, devices: Sequence[jax.Device]) -> str:
     return "loop" if devices[0].platform == "cpu" else "vmap"
 
 
-def check_size(dim: int, members: int, dtype: DTypeLike, is_lean: bool) -> None:
-    """Refuse a size at which not even one population can be worked on: if it is lean, one point and the values."""
+def check_size(dim: int, members: int, dtype: DTypeLike, is_lean: bool = False) -> None:
+    """Refuse a size at which not even one population can be worked on, or if lean one point."""
     needed = (1 + _WORKING_COPIES) * (dim + members if is_lean else dim * members) * np.dtype(dtype).itemsize
     check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [default_device()])
 
