@@ -18,8 +18,6 @@ from jaxcc.methods.handling.multipliers import Multipliers
 from jaxcc.methods.handling.reevaluation import Reevaluation
 from jaxcc.methods.handling.restoration import Restoration
 from jaxcc.methods.handling.whole_steps import WholeSteps
-from jaxcc.methods.portfolio.portfolio import Turn
-from jaxcc.methods.portfolio.sqp import Sqp
 from jaxcc.parts.searches.refine import Refine
 from jaxcc.parts.stage import Shape, Stage, checked_part
 from jaxcc.problem.arrays import PyTree, is_traced
@@ -131,11 +129,9 @@ def _plan(algorithm: Algorithm, shape: Shape) -> Plan:
     size = max(shape.batch_size, 4) if shape.batch_size and not shape.wide_batch else None
     if fills_rounds:
         size = shape.rows if shape.budget is None else min(shape.rows, max(shape.members, shape.budget // 8))
-    # Its own steps reach the constraints.
-    has_sqp = any(isinstance(stage, Turn) and isinstance(stage.method, Sqp) for stage in others)
     handling = {
         Multipliers(rest): traits.is_constrained,
-        Restoration(traits.is_linear, rest): traits.is_constrained and not has_sqp,
+        Restoration(traits.is_linear, rest): traits.is_constrained,
         Reevaluation(rest, size): traits.noisy,
         MovingBox(): traits.has_spread,
         WholeSteps(traits.whole): traits.whole,

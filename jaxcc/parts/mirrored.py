@@ -34,6 +34,7 @@ WIDEST = 0.2  # A deviation, in widths of the box. Beyond it, mirroring at the b
 # With more variables, a path would take thousands of generations to fill, and z has nearly its length as it
 # is drawn. So there are no paths, and a point is made in one pass over the variables.
 MANY_VARIABLES = 2**15
+_TICKS = 2.0**15  # So many to a unit, the squares of MANY_VARIABLES fit in 32 bits.
 _PIECE = 2**17  # Numbers of z that fit in a CPU's cache.
 _PATHS = 4  # Of the linear form. Each has a memory four times as long as the last.
 _LEAST_STRIDE = 0.75
@@ -115,7 +116,10 @@ def directions(
         return _normals(z, 0, length, pair).astype(dtype)
     is_variable = jnp.arange(length, dtype=jnp.int32) < size
     normals = computed_once(jnp.where(is_variable[:, None], _normals(z, 0, length, pair), 0))
-    squares = jnp.maximum(before_reducing(normals**2).sum(axis=0), 1e-9)  # One variable may draw 0.
+    squares = before_reducing(normals**2).sum(axis=0)
+    if pair is not None:  # In whole numbers, so that a point is the same whichever others are drawn with it.
+        squares = (normals**2 * _TICKS).astype(jnp.uint32).sum(axis=0).astype(normals.dtype) / _TICKS
+    squares = jnp.maximum(squares, 1e-9)  # One variable may draw 0.
     return (normals * computed_once(jnp.sqrt(jnp.asarray(size, normals.dtype) / squares))).astype(dtype)
 
 
@@ -172,8 +176,8 @@ def one_sample(
     """That column of `sample`, with no other formed."""
     mean, pairs = distribution.mean, z.pairs
     own = directions(z, len(mean), len(mean), mean.dtype, row % pairs)
-    move = (row < rows - 1) * ahead * _move(distribution.trends, dynamics, pairs, mean.dtype.type(len(mean)))
-    column = jnp.where(row < pairs, -own, jnp.where(row < 2 * pairs, own, move))
+    move = ahead * _move(distribution.trends, dynamics, pairs, mean.dtype.type(len(mean)))
+    column = jnp.where(row < pairs, -own, jnp.where(row < 2 * pairs, own, jnp.where(row < rows - 1, move, 0)))
     return _mirrored(mean + _shaped(distribution, column)[:, 0], *box)
 
 

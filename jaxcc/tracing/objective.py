@@ -112,7 +112,7 @@ def noise_keys(seed: Vector, first: Any, told: Any, count: int, is_shared: bool,
 
     No two batches have a key in common. Nor do two points, unless their batch shares one.
     """
-    numbers = first + (told + xp.arange(count, dtype=first.dtype)) * (not is_shared)
+    numbers = first + (told + xp.arange(count, dtype=first.dtype)) * int(not is_shared)
     high, low = (numbers >> 16 >> 16).astype(xp.uint32), numbers.astype(xp.uint32)
     return xp.stack([seed[0] ^ high, seed[1] ^ low], axis=1)
 

@@ -12,10 +12,10 @@ def test_a_cache_entry_cut_short_is_replaced(tmp_path):
         jaxcc.enable_cache(sys.argv[1])
         jaxcc.minimize(lambda x: x[0], -1, 1, 2, algorithm="decc", max_evals=200)
     """
-    output_of(start_python(program, tmp_path))
+    output_of(start_python(program, tmp_path, JAXCC_CACHE="0"))
     entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
-    output_of(start_python(program, tmp_path))
+    output_of(start_python(program, tmp_path, JAXCC_CACHE="0"))
     assert entry.stat().st_size > 100
 
 

@@ -247,7 +247,8 @@ def test_any_combination_agrees_with_the_users_functions(seed):
     at_x = [value for x, value in seen if (x == result.x).all()]
     assert len(seen) == result.nfev and all(0.5 <= x.min() <= x.max() <= 9.5 for x, _ in seen)
     assert not whole or result.x[0] % 1 == 0
-    assert result.fun == (pytest.approx(np.mean(at_x[-48:]), abs=1e-12) if noisy else at_x[0])
+    last_means = [pytest.approx(np.mean(at_x[-48 * batches :]), abs=1e-12) for batches in (1, 2)]
+    assert result.fun in (last_means if noisy else at_x[:1])  # The last check has the batches that fit.
     broken = np.maximum(lower - rows(result.x), rows(result.x) - upper).clip(0)
     limits = np.array([lower[0], upper[1]])
     assert result.maxcv == broken.max()

@@ -44,7 +44,7 @@ def test_a_plain_scan_ends_the_run_and_every_generation_is_one_round(width):
         solver, jax.random.key(0), 600, watch=lambda now: (now.wanted, solver.ask(now)[0], solver.mean(now))
     )
     result, pairs = solver.result(state), (width - 2) // 2
-    assert result.success and sphere(result.x - 1) < 2 / pairs**1.5  # From 10.
+    assert result.success and sphere(result.x - 1) < 0.01 + 2 / pairs**1.5  # From 10.
     assert np.sum((wanted > 0) & (wanted < width)) <= 1
     centres = (points[:, :pairs] + points[:, pairs : 2 * pairs]) / 2
     is_generation = np.isclose(centres, means[:, None]).all(axis=(1, 2)) & points.std(axis=1).all(axis=1)

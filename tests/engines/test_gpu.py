@@ -32,7 +32,9 @@ pytestmark = [
 def test_launches_and_host_waits_of_the_hot_loop(name, loop, most_launches, most_waits, dtype, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     printed = subprocess.run(
-        [sys.executable, ROOT / "benchmarks" / "gpu.py", dtype, name], capture_output=True, text=True
+        [sys.executable, ROOT / "benchmarks" / "speed" / "gpu.py", dtype, name],
+        capture_output=True,
+        text=True,
     )
     assert printed.returncode == 0, printed.stderr
     launches, waits = json.loads(printed.stdout)[name][loop]

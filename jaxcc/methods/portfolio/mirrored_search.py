@@ -118,9 +118,10 @@ class MirroredSearch(Method):
             return mirrored.one_sample(*memory[:2], drawn, rows, row, outer_box(search), ahead)
 
         def tell(search: Search, memory: MirroredMemory, _: Array, values: Array) -> Told[MirroredMemory]:
-            shrinking, is_damped = memory.roughness.fading, memory.dynamics.damping > 1
-            # A damped start averages over local minima, for which it needs the worse samples too.
-            rates = mirrored.Rates(1, 1, jnp.where(is_damped, 1, shrinking), is_greedy=~is_damped)
+            # A damped start averages over local minima, for which it needs the worse samples too. So does
+            # one with a pair for each variable.
+            shrinking, is_plain = memory.roughness.fading, (memory.dynamics.damping > 1) | (self.pairs >= dim)
+            rates = mirrored.Rates(1, 1, jnp.where(is_plain, 1, shrinking), is_greedy=~is_plain)
             return search, self.learned(search, memory, values, rates)
 
         return Batches(

@@ -39,6 +39,8 @@ def learned(
     # In a box the first samples lie far apart, so the step must shrink by far more than from a spread.
     roughness, has_spread = strategy.roughness, plain.shape.traits.has_spread
     smoothness, generations = roughness.smoothness if has_spread else roughness.fading, roughness.generations
+    if plain.shape.traits.is_constrained:  # Its merit jumps with the multipliers too.
+        smoothness, has_spread = jnp.ones_like(smoothness), False
     rate = jnp.maximum(smoothness, min(1, _FEW_PAIRS / plain.pairs))
     rates = mirrored.Rates(
         1, jnp.maximum(rate, jnp.exp(-generations / _EARLY)), rate, has_spread | (smoothness < 1)
@@ -49,7 +51,7 @@ def learned(
     strategy = plain.learned(search, strategy._replace(dynamics=slowed), values, rates)
 
     tests = min(_MOST_TESTS, _TESTS_A_VARIABLE * len(search.x) / plain.pairs)
-    verdict = (generations > 0) * ((ahead < at_mean).astype(values.dtype) - (ahead > at_mean))
+    verdict = jnp.where((generations > 0) & (ahead != at_mean), jnp.sign(at_mean - ahead), 0)
     beaten = ((samples > at_mean).sum() + (samples >= at_mean).sum() + 1) / (2 * len(samples) + 2)
     advantage = draws.normal(beaten.astype(jnp.float32)).astype(values.dtype)
     widened = (damping * jnp.exp(_WIDENING * (_CLEARLY - advantage))).clip(1, _MOST_DAMPING)
