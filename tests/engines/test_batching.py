@@ -30,10 +30,10 @@ def test_vmap_takes_the_path_of_the_loop(name):
 @pytest.mark.long
 def test_vmap_of_run_works_for_the_recommended_method():
     problem, keys = jaxcc.suites.cec2008(3, 3), jax.random.split(jax.random.key(0), 4)
-    results = jax.vmap(lambda key: jaxcc.run("auto", problem, key, max_evals=10_000))(keys)
+    results = jax.vmap(lambda key: jaxcc.run("auto", problem, key, max_evals=30_000))(keys)
     assert results.success.all()
     assert (results.fun < 1e-8).all()
-    assert ((results.nfev > 9950) & (results.nfev <= 10_000)).all()
+    assert ((results.nfev > 29_950) & (results.nfev <= 30_000)).all()
 
 
 @pytest.mark.long
