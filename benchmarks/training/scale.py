@@ -2,7 +2,8 @@
 
     python -m benchmarks.training.scale [WEIGHTS]
 
-With a number, it times two generations of 256 in `minimize`, and gives the peak memory. Without one,
+With a number, it times two generations of 256 in `minimize`, with compiling,
+and gives the peak memory. Without one,
 it sets the CPU time of a round of 64 at a million weights beside that of evosax's OpenAI-ES.
 """
 
@@ -25,7 +26,6 @@ def loss(x):
 
 def in_minimize(weights):
     options = {"x0": np.zeros(weights, "float32"), "spread": 0.1, "algorithm": "mirrored-es"}
-    jaxcc.minimize(loss, batch_size=256, max_evals=50, **options)  # It compiles.
     began, result = time.process_time(), jaxcc.minimize(loss, batch_size=256, max_evals=562, **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     each = (time.process_time() - began) / result.nfev / weights
