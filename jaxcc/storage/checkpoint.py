@@ -107,6 +107,10 @@ def load(path: Path) -> Saved:
                 f"{path} is truncated, damaged or not a jaxcc checkpoint. It is kept: use another path"
             ) from error
     check_format(header.get("format"), FORMAT, f"the checkpoint {path}")
+    if not header["identity"] and "search.shares.turn" in arrays:  # Until format 4, a study's had none.
+        header["identity"] = {
+            "algorithm turns" if "search.shares.trust" in arrays else "algorithm shares": ""
+        }
     if "constraints" in header["identity"]:
         places = arrays.get("search.referee.limits.polytope.places", np.zeros((1, 0)))
         header["identity"].setdefault(KEPT_ROWS, entry(places[0].tolist()))

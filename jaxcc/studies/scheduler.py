@@ -19,6 +19,7 @@ from jaxcc.engines.runs import fresh_starts
 from jaxcc.engines.supervise import progress_bar, shown_on, supervise
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, format1
+from jaxcc.storage.identity import algorithm_identity
 from jaxcc.studies import folder, locks
 from jaxcc.system.renaming import move_into_place
 from jaxcc.system.signals import handling_signals
@@ -124,7 +125,10 @@ class Scheduler:
         hardware = self.hardware._replace(devices=self.hardware.devices[:count], runs=count)
 
         def save(snapshot: checkpoint.Snapshot) -> None:
-            checkpoint.save(piece.progress_file, {}, work.plan, snapshot, seconds=search_seconds() - began)
+            identity = algorithm_identity(work.plan)
+            checkpoint.save(
+                piece.progress_file, identity, work.plan, snapshot, seconds=search_seconds() - began
+            )
 
         with work.running(hardware, self.deadline) as runs:
             began = search_seconds() - earlier
