@@ -51,7 +51,7 @@ _slots, _slots_lock = weakref.WeakValueDictionary[Hashable, _Slot](), threading.
 
 class CompiledSteps:
     def __init__(self, plan: Plan, layout: Layout, mode: Mode) -> None:
-        self._stages, self._layout, self._mode = plan.stages, layout, mode
+        self._stages, self._shape, self._layout, self._mode = plan.stages, plan.shape, layout, mode
         self._key, self._slots = (plan, layout, mode), set[_Slot]()
         self._points: dict[tuple[int, int], InPlace] = {}
         self._exchanges: dict[tuple[int, int], Exchange] = {}
@@ -67,7 +67,7 @@ class CompiledSteps:
 
     def find_batch(self) -> InPlace:
         # It runs only between stages, so for a small state, optimising it takes longer than it saves.
-        optimised = self._key[0].shape.dim * self._key[0].shape.members > _SMALL_POPULATION
+        optimised = self._shape.dim * self._shape.members > _SMALL_POPULATION
         find_batch = functools.partial(steps.find_batch, self._stages)
         return self._once(functools.partial(InPlace, find_batch, self._layout, (), optimised), self._stages)
 

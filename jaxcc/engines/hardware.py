@@ -79,8 +79,8 @@ def check_size(dim: int, members: int, dtype: DTypeLike, is_lean: bool = False) 
 
 def check_memory(plan: Plan, setup: Setup, runs: int, at_once: int, devices: Sequence[object]) -> None:
     """Refuse, before anything is allocated, runs that cannot fit."""
-    points = 1 if plan.shape.is_lean else plan.shape.members
     shape = plan.shape
+    points = 1 if shape.is_lean else shape.members
     check_size(shape.dim, shape.rows if shape.is_lean else points, setup.lower.dtype, shape.is_lean)
     state = state_shapes(plan, setup)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))

@@ -26,9 +26,8 @@ class Ranking(NamedTuple):
     highest: Array
     multipliers: Array
     penalties: Array  # 0 until the first population is scored.
-    is_far_outside: (
-        Array  # Whether the context vector is far from feasible, as when the objective outruns a penalty.
-    )
+    # Whether the context vector is far from feasible, as when the objective outruns a penalty.
+    is_far_outside: Array
     found: Candidate  # The best point seen. Under noise, since the last re-evaluation.
     confirmed: Candidate | None  # Under noise: the last winner, with a mean of fresh values.
     # Under noise, while the context vector is a strategy's mean: the last value there. Otherwise NaN.

@@ -22,11 +22,10 @@ from jaxcc.storage.names import leaf_names, saved_stages
 
 Arrays = dict[str, np.ndarray]
 # The arrays that start afresh, by the format that saved them. So do any that are new, or have a new shape.
-_AFRESH: dict[int, tuple[str, ...]] = {
-    3: ("search.shares.", "stages.quasi-newton.", "stages.sqp.", "stages.coordinates.")
-}
-_AFRESH[2] = (*_AFRESH[3], "search.groups.", "search.links", "search.generations", "stages.blocks.")
-_AFRESH[2] += ("stages.block-tests.", "stages.visits.")
+_CHANGED = "search.shares.", "stages.quasi-newton.", "stages.sqp.", "stages.coordinates."
+_GROUPS = "search.groups.", "search.links", "search.generations"
+_AFRESH: dict[int, tuple[str, ...]]
+_AFRESH = {3: _CHANGED, 2: (*_CHANGED, *_GROUPS, "stages.blocks.", "stages.block-tests.", "stages.visits.")}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -27,9 +27,8 @@ _REST = 20  # Batches between re-evaluations, of which each takes two.
 _FAILURE_MARGIN = 1.5  # Over the root of the count: two standard errors of a difference of rates, at least.
 # Contest t moves a running mean r / (t + r) of the way, so that it spans the last 1/r of the run.
 _RECENCY = (16, 4)
-_CHANCE = (
-    10  # Independent batches differ by less than this many times what their own values lead one to expect.
-)
+# Independent batches differ by less than this many times what their own values lead one to expect.
+_CHANCE = 10
 
 
 class Moments(NamedTuple):

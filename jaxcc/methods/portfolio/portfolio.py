@@ -99,9 +99,8 @@ class Portfolio(Stage):
 
     def stages_for(self, shape: Shape) -> tuple[Stage, ...]:
         methods = [method and method.bound(shape) for method in self.methods]
-        methods[: self.built_in] = _adapted(
-            methods[: self.built_in], shape.traits, len(methods) > self.built_in
-        )
+        has_own = len(methods) > self.built_in
+        methods[: self.built_in] = _adapted(methods[: self.built_in], shape.traits, has_own)
         has_time = shape.budget is None or is_affordable(shape.dim, shape.rows, shape.budget)
 
         def awake(stage: Stage, is_for_blocks: bool) -> Stage:
