@@ -34,6 +34,9 @@ def options(command: Any) -> Any:
             metavar="NUMBERS",
             help="By how much a constraint may be broken: a number, or one for each value.",
         ),
+        click.option(
+            "--jac", metavar="HOW", help="The gradient: autodiff, FILE.py:NAME, or true if it is returned."
+        ),
         click.option("--constraints", metavar="FILE.py:NAME", help="SciPy's constraints, or a list of them."),
         click.option("--log-scale", metavar="MASK", help=f"The variables on a log scale: {_MASK}"),
         click.option("--integrality", metavar="MASK", help=f"The whole-number variables: {_MASK}"),
@@ -57,6 +60,8 @@ def described(problem: Problem, given: dict[str, Any], dtype: str | None = None)
     def read(name: str, text: Any) -> Any:
         if name == "noisy":
             return text == "each" or text
+        if name == "jac":
+            return models.load_function(text) if models.is_reference(text) else text == "true" or text
         if name == "constraint_tol":
             return read_vector("--constraint-tol", text, rows, unit="constraint values")
         if text == "all" and name in ("integrality", "log_scale"):

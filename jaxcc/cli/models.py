@@ -104,6 +104,10 @@ def load_constraints(reference: str) -> list[Any]:
     return listed(_named(reference, "constraints"))
 
 
+def load_function(reference: str) -> Callable[..., object]:
+    return _InFolder(_named(reference, "gradient"), Path(reference.rpartition(":")[0]).resolve().parent)
+
+
 def load(reference: str, kind: type[T]) -> T:
     found = _named(reference, kind.__name__.lower())
     if not isinstance(found, kind):

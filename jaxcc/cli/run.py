@@ -45,7 +45,7 @@ def _summary(result: Result) -> Json:
         "algorithm": result.algorithm,
         **{
             name: json_numbers(getattr(result, name))
-            for name in ("fun", "nfev", "nit", "maxcv", "stderr", "failure_rate")
+            for name in ("fun", "nfev", "njev", "nit", "maxcv", "stderr", "failure_rate")
         },
         "feasible": result.feasible.tolist(),
         **output.failures_of(result),

@@ -21,7 +21,7 @@ def shares_rounds(plan: Plan, objective: Objective) -> bool:
     The fused loop is quicker where runs keep in step on a cheap objective, and it alone can use declared
     structure and gradients.
     """
-    if objective.program is None or plan.needs_gradients:
+    if objective.program is None or plan.needs_gradients or plan.takes_slopes:
         return False
     return plan.drifts or bool(objective.program.callbacks) or is_costly(objective.program)
 

@@ -6,15 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.cycle.progress import Progress, counted, ranked, record, record_apart, with_best
-from jaxcc.cycle.ranking import as_table, best_value, calibrated, following, merit, offered
+from jaxcc.cycle.progress import Progress, counted, keep_best, ranked, record, record_apart, with_best
+from jaxcc.cycle.ranking import (
+    as_table,
+    best_value,
+    calibrated,
+    following,
+    merit,
+    offered,
+    pulls,
+    value_shape,
+)
 from jaxcc.cycle.stopping import after_batch
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, int32, select
+from jaxcc.parts.stage import Batch, Sloped, int32, select
 from jaxcc.parts.state import Search, outer_box
-from jaxcc.problem.numerics import put, take
-from jaxcc.problem.scales import Scales, for_columns, snap
+from jaxcc.problem.numerics import put, take, times
+from jaxcc.problem.scales import Scales, for_columns, snap, stretch
 
 
 class StageState(NamedTuple):
@@ -50,6 +59,11 @@ def _inside(batch: Batch, search: Search, points: Array) -> Array:
     return snap(for_columns(search.scales), inside)
 
 
+def returned_shape(batch: Batch, search: Search) -> tuple[int, ...]:
+    """Of what an engine returns for one point. Its slopes in each variable follow its values."""
+    return (1 + search.x.shape[-1],) * batch.takes_slopes + value_shape(search.ranking)
+
+
 class Embedding(NamedTuple):
     """How the points of a batch on groups become whole points: they are embedded in the context vector."""
 
@@ -72,6 +86,7 @@ def accept(
     search, is_trial = state.search, batch.kind == "trial"
     count = batch.wanted_points(search, state.memory)
     evaluated = jnp.where(live, count, 0)
+    returned, slopes = (returned[:, 0], returned[:, 1:]) if batch.takes_slopes else (returned, None)
 
     def wanted_only(values: Array) -> Array:
         is_wanted = jnp.arange(values.size).reshape(values.shape) < count
@@ -109,7 +124,18 @@ def accept(
         progress = counted(state.progress, search.value, evaluated, is_trial)
     else:
         progress, search = record(state.progress, search, column, values, evaluated, is_trial)
-    search, memory = select(live, batch.tell(search, asked, points, told), (search, state.memory))
+    progress = keep_best(progress, search) if batch.leaves_context else progress
+    given: Array | Sloped = told
+    if slopes is not None:
+        progress = progress._replace(njev=progress.njev + evaluated)
+        slopes = slopes.reshape(*slopes.shape[:2], -1).at[..., 0].multiply(progress.sign)
+        if search.scales is not None:
+            factors = stretch(search.scales, points.T)[..., None]
+            slopes = jnp.where(factors > 0, slopes * factors, 0)
+        if search.ranking is not None and not batch.takes_table:
+            slopes = slopes[..., :1] + times(slopes[..., 1:], pulls(search.ranking, table)[..., None])
+        given = Sloped(told, slopes if batch.takes_table else slopes[..., 0])
+    search, memory = select(live, batch.tell(search, asked, points, given), (search, state.memory))
     return StageState(search, memory, with_answer(progress, search))
 
 

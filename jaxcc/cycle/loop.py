@@ -14,12 +14,13 @@ from jaxcc.cycle.exchange import (
     drawn_point,
     group_rows,
     propose,
+    returned_shape,
     with_answer,
     with_group_rows,
 )
 from jaxcc.cycle.lockstep import if_any, max_over_runs
 from jaxcc.cycle.progress import admit, has_room, ranked, record
-from jaxcc.cycle.ranking import as_table, merit, value_shape
+from jaxcc.cycle.ranking import as_table, merit
 from jaxcc.cycle.state import State, any_due, leave_if_finished, stage_state, width_index, with_stage_state
 from jaxcc.parts.stage import Batch, Descends, Descent, GroupBatches, Stage
 from jaxcc.problem.scales import decode, for_columns, snap
@@ -105,6 +106,8 @@ def _keys(objective: Objective, state: StageState, shape: tuple[int, ...]) -> Ar
 def _of_whole_points(
     batch: Batch, objective: Objective, points: Array, keys: Array | None, count: Array | int
 ) -> Array:
+    if batch.takes_slopes and objective.sloped:
+        return objective.sloped.of_columns(points)
     if batch.count is None:
         return objective.of_columns(points, keys)
 
@@ -148,11 +151,8 @@ def _exchange(
             return evaluate(decode(scales, points), keys, count)
 
         # A single run really skips the objective here, so it never sees a point that is not counted.
-        returned = lax.cond(
-            live,
-            evaluated,
-            lambda: jnp.zeros(shape + value_shape(state.search.ranking), points.dtype),
-        )
+        blank = functools.partial(jnp.zeros, shape + returned_shape(batch, state.search), points.dtype)
+        returned = lax.cond(live, evaluated, blank)
         return accept(batch, state, asked, points, returned, live, embedding)
 
     if not batch.repeats:

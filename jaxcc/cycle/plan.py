@@ -32,6 +32,10 @@ class Plan:
         return any(isinstance(stage, Descends) for stage in self.stages)
 
     @property
+    def takes_slopes(self) -> bool:
+        return any(batch.takes_slopes for stage in self.stages for batch in stage.batches().whole)
+
+    @property
     def drifts(self) -> bool:
         return any(stage.drifts for stage in self.stages)
 

@@ -72,6 +72,11 @@ def merit(ranking: Ranking, table: Array) -> Array:
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
+def pulls(ranking: Ranking, table: Array) -> Array:
+    """The merit's derivative in each constraint's value."""
+    return ranking.multipliers + ranking.penalties * gaps(ranking, table)
+
+
 def violations(ranking: Ranking, rows: Array) -> Array:
     lower, upper, *_ = ranking.limits
     outside = jnp.where(rows < lower, lower - rows, jnp.where(rows > upper, rows - upper, 0))

@@ -148,9 +148,10 @@ class Rounds:
     def _ask(self, place: Place, found: Position, state: SolverState) -> SolverState:
         run, (index, size, variables, _, points) = steps.ask(place, state.run, found)
         most, group_of = points.shape[-1], jnp.zeros_like(state.batch.group_of)
-        if place.width != WHOLE:
+        if place.width != WHOLE and self.plan.has_groups_at_once:
             groups = jnp.arange(variables.size, dtype=jnp.int32) // variables.shape[-1]
             group_of = put(group_of, variables.ravel(), groups)
+        if place.width != WHOLE:
             points = put(jnp.tile(run.search.x[:, None], most), variables.ravel(), points.reshape(-1, most))
         columns = jnp.pad(points, [(0, 0), (0, state.batch.columns.shape[1] - most)], mode="edge")
         batch = OpenBatch(found, size, columns, group_of, int32(most))

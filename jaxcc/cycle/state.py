@@ -111,6 +111,8 @@ def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enab
     following = (number + 1) % len(stages)
 
     def move_on(state: State) -> State:
+        search, memory, progress = stage_state(state, number)
+        state = with_stage_state(state, number, StageState(*stages[number].end(search, memory), progress))
         search, memory, progress = stage_state(state, following)
         progress = keep_best(progress, search)
         key = derive_key(progress.seed, 1 + following, state.cycles)

@@ -16,11 +16,11 @@ from jaxcc.cycle.exchange import (
     drawn_point,
     group_rows,
     propose,
+    returned_shape,
     with_group_rows,
 )
 from jaxcc.cycle.lockstep import for_each_run, max_over_runs, switch_over_runs
 from jaxcc.cycle.progress import admit
-from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, leave_if_finished, stage_state, width_index, with_stage_state
 from jaxcc.parts.stage import Batch, GroupBatches, Stage, Tree, int32
 
@@ -193,15 +193,13 @@ def tell(place: Place, state: State, answered: Proposal, values: Array) -> State
     grouped, scales = place.grouped, state.search.scales
     embedding = Embedding(answered.base, scales, answered.variables, bool(grouped.slots)) if grouped else None
     *groups, _, most = answered.points.shape
-    table = values.reshape(*groups, most, *value_shape(state.search.ranking))
 
     def accepted(batch: Batch | None, own: StageState) -> tuple[StageState, None]:
         if batch is None:
             return own, None
-        points, returned = (
-            answered.points[..., : batch.size],
-            lax.slice_in_dim(table, 0, batch.size, axis=len(groups)),
-        )
+        shape = (*groups, most if groups else batch.size, *returned_shape(batch, state.search))
+        table, points = values.ravel()[: math.prod(shape)].reshape(shape), answered.points[..., : batch.size]
+        returned = lax.slice_in_dim(table, 0, batch.size, axis=len(groups))
         return _same_types(accept(batch, own, own.memory, points, returned, True, embedding), own), None
 
     return _on_batch(accepted, place, state, answered.batch, answered.variables)[0]

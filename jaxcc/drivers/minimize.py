@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,10 @@ from jaxcc.storage.files import shown
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
+
+_WHERE_JAC_SERVES = (
+    "it needs a method with a quasi-Newton search, no noise, and a Jacobian that fits in 32 MB"
+)
 
 
 def minimize(
@@ -77,19 +82,24 @@ def minimize(
     tol: float | None = None,
     eval_timeout: float | None = None,
     on_error: str = "raise",
+    jac: object = None,
 ) -> Result:
     """Minimise a function within bounds, or from a start.
 
     Args: The objective and its box
         fun: Maps `(x, *args)` to one number, in `jax.numpy` unless `jit=False`. Or a `Problem`, which
             brings its own box. Or `Terms` or a `Structure`.
-        lower: The lower bound: a number, a vector, or a tree like `x0`.
+        lower: The lower bound: a number, a vector, or a tree like `x0`. With no `x0`, an array with rows
+            gives the points its shape.
         upper: The upper bound, likewise.
         dim: The number of variables, where neither the bounds nor `x0` give it.
         bounds: In place of `lower` and `upper`: one pair a variable, a `scipy.optimize.Bounds`, or a tree
             like `x0` with a pair for each branch.
         x0: A start: a vector, or a pytree or dataclass of floats. `fun` and `result.x` get its form.
         args: More arguments for `fun`. Arrays among them are data: new values do not recompile.
+        jac: The gradient. `"autodiff"` has JAX differentiate the objective and the constraints. As in
+            SciPy, it may be a function of `(x, *args)`, or true if `fun` returns `(value, gradient)`. A
+            constraint's own `jac` is then used too. One that is plainly wrong is refused, with a warning.
         maximize: Seek the greatest value. Results and `target` keep the objective's sign.
         dtype: `float32` or `float64`. The default is the problem's, or JAX's. With `jit=False`, float64
             needs no JAX flag.
@@ -166,10 +176,8 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     hardware = (choose_hardware if jit else hardware_for_python)(devices, total, batching)
-    given, args = (
-        Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol),
-        as_tuple(args),
-    )
+    given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol, jac)
+    args = as_tuple(args)
     path = None if checkpoint is None else Path(checkpoint).absolute()  # The objective may change directory.
     saved = checkpoints.load(path) if path and path.exists() else None
     algorithm = refined(as_algorithm(algorithm), refine)
@@ -179,6 +187,8 @@ def minimize(
         problem, watch = _described(fun, (lower, upper, dim, bounds), args, dtype, jit, given)
         description, goal = description_of(problem), Goal(max_evals, count, maximize, target, patience, tol)
         plan, setup = prepare(algorithm, description, goal.on(problem), batch_size)
+        if jac and not plan.takes_slopes:
+            warnings.warn(f"jac is not used: {_WHERE_JAC_SERVES}", RuntimeWarning, stacklevel=2)
         at_once = total if hardware.batching == "vmap" else max(cores(), len(hardware.devices))
         check_memory(plan, setup, total, at_once, hardware.devices)
 
@@ -214,6 +224,9 @@ def minimize(
         task.check(results)
         result = as_given(results)
     warn_of_failures(result.failures, "The result's `traceback` shows the first.")
+    if np.any(result.diagnostics.get("jac_refused", False)):
+        fault = "jac, or a constraint's own, is not finite or disagrees with the values near the first point"
+        warnings.warn(f"{fault}, so differences took its place", RuntimeWarning, stacklevel=2)
     return result
 
 

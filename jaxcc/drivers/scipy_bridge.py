@@ -25,7 +25,7 @@ _PATIENCE_A_VARIABLE, _LEAST_PATIENCE = 100, 2000
 def _for_scipy(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
-    names = "x fun nfev nit success status message history algorithm maxcv stderr feasible failure_rate"
+    names = "x fun nfev njev nit success status message history algorithm maxcv stderr feasible failure_rate"
     return OptimizeResult({name: getattr(result, name) for name in (*names.split(), "failures", "traceback")})
 
 
@@ -42,7 +42,7 @@ def scipy_method(
     """A `method` for `scipy.optimize.minimize`. Its `options` are keywords of `jaxcc.minimize`.
 
     As in SciPy's own methods, the search is in float64, `x0` is clipped to the bounds, and a callback stops
-    it only by raising `StopIteration`. `jit` defaults to false here. SciPy's own options act too:
+    it only by raising `StopIteration`. `jit` defaults to false here. SciPy's own `jac` and options act too:
 
     - `maxfev` and `maxfun` stand for `max_evals`, and `disp` for `progress`.
     - `tol` stops the search once it gains no more than that in `patience` evaluations. Unless it is given,
@@ -63,6 +63,8 @@ def scipy_method(
     if bounds is None and options.get("spread") is None:
         raise ValueError('jaxcc needs a scale to search at: pass finite bounds, or options={"spread": ...}')
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
+    if type(fun).__name__ == "MemoizeJac":  # SciPy's wrapper for jac=True, which JAX cannot trace.
+        fun, options["jac"] = vars(fun)["fun"], True
     members = as_algorithm(options.get("algorithm", "auto")).members
     iteration, maxiter = max(members, np.size(x0) + 1), options.pop("maxiter", None)
     if maxiter is not None:

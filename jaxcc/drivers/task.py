@@ -22,6 +22,7 @@ from jaxcc.engines.stepwise import StepwiseRuns
 from jaxcc.evaluation.compiled import compiled_evaluator
 from jaxcc.evaluation.python import Float32Watch, Python, python_evaluator
 from jaxcc.evaluation.workers import are_users_own
+from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.checks import one_of, seconds
 from jaxcc.problem.problem import Problem, description_of, python_objective
 from jaxcc.results.result import Result
@@ -72,6 +73,10 @@ class Task:
         if description_of(problem).traits.shares_key:
             raise ValueError(
                 'noisy="shared" shares a JAX key, which a Python objective lacks: pass noisy=True'
+            )
+        if description_of(problem).jac == Opaque("autodiff"):
+            raise ValueError(
+                'jac="autodiff" needs an objective that JAX traces: with jit=False, pass a function'
             )
         return cls(problem, None, python, *python_objective(problem))
 

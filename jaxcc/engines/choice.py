@@ -11,6 +11,7 @@ ENGINES = ("auto", "fused", "stepwise")
 _LONG = 4_000_000
 # In all the points. With fewer numbers, structure saves a portfolio less than its loop takes to compile.
 _FEW_NUMBERS = 10_000_000
+_POINTS_A_BATCH = 20
 _SHORT_TIME = 300  # Seconds. Compiling a fused loop can take a minute, and cannot be cut short.
 
 
@@ -32,6 +33,8 @@ def choose_engine(
     is_spread = has_idle_hardware and is_worth_spreading(objective)
     if plan.shape.batch_size or is_spread or (is_one_cpu and time_limit < _SHORT_TIME):
         return "stepwise"
+    if plan.takes_slopes:  # Most batches are then one point, and the stepwise engine pays for each batch.
+        evals *= _POINTS_A_BATCH
     is_short = plan.drifts and evals * plan.shape.dim <= _FEW_NUMBERS
     structure_pays = objective.structure is not None and not is_short
     return "fused" if structure_pays or not is_one_cpu or evals >= _LONG else "stepwise"

@@ -18,8 +18,8 @@ from jaxcc.compiling.kept import SMALL_MAPS, charge, kept
 from jaxcc.compiling.mode import Mode
 from jaxcc.compiling.store import stored
 from jaxcc.cycle import steps
+from jaxcc.cycle.exchange import returned_shape
 from jaxcc.cycle.plan import Plan
-from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import WHOLE, Position
 from jaxcc.parts.stage import int32
@@ -35,7 +35,7 @@ class Exchange(NamedTuple):
     """`steps.tell_and_ask` for one stage and width."""
 
     function: InPlace
-    most_points: int
+    value_shapes: list[tuple[int, ...]]  # For each batch. The function takes the values flat, and padded.
     points_shape: tuple[int, ...]
     blank: Any = None  # Outputs that hold no proposal.
 
@@ -120,15 +120,17 @@ class CompiledSteps:
 
     def _exchange(self, stage: int, width: int, suffix: str) -> Exchange:
         place = steps.Place(self._stages, stage, width)
-        tell_and_ask, like = (
-            functools.partial(steps.tell_and_ask, place),
-            place.proposal_shapes(self._layout.like),
-        )
+        tell_and_ask = functools.partial(steps.tell_and_ask, place)
+        like = place.proposal_shapes(self._layout.like)
         outputs = Layout.of((Position(*[like.batch] * len(Position._fields)), like), math.inf)
-        each, count = value_shape(self._layout.like.search.ranking), steps.capacity(like)
-        values = jax.ShapeDtypeStruct((count * math.prod(each),), like.points.dtype)
+        search, count = self._layout.like.search, steps.capacity(like)
+        shapes = [
+            (each.size if each.takes_slopes else count, *returned_shape(each, search))
+            for each in place.batches
+        ]
+        values = jax.ShapeDtypeStruct((max(map(math.prod, shapes)),), like.points.dtype)
         function = InPlace(tell_and_ask, self._layout, (outputs, Layout.of(values, 0)), True, suffix)
-        return Exchange(function, count, like.points.shape)
+        return Exchange(function, shapes, like.points.shape)
 
     def _compile_ahead(self) -> None:
         # A part that fails here fails again when the run reaches it, in the user's thread.

@@ -1,5 +1,6 @@
 """One run, advanced batch by batch. The search is compiled apart from the objective, as a run reaches it."""
 
+import math
 from typing import Any
 
 import jax
@@ -55,10 +56,8 @@ class Stepper:
         self._steps = compiled_steps(plan, self._layout, self.mode)
         self._find_batch = self._steps.find_batch()
         self._values: np.ndarray = np.empty(0, state.search.x.dtype)
-        self._scales, self._each = (
-            jax.tree.map(np.array, state.search.scales),
-            value_shape(state.search.ranking),
-        )
+        self._scales = jax.tree.map(np.array, state.search.scales)
+        self._each = value_shape(state.search.ranking)
         self._polytope = jax.tree.map(np.array, polytope_of(state.search))
         self._seed = np.array(state.progress.seed)
         repeats = 0 if state.progress.repeats is None else int(state.progress.repeats.in_batch)
@@ -94,7 +93,7 @@ class Stepper:
         """
         if self._count == 0:
             exchange = self._steps.exchange(self._stage, self._width)
-            self._call(exchange.function, exchange.blank, [self._no_values(exchange).ravel()])
+            self._call(exchange.function, exchange.blank, [self._no_values(exchange)])
         rows = self._rows(*self._window(), is_only_read)
         return kept_within(self._polytope, decode(self._scales, rows, np), np)
 
@@ -110,6 +109,10 @@ class Stepper:
     def is_partly_told(self) -> bool:
         return self._told % self._most > 0
 
+    @property
+    def wants_slopes(self) -> bool:
+        return self._values.ndim > 1 + len(self._each)
+
     def owed(self) -> np.ndarray:
         """The numbers of the rows of `ask` that have no value yet."""
         first, end = self._window()
@@ -121,7 +124,7 @@ class Stepper:
         return noise_keys(self._seed, first, self._told, count, is_shared, np)
 
     def _no_values(self, exchange: Exchange) -> np.ndarray:
-        return np.zeros((exchange.most_points, *self._each), self._values.dtype)
+        return np.zeros(max(map(math.prod, exchange.value_shapes)), self._values.dtype)
 
     def tell(self, values: np.ndarray, rows: np.ndarray | None = None) -> None:
         """Take the values of some owed rows, or of all of `ask`: with constraints, a row of values each."""
@@ -138,7 +141,9 @@ class Stepper:
         self._catch_up()
 
     def _store(self, values: np.ndarray, rows: np.ndarray | slice) -> None:
-        if self._each:  # A constraint's value keeps its sign, however small it is for the dtype.
+        if (
+            self._each and not self.wants_slopes
+        ):  # A constraint's value keeps its sign, however small it is for the dtype.
             values = values.reshape(-1, *self._each)
             others, tiny = values[:, 1:], np.finfo(self._values.dtype).tiny
             others = np.where(abs(others) < tiny, np.sign(others) * tiny, others)
@@ -154,7 +159,7 @@ class Stepper:
     def _catch_up(self) -> None:
         """Do whatever needs no more values. An interrupt may have cut that short at any point."""
         if 0 < self._count == self._told:
-            self._call(self._exchange.function, self._outputs, [self._values.ravel()])
+            self._call(self._exchange.function, self._outputs, [self._flat_values])
         if self._stage < 0 and not self._has_passed_stages:
             self._call(self._find_batch)
 
@@ -163,24 +168,22 @@ class Stepper:
             self._read(function(self._buffers, *inputs), function is self._find_batch)
 
     def _read(self, outputs: list[Any], passed_stages: bool = False) -> None:
-        self._outputs, self._integers, self._has_passed_stages = (
-            outputs,
-            np.asarray(outputs[0]),
-            passed_stages,
-        )
+        self._outputs = outputs
+        self._integers = np.asarray(outputs[0])
+        self._has_passed_stages = passed_stages
         self._stage, self._width, _, self.cycles, *proposed = self._integers[:_HEAD].tolist()
         self._count, self._told = proposed[1] if proposed else 0, 0
         if self._count:
             self._exchange: Exchange = self._steps.exchange(self._stage, self._width)
-            self._values = self._no_values(self._exchange)
+            self._flat_values = self._no_values(self._exchange)
+            shape = self._exchange.value_shapes[proposed[0]]
+            self._values = self._flat_values[: math.prod(shape)].reshape(shape)
             self._is_told = np.zeros(len(self._values), bool)
 
     def _rows(self, first: int, end: int, is_only_read: bool = False) -> np.ndarray:
-        floats, variables, shape = (
-            np.asarray(self._outputs[1]),
-            self._integers[_HEAD:],
-            self._exchange.points_shape,
-        )
+        floats = np.asarray(self._outputs[1])
+        variables = self._integers[_HEAD:]
+        shape = self._exchange.points_shape
         if shape[0] == 0:
             count, numbers = min(self._most, shape[1]), np.array([self._integers[_HEAD - 2], first], np.int32)
             with self.mode.entered():
@@ -230,7 +233,8 @@ class Stepper:
         state = self.state()
         if self._told:
             with self.mode.entered():
-                state = with_unfinished_batch(state, self._values, self._is_told, self._point, np)
+                values = self._values[:, 0] if self.wants_slopes else self._values
+                state = with_unfinished_batch(state, values, self._is_told, self._point, np)
         return result_of(self._plan, state, np)
 
     def _point(self, row: Any) -> Any:

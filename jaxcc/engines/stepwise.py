@@ -41,11 +41,11 @@ class _Run:
         self._is_cut_short, self._meanwhile, nfev = False, meanwhile, self.stepper.nfev
         self.is_on_trial = nfev == sum(self.log.failures) and self.stepper.is_in_last_window
         self._earliest_stop = -math.inf if nfev else time.monotonic() + _FIRST_BATCH_SECONDS
-        self._rows, self._digests = None, None
+        self._rows, self._digests, self.wants_slopes = None, None, self.stepper.wants_slopes
         if self.stepper.is_partly_told:
             self._rows = self.stepper.owed()
             points = points[self._rows]
-        if self._points_in_box is None:
+        if self._points_in_box is None or self.wants_slopes:
             evaluator(points, self)
         else:
             self._evaluate_new(evaluator, points)

@@ -163,10 +163,8 @@ def _advance_in_chunks(
         before = reporter.clock()
         runs.advance(most if whole_cycles else integer(evals), integer(1) if callback else most, meanwhile)
         now, previous, results = reporter.clock(), results, runs.results()
-        length, is_late = (
-            min(_CHUNK_SECONDS, max((time_limit - now) / 3, _LAST_CHUNK_SECONDS)),
-            now >= time_limit,
-        )
+        length = min(_CHUNK_SECONDS, max((time_limit - now) / 3, _LAST_CHUNK_SECONDS))
+        is_late = now >= time_limit
         evals = min(max(1, evals * min(8, length / max(now - before, 1e-6))), 1e9)
         reporter.report(results)
         moved_on = (results.nit > previous.nit).any() or (results.status != RUNNING).all()

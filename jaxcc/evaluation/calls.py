@@ -20,6 +20,7 @@ from jaxcc.problem.arrays import one_number
 from jaxcc.problem.constraint_values import function_values, split_answer
 from jaxcc.problem.constraints import Constraints
 from jaxcc.problem.packing import Packing, in_form
+from jaxcc.problem.slopes import as_slopes, value_and_gradient
 from jaxcc.tracing.reach import is_users, reachable
 
 _CONSTANT = (tuple, frozenset, type, np.generic, np.dtype, jax.Array, property, staticmethod, classmethod)
@@ -30,6 +31,7 @@ class Answer(NamedTuple):
     value: float
     given: Any  # The constraints' values that the objective returned.
     constraint_values: np.ndarray | None  # None if the constraints have yet to be called.
+    slopes: np.ndarray | None = None  # Its gradient, and then those of any constraints, as rows.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +43,33 @@ class Call:
     packing: Packing | None
     constraints: Constraints = ()
     given_rows: int = 0
+    jac: Any = None
 
     def __call__(self, x: np.ndarray) -> float | Answer:
-        own = x.copy() if self.constraints else x  # The objective may change it.
-        returned = self.fun(in_form(self.packing, own), *self.args)
+        """A point that needs its gradient comes as a matrix of one row, which any map can pass on."""
+        wants_slopes, x = x.ndim > 1, x[0] if x.ndim > 1 else x
+        own = x.copy() if self.constraints or wants_slopes else x  # The objective may change it.
+        returned, slopes = self.returned(own, x if wants_slopes else None)
         value, given = split_answer(returned, self.given_rows)
         if self.constraints:
-            return Answer(one_number(value), None, function_values(self.constraints, x, self.packing, given))
-        return Answer(one_number(value), given, None) if self.given_rows else one_number(value)
+            return Answer(
+                one_number(value), None, function_values(self.constraints, x, self.packing, given), slopes
+            )
+        return (
+            Answer(one_number(value), given, None, slopes)
+            if self.given_rows or wants_slopes
+            else one_number(value)
+        )
+
+    def returned(self, x: np.ndarray, again: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
+        """By the objective. With a copy of `x`, the gradient comes too."""
+        returned, gradient = self.fun(in_form(self.packing, x), *self.args), None
+        if self.jac is True:
+            returned, gradient = value_and_gradient(returned)
+        if again is None:
+            return returned, None
+        gradient = gradient if self.jac is True else self.jac(in_form(self.packing, again.copy()), *self.args)
+        return returned, np.array(as_slopes("jac", gradient, self.packing, x.shape), float)
 
 
 def shares_state(call: Call) -> bool:

@@ -22,6 +22,10 @@ def _of_rows(objective: Objective, rows: Array, keys: Array | None = None) -> Ar
     return objective.of_rows(rows, keys)
 
 
+def _with_slopes(objective: Objective, rows: Array) -> Array | None:
+    return objective.sloped.of_rows(rows) if objective.sloped else None
+
+
 def is_worth_spreading(objective: Objective) -> bool:
     """Whether a batch takes so long that handing out its pieces costs next to nothing."""
     program = objective.program
@@ -33,7 +37,8 @@ def is_worth_spreading(objective: Objective) -> bool:
 def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: bool) -> Iterator[Evaluator]:
     """A costly objective gets each batch in pieces: one for each device, or for each thread of one CPU."""
     function: Any = compiled_for(objective, _of_rows, maps=SMALL_MAPS)
-    x64 = is_x64()
+    sloped: Any = objective.sloped and compiled_for(objective, _with_slopes, maps=SMALL_MAPS)
+    x64, leaves = is_x64(), jax.tree.leaves(objective)
     places = devices * cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
     places = places if is_worth_spreading(objective) else places[:1]
     data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
@@ -55,6 +60,8 @@ def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: b
             return np.asarray(function(data[device], *arrays))
 
     def spread(points: np.ndarray, run: Receiver) -> None:
+        if run.wants_slopes:
+            return in_one_piece(points, run)
         pieces = [np.array_split(array, min(len(places), len(points))) for array in inputs(points, run)]
         placed = list(zip(*(map(jax.device_put, each, places) for each in pieces), strict=True))
         for device, arrays in zip(places, placed, strict=False):
@@ -62,12 +69,13 @@ def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: b
         run.tell(np.concatenate(list(pool.map(evaluate_on, places, placed))))
 
     def in_one_piece(points: np.ndarray, run: Receiver) -> None:
+        if run.wants_slopes:
+            return run.tell(np.asarray(sloped(leaves, points)))
         arrays = inputs(points, run)
         compile_for(None, leaves, arrays)
         run.tell(np.asarray(function(leaves, *arrays)))
 
     if places == jax.local_devices()[:1]:
-        leaves = jax.tree.leaves(objective)
         yield in_one_piece
         return
     with ThreadPoolExecutor(len(places)) as pool:

@@ -13,6 +13,8 @@ PULSE_SECONDS = 0.1  # How often an evaluator that is kept waiting lets the run 
 class Receiver(Protocol):
     """A run that awaits the values of some points."""
 
+    wants_slopes: bool  # If so, each point's values are followed by their slopes in each variable.
+
     @property
     def is_on_trial(self) -> bool:
         """Whether these are the last points of its first batch, and all before them have failed."""

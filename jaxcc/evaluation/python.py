@@ -21,7 +21,7 @@ from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE
 from jaxcc.problem.constraint_values import function_values, given_rows, host_values, split_answer
 from jaxcc.problem.constraints import as_array, functions_of
 from jaxcc.problem.description import Description
-from jaxcc.problem.packing import in_form
+from jaxcc.problem.slopes import constraint_slopes
 from jaxcc.system.signals import held
 
 _POINTS_ARE_ROWS = (
@@ -103,7 +103,7 @@ class _Delivery:
         try:
             for arrived in replies:
                 for row, reply in arrived:
-                    if self._constraints and not isinstance(reply, Failure):
+                    if (self._constraints or self._run.wants_slopes) and not isinstance(reply, Failure):
                         reply = Guarded(self._completed)((row, reply))
                     if isinstance(reply, Failure):
                         self._failures[row] = reply
@@ -129,10 +129,14 @@ class _Delivery:
     def _completed(self, reply: tuple[int, Any]) -> Answer:
         """With the values of any constraints that have yet to be called."""
         row, answer = reply
-        value, given, found = answer if isinstance(answer, Answer) else (answer, None, None)
+        value, given, found, slopes = answer if isinstance(answer, Answer) else Answer(answer, None, None)
         if found is None:
             found = function_values(self._constraints, self._points[row], self._packing, given)
-        return Answer(value, None, found)
+        if slopes is not None:
+            slopes = np.vstack(
+                [slopes, *constraint_slopes(self._constraints, self._points[row], self._packing)]
+            )
+        return Answer(value, None, found, slopes)
 
     def _pass_on(self) -> None:
         """Failures that may yet end the run wait until a point succeeds."""
@@ -142,7 +146,7 @@ class _Delivery:
             return
         with held:
             table, rows = self._table(len(failures)), np.array([*self._rows, *failures])
-            self.values.append(table[:, 0] if self._constraints else table)
+            self.values.append(table.reshape(len(table), -1)[:, 0])
             for failure in failures.values():
                 self._run.note(failure)
             self._rows, self._answers, self._failures = [], [], {} if failures else self._failures
@@ -150,15 +154,17 @@ class _Delivery:
 
     def _table(self, failures: int) -> np.ndarray:
         """The answers, and then NaN for each failure."""
-        if not self._constraints:
+        if not (self._constraints or self._run.wants_slopes):
             return np.array(self._answers + [np.nan] * failures, float)
-        width = 1 + sum(len(each.lower) for each in self._constraints)
-        table = np.full((len(self._rows) + failures, width), np.nan)
-        if self._rows:
-            values, _, found = zip(*self._answers, strict=True)
-            others = host_values(self._constraints, self._points[self._rows], found)
-            table[: len(values)] = np.column_stack([values, others])
-        return table
+        width, depth = 1 + sum(len(each.lower) for each in self._constraints), self._points.shape[1]
+        table = np.full((len(self._rows) + failures, 1 + depth * self._run.wants_slopes, width), np.nan)
+        if count := len(self._rows):
+            table[:count, 0, 0], _, found, slopes = zip(*self._answers, strict=True)
+            if self._constraints:
+                table[:count, 0, 1:] = host_values(self._constraints, self._points[self._rows], found)
+            if self._run.wants_slopes:
+                table[:count, 1:] = np.swapaxes(slopes, 1, 2)
+        return table[:, slice(None) if self._run.wants_slopes else 0, slice(None) if self._constraints else 0]
 
 
 class _ByColumns(ValueError):
@@ -185,41 +191,48 @@ def python_evaluator(
     constraints, packing = description.constraints, description.packing
     takes_rows = False  # Whether that is known.
 
-    def answers_to(points: np.ndarray) -> tuple[np.ndarray, Any]:
-        returned = fun(in_form(packing, points), *args)
+    def answers_to(points: np.ndarray, wants_slopes: bool = False) -> tuple[np.ndarray, Any, Any]:
+        returned, slopes = plain.returned(points, points.copy() if wants_slopes else None)
         first = returned[0] if given_rows(constraints) and isinstance(returned, tuple) else returned
         if len(points) != description.dim > 1 and getattr(first, "shape", None) == (description.dim,):
             wanted = f"expected {len(points)} values, one for each row of points"
             raise _ByColumns(f"{wanted}; got shape {first.shape}. {_POINTS_ARE_ROWS}")
         values, given = split_answer(returned, given_rows(constraints), len(points))
-        return batch_values(values, len(points)), given
+        return batch_values(values, len(points)), given, slopes
 
     def all_at_once(points: np.ndarray, run: Receiver) -> None:
         nonlocal takes_rows
         if not takes_rows and packing is None and len(points) == description.dim > 1:
             _check_takes_rows(answers_to, points)
         takes_rows = True
-        values, given = answers_to(points.copy() if constraints else points)  # It may change them.
+        has_more = bool(constraints) or run.wants_slopes
+        own = points.copy() if has_more else points  # It may change them.
+        values, given, slopes = answers_to(own, run.wants_slopes)
         watch.see(values)
-        if not constraints:
+        if not has_more:
             return run.tell(values)
-        answers = values if given is None else map(Answer, values, as_array(given), [None] * len(points))
+        none = [None] * len(points)
+        given, slopes = none if given is None else as_array(given), none if slopes is None else slopes
+        answers = map(Answer, values, given, none, slopes)
         return _Delivery(description, points, run, skips=False).take([reply] for reply in enumerate(answers))
 
     def one_by_one(points: np.ndarray, run: Receiver) -> None:
         delivery = _Delivery(description, points, run, python.skips)
-        delivery.take(mapper(list(points.copy() if constraints else points)))
+        sent = points[:, None] if run.wants_slopes else points
+        delivery.take(mapper(list(sent.copy() if constraints else sent)))
         if delivery.values:
             watch.see(np.concatenate(delivery.values))
 
-    call: Any = Call(
-        fun, args, packing, constraints if functions_of(constraints) else (), given_rows(constraints)
+    jac = description.jac and description.jac.value
+    plain = Call(
+        fun, args, packing, constraints if functions_of(constraints) else (), given_rows(constraints), jac
     )
+    call: Any = plain
     if python.workers != 1 or python.timeout < math.inf:
         call, variables = _for_workers(call, python), tuple[Variable, ...]()
         if not shares_memory(python.workers):
             variables = variables_of(
-                fun, args, call.constraints, with_empty=not are_users_own(python.workers)
+                fun, args, call.constraints, jac, with_empty=not are_users_own(python.workers)
             )
         call = Remote.of(call, python.mode.x64, description.traits.noisy, variables)
     with mapper_for(python.workers, Guarded(call), python.mode.x64, python.timeout) as mapper:

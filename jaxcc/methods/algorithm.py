@@ -13,6 +13,7 @@ from jaxcc.cycle.advance import advance_while
 from jaxcc.cycle.plan import Plan, start
 from jaxcc.cycle.setup import Goal, Setup, read_setup
 from jaxcc.cycle.state import State
+from jaxcc.methods.handling.jac_check import JacCheck
 from jaxcc.methods.handling.moving_box import MovingBox
 from jaxcc.methods.handling.multipliers import Multipliers
 from jaxcc.methods.handling.reevaluation import Reevaluation
@@ -130,6 +131,8 @@ def _plan(algorithm: Algorithm, shape: Shape) -> Plan:
     if fills_rounds:
         size = shape.rows if shape.budget is None else min(shape.rows, max(shape.members, shape.budget // 8))
     handling = {
+        JacCheck(): traits.has_jac
+        and any(batch.takes_slopes for each in others for batch in each.batches().whole),
         Multipliers(rest): traits.is_constrained,
         Restoration(traits.is_linear, rest): traits.is_constrained,
         Reevaluation(rest, size): traits.noisy,
@@ -147,9 +150,8 @@ def prepare(
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
     setup = read_setup(description, goal, algorithm.members)
     budget = None if is_traced(setup.budget) else int(setup.budget)
-    return bind(
-        algorithm, Shape(description.dim, algorithm.members, batch_size, description.traits, budget)
-    ), setup
+    shape = Shape(description.dim, algorithm.members, batch_size, description.traits, budget)
+    return bind(algorithm, shape._replace(has_start=setup.x0 is not None)), setup
 
 
 def one_cycle(plan: Plan, problem: Problem, state: State) -> tuple[State, Info]:

@@ -1,6 +1,7 @@
 """What a portfolio needs to know of a method."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +9,14 @@ from jax import Array
 
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Stage
-from jaxcc.parts.state import Budget, Search
+from jaxcc.parts.state import Budget, Search, Told
 
 USUAL_SHARE = 2
+AfterStep = Callable[[Search, Memory], Told[Memory]]  # What a local search does after each iteration.
+
+
+def unchanged(search: Search, memory: Memory) -> Told[Memory]:
+    return search, memory
 
 
 class Needs(NamedTuple):
@@ -19,6 +25,7 @@ class Needs(NamedTuple):
     step: int  # The least that it can do, such as one gradient and its line search.
     least_budget: int = 0  # With less, it is not expected to pay.
     horizon: float = math.inf  # What it may spend without leading before its share fades for good.
+    trial: float = math.inf  # What it may spend before it is judged by the better minima that it has found.
 
 
 class Method(Stage):
@@ -31,6 +38,10 @@ class Method(Stage):
     def leading_share(self, search: Search) -> Array | float:
         """Its share while it gains most."""
         return USUAL_SHARE
+
+    def opening(self, budget: Budget) -> Array | int:
+        """For how many evaluations of a run it takes all the turns, while it gains."""
+        return 0
 
     def prior(self, search: Search, budget: Budget) -> Array:
         """What its share is multiplied by while it does not lead. With 0 it takes no turn."""

@@ -255,10 +255,8 @@ def learn(
     else:
         c_mu, c_1 = _FULL_RATE / (jnp.sqrt(n) * (1 + n / pairs)), _PATH_RATE / (n + 1) ** 1.75
         c_1 /= 1 + c_1 * (paths**2).sum() / _MOST_STRETCH
-        columns, weights = (
-            jnp.column_stack([z, paths]),
-            jnp.append(rates.curvature * c_mu * b, c_1) / dynamics.damping**2,
-        )
+        columns = jnp.column_stack([z, paths])
+        weights = jnp.append(rates.curvature * c_mu * b, c_1) / dynamics.damping**2
         shape = (shape + times(times(shape, columns * weights), columns.T)) * scales
         relative = shape * computed_once(1 / jnp.where(widest > 0, widest, 1))[:, None]
         reach = jnp.sqrt(times(relative**2, jnp.ones_like(mean)))  # Quicker than XLA's sum.

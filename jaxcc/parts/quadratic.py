@@ -82,10 +82,8 @@ def _newton_step(hessian: Hessian, jacobian: Array, weights: Array, slope: Array
     if _is_dense(hessian):
         return -jnp.linalg.solve(hessian.updates + jnp.diag(diagonal) + times(rows.T, rows), slope)
     # Woodbury's identity.
-    factors, signs = (
-        jnp.concatenate([hessian.updates, rows]),
-        jnp.append(_signs(hessian), jnp.ones_like(rows[:, 0])),
-    )
+    factors = jnp.concatenate([hessian.updates, rows])
+    signs = jnp.append(_signs(hessian), jnp.ones_like(rows[:, 0]))
     inner = jnp.diag(signs) + times(factors / diagonal, factors.T)
     return (times(jnp.linalg.solve(inner, times(factors, slope / diagonal)), factors) - slope) / diagonal
 

@@ -7,7 +7,7 @@ stop and be saved between any two batches.
 import dataclasses
 import operator
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import chex
 import jax
@@ -22,7 +22,7 @@ from jaxcc.problem.description import Traits
 Report = dict[str, ArrayLike]
 Tree = TypeVar("Tree")
 Ask = Callable[[Search, Memory, Array], tuple[Memory, Array]]  # Takes a key, and gives points.
-Tell = Callable[[Search, Memory, Array, Array], Told[Memory]]  # Takes the points and their values.
+Tell = Callable[[Search, Memory, Array, Any], Told[Memory]]  # Takes the points and their values.
 Point = Callable[[Search, Memory, Array, Array], Array]  # Takes the key of `ask`, and a point's number.
 _FEWEST_ROWS, _USUAL_ROWS = 16, 24
 _VARIABLES_A_ROW = 5  # Up to this share of the variables, a wider batch costs few evaluations more.
@@ -38,6 +38,7 @@ class Shape(NamedTuple):
     budget: int | None = None  # If it is known. A bound stage has none, and so serves any budget.
     # Whether every batch can be drawn again point by point, so that no batch and no population is kept.
     is_lean: bool = False
+    has_start: bool = False  # Whether the first member is the user's x0.
 
     @property
     def wide_batch(self) -> int | None:
@@ -53,6 +54,11 @@ class Shape(NamedTuple):
         rows = max(-(-self.dim // -(-self.dim // most)), min(self.members, _FEWEST_ROWS))
         rows += rows % 2 * (rows < self.members)
         return rows if self.batch_size is None else -(-rows // self.batch_size) * self.batch_size
+
+
+class Sloped(NamedTuple):
+    values: Array
+    slopes: Array  # In the search's units. Its shape is that of the values, with variables as a second axis.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +78,8 @@ class Batch:
     takes_table: bool = False
     offers_last: bool = False  # Whether only its last point may be the answer: others would be lucky.
     leaves_box: bool = False  # Whether its points may lie anywhere in `outer_box`.
+    leaves_context: bool = False  # Whether `tell` may put a worse point in place of the context vector.
+    takes_slopes: bool = False  # Whether its points need the user's `jac`. It is then told a `Sloped`.
     # In a lean plan: one of the points, from the memory that `ask` left. `tell` then gets no points.
     point: Point | None = None
 
@@ -167,6 +175,9 @@ class Stage:
 
     def begin(self, search: Search, memory: Memory, key: Array, budget: Budget) -> Told[Memory]:
         """Start its turn in a cycle."""
+        return search, memory
+
+    def end(self, search: Search, memory: Memory) -> Told[Memory]:
         return search, memory
 
     def batches(self) -> Batches:

@@ -58,11 +58,14 @@ class Shares(NamedTuple):
     left: Array  # Evaluations.
     used: Array
     value_before: Array
+    is_opening: Array  # Whether one method still has all the turns.
     rates: Array  # Gain for each evaluation, in its last turn. +inf before its first.
     evals_owed: Array
     least_shares: Array  # Its share when it does not lead.
     evals_since_lead: Array
     potentials: Array  # -1 where it has no path of its own.
+    finds: Array  # Its gains on a path of its own, the older ones counting less.
+    evals_since_find: Array
     evals: Array
 
 
@@ -83,6 +86,7 @@ class Search(NamedTuple):
     # A plain problem has neither of these.
     scales: Scales | None = None
     ranking: Ranking | None = None
+    trusts_jac: Array | None = None  # Where it is used: whether it has not been shown wrong.
 
 
 M = TypeVar("M")

@@ -176,10 +176,8 @@ def _updated(
         own, normals = generation.values[number], _normals(generation.seeds[number], generation.steps, size)
 
         def add_ahead(other: Array, ranks: Array) -> Array:
-            rivals, is_earlier = (
-                generation.values[other][:, None],
-                (other * samples + place)[:, None] < number * samples + place,
-            )
+            rivals = generation.values[other][:, None]
+            is_earlier = (other * samples + place)[:, None] < number * samples + place
             return ranks + ((rivals < own) | ((rivals == own) & is_earlier)).sum(axis=0, dtype=jnp.int32)
 
         ranks = lax.fori_loop(int32(0), generation.told, add_ahead, 0 * place)

@@ -20,7 +20,22 @@ def call_with_data(
     data: list[Array],
     key: Array | None,
 ) -> tuple[Array, object]:
-    """The objective's value at a point, and any that it gives for constraints. Mistakes are explained."""
+    """The objective's value at a point, and any that it gives for constraints."""
+    value, others = description.split(returned_by(fun, x, description, arguments, data, key))
+    check_one_number(value)
+    return jnp.asarray(as_numpy(value), x.dtype).reshape(()), others
+
+
+def returned_by(
+    fun: Callable[..., object],
+    x: Array,
+    description: Description,
+    arguments: Arguments,
+    data: list[Array],
+    key: Array | None = None,
+    name: str = "the objective",
+) -> object:
+    """Mistakes are explained."""
     arguments = jax.tree.unflatten(jax.tree.structure(arguments), data)
     parameters, keys = in_form(description.packing, x), () if key is None else (key,)
 
@@ -41,16 +56,12 @@ def call_with_data(
     errors = []
     for reading in readings:
         try:
-            value = fun(parameters, *keys, *reading())
+            return fun(parameters, *keys, *reading())
         except Exception as error:
             errors.append(error)
-        else:
-            value, others = description.split(value)
-            check_one_number(value)
-            return jnp.asarray(as_numpy(value), x.dtype).reshape(()), others
     if is_untraceable(errors[0]):
         raise TypeError(
-            f"JAX cannot trace the objective ({type(errors[0]).__name__}). Write it with jax.numpy, "
+            f"JAX cannot trace {name} ({type(errors[0]).__name__}). Write it with jax.numpy, "
             "or call it as plain Python: pass jit=False, or --no-jit on the command line."
         ) from errors[0]
     if keys and isinstance(errors[0], TypeError) and "positional argument" in str(errors[0]):

@@ -28,6 +28,7 @@ class Constraint(NamedTuple):
     upper: np.ndarray
     tolerance: np.ndarray | None = None  # The user's own, for each row.
     kept: Any = None  # Which rows have `keep_feasible`, if any has.
+    jac: Opaque | None = None
 
 
 Constraints = tuple[Constraint, ...]
@@ -60,9 +61,11 @@ def read_constraints(given: object, space: Space) -> Constraints:
         # As in SciPy, a nonlinear equality ignores it.
         if isinstance(rule, Opaque) and (kept & (lower < upper)).any():
             raise ValueError(f"{name} has keep_feasible, which only a linear constraint can have")
-        read.append(
-            Constraint(rule, lower, upper, kept=kept if kept.any() and not isinstance(rule, Opaque) else None)
-        )
+        jac = constraint.get("jac") if isinstance(constraint, Mapping) else getattr(constraint, "jac", None)
+        if isinstance(constraint, Mapping) and callable(jac):
+            jac = functools.partial(_call, jac, tuple(constraint.get("args", ())))
+        marked = kept if kept.any() and not isinstance(rule, Opaque) else None
+        read.append(Constraint(rule, lower, upper, None, marked, Opaque(jac) if callable(jac) else None))
     return tuple(constraint for constraint in read if len(constraint.lower))
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.arrays import PyTree, Vector
 from jaxcc.problem.checks import one_of
 from jaxcc.problem.constraint_values import given_rows, split_answer
@@ -14,9 +15,11 @@ from jaxcc.problem.constraints import Constraints, is_linear, read_constraints, 
 from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.polytope import Polytope, read_polytope
 from jaxcc.problem.scales import Scales
+from jaxcc.problem.slopes import read_jac, value_and_gradient
 from jaxcc.problem.space import Space, by_name, read_space
 
 _JACOBIAN_SIDE, _JACOBIAN_ENTRIES = 200, 2**22  # The most for its shorter side, and in all.
+_MOST_EQUALITIES = 32
 
 
 class Keywords(NamedTuple):
@@ -29,6 +32,7 @@ class Keywords(NamedTuple):
     constraints: object = ()
     noisy: bool | str = False
     constraint_tol: ArrayLike | None = None
+    jac: object = None
 
 
 class Traits(NamedTuple):
@@ -41,6 +45,12 @@ class Traits(NamedTuple):
     shares_key: bool = False  # Whether all points of a batch get one key.
     is_linear: bool = False  # Whether it has constraints, and all are linear.
     has_small_jacobian: bool = False  # Whether it has constraints, and few enough to solve with.
+    equalities: tuple[
+        int, ...
+    ] = ()  # The rows of the constraints that are linear equalities, if they are few.
+    # If x0 has rows: each leaf's first variable, and the length of its rows or 0.
+    row_lengths: tuple[tuple[int, int], ...] = ()
+    has_jac: bool = False
 
     @property
     def noise(self) -> bool | str:
@@ -57,6 +67,7 @@ class Description:
     scales: Scales | None
     constraints: Constraints
     polytope: Polytope | None
+    jac: Opaque | None
     packing: Packing | None = dataclasses.field(metadata={"static": True})
     traits: Traits = dataclasses.field(metadata={"static": True})
 
@@ -70,12 +81,16 @@ class Description:
 
     def split(self, returned: object) -> tuple[Any, Any]:
         """What the objective returned for one point: its value, and any that it gives for constraints."""
+        returned = value_and_gradient(returned)[0] if self.jac == Opaque(True) else returned
         return split_answer(returned, given_rows(self.constraints))
 
 
-def describe(space: Space, constraints: Constraints, noisy: bool | str) -> Description:
+def describe(space: Space, constraints: Constraints, noisy: bool | str, jac: object = None) -> Description:
     one_of("noisy", noisy, (False, True, "shared"))
     scales, dim, rows = space.scales, len(space.lower), sum(len(each.lower) for each in constraints)
+    is_equality = [(each.lower == each.upper) & is_linear(each) for each in constraints]
+    equalities = np.flatnonzero(np.concatenate([[], *is_equality])).tolist()
+    gradient = read_jac(jac, given_rows(constraints))
     traits = Traits(
         whole=0 if scales is None or scales.whole is None else int(scales.whole.sum()),
         has_spread=scales is not None and scales.spread is not None,
@@ -84,10 +99,13 @@ def describe(space: Space, constraints: Constraints, noisy: bool | str) -> Descr
         shares_key=noisy == "shared",
         is_linear=rows > 0 and all(map(is_linear, constraints)),
         has_small_jacobian=0 < min(dim, rows) <= _JACOBIAN_SIDE and dim * rows <= _JACOBIAN_ENTRIES,
+        equalities=tuple(equalities) if len(equalities) <= _MOST_EQUALITIES else (),
+        row_lengths=() if space.packing is None else space.packing.row_lengths,
+        has_jac=gradient is not None and not noisy and dim * rows <= _JACOBIAN_ENTRIES,
     )
     polytope = read_polytope(constraints, space)
     return Description(
-        space.lower, space.upper, space.x0, scales, constraints, polytope, space.packing, traits
+        space.lower, space.upper, space.x0, scales, constraints, polytope, gradient, space.packing, traits
     )
 
 
@@ -100,7 +118,7 @@ def read_description(
     )
     constraints = with_tolerance(read_constraints(given.constraints, space), given.constraint_tol)
     is_watched = dtype is None and space.lower.dtype == np.float32 and not space.warned
-    return describe(space, constraints, given.noisy), is_watched
+    return describe(space, constraints, given.noisy, given.jac), is_watched
 
 
 def restated(own: Description, dtype: DTypeLike | None, given: Keywords) -> Description:
@@ -124,4 +142,7 @@ def restated(own: Description, dtype: DTypeLike | None, given: Keywords) -> Desc
     x0, dtype = own.x0 if start is None else start, own.dtype if dtype is None else dtype
     space = read_space(own.lower, own.upper, None, None, x0, dtype, *kinds)._replace(packing=packing)
     constraints = own.constraints + read_constraints(given.constraints, space)
-    return describe(space, with_tolerance(constraints, given.constraint_tol), given.noisy or own.traits.noise)
+    jac = own.jac.value if given.jac is None and own.jac else given.jac
+    return describe(
+        space, with_tolerance(constraints, given.constraint_tol), given.noisy or own.traits.noise, jac
+    )

@@ -141,6 +141,14 @@ def put(array: Array, indices: Array, rows: Array) -> Array:
     return array.at[indices].set(rows, mode="drop", wrap_negative_indices=False)
 
 
+def first_places(mask: Array, count: int) -> Array:
+    """Where it is true, padded with its length. On an accelerator, comparing all takes fewer launches."""
+    return lax.platform_dependent(
+        cpu=lambda: jnp.flatnonzero(mask, size=count, fill_value=len(mask)).astype(jnp.int32),
+        default=lambda: (jnp.cumsum(mask)[:, None] <= jnp.arange(count)).sum(axis=0, dtype=jnp.int32),
+    )
+
+
 def full_precision() -> contextlib.AbstractContextManager[None]:
     """By default, a GPU multiplies float32 matrices in TF32 and a TPU in bfloat16. A user's choice stands."""
     return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")

@@ -224,6 +224,13 @@ class Packing:
         return sum(math.prod(shape) for shape in self.shapes)
 
     @property
+    def row_lengths(self) -> tuple[tuple[int, int], ...]:
+        """Each leaf's first entry, and the length of its rows or 0. Empty if no leaf has rows."""
+        starts = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        lengths = [shape[-1] if math.prod(shape[:-1]) > 1 else 0 for shape in self.shapes]
+        return tuple(zip(starts, lengths, strict=False)) if any(lengths) else ()
+
+    @property
     def names(self) -> list[str]:
         return [_name(path) for path, _ in jax.tree.leaves_with_path(self._numbered)]
 

@@ -94,8 +94,9 @@ class Problem:
         constraints: object = (),
         noisy: bool | str = False,
         constraint_tol: ArrayLike | None = None,
+        jac: object = None,
     ) -> None:
-        given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
+        given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol, jac)
         self._hold(fun, args, read_description(lower, upper, dim, None, dtype, given)[0])
         self.name, self.x_opt = name, None if x_opt is None else jnp.asarray(x_opt, self.dtype)
 

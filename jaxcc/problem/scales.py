@@ -75,6 +75,13 @@ def decode(scales: Scales | None, point: Any, xp: ModuleType = jnp) -> Any:
     return xp.where(point < scales.lower, scales.lower, xp.where(point > scales.upper, scales.upper, point))
 
 
+def stretch(scales: Scales, point: Array) -> Array:
+    """The derivative of `decode`."""
+    ones = jnp.ones_like(point)
+    factors = ones if scales.logs is None else jnp.where(scales.logs, decode(scales, point), ones)
+    return factors if scales.whole is None else jnp.where(scales.whole, 0, factors)
+
+
 def _moved(x: Vector, target: Any, xp: ModuleType) -> Any:
     """`target`, with the gradient of `x`."""
     return target if xp is np else target + (x - jax.lax.stop_gradient(x))

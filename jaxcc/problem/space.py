@@ -50,6 +50,11 @@ def read_space(
     """With no `dtype` the default is used, and a box that it cannot resolve gets a warning."""
     kinds = {"integrality": integrality, "log_scale": log_scale, "spread": spread}
     start, packing = pack_start(x0, integers=integrality is not None)
+    box = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else (lower, upper)
+    if tables := [side for side in box if x0 is None and _is_table(side)]:  # They give the points' form.
+        packing = pack_start(np.zeros(np.broadcast_shapes(*map(np.shape, tables))))[1]
+    if hasattr(bounds, "lb") and any(map(_is_table, box)) and lower is upper is None:
+        (lower, upper), bounds = box, None
     given = {"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, **kinds}
     _check_units_agree({"x0": x0, "lower": lower, "upper": upper, "bounds": bounds, "spread": spread})
     # Names are matched to the keys of x0. Any other labels are read by position, and so must agree.
@@ -87,6 +92,11 @@ def read_space(
     warn_of_skipped_whole_numbers(scales)
     is_default = dtype is None and low.dtype == np.float32 and not is_traced(lower, upper)
     return Space(low, high, start, packing, is_default and warn_of_coarse_box(lower, upper), scales)
+
+
+def _is_table(bound: object) -> bool:
+    """A single column or row is more likely a mistake for a vector."""
+    return isinstance(bound, np.ndarray | jax.Array) and bound.squeeze().ndim > 1
 
 
 def _is_one_number(bound: object) -> bool:

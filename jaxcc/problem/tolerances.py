@@ -53,7 +53,7 @@ def limits_of(constraints: Constraints, dtype: np.dtype, polytope: Polytope | No
     if not constraints:
         return None
     xp, columns = namespace_of(constraints), []
-    for _, lower, upper, given, _ in constraints:
+    for _, lower, upper, given, *_ in constraints:
         sizes = xp.stack([abs(lower), abs(upper)])
         # An inequality can always be met, but an equality only as far as its limit is rounded.
         rounding = _ROUNDING * float(np.finfo(dtype).eps) * sizes.min(axis=0)

@@ -96,10 +96,8 @@ def _rank_sums(levels: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.nd
     """The sums that `size` ranks can have, drawn from `counts` of each of `levels`, and their chances."""
     from scipy.stats import hypergeom
 
-    total, (*others, (common, _)) = (
-        counts.sum(),
-        sorted(zip(levels, counts, strict=True), key=lambda each: each[1]),
-    )
+    total = counts.sum()
+    (*others, (common, _)) = sorted(zip(levels, counts, strict=True), key=lambda each: each[1])
     # The commonest rank fills up the draw, so one large tie, as of solved runs, costs nothing.
     rare = np.array([level for level, count in others for _ in range(count)], int)
     most = min(size, len(rare))

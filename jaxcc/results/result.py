@@ -90,7 +90,7 @@ class Result:
         x: The best point, in the form of `x0`.
         fun: Its value.
         nfev: The number of points evaluated, however the budget was counted.
-        njev: The number of gradients taken, which only `refine` does.
+        njev: How many of those came with a gradient, from `jac` or for `refine`.
         nit: The number of cycles completed.
         status: Why it stopped: 0, budget spent; 1, target reached; 2, budget spent short of the target;
             3, no finite value seen; 4, stopped by the callback; 5, still running; 6, interrupted;
@@ -102,6 +102,7 @@ class Result:
             rest of `nfev`. `sizes` and `size_evals`, the points evaluated at each group size; with
             weighting, `weighting_attempts` and `weighting_successes`. Where points with whole numbers are
             looked up, `repeats` counts those: the other counts include them, and `nfev` does not.
+            `jac_refused` says whether `jac` was found to be wrong.
         algorithm: The name of the algorithm that ran.
         maxcv: The largest amount by which `x` breaks a constraint.
         stderr: With `noisy=True`, `fun` is a mean of fresh values at `x`, and this is its standard error.

@@ -16,16 +16,23 @@ import numpy as np
 from jaxcc.cycle.plan import Plan, start
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.steps import WHOLE
+from jaxcc.methods.portfolio.portfolio import REVISION
 from jaxcc.parts.stage import Batch, Batches, Stage
 from jaxcc.parts.state import Search, Told
 from jaxcc.storage.names import leaf_names, saved_stages
 
 Arrays = dict[str, np.ndarray]
 # The arrays that start afresh, by the format that saved them. So do any that are new, or have a new shape.
-_CHANGED = "search.shares.", "stages.quasi-newton.", "stages.sqp.", "stages.coordinates."
+_CHANGED = (
+    "search.shares.",
+    "stages.quasi-newton.",
+    "stages.sqp.",
+    "stages.coordinates.",
+    "stages.block-tests.",
+)
 _GROUPS = "search.groups.", "search.links", "search.generations"
 _AFRESH: dict[int, tuple[str, ...]]
-_AFRESH = {3: _CHANGED, 2: (*_CHANGED, *_GROUPS, "stages.blocks.", "stages.block-tests.", "stages.visits.")}
+_AFRESH = {3: _CHANGED, 2: (*_CHANGED, *_GROUPS, "stages.blocks.", "stages.visits.")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +57,8 @@ def format_of(identity: Mapping[str, Any]) -> int | None:
     """Of the earlier portfolio that has this identity. None for any other algorithm."""
     if "algorithm turns" in identity:
         return 2
-    return 3 if "algorithm shares" in identity and "algorithm shares.revision" not in identity else None
+    revision = identity.get("algorithm shares.revision")
+    return 3 if "algorithm shares" in identity and revision != str(REVISION) else None
 
 
 def comparable(identity: Mapping[str, Any]) -> dict[str, Any]:
@@ -131,6 +139,7 @@ def migrated_states(version: int, arrays: Arrays, plan: Plan, setup: Setup) -> A
             and np.shape(arrays.get(name, ())) != (len(stage), *leaf.shape)
         )
     }
+    afresh["stages.quasi-newton.aside.is_apart"] = np.zeros(len(stage), bool)  # Or it would go back to x0.
     # A run goes back to the end of its first stage, unless it is in its last re-evaluation.
     afresh["stage"] = np.zeros_like(stage)
     if (cut := arrays.get("ledger.cut_stage")) is not None:

@@ -71,7 +71,7 @@ def space_identity(description: Description) -> Identity:
     given, polytope = description.constraints, description.polytope
     form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
     bounds = entry((np.asarray(description.lower), np.asarray(description.upper)))
-    constraints = [(None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _ in given]
+    constraints = [(None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _, _ in given]
     tolerances = [each.tolerance for each in given]
     keeps_inequality = any(c.kept is not None and (c.kept & (c.lower < c.upper)).any() for c in given)
     settings = {
@@ -109,7 +109,8 @@ def problem_identity(problem: Problem, objective: Objective) -> Identity:
 
 def python_identity(problem: Problem, fun: Callable[..., object], args: tuple[object, ...]) -> Identity:
     description = description_of(problem)
-    code = entry((fun, *others) if (others := functions_of(description.constraints)) else fun)
+    others = functions_of(description.constraints) + ([description.jac.value] if description.jac else [])
+    code = entry((fun, *others) if others else fun)
     return space_identity(description) | {
         "problem": problem.name,
         "args": entry(args),

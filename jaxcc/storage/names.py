@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxcc.cycle.plan import Plan
+from jaxcc.methods.portfolio.hops import Hops
 from jaxcc.methods.portfolio.portfolio import Dormant, Turn
 from jaxcc.parts.stage import Stage
 from jaxcc.problem.arrays import PyTree
@@ -48,6 +49,8 @@ PARTS = {
     "MirroredSearch": "mirrored",
     "AdaptedStrategy": "adapted",
     "Sqp": "sqp",
+    "Hops": "hops",
+    "JacCheck": "jac-check",
     "Leftovers": "leftovers",
     "Multipliers": "multipliers",
     "Restoration": "restoration",
@@ -104,7 +107,7 @@ def saved_stages(plan: Plan) -> dict[str, Stage]:
     def name_of(stage: Stage) -> str:
         if isinstance(stage, Turn):
             return f"method-{stage.number}" if stage.is_users else name_of(stage.method)
-        return PARTS[own_class(stage)]
+        return PARTS[own_class(stage.descent if isinstance(stage, Hops) else stage)]
 
     names = list(map(name_of, stages))
     names = [f"first-{name}" if name in names[number + 1 :] else name for number, name in enumerate(names)]

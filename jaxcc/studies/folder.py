@@ -274,10 +274,8 @@ def environment(device: jax.Device, batching: str, engine: str) -> dict[str, str
 def write_piece(
     folder: Path, runs: range, results: Result, seconds: float, where: dict[str, str], keep_points: bool
 ) -> None:
-    file, figures = (
-        piece_file(folder, runs),
-        ("fun", "nfev", "njev", "nit", "status", "maxcv", "stderr", "failure_rate"),
-    )
+    file = piece_file(folder, runs)
+    figures = ("fun", "nfev", "njev", "nit", "status", "maxcv", "stderr", "failure_rate")
     if keep_points:  # First, for the other file marks the piece as finished.
         with atomic_file(file.with_suffix(".npy")) as opened:
             np.save(opened, results.x)

@@ -122,10 +122,8 @@ def cec2013(
     elif count:
         terms = [block_terms(Base(name, True), everything[None], shift[None], np.ones(1), None)]
     structure = assemble(terms, Base("sphere" if name == "schwefel" else name, True), rest, shift)
-    x_opt, title = (
-        None if number == _CONFLICTING else shift,
-        bases.benchmark_name("cec2013", number, instance),
-    )
+    x_opt = None if number == _CONFLICTING else shift
+    title = bases.benchmark_name("cec2013", number, instance)
     return as_benchmark(
         Problem(structure, -bound, bound, dim, name=title, x_opt=x_opt, dtype=dtype), PROTOCOL, groups
     )

@@ -20,10 +20,8 @@ def distort(base: str, z: Array, place: Array) -> Array:
         return z
     positive = z > 0
     logarithm = log(jnp.where(z == 0, 1, jnp.abs(z)))
-    first, second = (
-        jnp.where(positive, 10.0, 5.5).astype(z.dtype),
-        jnp.where(positive, 7.9, 3.1).astype(z.dtype),
-    )
+    first = jnp.where(positive, 10.0, 5.5).astype(z.dtype)
+    second = jnp.where(positive, 7.9, 3.1).astype(z.dtype)
     ripple = 0.049 * (_sine(first * logarithm) + _sine(second * logarithm))
     if base == "elliptic":
         return z * jnp.exp(ripple)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import Any
@@ -14,9 +15,9 @@ from jax import Array
 
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.kept import LOOP_MAPS, Made, kept_jit
-from jaxcc.problem.arguments import check_nothing_wrapped, data_of
+from jaxcc.problem.arguments import Arguments, check_nothing_wrapped, data_of
 from jaxcc.problem.arrays import PyTree, Vector, is_traced
-from jaxcc.problem.calling import call_with_data
+from jaxcc.problem.calling import call_with_data, returned_by
 from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.description import Description
 from jaxcc.problem.numerics import as_rows, put
@@ -32,6 +33,7 @@ from jaxcc.problem.problem import (
     python_objective,
 )
 from jaxcc.problem.scales import Scales
+from jaxcc.problem.slopes import as_slopes, constraint_slopes, value_and_gradient
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
 from jaxcc.tracing.cost import largest_array
 from jaxcc.tracing.direct import warn_unless_same
@@ -52,6 +54,8 @@ class Objective:
     batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     shares_key: bool = dataclasses.field(default=False, metadata={"static": True})  # Within a batch.
+    # With `jac`. What it gives for a point has a leading axis: the value, and its slope in each variable.
+    sloped: "Objective | None" = None
 
     def at(self, x: Array, key: Array | None = None) -> Array:
         """Its value, and then those of any constraints. Only a noisy objective takes a key, as raw words."""
@@ -100,7 +104,8 @@ class Objective:
         functions: list[Any] = [self.program]
         if self.structure is not None:
             functions = [self.structure.finish, *(terms.fun for terms in self.structure.terms)]
-        return [function for function in functions if isinstance(function, Program)]
+        own = [function for function in functions if isinstance(function, Program)]
+        return own + (self.sloped.programs if self.sloped else [])
 
 
 def _at_one_point(structure: Structure, x: Array) -> Array:
@@ -148,10 +153,6 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
     traced = functools.partial(trace, twice=twice, gradient=gradient)
     given, arguments, description = function_of(problem), arguments_of(problem), description_of(problem)
     check_takes_key(problem)
-    # Constraints read whole points, so with them structure saves nothing.
-    if isinstance(given, Structure) and not description.constraints:
-        # A benchmark's functions are ours, and never change.
-        return Objective(None, None, given if is_benchmark(problem) else _frozen(given, description, traced))
     fun = functools.partial(_at_one_point, given) if isinstance(given, Structure) else given
     data = data_of(arguments, problem.dtype)
     words = np.zeros(2, np.uint32) if description.traits.noisy else None
@@ -169,10 +170,60 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
         as_given = [leaf if type(leaf) is np.ndarray else ready for leaf, ready in pairs]
         return [(x, words, as_given) for x in sample_points(description)]
 
-    x = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)
-    program, constants = traced(value, x, words, data, owner=fun, samples=samples)
-    check_nothing_wrapped(arguments, constants)
-    return Objective(program, (data, constants), None, shares_key=description.traits.shares_key)
+    def objective(function: Callable[..., Array], **others: Any) -> Objective:
+        x = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)
+        program, constants = traced(function, x, words, data, owner=fun, samples=samples)
+        check_nothing_wrapped(arguments, constants)
+        return Objective(program, (data, constants), None, **others)
+
+    def with_slopes(x: Array, words: None, data: list[Array]) -> Array:
+        return _with_slopes(
+            fun, description, arguments, kept_within(description.polytope, jnp.asarray(x)), data
+        )
+
+    def sloped() -> Objective | None:
+        return objective(with_slopes) if description.traits.has_jac else None
+
+    # Constraints read whole points, so with them structure saves nothing.
+    if isinstance(given, Structure) and not description.constraints:
+        # A benchmark's functions are ours, and never change.
+        structure = given if is_benchmark(problem) else _frozen(given, description, traced)
+        return Objective(None, None, structure, sloped=sloped())
+    plain = objective(value, shares_key=description.traits.shares_key)
+    return dataclasses.replace(plain, sloped=sloped())
+
+
+def _with_slopes(
+    fun: Callable[..., object], description: Description, arguments: Arguments, x: Array, data: list[Array]
+) -> Array:
+    """JAX differentiates any constraint that has no `jac` of its own."""
+    constraints = description.constraints
+    packing = description.packing
+    jac = description.jac and description.jac.value
+    ends = np.cumsum([0, *(len(each.lower) for each in constraints)])
+
+    def values_at(x: Array) -> tuple[Array, Array]:
+        value, others = call_with_data(fun, x, description, arguments, data, None)
+        return value, traced_values(constraints, x, packing, others) if constraints else x[:0]
+
+    def differentiated(number: int) -> Array:
+        mode = jax.jacfwd if ends[number + 1] - ends[number] > len(x) else jax.jacrev
+        return mode(lambda x: values_at(x)[1][ends[number] : ends[number + 1]])(x)
+
+    try:
+        if jac == "autodiff":
+            values, gradient = jax.value_and_grad(values_at, has_aux=True)(x)
+        else:
+            returned = returned_by(jac if callable(jac) else fun, x, description, arguments, data, name="jac")
+            values, gradient = values_at(x), returned if callable(jac) else value_and_gradient(returned)[1]
+            gradient = as_slopes("jac", gradient, packing, x.shape)
+        slopes = jnp.vstack([gradient, *constraint_slopes(constraints, x, packing, differentiated)])
+    except (ValueError, NotImplementedError) as error:
+        if not re.search("JVP|ifferentiation", str(error)):
+            raise
+        raise ValueError(f"JAX cannot differentiate the problem, so give jac a function: {error}") from error
+    table = jnp.vstack([jnp.append(*values), slopes.T]).astype(x.dtype)
+    return table if constraints else table[:, 0]
 
 
 def _frozen(

@@ -66,7 +66,7 @@ def test_blocks_that_rounding_hides_are_found_later():
     while not state.done:
         state, _ = algorithm.step(state, problem)
         seen.append(int((state.search.links >= 0).sum()))
-    assert (seen[0], seen[-1]) == (60, 140)
+    assert (next(filter(None, seen)), seen[-1]) == (60, 140)
     np.testing.assert_array_equal(state.search.links, np.repeat(groups[:, 0], 20))
 
 

@@ -126,10 +126,8 @@ class SweepAtOnce(Stage):
         return search, _note_winners(memory, parents, values)
 
     def _ask_first_trials(self, search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
-        sweep, values = (
-            memory.sweep._replace(generation=int32(0)),
-            jnp.full_like(memory.winner_values, search.value),
-        )
+        sweep = memory.sweep._replace(generation=int32(0))
+        values = jnp.full_like(memory.winner_values, search.value)
         return self._ask_trials(search, memory._replace(sweep=sweep, winner_values=values), key)
 
     def _ask_trials(self, search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:

@@ -27,6 +27,7 @@ from jaxcc.problem.scales import snap
 
 _SLOWING = 5
 _STIFFNESS = 2
+_TRIAL = 10  # Evaluations a variable. Under constraints, it seldom overtakes a local search that works.
 _RISING, _FALLING = 0.1, 0.02  # How far a penalty moves in one generation, on a log scale.
 
 
@@ -104,7 +105,7 @@ class AdaptedStrategy(Method):
         return self.plain.mean(memory.strategy, otherwise)
 
     def needs(self) -> Needs:
-        return self.plain.needs()
+        return self.plain.needs()._replace(trial=_TRIAL * self.shape.dim)
 
     def potential(self, search: Search, memory: AdaptedMemory) -> Array:
         """Its gains are by its own merit, so the portfolio does not see them all."""

@@ -22,6 +22,7 @@ from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, Tree, int32, rounding_of, select
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.arrays import PyTree
+from jaxcc.problem.numerics import first_places
 
 _VISIT = 640  # The fewest evaluations in a visit.
 _HALF_LIFE = 200  # Evaluations a variable with no gain, in which a block's expected gain halves.
@@ -93,8 +94,7 @@ def _next_visit(search: Search, records: Record) -> Visit:
 
 
 def _variables(search: Search, memory: BlocksMemory, width: int) -> Array:
-    is_inside = memory.notes.block == memory.visit.block
-    return int32(jnp.flatnonzero(is_inside, size=width, fill_value=len(is_inside)))
+    return first_places(memory.notes.block == memory.visit.block, width)
 
 
 def _distribution(memory: BlocksMemory) -> mirrored.Distribution:
@@ -177,10 +177,8 @@ def _tell(search: Search, memory: BlocksMemory, _: Array, values: Array) -> Told
 
 def _after_visit(visit: Visit, value: Array, best_sample: Array) -> Record:
     record, spread, rounding = visit.record, visit.spread / visit.evaluated, rounding_of(value)
-    gain, half_life = (
-        gain_of(visit.value_before, value),
-        _HALF_LIFE * record.size.astype(value.dtype) * _dynamics(record).damping,
-    )
+    gain = gain_of(visit.value_before, value)
+    half_life = _HALF_LIFE * record.size.astype(value.dtype) * _dynamics(record).damping
     idle = jnp.where(gain > rounding, 0, record.idle + visit.evaluated / half_life)
     is_beaten = (spread > rounding) & restarts.is_beaten(best_sample, spread, value)
     # A restart must first gain something. Rounding hides a block only until the others are solved.

@@ -1,9 +1,9 @@
 """Tests for blocks, which are groups of linked variables that are small enough to learn a covariance on.
 
-They are the tests of `rdg_at_once.py`, with two additions. A set stops growing once many variables have
-chosen one partner, so blocks that overlap stay apart while a thin chain is followed to its end. And since
-rounding hides the links of variables whose effect is small, those are tested again once the value has fallen,
-with all others held at the context vector.
+They are the tests of `rdg_at_once.py`, with three changes. They are made near the context vector, since at a
+corner of the box particles would coincide. A set stops growing once many variables have chosen one partner,
+so blocks that overlap stay apart while a thin chain is followed to its end. And since rounding hides the
+links of variables whose effect is small, those are tested again once the value has fallen.
 """
 
 import dataclasses
@@ -12,14 +12,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcc.parts import draws
 from jaxcc.parts.groupings.rdg_at_once import OPTIONAL_LEAST_BUDGET, FindLinksAtOnce, SetsMemory
 from jaxcc.parts.stage import Batches, Stage, select
-from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.parts.state import Budget, Search, Told, shares_of
 
 WIDEST_BLOCK, _MOST_VARIABLES = 128, 5000
 _LARGEST = 2 * WIDEST_BLOCK  # A group up to this size is cut in two. A larger one is left to other methods.
 _FEWEST_ROUNDS = 1000  # In the budget. The tests can take 100, and each block takes as many again.
 _VOTES_TO_SHARE = 10  # Variables that choose one partner.
+_MOVES = 0.02, 0.05  # The least and the most that a test moves a variable, in widths of the box.
 
 
 class BlockTests(NamedTuple):
@@ -27,6 +29,7 @@ class BlockTests(NamedTuple):
     is_tested: Array  # For each variable: whether the present tests move it.
     is_shared: Array
     effects: Array  # On the value, of moving each variable alone.
+    ends: Array  # In place of the bounds: where each variable stays, and where it is moved to.
 
 
 def has_blocks(dim: int) -> bool:
@@ -67,7 +70,9 @@ class FindBlocks(Stage):
         if not has_blocks(len(search.x)):
             return None
         sets, none = self._tests.init(search), jnp.zeros(len(search.x), bool)
-        return BlockTests(sets._replace(searching=none), none, none, jnp.zeros_like(search.x))
+        return BlockTests(
+            sets._replace(searching=none), none, none, jnp.zeros_like(search.x), jnp.stack([search.x] * 2)
+        )
 
     def begin(
         self, search: Search, memory: BlockTests | None, key: Array, budget: Budget
@@ -79,11 +84,14 @@ class FindBlocks(Stage):
         plain = float(jnp.finfo(search.value.dtype).eps) ** 0.5 * abs(sets.corner_value)
         is_faint = memory.is_tested & (_most_of_set(memory.effects, sets.label)[sets.label] < plain)
         is_first = ~memory.is_tested.any()
-        fits = is_affordable(self.shape.dim, self.shape.rows, budget.total)
+        fits = is_affordable(self.shape.dim, self.shape.rows, budget.total) & ~shares_of(search).is_opening
         is_due = jnp.where(is_first, fits, is_faint.any() & (abs(search.value) < plain))
         is_tested = is_first | is_faint
         sets = fresh._replace(label=jnp.where(is_tested, fresh.label, sets.label), searching=is_tested)
-        again = BlockTests(sets, is_tested, memory.is_shared & ~is_tested, jnp.zeros_like(memory.effects))
+        x, lengths = search.x, _MOVES[0] + (_MOVES[1] - _MOVES[0]) * draws.uniform(key, 0, search.x.shape)
+        moves = jnp.where(is_tested, lengths, 0) * (search.upper - search.lower)
+        ends = jnp.stack([x, jnp.where(search.upper - x > x - search.lower, x + moves, x - moves)])
+        again = BlockTests(sets, is_tested, memory.is_shared & ~is_tested, jnp.zeros_like(x), ends)
         return search, select(is_due, again, memory)
 
     def batches(self) -> Batches:
@@ -92,7 +100,7 @@ class FindBlocks(Stage):
         (tests,) = self._tests.batches().whole
 
         def ask(search: Search, memory: BlockTests, key: Array) -> tuple[BlockTests, Array]:
-            lower, upper = jnp.where(memory.is_tested, jnp.stack([search.lower, search.upper]), search.x)
+            lower, upper = memory.ends
             return memory, tests.ask(search._replace(lower=lower, upper=upper), memory.sets, key)[1]
 
         def tell(search: Search, memory: BlockTests, points: Array, values: Array) -> Told[BlockTests]:
@@ -104,6 +112,6 @@ class FindBlocks(Stage):
             is_measured = (memory.effects == 0) & (before.step > 0)
             effects = jnp.where(is_measured, abs(before.set_values - before.corner_value), memory.effects)
             sets = sets._replace(searching=sets.searching & ~_most_of_set(is_shared, sets.label))
-            return search, BlockTests(sets, memory.is_tested, is_shared, effects)
+            return search, memory._replace(sets=sets, is_shared=is_shared, effects=effects)
 
         return Batches(whole=(dataclasses.replace(tests.within("sets"), ask=ask, tell=tell),))

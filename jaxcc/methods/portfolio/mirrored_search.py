@@ -22,6 +22,7 @@ from jaxcc.problem.scales import encode
 # Whole points take time in proportion to their size, so these two count the numbers in the points.
 _HORIZON, _LONGEST_TURN = 1e8, 2e7
 _PRIOR_A_ROW, _PRIORS = 2, (0.5, 8)  # It gains more from a wide batch than methods that probe each variable.
+_TRIAL = 200  # Evaluations a variable, in which a first start mostly settles.
 _DIVIDED_DIM = 100  # Where all variables are separable or in blocks, its prior is this over D, squared.
 
 # Under noise, one point lies some moves ahead of the mean, to test the step. With more variables for each
@@ -129,7 +130,7 @@ class MirroredSearch(Method):
         )
 
     def needs(self) -> Needs:
-        return Needs(self.shape.rows, horizon=_HORIZON / self.shape.dim)
+        return Needs(self.shape.rows, horizon=_HORIZON / self.shape.dim, trial=_TRIAL * self.shape.dim)
 
     def prior(self, search: Search, budget: Budget) -> Array:
         dim, rows = self.shape.dim, self.shape.rows

@@ -11,16 +11,17 @@ from jaxcc.methods.portfolio.adapted_strategy import AdaptedStrategy
 from jaxcc.methods.portfolio.blocks import BlockStrategies
 from jaxcc.methods.portfolio.find_blocks import FindBlocks, has_blocks, is_affordable
 from jaxcc.methods.portfolio.focused_quasi_newton import FocusedQuasiNewton
+from jaxcc.methods.portfolio.hops import Hops, least_budget
 from jaxcc.methods.portfolio.mirrored_search import MirroredSearch
 from jaxcc.methods.portfolio.shares import Selector
 from jaxcc.methods.portfolio.sqp import Sqp
 from jaxcc.parts.method import Method
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, Batches, Report, Shape, Stage
+from jaxcc.parts.stage import Batch, Batches, Report, Shape, Stage, select
 from jaxcc.parts.state import Budget, Search, Told, shares_of
 from jaxcc.problem.description import Traits
 
-REVISION = 3  # Work that an earlier one saved is migrated, by `storage/earlier_portfolio.py`.
+REVISION = 4  # Work that an earlier one saved is migrated, by `storage/earlier_portfolio.py`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,13 @@ class Turn(Stage):
             return search, memory
         is_ours = shares_of(search).turn == self.number
         return when(is_ours, lambda old: self.method.begin(old[0], old[1], key, budget), (search, memory))
+
+    def end(self, search: Search, memory: Memory) -> Told[Memory]:
+        if memory is None:
+            return search, memory
+        return select(
+            shares_of(search).turn == self.number, self.method.end(search, memory), (search, memory)
+        )
 
     def batches(self) -> Batches:
         if self.method.needs() is None:
@@ -81,9 +89,19 @@ class Turn(Stage):
 
 @dataclasses.dataclass(frozen=True)
 class Dormant(Stage):
-    """A stage that the budget is too small for. It keeps its memory, and nothing else of it is compiled."""
+    """A stage that the budget is too small for. It keeps its memory, and only its stand-in is compiled."""
 
     stage: Stage
+    stand_in: Stage = dataclasses.field(default_factory=Stage)
+
+    def begin(self, search: Search, memory: Memory, key: Array, budget: Budget) -> Told[Memory]:
+        return self.stand_in.begin(search, memory, key, budget)
+
+    def end(self, search: Search, memory: Memory) -> Told[Memory]:
+        return self.stand_in.end(search, memory)
+
+    def batches(self) -> Batches:
+        return self.stand_in.batches()
 
     def init(self, search: Search) -> Memory:
         return self.stage.init(search)
@@ -107,13 +125,13 @@ class Portfolio(Stage):
             return Dormant(stage) if is_for_blocks and has_blocks(shape.dim) and not has_time else stage
 
         is_alone = sum(map(bool, methods)) == 1
-        turns = (
-            awake(
-                Turn(method, number, number >= self.built_in, is_alone), isinstance(method, BlockStrategies)
-            )
-            for number, method in enumerate(methods)
-            if method
-        )
+        turns = []
+        for number, method in enumerate(methods):
+            if method:
+                turn = Turn(method, number, number >= self.built_in, is_alone)
+                turns.append(awake(turn, isinstance(method, BlockStrategies)))
+            if isinstance(method, Hops) and shape.budget is not None and shape.budget < least_budget(shape):
+                turns[-1] = Dormant(turn, dataclasses.replace(turn, method=method.descent))
         # Under noise, every test would find a link.
         finds_blocks = (
             sum(map(bool, self.methods[: self.built_in])) > 1 or "blocks" in self.names[: self.built_in]
@@ -130,6 +148,8 @@ def _adapted(methods: list[Method | None], traits: Traits, has_own: bool) -> Ite
         if isinstance(method, MirroredSearch) and (traits.noisy or traits.is_constrained):
             yield AdaptedStrategy(method, traits.noisy, not has_own, shape=method.shape)
         elif isinstance(method, FocusedQuasiNewton) and traits.has_small_jacobian and not traits.noisy:
-            yield Sqp(shape=method.shape)
+            yield Hops(Sqp(shape=method.shape), shape=method.shape)
+        elif isinstance(method, FocusedQuasiNewton) and not (traits.is_constrained or traits.noisy):
+            yield Hops(method, shape=method.shape)
         else:
             yield None if is_left_alone else method

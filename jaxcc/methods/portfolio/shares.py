@@ -2,13 +2,16 @@
 
 A method's rate is its gain for each evaluation in its last turn, and the leader has the highest. Then
 
-    share   = (its leading share, if it leads) + prior (least + explore)
+    share   = (its leading share, if it leads) + prior (least + trust explore)
     explore = 0                 if it has no path of its own,
               HOPEFUL / fading  if its potential is more than the leader's rate times the budget left,
               1 / (1 + behind / (TRIAL D))^2 / fading  otherwise
     fading  = (1 + behind / horizon)^3
+    trust   = 1 during its trial, and then its part of all recent finds
 
 where `behind` is what it has spent since it last led, and `least` shrinks with each turn that gains nothing.
+A find is a gain on a path of its own. So when all have stalled, the budget goes to what last found better
+minima. A method with an opening has the first turns to itself, while it gains.
 Each method is owed its share of every turn's evaluations, and the next turn goes to the one that is owed
 most.
 
@@ -35,6 +38,9 @@ _LEAST_AFTER_GAIN, _LEAST_SHRINKING, _LEAST = 0.08, 0.7, 0.01
 # A turn lasts 1/_TURNS of what has been spent. It has at least _ROUNDS batches, and at least _SWEEP
 # evaluations a variable if _FEWEST_TURNS such turns fit in the budget.
 _TURNS, _SWEEP, _FEWEST_TURNS, _ROUNDS = 100, 2, 30, 5
+
+_FORGETTING, _LEAST_TRUST = 7, 0.05  # A find counts half once a tenth more has been spent.
+_NOTABLE = 0.1  # Of all recent finds. One so large renews a method's trial.
 _STEADY = 0.5  # The leader's rate over the run's mean rate.
 _ROUNDS_TO_TELL = 30  # Before so many batches, any run looks steady.
 
@@ -51,8 +57,8 @@ class Selector(Stage):
 
     def prepared(self, search: Search) -> Search:
         zeros, none = jnp.zeros(len(self.methods), search.x.dtype), counter()
-        each = zeros + jnp.inf, zeros, zeros, zeros, zeros - 1, jnp.zeros(len(zeros), int)
-        return search._replace(shares=Shares(int32(-1), none, none, zeros[0], *each))
+        each = zeros + jnp.inf, zeros, zeros, zeros, zeros - 1, zeros, zeros, jnp.zeros(len(zeros), int)
+        return search._replace(shares=Shares(int32(-1), none, none, zeros[0], jnp.array(True), *each))
 
     def begin(self, search: Search, memory: None, key: Array, budget: Budget) -> Told[None]:
         shares, dim, dtype = shares_of(search), len(search.x), search.x.dtype
@@ -68,6 +74,13 @@ class Selector(Stage):
         least = jnp.where(gained, _LEAST_AFTER_GAIN, shares.least_shares * _LEAST_SHRINKING)
         least = jnp.where(was_last, least, shares.least_shares).clip(_LEAST)
 
+        fading = (1 - used / spent.astype(dtype)) ** _FORGETTING
+        found = jnp.where(was_last & gained & (shares.potentials >= 0), gain, 0)
+        finds = fading * shares.finds + found
+        since_find = jnp.where(found > _NOTABLE * finds.sum(), 0, shares.evals_since_find + was_last * used)
+        is_judged = (since_find >= needs.trial) & (finds.sum() > 0)
+        trust = jnp.where(is_judged, _LEAST_TRUST + (1 - _LEAST_TRUST) * finds / finds.sum(), 1)
+
         best_rate = jnp.where(shares.evals > 0, rates, 0).max()
         mean_rate = gain_of(search.row_values.min(), search.value) / spent.astype(dtype)
         is_steady = (best_rate > _STEADY * mean_rate) & (spent >= _ROUNDS_TO_TELL * rows)
@@ -80,15 +93,21 @@ class Selector(Stage):
         behind = jnp.where(leads, 0, shares.evals_since_lead + jnp.where(was_last, used, 0))
         is_hopeful = shares.potentials > live_rates.max() * left.astype(dtype)
         explore = jnp.where(is_hopeful, _HOPEFUL, 1 / (1 + behind / (_TRIAL * dim)) ** 2)
-        explore = jnp.where(shares.potentials >= 0, explore / (1 + behind / needs.horizon) ** 3, 0)
+        explore = jnp.where(shares.potentials >= 0, trust * explore / (1 + behind / needs.horizon) ** 3, 0)
         share = jnp.where(leads, lead_shares, 0) + jnp.where(takes_part, priors * (least + explore), 0)
 
         # A turn that was cut short, or had nothing to do, is charged in full, so that others get theirs.
-        charge = jnp.where(shares.turn < 0, 0, jnp.maximum(shares.used, length)).astype(dtype)
+        charge = jnp.where(shares.is_opening, 0, jnp.maximum(shares.used, length)).astype(dtype)
         owed = shares.evals_owed + charge * (share / share.sum() - was_last.astype(dtype))
         turn = int32(jnp.argmax(jnp.where(takes_part, jnp.where(rates == jnp.inf, jnp.inf, owed), -jnp.inf)))
+        openings = jnp.array([method.opening(budget) if method else 0 for method in self.methods])
+        opens = shares.is_opening & takes_part & (rates > 0) & (spent < openings)
+        turn = jnp.where(opens.any(), int32(jnp.argmax(opens)), turn)
         shares = shares._replace(
             turn=turn,
+            is_opening=opens.any(),
+            finds=finds,
+            evals_since_find=since_find,
             left=jnp.minimum(length, jnp.maximum(left - jnp.asarray(needs.step)[turn], 0) + 1),
             used=0 * length,
             value_before=search.value,
@@ -107,9 +126,9 @@ class Selector(Stage):
             for method, need in zip(self.methods, needs, strict=True)
         ]
         stand_in, dtype, most = next(filter(None, needs)), search.x.dtype, np.iinfo(budget.total.dtype).max
-        step, least_budget, horizon = map(np.array, zip(*(each or stand_in for each in needs), strict=True))
+        step, least_budget, *spans = map(np.array, zip(*(each or stand_in for each in needs), strict=True))
         leads, priors = jnp.array(weights, dtype).T
-        return Needs._make((step, least_budget.clip(max=most), horizon.astype(dtype))), leads, priors
+        return Needs._make((step, least_budget.clip(max=most), *np.array(spans, dtype))), leads, priors
 
     def report(self, search: Search, memory: None) -> Report:
         return {f"{name}_evals": shares_of(search).evals[number] for number, name in enumerate(self.names)}

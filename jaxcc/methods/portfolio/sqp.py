@@ -7,38 +7,38 @@ constraints, and one batch tries many lengths of it. Two merits judge them, and 
     f + sum(weight violation), with each weight a little above its multiplier, which leads to feasible points
     the augmented Lagrangian with the step's multipliers, which allows long steps along curved constraints
 
-It keeps to its own path, and restarts when that ends. Steps are measured in widths of the box.
+With `jac`, one point gives all the slopes. It keeps to its own path, which `hops.py` starts.
+Steps are measured in widths of the box.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcc.cycle.ranking import adopted, exact_rows, merit, offered, violations
-from jaxcc.parts import differences, draws, quadratic
+from jaxcc.parts import differences, quadratic
 from jaxcc.parts.differences import probe_layout
-from jaxcc.parts.method import Method, Needs
+from jaxcc.parts.method import AfterStep, Method, Needs, unchanged
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, Batches, Tell, int32, rounding_of, select
+from jaxcc.parts.stage import Ask, Batch, Batches, Sloped, Tell, int32, rounding_of, select
 from jaxcc.parts.state import Budget, Search, Told, polytope_of, ranking_of
 from jaxcc.problem.numerics import times
 
-_STARTING = -1  # In place of a chunk of probes.
+_EXACT = -1  # In place of a chunk of probes: the batch that calls `jac`.
 _FIRST_STEP = 0.1
 _LEAST_SIZE = 0.01  # That a variable is taken to have, for the length of its probes.
 _LENGTHS = (1, 0.5, 0.25, 0.1, 1.5, 0.7, 0.03, 0.01, 2.5, 1e-3, 1e-4, 4, 1e-6, 0.35, 0.85, 1.2)
 _BACK = (1, 1.5)
 _MARGIN = 1.3  # Of a weight over its multiplier.
 _MOST_FAILURES = 3  # Steps that fail in a row. Each starts the Hessian afresh.
-_NEAREST_START = 1e-4  # To the answer, for a restart.
 _STEPS_TO_PAY = 5
-_STARTS_ON_TRUST = 5
+_NEARLY_FEASIBLE = 1e-6  # In variations of the constraints.
 _PRIOR = 4
+_FEWEST_NEAR, _NEAR_A_VARIABLE = 200, 2  # Of very many constraints, a step heeds only the nearest.
 _STIFFNESS = 0.3  # Of a penalty, over the Hessian's curvature along the step.
 
 
@@ -60,9 +60,7 @@ class SqpMemory(NamedTuple):
     penalties: Array
     chunk: Array  # The next batch of probes. After the last one, the step is due.
     failures: Array
-    starts: Array
-    is_ahead: Array  # Whether one of its steps found the answer, as that stood at its last step.
-    known_best: Array  # The least feasible value that it has started from or reached.
+    hops: Memory = None
 
 
 def _units(search: Search) -> Array:
@@ -83,29 +81,6 @@ def _probe_lengths(search: Search, memory: SqpMemory) -> Array:
     return jnp.where(memory.hessian.added > 0, jnp.fmin(jnp.fmax(balanced, longest / 1000), longest), longest)
 
 
-def _ask_starts(rows: int, search: Search, memory: SqpMemory, key: Array) -> tuple[SqpMemory, Array]:
-    """The best point, if it is news. Otherwise points around it, at any distance."""
-    found, dtype = ranking_of(search).found, search.x.dtype
-    is_news = (memory.starts == 0) | (found.is_feasible & (found.value < memory.known_best))
-    reach = _NEAREST_START ** draws.uniform(key, 0, ()) ** 2 * (search.upper - search.lower)
-    moves = (2 * draws.uniform(key, 1, (len(found.x), rows)) - 1) * reach[:, None]
-    centre = jnp.where(found.value < jnp.inf, found.x, search.x)[:, None]
-    return memory, centre + jnp.where(is_news & (np.arange(rows) == 0), 0, moves).astype(dtype)
-
-
-def _tell_starts(search: Search, memory: SqpMemory, points: Array, table: Array) -> Told[SqpMemory]:
-    ranking, own = ranking_of(search), exact_rows(search, points, table)
-    best = jnp.argmin(merit(ranking, own))
-    fresh = _first_memory(search)._replace(
-        here=memory.here._replace(x=points[:, best], values=own[best]),
-        chunk=int32(0),
-        starts=memory.starts + 1,
-        is_ahead=memory.is_ahead & (ranking.found.value >= memory.known_best),
-        known_best=jnp.where(ranking.found.is_feasible, ranking.found.value, jnp.inf),
-    )
-    return adopted(search, points, table), fresh
-
-
 def _ask_probes(rows: int, search: Search, memory: SqpMemory, key: Array) -> tuple[SqpMemory, Array]:
     x, lengths = memory.here.x, _probe_lengths(search, memory)
     width = probe_layout(len(x), rows)[1]
@@ -122,6 +97,17 @@ def _tell_probes(search: Search, memory: SqpMemory, points: Array, table: Array)
     fitted = differences.slopes(moves, exact_rows(search, points, table) - values)
     slopes = jnp.where(moves.any(axis=1, keepdims=True), fitted, slopes)
     return search, memory._replace(here=Probed(x, values, slopes), chunk=memory.chunk + 1)
+
+
+def _tell_exact(chunks: int, search: Search, memory: SqpMemory, _: Array, told: Sloped) -> Told[SqpMemory]:
+    """Probes stand in for slopes that are not finite."""
+    is_sound = jnp.isfinite(told.slopes).all()
+    here = memory.here._replace(slopes=jnp.where(is_sound, told.slopes[0], 0))
+    return search, memory._replace(here=here, chunk=int32(is_sound) * chunks)
+
+
+def _first_chunk(search: Search) -> Array:
+    return int32(0 if search.trusts_jac is None else jnp.where(search.trusts_jac, _EXACT, 0))
 
 
 def _learned(memory: SqpMemory, units: Array) -> quadratic.Hessian:
@@ -141,8 +127,7 @@ def _learned(memory: SqpMemory, units: Array) -> quadratic.Hessian:
 def _ask_step(rows: int, search: Search, memory: SqpMemory, key: Array) -> tuple[SqpMemory, Array]:
     (x, values, slopes), units, limits = memory.here, _units(search), ranking_of(search).limits
     hessian, count = _learned(memory, units), len(values) - 1
-    jacobian = slopes[:, 1:].T * units
-    norms = jnp.append(jnp.linalg.norm(jacobian, axis=1), jnp.ones_like(x))
+    norms = jnp.append(jnp.linalg.norm(slopes[:, 1:] * units[:, None], axis=0), jnp.ones_like(x))
     is_usable = (norms > 0) & jnp.isfinite(norms) & jnp.isfinite(jnp.append(values[1:], x))
     norms = jnp.where(is_usable, norms, 1)
     lower = jnp.append(limits.lower - values[1:], (search.lower - x) / units) / norms
@@ -151,13 +136,18 @@ def _ask_step(rows: int, search: Search, memory: SqpMemory, key: Array) -> tuple
     if limits.polytope is not None:  # A probe that left it would be moved, and give a wrong slope.
         room = jnp.minimum(2 * (_longest_probes(search, x) / units).max(), (upper - lower) / 2)
         lower, upper = lower + room, upper - room
-    jacobian /= norms[:count, None]
-    gradient, guess = units * slopes[:, 0], memory.multipliers * norms
-    step, multipliers = quadratic.least_step(hessian, gradient, jacobian, lower, upper, guess)
+    near, most = jnp.arange(count), max(_FEWEST_NEAR, _NEAR_A_VARIABLE * len(x))
+    if count > most:
+        slack = jnp.where(limits.lower == limits.upper, -jnp.inf, jnp.minimum(-lower, upper)[:count])
+        near = lax.top_k(-slack, most)[1]
+    jacobian = slopes.T[1 + near] * units / norms[near, None]
+    near = jnp.append(near, count + jnp.arange(len(x)))
+    lower, upper, guess = lower[near], upper[near], (memory.multipliers * norms)[near]
+    step, pulls = quadratic.least_step(hessian, units * slopes[:, 0], jacobian, lower, upper, guess)
     reached = jnp.append(times(jacobian, step), step)
     # Where the linearised constraints conflict, their multipliers only grow.
     is_met = abs(reached - reached.clip(lower, upper)).max() <= 0.01 * abs(step).max()
-    multipliers /= norms
+    multipliers = jnp.zeros_like(norms).at[near].set(pulls) / norms
     needed = _MARGIN * abs(multipliers[:count])
     stiffness = _STIFFNESS * times(step, quadratic.product(hessian, step)) / times(step, step)
     memory = memory._replace(
@@ -169,7 +159,7 @@ def _ask_step(rows: int, search: Search, memory: SqpMemory, key: Array) -> tuple
         weights=jnp.maximum(needed, jnp.where(memory.has_last, (memory.weights + needed) / 2, 0)),
     )
     # Iterates lie just outside curved constraints. Two rows step back, so that there is an answer.
-    back = quadratic.restoring_step(jacobian, jnp.zeros_like(lower).clip(lower, upper), multipliers != 0)
+    back = quadratic.restoring_step(jacobian, jnp.zeros_like(lower).clip(lower, upper), pulls != 0)
     moves = (step[:, None] * _lengths(rows, x.dtype)).at[:, -2:].set(back[:, None] * np.array(_BACK, x.dtype))
     return memory, x[:, None] + moves * units[:, None]
 
@@ -194,7 +184,6 @@ def _tell_step(search: Search, memory: SqpMemory, points: Array, table: Array) -
     judge = jnp.argmax(jnp.where(counts, lengths[places], -1))
     best, gained = places[judge], counts[judge]
     failures = jnp.where(gained & (lengths[best] > 0), 0, memory.failures + 1)
-    is_own = (ranking.found.x[:, None] == points).all(axis=0).any() & ranking.found.is_feasible
     # Where no step gets nearer to an equality, it is rounding that makes the tolerance impossible.
     (x, values, slopes), limits = memory.here, ranking.limits
     rounding = jnp.finfo(x.dtype).eps * times(abs(x), abs(slopes[:, 1:]))
@@ -204,10 +193,8 @@ def _tell_step(search: Search, memory: SqpMemory, points: Array, table: Array) -
         here=select(gained, memory.here._replace(x=points[:, best], values=own[best]), memory.here),
         has_last=memory.has_last & gained,
         hessian=select(gained, memory.hessian, quadratic.identity(len(points), memory.hessian.scale)),
-        chunk=int32(jnp.where(failures >= _MOST_FAILURES, _STARTING, 0)),
+        chunk=_first_chunk(search),
         failures=failures,
-        is_ahead=is_own | (memory.is_ahead & (ranking.found.value >= memory.known_best)),
-        known_best=jnp.where(is_own, ranking.found.value, memory.known_best),
     )
 
 
@@ -222,11 +209,8 @@ def _first_memory(search: Search) -> SqpMemory:
         multipliers=jnp.zeros(rows + len(x), x.dtype),
         weights=jnp.zeros(rows, x.dtype),
         penalties=jnp.zeros(rows, x.dtype),
-        chunk=int32(_STARTING),
+        chunk=_first_chunk(search),
         failures=int32(0),
-        starts=int32(0),
-        is_ahead=jnp.array(False),
-        known_best=unknown,
     )
 
 
@@ -234,32 +218,48 @@ class Sqp(Method):
     def init(self, search: Search) -> SqpMemory:
         return _first_memory(search)
 
-    def batches(self) -> Batches:
+    def restarted(
+        self, search: Search, memory: SqpMemory, x: Array, row: Array, is_hop: Array
+    ) -> Told[SqpMemory]:
+        return search, _first_memory(search)._replace(
+            here=Probed(x, row, memory.here.slopes), hops=memory.hops
+        )
+
+    def reached(self, search: Search, memory: SqpMemory) -> tuple[Array, Array, Array]:
+        """Its value is what it expects on the constraints, and infinite if it sees no way there."""
+        (x, values, _), ranking = memory.here, ranking_of(search)
+        broken = violations(ranking, values[1:])
+        has_way = memory.has_last | (broken <= _NEARLY_FEASIBLE * ranking.variation).all()
+        value = values[0] + (memory.weights * broken).sum()
+        return x, jnp.where(has_way & ~jnp.isnan(value), value, jnp.inf), memory.failures >= _MOST_FAILURES
+
+    def batches(self, then: AfterStep = unchanged) -> Batches:
         rows = self.shape.rows
         chunks = probe_layout(self.shape.dim, rows)[0]
 
-        def batch(first: int, last: int, ask: Callable[..., tuple[Memory, Array]], tell: Tell) -> Batch:
+        def batch(first: int, last: int, size: int, ask: Ask, tell: Tell) -> Batch:
             def due(search: Search, memory: SqpMemory) -> Array:
                 return (memory.chunk >= first) & (memory.chunk <= last)
 
-            ask = functools.partial(ask, rows)
-            return Batch(rows, due, ask, tell, repeats=first < last, takes_table=True)
+            return Batch(
+                size, due, ask, tell, repeats=first < last, takes_table=True, takes_slopes=first == _EXACT
+            )
 
-        starts = batch(_STARTING, _STARTING, _ask_starts, _tell_starts)
-        probes = batch(0, chunks - 1, _ask_probes, _tell_probes)
-        return Batches(whole=(starts, probes, batch(chunks, chunks, _ask_step, _tell_step)))
+        tell_exact = functools.partial(_tell_exact, chunks)
+        exact = batch(_EXACT, _EXACT, 1, lambda _, memory, key: (memory, memory.here.x[:, None]), tell_exact)
+        probes = batch(0, chunks - 1, rows, functools.partial(_ask_probes, rows), _tell_probes)
+        step = batch(
+            chunks, chunks, rows, functools.partial(_ask_step, rows), lambda *told: then(*_tell_step(*told))
+        )
+        return Batches(whole=(*[exact] * self.shape.traits.has_jac, probes, step))
 
     def needs(self) -> Needs:
-        step = (probe_layout(self.shape.dim, self.shape.rows)[0] + 1) * self.shape.rows
+        probes = probe_layout(self.shape.dim, self.shape.rows)[0] * self.shape.rows
+        step = (1 if self.shape.traits.has_jac else probes) + self.shape.rows
         return Needs(step, _STEPS_TO_PAY * step)
 
     def prior(self, search: Search, budget: Budget) -> Array:
         return jnp.full_like(search.value, _PRIOR)
-
-    def potential(self, search: Search, memory: SqpMemory) -> Array:
-        """Where others find better points than it does, differences are probably of no use."""
-        is_beaten = (memory.starts > _STARTS_ON_TRUST) & ~memory.is_ahead
-        return jnp.where(is_beaten, -jnp.ones_like(search.value), jnp.inf)
 
     def can_pause(self, search: Search, memory: SqpMemory) -> Array:
         return memory.chunk <= 0

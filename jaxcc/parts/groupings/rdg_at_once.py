@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxcc.parts.stage import Batch, Batches, Stage, int32
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import put, take
+from jaxcc.problem.numerics import first_places, put, take
 
 # A phase's first steps. Halvings follow, and the last step tests the one that is left.
 _ALONE, _AGAINST_ALL = 0, 1
@@ -71,8 +71,7 @@ class FindLinksAtOnce(Stage):
 
     def _sets(self, memory: SetsMemory) -> Array:
         """Those of the next batch, padded with the number of variables."""
-        dim = self.shape.dim
-        return int32(jnp.flatnonzero(_waiting(memory), size=min(self.tests, dim), fill_value=dim))
+        return first_places(_waiting(memory), min(self.tests, self.shape.dim))
 
     def _ask(self, search: Search, memory: SetsMemory, key: Array) -> tuple[SetsMemory, Array]:
         sets, variable = self._sets(memory), jnp.arange(len(search.x), dtype=jnp.int32)[:, None]

@@ -23,10 +23,8 @@ def crossover_mask(key: Array, stream: int, shape: tuple[int, ...], size: Array,
     first = jnp.floor(jnp.log(draws.uniform(key, stream, shape[1:])) / jnp.log1p(-rate))
     drew_one = first < size.astype(jnp.float32)
     spare = draws.integers(key, stream + 1, shape[1:], size).astype(jnp.float32)
-    first, rate = (
-        computed_once(jnp.where(drew_one, first, spare)),
-        computed_once(jnp.where(drew_one, rate, 0)),
-    )
+    first = computed_once(jnp.where(drew_one, first, spare))
+    rate = computed_once(jnp.where(drew_one, rate, 0))
     row = jnp.arange(shape[0], dtype=jnp.float32)[:, None]
     return (row == first) | ((row > first) & (draws.uniform(key, stream + 2, shape) < rate))
 

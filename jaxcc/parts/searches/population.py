@@ -79,10 +79,8 @@ class Restart(Stage):
 
         def afresh(search: Search, stagnation: Stagnation) -> Told[Stagnation]:
             unit = jax.random.uniform(key, search.population.shape, search.x.dtype)
-            population, unknown = (
-                uniform_in(unit, search.lower, search.upper),
-                jnp.full_like(search.value, jnp.inf),
-            )
+            population = uniform_in(unit, search.lower, search.upper)
+            unknown = jnp.full_like(search.value, jnp.inf)
             search = search._replace(
                 population=population, x=population[:, 0], value=unknown, unscored=jnp.array(True)
             )

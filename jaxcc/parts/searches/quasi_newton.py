@@ -4,12 +4,13 @@
     direction = -H g,    H from the last 30 pairs (change of x, change of g) by the two-loop recursion
     x         = the best of x + 2^k direction, for 16 values of k tried in one batch
 
+With the user's `jac`, a step is one point and its gradient, and it is shortened until it gains.
 Steps are measured in widths of the box, so the units of the variables do not matter.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +19,22 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxcc.parts import differences, draws
 from jaxcc.parts.differences import probe_layout, probe_mask
-from jaxcc.parts.method import Method
+from jaxcc.parts.method import AfterStep, Method, unchanged
 from jaxcc.parts.protocol import Memory, gain_of
-from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, Tell, counter, int32, select
-from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.parts.stage import (
+    Ask,
+    Batch,
+    Batches,
+    GroupBatches,
+    Sloped,
+    Stage,
+    Tell,
+    counter,
+    int32,
+    rounding_of,
+    select,
+)
+from jaxcc.parts.state import Budget, Search, Told, outer_box
 from jaxcc.problem.numerics import take, times
 
 _PAIRS = 30
@@ -34,6 +47,7 @@ _ADVANTAGE = 10
 # A value near 0 may be a difference of large numbers, and noisier than its size shows. So probes are made as
 # long as costs only this share of an iteration's gain.
 _HARMLESS_ERROR = 1e-4
+_STILL_STEEP, _LENGTHENING, _LEAST_STRIDE = 0.9, 3, 1e-20
 
 
 class Curvature(NamedTuple):
@@ -49,6 +63,7 @@ class ActiveSet(NamedTuple):
     variables: Array
     is_on: Array
     gain_to_match: Array  # Of an iteration, to gain as much for each evaluation as the last whole one did.
+    is_allowed: Array
 
 
 class QuasiNewtonMemory(NamedTuple):
@@ -66,7 +81,20 @@ class QuasiNewtonMemory(NamedTuple):
     turn_spent: Array
     end_value: Array
     evaluated: Array  # In that turn.
-    active: ActiveSet | None = None  # Only in a portfolio.
+    stride: Array | None = None  # With `jac`: the length of the next step, or 0 if this one needs probes.
+    # Only in a portfolio.
+    active: ActiveSet | None = None
+    aside: Memory = None
+    hops: Memory = None
+    widths: Array | None = None  # Of a box that moves, in its last turn.
+
+
+def _has_exact_slopes(memory: QuasiNewtonMemory) -> Array | bool:
+    return memory.stride is not None and memory.stride > 0
+
+
+def _limits(search: Search, roams: bool) -> tuple[Array, Array]:
+    return outer_box(search) if roams else (search.lower, search.upper)
 
 
 def _probed_variables(search: Search, memory: QuasiNewtonMemory, width: int) -> Array:
@@ -78,9 +106,14 @@ def _probed_variables(search: Search, memory: QuasiNewtonMemory, width: int) -> 
 
 
 def _ask_probes(
-    rows: int, first_length: Array | float, search: Search, memory: QuasiNewtonMemory, key: Array
+    rows: int,
+    first_length: Array | float,
+    roams: bool,
+    search: Search,
+    memory: QuasiNewtonMemory,
+    key: Array,
 ) -> tuple[QuasiNewtonMemory, Array]:
-    x, stiffness = search.x, memory.curvature.stiffness
+    x, stiffness, (lower, upper) = search.x, memory.curvature.stiffness, _limits(search, roams)
     epsilon = float(jnp.finfo(x.dtype).eps)
     # The length at which rounding and curvature spoil a forward difference equally.
     harmless = _HARMLESS_ERROR * memory.last_gain / len(memory.last_x)
@@ -88,8 +121,8 @@ def _ask_probes(
     length = jnp.where(stiffness > 0, jnp.minimum(balanced, 1e-2), first_length)
     length = jnp.maximum(length * (search.upper - search.lower), 2 * epsilon * jnp.abs(x))
     # Random signs keep the errors of the differences from adding up to a drift.
-    forwards = (draws.uniform(key, 0, x.shape) < 0.5) & (x + length <= search.upper)
-    length = jnp.where(forwards | (x - length < search.lower), length, -length)
+    forwards = (draws.uniform(key, 0, x.shape) < 0.5) & (x + length <= upper)
+    length = jnp.where(forwards | (x - length < lower), length, -length)
     points = differences.probes(x, length, probe_mask(len(x), rows), len(x))
     return memory._replace(notes=x, value_before=search.value), points
 
@@ -120,6 +153,18 @@ def _remember(curvature: Curvature, step: Array, change: Array, valid: Array) ->
         added=curvature.added + int32(valid),
         stiffness=jnp.where(valid, stiffness, curvature.stiffness),
     )
+
+
+def _in_better_units(curvature: Curvature, widths: Array) -> Curvature:
+    """With a stiffness for each variable. Bounds may say less of its scale than the user's units do.
+
+    In the better units, the newest step is more nearly parallel to the change of the gradient.
+    """
+    step, change = (pairs[(curvature.added - 1) % _PAIRS] for pairs in curvature[:2])
+    squares = jnp.where(widths > 0, widths / widths.max(), 1) ** 2
+    lengths = jnp.stack([step**2 * squares, change**2 / squares, step**2, change**2]).sum(axis=1)
+    is_better, stiffness = 2 * lengths[0] * lengths[1] < lengths[2] * lengths[3], lengths[1]
+    return curvature._replace(stiffness=jnp.where(is_better, stiffness * squares, curvature.stiffness))
 
 
 def descent_direction(curvature: Curvature, gradient: Array) -> Array:
@@ -163,24 +208,28 @@ def by_two_solves(curvature: Curvature, gradient: Array) -> Array:
 
 
 def _ask_steps(
-    size: int, search: Search, memory: QuasiNewtonMemory, key: Array
+    size: int, roams: bool, search: Search, memory: QuasiNewtonMemory, key: Array
 ) -> tuple[QuasiNewtonMemory, Array]:
     x, gradient, width = search.x, memory.notes, search.upper - search.lower
+    lower, upper = _limits(search, roams)
     # A probe may have nudged a variable off its bound, so "at the bound" has some room.
     room = width * float(jnp.finfo(x.dtype).eps) ** 0.5 * 4
-    pinned = jnp.where(gradient > 0, x - search.lower <= room, search.upper - x <= room)
+    pinned = jnp.where(gradient > 0, x - lower <= room, upper - x <= room)
     step = (x - memory.last_x) / jnp.where(width > 0, width, 1)
     if memory.active is not None:
         is_free = jnp.full(len(x), ~memory.active.is_on).at[memory.active.variables].set(True)
         gradient, pinned = jnp.where(is_free, gradient, 0), pinned | ~is_free
     change = jnp.where(pinned, 0, gradient - memory.last_gradient)
     curvature = _remember(memory.curvature, step, change, memory.has_last)
-    direction = descent_direction(curvature, jnp.where(pinned, 0, gradient)) * width
+    scaled = _in_better_units(curvature, width) if roams else curvature
+    direction = descent_direction(scaled, jnp.where(pinned, 0, gradient)) * width
     if memory.active is not None:
         direction = jnp.where(is_free, direction, 0)
     finer = np.linspace(-6, 4, max(0, size - len(_STEP_EXPONENTS)))  # To fill a wide batch.
     lengths = np.exp2([*_STEP_EXPONENTS[:size], *finer]).astype(x.dtype)
-    bound = jnp.where(gradient > 0, search.lower, search.upper)
+    if memory.stride is not None:
+        direction *= jnp.where(memory.stride > 0, memory.stride, 1)
+    bound = jnp.where(gradient > 0, lower, upper)
     points = x[:, None] + direction[:, None] * lengths
     memory = memory._replace(curvature=curvature, last_x=x, last_gradient=gradient, value_before=search.value)
     return memory, jnp.where((pinned & (gradient != 0))[:, None], bound[:, None], points)
@@ -202,11 +251,51 @@ def tell_steps(search: Search, memory: QuasiNewtonMemory, _: Array, values: Arra
         iterations_left=jnp.where(goes_on, memory.iterations_left - 1, 0),
         end_value=search.value,
         evaluated=memory.evaluated + len(values),
+        stride=_first_stride(search),
     )
+
+
+def _first_stride(search: Search) -> Array | None:
+    return None if search.trusts_jac is None else search.trusts_jac.astype(search.x.dtype)
+
+
+def afresh(search: Search, memory: QuasiNewtonMemory) -> QuasiNewtonMemory:
+    """With no gradient, since the context vector has changed."""
+    return memory._replace(chunk=int32(0), stride=_first_stride(search))
+
+
+def _with_gradient(
+    search: Search, memory: QuasiNewtonMemory, slopes: Array, chunks: int
+) -> QuasiNewtonMemory:
+    """Probes stand in for one that is not finite."""
+    is_sound, gradient = jnp.isfinite(slopes).all(), slopes * (search.upper - search.lower)
+    stride = jnp.asarray(memory.stride) * is_sound
+    return memory._replace(notes=gradient, chunk=int32(is_sound) * chunks, stride=stride)
+
+
+def _tell_sloped_steps(
+    chunks: int, search: Search, memory: QuasiNewtonMemory, points: Array, told: Sloped
+) -> Told[QuasiNewtonMemory]:
+    (values, slopes), best, widths = told, jnp.argmin(told.values), search.upper - search.lower
+    step, tried = points[:, best] - memory.last_x, jnp.asarray(memory.stride)
+    promised = -_dot(memory.last_gradient, step / jnp.where(widths > 0, widths, 1))
+    after = tell_steps(search, memory, points, values)[1]
+    # Where the slope has hardly eased, the pairs learn nothing, and the step must grow by itself.
+    is_steep = -_dot(slopes[best], step) > _STILL_STEEP * promised
+    stride = jnp.where(is_steep, _LENGTHENING * jnp.maximum(tried, 1), 1)
+    onward = _with_gradient(search, after._replace(stride=stride), slopes[best], chunks)
+    # To the least of the parabola through both values and the first slope.
+    shortening = jnp.fmin(promised / (2 * (values[best] - memory.value_before + promised)), 0.5).clip(0.1)
+    again = memory._replace(stride=tried * shortening, has_last=after.has_last, evaluated=after.evaluated)
+    has_room = (after.last_gain == 0) & (promised > rounding_of(search.value))
+    return search, select(after.has_last, onward, select(has_room & (tried > _LEAST_STRIDE), again, after))
 
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(Method):
+    # Whether it may run ahead of a box that moves, and leave the box's units for the user's.
+    roams: ClassVar[bool] = False
+
     def init(self, search: Search) -> QuasiNewtonMemory:
         x, value = search.x, search.value
         pairs = jnp.zeros((_PAIRS, len(x)), x.dtype)
@@ -225,6 +314,7 @@ class QuasiNewton(Method):
             turn_spent=counter(),
             end_value=value,
             evaluated=counter(),
+            stride=_first_stride(search),
         )
 
     def begin(
@@ -238,7 +328,7 @@ class QuasiNewton(Method):
         changed = jnp.where(own_rate > _ADVANTAGE * others_rate, memory.allowance * 2, memory.allowance // 2)
         allowance = jnp.where(memory.evaluated > 0, changed, memory.allowance)
         allowance = allowance.clip(_FEWEST_ITERATIONS, MOST_ITERATIONS)
-        return search, memory._replace(
+        return search, (memory if memory.stride is None else afresh(search, memory))._replace(
             allowance=allowance,
             iterations_left=jnp.where(jnp.isfinite(search.value), allowance, 0),
             has_last=memory.has_last & (search.value == memory.end_value),
@@ -255,20 +345,54 @@ class QuasiNewton(Method):
         return self._batches(chunks, width, width, size, tell_steps)
 
     def can_pause(self, search: Search, memory: QuasiNewtonMemory) -> Array:
-        return memory.chunk == 0
+        return (memory.chunk == 0) | _has_exact_slopes(memory)
 
-    def _batches(self, chunks: int, width: int, probe_rows: int, step_rows: int, tell: Tell) -> Batches:
-        def probes_due(search: Search, memory: QuasiNewtonMemory) -> Array:
-            return (memory.iterations_left > 0) & (memory.chunk < chunks)
+    def _batches(
+        self,
+        chunks: int,
+        width: int,
+        probe_rows: int,
+        step_rows: int,
+        tell: Tell,
+        then: AfterStep = unchanged,
+    ) -> Batches:
+        def batch(rows: int, is_step: bool, is_exact: bool, ask: Ask, tell: Tell) -> Batch:
+            def due(search: Search, memory: QuasiNewtonMemory) -> Array:
+                is_next = (memory.chunk == chunks) if is_step else (memory.chunk < chunks)
+                return is_next & (memory.iterations_left > 0) & (_has_exact_slopes(memory) == is_exact)
+
+            told = (lambda *given: then(*tell(*given))) if is_step else tell
+            return Batch(
+                rows,
+                due,
+                ask,
+                told,
+                repeats=is_step and is_exact,
+                takes_slopes=is_exact,
+                leaves_box=self.roams,
+            )
 
         def ask_probes(search: Search, memory: QuasiNewtonMemory, key: Array) -> tuple[Memory, Array]:
-            return _ask_probes(probe_rows, self._first_length(search), search, memory, key)
+            return _ask_probes(probe_rows, self._first_length(search), self.roams, search, memory, key)
 
-        probes = Batch(probe_rows, probes_due, ask_probes, _tell_probes)
-        ask_steps = functools.partial(_ask_steps, step_rows)
-        steps = Batch(step_rows, lambda _, memory: memory.chunk == chunks, ask_steps, tell)
-        grouped = GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
-        return Batches((steps,), grouped)
+        def tell_gradient(search: Search, memory: QuasiNewtonMemory, _: Array, told: Sloped) -> Told[Memory]:
+            return search, _with_gradient(search, memory, told.slopes[0], chunks)
+
+        steps = [batch(step_rows, True, False, functools.partial(_ask_steps, step_rows, self.roams), tell)]
+        if self.shape.traits.has_jac:
+            rows = min(self.shape.batch_size or 1, len(_STEP_EXPONENTS))
+            sloped = (
+                functools.partial(_ask_steps, rows, self.roams),
+                functools.partial(_tell_sloped_steps, chunks),
+            )
+            gradient = batch(
+                1, False, True, lambda search, memory, _: (memory, search.x[:, None]), tell_gradient
+            )
+            steps += [gradient, batch(rows, True, True, *sloped)]
+        probes = batch(probe_rows, False, False, ask_probes, _tell_probes)
+        return Batches(
+            tuple(steps), GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
+        )
 
     def _first_length(self, search: Search) -> Array | float:
         """Of a probe, in widths of the box, while the curvature is unknown."""
