@@ -18,7 +18,7 @@ PROGRAMS = [
     pytest.param(path, id=path.stem) for path in sorted(ROOT.glob("examples/*.py")) if path.name != "model.py"
 ]
 EXPECTED = {
-    "cluster_energy": r"fun: -2\d\d",
+    "cluster_energy": r"fun: -29\d",
     "custom_grouping": r"Neighbours: mean -1\d\d\d",
     "custom_local_search": r"200\): [\d.]+e-(09|[1-9]\d)",
     "custom_optimizer": r"algorithm: classic-de",
@@ -28,6 +28,7 @@ EXPECTED = {
     "gymnax_policy": r"jaxcc:  \[(-[789]\d\.\d? *){4}\]",
     "many_seeds": r"8 of 8 runs",
     "own_training_loop": r"after:( 0\.[01]\d){4}",
+    "wind_farm": r"fun: 4(1[5-9]|2\d)",
     "neural_controller": r"1\.687 with no control, 0\.[1-7]",
 }
 

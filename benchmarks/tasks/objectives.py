@@ -62,7 +62,7 @@ def cluster_in_a_plane(seed):
     """The example: 100 atoms."""
     import cluster_energy as example
 
-    return example.energy, example.BOUND, 200, None
+    return (lambda x: example.energy(x.reshape(2, -1).T)), example.BOUND, 200, None
 
 
 def cluster_in_space(seed):
