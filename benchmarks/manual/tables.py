@@ -163,7 +163,49 @@ def training_table(data):
     return markdown(["Task", "jaxcc, spread 0.1", "0.3", "1", "Best peer"], rows)
 
 
+def real_table(given, data):
+    """Energy and radii are shown as they are maximised."""
+    from benchmarks.real.problems import PROBLEMS
+
+    runs, judged = runs_in(data / "real.csv", "problem given method setting seed", "value"), {}
+    for (problem, has, method, _, seed), (value,) in runs.items():
+        if has == given and seed >= 1000:
+            judged.setdefault(problem, {}).setdefault(method, []).append(value)
+    rows, methods = [], ("auto", "restarts", "basinhopping", "pycma")[: 4 if given == "values" else 3]
+    for problem in filter(judged.__contains__, PROBLEMS):
+        sign, found = -1 if problem.startswith(("wind", "circles")) else 1, judged[problem]
+        medians = {method: f"{sign * np.median(values):.7g}" for method, values in found.items()}
+        best = min(medians.values(), key=lambda median: sign * float(median)) if len(found) > 1 else None
+        entries = [f"**{best}**" if (median := medians.get(each, "")) == best else median for each in methods]
+        known = "" if np.isnan(value := PROBLEMS[problem][1]) else f"{sign * value:.7g}"
+        rows.append([f"`{problem}`", known, f"{sign * min(found['auto']):.7g}", *entries])
+    names = "`auto`", "Restarts", "`basinhopping`", "pycma"
+    return markdown(["Problem", "Best known", "Best run of `auto`", *names[: len(methods)]], rows)
+
+
+def smooth_table(data):
+    runs, rows = runs_in(data / "smooth.csv", "half problem method", "evaluations"), []
+    for half in ("tuning", "held-out"):
+        names = list(dict.fromkeys(problem for part, problem, _ in runs if part == half))
+        counts = {method: np.array([runs[half, name, method][0] for name in names]) for _, _, method in runs}
+        ours = counts.pop("auto")
+        ratios = ours / min(counts.values(), key=lambda each: np.log(each).sum())
+        mean, worst = np.exp(np.log(ratios[ratios < np.inf]).mean()), names[ratios.argmax()]
+        rows.append(
+            [
+                half,
+                f"{np.sum(ratios < np.inf)} of {len(names)}",
+                f"{mean:.2f}",
+                f"{ratios.max():.2f}, {worst}",
+            ]
+        )
+    return markdown(["Half", "Solved", "Geometric mean of the ratio", "Greatest ratio"], rows)
+
+
 TABLES = {
+    "real-values": functools.partial(real_table, "values"),
+    "real-gradients": functools.partial(real_table, "gradients"),
+    "smooth": smooth_table,
     "training": training_table,
     "cec2013": functools.partial(suite_table, "cec2013", ("cc-rdg3", "shade-ils")),
     "cec2010": functools.partial(suite_table, "cec2010", ()),
