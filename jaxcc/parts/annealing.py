@@ -78,10 +78,12 @@ def stepped(walk: Walk, points: Array, distances: Array, values: Array, broken: 
 
     merit = merits(walk, values, broken)
     rises = merit - merit[0]
-    margins = jnp.where(longest > 0, rises + temperature * jnp.log(luck[0]), jnp.inf)
+    margins = jnp.where(longest > 0, rises + temperature * jnp.log(luck[0]).astype(values.dtype), jnp.inf)
     margins = jnp.where(margins < 0, margins, jnp.inf)
     best = jnp.argmin(margins)
-    margins = jnp.where((luck[1] < walk.boldness) | (margins == margins[best]), margins, jnp.inf)
+    margins = jnp.where(
+        (luck[1].astype(values.dtype) < walk.boldness) | (margins == margins[best]), margins, jnp.inf
+    )
     is_moved = distances > 0.01 * longest  # A projection moves other variables a little.
     owners = jnp.argmin(jnp.where(is_moved, margins, jnp.inf), axis=1)[:, None]
     is_made = (margins < jnp.inf) & ~(is_moved & (owners != jnp.arange(len(values)))).any(axis=0)

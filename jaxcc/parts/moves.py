@@ -50,7 +50,7 @@ def moved(
         recalled = take(members.T, draws.integers(key, 3, (count,), members.shape[1])).T
         centres, reach = select(is_recalled, (recalled, _RECALLED_REACH * reach), (centres, reach))
     normal = draws.nearly_normal(key, 4, jnp.arange(dim * count, dtype=jnp.uint32).reshape(dim, count))
-    points = centres + (normal * reach).astype(x.dtype) * (upper - lower)
+    points = centres + normal.astype(x.dtype) * reach * (upper - lower)
     # Half are mirrored at the bounds. The others stop there, since many minima lie on one.
     inside = points.clip(lower, upper)
     points = jnp.where(chances[1] < 0.5, (2 * inside - points).clip(lower, upper), inside)

@@ -1,7 +1,6 @@
 """One batch that checks the user's `jac` against nearby values. If it is wrong, probes take its place."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
@@ -16,7 +15,7 @@ _PLAINLY_WRONG = 0.02  # Of the largest change.
 
 def _ask(search: Search, is_due: Array, key: Array) -> tuple[Array, Array]:
     reach = float(jnp.finfo(search.x.dtype).eps) ** 0.25 * (search.upper - search.lower)
-    moves = (2 * draws.uniform(key, 0, (1 + _MOVES, len(reach))) - 1) * (np.arange(1 + _MOVES) > 0)[:, None]
+    moves = (2 * draws.uniform(key, 0, (1 + _MOVES, len(reach))) - 1).at[0].set(0).astype(reach.dtype)
     points = decode(search.scales, (search.x + moves * reach).clip(search.lower, search.upper))
     return is_due, encode(search.scales, kept_within(polytope_of(search), points)).T
 
@@ -49,4 +48,4 @@ class JacCheck(Stage):
         return Batches((Batch(1 + _MOVES, due, _ask, _tell, takes_table=takes_table, takes_slopes=True),))
 
     def report(self, search: Search, memory: Array) -> Report:
-        return {"jac_refused": search.trusts_jac == 0}
+        return {"jac_refused": search.trusts_jac is not None and ~search.trusts_jac}

@@ -88,8 +88,11 @@ class FindBlocks(Stage):
         is_due = jnp.where(is_first, fits, is_faint.any() & (abs(search.value) < plain))
         is_tested = is_first | is_faint
         sets = fresh._replace(label=jnp.where(is_tested, fresh.label, sets.label), searching=is_tested)
-        x, lengths = search.x, _MOVES[0] + (_MOVES[1] - _MOVES[0]) * draws.uniform(key, 0, search.x.shape)
-        moves = jnp.where(is_tested, lengths, 0) * (search.upper - search.lower)
+        x, lengths = (
+            search.x,
+            _MOVES[0] + (_MOVES[1] - _MOVES[0]) * draws.uniform(key, 0, search.x.shape),
+        )
+        moves = jnp.where(is_tested, lengths, 0).astype(x.dtype) * (search.upper - search.lower)
         ends = jnp.stack([x, jnp.where(search.upper - x > x - search.lower, x + moves, x - moves)])
         again = BlockTests(sets, is_tested, memory.is_shared & ~is_tested, jnp.zeros_like(x), ends)
         return search, select(is_due, again, memory)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts import annealing
-from jaxcc.parts.stage import Shape, int32, select
+from jaxcc.parts.stage import Shape, select
 
 ANNEALING, JUMP, SHAKE, SWITCH, POLISH, TRIAL = range(6)  # Those before the polish are hops.
 _MEMORY = 0.8  # Of earlier finds, at a new one.
@@ -45,7 +45,7 @@ class Course(NamedTuple):
 
 class Hopping(NamedTuple):
     is_on: Array  # Whether the budget has room for hops.
-    kind: Array
+    kind: Array  # A float, as are all the numbers here.
     left: Array  # Evaluations before the descent, which is under way once this is 0.
     start: Array  # The best candidate so far, and then its row of the table.
     start_row: Array
@@ -81,8 +81,8 @@ def first_hopping(shape: Shape, x: Array, entries: int) -> Hopping:
     return Hopping._make(zero for _ in Hopping._fields)._replace(
         **dict.fromkeys(("base_value", "best_before", "known", "polished", "floor"), zero + jnp.inf),
         **dict.fromkeys(("finds", "spent"), jnp.zeros(POLISH, x.dtype)),
-        kind=int32(POLISH),
-        left=zero + shape.traits.is_constrained,
+        kind=zero + POLISH,
+        left=zero + int(shape.traits.is_constrained),
         start=x,
         start_row=jnp.zeros(entries, x.dtype),
         course=fresh_course(zero + jnp.inf),
@@ -96,7 +96,11 @@ def first_hopping(shape: Shape, x: Array, entries: int) -> Hopping:
 
 def polishing(hops: Hopping) -> Hopping:
     """One batch first gives the values at the best point, which is its first row."""
-    return hops._replace(kind=int32(POLISH), left=jnp.ones_like(hops.left))
+    return hops._replace(kind=jnp.full_like(hops.kind, POLISH), left=jnp.ones_like(hops.left))
+
+
+def is_of_kind(hops: Hopping) -> Array:
+    return hops.kind == np.arange(POLISH, dtype=hops.kind.dtype)
 
 
 def _tolerance(hops: Hopping) -> Array:
@@ -110,7 +114,9 @@ def is_gain(hops: Hopping, before: Array, after: Array) -> Array:
 
 
 def _bar(hops: Hopping) -> Array:
-    return hops.base_value - _RISE * (1 + hops.stale / _STALE_HOPS) * hops.gap * jnp.log(hops.luck[0, 0])
+    return hops.base_value - _RISE * (1 + hops.stale / _STALE_HOPS) * hops.gap * jnp.log(
+        hops.luck[0, 0]
+    ).astype(hops.gap.dtype)
 
 
 def _wants_digits(hops: Hopping) -> Array:
@@ -143,7 +149,9 @@ def with_trial(shape: Shape, hops: Hopping, x: Array) -> Hopping:
     """A first descent by differences may take most of the budget. So now and then, jumps get a trial."""
     is_due = (hops.kind == POLISH) & (hops.course.iterations % _TRIAL_PERIOD == _FIRST_TRIAL)
     is_due &= ~hops.finds.any() & (hops.course.value < jnp.inf) & (hops.room > 0) & (not shape.traits.has_jac)
-    trial = hops._replace(kind=int32(TRIAL), left=0 * hops.left + _TRIAL_CANDIDATES * shape.dim, base=x)
+    trial = hops._replace(
+        kind=jnp.full_like(hops.kind, TRIAL), left=0 * hops.left + _TRIAL_CANDIDATES * shape.dim, base=x
+    )
     return select(is_due, trial, hops)
 
 
@@ -157,7 +165,7 @@ def after_trial(shape: Shape, hops: Hopping, x: Array, best: Array) -> Hopping:
     gain = hops.course.value - best
     won = hops._replace(base=x, base_value=best, gap=gain, finds=hops.finds.at[ANNEALING].add(1))
     won = next_hop(shape, won._replace(walk_length=_taking_over(shape, hops, hops.walk_length)), best)
-    return select(gain > 2 * hops.course.pace, won, hops._replace(kind=int32(POLISH)))
+    return select(gain > 2 * hops.course.pace, won, hops._replace(kind=jnp.full_like(hops.kind, POLISH)))
 
 
 def after_descent(
@@ -172,7 +180,7 @@ def after_descent(
     gap = abs(value - hops.base_value)
     has_moved = is_kept & is_gain(hops, value + gap, value)
     gap = jnp.where(hops.gap > 0, hops.gap * jnp.where(gap > hops.gap, 1.25, 0.8), gap)  # A running median.
-    finds = _MEMORY * hops.finds + (np.arange(POLISH) == hops.kind) * jnp.where(is_success, _SUCCESS, 1)
+    finds = _MEMORY * hops.finds + jnp.where(is_of_kind(hops), jnp.where(is_success, _SUCCESS, 1), 0)
     shake = hops.shake * jnp.where(hops.kind == SHAKE, jnp.where(is_same, _WIDENING, _NARROWING), 1)
     has_digits = (_wants_digits(hops) | ~hops.finds.any()) & (is_polish | is_find)
     length = hops.walk_length * jnp.where(is_walk, jnp.where(is_success, _SUCCESS, 2), 1)
@@ -202,13 +210,15 @@ def next_hop(shape: Shape, hops: Hopping, best: Array) -> Hopping:
     """Of the kind that is owed most. An annealing that would nearly fill the budget takes the rest."""
     length = jnp.where(2 * hops.walk_length > hops.room, hops.room, hops.walk_length)
     spent = (1 + hops.spent).at[ANNEALING].add(jnp.where(hops.spent.any(), length / 2, -1))
-    spent = spent.at[ANNEALING].multiply(hops.walk_length < jnp.inf)
+    spent = spent.at[ANNEALING].multiply(jnp.where(hops.walk_length < jnp.inf, 1, 0))
     used = spent / (np.array(_priors(shape), best.dtype) * (1 + hops.finds))
     used = used.at[ANNEALING].add(jnp.where(length > _FIRST_ANNEALING * shape.dim / 2, 0, jnp.inf))
     most_barren = max(_FEWEST_TO_RESTART, shape.dim * (1 + shape.traits.has_jac))
     is_anew, nothing = hops.barren >= most_barren, jnp.full_like(best, jnp.inf)
     hops = select(is_anew, hops._replace(base_value=nothing, floor=nothing, barren=0 * hops.barren), hops)
-    kind = jnp.where(hops.walk_left > 0, ANNEALING, jnp.where(is_anew, SHAKE, int32(jnp.argmin(used))))
+    kind = jnp.where(
+        hops.walk_left > 0, ANNEALING, jnp.where(is_anew, SHAKE, jnp.argmin(used).astype(best.dtype))
+    )
     is_new = (kind == ANNEALING) & (hops.walk_left <= 0)
     walk = annealing.first_walk(hops.base, length.clip(1) / shape.dim)._replace(
         usual_change=hops.walk.usual_change

@@ -61,7 +61,7 @@ def _hops_in(memory: Memory) -> Hopping:
 
 
 def _charged(hops: Hopping, evals: int) -> Hopping:
-    return hops._replace(spent=hops.spent + evals * (np.arange(POLISH) == hops.kind))
+    return hops._replace(spent=hops.spent + jnp.where(hop_rule.is_of_kind(hops), evals, 0.0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,7 +155,7 @@ class Hops(Method):
         walk = annealing.cooled(walk, rows / hops.walk_left, hops.start)
         if self.shape.traits.equalities:
             slot = int32(walk.heat * _LAPS * self.shape.members) % self.shape.members
-            is_replaced = is_walk & (np.arange(self.shape.members) == slot)
+            is_replaced = is_walk & (np.arange(self.shape.members, dtype=np.int32) == slot)
             search = search._replace(population=jnp.where(is_replaced, walk.x[:, None], search.population))
 
         # A walk starts in a minimum, which it must not simply return. A switch pays only once the other

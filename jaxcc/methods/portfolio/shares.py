@@ -77,7 +77,9 @@ class Selector(Stage):
         fading = (1 - used / spent.astype(dtype)) ** _FORGETTING
         found = jnp.where(was_last & gained & (shares.potentials >= 0), gain, 0)
         finds = fading * shares.finds + found
-        since_find = jnp.where(found > _NOTABLE * finds.sum(), 0, shares.evals_since_find + was_last * used)
+        since_find = jnp.where(
+            found > _NOTABLE * finds.sum(), 0, shares.evals_since_find + jnp.where(was_last, used, 0)
+        )
         is_judged = (since_find >= needs.trial) & (finds.sum() > 0)
         trust = jnp.where(is_judged, _LEAST_TRUST + (1 - _LEAST_TRUST) * finds / finds.sum(), 1)
 

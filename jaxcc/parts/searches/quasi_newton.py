@@ -269,7 +269,7 @@ def _with_gradient(
 ) -> QuasiNewtonMemory:
     """Probes stand in for one that is not finite."""
     is_sound, gradient = jnp.isfinite(slopes).all(), slopes * (search.upper - search.lower)
-    stride = jnp.asarray(memory.stride) * is_sound
+    stride = jnp.where(is_sound, jnp.asarray(memory.stride), 0)
     return memory._replace(notes=gradient, chunk=int32(is_sound) * chunks, stride=stride)
 
 
