@@ -7,6 +7,7 @@ import sys
 import textwrap
 import threading
 from pathlib import Path
+from unittest import mock
 
 import chex
 import jax
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxcc.compiling.kept import forget_all
 from jaxcc.methods.algorithm import bind
 from jaxcc.methods.recipes import RECIPES
 from jaxcc.parts.stage import Shape
@@ -96,6 +98,17 @@ def compilations():
         yield _LISTENERS[-1]
     finally:
         _LISTENERS.pop()
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator():
+    """The programs that a GPU would get, run on the CPU."""
+    forget_all()
+    try:
+        with mock.patch("jax.default_backend", return_value="gpu"):
+            yield
+    finally:
+        forget_all()
 
 
 def assert_same(first, second):

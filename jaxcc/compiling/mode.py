@@ -65,6 +65,11 @@ def default_device() -> jax.Device:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
+def on_accelerator() -> bool:
+    """Whether what is traced now should have few launches, for a GPU or a TPU, rather than little work."""
+    return (default_device().platform if jax.default_device.value else jax.default_backend()) != "cpu"
+
+
 def host_device() -> jax.Device:
     """For a search whose points go to Python: the CPU, unless the user has set a default device."""
     if jax.default_device.value is None:

@@ -22,7 +22,8 @@ from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, Sloped, int32, select
 from jaxcc.parts.state import Search, outer_box
-from jaxcc.problem.numerics import put, take, times
+from jaxcc.problem.indexing import put, take
+from jaxcc.problem.numerics import times
 from jaxcc.problem.scales import Scales, for_columns, snap, stretch
 
 
@@ -37,26 +38,30 @@ class StageState(NamedTuple):
 def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
     """The stage's next points, each inside the box whatever the stage made of it."""
     search, memory, progress = state
-    memory, points = batch.ask(search, memory, derive_key(progress.seed, 0, progress.batches))
-    return memory, jnp.zeros((0, batch.size), search.x.dtype) if batch.point else _inside(
-        batch, search, points
-    )
+    memory, points = batch.ask(search, memory, batch_key(progress))
+    if batch.point:
+        return memory, jnp.zeros((0, batch.size), search.x.dtype)
+    return memory, inside(batch, search, points)
+
+
+def batch_key(progress: Progress) -> Array:
+    return derive_key(progress.seed, 0, progress.batches)
 
 
 def drawn_point(batch: Batch, state: StageState, row: Array) -> Array:
     """A point of a lean plan's batch, from the memory that `propose` gave."""
     search, memory, progress = state
     assert batch.point is not None
-    point = batch.point(search, memory, derive_key(progress.seed, 0, progress.batches), int32(row))
-    return _inside(batch, search, point[:, None])[:, 0]
+    point = batch.point(search, memory, batch_key(progress), int32(row))
+    return inside(batch, search, point[:, None])[:, 0]
 
 
-def _inside(batch: Batch, search: Search, points: Array) -> Array:
+def inside(batch: Batch, search: Search, points: Array) -> Array:
     lower, upper = outer_box(search) if batch.leaves_box else (search.lower, search.upper)
     points, lower, upper = points.astype(search.x.dtype), lower[..., None], upper[..., None]
     # Written so that NaN, too, lands on a bound.
-    inside = jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
-    return snap(for_columns(search.scales), inside)
+    clipped = jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
+    return snap(for_columns(search.scales), clipped)
 
 
 def returned_shape(batch: Batch, search: Search) -> tuple[int, ...]:

@@ -5,18 +5,17 @@ every iteration. These helpers reduce the condition over the runs first, so that
 seed at its true width, and a batch of seeds at the width of its widest.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.compiling.jaxprs import is_key
 from jaxcc.parts.stage import Tree, select
 from jaxcc.problem.arrays import PyTree
-
-_is_unbranched = contextvars.ContextVar("unbranched", default=False)
+from jaxcc.problem.indexing import is_unbranched
 
 
 @jax.custom_batching.custom_vmap
@@ -32,19 +31,32 @@ def _most_of_batch(axis_size: int, in_batched: list[bool], values: Array) -> tup
 
 def if_any(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `change` if any run needs it. `change` must leave the other runs as they are."""
-    if _is_unbranched.get():
+    if is_unbranched.get():
         return change(state)
     return lax.cond(max_over_runs(condition), change, lambda same: same, state)
 
 
-@contextlib.contextmanager
-def unbranched(wanted: bool) -> Iterator[None]:
-    """Trace `if_any` with no branch. On an accelerator, each costs a wait for the host and many copies."""
-    token = _is_unbranched.set(wanted)
-    try:
-        yield
-    finally:
-        _is_unbranched.reset(token)
+def written_together(new: Tree, old: Tree, count: Array) -> Tree:
+    """`new`, as the end of a loop's body that began with `old`.
+
+    XLA copies each array that may be overwritten while its old value is still needed, and on a GPU each copy
+    is a launch. Here all is computed first, and then one kernel writes all arrays of one shape. They are tied
+    together by a test of `count`, which is any number of the run that is never negative.
+    """
+    if not is_unbranched.get():
+        return new
+    leaves, tree = jax.tree.flatten(new)
+    changed = {
+        place: leaf
+        for place, (leaf, was) in enumerate(zip(leaves, jax.tree.leaves(old), strict=True))
+        if leaf is not was and leaf.size and not is_key(leaf)
+    }
+    alike = Counter(leaf.shape for leaf in changed.values())
+    is_true, changed = lax.optimization_barrier((count >= 0, changed))
+    for place, leaf in changed.items():
+        is_shared = alike[leaf.shape] > 1
+        leaves[place] = jnp.where(is_true, leaf, jnp.zeros_like(leaf)) if is_shared else leaf
+    return jax.tree.unflatten(tree, leaves)
 
 
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
@@ -52,15 +64,18 @@ def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     return if_any(condition, lambda old: select(condition, change(old), old), state)
 
 
-def switch_over_runs(index: Array, branches: Sequence[Callable[[], Array]]) -> Array:
-    """`lax.switch`, which runs only one branch while all runs agree on it."""
+def switch_over_runs(conditions: Sequence[Array], branches: Sequence[Callable[[], Array]]) -> Array:
+    """The branch whose condition holds, or else the first. Only that one runs while all runs agree on it."""
 
     def each_its_own() -> Array:
-        return lax.select_n(index.astype("int32"), *(branch() for branch in branches))
+        chosen = branches[0]()
+        for condition, branch in zip(conditions[1:], branches[1:], strict=True):
+            chosen = jnp.where(condition, branch(), chosen)
+        return chosen
 
-    if _is_unbranched.get():
+    if is_unbranched.get():
         return each_its_own()
-    most = max_over_runs(index)
+    most = max_over_runs(index := jnp.argmax(jnp.stack(conditions)))
     return lax.switch(jnp.where(max_over_runs(index < most), len(branches), most), [*branches, each_its_own])
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.compiling.mode import on_accelerator
 from jaxcc.cycle.exchange import (
     Embedding,
     StageState,
@@ -18,6 +19,7 @@ from jaxcc.cycle.exchange import (
     with_answer,
     with_group_rows,
 )
+from jaxcc.cycle.hoisted import can_hoist, hoisted_scan
 from jaxcc.cycle.lockstep import if_any, max_over_runs
 from jaxcc.cycle.progress import admit, has_room, ranked, record
 from jaxcc.cycle.ranking import as_table, merit
@@ -213,6 +215,8 @@ def _visit_groups(
             return (whole, restriction.close(_context(after))), None
 
         visits = min(-(-len(state.search.x) // width), _MOST_VISITS)
+        if on_accelerator() and can_hoist(grouped, state):
+            return hoisted_scan(grouped, objective, here, width, visits, state, cache)
         return lax.scan(visit, (state, cache), length=visits)[0][0]
 
     def scan_at_widest(state: StageState) -> StageState:

@@ -11,6 +11,7 @@ from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.stopping import Patience, Repeats, settled
 from jaxcc.parts.stage import Batch, counter, select
 from jaxcc.parts.state import Search
+from jaxcc.problem.numerics import lowest
 
 EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
 MARKS = EARLY_MARKS + 100
@@ -155,9 +156,9 @@ def record(
     is_trial: bool,
 ) -> tuple[Progress, Search]:
     """Count `evaluated` points, and let a strictly better one become the context vector."""
-    winner = jnp.argmin(values)
-    improves = (evaluated > 0) & (values[winner] < search.value)
-    x, value = select(improves, (point(winner), values[winner]), (search.x, search.value))
+    least, winner = lowest(values)
+    improves = (evaluated > 0) & (least < search.value)
+    x, value = select(improves, (point(winner), least), (search.x, search.value))
     return counted(progress, value, evaluated, is_trial), search._replace(x=x, value=value)
 
 
@@ -184,6 +185,13 @@ def counted(progress: Progress, value: Array, evaluated: Array, is_trial: bool) 
 def with_best(progress: Progress, best: Array) -> Progress:
     history = jnp.where(progress.marks >= progress.charged, best, progress.history)
     return progress._replace(best=best, history=history)
+
+
+def with_minima(progress: Progress, charged: Array, minima: Array) -> Progress:
+    """`with_best` for many batches: each left this much of the budget charged, and had this least value."""
+    within = jnp.where(progress.marks[:, None] >= charged, minima, jnp.inf).min(axis=1)
+    best = jnp.minimum(progress.best, minima.min())
+    return progress._replace(best=best, history=jnp.minimum(progress.history, within))
 
 
 def keep_best(progress: Progress, search: Search) -> Progress:

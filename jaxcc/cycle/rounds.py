@@ -9,18 +9,18 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.compiling.mode import on_accelerator
 from jaxcc.cycle import steps
-from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs, unbranched
+from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs, written_together
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, with_unfinished_batch
 from jaxcc.cycle.steps import WHOLE, Place, Position, Proposal, capacity, places_in
 from jaxcc.parts.stage import int32, select
-from jaxcc.problem.numerics import put, take
+from jaxcc.problem.indexing import put, take, unbranched
 from jaxcc.problem.scales import decode, for_columns
 from jaxcc.tracing.objective import Objective, noise_keys
 
@@ -60,9 +60,9 @@ class Rounds:
     rows: int
 
     @property
-    def _skips_nothing(self) -> bool:
-        """Of runs that drift, some are nearly always in each stage. So a branch would seldom save work."""
-        return self.plan.drifts and jax.default_backend() != "cpu"
+    def _places(self) -> list[Place]:
+        """An accelerator skips nothing: of many runs, some are nearly always in each of these."""
+        return list(places_in(self.plan.stages, widest_only=on_accelerator()))
 
     def idle(self, run: State) -> SolverState:
         """The run with no batch open."""
@@ -84,10 +84,10 @@ class Rounds:
     ) -> SolverState:
         """With the next batch open, if none is and the run is `going`."""
         is_closed = state.batch.size == 0
-        with unbranched(self._skips_nothing):
+        with unbranched(on_accelerator()):
             run, found = steps.find_batch(self.plan.stages, state.run, lambda run: is_closed & going(run))
             state = state._replace(run=run)
-            for place in places_in(self.plan.stages):
+            for place in self._places:
                 state = if_any(found.is_at(place), functools.partial(self._ask, place, found), state)
         return self._with_wanted(state)
 
@@ -111,18 +111,33 @@ class Rounds:
     def told(self, state: SolverState, values: Array) -> SolverState:
         """After the round's values. A batch that has all of its own is accepted, and closed."""
         values = values.astype(state.values.dtype)
-        stored = lax.dynamic_update_slice_in_dim(state.values, values, state.told, 0)
+        is_never_split = len(state.values) <= 2 * self.rows
+        if is_never_split:
+            stored = values
+        elif on_accelerator():  # Under vmap, an update of a slice is a scatter.
+            row = jnp.arange(len(state.values), dtype=jnp.int32) - state.told
+            is_new = ((row >= 0) & (row < self.rows)).reshape(-1, *[1] * (values.ndim - 1))
+            stored = jnp.where(is_new, take(values, row), state.values)
+        else:
+            stored = lax.dynamic_update_slice_in_dim(state.values, values, state.told, 0)
         batch, told, run = state.batch, state.told + state.wanted, state.run
         is_full = (told > 0) & (told == batch.size)
-        for place in places_in(self.plan.stages):
+        for place in self._places:
             is_ours = is_full & batch.position.is_at(place)
             tell = functools.partial(
                 self._tell, place, jnp.where(is_ours, batch.position.batch, -1), batch, stored
             )
-            with unbranched(self._skips_nothing):
+            with unbranched(on_accelerator()):
                 run = if_any(is_ours, tell, run)
         batch = batch._replace(size=jnp.where(is_full, 0, batch.size))
+        stored = state.values if is_never_split else stored
         return self._with_wanted(SolverState(run, batch, stored, jnp.where(is_full, 0, told), state.wanted))
+
+    def next(self, state: SolverState, values: Array) -> SolverState:
+        """After the round's values, with the next batch open."""
+        with unbranched(on_accelerator()):
+            new = self.opened(self.told(state, values))
+            return written_together(new, state, new.wanted)
 
     def so_far(self, state: SolverState) -> State:
         """The run, with the values that an unfinished batch has. It serves only for a result."""
@@ -137,8 +152,8 @@ class Rounds:
     def _columns(self, state: SolverState, numbers: Array) -> Array:
         batch = state.batch
         if self.plan.shape.is_lean:
-            with unbranched(self._skips_nothing):
-                return steps.drawn_points(places_in(self.plan.stages), state.run, batch.position, numbers).T
+            with unbranched(on_accelerator()):
+                return steps.drawn_points(self._places, state.run, batch.position, numbers).T
         if not self.plan.has_groups_at_once:
             return take(batch.columns.T, numbers).T
         group, member = jnp.divmod(numbers, batch.group_size)

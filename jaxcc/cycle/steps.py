@@ -19,10 +19,11 @@ from jaxcc.cycle.exchange import (
     returned_shape,
     with_group_rows,
 )
-from jaxcc.cycle.lockstep import for_each_run, max_over_runs, switch_over_runs
+from jaxcc.cycle.lockstep import for_each_run, max_over_runs, switch_over_runs, written_together
 from jaxcc.cycle.progress import admit
 from jaxcc.cycle.state import State, leave_if_finished, stage_state, width_index, with_stage_state
-from jaxcc.parts.stage import Batch, GroupBatches, Stage, Tree, int32
+from jaxcc.parts.stage import Batch, Closes, GroupBatches, Stage, Tree, int32
+from jaxcc.problem.indexing import is_unbranched
 
 WHOLE = -1  # In place of a width's index, for batches of whole vectors.
 
@@ -36,7 +37,8 @@ class Position(NamedTuple):
     cycles: Array
 
     def is_at(self, place: "Place") -> Array:
-        return (self.stage == place.number) & (self.width == place.width)
+        is_as_wide = self.width != WHOLE if place.takes_all_widths else self.width == place.width
+        return (self.stage == place.number) & is_as_wide
 
 
 class Proposal(NamedTuple):
@@ -89,9 +91,19 @@ def find_batch(
         for number in range(len(stages)):
             state, found = locate(stages, number, state, found, enabled)
             state = leave_if_finished(stages, number, state, enabled)
-        return state, found
+        return written_together((state, found), carry, state.stage)
 
     first = state, for_each_run(nowhere(), state.stage)
+    sure = [number for number, stage in enumerate(stages) if stage.always_asks]
+    if is_unbranched.get() and sure and not any(isinstance(stage, Closes) for stage in stages):
+        # No run gets past that stage, so one lap from it will do. A loop would wait for the host.
+        found, enabled = first[1], is_looking(*first)
+        for number in (*range(sure[0], len(stages)), *range(sure[0])):
+            state = leave_if_finished(stages, number, state, enabled)
+            enabled &= going(state) if number == len(stages) - 1 else True
+        for number in range(len(stages)):
+            state, found = locate(stages, number, state, found, enabled)
+        return state, found._replace(cycles=int32(state.cycles))
     state, found = lax.while_loop(lambda carry: max_over_runs(is_looking(*carry)), look, first)
     return state, found._replace(cycles=int32(state.cycles))
 
@@ -102,6 +114,7 @@ class Place(NamedTuple):
     stages: tuple[Stage, ...]
     number: int
     width: int  # Its index, or WHOLE.
+    takes_all_widths: bool = False  # Whether narrower groups are padded to this width.
 
     @property
     def grouped(self) -> GroupBatches | None:
@@ -126,11 +139,15 @@ class Place(NamedTuple):
         return Proposal._make(map(jax.ShapeDtypeStruct, shapes, [jnp.int32] * 3 + [state.search.x.dtype] * 2))
 
 
-def places_in(stages: tuple[Stage, ...]) -> Iterator[Place]:
+def places_in(stages: tuple[Stage, ...], widest_only: bool = False) -> Iterator[Place]:
     for number, stage in enumerate(stages):
         whole, grouped = stage.batches()
-        for width in [WHOLE] * bool(whole) + list(range(len(grouped.widths) if grouped else 0)):
-            yield Place(stages, number, width)
+        if whole:
+            yield Place(stages, number, WHOLE)
+        if grouped and widest_only and not grouped.slots:
+            yield Place(stages, number, len(grouped.widths) - 1, takes_all_widths=True)
+        elif grouped:
+            yield from (Place(stages, number, width) for width in range(len(grouped.widths)))
 
 
 def capacity(like: Proposal) -> int:
@@ -183,7 +200,7 @@ def drawn_points(places: Iterable[Place], state: State, at: Position, numbers: A
         return jax.vmap(functools.partial(drawn_point, batch, stage_state(state, place.number)))(numbers)
 
     kinds = [(place, index, batch) for place in places for index, batch in enumerate(place.batches)]
-    chosen = jnp.argmax(jnp.stack([at.is_at(place) & (at.batch == index) for place, index, _ in kinds]))
+    chosen = [at.is_at(place) & (at.batch == index) for place, index, _ in kinds]
     branches = [functools.partial(rows_of, place, batch) for place, _, batch in kinds]
     return switch_over_runs(chosen, branches)
 

@@ -81,7 +81,7 @@ def _mean(rounds: Rounds, state: SolverState) -> Array:
 
 @nestable_jit(ROUND_MAPS)
 def _tell(rounds: Rounds, state: SolverState, values: Array) -> SolverState:
-    return _for_users(rounds.opened(rounds.told(_whole(state), values)))
+    return _for_users(rounds.next(_whole(state), values))
 
 
 @nestable_jit(START_MAPS)

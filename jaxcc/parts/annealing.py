@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxcc.parts.moves import FAR
 from jaxcc.parts.stage import rounding_of, select
+from jaxcc.problem.numerics import lowest
 
 _HOTTEST, _COLDEST = 1 / 5, 1 / 80  # Of the lower quartile of far moves' changes.
 _QUENCH = 0.15  # The last share of a run, in which the temperature and the least steps shrink a thousandfold.
@@ -80,10 +81,8 @@ def stepped(walk: Walk, points: Array, distances: Array, values: Array, broken: 
     rises = merit - merit[0]
     margins = jnp.where(longest > 0, rises + temperature * jnp.log(luck[0]).astype(values.dtype), jnp.inf)
     margins = jnp.where(margins < 0, margins, jnp.inf)
-    best = jnp.argmin(margins)
-    margins = jnp.where(
-        (luck[1].astype(values.dtype) < walk.boldness) | (margins == margins[best]), margins, jnp.inf
-    )
+    least, best = lowest(margins)
+    margins = jnp.where((luck[1].astype(values.dtype) < walk.boldness) | (margins == least), margins, jnp.inf)
     is_moved = distances > 0.01 * longest  # A projection moves other variables a little.
     owners = jnp.argmin(jnp.where(is_moved, margins, jnp.inf), axis=1)[:, None]
     is_made = (margins < jnp.inf) & ~(is_moved & (owners != jnp.arange(len(values)))).any(axis=0)

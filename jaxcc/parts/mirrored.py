@@ -27,8 +27,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxcc.compiling.mode import on_accelerator
 from jaxcc.parts import draws
-from jaxcc.problem.numerics import before_reducing, computed_once, mid_ranks, times
+from jaxcc.parts.stage import select
+from jaxcc.problem.numerics import before_reducing, computed_once, mid_ranks, sums, times
 
 WIDEST = 0.2  # A deviation, in widths of the box. Beyond it, mirroring at the bounds blurs the slope.
 # With more variables, a path would take thousands of generations to fill, and z has nearly its length as it
@@ -115,7 +117,13 @@ def directions(
     if length > MANY_VARIABLES:
         return _normals(z, 0, length, pair).astype(dtype)
     is_variable = jnp.arange(length, dtype=jnp.int32) < size
-    normals = computed_once(jnp.where(is_variable[:, None], _normals(z, 0, length, pair), 0))
+    normals = computed_once(
+        select(
+            (isinstance(size, int) and size == length) or is_variable[:, None],
+            _normals(z, 0, length, pair),
+            0,
+        )
+    )
     squares = before_reducing(normals**2).sum(axis=0)
     if pair is not None:  # In whole numbers, so that a point is the same whichever others are drawn with it.
         squares = (normals**2 * _TICKS).astype(jnp.uint32).sum(axis=0).astype(normals.dtype) / _TICKS
@@ -130,11 +138,15 @@ def _shaped(distribution: Distribution, columns: Array) -> Array:
     if len(shape) > MANY_VARIABLES:
         return shape[:, None] * columns
     paths, rates = trends[:, 2:], np.minimum(0.1, 1 / (1.5 ** np.arange(_PATHS) * len(shape)))
+    if on_accelerator():  # Sums fuse with their neighbours, as products of matrices and slices do not.
+        along = (trends[:, :, None] * columns[:, None]).sum(axis=0)
+        weights = np.pad(rates, (2, 0)).astype(shape.dtype)[:, None]
+        return shape[:, None] * (columns + (trends[:, :, None] * along * weights).sum(axis=1))
     if columns.shape[1] == 1:
         return shape[:, None] * (columns + times(paths * rates.astype(shape.dtype), times(paths.T, columns)))
     # Path by path. Unlike a product of matrices, that fuses with what follows.
-    weighted = zip(paths.T, rates.tolist(), strict=True)
-    stretch = sum(path[:, None] * (rate * times(path, columns)) for path, rate in weighted)
+    each_path = zip(paths.T, rates.tolist(), strict=True)
+    stretch = sum(path[:, None] * (rate * times(path, columns)) for path, rate in each_path)
     return shape[:, None] * (columns + stretch)
 
 
@@ -230,8 +242,9 @@ def learn(
 
     # Both agreements are about 1 where the slope has not changed, and at most that from chance alone.
     last, velocity = trends[:, 0], trends[:, 1]
-    along_velocity = (g * velocity).sum() * jnp.sqrt((n + pairs) / ((velocity**2).sum() + 1e-6))
-    agreements = (jnp.stack([(g * last).sum(), along_velocity]) / jnp.maximum(pairs, jnp.sqrt(n))).clip(-1, 1)
+    along_last, along_velocity, speed = sums(g * last, g * velocity, velocity**2)
+    along_velocity *= jnp.sqrt((n + pairs) / (speed + 1e-6))
+    agreements = (jnp.stack([along_last, along_velocity]) / jnp.maximum(pairs, jnp.sqrt(n))).clip(-1, 1)
     c_s = _STEP_RATE * jnp.minimum(1, pairs / (_CLEAR * jnp.sqrt(n))) / dynamics.damping
     drag = jnp.where(dynamics.damping > 1, _DAMPED_DRAG, 0)
     rate = c_s * jnp.where(agreements[0] > drag, rates.growth, rates.shrinking)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.numerics import take
+from jaxcc.problem.indexing import take
 
 Memory = PyTree  # A pytree of arrays that a part carries from call to call, with fixed shapes and types.
 
@@ -74,6 +74,18 @@ class Optimizer(Protocol):
         Draws from `round_key` are made once for all.
         """
         return self.ask(memory, key, group)
+
+    def draw_ahead(self, memory: Memory, key: Array, group: Group) -> PyTree:
+        """The part of `ask` that needs no values, such as its random numbers.
+
+        An accelerator does this for many visits at once, if each has one generation. So `memory` and
+        `group.values` may be those of an earlier visit.
+        """
+        return key
+
+    def ask_drawn(self, memory: Memory, drawn: PyTree, group: Group) -> tuple[Memory, Array]:
+        """The rest of `ask`, given what `draw_ahead` made of its key."""
+        return self.ask(memory, drawn, group)
 
     def tell(self, memory: Memory, group: Group, trials: Array, values: Array) -> tuple[Memory, Group]:
         """The group with its new `population`, `values` and `notes`."""

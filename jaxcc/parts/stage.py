@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.description import Traits
 
 Report = dict[str, ArrayLike]
@@ -105,6 +106,18 @@ class Batch:
         return dataclasses.replace(self, due=reading(self.due), ask=ask, tell=tell, count=count, point=point)
 
 
+class InTurn(NamedTuple):
+    """Visits that can be planned ahead: the groups take turns, each with parents and then trials."""
+
+    batches: tuple[Batch, Batch]  # The parents need no values. The trials' `ask` takes what `draw` gave.
+    draw: Callable[[Search, Memory, Array], PyTree]  # Takes the trials' key.
+    place: Callable[
+        [Search, Memory], tuple[Array, Array]
+    ]  # Batches done in the visit, and left in the cycle.
+    later: Callable[[Search, Memory, Array], Memory]  # With its counters as they are so many batches later.
+    learned: tuple[str, ...]  # The fields of the memory that depend on values, apart from its notes.
+
+
 @dataclasses.dataclass(frozen=True)
 class GroupBatches:
     """Batches that change one group of the context vector's variables.
@@ -120,6 +133,7 @@ class GroupBatches:
     # Where groups are visited at once: how many, for each width. Variables, rows, points and values then
     # gain a leading axis of groups, a batch's size is that of one group, and the context vector stays frozen.
     slots: tuple[int, ...] = ()
+    in_turn: InTurn | None = None
 
 
 class Step(NamedTuple):
@@ -158,6 +172,11 @@ class Stage:
 
     shape: Shape = dataclasses.field(default=Shape(), kw_only=True, repr=False)
     drifts: ClassVar[bool] = False  # Whether runs with this stage soon stand in different stages.
+
+    @property
+    def always_asks(self) -> bool:
+        """Whether a batch is sure to be due once it has begun."""
+        return False
 
     def bound(self, shape: Shape) -> Self:
         return dataclasses.replace(self, shape=shape._replace(budget=None))

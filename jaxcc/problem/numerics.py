@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcc.compiling.mode import on_accelerator
+
 WIDE_BATCH = 100_000  # Numbers. From here on, turning columns into rows is a large part of a round.
 
 
@@ -105,6 +107,28 @@ def _series_log(positive: Array) -> Array:
     return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series
 
 
+def lowest(values: Array) -> tuple[Array, Array]:
+    """The least of values that hold no NaN, and its first place. An accelerator finds both in one launch."""
+
+    def lesser(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_ahead = (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
+        return jnp.where(is_ahead, one[0], other[0]), jnp.where(is_ahead, one[1], other[1])
+
+    if not on_accelerator():
+        place = jnp.argmin(values)
+        return values[place], place
+    last = jnp.array(jnp.inf, values.dtype), jnp.int32(len(values))
+    return lax.reduce((values, jnp.arange(len(values), dtype=jnp.int32)), last, lesser, (0,))
+
+
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """Of vectors of one length and dtype. An accelerator finds them all in one launch."""
+    if not on_accelerator():
+        return tuple(vector.sum() for vector in vectors)
+    zeros = (jnp.zeros((), vectors[0].dtype),) * len(vectors)
+    return lax.reduce(vectors, zeros, lambda one, other: tuple(map(jnp.add, one, other)), (0,))
+
+
 def ranks_of(values: Array) -> Array:
     """Each value's place in ascending order, from 0. For a few values, counting is quicker than a sort."""
     place = jnp.arange(len(values), dtype=jnp.int32)
@@ -129,24 +153,6 @@ def mid_ranks(values: Array) -> Array:
 def times(first: Array, second: ArrayLike) -> Array:
     """A matrix product in full precision, which an accelerator does not give by default."""
     return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
-
-
-def take(array: Array, indices: Array) -> Array:
-    """Rows of `array`. An index past the end marks padding, and reads the last row."""
-    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
-
-
-def put(array: Array, indices: Array, rows: Array) -> Array:
-    """`array` with rows replaced. An index past the end marks padding, and writes nothing."""
-    return array.at[indices].set(rows, mode="drop", wrap_negative_indices=False)
-
-
-def first_places(mask: Array, count: int) -> Array:
-    """Where it is true, padded with its length. On an accelerator, comparing all takes fewer launches."""
-    return lax.platform_dependent(
-        cpu=lambda: jnp.flatnonzero(mask, size=count, fill_value=len(mask)).astype(jnp.int32),
-        default=lambda: (jnp.cumsum(mask)[:, None] <= jnp.arange(count)).sum(axis=0, dtype=jnp.int32),
-    )
 
 
 def full_precision() -> contextlib.AbstractContextManager[None]:

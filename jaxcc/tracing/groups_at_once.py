@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.problem.numerics import Reduction, computed_once, put, take
+from jaxcc.problem.indexing import put, take
+from jaxcc.problem.numerics import Reduction, computed_once
 from jaxcc.problem.structure import Structure, Terms, all_term_values, finish_totals, reduction_of
 from jaxcc.tracing.objective import Objective
 from jaxcc.tracing.partial import moved_terms, reads_own_variable

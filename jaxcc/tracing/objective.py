@@ -20,7 +20,8 @@ from jaxcc.problem.arrays import PyTree, Vector, is_traced
 from jaxcc.problem.calling import call_with_data, returned_by
 from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.description import Description
-from jaxcc.problem.numerics import as_rows, put
+from jaxcc.problem.indexing import put
+from jaxcc.problem.numerics import as_rows
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.problem import (

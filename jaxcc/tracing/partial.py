@@ -12,8 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.problem.numerics import Reduction, put, take
-from jaxcc.problem.structure import Terms, all_term_values, finish_totals, reduction_of, term_values
+from jaxcc.problem.indexing import put, take
+from jaxcc.problem.numerics import Reduction
+from jaxcc.problem.structure import (
+    Structure,
+    Terms,
+    all_term_values,
+    finish_totals,
+    reduction_of,
+    term_values,
+)
 from jaxcc.tracing.objective import Objective
 
 _FAN = 16  # Children of a node of the tree.
@@ -60,30 +68,59 @@ def restrict(objective: Objective, cache: Cache, context: Array, variables: Arra
     slots = cache.slots
     if not all(reads_own_variable(terms) for terms in structure.terms):
         slots = put(slots, variables, jnp.arange(len(variables), dtype=jnp.int32))
-    reductions = [reduction_of(terms) for terms in structure.terms]
-    moved = [moved_terms(terms, context, variables, slots) for terms in structure.terms]
-    trees = [
-        _update(tree, reduction, family.ids, jnp.full(family.ids.shape, reduction.identity, context.dtype))
-        for tree, reduction, family in zip(cache.trees, reductions, moved, strict=True)
-    ]
-    families = list(zip(trees, reductions, moved, strict=True))
-    rests = [reduction.along(tree[-1]) for tree, reduction, _ in families]
+    return _restricted(structure, Cache(cache.trees, slots), context, variables, _updated)
+
+
+def _restricted(
+    structure: Structure, cache: Cache, context: Array, variables: Array, update: Callable[..., Levels]
+) -> Restriction:
+    families = []
+    for terms, tree in zip(structure.terms, cache.trees, strict=True):
+        moved, reduction = moved_terms(terms, context, variables, cache.slots), reduction_of(terms)
+        blanked = update(terms, tree, moved.ids, jnp.full(moved.ids.shape, reduction.identity, context.dtype))
+        families.append((terms, blanked, reduction, moved))
+    rests = [reduction.along(tree[-1]) for _, tree, reduction, _ in families]
 
     def evaluate(points: Array, keys: None = None) -> Array:
         totals = [
-            reduction.combine(rest, reduction.along(family.values(points), axis=0))
-            for rest, (_, reduction, family) in zip(rests, families, strict=True)
+            reduction.combine(rest, reduction.along(moved.values(points), axis=0))
+            for rest, (_, _, reduction, moved) in zip(rests, families, strict=True)
         ]
         return finish_totals(structure, totals)
 
     def close(kept: Array) -> Cache:
-        updated = [
-            _update(tree, reduction, family.ids, family.values(kept[:, None])[:, 0])
-            for tree, reduction, family in families
+        trees = [
+            update(terms, tree, moved.ids, moved.values(kept[:, None])[:, 0])
+            for terms, tree, _, moved in families
         ]
-        return Cache(tuple(updated), slots)
+        return cache._replace(trees=tuple(trees))
 
     return Restriction(evaluate, close)
+
+
+def restrict_by_slots(
+    objective: Objective, cache: Cache, context: Array, variables: Array, slots: Array
+) -> Restriction:
+    """`restrict` with no noise, given each variable's place in `variables`, or their number for the others.
+
+    It reads by these where it can, in place of writing by `variables`. That is more work in fewer launches.
+    """
+    structure, is_moved = objective.structure, slots < len(variables)
+
+    def of_whole_points(points: Array) -> Array:
+        if points.shape[1] > objective.most_points(context):
+            return objective.of_changes(context, variables, points)
+        # Left as columns, they need no launch to transpose them.
+        return jax.vmap(objective.at, 1)(jnp.where(is_moved[:, None], take(points, slots), context[:, None]))
+
+    def update(terms: Terms, tree: Levels, ids: Array, values: Array) -> Levels:
+        if terms.variables is None and len(tree) == 1:
+            return (jnp.where(is_moved, take(values, slots), tree[0]),)
+        return _updated(terms, tree, ids, values)
+
+    if structure is None:
+        return Restriction(of_whole_points, lambda _: cache)
+    return _restricted(structure, Cache(cache.trees, slots), context, variables, update)
 
 
 def _plant(values: Array, reduction: Reduction) -> Levels:
@@ -93,13 +130,14 @@ def _plant(values: Array, reduction: Reduction) -> Levels:
     return (values, *_plant(reduction.along(values.reshape(-1, _FAN), axis=1), reduction))
 
 
-def _update(tree: Levels, reduction: Reduction, ids: Array, values: Array) -> Levels:
+def _updated(terms: Terms, tree: Levels, ids: Array, values: Array) -> Levels:
     level = put(tree[0], ids, values)
     if len(tree) == 1:
         return (level,)
     nodes = level.reshape(-1, _FAN)
     parents = jnp.minimum(ids // _FAN, len(nodes) - 1)
-    return (level, *_update(tree[1:], reduction, parents, reduction.along(take(nodes, parents), axis=1)))
+    totals = reduction_of(terms).along(take(nodes, parents), axis=1)
+    return (level, *_updated(terms, tree[1:], parents, totals))
 
 
 def reads_own_variable(terms: Terms) -> bool:

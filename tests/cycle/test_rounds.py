@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import WITNESS, assert_same
+from support import WITNESS, as_on_an_accelerator, assert_same
 
 import jaxcc
 from jaxcc.compiling.jaxprs import equations
@@ -74,3 +74,56 @@ def test_a_vmapped_step_is_one_cycle_of_each_run():
         )[1]
 
     assert_same(jax.vmap(two_steps)(KEYS), jax.lax.map(two_steps, KEYS))
+
+
+def _rugged(x):
+    return jnp.sum((x - 1.5) ** 2 - 3 * jnp.cos(3 * x)) + jnp.sum(x[:4]) ** 2
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "options"),
+    [
+        ("decc-ml", 30, {}),
+        ("decc-ml", 30, {"batch_size": 16, "count": "trials"}),
+        ("decc-ml", 30, {"noisy": True}),
+        ("mlcc", 12, {"batch_size": 64}),
+        ("mirrored-es", 130, {"batch_size": 64}),
+        ("auto", 6, {}),
+    ],
+)
+def test_an_accelerators_rounds_ask_for_the_same_points(name, dim, options):
+    def solve():
+        solver = jaxcc.solver(name, -5, 5, dim, max_evals=6003, **options)
+
+        def one_round(state, _):
+            points, state = solver.ask(state)
+            return solver.tell(state, jax.vmap(_rugged)(points)), (state.wanted, points)
+
+        def one_run(key):
+            state, asked = jax.lax.scan(one_round, solver.init(key), length=20_000 // solver.batch_size)
+            return state.done, solver.result(state), *asked
+
+        return jax.jit(jax.vmap(one_run))(KEYS)
+
+    _, plain, wanted, points = solve()
+    with as_on_an_accelerator():
+        done, result, other_wanted, other_points = solve()
+    assert done.all()
+    early = slice(60 if name == "auto" else None)  # Its differences magnify rounding.
+    assert_same(other_wanted[:, early], wanted[:, early])
+    is_wanted = (np.arange(points.shape[2]) < wanted[..., None])[:, early]
+    np.testing.assert_allclose(other_points[:, early][is_wanted], points[:, early][is_wanted], atol=1e-4)
+    if name != "auto":
+        assert_same((result.nfev, result.nit), (plain.nfev, plain.nit))
+
+
+def test_on_an_accelerator_vmapped_steps_stop_at_the_end_of_each_runs_cycle():
+    problem = jaxcc.Problem(WITNESS.watch(lambda x: np.abs(x).max(axis=-1)), -5, 5, 10)
+    algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 10]))
+
+    def step(key):
+        return algorithm.step(algorithm.step(algorithm.init(key, problem), problem)[0], problem)[1]
+
+    alone = jax.lax.map(step, KEYS)
+    with as_on_an_accelerator():
+        assert_same(jax.vmap(step)(KEYS), alone)

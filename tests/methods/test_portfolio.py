@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import rotated_blocks, sphere
+from support import as_on_an_accelerator, rotated_blocks, sphere
 
 import jaxcc
 from jaxcc.compiling.jaxprs import equations
@@ -113,7 +113,11 @@ def test_the_programs_for_an_accelerator_and_for_a_short_budget_take_the_same_pa
         return traced.lower().compile()(*arguments), branches
 
     whole, branches = outcome(jax.jit(solve).trace(9000), 9000)
-    with mock.patch("jax.default_backend", return_value="gpu"):
+    # Differences at a kink would magnify the rounding of sums in another order, so the sums stay as they are.
+    sums_stay = [
+        mock.patch(f"jaxcc.{name}.on_accelerator", bool) for name in ("parts.mirrored", "problem.numerics")
+    ]
+    with as_on_an_accelerator(), sums_stay[0], sums_stay[1]:
         traced = jax.jit(lambda: solve(9000)).trace()
     lean, lean_branches = outcome(traced)
     assert lean_branches < branches / 2

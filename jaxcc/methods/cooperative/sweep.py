@@ -36,9 +36,21 @@ from jaxcc.parts.protocol import (
     size_of,
     variables_of,
 )
+from jaxcc.parts.schedules.allocation import round_robin
 from jaxcc.parts.searches.own import batch_of
-from jaxcc.parts.stage import Batch, Batches, GroupBatches, Report, check_shapes_kept, counter, int32, select
+from jaxcc.parts.stage import (
+    Batch,
+    Batches,
+    GroupBatches,
+    InTurn,
+    Report,
+    check_shapes_kept,
+    counter,
+    int32,
+    select,
+)
 from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.problem.arrays import PyTree
 
 PARENTS = -1  # The generation of a visit whose parents have yet to be scored.
 
@@ -119,6 +131,8 @@ class Sweep(Method):
             return variables_of(search.groups, memory.group, width)
 
         grouped = GroupBatches((parents, trials), self.widths, lambda _, memory: memory.widest, variables)
+        if self.generations == 1 and self.scores_parents and self.allocation == round_robin():
+            grouped = dataclasses.replace(grouped, in_turn=self._in_turn(parents, trials))
         return Batches(self.tests(), grouped)
 
     # 3. Score the parents.
@@ -172,6 +186,32 @@ class Sweep(Method):
         told = self.optimizer.tell(memory, group, trials, values)
         check_shapes_kept("optimizer's tell", (memory, group), told)
         return told
+
+    def _in_turn(self, parents: Batch, trials: Batch) -> InTurn:
+        # From its class, since an optimiser that wraps another may pass on that one's attributes.
+        halves = type(self.optimizer) if hasattr(type(self.optimizer), "draw_ahead") else Optimizer
+
+        def draw(search: Search, memory: SweepMemory, key: Array) -> PyTree:
+            return halves.draw_ahead(self.optimizer, memory.optimizer, key, self._group(search, memory))
+
+        def ask(search: Search, memory: SweepMemory, drawn: PyTree) -> tuple[SweepMemory, Array]:
+            group = self._group(search, memory)
+            asked = halves.ask_drawn(self.optimizer, memory.optimizer, drawn, group)
+            check_shapes_kept("optimizer's ask", (memory.optimizer, group.population), asked)
+            return memory._replace(optimizer=asked[0]), asked[1]
+
+        def place(search: Search, memory: SweepMemory) -> tuple[Array, Array]:
+            done = int32(trials_due(search, memory))
+            return done, jnp.where(memory.group < 0, 0, 2 * (search.groups.total - memory.visits) - done)
+
+        def later(search: Search, memory: SweepMemory, batches: Array) -> SweepMemory:
+            visits, done = jnp.divmod(2 * memory.visits + place(search, memory)[0] + batches, 2)
+            group = jnp.where((memory.group >= 0) & (visits < search.groups.total), visits, -1)
+            tallied = tally(memory, batches.astype(int) * self.samples)
+            return tallied._replace(group=group, visits=visits, generation=PARENTS + done)
+
+        batches = parents, dataclasses.replace(trials, ask=ask)
+        return InTurn(batches, draw, place, later, learned=("optimizer", "values"))
 
     def _group(self, search: Search, memory: SweepMemory) -> Group:
         size = size_of(search.groups, memory.group)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcc.parts.differences import probe_layout
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, counter, int32
 from jaxcc.parts.state import Budget, Search, Told, scales_of
-from jaxcc.problem.numerics import take
+from jaxcc.problem.indexing import take
 from jaxcc.problem.scales import decode, encode
 
 _REST_AFTER_GAIN, _REST = 3, 20  # Between passes, in multiples of what a pass costs.

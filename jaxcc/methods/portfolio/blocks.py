@@ -22,7 +22,7 @@ from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, Tree, int32, rounding_of, select
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.numerics import first_places
+from jaxcc.problem.indexing import first_places, put, take
 
 _VISIT = 640  # The fewest evaluations in a visit.
 _HALF_LIFE = 200  # Evaluations a variable with no gain, in which a block's expected gain halves.
@@ -72,7 +72,7 @@ def _blocks_of(links: Array) -> Array:
     """A group that is too wide for a covariance is cut in two: its first half, and the rest."""
     dim, sizes, each = len(links), sizes_of(links), jnp.arange(len(links), dtype=jnp.int32)
     order = int32(jnp.argsort(links, stable=True))
-    place = each.at[order].set(each)
+    place = put(each, order, each)
     is_later = (sizes > WIDEST_BLOCK) & (place - place[links] >= sizes // 2)
     first = jnp.where(is_later, order[jnp.minimum(place[links] + sizes // 2, dim - 1)], links)
     return int32(jnp.where(is_in_block(links), first, -1))
@@ -88,7 +88,7 @@ def _next_visit(search: Search, records: Record) -> Visit:
     once_varied = records.first_spread / (1 + records.spent)
     priorities = jnp.where(is_promising.any(), records.expected_gain, once_varied)
     block = int32(jnp.argmax(jnp.where(records.size > 0, priorities, -1)))
-    record, zero = jax.tree.map(lambda column: column[block], records), jnp.zeros_like(search.value)
+    record, zero = jax.tree.map(lambda column: take(column, block), records), jnp.zeros_like(search.value)
     is_over = (record.starts == 0) | (~is_promising.any() & record.is_over)
     return Visit(block, record._replace(is_over=is_over), zero, search.value, zero)
 
@@ -167,7 +167,7 @@ def _tell(search: Search, memory: BlocksMemory, _: Array, values: Array) -> Told
 
     def move_on() -> tuple[Record, Visit]:
         own = _after_visit(visit, search.value, outcome.best)
-        records = jax.tree.map(lambda column, entry: column.at[visit.block].set(entry), memory.records, own)
+        records = jax.tree.map(lambda column, entry: put(column, visit.block, entry), memory.records, own)
         return records, _next_visit(search, records)
 
     records, visit = jax.lax.cond(visit.evaluated >= _VISIT, move_on, lambda: (memory.records, visit))

@@ -16,6 +16,7 @@ from jaxcc.parts import draws
 from jaxcc.parts.groupings.rdg_at_once import OPTIONAL_LEAST_BUDGET, FindLinksAtOnce, SetsMemory
 from jaxcc.parts.stage import Batches, Stage, select
 from jaxcc.parts.state import Budget, Search, Told, shares_of
+from jaxcc.problem.indexing import most_at, take, totals_at
 
 WIDEST_BLOCK, _MOST_VARIABLES = 128, 5000
 _LARGEST = 2 * WIDEST_BLOCK  # A group up to this size is cut in two. A larger one is left to other methods.
@@ -38,7 +39,7 @@ def has_blocks(dim: int) -> bool:
 
 
 def sizes_of(links: Array) -> Array:
-    return jnp.zeros(len(links) + 1, jnp.int32).at[links + 1].add(1)[links + 1]
+    return take(totals_at(len(links) + 1, links + 1, 1), links + 1)
 
 
 def is_in_block(links: Array) -> Array:
@@ -54,11 +55,6 @@ def is_divided(links: Array, rows: int, budget: Budget) -> Array:
     if not has_blocks(len(links)):
         return jnp.array(False)
     return (is_in_block(links) | (links < 0)).all() & is_affordable(len(links), rows, budget.total)
-
-
-def _most_of_set(values: Array, label: Array) -> Array:
-    """In the row of each set's first variable."""
-    return jnp.zeros_like(values).at[label].max(values)
 
 
 class FindBlocks(Stage):
@@ -82,7 +78,7 @@ class FindBlocks(Stage):
         sets, fresh = memory.sets, self._tests.init(search)
         # Links are sure to show if a variable's effect takes up half the digits of the value.
         plain = float(jnp.finfo(search.value.dtype).eps) ** 0.5 * abs(sets.corner_value)
-        is_faint = memory.is_tested & (_most_of_set(memory.effects, sets.label)[sets.label] < plain)
+        is_faint = memory.is_tested & (take(most_at(sets.label, memory.effects), sets.label) < plain)
         is_first = ~memory.is_tested.any()
         fits = is_affordable(self.shape.dim, self.shape.rows, budget.total) & ~shares_of(search).is_opening
         is_due = jnp.where(is_first, fits, is_faint.any() & (abs(search.value) < plain))
@@ -110,11 +106,11 @@ class FindBlocks(Stage):
             before = memory.sets
             search, sets = tests.tell(search, before, points, values)
             has_joined = sets.step < before.step
-            votes = jnp.zeros(dim, jnp.int32).at[before.low].add(before.searching.astype(jnp.int32))
+            votes = totals_at(dim, before.low, before.searching)
             is_shared = memory.is_shared | (has_joined & (votes >= _VOTES_TO_SHARE))
             is_measured = (memory.effects == 0) & (before.step > 0)
             effects = jnp.where(is_measured, abs(before.set_values - before.corner_value), memory.effects)
-            sets = sets._replace(searching=sets.searching & ~_most_of_set(is_shared, sets.label))
+            sets = sets._replace(searching=sets.searching & ~most_at(sets.label, is_shared))
             return search, memory._replace(sets=sets, is_shared=is_shared, effects=effects)
 
         return Batches(whole=(dataclasses.replace(tests.within("sets"), ask=ask, tell=tell),))

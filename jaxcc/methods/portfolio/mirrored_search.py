@@ -55,8 +55,9 @@ def _unknown(zero: Array) -> Roughness:
 
 
 def _after(roughness: Roughness, values: Array) -> Roughness:
-    gaps, old = abs(values[:-1] - values[-1]), jnp.stack(roughness[1:3])
-    new = jnp.stack([jnp.maximum(values[-1] - roughness.last, 0), gaps.mean(where=jnp.isfinite(gaps))])
+    gaps, old = abs(values - values[-1]), jnp.stack(roughness[1:3])
+    is_sample = jnp.isfinite(gaps) & (np.arange(len(values)) < len(values) - 1)
+    new = jnp.stack([jnp.maximum(values[-1] - roughness.last, 0), gaps.mean(where=is_sample)])
     rise, distance = jnp.where(jnp.isfinite(new), old + _MEMORY * (new - old), old)
     return Roughness(values[-1], rise, distance, roughness.generations + 1)
 
@@ -75,6 +76,8 @@ class MirroredMemory(NamedTuple):
 
 
 class MirroredSearch(Method):
+    always_asks = True
+
     @property
     def pairs(self) -> int:
         return mirrored.pairs_in(self.shape.rows - bool(self.shape.traits.noisy))

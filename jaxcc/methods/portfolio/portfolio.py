@@ -33,6 +33,10 @@ class Turn(Stage):
     is_users: bool = dataclasses.field(default=False, compare=False)
     is_alone: bool = dataclasses.field(default=False, compare=False)
 
+    @property
+    def always_asks(self) -> bool:
+        return self.is_alone and self.method.always_asks
+
     def prepared(self, search: Search) -> Search:
         return self.method.prepared(search)
 

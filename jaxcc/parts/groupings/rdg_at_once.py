@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxcc.parts.stage import Batch, Batches, Stage, int32
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import first_places, put, take
+from jaxcc.problem.indexing import first_places, most_at, put, take, totals_at
 
 # A phase's first steps. Halvings follow, and the last step tests the one that is left.
 _ALONE, _AGAINST_ALL = 0, 1
@@ -64,7 +64,7 @@ class FindLinksAtOnce(Stage):
 
     def batches(self) -> Batches:
         def count(search: Search, memory: SetsMemory) -> Array:
-            return 2 * (self._sets(memory) < self.shape.dim).sum(dtype=jnp.int32)
+            return 2 * jnp.minimum(_waiting(memory).sum(dtype=jnp.int32), self.tests)
 
         size, due = 2 * min(self.tests, self.shape.dim), lambda _, memory: memory.searching.any()
         return Batches(whole=(Batch(size, due, self._ask, self._tell, repeats=True, count=count),))
@@ -100,7 +100,7 @@ class FindLinksAtOnce(Stage):
         next_step = memory._replace(step=memory.step + 1, tested=int32(0))
         memory = lax.cond(_waiting(memory).any(), lambda: memory, lambda: next_step)
         memory = lax.cond(memory.step > _last_step(memory), _joined, lambda same: same, memory)
-        sizes = jnp.zeros(dim, jnp.int32).at[memory.label].add(1)[memory.label]
+        sizes = take(totals_at(dim, memory.label, 1), memory.label)
         return search._replace(links=jnp.where(sizes > 1, memory.label, -1)), memory
 
 
@@ -131,6 +131,6 @@ def _joined(memory: SetsMemory) -> SetsMemory:
         return least[least], carry[0]
 
     least, _ = lax.while_loop(lambda carry: (carry[0] != carry[1]).any(), spread, (each, each - 1))
-    label = least[memory.label]
-    grew = jnp.zeros(dim, bool).at[label].max(label != memory.label) & (label != 0).any()
+    label = take(least, memory.label)
+    grew = most_at(label, label != memory.label) & (label != 0).any()
     return memory._replace(label=label, searching=grew, low=0 * each, high=0 * each + dim, step=int32(_ALONE))

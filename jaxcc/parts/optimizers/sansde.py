@@ -54,6 +54,15 @@ class Draws(NamedTuple):
     crossed: Array
 
 
+class Moves(NamedTuple):
+    """All of a generation that needs no values."""
+
+    to_best: Array
+    scale: Array
+    crossed: Array
+    donated: Array  # The differences that a move towards the best adds, or else the whole mutant.
+
+
 def _unlearned(members: int, dtype: jnp.dtype) -> Learning:
     zero = jnp.zeros((), dtype)
     return Learning(
@@ -98,22 +107,36 @@ class Sansde(Optimizer):
     def ask_in_round(
         self, memory: SansdeMemory, key: Array, group: Group, round_key: Array
     ) -> tuple[SansdeMemory, Array]:
-        x, given = group.population, memory
-        if not self.carry:
-            unlearned = _unlearned(x.shape[1], x.dtype)
-            memory = memory._replace(learning=select(group.generation == 0, unlearned, memory.learning))
-        drawn = self.draw(
-            memory, key, group, round_key
-        )  # Shared donors are slices, where others need a gather.
-        a, b, c, d = rotations(x, drawn.offsets)
-        scale, best = drawn.scale.astype(x.dtype), x[:, jnp.argmin(group.values), None]
+        renewed = self._renewed(memory, group)
+        # Donors that the groups share are slices, where others need a gather.
+        drawn = self.draw(renewed, key, group, round_key)
+        if not self._is_too_short_to_learn(group):
+            memory = renewed._replace(
+                learning=renewed.learning._replace(rates=drawn.rates, choices=drawn.choices)
+            )
+        return memory, _trials(self._moves(drawn, group), group)
+
+    def draw_ahead(self, memory: SansdeMemory, key: Array, group: Group) -> Moves | Array:
+        if self.carry:  # The draws then depend on what the last visit has learned.
+            return key
+        return self._moves(self.draw(self._renewed(memory, group), key, group), group)
+
+    def ask_drawn(
+        self, memory: SansdeMemory, drawn: Moves | Array, group: Group
+    ) -> tuple[SansdeMemory, Array]:
+        return (memory, _trials(drawn, group)) if isinstance(drawn, Moves) else self.ask(memory, drawn, group)
+
+    def _renewed(self, memory: SansdeMemory, group: Group) -> SansdeMemory:
+        if self.carry:
+            return memory
+        unlearned = _unlearned(len(group.values), group.population.dtype)
+        return memory._replace(learning=select(group.generation == 0, unlearned, memory.learning))
+
+    def _moves(self, drawn: Draws, group: Group) -> Moves:
+        a, b, c, d = rotations(group.population, drawn.offsets)
+        to_best, scale = drawn.choices[0], drawn.scale.astype(a.dtype)
         spread = a - b + c - d if self.differences == 2 else a - b
-        mutant = jnp.where(drawn.choices[0], x + scale * (best - x + spread), c + scale * (a - b))
-        trials = jnp.where(drawn.crossed, reflect(mutant, group.lower, group.upper), x)
-        if self._is_too_short_to_learn(group):
-            return given, trials
-        learning = memory.learning._replace(rates=drawn.rates, choices=drawn.choices)
-        return memory._replace(learning=learning), trials
+        return Moves(to_best, scale, drawn.crossed, jnp.where(to_best, spread, c + scale * (a - b)))
 
     def tell(
         self, memory: SansdeMemory, group: Group, trials: Array, values: Array
@@ -128,6 +151,13 @@ class Sansde(Optimizer):
 
     def _is_too_short_to_learn(self, group: Group) -> bool:
         return isinstance(group.generations, int) and group.generations == 1 and not self.carry
+
+
+def _trials(moves: Moves, group: Group) -> Array:
+    x, (to_best, scale, crossed, donated) = group.population, moves
+    best = x[:, jnp.argmin(group.values), None]
+    mutant = jnp.where(to_best, x + scale * (best - x + donated), donated)
+    return jnp.where(crossed, reflect(mutant, group.lower, group.upper), x)
 
 
 def _learn(memory: SansdeMemory, won: Array, gains: Array) -> SansdeMemory:

@@ -21,7 +21,8 @@ from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import crossover_mask, rotations
 from jaxcc.parts.protocol import Group, Optimizer, gain_of
 from jaxcc.parts.stage import int32
-from jaxcc.problem.numerics import computed_once, ranks_of, take
+from jaxcc.problem.indexing import take
+from jaxcc.problem.numerics import computed_once, ranks_of
 
 _HISTORY = 10
 _SPREAD = 0.1  # Of F and CR around their remembered means.

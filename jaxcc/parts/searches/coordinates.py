@@ -24,7 +24,7 @@ from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, int32, rounding_of
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import take
+from jaxcc.problem.indexing import take
 
 _FIRST_STEP = 0.2  # In widths of the box.
 _PASSES = 10  # In a turn.

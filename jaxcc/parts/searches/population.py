@@ -19,6 +19,10 @@ class ScoreMembers(Stage):
 
     every_cycle: bool
 
+    @property
+    def always_asks(self) -> bool:
+        return self.every_cycle
+
     def begin(self, search: Search, memory: None, key: Array, budget: Budget) -> Told[None]:
         return search._replace(unscored=search.unscored | self.every_cycle), memory
 

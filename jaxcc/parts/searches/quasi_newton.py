@@ -35,7 +35,8 @@ from jaxcc.parts.stage import (
     select,
 )
 from jaxcc.parts.state import Budget, Search, Told, outer_box
-from jaxcc.problem.numerics import take, times
+from jaxcc.problem.indexing import put, take
+from jaxcc.problem.numerics import sums, times
 
 _PAIRS = 30
 # Powers of two to try along a direction, all in one batch; the most useful first.
@@ -145,11 +146,11 @@ def _remember(curvature: Curvature, step: Array, change: Array, valid: Array) ->
     size = jnp.abs(change).max()
     stiffness = _dot(change / size, change / size) * size * (size / along)  # Ordered so as not to overflow.
     valid &= (along > 0) & jnp.isfinite(stiffness)
-    slot, scale = curvature.added % _PAIRS, lax.rsqrt(along)
+    slot, scale = jnp.where(valid, curvature.added % _PAIRS, _PAIRS), lax.rsqrt(along)
     # Each pair is scaled so that its step times its change is 1.
     return Curvature(
-        steps=curvature.steps.at[slot].set(jnp.where(valid, step * scale, curvature.steps[slot])),
-        changes=curvature.changes.at[slot].set(jnp.where(valid, change * scale, curvature.changes[slot])),
+        steps=put(curvature.steps, slot, step * scale),
+        changes=put(curvature.changes, slot, change * scale),
         added=curvature.added + int32(valid),
         stiffness=jnp.where(valid, stiffness, curvature.stiffness),
     )
@@ -160,9 +161,9 @@ def _in_better_units(curvature: Curvature, widths: Array) -> Curvature:
 
     In the better units, the newest step is more nearly parallel to the change of the gradient.
     """
-    step, change = (pairs[(curvature.added - 1) % _PAIRS] for pairs in curvature[:2])
+    step, change = (take(pairs, (curvature.added - 1) % _PAIRS) for pairs in curvature[:2])
     squares = jnp.where(widths > 0, widths / widths.max(), 1) ** 2
-    lengths = jnp.stack([step**2 * squares, change**2 / squares, step**2, change**2]).sum(axis=1)
+    lengths = sums(step**2 * squares, change**2 / squares, step**2, change**2)
     is_better, stiffness = 2 * lengths[0] * lengths[1] < lengths[2] * lengths[3], lengths[1]
     return curvature._replace(stiffness=jnp.where(is_better, stiffness * squares, curvature.stiffness))
 
@@ -217,7 +218,7 @@ def _ask_steps(
     pinned = jnp.where(gradient > 0, x - lower <= room, upper - x <= room)
     step = (x - memory.last_x) / jnp.where(width > 0, width, 1)
     if memory.active is not None:
-        is_free = jnp.full(len(x), ~memory.active.is_on).at[memory.active.variables].set(True)
+        is_free = put(jnp.full(len(x), ~memory.active.is_on), memory.active.variables, True)
         gradient, pinned = jnp.where(is_free, gradient, 0), pinned | ~is_free
     change = jnp.where(pinned, 0, gradient - memory.last_gradient)
     curvature = _remember(memory.curvature, step, change, memory.has_last)
