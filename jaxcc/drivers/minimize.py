@@ -146,7 +146,7 @@ def minimize(
         engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
             apart, so it starts sooner and takes longer over each batch. `"auto"` fuses with `refine`,
             vmap, an accelerator, several devices, 4 million evaluations in all, or declared structure
-            unless the default method's run is short.
+            unless the default method's run is short. On a CPU, a `batch_size` keeps it stepwise.
         devices: A count or a list of JAX devices to spread the runs over. The default is all. The search
             of a Python objective takes the first of them, and by default the CPU.
         batching: `"loop"` runs each seed by itself, and `"vmap"` all of a device's together.

@@ -1,4 +1,4 @@
-"""The fused engine on one CPU: search and objective in one compiled loop, with a run on each core."""
+"""The fused engine on one device: search and objective in one compiled loop, with a run on each CPU core."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcc.compiling.jaxprs import equations, opened
 from jaxcc.compiling.mode import Mode
-from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit
+from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, is_for_cpu, search_jit
 from jaxcc.cycle.advance import advance_by
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.state import State
@@ -73,7 +73,7 @@ class FusedRuns(Runs):
             self._states[run] = jax.block_until_ready(state)
 
     def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
-        with held, ThreadPoolExecutor(cores()) as pool:
+        with held, ThreadPoolExecutor(cores() if is_for_cpu() else 1) as pool:
             list(pool.map(lambda run: self._advance_run(run, evals, cycles), range(len(self._states))))
 
     def results(self) -> Result:

@@ -1,15 +1,19 @@
 """Every engine drives the one definition of each algorithm."""
 
 import dataclasses
+import types
 
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import ALGORITHMS, WITNESS, assert_same, sphere
+from support import ALGORITHMS, WITNESS, assert_same, plan_of, sphere
 
 import jaxcc
 from jaxcc.drivers.task import Work
+from jaxcc.engines.choice import choose_engine
+from jaxcc.engines.hardware import Hardware
+from jaxcc.tracing.objective import objective_of
 
 
 @pytest.mark.long
@@ -48,6 +52,19 @@ def test_minimize_takes_the_engine_that_its_manual_says(options, expected, monke
     settings = {"fun": sphere, "algorithm": "decc", "max_evals": 3_999_999, "devices": 1} | options
     with pytest.raises(LookupError, match=expected):
         jaxcc.minimize(lower=-1, upper=1, dim=100, **settings)
+
+
+@pytest.mark.parametrize(
+    ("platform", "fun", "expected"),
+    [("cpu", sphere, "stepwise"), ("gpu", sphere, "fused"), ("gpu", WITNESS, "stepwise")],
+)
+def test_wide_batches_stay_on_an_accelerator_unless_the_objective_calls_back(platform, fun, expected):
+    hardware = Hardware([types.SimpleNamespace(platform=platform)], "vmap", [], runs=25)
+    plan, objective = (
+        plan_of(jaxcc.portfolio(), 10, batch_size=64),
+        objective_of(jaxcc.Problem(fun, -1, 1, 10)),
+    )
+    assert choose_engine("auto", plan, objective, 10_000, hardware, np.inf) == expected
 
 
 @dataclasses.dataclass(frozen=True)
