@@ -86,3 +86,10 @@ def test_sqp_finds_the_nearest_point_of_a_ball():
         lambda x: sphere(x - 1), -5, 5, 4, algorithm=alone, constraints=ball, max_evals=900
     )
     np.testing.assert_allclose(result.x, 0.5, atol=1e-5)
+
+
+def test_a_first_turn_with_nothing_charged_leaves_no_nan():
+    selector, none = Selector(("a", "b"), (Declared(), Declared())), jnp.array(0)
+    search = jaxcc.decc().init(jax.random.key(0), jaxcc.Problem(sphere, -1, 1, 4)).search
+    search, _ = selector.begin(selector.prepared(search), None, None, Budget(none, none + 1000, True, None))
+    assert (search.shares.finds == 0).all()

@@ -74,7 +74,7 @@ class Selector(Stage):
         least = jnp.where(gained, _LEAST_AFTER_GAIN, shares.least_shares * _LEAST_SHRINKING)
         least = jnp.where(was_last, least, shares.least_shares).clip(_LEAST)
 
-        fading = (1 - used / spent.astype(dtype)) ** _FORGETTING
+        fading = (1 - used / jnp.maximum(spent, 1).astype(dtype)) ** _FORGETTING
         found = jnp.where(was_last & gained & (shares.potentials >= 0), gain, 0)
         finds = fading * shares.finds + found
         since_find = jnp.where(
