@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxcc.parts.stage import select
 from jaxcc.parts.state import Candidate, Ranking, Search, ranking_of
 from jaxcc.problem.arrays import Vector
-from jaxcc.problem.numerics import times
+from jaxcc.problem.numerics import nanmedian, times
 from jaxcc.problem.scales import Scales, decode, for_columns
 from jaxcc.problem.tolerances import Limits
 
@@ -61,6 +61,7 @@ def gaps(ranking: Ranking, table: Array) -> Array:
     return jnp.where(is_slack, -shift, rows - jnp.clip(rows + shift, lower, upper))
 
 
+@jax.jit  # Every batch needs these, and they are then traced once.
 def merit(ranking: Ranking, table: Array) -> Array:
     gap = gaps(ranking, table)
     total = table[..., 0] + (gap * (ranking.multipliers + ranking.penalties * gap / 2)).sum(axis=-1)
@@ -90,12 +91,14 @@ def tolerance_at(ranking: Ranking, scales: Scales | None, points: Callable[[], A
     return jnp.minimum(ranking.tolerance, ranking.limits.ceiling(scales.logs, decode(scales, points())))
 
 
+@jax.jit
 def judged(ranking: Ranking, table: Array, tolerance: Array) -> tuple[Array, Array]:
     """Each point's largest violation, and whether it is feasible."""
     each = violations(ranking, table[..., 1:])
     return each.max(axis=-1, initial=0), (each <= tolerance).all(axis=-1)
 
 
+@jax.jit
 def best_of(values: Vector, violation: Vector, is_feasible: Vector) -> Array:
     """The place of the least feasible value or, with none, of the least violation. Ties go to the first."""
     excess = jnp.where(values == jnp.inf, jnp.inf, jnp.where(is_feasible, -1, violation))
@@ -137,8 +140,8 @@ def following(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> 
 def calibrated(ranking: Ranking, table: Array) -> Ranking:
     """The first penalties: a usual gap in the population costs a usual difference between its values."""
     finite = jnp.where(jnp.isfinite(table), table, jnp.nan)
-    deviations = jnp.abs(finite - jnp.nanmedian(finite, axis=0))
-    usual = jnp.nanmedian(jnp.where(deviations > 0, deviations, jnp.nan), axis=0)
+    deviations = jnp.abs(finite - nanmedian(finite))
+    usual = nanmedian(jnp.where(deviations > 0, deviations, jnp.nan))
     usual = jnp.where(usual > 0, usual, 1)
     limits = np.finfo(table.dtype)
     first = (usual[0] / usual[1:] / usual[1:]).clip(float(limits.tiny), float(limits.max) ** 0.75)

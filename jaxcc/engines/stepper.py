@@ -27,7 +27,7 @@ from jaxcc.system.resources import stop_page_faults
 from jaxcc.system.signals import held
 from jaxcc.tracing.objective import BATCH_BYTES, noise_keys
 
-_PIECE_BYTES = 2**24
+_PIECE_BYTES, _LARGE_BYTES = 2**24, 2**16
 _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
 
 
@@ -53,6 +53,8 @@ class Stepper:
             )
         self._plan, self._layout, self.mode = plan, Layout.of(state), Mode.for_search()
         self._buffers = jax.device_put(self._layout.pack(state, np))
+        if max(buffer.nbytes for buffer in self._buffers) > _LARGE_BYTES:
+            stop_page_faults()
         self._steps = compiled_steps(plan, self._layout, self.mode)
         self._find_batch = self._steps.find_batch()
         self._values: np.ndarray = np.empty(0, state.search.x.dtype)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxcc.parts.stage import int32
 from jaxcc.problem.numerics import times
@@ -18,7 +19,8 @@ from jaxcc.problem.numerics import times
 _MOST_DENSE = 200  # Variables. With more, B is kept as its updates.
 _MOST_UPDATES = 100
 _PENALTY_GROWTH, _UPDATES_AT_THE_TOP = 10, 2
-_MOST_ITERATIONS, _HALVINGS = 200, 30
+_MOST_ITERATIONS, _PIECES, _NARROWINGS = 200, 8, 10
+_RIDGE = 4
 
 
 class Hessian(NamedTuple):
@@ -80,7 +82,10 @@ def _newton_step(hessian: Hessian, jacobian: Array, weights: Array, slope: Array
     rows = jacobian * jnp.sqrt(weights[: len(jacobian), None])
     diagonal = hessian.scale + weights[len(jacobian) :]
     if _is_dense(hessian):
-        return -jnp.linalg.solve(hessian.updates + jnp.diag(diagonal) + times(rows.T, rows), slope)
+        matrix = hessian.updates + jnp.diag(diagonal) + times(rows.T, rows)
+        # Rounding must not make it indefinite.
+        matrix *= 1 + _RIDGE * float(jnp.finfo(slope.dtype).eps) * jnp.eye(len(slope), dtype=slope.dtype)
+        return -cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), slope)
     # Woodbury's identity.
     factors = jnp.concatenate([hessian.updates, rows])
     signs = jnp.append(_signs(hessian), jnp.ones_like(rows[:, 0]))
@@ -126,12 +131,15 @@ def least_step(
         )
         moves, bend = rows_of(direction), times(direction, product(hessian, direction))
 
-        def halve(_: object, ends: Array) -> Array:
-            middle = ends.mean()
-            rises = times(slope, direction) + middle * bend + times(pull_at(rows + middle * moves), moves) > 0
-            return jnp.where(rises, ends.at[1].set(middle), ends.at[0].set(middle))
+        def narrow(_: object, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, piece = ends[0], ends[1] / _PIECES
+            lengths = start + piece * jnp.arange(1, _PIECES, dtype=dtype)
+            pulled = (pull_at(rows + lengths[:, None] * moves) * moves).sum(axis=1)
+            return start + piece * (~(descent + lengths * bend + pulled > 0)).sum(dtype=dtype), piece
 
-        length = lax.fori_loop(0, _HALVINGS, halve, jnp.array([0, 1], dtype))[1]
+        # Just past the least along the direction, so that a limit which stops the step is then held.
+        descent = times(slope, direction)
+        length = jnp.add(*lax.fori_loop(0, _NARROWINGS, narrow, (dtype.type(0), dtype.type(1))))
         pull = pull_at(rows + length * moves)
         is_solved = (((pull != 0) | (lower == upper)) == is_held).all()
         multipliers = jnp.where(is_solved, pull, multipliers)

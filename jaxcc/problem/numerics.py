@@ -150,6 +150,19 @@ def mid_ranks(values: Array) -> Array:
     return (ahead.sum(axis=0) - 1) / 2
 
 
+def nanmedian(table: Array) -> Array:
+    """Of each column. For a few rows, counting is ten times as quick as XLA's sort."""
+    if len(table) > 64:
+        return jnp.nanmedian(table, axis=0)
+    known = (~jnp.isnan(table)).sum(axis=0, dtype=jnp.int32)
+    below = (table[:, None] < table).sum(axis=0, dtype=jnp.int32)
+    low, high = (
+        jnp.where((below <= place) & ~jnp.isnan(table), table, -jnp.inf).max(axis=0)
+        for place in ((known - 1) // 2, known // 2)
+    )
+    return jnp.where(known > 0, low / 2 + high / 2, jnp.nan)
+
+
 def times(first: Array, second: ArrayLike) -> Array:
     """A matrix product in full precision, which an accelerator does not give by default."""
     return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)

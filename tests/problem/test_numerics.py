@@ -57,3 +57,10 @@ def test_neighbouring_draws_are_independent(sample, axis, lag):
 def test_padding_does_not_change_the_draws():
     key = jax.random.key(0)
     np.testing.assert_array_equal(draws.uniform(key, 1, (5, 50)), draws.uniform(key, 1, (100, 50))[:5])
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN")
+@pytest.mark.parametrize("rows", [1, 4, 9, 70])
+def test_the_median_by_counting_is_numpys(rows):
+    table = np.random.default_rng(0).choice([-1.5, 0, 2, 2, 7, np.inf, np.nan], (rows, 300))
+    np.testing.assert_array_equal(numerics.nanmedian(jnp.asarray(table)), np.nanmedian(table, axis=0))

@@ -22,7 +22,7 @@ from jaxcc.parts import mirrored
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.stage import Batches, Report, rounding_of, select
 from jaxcc.parts.state import Budget, Search, Told, ranking_of
-from jaxcc.problem.numerics import times
+from jaxcc.problem.numerics import nanmedian, times
 from jaxcc.problem.scales import snap
 
 _SLOWING = 5
@@ -39,7 +39,7 @@ class AdaptedMemory(NamedTuple):
 
 
 def _usual_deviation(values: Array) -> Array:
-    return jnp.nanmedian(abs(values - jnp.nanmedian(values, axis=0)), axis=0)
+    return nanmedian(abs(values - nanmedian(values)))
 
 
 def _with_lagrangian(search: Search, memory: AdaptedMemory, table: Array) -> AdaptedMemory:
