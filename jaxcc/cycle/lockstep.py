@@ -64,6 +64,13 @@ def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     return if_any(condition, lambda old: select(condition, change(old), old), state)
 
 
+def true_if_alone(condition: Array) -> Array:
+    """A condition that holds for some run, as within `if_any` of it. For one run, XLA drops its tests."""
+    if is_unbranched.get():
+        return condition
+    return unless_vmapped(lambda _: jnp.array(True), lambda same: same)(condition)
+
+
 def switch_over_runs(conditions: Sequence[Array], branches: Sequence[Callable[[], Array]]) -> Array:
     """The branch whose condition holds, or else the first. Only that one runs while all runs agree on it."""
 

@@ -20,7 +20,7 @@ from jaxcc.cycle.exchange import (
     with_group_rows,
 )
 from jaxcc.cycle.hoisted import can_hoist, hoisted_scan
-from jaxcc.cycle.lockstep import if_any, max_over_runs
+from jaxcc.cycle.lockstep import if_any, max_over_runs, true_if_alone
 from jaxcc.cycle.progress import admit, has_room, ranked, record
 from jaxcc.cycle.ranking import as_table, merit
 from jaxcc.cycle.state import State, any_due, leave_if_finished, stage_state, width_index, with_stage_state
@@ -136,10 +136,13 @@ def _exchange(
 ) -> StageState:
     """One batch, or a string of them if it repeats."""
 
-    def once(state: StageState) -> StageState:
+    def admitted(state: StageState) -> tuple[StageState, Array]:
         count = batch.wanted_points(state.search, state.memory)
         progress, live = admit(state.progress, batch, count, _wanted(batch, here, state))
-        state = state._replace(progress=progress)
+        return state._replace(progress=progress), live
+
+    def once(state: StageState, live: Array) -> StageState:
+        count = batch.wanted_points(state.search, state.memory)
         asked, points = propose(batch, state)
         shape, scales = (*points.shape[:-2], points.shape[-1]), for_columns(state.search.scales)
 
@@ -158,14 +161,17 @@ def _exchange(
         return accept(batch, state, asked, points, returned, live, embedding)
 
     if not batch.repeats:
-        return once(state)
-    entered = _wanted(batch, here, state)
+        return once(*admitted(state))
+    state, entered = admitted(state)
 
-    def all_go_on(state: StageState) -> Array:
+    def all_go_on(carry: tuple[StageState, Array]) -> Array:
         # Stop when the first run is through, so that it does not wait for a longer visit of another.
-        return max_over_runs(entered) & ~max_over_runs(entered & ~_wanted(batch, here, state))
+        return max_over_runs(entered) & ~max_over_runs(entered & ~carry[1])
 
-    return lax.while_loop(all_go_on, once, state)
+    def again(carry: tuple[StageState, Array]) -> tuple[StageState, Array]:
+        return admitted(once(carry[0], true_if_alone(carry[1])))
+
+    return lax.while_loop(all_go_on, again, (state, entered))[0]
 
 
 def _descend(descent: Descent, objective: Objective, here: Here, state: StageState) -> StageState:

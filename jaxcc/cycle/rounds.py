@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcc.compiling.mode import on_accelerator
 from jaxcc.cycle import steps
-from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs, written_together
+from jaxcc.cycle.lockstep import for_each_run, if_any, max_over_runs, true_if_alone, written_together
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, with_unfinished_batch
@@ -103,7 +103,7 @@ class Rounds:
             return self.point_rows(state, row).T
         if state.batch.columns.shape[1] == self.rows and not self.plan.has_groups_at_once:
             # No batch is split, so no column moves. A gather would cost as much as all the rest of a round.
-            columns = jnp.where(row < state.wanted, state.batch.columns, state.batch.columns[:, :1])
+            columns = state.batch.columns
         else:
             columns = self._columns(state, state.told + jnp.where(row < state.wanted, row, 0))
         return decode(for_columns(state.run.search.scales), columns)
@@ -168,9 +168,9 @@ class Rounds:
             group_of = put(group_of, variables.ravel(), groups)
         if place.width != WHOLE:
             points = put(jnp.tile(run.search.x[:, None], most), variables.ravel(), points.reshape(-1, most))
-        columns = jnp.pad(points, [(0, 0), (0, state.batch.columns.shape[1] - most)], mode="edge")
+        columns = steps.widened(points, state.batch.columns.shape[1])
         batch = OpenBatch(found, size, columns, group_of, int32(most))
-        return state._replace(run=run, batch=select(index >= 0, batch, state.batch))
+        return state._replace(run=run, batch=select(true_if_alone(index >= 0), batch, state.batch))
 
     def _tell(self, place: Place, index: Array, batch: OpenBatch, values: Array, run: State) -> State:
         like, variables = place.proposal_shapes(run), place.variables(run)

@@ -175,6 +175,11 @@ def _on_batch(
     return with_stage_state(state, place.number, own), output
 
 
+def widened(points: Array, count: int) -> Array:
+    """To so many columns. Padding repeats the first."""
+    return jnp.concatenate([points, jnp.repeat(points[..., :1], count - points.shape[-1], -1)], axis=-1)
+
+
 def ask(place: Place, state: State, found: Position) -> tuple[State, Proposal]:
     """The proposal of the batch that was found, if it is in this place."""
     like = place.proposal_shapes(state)
@@ -183,8 +188,10 @@ def ask(place: Place, state: State, found: Position) -> tuple[State, Proposal]:
         if batch is None:
             return own, (int32(0), jnp.zeros_like(like.points))
         memory, points = propose(batch, own)
-        padded = jnp.pad(points, [(0, 0)] * (points.ndim - 1) + [(0, like.points.shape[-1] - batch.size)])
         size = int32(batch.wanted_points(own.search, own.memory))
+        if batch.count is not None and points.ndim == 2:
+            points = jnp.where(jnp.arange(batch.size, dtype=jnp.int32) < size, points, points[:, :1])
+        padded = widened(points, like.points.shape[-1])
         return own._replace(memory=_same_types(memory, own.memory)), (size, padded)
 
     index = jnp.where(found.is_at(place), found.batch, -1)

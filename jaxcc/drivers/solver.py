@@ -58,10 +58,8 @@ def _init(rounds: Rounds, key: Array, setup: Setup) -> SolverState:
 
 @nestable_jit(SMALL_MAPS)
 def _ask(rounds: Rounds, state: SolverState) -> Array:
-    columns = rounds.points(state := _whole(state))
-    return kept_within(
-        polytope_of(state.run.search), columns.T if rounds.plan.shape.is_lean else as_rows(columns)
-    )
+    state = _whole(state)
+    return kept_within(polytope_of(state.run.search), as_rows(rounds.points(state)))
 
 
 @nestable_jit(SMALL_MAPS)
