@@ -1,6 +1,6 @@
 """This checkout against the last release. It fails if anything is a fifth slower.
 
-    python -m benchmarks.speed.releases COMMIT [start|command|point|paper ...]
+    python -m benchmarks.speed.releases COMMIT [start|short|command|point|paper ...]
 
 Each timing has a fresh process and an empty cache, and leaves out the imports. The two sides take turns, and
 the best of two tries counts. The release comes from this repository's history.
@@ -38,6 +38,21 @@ def new_objectives(*steepnesses):
         return timed(lambda: jaxcc.minimize(rosenbrock, -5, 5, 200, max_evals=20_000))
 
     return list(map(solve, steepnesses))
+
+
+def short_call(constraints):
+    """CPU seconds of all threads."""
+    import jax.numpy as jnp
+    from scipy.optimize import NonlinearConstraint
+
+    import jaxcc
+
+    def rosenbrock(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    discs = NonlinearConstraint(lambda x: x[1:] ** 2 + x[:-1] ** 2, 0, 1.5)
+    options = {"max_evals": 20_000, "constraints": [discs] * constraints}
+    return timed(lambda: jaxcc.minimize(rosenbrock, -5, 5, 100, **options), time.process_time)
 
 
 def first_command():
@@ -105,6 +120,10 @@ SECTIONS = {
     "start": (
         ("the first call, s", "another objective, s", "another objective in a new process, s"),
         lambda *side: measure(*side, "new_objectives", 100, 101) + measure(*side, "new_objectives", 102),
+    ),
+    "short": (
+        ("a short first call, CPU s", "with 99 constraints, CPU s"),
+        lambda source, cache: [measure(source, f"{cache}/{n}", "short_call", n) for n in (0, 1)],
     ),
     "command": (("the README's first command, s",), lambda *side: [measure(*side, "first_command")]),
     "point": (

@@ -103,7 +103,7 @@ class InPlace:
     def __init__(
         self, function: Callable, layout: Layout, inputs: tuple[Layout, ...], optimised: bool, suffix: str
     ) -> None:
-        with tracing:
+        with tracing():
             kernel, shapes = self._on_buffers(function, layout, inputs, suffix)
             lowered = search_jit(kernel, optimised, donate_argnums=0).lower(*shapes)
         self._compiled = lowered.compile()

@@ -91,22 +91,24 @@ def kept_jit(
     return kept(key, make, owners)
 
 
-_staged_zero = jax.jit(lambda: 0)
+_staged_zero, _brief_jit = jax.jit(lambda: 0), functools.partial(search_jit, optimised=False)
 
 
 def nestable_jit(maps: int) -> Callable[[Callable[..., Made]], Callable[..., Made]]:
     """Compile a function for calls from Python or from within a user's transformations.
 
-    Its first argument is static. From Python it is compiled as the stepwise engine is, and so rounds alike.
+    Its first argument is static, and has a `plan`. From Python it is compiled as the stepwise engine is, and
+    so rounds alike.
     """
 
-    def call(function: Callable[..., Made], static: Hashable, *arguments: object) -> Made:
+    def call(function: Callable[..., Made], static: Any, *arguments: object) -> Made:
         if jax.sharding.get_abstract_mesh().explicit_axes:  # The search says nothing of how it is sharded.
             inner, whole = kept_jit(function, static, maps=maps), jax.sharding.PartitionSpec()
             return jax.sharding.auto_axes(inner, out_sharding=whole)(*arguments)
         with Mode.unchecked().entered():
             leaves = jax.tree.leaves((_staged_zero(), arguments))
             is_nested = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-            return kept_jit(function, static, maps=maps, jit=jax.jit if is_nested else search_jit)(*arguments)
+            jit = jax.jit if is_nested else _brief_jit if static.plan.is_brief else search_jit
+            return kept_jit(function, static, maps=maps, jit=jit)(*arguments)
 
     return lambda function: functools.partial(call, function)

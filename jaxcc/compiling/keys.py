@@ -23,7 +23,15 @@ _PACKAGE, _IMPORTED_AT = Path(__file__).parents[1], time.time()
 _NO_EFFECT = ("compilation_cache", "persistent_cache", "jax_log_", "jax_logging", "jax_explain")
 _SEARCH = tuple(
     f"jaxcc.{name}"
-    for name in ("parts", "cycle", "methods", "problem.numerics", "problem.scales", "problem.tolerances")
+    for name in (
+        "parts",
+        "cycle",
+        "methods",
+        "problem.indexing",
+        "problem.numerics",
+        "problem.scales",
+        "problem.tolerances",
+    )
 )
 _modules: dict[str, None] = {}  # Those of the search, in a fixed order.
 _imported: list[object] = []  # What they held when jaxcc was imported.

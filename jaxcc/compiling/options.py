@@ -1,8 +1,10 @@
 """How the search is compiled for a CPU."""
 
+import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,8 +15,7 @@ from jax.extend import core
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.mode import default_device
 
-# Threads that trace together only take turns. One at a time, each reaches XLA sooner, which runs in parallel.
-tracing = threading.RLock()
+_tracing = threading.RLock()
 _SETTINGS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",  # No reductions in a library, which one kernel cannot call.
@@ -32,6 +33,22 @@ _KERNEL_NAMES = """
     slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
 _KERNEL_PRIMITIVES = frozenset(_KERNEL_NAMES.split())
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """Threads that trace together only take turns. One at a time, each reaches XLA sooner.
+
+    A trace makes many objects and next to no garbage, so Python's collector waits until it is over.
+    """
+    with _tracing:
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 def is_for_cpu() -> bool:

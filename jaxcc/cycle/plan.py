@@ -26,6 +26,8 @@ class Plan:
     name: str = dataclasses.field(compare=False)
     shape: Shape
     stages: tuple[Stage, ...]
+    # Whether a run is too short to earn back the time that XLA takes to optimise its steps for a CPU.
+    is_brief: bool = False
 
     @property
     def needs_gradients(self) -> bool:

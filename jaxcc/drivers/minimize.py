@@ -197,7 +197,7 @@ def minimize(
             task = dataclasses.replace(task, watch_float32=watch, args=args or task.args)
         evals = total * int(setup.budget)
         chosen = choose_engine(engine, plan, task.objective, evals, hardware, time_limit or math.inf)
-        work, save = Work.of(task, plan, setup, chosen, key), None
+        work, save = Work.of(task, plan, setup, chosen, key, total), None
         if path:
             work = work.resumed(saved) if saved else work
             identity = checkpoints.run_identity(work.plan, setup, key, total) | task.identity()

@@ -32,6 +32,8 @@ from jaxcc.storage.identity import Identity, problem_identity, python_identity
 from jaxcc.system.stopwatch import compiling
 from jaxcc.tracing.objective import Objective, check_result, objective_of
 
+_MOST_BRIEF_RUNS = 10
+
 
 def python_mode(
     jit: bool, vectorized: bool, workers: object, eval_timeout: object, on_error: str
@@ -92,7 +94,7 @@ class Task:
     def check(self, results: Result) -> None:
         """Warn if the first run's value is not what the user's function gives at its point."""
         if self.objective and self.objective.program:
-            with tracing:
+            with tracing():
                 check_result(self.problem, self.objective.program, results.x[0], float(results.fun[0]))
 
 
@@ -106,7 +108,9 @@ class Work(NamedTuple):
     starts: Starts
 
     @classmethod
-    def of(cls, task: Task, plan: Plan, setup: Setup, engine: str, key: Array) -> "Work":
+    def of(cls, task: Task, plan: Plan, setup: Setup, engine: str, key: Array, runs: int) -> "Work":
+        if engine == "fused" or runs > _MOST_BRIEF_RUNS:
+            plan = dataclasses.replace(plan, is_brief=False)
         # Whole numbers make points recur, and a Python objective is spared those unless it is noisy.
         if task.python and plan.shape.traits.whole and not plan.shape.traits.noisy:
             setup = skipping_repeats(setup)

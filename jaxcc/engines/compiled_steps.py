@@ -53,6 +53,7 @@ class CompiledSteps:
     def __init__(self, plan: Plan, layout: Layout, mode: Mode) -> None:
         self._stages, self._shape, self._layout, self._mode = plan.stages, plan.shape, layout, mode
         self._key, self._slots = (plan, layout, mode), set[_Slot]()
+        self._optimised = not plan.is_brief
         self._points: dict[tuple[int, int], InPlace] = {}
         self._exchanges: dict[tuple[int, int], Exchange] = {}
         # In the order in which a run needs them. Groups of other widths wait until it draws their size.
@@ -67,14 +68,12 @@ class CompiledSteps:
 
     def find_batch(self) -> InPlace:
         # It runs only between stages, so for a small state, optimising it takes longer than it saves.
-        optimised = self._shape.dim * self._shape.members > _SMALL_POPULATION
+        optimised = self._optimised and self._shape.dim * self._shape.members > _SMALL_POPULATION
         find_batch = functools.partial(steps.find_batch, self._stages)
-        return self._once(functools.partial(InPlace, find_batch, self._layout, (), optimised), self._stages)
+        return self._in_place(find_batch, (), optimised, self._stages)
 
     def with_repeats(self) -> InPlace:
-        return self._once(
-            functools.partial(InPlace, steps.with_repeats, self._layout, _TWO_NUMBERS, True), "repeats"
-        )
+        return self._in_place(steps.with_repeats, _TWO_NUMBERS, self._optimised, "repeats")
 
     def points(self, stage: int, count: int) -> InPlace:
         """For a lean plan: so many points of a stage's open batch, from that batch and the first number."""
@@ -87,14 +86,14 @@ class CompiledSteps:
             )
 
         if (stage, count) not in self._points:
-            make = functools.partial(InPlace, points, self._layout, _TWO_NUMBERS, True)
-            self._points[stage, count] = self._once(make, self._stages[stage], stage, "points", count)
+            description = self._stages[stage], stage, "points", count
+            self._points[stage, count] = self._in_place(points, _TWO_NUMBERS, self._optimised, *description)
         return self._points[stage, count]
 
     def exchange(self, stage: int, width: int) -> Exchange:
         if (stage, width) not in self._exchanges:
             make = functools.partial(self._exchange, stage, width)
-            made = self._once(make, self._stages[stage], stage, width)
+            made = self._once(make, self._stages[stage], stage, width, self._optimised)
             blank = [np.full(each.shape, -1, each.dtype) for each in made.function.outputs.buffer_shapes]
             with self._mode.entered():
                 self._exchanges[stage, width] = made._replace(blank=jax.device_put(blank))
@@ -106,6 +105,11 @@ class CompiledSteps:
             if thread.is_alive() and sys.exception() is None:  # A signal does not wait for the compiler.
                 with compiling():
                     thread.join()
+
+    def _in_place(self, function: Callable, inputs: tuple, optimised: bool, *description: object) -> InPlace:
+        return self._once(
+            functools.partial(InPlace, function, self._layout, inputs, optimised), *description, optimised
+        )
 
     def _once(self, make: Callable[[str], Any], *description: object) -> Any:
         with _slots_lock:
@@ -129,7 +133,9 @@ class CompiledSteps:
             for each in place.batches
         ]
         values = jax.ShapeDtypeStruct((max(map(math.prod, shapes)),), like.points.dtype)
-        function = InPlace(tell_and_ask, self._layout, (outputs, Layout.of(values, 0)), True, suffix)
+        function = InPlace(
+            tell_and_ask, self._layout, (outputs, Layout.of(values, 0)), self._optimised, suffix
+        )
         return Exchange(function, shapes, like.points.shape)
 
     def _compile_ahead(self) -> None:

@@ -58,12 +58,12 @@ def _compiled_start(plan: Plan, tree: PyTree, shapes: tuple[object, ...]) -> Any
 
     def make(suffix: str) -> Any:
         start_run.__name__ += suffix
-        with tracing:
-            lowered = search_jit(start_run).lower(*tree.unflatten(shapes))
+        with tracing():
+            lowered = search_jit(start_run, not plan.is_brief).lower(*tree.unflatten(shapes))
         return lowered.compile()
 
     with compiling():
-        return stored(make, "start", plan.stages, plan.shape, tree, shapes)
+        return stored(make, "start", plan.stages, plan.shape, plan.is_brief, tree, shapes)
 
 
 def fresh_starts(plan: Plan, key: jax.Array, setup: Setup, first: int = 0) -> Starts:

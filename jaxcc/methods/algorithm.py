@@ -27,6 +27,7 @@ from jaxcc.problem.description import Description
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.tracing.objective import Objective, compiled_for, objective_of
 
+_BRIEF = 4_000_000  # Variables and constraints, in all points. Ten such runs would earn back the optimising.
 _ROUNDS_OF_REST = 40
 
 
@@ -151,7 +152,11 @@ def prepare(
     setup = read_setup(description, goal, algorithm.members)
     budget = None if is_traced(setup.budget) else int(setup.budget)
     shape = Shape(description.dim, algorithm.members, batch_size, description.traits, budget)
-    return bind(algorithm, shape._replace(has_start=setup.x0 is not None)), setup
+    plan = bind(algorithm, shape._replace(has_start=setup.x0 is not None))
+    numbers = shape.dim + (0 if setup.limits is None else len(setup.limits.lower))
+    # Other methods compile quickly, and keep one path whatever the budget. With `jac`, each point is a step.
+    is_brief = plan.drifts and not plan.takes_slopes and budget is not None and budget * numbers < _BRIEF
+    return dataclasses.replace(plan, is_brief=is_brief), setup
 
 
 def one_cycle(plan: Plan, problem: Problem, state: State) -> tuple[State, Info]:

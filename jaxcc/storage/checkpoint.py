@@ -80,7 +80,7 @@ def save(
     **extra: object,
 ) -> None:
     header = {"kind": "jaxcc checkpoint", "format": FORMAT, "jaxcc": __version__}
-    header |= {"engine": snapshot.engine, "identity": identity, **extra}
+    header |= {"engine": snapshot.engine, "brief": plan.is_brief, "identity": identity, **extra}
     names = leaf_names(snapshot.states, stages=saved_stages(plan))
     arrays: dict[str, Any] = dict(zip(names, jax.tree.leaves(snapshot.states), strict=True)) | (others or {})
     for run, pending in enumerate(snapshot.pending):

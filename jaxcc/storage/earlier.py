@@ -34,4 +34,8 @@ def plan_that_made(saved: Saved, plan: Plan) -> Plan:
         for stage in plan.stages
         if not isinstance(stage, Restoration) or "restoration" in names or "multipliers" not in names
     )  # Format 2 had multipliers with no restoration.
-    return earlier_portfolio.with_leftovers(identity, saved.arrays, dataclasses.replace(plan, stages=stages))
+    # Unoptimised code rounds differently, so a run keeps to its own, unless its budget has outgrown that.
+    plan = dataclasses.replace(
+        plan, stages=stages, is_brief=plan.is_brief and saved.header.get("brief", False)
+    )
+    return earlier_portfolio.with_leftovers(identity, saved.arrays, plan)

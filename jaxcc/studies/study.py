@@ -122,7 +122,7 @@ def study(
         check_memory(plan, setup, at_once, at_once, hardware.devices)
         budget = int(setup.budget)
         chosen = choose_engine(engine, plan, task.objective, runs * budget, hardware, time_limit or math.inf)
-        work = Work.of(task, plan, setup, chosen, as_key(seed))
+        work = Work.of(task, plan, setup, chosen, as_key(seed), runs)
         cells.append(Piece(work, folder.cell_folder(path, key, label), range(runs)))
         if key not in identities:
             protocol = {"max_evals": budget, "checkpoints": list(problem.protocol.checkpoints)}
