@@ -64,7 +64,7 @@ def jaxcc_runs(algorithm, function, count, dim, evals, runs, size=None):
     algorithm = jaxcc.decc_ml(at_once="all") if algorithm == "at-once" else algorithm
     options = {"algorithm": jaxcc.decc(sizes=size) if size else algorithm, "count": count, "runs": runs}
     options["engine"] = "fused"
-    compiling, _ = timed(lambda: jaxcc.minimize(problem, max_evals=50, **options))
+    compiling, _ = timed(lambda: jaxcc.minimize(problem, max_evals=evals, target=np.inf, **options))
     seconds, result = timed(lambda: jaxcc.minimize(problem, max_evals=evals, **options))
     figures = {"compile": compiling, "seconds": seconds / runs, "evals": evals, "nfev": result.nfev.mean()}
     return figures | {"peak": peak_megabytes(), "error": np.median(result.fun), "width": mean_width(result)}

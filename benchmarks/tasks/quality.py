@@ -55,7 +55,7 @@ def seconds(_):
     for function in (1, 4, 9, 14, 19):
         problem, taken = cec2010(function), {}
         for method in ("auto", "shade-qn"):
-            jaxcc.minimize(problem, algorithm=method, max_evals=50, engine="fused")
+            jaxcc.minimize(problem, algorithm=method, target=np.inf)  # It compiles, and stops at once.
             began = time.process_time()
             jaxcc.minimize(problem, algorithm=method)
             taken[method] = round(time.process_time() - began, 2)
