@@ -80,10 +80,12 @@ def hoisted_scan(
             in_turn.draw(rows.search, rows.memory, batch_key(rows.progress)),
         )
 
-    def visit(carry: PyTree, step: tuple[Array, _Visit]) -> PyTree:
-        (x, value, learned, cache), (number, planned) = carry, step
+    def slots_of(number: Array | int) -> Array:
         slots = places - number * width
-        slots = jnp.where((slots >= 0) & (slots < width), slots, width)
+        return jnp.where((slots >= 0) & (slots < width), slots, width)
+
+    def visit(carry: PyTree, step: tuple[Array, _Visit]) -> PyTree:
+        (x, value, learned, cache, slots), (number, planned) = carry, step
         restriction = restrict_by_slots(objective, cache, decode(search.scales, x), planned.variables, slots)
         counters = after(2 * number - done).memory
         own = StageState(
@@ -99,7 +101,8 @@ def hoisted_scan(
         x = jnp.where(slots < width, take(group.x, slots), x)
         cache = cache._replace(trees=restriction.close(decode(group.scales, group.x)).trees)
         kept = (group.population, own.memory.notes), jnp.stack([of_parents, of_trials])
-        return (x, group.value, learned, cache), kept
+        # Made a visit ahead, the slots stay one array, of which XLA would otherwise make several.
+        return (x, group.value, learned, cache, slots_of(number + 1)), kept
 
     # Of each visit's two batches, from the next that is due. A scan may start in the middle of a visit.
     numbers = jnp.arange(2 * visits, dtype=jnp.int32) - done
@@ -107,9 +110,15 @@ def hoisted_scan(
     variables = planned.variables
     # Where each variable stands in the scan. Reading by it fuses with other work, as a scatter does not.
     places = put(jnp.full(dim, -1, jnp.int32), variables.ravel(), jnp.arange(variables.size, dtype=jnp.int32))
-    first = search.x, search.value, {name: getattr(memory, name) for name in in_turn.learned}, cache
+    first = (
+        search.x,
+        search.value,
+        {name: getattr(memory, name) for name in in_turn.learned},
+        cache,
+        slots_of(0),
+    )
     steps = jnp.arange(visits, dtype=jnp.int32), planned
-    (x, value, learned, _), (rows, minima) = lax.scan(visit, first, steps)
+    (x, value, learned, *_), (rows, minima) = lax.scan(visit, first, steps)
 
     ran, minima = planned.allowed.ravel(), minima.ravel()
     ran &= numbers <= jnp.where(ran & (minima <= progress.target), numbers, left).min()

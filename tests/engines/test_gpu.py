@@ -18,15 +18,22 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
-    ("name", "loop", "most_launches", "most_waits"),
+    ("name", "dtype", "loop", "most_launches", "most_waits"),
     [
-        ("decc-ml", "visit", 27, 0),
-        ("decc-ml-at-once", "pass", 350, 12),
-        ("shade-qn", "visit", 48, 1),
-        ("solver:auto", "round", 180, 1),
-        ("long-solver:auto", "round", 330, 2),
+        ("decc-ml", "float32", "visit", 14, 0),
+        ("decc-ml", "float64", "visit", 14, 0),
+        ("undeclared:decc-ml", "float32", "visit", 12, 0),
+        ("decc-ml-at-once", "float32", "pass", 350, 12),
+        ("decc-ml-at-once", "float64", "pass", 350, 12),
+        ("shade-qn", "float32", "visit", 48, 1),
+        ("shade-qn", "float64", "visit", 48, 1),
+        ("solver:decc-ml", "float32", "round", 40, 0),
+        ("solver:mirrored-es", "float32", "round", 35, 0),
+        ("solver:auto", "float32", "round", 115, 1),
+        ("solver:auto", "float64", "round", 115, 1),
+        ("long-solver:auto", "float32", "round", 220, 2),
+        ("long-solver:auto", "float64", "round", 230, 2),
     ],
 )
 def test_launches_and_host_waits_of_the_hot_loop(name, loop, most_launches, most_waits, dtype, monkeypatch):
