@@ -2,8 +2,9 @@
 
     JAX_PLATFORMS=cpu python -m benchmarks.speed.gpu [float32|float64] [NAME ...]
 
-A name is one of `ALGORITHMS` below, or a solver in a user's scan, as in solver:auto or evosax:SNES.
-The budget is the scan's 777 rounds, and for long-solver:auto it is 5000 evaluations a variable.
+A name is one of `ALGORITHMS` below, which run on CEC 2008 f1, or on a plain sphere as in undeclared:decc-ml.
+Or it is a solver in a user's scan, as in solver:auto or evosax:SNES, whose budget is the scan's 777 rounds.
+With long-solver:auto, the budget is large enough for blocks and hops.
 
 It needs the packages jax-cuda13-plugin and jax-cuda13-pjrt, at JAX's version, and `ptxas` on the path. It
 gives counts, and no times.
@@ -49,6 +50,18 @@ def compile_for_a100(function, folder, *arguments):
     return lowered.compile({"xla_dump_to": str(folder), "xla_gpu_autotune_level": 0})
 
 
+def sphere(dtype, is_undeclared=False):
+    problem = jaxcc.suites.cec2008(1, dtype=dtype)
+    plain = jaxcc.Problem(lambda x: ((x - problem.x_opt) ** 2).sum(), -100, 100, DIM, dtype=dtype)
+    return plain if is_undeclared else problem
+
+
+def compile_runs(algorithm, problem, folder):
+    return compile_for_a100(
+        lambda key, problem: jaxcc.run(algorithm, problem, key, count="trials").fun, folder, problem
+    )
+
+
 class Thunk(NamedTuple):
     kind: str
     trips: int | None  # Of a loop whose length XLA knows. It never waits to test such a loop.
@@ -83,18 +96,18 @@ def read_thunks(folder):
     return top
 
 
-def cost(thunks, captured=False, path=max):
+def cost(thunks, captured=False, path=max, scans=True):
     """Launches, and waits for the host, on the longest or shortest path.
 
     A loop of unknown length counts once.
     """
     total = np.zeros(2, int)
     for kind, trips, branches in thunks:
-        inner = [cost(branch, captured or kind == "kCommandBuffer", path) for branch in branches]
+        inner = [cost(branch, captured or kind == "kCommandBuffer", path, scans) for branch in branches]
         if kind == "kConditional":
             total += path(inner, key=tuple) + np.array([0, not captured])
         elif kind == "kWhile":
-            total += trips * inner[1] if trips else sum(inner) + np.array([0, 1])
+            total += scans * trips * inner[1] if trips else sum(inner) + np.array([0, 1])
         else:
             total += sum(inner) if branches else [1, 0]
     return total
@@ -108,16 +121,22 @@ def loops(thunks):
             yield from loops(branch)
 
 
-def counts(algorithm, dtype):
-    """[launches, waits] for one pass of the main loop, and for the costliest visit in a scan over groups."""
+def counts(name, dtype):
+    is_undeclared, algorithm = name.startswith("undeclared:"), ALGORITHMS[name.rpartition(":")[2]]()
     with tempfile.TemporaryDirectory() as folder:
-        problem = jaxcc.suites.cec2008(1, dtype=dtype)
-        compile_for_a100(
-            lambda key, problem: jaxcc.run(algorithm, problem, key, count="trials").fun, folder, problem
-        )
-        main = max(loops(read_thunks(folder)), key=lambda loop: cost([loop])[0])
+        compile_runs(algorithm, sphere(dtype, is_undeclared), folder)
+        return counts_in(folder)
+
+
+def counts_in(folder):
+    """[launches, waits] for a pass of the main loop, for its costliest visit, and for all but its visits."""
+    main = max(loops(read_thunks(folder)), key=lambda loop: cost([loop])[0])
     visits = [cost(loop.branches[1]).tolist() for loop in loops(main.branches[1]) if (loop.trips or 0) >= 10]
-    return {"pass": cost([main]).tolist(), "visit": max(visits, default=None)}
+    return {
+        "pass": cost([main]).tolist(),
+        "visit": max(visits, default=None),
+        "rest": cost([main], scans=False).tolist(),
+    }
 
 
 def jaxcc_rounds(name, dtype, max_evals=ROUNDS * POINTS):
@@ -159,7 +178,7 @@ def round_counts(name, dtype):
 
 SCANS = {
     "solver": jaxcc_rounds,
-    "long-solver": functools.partial(jaxcc_rounds, max_evals=5000 * DIM),
+    "long-solver": functools.partial(jaxcc_rounds, max_evals=6 * DIM**2),
     "evosax": evosax_rounds,
 }
 ALGORITHMS = {
@@ -179,7 +198,7 @@ if __name__ == "__main__":
     print(
         json.dumps(
             {
-                name: round_counts(name, dtype) if ":" in name else counts(ALGORITHMS[name](), dtype)
+                name: (round_counts if name.partition(":")[0] in SCANS else counts)(name, dtype)
                 for name in chosen or ALGORITHMS
             }
         )
