@@ -1,5 +1,6 @@
 """Single measurements, which timings.py runs one to a process."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -12,10 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcc
-from jaxcc.compiling.options import as_one_kernel, search_jit
-from jaxcc.parts import draws
-from jaxcc.problem.numerics import computed_once
-from jaxcc.suites import bases, cec2008, cec2010, cec2013
+from jaxcc.suites import cec2008, cec2010, cec2013
 from jaxcc.tracing.objective import objective_of
 from jaxcc.tracing.partial import build_cache, restrict
 
@@ -62,7 +60,11 @@ def jaxcc_runs(algorithm, function, count, dim, evals, runs, size=None):
         jaxcc.Problem(plain_objective(1, dim, jnp), -100, 100, dim) if undeclared else cec2008(function, dim)
     )
     algorithm = jaxcc.decc_ml(at_once="all") if algorithm == "at-once" else algorithm
-    options = {"algorithm": jaxcc.decc(sizes=size) if size else algorithm, "count": count, "runs": runs}
+    options = {
+        "algorithm": getattr(jaxcc, algorithm.replace("-", "_"))(sizes=size) if size else algorithm,
+        "count": count,
+        "runs": runs,
+    }
     options["engine"] = "fused"
     compiling, _ = timed(lambda: jaxcc.minimize(problem, max_evals=evals, target=np.inf, **options))
     seconds, result = timed(lambda: jaxcc.minimize(problem, max_evals=evals, **options))
@@ -129,14 +131,15 @@ def calls_of_vmapped_runs(runs, dim):
     return len(rows), float(result.nfev.sum() / sum(rows))
 
 
-def plain_loops(function, dim, evals, runs):
+def plain_loops(function, dim, evals, runs, size=None):
     from benchmarks.speed import plain_loops
 
     problem, decc_ml = cec2008(function, dim), plain_loops.decc_ml_on(function)
+    sizes = plain_loops.SIZES if size is None else np.array([size])
     task = plain_loops.data_of(function, dim), float(problem.upper[0])
 
     def solve(evals):
-        found = [decc_ml(np.random.default_rng(run), *task, evals) for run in range(runs)]
+        found = [decc_ml(np.random.default_rng(run), *task, evals, sizes) for run in range(runs)]
         assert all(np.isclose(value, problem(x), atol=1e-9) for value, x, _ in found)
         widths[:] = [width for _, _, width in found]
         return [value for value, _, _ in found]
@@ -155,21 +158,22 @@ def plain_loops(function, dim, evals, runs):
     }
 
 
-def draws_and_terms(function, evals, width, members=50):
-    """Seconds for what no DECC-ML can leave out: a draw for each entry of a trial, and two terms."""
-    shift = jnp.asarray(cec2008(function).x_opt[: round(width), None])
-    term = jnp.square if function == 1 else bases.rastrigin
+def constrained_runs(problem, seeds=(1000, 1001, 1002)):
+    """Mean CPU seconds of SLSQP with restarts and of the default, which take turns and call one counter."""
+    from benchmarks.real import compare
 
-    def visit(values, number):
-        key = draws.derive_key(jnp.zeros(2, jnp.uint32), 0, number)
-        points = computed_once(draws.uniform(key, 0, (len(shift), members))).astype(float)
-        return values + (term(points - shift) + term(points + shift)).sum(axis=0), None
+    make, _, budget = compare.PROBLEMS[problem]
+    counter = compare.Counter(make())
 
-    def visits(values):
-        return jax.lax.scan(visit, values, jnp.arange(evals // members))[0]
+    def seconds(method, seed):
+        counter.begin(budget)
+        began = time.process_time()
+        with contextlib.suppress(compare.Spent):
+            method(counter, False, 1e-9, seed)
+        return time.process_time() - began
 
-    solve = search_jit(as_one_kernel(visits)).lower(jnp.zeros(members)).compile()
-    return min(timed(lambda: solve(jnp.zeros(members)))[0] for _ in range(3))
+    taken = [[seconds(method, seed) for method in (compare.restarts, compare.ours)] for seed in (0, *seeds)]
+    return np.mean(taken[1:], axis=0).tolist()  # The first pair compiles.
 
 
 def wide_batches(function, batch_size, evals):

@@ -104,7 +104,7 @@ def decc_ml_on(function):
             values[member] = finished(joined(rest, totals), len(context))
 
     @numba.njit
-    def decc_ml(rng, data, bound, budget):
+    def decc_ml(rng, data, bound, budget, choices):
         """The best value, its point, and the mean size of a group."""
         dim, everything = len(data), np.arange(len(data))
         population = rng.uniform(-bound, bound, (MEMBERS, dim))
@@ -117,7 +117,7 @@ def decc_ml_on(function):
             if values.min() < best:
                 context, best = population[values.argmin()].copy(), values.min()
             if not best < before:
-                size = SIZES[int(rng.random() * len(SIZES))]
+                size = choices[int(rng.random() * len(choices))]
             before, order, done = best, rng.permutation(dim), nothing
             for variable in range(dim):
                 terms[variable] = term(data, variable, context[variable - 1], context[variable])

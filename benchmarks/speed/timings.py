@@ -1,6 +1,7 @@
 """The speed benchmark: python -m benchmarks.speed.timings [SECTION ...]
 
-Sections: peers, wide, functions, at_once, cores, scaling, vmap, batches, gpu, suites. The default is all.
+Sections: peers, wide, functions, constrained, at_once, cores, scaling, vmap, batches, gpu, suites.
+The default is all.
 It uses whatever device JAX finds. Each measurement has a fresh process, and so a cold compiler.
 releases.py compares the start-up and the speed with those of an earlier commit.
 The peers need `pip install ".[benchmark]"`.
@@ -13,6 +14,7 @@ import subprocess
 import sys
 
 RUNS, DIM, BUDGET = 6, 1000, 5_000_000
+GROUP_SIZES = (5, 25, 100)
 PEER_SLICE = 25_000  # Peers are timed on this many evaluations, and scaled to the budget.
 
 
@@ -73,16 +75,30 @@ def wide():
 
 
 def functions():
-    """DECC-ML on all seven, on one core. Runs draw their own sizes, and a visit's time follows its size."""
-    header("f", "plain loops, s", "mean size", "decc-ml, s", "mean size", "ratio", "draws and terms alone, s")
+    """DECC-ML on all seven, on one core. A visit's time follows its group's size, so both get the same."""
+    header("f", *(f"size {size}: plain loops, s | decc-ml, s | ratio" for size in GROUP_SIZES))
     for function in range(1, 8):
-        loops = measure("plain_loops", one_core=True, function=function, dim=DIM, evals=BUDGET, runs=RUNS)
-        paper = ours("decc-ml", function, one_core=True)
-        alone = function in (1, 4) and measure(
-            "draws_and_terms", one_core=True, function=function, evals=BUDGET, width=paper["width"]
-        )
-        figures = loops["seconds"], loops["width"], paper["seconds"], paper["width"]
-        row(function, *figures, loops["seconds"] / paper["seconds"], alone or "")
+        figures = []
+        for size in GROUP_SIZES:
+            task = {
+                "one_core": True,
+                "function": function,
+                "dim": DIM,
+                "evals": 10**6,
+                "runs": 3,
+                "size": size,
+            }
+            loops, paper = measure("plain_loops", **task)["seconds"], ours("decc-ml", **task)["seconds"]
+            figures += [loops, paper, loops / paper]
+        row(function, *figures)
+
+
+def constrained():
+    """On one core, with the evaluations that docs/data/real.csv has."""
+    header("problem", "SLSQP with restarts, CPU s", "the default, CPU s", "ratio")
+    for name in ("circles26", "wind36"):
+        peer, default = measure("constrained_runs", one_core=True, problem=name)
+        row(name, peer, default, default / peer)
 
 
 def at_once():
@@ -148,7 +164,7 @@ def suites():
 
 SECTIONS = {
     section.__name__: section
-    for section in (peers, wide, functions, at_once, cores, scaling, vmap, batches, gpu, suites)
+    for section in (peers, wide, functions, constrained, at_once, cores, scaling, vmap, batches, gpu, suites)
 }
 
 if __name__ == "__main__":
