@@ -19,7 +19,6 @@ from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, GroupBatches
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.indexing import put, take
-from jaxcc.problem.numerics import lowest
 from jaxcc.problem.scales import decode, for_columns
 from jaxcc.tracing.objective import Objective
 from jaxcc.tracing.partial import Cache, restrict_by_slots
@@ -100,7 +99,9 @@ def hoisted_scan(
         group, learned = own.search, {name: getattr(own.memory, name) for name in learned}
         x = jnp.where(slots < width, take(group.x, slots), x)
         cache = cache._replace(trees=restriction.close(decode(group.scales, group.x)).trees)
-        kept = (group.population, own.memory.notes), jnp.stack([of_parents, of_trials])
+        # The values go out below the population, and so need no launch of their own.
+        table, row = jnp.pad(group.population, [(0, 2), (0, 0)]), jnp.arange(width + 2)[:, None]
+        kept = jnp.where(row < width, table, jnp.where(row == width, of_parents, of_trials)), own.memory.notes
         # Made a visit ahead, the slots stay one array, of which XLA would otherwise make several.
         return (x, group.value, learned, cache, slots_of(number + 1)), kept
 
@@ -118,9 +119,10 @@ def hoisted_scan(
         slots_of(0),
     )
     steps = jnp.arange(visits, dtype=jnp.int32), planned
-    (x, value, learned, *_), (rows, minima) = lax.scan(visit, first, steps)
+    (x, value, learned, *_), (tables, notes) = lax.scan(visit, first, steps)
 
-    ran, minima = planned.allowed.ravel(), minima.ravel()
+    rows, ran = (tables[:, :width], notes), planned.allowed.ravel()
+    minima = ranked(progress, tables[:, width:]).min(axis=-1).ravel()
     ran &= numbers <= jnp.where(ran & (minima <= progress.target), numbers, left).min()
     _, told, counts = after(ran.sum(dtype=jnp.int32))
     charged = jax.vmap(lambda number: after(number + 1).progress.charged)(numbers)
@@ -144,8 +146,8 @@ def _exchange(
     asked: Memory,
     points: Array,
 ) -> tuple[StageState, Array]:
-    """The state after a batch, and the least of its values."""
+    """The state after a batch, and what the objective returned."""
     live = allowed & ~(own.search.value <= own.progress.target)
     blank = functools.partial(jnp.zeros, batch.size, points.dtype)
     returned = lax.cond(live, lambda: evaluate(decode(for_columns(own.search.scales), points)), blank)
-    return accept(batch, own, asked, points, returned, live), lowest(ranked(own.progress, returned))[0]
+    return accept(batch, own, asked, points, returned, live), returned.astype(points.dtype)

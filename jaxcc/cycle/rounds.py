@@ -135,9 +135,8 @@ class Rounds:
 
     def next(self, state: SolverState, values: Array) -> SolverState:
         """After the round's values, with the next batch open."""
-        with unbranched(on_accelerator()):
-            new = self.opened(self.told(state, values))
-            return written_together(new, state, new.wanted)
+        new = self.opened(self.told(state, values))
+        return written_together(new, state, new.wanted)
 
     def so_far(self, state: SolverState) -> State:
         """The run, with the values that an unfinished batch has. It serves only for a result."""
@@ -193,10 +192,11 @@ def advance_in_rounds(
             return objective.of_rows(rounds.points(state).T, keys)
         return objective.of_columns(rounds.points(state), keys)
 
-    def again(state: SolverState) -> SolverState:
-        state = rounds.opened(state, going)
+    def again(old: SolverState) -> SolverState:
+        state = rounds.opened(old, going)
         blank = jnp.zeros_like(state.values[: rounds.rows])
-        return rounds.told(state, if_any(state.wanted > 0, lambda _: evaluated(state), blank))
+        new = rounds.told(state, if_any(state.wanted > 0, lambda _: evaluated(state), blank))
+        return written_together(new, old, new.wanted)
 
     def goes_on(state: SolverState) -> Array:
         return max_over_runs((state.wanted > 0) | (going(state.run) & ~state.done))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 from support import WITNESS, as_on_an_accelerator, assert_same
 
 import jaxcc
@@ -115,6 +116,30 @@ def test_an_accelerators_rounds_ask_for_the_same_points(name, dim, options):
     np.testing.assert_allclose(other_points[:, early][is_wanted], points[:, early][is_wanted], atol=1e-4)
     if name != "auto":
         assert_same((result.nfev, result.nit), (plain.nfev, plain.nit))
+
+
+@pytest.mark.parametrize(
+    ("options", "least"),
+    [
+        ({"constraints": LinearConstraint(np.ones(8), 8, 8), "integrality": np.arange(8) < 2}, 8),
+        ({"constraints": NonlinearConstraint(lambda x: x[:4] ** 2, 0, 1), "dtype": "float32"}, 4),
+        ({"noisy": "shared", "x0": np.zeros(8), "spread": 1.0}, 0),
+    ],
+    ids=["equality", "inequalities", "noise"],
+)
+def test_on_an_accelerator_wide_batches_of_vmapped_runs_find_the_minimum(options, least):
+    def solve():
+        def bowl(x, key=None):
+            return jnp.sum((x - 2) ** 2) + (0 if key is None else jax.random.uniform(key))
+
+        settings = {"runs": 3, "batching": "vmap", "engine": "fused", "batch_size": 32, "max_evals": 12_000}
+        result = jaxcc.minimize(bowl, -5, 5, 8, **settings, **options)
+        assert result.feasible.all() and (result.nfev > 11_900).all()
+        return ((result.x - 2) ** 2).sum(axis=1)
+
+    with as_on_an_accelerator():
+        found = solve()
+    np.testing.assert_allclose(found, least, atol=0.02)
 
 
 def test_on_an_accelerator_vmapped_steps_stop_at_the_end_of_each_runs_cycle():
