@@ -7,7 +7,6 @@ rest of a pass. Runs on this CPU say how often each group size is in use, and ho
 """
 
 import functools
-import itertools
 import json
 import math
 import re
@@ -21,7 +20,7 @@ import jaxcc
 from benchmarks.speed import gpu
 from benchmarks.speed.releases import on_one_core
 
-# Seconds: the least, the usual and the most. The sources are in docs/sources.md.
+# Seconds: the least, the usual and the most. The first two ranges are from NVIDIA's post on CUDA graphs.
 LAUNCH, WAIT = np.array([1, 2, 3.4]) * 1e-6, np.array([7, 10, 15]) * 1e-6
 BYTE = 1 / (2039e9 * np.array([1, 0.7, 0.5]))  # At these shares of the memory's bandwidth.
 VISITS, CORES = 100_000, 8
@@ -29,7 +28,7 @@ SUBSETS, FEWEST_FOR_SUBSETS = 8, 256  # As `minimize` splits many runs by their 
 
 
 def bytes_a_run(program, sizes):
-    """That the kernels of XLA's program read and write: in a visit at each size, and in the rest of a pass."""
+    """That the program's kernels read and write: in a visit at each size, and in the rest of a pass."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) \(.*\{\n((?:  .*\n)+)", program, re.MULTILINE))
     scans = re.findall(r'while\(.*body=%([\w.-]+).*"known_trip_count":\{"n":"(\d+)"', program)
     body_of = {int(trips): body for body, trips in scans}
@@ -114,9 +113,6 @@ if __name__ == "__main__":
     for seeds in (1, 25, 100, 250, 1000):
         print(f"| {seeds} | {on_gpu(seeds).round(1)} | {on_cpu(seeds):.1f} |")
     for case, name in enumerate(("least", "usual", "most")):
-        wins = [seeds for seeds in range(1, 2001) if on_gpu(seeds)[case] < on_cpu(seeds)]
-        runs = [
-            [seeds for _, seeds in run]
-            for _, run in itertools.groupby(enumerate(wins), lambda p: p[1] - p[0])
-        ]
-        print(f"With the {name} costs, the A100 is quicker for {[(run[0], run[-1]) for run in runs]} seeds.")
+        losses = [seeds for seeds in range(1, 2001) if on_gpu(seeds)[case] >= on_cpu(seeds)]
+        first = min(set(range(1, 2002)) - set(losses))
+        print(f"With the {name} costs, it first wins at {first} seeds, and always beyond {max(losses)}.")
