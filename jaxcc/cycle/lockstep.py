@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.compiling.jaxprs import is_key
-from jaxcc.compiling.mode import on_accelerator
 from jaxcc.parts.stage import Tree, select
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.indexing import is_unbranched
@@ -44,7 +43,7 @@ def written_together(new: Tree, old: Tree, count: Array) -> Tree:
     is a launch. Here all is computed first, and then one kernel writes all arrays of one shape. They are tied
     together by a test of `count`, which is any number of the run that is never negative.
     """
-    if not on_accelerator():
+    if not is_unbranched.get():
         return new
     leaves, tree = jax.tree.flatten(new)
     changed = {

@@ -60,9 +60,14 @@ class Rounds:
     rows: int
 
     @property
+    def _skips_nothing(self) -> bool:
+        """On an accelerator, branches cost more than they save if runs drift apart or every step is small."""
+        grouped = (stage.batches().grouped for stage in self.plan.stages)
+        return on_accelerator() and (self.plan.drifts or any(each and each.in_turn for each in grouped))
+
+    @property
     def _places(self) -> list[Place]:
-        """An accelerator skips nothing: of many runs, some are nearly always in each of these."""
-        return list(places_in(self.plan.stages, widest_only=on_accelerator()))
+        return list(places_in(self.plan.stages, widest_only=self._skips_nothing))
 
     def idle(self, run: State) -> SolverState:
         """The run with no batch open."""
@@ -84,7 +89,7 @@ class Rounds:
     ) -> SolverState:
         """With the next batch open, if none is and the run is `going`."""
         is_closed = state.batch.size == 0
-        with unbranched(on_accelerator()):
+        with unbranched(self._skips_nothing):
             run, found = steps.find_batch(self.plan.stages, state.run, lambda run: is_closed & going(run))
             state = state._replace(run=run)
             for place in self._places:
@@ -114,7 +119,7 @@ class Rounds:
         is_never_split = len(state.values) <= 2 * self.rows
         if is_never_split:
             stored = values
-        elif on_accelerator():  # Under vmap, an update of a slice is a scatter.
+        elif self._skips_nothing:  # Under vmap, an update of a slice is a scatter.
             row = jnp.arange(len(state.values), dtype=jnp.int32) - state.told
             is_new = ((row >= 0) & (row < self.rows)).reshape(-1, *[1] * (values.ndim - 1))
             stored = jnp.where(is_new, take(values, row), state.values)
@@ -127,7 +132,7 @@ class Rounds:
             tell = functools.partial(
                 self._tell, place, jnp.where(is_ours, batch.position.batch, -1), batch, stored
             )
-            with unbranched(on_accelerator()):
+            with unbranched(self._skips_nothing):
                 run = if_any(is_ours, tell, run)
         batch = batch._replace(size=jnp.where(is_full, 0, batch.size))
         stored = state.values if is_never_split else stored
@@ -135,8 +140,12 @@ class Rounds:
 
     def next(self, state: SolverState, values: Array) -> SolverState:
         """After the round's values, with the next batch open."""
-        new = self.opened(self.told(state, values))
-        return written_together(new, state, new.wanted)
+        return self.written(self.opened(self.told(state, values)), state)
+
+    def written(self, new: SolverState, old: SolverState) -> SolverState:
+        """The end of a round that began with `old`."""
+        with unbranched(self._skips_nothing):
+            return written_together(new, old, new.wanted)
 
     def so_far(self, state: SolverState) -> State:
         """The run, with the values that an unfinished batch has. It serves only for a result."""
@@ -151,7 +160,7 @@ class Rounds:
     def _columns(self, state: SolverState, numbers: Array) -> Array:
         batch = state.batch
         if self.plan.shape.is_lean:
-            with unbranched(on_accelerator()):
+            with unbranched(self._skips_nothing):
                 return steps.drawn_points(self._places, state.run, batch.position, numbers).T
         if not self.plan.has_groups_at_once:
             return take(batch.columns.T, numbers).T
@@ -196,7 +205,7 @@ def advance_in_rounds(
         state = rounds.opened(old, going)
         blank = jnp.zeros_like(state.values[: rounds.rows])
         new = rounds.told(state, if_any(state.wanted > 0, lambda _: evaluated(state), blank))
-        return written_together(new, old, new.wanted)
+        return rounds.written(new, old)
 
     def goes_on(state: SolverState) -> Array:
         return max_over_runs((state.wanted > 0) | (going(state.run) & ~state.done))

@@ -32,14 +32,9 @@ def choose_engine(
     has_idle_hardware = hardware.spare or (is_one_cpu and hardware.runs == 1)
     is_spread = has_idle_hardware and is_worth_spreading(objective)
     # A callback goes to Python for each batch in any case.
-    stays_on_device = hardware.devices[0].platform != "cpu" and not any(
-        each.callbacks for each in objective.programs
-    )
-    if (
-        (plan.shape.batch_size and not stays_on_device)
-        or is_spread
-        or (is_one_cpu and time_limit < _SHORT_TIME)
-    ):
+    calls_back = any(program.callbacks for program in objective.programs)
+    is_batched_by_host = plan.shape.batch_size and (hardware.devices[0].platform == "cpu" or calls_back)
+    if is_batched_by_host or is_spread or (is_one_cpu and time_limit < _SHORT_TIME):
         return "stepwise"
     if plan.takes_slopes:  # Most batches are then one point, and the stepwise engine pays for each batch.
         evals *= _POINTS_A_BATCH

@@ -27,7 +27,8 @@ from jaxcc.system.resources import stop_page_faults
 from jaxcc.system.signals import held
 from jaxcc.tracing.objective import BATCH_BYTES, noise_keys
 
-_PIECE_BYTES, _LARGE_BYTES = 2**24, 2**16
+_PIECE_BYTES = 2**24
+_LARGE_BYTES = 2**16  # With an array so large, a step would get fresh pages for its temporaries each time.
 _HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
 
 

@@ -116,14 +116,9 @@ def directions(
     """A column z for each pair, or for one. Rows from `size` on are padding."""
     if length > MANY_VARIABLES:
         return _normals(z, 0, length, pair).astype(dtype)
-    is_variable = jnp.arange(length, dtype=jnp.int32) < size
-    normals = computed_once(
-        select(
-            (isinstance(size, int) and size == length) or is_variable[:, None],
-            _normals(z, 0, length, pair),
-            0,
-        )
-    )
+    has_no_padding = isinstance(size, int) and size == length
+    is_variable = has_no_padding or jnp.arange(length, dtype=jnp.int32)[:, None] < size
+    normals = computed_once(select(is_variable, _normals(z, 0, length, pair), jnp.float32(0)))
     squares = before_reducing(normals**2).sum(axis=0)
     if pair is not None:  # In whole numbers, so that a point is the same whichever others are drawn with it.
         squares = (normals**2 * _TICKS).astype(jnp.uint32).sum(axis=0).astype(normals.dtype) / _TICKS

@@ -87,6 +87,7 @@ def _rugged(x):
         ("decc-ml", 30, {}),
         ("decc-ml", 30, {"batch_size": 16, "count": "trials"}),
         ("decc-ml", 30, {"noisy": True}),
+        ("decc", 12, {"batch_size": 64}),
         ("mlcc", 12, {"batch_size": 64}),
         ("mirrored-es", 130, {"batch_size": 64}),
         ("auto", 6, {}),
