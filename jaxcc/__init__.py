@@ -2,8 +2,8 @@
 
 from jaxcc import suites
 from jaxcc._version import __version__
-from jaxcc.compiling import keys as _keys
-from jaxcc.compiling.cache import enable_cache
+from jaxcc.compiling import store as _store
+from jaxcc.compiling.store import enable_cache
 from jaxcc.drivers.asktell import AskTell
 from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
@@ -43,8 +43,7 @@ from jaxcc.parts.protocol import (
     Survey,
     cut,
 )
-from jaxcc.parts.schedules.allocation import contribution, round_robin
-from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
+from jaxcc.parts.schedules import contribution, fixed_size, record_sizes, round_robin, uniform_sizes
 from jaxcc.parts.searches.coordinates import coordinate_search
 from jaxcc.parts.searches.evolution_strategy import evolution_strategy
 from jaxcc.parts.searches.quasi_newton import quasi_newton
@@ -56,65 +55,17 @@ from jaxcc.results.result import Result
 from jaxcc.studies.folder import load_study
 from jaxcc.studies.study import study
 
-_keys.note_imported_code()
+_store.note_imported_code()
 
-__all__ = [
-    "Algorithm",
-    "Allocation",
-    "AskTell",
-    "Context",
-    "Group",
-    "Grouping",
-    "LocalSearch",
-    "Optimizer",
-    "Problem",
-    "Result",
-    "SizePolicy",
-    "Structure",
-    "Survey",
-    "Terms",
-    "__version__",
-    "adaptive_weighting",
-    "auto",
-    "cc_rdg3",
-    "cma",
-    "contribution",
-    "cooperative",
-    "coordinate_search",
-    "cut",
-    "cycles_needed",
-    "decc",
-    "decc_d",
-    "decc_dml",
-    "decc_g",
-    "decc_ml",
-    "decc_nw",
-    "delta_grouping",
-    "enable_cache",
-    "evolution_strategy",
-    "find_groups",
-    "fixed_groups",
-    "fixed_size",
-    "grouping_probability",
-    "load_study",
-    "minimize",
-    "mirrored_es",
-    "mlcc",
-    "portfolio",
-    "quasi_newton",
-    "random_grouping",
-    "rdg2",
-    "rdg3",
-    "record_sizes",
-    "report",
-    "round_robin",
-    "run",
-    "sansde",
-    "scipy_method",
-    "shade",
-    "shade_qn",
-    "solver",
-    "study",
-    "suites",
-    "uniform_sizes",
-]
+__all__ = ["AskTell", "Result", "__version__", "enable_cache", "minimize", "run", "scipy_method", "solver"]
+# Problems, studies and the paper's theorem.
+__all__ += ["Problem", "Structure", "Terms", "find_groups", "load_study", "report", "study", "suites"]
+__all__ += ["cycles_needed", "grouping_probability"]
+# Algorithms.
+__all__ += ["Algorithm", "auto", "cc_rdg3", "cooperative", "mirrored_es", "portfolio", "shade_qn"]
+__all__ += ["decc", "decc_d", "decc_dml", "decc_g", "decc_ml", "decc_nw", "mlcc"]
+# Parts, and the protocols that a user's own parts follow.
+__all__ += ["cma", "delta_grouping", "fixed_groups", "random_grouping", "rdg2", "rdg3", "sansde", "shade"]
+__all__ += ["contribution", "fixed_size", "record_sizes", "round_robin", "uniform_sizes"]
+__all__ += ["adaptive_weighting", "coordinate_search", "cut", "evolution_strategy", "quasi_newton"]
+__all__ += ["Allocation", "Context", "Group", "Grouping", "LocalSearch", "Optimizer", "SizePolicy", "Survey"]

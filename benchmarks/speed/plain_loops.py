@@ -15,7 +15,7 @@ MEMBERS, SIZES = 50, (5, 10, 25, 50, 100)
 def data_of(function, dim):
     """A row for each variable: its shift and its frequency, or for f7 its dips."""
     if function == 7:
-        return np.array(jaxcc.suites.fractal.fractal_terms(dim, 1).data[0]).reshape(dim, -1)
+        return np.array(jaxcc.suites.suite2008.fractal_terms(dim, 1).data[0]).reshape(dim, -1)
     return np.column_stack([jaxcc.suites.cec2008(function, dim).x_opt, 1 / np.sqrt(1 + np.arange(dim))])
 
 

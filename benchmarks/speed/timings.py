@@ -76,7 +76,8 @@ def wide():
 
 def functions():
     """DECC-ML on all seven, on one core. A visit's time follows its group's size, so both get the same."""
-    header("f", *(f"size {size}: plain loops, s | decc-ml, s | ratio" for size in GROUP_SIZES))
+    columns = "plain loops, s", "decc-ml, s", "ratio"
+    header("f", *(f"size {size}: {column}" for size in GROUP_SIZES for column in columns))
     for function in range(1, 8):
         figures = []
         for size in GROUP_SIZES:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
-from pathlib import Path
+from typing import Any
 
 import click
 
@@ -46,20 +46,11 @@ def commands() -> None:
 @click.option("--cycles", type=float, metavar="N", help="Print the probability for this many cycles.")
 @click.option("--confidence", type=float, help="Print the cycles needed for this probability.")
 @click.option("--at-least", type=options.WHOLE, default=1, help="In how many cycles they must meet.")
-@click.option(
-    "--dim", type=options.WHOLE, help="The number of all variables, for the exact form with equal groups."
-)
+@click.option("--dim", type=options.WHOLE, help="The number of all variables, for the exact form.")
 @click.option("--out", type=options.FOLDER, help="Draw the paper's Figures 2 and 3 in this folder.")
-def probability(
-    variables: int,
-    groups: int,
-    cycles: int | None,
-    confidence: float | None,
-    at_least: int,
-    dim: int | None,
-    out: Path | None,
-) -> None:
+def probability(variables: int, groups: int, at_least: int, dim: int | None, **asked: Any) -> None:
     """How likely random grouping is to put variables together (the paper's Theorem 1)."""
+    cycles, confidence, out = asked["cycles"], asked["confidence"], asked["out"]
     if cycles is None and confidence is None and out is None:
         raise ValueError("give --cycles for a probability, or --confidence for the cycles needed")
     event = f"{variables} variables share a group in at least {at_least} of"
@@ -79,12 +70,9 @@ def list_command() -> None:
     click.echo("Algorithms")
     for name, recipe in RECIPES.items():
         click.echo(f"  {name:<13}{(recipe.__doc__ or '').partition(chr(10))[0]}")
+    headings = {"cec2008": "2008 (any --dim)", "cec2013": "2013 (needs --data-dir, or --instance)"}
     for suite, titles in TITLES.items():
-        click.echo(
-            {"cec2008": "\nCEC 2008 (any --dim)", "cec2010": "\nCEC 2010"}.get(
-                suite, "\nCEC 2013 (needs --data-dir, or --instance)"
-            )
-        )
+        click.echo(f"\nCEC {headings.get(suite, '2010')}")
         for number, title in titles.items():
             click.echo(f"  {f'{suite}:f{number}':<13}{title}")
 

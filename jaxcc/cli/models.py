@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+import operator
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -9,10 +10,10 @@ from pathlib import Path
 from types import ModuleType, TracebackType
 from typing import Any, TypeVar
 
-from jaxcc.evaluation.failures import RemoteTraceback
+from jaxcc.evaluation.protocol import RemoteTraceback
 from jaxcc.methods.algorithm import Algorithm
 from jaxcc.methods.recipes import recipe_of
-from jaxcc.problem.constraints import listed
+from jaxcc.problem.arrays import Function
 from jaxcc.problem.problem import Problem, with_functions
 
 T = TypeVar("T")
@@ -54,11 +55,7 @@ class _InFolder:
 
     def __reduce__(self) -> tuple[object, ...]:
         _enter(self.folder)
-        return _same, (self.__wrapped__,)
-
-
-def _same(function: T) -> T:
-    return function
+        return operator.getitem, ([self.__wrapped__], 0)  # The worker gets the bare function.
 
 
 def is_reference(text: str) -> bool:
@@ -83,7 +80,7 @@ def _module(path: Path) -> ModuleType:
     return _loaded[path]
 
 
-def _named(reference: str, usual_name: str) -> Any:
+def named(reference: str, usual_name: str) -> Any:
     """The object that `file.py:name` names, or that it returns if it is a function."""
     if reference.endswith(".py") or not is_reference(reference):
         file = reference if reference.endswith(".py") else "file.py"
@@ -100,16 +97,12 @@ def _named(reference: str, usual_name: str) -> Any:
     return found() if hasattr(found, "__code__") and found.__code__.co_argcount == 0 else found
 
 
-def load_constraints(reference: str) -> list[Any]:
-    return listed(_named(reference, "constraints"))
-
-
-def load_function(reference: str) -> Callable[..., object]:
-    return _InFolder(_named(reference, "gradient"), Path(reference.rpartition(":")[0]).resolve().parent)
+def load_function(reference: str) -> Function:
+    return _InFolder(named(reference, "gradient"), Path(reference.rpartition(":")[0]).resolve().parent)
 
 
 def load(reference: str, kind: type[T]) -> T:
-    found = _named(reference, kind.__name__.lower())
+    found = named(reference, kind.__name__.lower())
     if not isinstance(found, kind):
         raise TypeError(f"{reference} is a {type(found).__name__}; it must be a jaxcc.{kind.__name__}")
     return found

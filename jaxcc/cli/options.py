@@ -1,4 +1,4 @@
-"""Options that several commands share, and what they do."""
+"""The options that several commands share, and what they do."""
 
 import contextlib
 from pathlib import Path
@@ -6,15 +6,22 @@ from typing import Any
 
 import click
 import jax
+import numpy as np
+from click import Choice, option
 
-from jaxcc.compiling.cache import enable_cache_if_safe
-from jaxcc.engines.choice import ENGINES
-from jaxcc.engines.hardware import check_size
+from jaxcc.cli import models
+from jaxcc.cli.vectors import read_vector
+from jaxcc.compiling.store import enable_cache_if_safe
+from jaxcc.engines.hardware import BATCHINGS, ENGINES, check_size
 from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS
-from jaxcc.problem.problem import Problem
+from jaxcc.problem.constraints import listed
+from jaxcc.problem.description import Keywords
+from jaxcc.problem.problem import Problem, description_of, with_keywords
 from jaxcc.suites.catalogue import Name, build
 
 _MOST_NUMBERS = 1000
+_MASK = "all, or a 0 or 1 for each variable, typed or in a file."
+_NOISY = "Values are random. A compiled objective takes (x, key), with one key a batch if shared."
 
 
 def _in_digits(text: str) -> str:
@@ -57,96 +64,64 @@ def names(text: str) -> list[str]:
 
 # A model may change the working directory, so paths are made absolute before it is loaded.
 FOLDER = click.Path(file_okay=False, path_type=Path, resolve_path=True)
-max_evals = click.option(
-    "--max-evals", type=float, metavar="N", help="The budget of a run, such as 5e5.  [default: the problem's]"
+FILE = click.Path(dir_okay=False, resolve_path=True)
+max_evals = option("--max-evals", type=float, metavar="N", help="A run's budget.  [default: the problem's]")
+seed = option("--seed", type=WHOLE, default=0, help="Sets the random numbers. Each run gets its own from it.")
+dtype = option("--dtype", type=Choice(["float64", "float32"]), default="float64", help="TPUs want float32.")
+batching = option("--batching", type=Choice(BATCHINGS), default="auto", help="auto: vmap, or loop on a CPU.")
+functions = option("--functions", type=Numbers(), help="Such as 1,4 or 1-7.  [default: all]")
+study_runs = option("--runs", type=WHOLE, default=25, help="Runs of each algorithm on each problem.")
+_SEARCHING = (
+    option("--members", type=WHOLE, help=f"The size of the population.  [default: {DEFAULT_MEMBERS}]"),
+    option("--target", type=float, help="Stop a run at a value this good."),
+    option("--maximize", is_flag=True, help="Seek the greatest value."),
+    option("--patience", type=WHOLE, help="Stop a run after so many evaluations with no gain beyond --tol."),
+    option("--tol", type=float, help="The gain that renews --patience.  [default: rounding]"),
+    option("--time-limit", type=float, metavar="SECONDS", help="Stop after about this long."),
+    option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table."),
+    option("--instance", type=WHOLE, default=0, help="0 is the official instance; others are seeded."),
+    option("--data-dir", type=FOLDER, help="The official CEC 2013 files.  [default: $JAXCC_CEC2013_DIR]"),
 )
-seed = click.option(
-    "--seed", type=WHOLE, default=0, help="Sets the random numbers. Each run gets its own from it."
+_PYTHON = "It implies --no-jit."
+_SKIP = f"skip lets a point that raises, dies or times out lose. {_PYTHON}"
+_EVALUATING = (
+    option("--jit/--no-jit", default=True, help="--no-jit calls the objective as plain Python."),
+    option("--vectorized", is_flag=True, help=f"The objective takes one point a row. {_PYTHON}"),
+    option("--workers", type=WHOLE, default=1, help=f"The number of processes. {_PYTHON}"),
+    option(
+        "--engine", type=Choice(ENGINES), default="auto", help="fused is quicker; stepwise starts sooner."
+    ),
+    option("--batch-size", type=WHOLE, help="How many points can be evaluated together."),
+    option("--eval-timeout", type=float, metavar="SECONDS", help=f"The limit for one point. {_PYTHON}"),
+    option("--on-error", type=Choice(["raise", "skip"]), default="raise", help=_SKIP),
 )
-dtype = click.option(
-    "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="TPUs want float32."
-)
-batching = click.option(
-    "--batching",
-    type=click.Choice(["auto", "vmap", "loop"]),
-    default="auto",
-    help="auto: loop on CPU, vmap elsewhere.",
-)
-instance = click.option(
-    "--instance", type=WHOLE, default=0, help="0 is the official instance; others are seeded."
-)
-data_dir = click.option(
-    "--data-dir", type=FOLDER, help="The official CEC 2013 files.  [default: $JAXCC_CEC2013_DIR]"
-)
-functions = click.option("--functions", type=Numbers(), help="Such as 1,4 or 1-7.  [default: all]")
-members = click.option(
-    "--members", type=WHOLE, help=f"The size of the population.  [default: {DEFAULT_MEMBERS}]"
-)
-target = click.option("--target", type=float, help="Stop a run at a value this good.")
-maximize = click.option("--maximize", is_flag=True, help="Seek the greatest value.")
-patience = click.option(
-    "--patience", type=WHOLE, help="Stop a run after this many evaluations with no gain beyond --tol."
-)
-tol = click.option("--tol", type=float, help="The gain that renews --patience.  [default: rounding]")
-time_limit = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop after about this long.")
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
-study_runs = click.option("--runs", type=WHOLE, default=25, help="Runs of each algorithm on each problem.")
 
 
-def evaluation(command: Any) -> Any:
-    """The options that say how the objective is evaluated."""
-    for option in (
-        click.option(
-            "--on-error",
-            type=click.Choice(["raise", "skip"]),
-            default="raise",
-            help="skip lets a point that raises, dies or times out lose. It implies --no-jit.",
-        ),
-        click.option(
-            "--eval-timeout",
-            type=float,
-            metavar="SECONDS",
-            help="The limit for one point. It implies --no-jit.",
-        ),
-        click.option("--batch-size", type=WHOLE, help="How many points can be evaluated together."),
-        click.option(
-            "--engine",
-            type=click.Choice(ENGINES),
-            default="auto",
-            help="fused is quicker; stepwise starts sooner.",
-        ),
-        click.option(
-            "--workers", type=WHOLE, default=1, help="The number of processes. It implies --no-jit."
-        ),
-        click.option(
-            "--vectorized", is_flag=True, help="The objective takes one point a row. It implies --no-jit."
-        ),
-        click.option("--jit/--no-jit", default=True, help="--no-jit calls the objective as plain Python."),
-    ):
-        command = option(command)
+def count(default: str) -> Any:
+    meaning = "What the budget counts: all points, or only trials, as the paper does."
+    return option("--count", type=Choice(["all", "trials"]), default=default, help=meaning)
+
+
+def of_a_search(command: Any) -> Any:
+    """Add the options that `jaxcc run` and `jaxcc study` share."""
+    described = *_SEARCHING, *_DESCRIBING, dtype, batching
+    for add in reversed((max_evals, count("all"), seed, *described, *_EVALUATING)):
+        command = add(command)
     return command
 
 
 def resolve_jit(settings: dict[str, object]) -> None:
     defaults = {"workers": 1, "vectorized": False, "eval_timeout": None, "on_error": "raise"}
-    if given := [name for name, default in defaults.items() if settings[name] != default]:
+    if given := [name.replace("_", "-") for name, default in defaults.items() if settings[name] != default]:
         source = click.get_current_context().get_parameter_source("jit")
         if settings["jit"] and source is not click.core.ParameterSource.DEFAULT:
-            raise ValueError(
-                f"--{given[0].replace('_', '-')} calls the objective as plain Python: leave out --jit"
-            )
+            raise ValueError(f"--{given[0]} calls the objective as plain Python: leave out --jit")
         settings["jit"] = False
-
-
-def count(default: str) -> Any:
-    meaning = "What the budget counts: all points, or only trials, as the paper does."
-    return click.option("--count", type=click.Choice(["all", "trials"]), default=default, help=meaning)
 
 
 def configure_jax() -> None:
     """Settings that a library must leave alone, and a program may choose."""
-    # On in float32 too, where large budgets need 64-bit counters.
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", True)  # In float32 too, where large budgets need 64-bit counters.
     enable_cache_if_safe()
 
 
@@ -154,3 +129,48 @@ def benchmark(name: Name, dim: int | None, data_dir: Path | None, dtype: str) ->
     # Making an instance takes time in proportion to its size, so refuse a hopeless one first.
     check_size(dim or 1, DEFAULT_MEMBERS, dtype)
     return build(name, dim, data_dir, dtype)
+
+
+class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """`--noisy` may stand alone before the problem, which click would take for its value."""
+        pairs = zip(args, [*args[1:], None], strict=False)
+        words = [word + "=each" * (word == "--noisy" and after != "shared") for word, after in pairs]
+        return super().parse_args(ctx, words)
+
+
+_DESCRIBING = (
+    option("--x0", metavar="VECTOR", help="A start: a file such as best.txt, or numbers such as 1,0.5,2."),
+    option("--spread", metavar="VECTOR", help="Start around x0 at this scale: a number, or a vector."),
+    option("--integrality", metavar="MASK", help=f"The whole-number variables: {_MASK}"),
+    option("--log-scale", metavar="MASK", help=f"The variables on a log scale: {_MASK}"),
+    option("--constraints", metavar="FILE.py:NAME", help="SciPy's constraints, or a list of them."),
+    option("--jac", metavar="HOW", help="The gradient: autodiff, FILE.py:NAME, or true if it is returned."),
+    option("--constraint-tol", metavar="NUMBERS", help="The violation allowed: a number, or one a value."),
+    option("--noisy", type=click.Choice(["each", "shared"]), metavar="[shared]", help=_NOISY),
+)
+
+
+def take_keywords(settings: dict[str, object]) -> dict[str, Any]:
+    """Remove these options from a command's settings, and return those that were given."""
+    return {name: value for name in Keywords._fields if (value := settings.pop(name))}
+
+
+def described(problem: Problem, given: dict[str, Any], dtype: str | None = None) -> Problem:
+    def read(name: str, text: Any) -> Any:
+        if name == "noisy":
+            return text == "each" or text
+        if name == "jac":
+            return models.load_function(text) if models.is_reference(text) else text == "true" or text
+        if name == "constraint_tol":
+            return read_vector("--constraint-tol", text, rows, unit="constraint values")
+        if text == "all" and name in ("integrality", "log_scale"):
+            return np.ones(problem.dim)
+        return read_vector("--" + name.replace("_", "-"), text, problem.dim, description_of(problem).packing)
+
+    if "constraints" in given:
+        added = Keywords(constraints=listed(models.named(given["constraints"], "constraints")))
+        problem = with_keywords(problem, dtype, added)
+    rows = sum(len(constraint.lower) for constraint in description_of(problem).constraints)
+    others = {name: read(name, text) for name, text in given.items() if name != "constraints"}
+    return with_keywords(problem, dtype, Keywords(**others))

@@ -1,6 +1,7 @@
 """Where the outcome of `jaxcc run` goes: standard output, and a folder."""
 
 import contextlib
+import ctypes
 import io
 import itertools
 import json
@@ -14,8 +15,7 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxcc.storage.files import Json, atomic_file, shown
-from jaxcc.system.renaming import move_into_place
+from jaxcc.system.files import Json, atomic_file, move_into_place, shown
 
 _NAMES = ("result.json", "x.npy", "best.txt")
 
@@ -34,27 +34,16 @@ def stdout_to_stderr() -> Iterator[None]:
     finally:
         for stream in streams:
             stream.flush()
-        _flush_c_streams()
+        with contextlib.suppress(OSError, TypeError, AttributeError):  # Not every system has one C library.
+            ctypes.CDLL(None).fflush(None)
         os.dup2(kept, 1)
         os.close(kept)
-
-
-def _flush_c_streams() -> None:
-    import ctypes
-
-    with contextlib.suppress(OSError, TypeError, AttributeError):  # Not every system has the one C library.
-        ctypes.CDLL(None).fflush(None)
 
 
 def failures_of(runs: Any) -> Json:
     """Of a result or a cell, for JSON."""
     counts = {name: counts.tolist() for name, counts in runs.failures._asdict().items()}
     return {"failures": counts, "traceback": runs.traceback}
-
-
-def size_of(runs: int, dim: int) -> int:
-    """About how many bytes `save` writes."""
-    return runs * (8 * dim + 6000) + 26 * dim
 
 
 def _write(out: Path, contents: list[bytes]) -> None:

@@ -1,5 +1,6 @@
 """`jaxcc run`."""
 
+import itertools
 import json
 import re
 import time
@@ -9,8 +10,9 @@ from typing import Any
 import click
 import jax
 import numpy as np
+from click import option
 
-from jaxcc.cli import description, models, options, output
+from jaxcc.cli import models, options, output
 from jaxcc.cycle.ranking import MOST_FAILURES, best_of
 from jaxcc.drivers.minimize import minimize
 from jaxcc.problem.checks import whole_number
@@ -20,20 +22,20 @@ from jaxcc.reports.markup import as_text, number
 from jaxcc.reports.published import published_means
 from jaxcc.reports.tables import competition_table
 from jaxcc.results.result import Result
-from jaxcc.storage.files import Json, check_writable
 from jaxcc.studies.folder import json_numbers
 from jaxcc.suites.catalogue import parse_name
+from jaxcc.system.files import Json, check_writable
 
 NO_ANSWER_STATUS = 3
 
 
-def _problem(text: str, dim: int | None, instance: int, data_dir: Path | None, dtype: str) -> Problem:
+def _problem(text: str, settings: Json) -> Problem:
+    dim, instance, data_dir, dtype = *map(settings.pop, ("dim", "instance", "data_dir")), settings["dtype"]
     if name := parse_name(text):
         return options.benchmark(name._replace(instance=name.instance or instance), dim, data_dir, dtype)
     if not models.is_reference(text):
-        raise ValueError(
-            f"unknown problem {text!r}: give one from `jaxcc list`, such as cec2008:f4, or file.py:name"
-        )
+        choices = "one from `jaxcc list`, such as cec2008:f4, or file.py:name"
+        raise ValueError(f"unknown problem {text!r}: give {choices}")
     problem = models.load_problem(text)
     if dim not in (None, problem.dim) or instance:
         raise ValueError(f"--dim and --instance are for benchmarks; {text} has {problem.dim} variables")
@@ -41,19 +43,14 @@ def _problem(text: str, dim: int | None, instance: int, data_dir: Path | None, d
 
 
 def _summary(result: Result) -> Json:
-    return {
-        "algorithm": result.algorithm,
-        **{
-            name: json_numbers(getattr(result, name))
-            for name in ("fun", "nfev", "njev", "nit", "maxcv", "stderr", "failure_rate")
-        },
-        "feasible": result.feasible.tolist(),
-        **output.failures_of(result),
-        "success": result.success.tolist(),
-        "message": result.message,
-        "history": {name: json_numbers(values) for name, values in result.history._asdict().items()},
-        "diagnostics": {name: json_numbers(values) for name, values in result.diagnostics.items()},
-    }
+    figures = ("fun", "nfev", "njev", "nit", "maxcv", "stderr", "failure_rate")
+    summary: Json = {"algorithm": result.algorithm}
+    summary |= {name: json_numbers(getattr(result, name)) for name in figures}
+    summary |= {"feasible": result.feasible.tolist(), **output.failures_of(result)}
+    summary |= {"success": result.success.tolist(), "message": result.message}
+    for part, series in (("history", result.history._asdict()), ("diagnostics", result.diagnostics)):
+        summary[part] = {name: json_numbers(values) for name, values in series.items()}
+    return summary
 
 
 def _describe(summary: Json, problem: Problem, result: Result, settings: Json, is_described: bool) -> str:
@@ -61,80 +58,34 @@ def _describe(summary: Json, problem: Problem, result: Result, settings: Json, i
     title = f"{summary['problem']}, D = {problem.dim}, {result.algorithm}, {runs}"
     lines = [as_text(competition_table(title, result.history, problem.protocol.checkpoints, maximize))]
     charged = "all points" if summary["count"] == "all" else "trials only"
-    lines.append(
-        f"The budget of {summary['max_evals']:,} counts {charged}; nfev was {result.nfev.mean():,.0f} a run. "
-        f"{summary['seconds']:.1f} s in all."
-    )
-    lines += sorted(
-        {
-            message
-            for message, is_news in zip(result.message, result.status + result.failure_rate, strict=True)
-            if is_news
-        }
-    )
+    spent = f"nfev was {result.nfev.mean():,.0f} a run. {summary['seconds']:.1f} s in all."
+    lines.append(f"The budget of {summary['max_evals']:,} counts {charged}; {spent}")
+    lines += sorted(set(itertools.compress(result.message, result.status + result.failure_rate)))
     if (traits := description_of(problem).traits).is_constrained:
-        lines.append(
-            f"{result.feasible.sum()} of {runs} found a feasible point. "
-            f"The largest violation is {result.maxcv.max():.2g}."
-        )
+        worst = f"The largest violation is {result.maxcv.max():.2g}."
+        lines.append(f"{result.feasible.sum()} of {runs} found a feasible point. {worst}")
     if result.traceback:
         lines.append(f"Points that failed: {result.failures}. The first: {result.traceback.splitlines()[-1]}")
     if traits.noisy:
         lines.append(f"Final values are means, with a standard error of up to {result.stderr.max():.2g}.")
     benchmark = summary["problem"], problem.dim, summary["max_evals"]
     if published := published_means(*benchmark, maximize or is_described, settings["target"]):
-        lines.append(
-            "Published means: "
-            + ", ".join(f"{name} {number(figure.mean)}" for name, figure in published.items())
-        )
+        means = (f"{name} {number(figure.mean)}" for name, figure in published.items())
+        lines.append(f"Published means: {', '.join(means)}")
     return "\n".join(lines)
 
 
-@click.command("run", cls=description.Command)
+@click.command("run", cls=options.Command)
 @click.argument("name", metavar="PROBLEM")
-@click.option("--dim", type=options.WHOLE, help="The number of variables, for cec2008.  [default: 1000]")
-@click.option("--algorithm", default="auto", help="A name from `jaxcc list`, or file.py:name.")
-@click.option("--runs", type=options.WHOLE, default=1, help="Independent runs.")
-@options.max_evals
-@options.count("all")
-@options.seed
-@options.members
-@options.target
-@options.maximize
-@options.patience
-@options.tol
-@options.time_limit
-@description.options
-@click.option(
-    "--out",
-    type=options.FOLDER,
-    help="Save the result and the best points here.  [default for file.py: file-result]",
-)
-@options.as_json
-@click.option(
-    "--checkpoint",
-    type=click.Path(dir_okay=False, resolve_path=True),
-    help="Save to this file as the runs go; resume from it.",
-)
-@options.instance
-@options.data_dir
-@options.dtype
-@options.batching
-@click.option("--devices", type=options.WHOLE, help="How many devices to use.  [default: all]")
-@click.option("--distributed", is_flag=True, help="Join the job's other hosts, through jax.distributed.")
-@options.evaluation
-def run_command(
-    name: str,
-    dim: int | None,
-    algorithm: str,
-    members: int | None,
-    instance: int,
-    data_dir: Path | None,
-    out: Path | None,
-    as_json: bool,
-    distributed: bool,
-    **settings: Any,
-) -> int:
+@option("--dim", type=options.WHOLE, help="The number of variables, for cec2008.  [default: 1000]")
+@option("--algorithm", default="auto", help="A name from `jaxcc list`, or file.py:name.")
+@option("--runs", type=options.WHOLE, default=1, help="Independent runs.")
+@option("--out", type=options.FOLDER, help="Save the best points here.  [default for file.py: file-result]")
+@option("--checkpoint", type=options.FILE, help="Save to this file as the runs go; resume from it.")
+@option("--devices", type=options.WHOLE, help="How many devices to use.  [default: all]")
+@option("--distributed", is_flag=True, help="Join the job's other hosts, through jax.distributed.")
+@options.of_a_search
+def run_command(name: str, algorithm: str, out: Path | None, as_json: bool, **settings: Any) -> int:
     """Run one algorithm on one problem.
 
     PROBLEM is a benchmark such as cec2008:f4, or file.py:name for a jaxcc.Problem of your own.
@@ -145,19 +96,15 @@ def run_command(
     """
     options.configure_jax()
     options.resolve_jit(settings)
-    if distributed:
+    if settings.pop("distributed"):
         jax.distributed.initialize()
-    began, here, given = time.monotonic(), Path.cwd(), description.take(settings)
+    began, here, given = time.monotonic(), Path.cwd(), options.take_keywords(settings)
 
     def conclude(result: Result, out: Path | None, show: bool) -> int:
-        summary = {
-            "problem": problem.name or name,
-            "dim": problem.dim,
-            "max_evals": int(settings["max_evals"] or problem.protocol.max_evals),
-            **{setting: settings[setting] for setting in ("count", "seed", "runs", "dtype")},
-            "seconds": round(time.monotonic() - began, 3),
-            **_summary(result),
-        }
+        max_evals = int(settings["max_evals"] or problem.protocol.max_evals)
+        summary: Json = {"problem": problem.name or name, "dim": problem.dim, "max_evals": max_evals}
+        summary |= {setting: settings[setting] for setting in ("count", "seed", "runs", "dtype")}
+        summary |= {"seconds": round(time.monotonic() - began, 3), **_summary(result)}
         ranks = -result.fun if settings["maximize"] else result.fun
         usable = result.feasible & (result.failure_rate <= MOST_FAILURES)
         try:
@@ -170,22 +117,21 @@ def run_command(
                 output.save(out, summary, points, points[int(best_of(ranks, result.maxcv, usable))])
             return 0 if usable.any() else NO_ANSWER_STATUS
         finally:
-            if show:
-                click.echo(
-                    json.dumps(summary)
-                    if as_json
-                    else _describe(summary, problem, result, settings, bool(given))
-                )
+            if show and as_json:
+                click.echo(json.dumps(summary))
+            elif show:
+                click.echo(_describe(summary, problem, result, settings, bool(given)))
 
     try:
         with output.stdout_to_stderr():
-            problem = _problem(name, dim, instance, data_dir, settings["dtype"])
-            problem = description.described(problem, given, settings["dtype"]) if given else problem
-            method = models.load_algorithm(algorithm, members)
+            problem = _problem(name, settings)
+            problem = options.described(problem, given, settings["dtype"]) if given else problem
+            method = models.load_algorithm(algorithm, settings.pop("members"))
             if out is None and models.is_reference(name):
                 out = here / (Path(name.rpartition(":")[0]).stem + "-result")
-            if out is not None:
-                check_writable(out, output.size_of(whole_number("runs", settings["runs"]), problem.dim))
+            if out is not None:  # For about as many bytes as `output.save` writes.
+                runs = whole_number("runs", settings["runs"])
+                check_writable(out, runs * (8 * problem.dim + 6000) + 26 * problem.dim)
             result = minimize(problem, algorithm=method, progress=jax.process_index() == 0, **settings)
     except BaseException as error:
         so_far = getattr(error, "result", None)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jaxcc.cli import description, models, options, output
+from jaxcc.cli import models, options, output
 from jaxcc.methods.algorithm import Algorithm
 from jaxcc.problem.checks import one_of, whole_number
 from jaxcc.problem.problem import Problem
@@ -15,10 +15,10 @@ from jaxcc.reports.figures import probability_figure, save_figure
 from jaxcc.reports.grid import grids
 from jaxcc.reports.markup import as_text
 from jaxcc.reports.report import report
-from jaxcc.storage.files import Json, shown
 from jaxcc.studies import folder
 from jaxcc.studies.study import study
 from jaxcc.suites.catalogue import TITLES, Name
+from jaxcc.system.files import Json, shown
 from jaxcc.system.resources import cores
 
 # Rough seconds for a million trials on one CPU core; docs/reproduction.md has the method.
@@ -47,7 +47,7 @@ def _summary(done: folder.Study) -> Json:
     return {"path": str(done.path), "cells": cells}
 
 
-@click.command("study", cls=description.Command)
+@click.command("study", cls=options.Command)
 @click.option("--suite", type=click.Choice(list(TITLES)), help="The benchmark suite.")
 @options.functions
 @click.option("--dims", type=options.Numbers(), help="Numbers of variables, for cec2008.  [default: 1000]")
@@ -55,54 +55,30 @@ def _summary(done: folder.Study) -> Json:
 @click.option("--algorithms", default="auto", help="Names or file.py:name, with commas between.")
 @options.study_runs
 @click.option("--out", type=options.FOLDER, required=True, help="The study's folder.")
-@options.max_evals
-@options.count("all")
-@options.seed
-@options.members
-@options.target
-@options.maximize
-@options.patience
-@options.tol
-@options.time_limit
-@description.options
 @click.option("--keep-points", is_flag=True, help="Save each run's best point too.")
-@options.as_json
 @click.option("--devices", type=options.WHOLE, help="Spread each cell's runs over this many devices.")
-@options.instance
-@options.data_dir
-@options.dtype
-@options.batching
-@options.evaluation
-def study_command(
-    suite: str | None,
-    functions: list[int] | None,
-    dims: list[int] | None,
-    problems: str | None,
-    algorithms: str,
-    instance: int,
-    data_dir: Path | None,
-    dtype: str,
-    members: int | None,
-    as_json: bool,
-    **settings: Any,
-) -> None:
+@options.of_a_search
+def study_command(suite: str | None, problems: str | None, dtype: str, **settings: Any) -> None:
     """Run a grid of algorithms, problems and seeds, saving each finished run.
 
     Run it again to carry on or to add to the grid. Several hosts may run it on one shared folder.
     """
+    functions, dims, instance, data_dir = map(settings.pop, ("functions", "dims", "instance", "data_dir"))
+    as_json = settings.pop("as_json")
     if suite is None and (problems is None or functions or dims):
         raise ValueError("say what to run: give --suite, or --problems file.py:name")
     options.configure_jax()
     options.resolve_jit(settings)
-    given = description.take(settings)
+    given = options.take_keywords(settings)
     with output.stdout_to_stderr():
         own = [models.load_problem(entry) for entry in options.names(problems)] if problems else []
-        grid = [description.described(problem, given, dtype) for problem in own]
+        grid = [options.described(problem, given, dtype) for problem in own]
         if suite:
             names = [Name(suite, function, instance) for function in functions or TITLES[suite]]
             made = [options.benchmark(name, dim, data_dir, dtype) for dim in dims or [1000] for name in names]
-            grid += [description.described(problem, given) if given else problem for problem in made]
-        done = study(_algorithms(algorithms, members), grid, progress=True, **settings)
+            grid += [options.described(problem, given) if given else problem for problem in made]
+        algorithms = _algorithms(settings.pop("algorithms"), settings.pop("members"))
+        done = study(algorithms, grid, progress=True, **settings)
     if as_json:
         click.echo(json.dumps(_summary(done)))
         return
@@ -132,9 +108,7 @@ def _expected_seconds(out: Path, algorithms: list[str], problems: list[Problem],
 @options.count("trials")
 @options.seed
 @options.batching
-def reproduce_command(
-    dims: list[int], functions: list[int] | None, algorithms: str, out: Path, runs: int, **settings: Any
-) -> None:
+def reproduce_command(dims: list[int], algorithms: str, out: Path, runs: int, **settings: Any) -> None:
     """Run the paper's experiments, and set each mean beside the published one.
 
     It is a study, so it carries on where it was stopped.
@@ -143,15 +117,12 @@ def reproduce_command(
     chosen = options.names(algorithms.lower())
     for algorithm in chosen:
         one_of("an algorithm of the paper", algorithm, _PAPER_SECONDS)
-    names = [Name("cec2008", function) for function in functions or TITLES["cec2008"]]
+    names = [Name("cec2008", function) for function in settings.pop("functions") or TITLES["cec2008"]]
     problems = [options.benchmark(name, dim, None, "float64") for dim in dims for name in names]
     minutes = _expected_seconds(out, chosen, problems, whole_number("runs", runs, 1, folder.MOST_RUNS)) / 60
-    click.echo(
-        f"{len(chosen) * len(problems)} cells of {runs} runs. "
-        f"What is left should take about {max(minutes, 1):.0f} minute(s) on {cores()} CPU core(s). "
-        "Stop at any time: the same command carries on.",
-        err=True,
-    )
+    left = f"What is left should take about {max(minutes, 1):.0f} minute(s) on {cores()} CPU core(s)."
+    advice = "Stop at any time: the same command carries on."
+    click.echo(f"{len(chosen) * len(problems)} cells of {runs} runs. {left} {advice}", err=True)
     done = study(chosen, problems, out=out, runs=runs, progress=True, **settings)
     for section, cells in grids(done).items():
         agreement = tables.agreement_table(section, cells, settings["count"])
@@ -164,13 +135,8 @@ def reproduce_command(
 @click.argument("path", metavar="DIR", type=options.FOLDER)
 @click.option("--out", type=options.FOLDER, help="Where to write.  [default: DIR/report]")
 @click.option("--baseline", help="The algorithm to test against the others.  [default: the first]")
-@click.option(
-    "--published", help="Published methods to add to the results table, such as shade-ils,best-known."
-)
+@click.option("--published", help="Published methods for the results table, such as shade-ils,best-known.")
 def report_command(path: Path, out: Path | None, baseline: str | None, published: str | None) -> None:
     """Write a study's report, finished or not: HTML, Markdown, CSV, LaTeX, PNG and PDF."""
-    click.echo(
-        shown(
-            report(path, out=out, baseline=baseline, published=options.names(published) if published else ())
-        )
-    )
+    names = options.names(published) if published else ()
+    click.echo(shown(report(path, out=out, baseline=baseline, published=names)))

@@ -1,8 +1,7 @@
 """A state as a few buffers, and functions of it that are cheap to call once a batch.
 
 A compiled call costs microseconds for each array that it takes or returns, and a state holds dozens of
-scalars. So the small arrays are joined by dtype, and a call gets only the buffers that it reads. It writes in
-place.
+scalars. So small arrays are joined by dtype, and a call gets only the buffers that it reads or overwrites.
 """
 
 import dataclasses
@@ -15,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 from jax.extend import core
 from jax.typing import DTypeLike
 
@@ -42,13 +41,10 @@ class Layout:
         for number, leaf in enumerate(leaves):
             joins = math.prod(leaf.shape) <= small and not is_key(leaf)
             name = _stored_as(leaf.dtype).name if joins else number
-            places.append(
-                (buffers.setdefault(name, len(buffers)), lengths.setdefault(name, 0) if joins else None)
-            )
+            buffer = buffers.setdefault(name, len(buffers))
+            places.append((buffer, lengths.setdefault(name, 0) if joins else None))
             lengths[name] = lengths.get(name, 0) + math.prod(leaf.shape)
-        return cls(
-            tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), tuple(places)
-        )
+        return cls(tree, tuple(ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), tuple(places))
 
     @property
     def like(self) -> Any:
@@ -58,11 +54,9 @@ class Layout:
     def buffer_shapes(self) -> list[jax.ShapeDtypeStruct]:
         shapes = {}
         for like, (buffer, offset) in zip(self.shapes, self.places, strict=True):
-            shapes[buffer] = (
-                like
-                if offset is None
-                else jax.ShapeDtypeStruct((offset + like.size,), _stored_as(like.dtype))
-            )
+            shapes[buffer] = like
+            if offset is not None:
+                shapes[buffer] = ShapeDtypeStruct((offset + like.size,), _stored_as(like.dtype))
         return list(shapes.values())
 
     def pack(self, pytree: object, xp: ModuleType) -> list[Any]:
@@ -80,9 +74,8 @@ class Layout:
         array, end = buffers[buffer], offset + math.prod(like.shape)
         if isinstance(array, np.ndarray):
             return array[offset:end].reshape(like.shape).astype(like.dtype, copy=False)
-        return lax.convert_element_type(
-            lax.reshape(lax.slice(array, (offset,), (end,)), like.shape), like.dtype
-        )
+        piece = lax.reshape(lax.slice(array, (offset,), (end,)), like.shape)
+        return lax.convert_element_type(piece, like.dtype)
 
     def unpack(self, buffers: Sequence[object]) -> Any:
         return self.tree.unflatten([self.leaf(buffers, number) for number in range(len(self.places))])
@@ -101,16 +94,14 @@ class InPlace:
     """`function(state, *inputs) -> (state, outputs)`, compiled. Outputs come as buffers, one a dtype."""
 
     def __init__(
-        self, function: Callable, layout: Layout, inputs: tuple[Layout, ...], optimised: bool, suffix: str
+        self, function: Callable, layout: Layout, inputs: tuple, optimised: bool, suffix: str
     ) -> None:
         with tracing():
             kernel, shapes = self._on_buffers(function, layout, inputs, suffix)
             lowered = search_jit(kernel, optimised, donate_argnums=0).lower(*shapes)
         self._compiled = lowered.compile()
 
-    def _on_buffers(
-        self, function: Callable, layout: Layout, inputs: tuple[Layout, ...], suffix: str
-    ) -> tuple[Callable, list[list[jax.ShapeDtypeStruct]]]:
+    def _on_buffers(self, function: Callable, layout: Layout, inputs: tuple[Layout, ...], suffix: str) -> Any:
         likes = (each.like for each in (layout, *inputs))
         traced, (_, outputs) = jax.make_jaxpr(function, return_shape=True)(*likes)
         jaxpr, count = opened(traced), len(layout.places)
@@ -126,10 +117,8 @@ class InPlace:
         def on_buffers(written: list[Array], only_read: list[Array], *given: list[Array]) -> Any:
             buffers = dict(zip([*self._written, *self._only_read], [*written, *only_read], strict=True))
             leaves = [layout.leaf(buffers, n) if n in read else None for n in range(count)]
-            leaves += jax.tree.leaves(
-                [each.unpack(arrays) for each, arrays in zip(inputs, given, strict=True)]
-            )
-            results = jax.core.eval_jaxpr(jaxpr, traced.consts, *leaves)
+            others = jax.tree.leaves(list(map(Layout.unpack, inputs, given)))
+            results = jax.core.eval_jaxpr(jaxpr, traced.consts, *leaves, *others)
             for buffer in self._written:
                 mine = {n: results[n] for n in changed if layout.places[n][0] == buffer}
                 buffers[buffer] = _rewritten(layout, buffers[buffer], mine)
@@ -145,9 +134,8 @@ class InPlace:
 
     def __call__(self, buffers: list[Any], *inputs: object) -> list[Array]:
         """Update `buffers`, and return the outputs."""
-        outputs, written = self._compiled(
-            [buffers[n] for n in self._written], [buffers[n] for n in self._only_read], *inputs
-        )
+        state = ([buffers[n] for n in numbers] for numbers in (self._written, self._only_read))
+        outputs, written = self._compiled(*state, *inputs)
         for number, array in zip(self._written, written, strict=True):
             buffers[number] = array
         return outputs

@@ -26,6 +26,10 @@ def is_key(leaf: object) -> bool:
     return isinstance(leaf, kinds) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def key_from(words: Any) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def without_key(leaf: Any) -> Any:
     """A typed random key as its words. Anything else stays as it is."""
     return jax.random.key_data(leaf) if is_key(leaf) else leaf

@@ -14,8 +14,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxcc.compiling.mode import Mode
-from jaxcc.compiling.options import search_jit
+from jaxcc.compiling.options import Mode, search_jit
 
 MOST_MAPS = 15_000
 # Generous counts of the maps of one program, as XLA compiles it for a CPU.
@@ -41,9 +40,7 @@ def kept(key: Hashable, make: Callable[[], Made], owners: Sequence[object] = ())
     with _lock:
         if (entry := _entries.get(key)) is None:
             drop = _entries.pop  # Globals may be gone when Python exits.
-            watches = [
-                None if each is None else weakref.ref(each, lambda _: drop(key, None)) for each in owners
-            ]
+            watches = [None if x is None else weakref.ref(x, lambda _: drop(key, None)) for x in owners]
             entry = _entries[key] = _Entry(make(), list(watches))
         entry.last_use = next(_uses)
         return cast(Made, entry.value)
@@ -95,11 +92,9 @@ _staged_zero, _brief_jit = jax.jit(lambda: 0), functools.partial(search_jit, opt
 
 
 def nestable_jit(maps: int) -> Callable[[Callable[..., Made]], Callable[..., Made]]:
-    """Compile a function for calls from Python or from within a user's transformations.
-
-    Its first argument is static, and has a `plan`. From Python it is compiled as the stepwise engine is, and
-    so rounds alike.
-    """
+    """Compile a function for calls from Python or from within a user's transformations."""
+    # Its first argument is static, and has a `plan`. From Python it is compiled as the stepwise engine is,
+    # and so rounds alike.
 
     def call(function: Callable[..., Made], static: Any, *arguments: object) -> Made:
         if jax.sharding.get_abstract_mesh().explicit_axes:  # The search says nothing of how it is sharded.

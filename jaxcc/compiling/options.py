@@ -1,11 +1,11 @@
-"""How the search is compiled for a CPU."""
+"""How the search is traced and compiled: JAX's settings for one thread, and XLA's options for a CPU."""
 
 import contextlib
 import functools
 import gc
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,10 +13,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jaxcc.compiling.jaxprs import equations
-from jaxcc.compiling.mode import default_device
 
 _tracing = threading.RLock()
-_SETTINGS = {
+_XLA_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",  # No reductions in a library, which one kernel cannot call.
     "xla_cpu_parallel_codegen_split_count": 1,  # Each part would repeat some of the work.
@@ -35,12 +34,70 @@ _KERNEL_NAMES = """
 _KERNEL_PRIMITIVES = frozenset(_KERNEL_NAMES.split())
 
 
+class Mode(NamedTuple):
+    x64: bool
+    device: jax.Device | str | None  # The default one.
+    debug_nans: bool
+    debug_infs: bool
+    disable_jit: bool
+
+    @classmethod
+    def now(cls) -> "Mode":
+        values: Any = (setting.value for setting in _SETTINGS[:-1])
+        return cls._make([*values, jax.config.jax_disable_jit])  # type: ignore[attr-defined]
+
+    @classmethod
+    def unchecked(cls) -> "Mode":
+        """The state of a search holds NaN and infinities by design."""
+        return cls.now()._replace(debug_nans=False, debug_infs=False)
+
+    @classmethod
+    def for_search(cls) -> "Mode":
+        """An engine also stays compiled while a user debugs the objective."""
+        return cls.unchecked()._replace(disable_jit=False)
+
+    def entered(self) -> contextlib.AbstractContextManager[None]:
+        return _NO_CHANGE if self == self.now() else self._entered()
+
+    @contextlib.contextmanager
+    def _entered(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, self, strict=True):
+                stack.enter_context(setting(value))
+            yield
+
+
+_SETTINGS: Any = jax.enable_x64, jax.default_device, jax.debug_nans, jax.debug_infs, jax.disable_jit
+_NO_CHANGE = contextlib.nullcontext()
+
+
+def default_device() -> jax.Device:
+    """The one that a program with no placed arguments is compiled for."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def on_accelerator() -> bool:
+    """Whether what is traced now should have few launches, for a GPU or a TPU, rather than little work."""
+    return (default_device().platform if jax.default_device.value else jax.default_backend()) != "cpu"
+
+
+def host_device() -> jax.Device:
+    """For a search whose points go to Python: the CPU, unless the user has set a default device."""
+    if jax.default_device.value is None:
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave it out.
+            return jax.local_devices(backend="cpu")[0]
+    return default_device()
+
+
+def on_device(device: jax.Device) -> contextlib.AbstractContextManager[None]:
+    return _NO_CHANGE if device == default_device() else jax.default_device(device)
+
+
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
-    """Threads that trace together only take turns. One at a time, each reaches XLA sooner.
-
-    A trace makes many objects and next to no garbage, so Python's collector waits until it is over.
-    """
+    """Threads that trace together only take turns. One at a time, each reaches XLA sooner."""
+    # A trace makes many objects and next to no garbage, so Python's collector waits until it is over.
     with _tracing:
         was_collecting = gc.isenabled()
         gc.disable()
@@ -70,7 +127,7 @@ def search_jit(function: Callable[..., object], optimised: bool = True, **option
     if not is_for_cpu():
         return jax.jit(function, **options)
     with jax.disable_jit(False):
-        settings = accepted(*_SETTINGS.items()) | ({} if optimised else accepted(_NOT_OPTIMISED))
+        settings = accepted(*_XLA_OPTIONS.items()) | ({} if optimised else accepted(_NOT_OPTIMISED))
     return jax.jit(function, compiler_options=settings, **options)
 
 
@@ -84,11 +141,8 @@ def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
 
 
 def as_one_kernel(function: Callable[..., object]) -> Callable[..., Any]:
-    """`function`, marked to become one kernel under `search_jit`.
-
-    Otherwise XLA runs each of its hundred small kernels as a task of a thread pool, at more cost than their
-    work.
-    """
+    """`function`, marked to become one kernel under `search_jit`."""
+    # Otherwise XLA runs each of its hundred small kernels as a task of a thread pool, which costs more.
 
     def marked(inner: Callable[..., object], **marks: str) -> Callable[..., Any]:
         @functools.wraps(function)

@@ -1,5 +1,6 @@
 """One batch: ask a stage for points, and tell it their values. Every engine is built from these."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,23 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.progress import Progress, counted, keep_best, ranked, record, record_apart, with_best
-from jaxcc.cycle.ranking import (
-    as_table,
-    best_value,
-    calibrated,
-    following,
-    merit,
-    offered,
-    pulls,
-    value_shape,
-)
-from jaxcc.cycle.stopping import after_batch
+from jaxcc.cycle.ranking import as_table, best_value, calibrated, merit, noting, offered, pulls, value_shape
+from jaxcc.cycle.setup import after_batch
 from jaxcc.parts.draws import derive_key
-from jaxcc.parts.protocol import Memory
+from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Sloped, int32, select
 from jaxcc.parts.state import Search, outer_box
-from jaxcc.problem.indexing import put, take
-from jaxcc.problem.numerics import times
+from jaxcc.problem.arrays import Flag
+from jaxcc.problem.numerics import clipped, put, take, times
 from jaxcc.problem.scales import Scales, for_columns, snap, stretch
 
 
@@ -35,7 +27,12 @@ class StageState(NamedTuple):
     progress: Progress
 
 
-def propose(batch: Batch, state: StageState) -> tuple[Memory, Array]:
+TABLES = ("population", "x", "lower", "upper", "scales")  # Of the search: each has a row a variable.
+Here = Callable[[StageState], Array]  # Whether a run may have a batch of this stage now.
+Evaluate = Callable[..., Array]  # Takes points, keys and, for whole points, how many are wanted.
+
+
+def propose(batch: Batch, state: StageState) -> Asked[Memory]:
     """The stage's next points, each inside the box whatever the stage made of it."""
     search, memory, progress = state
     memory, points = batch.ask(search, memory, batch_key(progress))
@@ -58,10 +55,8 @@ def drawn_point(batch: Batch, state: StageState, row: Array) -> Array:
 
 def inside(batch: Batch, search: Search, points: Array) -> Array:
     lower, upper = outer_box(search) if batch.leaves_box else (search.lower, search.upper)
-    points, lower, upper = points.astype(search.x.dtype), lower[..., None], upper[..., None]
-    # Written so that NaN, too, lands on a bound.
-    clipped = jnp.where(points >= lower, jnp.where(points <= upper, points, upper), lower)
-    return snap(for_columns(search.scales), clipped)
+    points = clipped(points.astype(search.x.dtype), lower[..., None], upper[..., None])
+    return snap(for_columns(search.scales), points)
 
 
 def returned_shape(batch: Batch, search: Search) -> tuple[int, ...]:
@@ -84,7 +79,7 @@ def accept(
     asked: Memory,
     points: Array,
     returned: Array,
-    live: Array | bool,
+    live: Flag,
     embedding: Embedding | None = None,
 ) -> StageState:
     """Record what the objective returned. A run that is not `live` stays as it was."""
@@ -119,7 +114,7 @@ def accept(
         candidates = listed.at[:-1, 0].set(jnp.inf) if batch.offers_last else listed
         ranking = offered(ranking, scales, candidates, whole_point)
         if ranking.rows and search.scales is not None:  # Only a moving box needs to know.
-            ranking = following(ranking, listed, values.ravel(), search.value)
+            ranking = noting(ranking, listed, values.ravel(), search.value)
         search = search._replace(ranking=select(live, ranking, search.ranking))
         told = table if batch.takes_table else values
     if embedding and embedding.is_at_once:  # The context vector stays frozen.
@@ -157,7 +152,7 @@ def with_answer(progress: Progress, search: Search) -> Progress:
 def group_rows(state: StageState, variables: Array) -> StageState:
     """The state with only a group's rows of its arrays that have one row a variable."""
     search, memory, progress = state
-    tables = {name: getattr(search, name) for name in ("population", "x", "lower", "upper", "scales")}
+    tables = {name: getattr(search, name) for name in TABLES}
     rows, notes = jax.tree.map(lambda table: take(table, variables), (tables, memory.notes))
     return StageState(search._replace(**rows), memory._replace(notes=notes), progress)
 

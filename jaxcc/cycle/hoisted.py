@@ -6,19 +6,19 @@ which suits a CPU better, since a group's rows then stay in its cache.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.cycle.exchange import StageState, accept, batch_key, group_rows, inside, propose
+from jaxcc.cycle import exchange
+from jaxcc.cycle.exchange import Evaluate, Here, StageState, accept, group_rows, inside, propose
 from jaxcc.cycle.progress import admit, counted, has_room, ranked, with_minima
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, GroupBatches
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.indexing import put, take
+from jaxcc.problem.numerics import iota, put, take
 from jaxcc.problem.scales import decode, for_columns
 from jaxcc.tracing.objective import Objective
 from jaxcc.tracing.partial import Cache, restrict_by_slots
@@ -43,7 +43,7 @@ def can_hoist(grouped: GroupBatches, state: StageState) -> bool:
 def hoisted_scan(
     grouped: GroupBatches,
     objective: Objective,
-    here: Callable[[StageState], Array],
+    here: Here,
     width: int,
     visits: int,
     state: StageState,
@@ -70,14 +70,10 @@ def hoisted_scan(
         variables = grouped.variables(search, after(numbers[0]).memory, width)
         variables = jnp.where(numbers[0] < left, variables, dim)
         rows = group_rows(after(numbers[1]), variables)
-        return _Visit(
-            variables,
-            jnp.stack([may_run(numbers[0], parents), may_run(numbers[1], trials)]),
-            {name: getattr(rows.search, name) for name in ("population", "x", "lower", "upper", "scales")},
-            rows.memory.notes,
-            propose(parents, rows)[1],
-            in_turn.draw(rows.search, rows.memory, batch_key(rows.progress)),
-        )
+        allowed = jnp.stack([may_run(numbers[0], parents), may_run(numbers[1], trials)])
+        tables = {name: getattr(rows.search, name) for name in exchange.TABLES}
+        drawn = in_turn.draw(rows.search, rows.memory, exchange.batch_key(rows.progress))
+        return _Visit(variables, allowed, tables, rows.memory.notes, propose(parents, rows)[1], drawn)
 
     def slots_of(number: Array | int) -> Array:
         slots = places - number * width
@@ -87,15 +83,12 @@ def hoisted_scan(
         (x, value, learned, cache, slots), (number, planned) = carry, step
         restriction = restrict_by_slots(objective, cache, decode(search.scales, x), planned.variables, slots)
         counters = after(2 * number - done).memory
-        own = StageState(
-            search._replace(value=value, **planned.rows),
-            counters._replace(notes=planned.notes, **learned),
-            progress,
-        )
-        exchange = functools.partial(_exchange, restriction.evaluate)
-        own, of_parents = exchange(parents, own, planned.allowed[0], own.memory, planned.parents)
+        in_group = search._replace(value=value, **planned.rows)
+        own = StageState(in_group, counters._replace(notes=planned.notes, **learned), progress)
+        in_order = functools.partial(_exchange, restriction.evaluate)
+        own, of_parents = in_order(parents, own, planned.allowed[0], own.memory, planned.parents)
         asked, points = trials.ask(own.search, own.memory, planned.drawn)
-        own, of_trials = exchange(trials, own, planned.allowed[1], asked, inside(trials, own.search, points))
+        own, of_trials = in_order(trials, own, planned.allowed[1], asked, inside(trials, own.search, points))
         group, learned = own.search, {name: getattr(own.memory, name) for name in learned}
         x = jnp.where(slots < width, take(group.x, slots), x)
         cache = cache._replace(trees=restriction.close(decode(group.scales, group.x)).trees)
@@ -110,15 +103,10 @@ def hoisted_scan(
     planned = jax.vmap(plan)(numbers.reshape(visits, 2))
     variables = planned.variables
     # Where each variable stands in the scan. Reading by it fuses with other work, as a scatter does not.
-    places = put(jnp.full(dim, -1, jnp.int32), variables.ravel(), jnp.arange(variables.size, dtype=jnp.int32))
-    first = (
-        search.x,
-        search.value,
-        {name: getattr(memory, name) for name in in_turn.learned},
-        cache,
-        slots_of(0),
-    )
-    steps = jnp.arange(visits, dtype=jnp.int32), planned
+    places = put(jnp.full(dim, -1, jnp.int32), variables.ravel(), iota(variables.size))
+    learned = {name: getattr(memory, name) for name in in_turn.learned}
+    first = search.x, search.value, learned, cache, slots_of(0)
+    steps = iota(visits), planned
     (x, value, learned, *_), (tables, notes) = lax.scan(visit, first, steps)
 
     rows, ran = (tables[:, :width], notes), planned.allowed.ravel()
@@ -126,9 +114,8 @@ def hoisted_scan(
     ran &= numbers <= jnp.where(ran & (minima <= progress.target), numbers, left).min()
     _, told, counts = after(ran.sum(dtype=jnp.int32))
     charged = jax.vmap(lambda number: after(number + 1).progress.charged)(numbers)
-    population, notes = jax.tree.map(
-        lambda table, new: put(table, variables, new), (search.population, memory.notes), rows
-    )
+    before = search.population, memory.notes
+    population, notes = jax.tree.map(lambda table, new: put(table, variables, new), before, rows)
     search = search._replace(x=x, value=value, population=population)
     counts = with_minima(counts, charged, jnp.where(ran, minima, jnp.inf))
     state = StageState(search, told._replace(notes=notes, **learned), counts)
@@ -139,12 +126,7 @@ def hoisted_scan(
 
 
 def _exchange(
-    evaluate: Callable[..., Array],
-    batch: Batch,
-    own: StageState,
-    allowed: Array,
-    asked: Memory,
-    points: Array,
+    evaluate: Evaluate, batch: Batch, own: StageState, allowed: Array, asked: Memory, points: Array
 ) -> tuple[StageState, Array]:
     """The state after a batch, and what the objective returned."""
     live = allowed & ~(own.search.value <= own.progress.target)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.parts.stage import Tree, select
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.indexing import is_unbranched
+from jaxcc.problem.numerics import is_unbranched
 
 
 @jax.custom_batching.custom_vmap
@@ -37,20 +37,15 @@ def if_any(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tre
 
 
 def written_together(new: Tree, old: Tree, count: Array) -> Tree:
-    """`new`, as the end of a loop's body that began with `old`.
-
-    XLA copies each array that may be overwritten while its old value is still needed, and on a GPU each copy
-    is a launch. Here all is computed first, and then one kernel writes all arrays of one shape. They are tied
-    together by a test of `count`, which is any number of the run that is never negative.
-    """
+    """`new`, as the end of a loop's body that began with `old`."""
+    # XLA copies each array that may be overwritten while its old value is still needed, and on a GPU each
+    # copy is a launch. Here all is computed first, and then one kernel writes all arrays of one shape. They
+    # are tied together by a test of `count`, which is any number of the run that is never negative.
     if not is_unbranched.get():
         return new
     leaves, tree = jax.tree.flatten(new)
-    changed = {
-        place: leaf
-        for place, (leaf, was) in enumerate(zip(leaves, jax.tree.leaves(old), strict=True))
-        if leaf is not was and leaf.size and not is_key(leaf)
-    }
+    pairs = enumerate(zip(leaves, jax.tree.leaves(old), strict=True))
+    changed = {n: leaf for n, (leaf, was) in pairs if leaf is not was and leaf.size and not is_key(leaf)}
     alike = Counter(leaf.shape for leaf in changed.values())
     is_true, changed = lax.optimization_barrier((count >= 0, changed))
     for place, leaf in changed.items():
@@ -101,10 +96,8 @@ def unless_vmapped(alone: Callable[..., Tree], together: Callable[..., Tree]) ->
 
 @jax.custom_batching.custom_vmap
 def for_each_run(tree: Tree, beside: Array) -> Tree:
-    """`tree`, with a copy for each run that `beside` has.
-
-    A loop's carry needs that. Left to find it out, JAX would batch the loop's body several times over.
-    """
+    """`tree`, with a copy for each run that `beside` has."""
+    # A loop's carry needs that. Left to find it out, JAX would batch the loop's body several times over.
     return tree
 
 

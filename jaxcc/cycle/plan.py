@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.compiling.kept import START_MAPS, kept_jit
-from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import Mode
 from jaxcc.cycle.progress import first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.stage import Closes, Descends, Shape, Stage, counter, int32
+from jaxcc.parts.stage import Closes, Descends, Shape, Stages, counter, int32
 from jaxcc.parts.state import Search
 from jaxcc.problem.scales import anchored, box_around, encode, frozen, snap
 
@@ -25,7 +25,7 @@ class Plan:
 
     name: str = dataclasses.field(compare=False)
     shape: Shape
-    stages: tuple[Stage, ...]
+    stages: Stages
     # Whether a run is too short to earn back the time that XLA takes to optimise its steps for a CPU.
     is_brief: bool = False
 
@@ -69,26 +69,17 @@ def _start(plan: Plan, key: Array, setup: Setup) -> State:
         lower, upper = box_around(scales, x0)
     dim, members, dtype = len(lower), plan.shape.members, lower.dtype
     population_key, run_key = jax.random.split(key)
-    population = uniform_in(
-        jax.random.uniform(population_key, (dim, 1 if plan.shape.is_lean else members), dtype), lower, upper
-    )
+    unit = jax.random.uniform(population_key, (dim, 1 if plan.shape.is_lean else members), dtype)
+    population = uniform_in(unit, lower, upper)
     if x0 is not None:
         population = population.at[:, 0].set(x0)
     groups, kept = cut(jnp.arange(dim), dim), 0 if plan.shape.is_lean else dim
-    search = Search(
-        population=population if kept else jnp.zeros((0, members), dtype),
-        x=population[:, 0],
-        lower=lower,
-        upper=upper,
-        value=jnp.array(jnp.inf, dtype),
-        row_values=jnp.full(members, jnp.inf, dtype),
-        unscored=jnp.array(True),
-        groups=groups._replace(order=groups.order[:kept], edges=groups.edges[:2]),
-        generations=int32(1),
-        links=jnp.full(kept, -1, jnp.int32),
-        scales=scales,
-        ranking=first_ranking(population[:, 0], setup.limits, plan.shape.traits.noisy),
-    )
+    x, row_values = population[:, 0], jnp.full(members, jnp.inf, dtype)
+    population = population if kept else jnp.zeros((0, members), dtype)
+    groups = groups._replace(order=groups.order[:kept], edges=groups.edges[:2])
+    value, unscored, links = jnp.array(jnp.inf, dtype), jnp.array(True), jnp.full(kept, -1, jnp.int32)
+    search = Search(population, x, lower, upper, value, row_values, unscored, groups, int32(1), links)
+    search = search._replace(scales=scales, ranking=first_ranking(x, setup.limits, plan.shape.traits.noisy))
     for stage in plan.stages:
         search = stage.prepared(search)
     seed = jax.random.bits(run_key, (2,), jnp.uint32)

@@ -1,14 +1,13 @@
 """The one place where evaluations are tallied, NaN is ranked and the best point is kept."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.cycle.setup import Setup
-from jaxcc.cycle.stopping import Patience, Repeats, settled
+from jaxcc.cycle.ranking import PointAt
+from jaxcc.cycle.setup import Patience, Repeats, Setup, settled
 from jaxcc.parts.stage import Batch, counter, select
 from jaxcc.parts.state import Search
 from jaxcc.problem.numerics import lowest
@@ -63,9 +62,8 @@ class Progress(NamedTuple):
 
     @property
     def done(self) -> Array:
-        if self.reserve is None:
-            return self.is_blocked
-        return (self.exhausted & (self.reserve == 0)) | self.ends_early
+        is_spent = self.exhausted if self.reserve is None else self.exhausted & (self.reserve == 0)
+        return is_spent | self.ends_early
 
     @property
     def usable(self) -> Array:
@@ -95,25 +93,11 @@ def history_marks(budget: Array, members: int) -> Array:
 
 def first_progress(seed: Array, search: Search, setup: Setup) -> Progress:
     marks = history_marks(setup.budget, len(search.row_values))
-    return Progress(
-        seed=seed,
-        batches=jnp.uint32(0),
-        nfev=counter(),
-        njev=counter(),
-        spent=counter(),
-        budget=setup.budget,
-        trials_only=setup.trials_only,
-        sign=setup.sign,
-        target=setup.sign * setup.target,
-        exhausted=jnp.array(False),
-        best=search.value,
-        kept_x=search.x,
-        kept_value=search.value,
-        marks=marks,
-        history=jnp.full(marks.shape, search.value),
-        patience=setup.patience,
-        repeats=setup.repeats,
-    )
+    counts = jnp.uint32(0), counter(), counter(), counter()  # Batches, nfev, njev and evaluations spent.
+    goal = setup.budget, setup.trials_only, setup.sign, setup.sign * setup.target
+    best, history = (search.value, search.x, search.value), jnp.full(marks.shape, search.value)
+    progress = Progress(seed, *counts, *goal, jnp.array(False), *best, marks, history)
+    return progress._replace(patience=setup.patience, repeats=setup.repeats)
 
 
 def with_budget(progress: Progress, budget: Array, members: int) -> Progress:
@@ -121,12 +105,10 @@ def with_budget(progress: Progress, budget: Array, members: int) -> Progress:
     marks = history_marks(budget, members)
     earlier = jnp.maximum(jnp.searchsorted(progress.marks, marks, side="right") - 1, 0)
     passed = marks < progress.charged
-    return progress._replace(
-        budget=jnp.array(budget),  # A copy: drivers donate a state's buffers.
-        exhausted=jnp.array(False),
-        marks=jnp.where(passed, progress.marks[earlier], marks),
-        history=jnp.where(passed, progress.history[earlier], progress.best),
-    )
+    progress = progress._replace(marks=jnp.where(passed, progress.marks[earlier], marks))
+    history = jnp.where(passed, progress.history[earlier], progress.best)
+    # The budget is a copy, since drivers donate a state's buffers.
+    return progress._replace(budget=jnp.array(budget), exhausted=jnp.array(False), history=history)
 
 
 def has_room(progress: Progress, evals: Array | int) -> Array:
@@ -148,12 +130,7 @@ def ranked(progress: Progress, returned: Array) -> Array:
 
 
 def record(
-    progress: Progress,
-    search: Search,
-    point: Callable[[Array], Array],
-    values: Array,
-    evaluated: Array,
-    is_trial: bool,
+    progress: Progress, search: Search, point: PointAt, values: Array, evaluated: Array, is_trial: bool
 ) -> tuple[Progress, Search]:
     """Count `evaluated` points, and let a strictly better one become the context vector."""
     least, winner = lowest(values)
@@ -171,11 +148,8 @@ def record_apart(progress: Progress, x: Array, value: Array, evaluated: Array, i
 
 def counted(progress: Progress, value: Array, evaluated: Array, is_trial: bool) -> Progress:
     cost = evaluated if is_trial else jnp.where(progress.trials_only, 0, evaluated)
-    tallied = progress._replace(
-        batches=progress.batches + (evaluated > 0).astype(jnp.uint32),
-        nfev=progress.nfev + evaluated,
-        spent=progress.spent + cost,
-    )
+    batches = progress.batches + (evaluated > 0).astype(jnp.uint32)
+    tallied = progress._replace(batches=batches, nfev=progress.nfev + evaluated, spent=progress.spent + cost)
     if (repeats := progress.repeats) is not None:
         nfev = tallied.nfev - repeats.in_batch
         tallied = tallied._replace(nfev=nfev, repeats=settled(repeats, evaluated, cost))

@@ -19,11 +19,12 @@ from jax.typing import ArrayLike
 from jaxcc.parts.stage import select
 from jaxcc.parts.state import Candidate, Ranking, Search, ranking_of
 from jaxcc.problem.arrays import Vector
-from jaxcc.problem.numerics import nanmedian, times
+from jaxcc.problem.numerics import nanmedian, or_one, times
 from jaxcc.problem.scales import Scales, decode, for_columns
 from jaxcc.problem.tolerances import Limits
 
 MOST_FAILURES = 0.5  # The failure rate above which a point is no answer.
+PointAt = Callable[[Array], Array]  # The whole point of a row.
 _FAR_OUTSIDE = 0.25  # Of a constraint's variation.
 
 
@@ -53,7 +54,7 @@ def as_table(ranking: Ranking, sign: Array, returned: Array) -> Array:
 
 
 def gaps(ranking: Ranking, table: Array) -> Array:
-    shift = ranking.multipliers / jnp.where(ranking.penalties > 0, ranking.penalties, 1)
+    shift = ranking.multipliers / or_one(ranking.penalties)
     rows, (lower, upper, *_) = table[..., 1:], ranking.limits
     is_slack = (rows + shift > lower) & (rows + shift < upper)
     # An infinite value on the open side of a constraint keeps it.
@@ -66,8 +67,7 @@ def merit(ranking: Ranking, table: Array) -> Array:
     gap = gaps(ranking, table)
     total = table[..., 0] + (gap * (ranking.multipliers + ranking.penalties * gap / 2)).sum(axis=-1)
     if ranking.rows:  # A point with no value loses to all others, but its violation still leads the search.
-        units = jnp.where(ranking.variation > 0, ranking.variation, 1)
-        outside = (violations(ranking, table[..., 1:]) / units).sum(-1)
+        outside = total_violation(ranking, table)
         huge = float(np.finfo(table.dtype).max) ** 0.9
         total = jnp.where(table[..., 0] == jnp.inf, huge * (1 + outside), total)
     return jnp.where(jnp.isnan(total), jnp.inf, total)
@@ -82,6 +82,11 @@ def violations(ranking: Ranking, rows: Array) -> Array:
     lower, upper, *_ = ranking.limits
     outside = jnp.where(rows < lower, lower - rows, jnp.where(rows > upper, rows - upper, 0))
     return jnp.where(jnp.isnan(rows), jnp.inf, outside)
+
+
+def total_violation(ranking: Ranking, table: Array) -> Array:
+    """Of each point, in variations of the constraints."""
+    return (violations(ranking, table[..., 1:]) / or_one(ranking.variation)).sum(axis=-1)
 
 
 def tolerance_at(ranking: Ranking, scales: Scales | None, points: Callable[[], Array]) -> Array:
@@ -106,19 +111,14 @@ def best_of(values: Vector, violation: Vector, is_feasible: Vector) -> Array:
 
 
 def offered(
-    ranking: Ranking,
-    scales: Scales | None,
-    table: Array,
-    point: Callable[..., Array],
-    rounding: ArrayLike = 0,
+    ranking: Ranking, scales: Scales | None, table: Array, point: PointAt, rounding: ArrayLike = 0
 ) -> Ranking:
-    """The ranking after a batch. `point` gives the whole point of a row of the table."""
+    """The ranking after a batch."""
     found, rows = ranking.found, table[:, 1:]
     counts = jnp.isfinite(rows) & (table[:, :1] < jnp.inf)  # Padding has no value.
-    ranking = ranking._replace(
-        lowest=jnp.minimum(ranking.lowest, rows.min(axis=0, where=counts, initial=jnp.inf)),
-        highest=jnp.maximum(ranking.highest, rows.max(axis=0, where=counts, initial=-jnp.inf)),
-    )
+    lowest = jnp.minimum(ranking.lowest, rows.min(axis=0, where=counts, initial=jnp.inf))
+    highest = jnp.maximum(ranking.highest, rows.max(axis=0, where=counts, initial=-jnp.inf))
+    ranking = ranking._replace(lowest=lowest, highest=highest)
     tolerance = tolerance_at(ranking, scales, lambda: jax.vmap(point)(jnp.arange(len(table))))
     violation, is_feasible = judged(ranking, table, jnp.maximum(tolerance, rounding))
     values, violation = jnp.append(found.value, table[:, 0]), jnp.append(found.violation, violation)
@@ -129,7 +129,7 @@ def offered(
     return ranking._replace(found=select(place > 0, challenger, found))
 
 
-def following(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> Ranking:
+def noting(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> Ranking:
     """Note whether the point of the batch that becomes the context vector, if any, is far from feasible."""
     nearest = jnp.clip(ranking.limits.lower, ranking.lowest, ranking.highest)
     excess = violations(ranking, table[jnp.argmin(merits), 1:]) - violations(ranking, nearest)
@@ -141,8 +141,7 @@ def calibrated(ranking: Ranking, table: Array) -> Ranking:
     """The first penalties: a usual gap in the population costs a usual difference between its values."""
     finite = jnp.where(jnp.isfinite(table), table, jnp.nan)
     deviations = jnp.abs(finite - nanmedian(finite))
-    usual = nanmedian(jnp.where(deviations > 0, deviations, jnp.nan))
-    usual = jnp.where(usual > 0, usual, 1)
+    usual = or_one(nanmedian(jnp.where(deviations > 0, deviations, jnp.nan)))
     limits = np.finfo(table.dtype)
     first = (usual[0] / usual[1:] / usual[1:]).clip(float(limits.tiny), float(limits.max) ** 0.75)
     return ranking._replace(penalties=jnp.where(ranking.penalties > 0, ranking.penalties, first))

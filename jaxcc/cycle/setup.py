@@ -1,4 +1,4 @@
-"""A run's settings, checked."""
+"""A run's checked settings, and what ends it before its budget: no gain, or no new point to try."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,13 +8,56 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcc.cycle.stopping import Patience, Repeats
+from jaxcc.parts.stage import select
 from jaxcc.problem.arrays import is_traced, namespace_of
 from jaxcc.problem.checks import check_start, is_real, one_of, whole_number
 from jaxcc.problem.description import Description
 from jaxcc.problem.problem import EVALS_PER_VARIABLE, Problem
 from jaxcc.problem.scales import Scales, starting_at
 from jaxcc.problem.tolerances import Limits, limits_of
+
+MOST_REPEATS = 20_000  # In a row. They cost no evaluation, so no budget would end them.
+_ROUNDING = 4  # In units of the last place.
+
+
+class Patience(NamedTuple):
+    evals: Array  # That may pass with no gain.
+    tol: Array
+    # As they were at the last gain. Small gains add up, since each is measured from here.
+    value: Array
+    violation: Array
+    nfev: Array
+
+
+def after_batch(patience: Patience, value: Array, violation: Array, nfev: Array) -> Patience:
+    """Until there is a feasible `value`, a lower violation is a gain."""
+    rounding = _ROUNDING * jnp.finfo(value.dtype).eps
+    is_lower = patience.value - value > jnp.maximum(patience.tol, rounding * jnp.abs(value))
+    is_nearer = (violation > 0) & (violation * (1 + rounding) < patience.violation)
+    gained = jnp.where(value < jnp.inf, is_lower, is_nearer)
+    return select(gained, patience._replace(value=value, violation=violation, nfev=nfev), patience)
+
+
+class Repeats(NamedTuple):
+    """Counts of the points whose values were looked up, since the objective had already had them."""
+
+    in_batch: Array
+    in_a_row: Array
+    total: Array
+    refunded: Array  # Those that the budget was charged for.
+    has_seen_all: Array  # Whether the objective has had every point of the box.
+
+    @property
+    def ends_run(self) -> Array:
+        return (self.in_a_row >= MOST_REPEATS) | (self.has_seen_all & (self.in_batch == 0))
+
+
+def settled(repeats: Repeats, evaluated: Array, charged: Array) -> Repeats:
+    """After a batch of `evaluated` points, for which the budget was `charged`."""
+    in_a_row = jnp.where(repeats.in_batch == evaluated, repeats.in_a_row + evaluated, 0)
+    total = repeats.total + repeats.in_batch
+    refunded = repeats.refunded + jnp.minimum(repeats.in_batch, charged)
+    return Repeats(jnp.zeros_like(total), in_a_row, total, refunded, repeats.has_seen_all)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,18 +100,12 @@ def read_setup(description: Description, goal: Goal, members: int) -> Setup:
     if goal.target is not None and not is_traced(goal.target) and np.isnan(float(goal.target)):
         raise ValueError("target must be a number, got NaN")
     x0 = None if description.x0 is None else check_start(description.x0, lower, upper)
-    return Setup(
-        lower=lower,
-        upper=upper,
-        budget=budget,
-        trials_only=_as_data(goal.count == "trials", bool),
-        sign=_as_data(-1 if goal.maximize else 1, dtype),
-        target=_as_data(np.nan if goal.target is None else goal.target, dtype),
-        x0=x0,
-        scales=scales if scales is None or x0 is None else starting_at(scales, x0),
-        limits=limits_of(description.constraints, dtype, description.polytope),
-        patience=_patience(goal.patience, goal.tol, budget.dtype, dtype),
-    )
+    trials_only, sign = _as_data(goal.count == "trials", bool), _as_data(-1 if goal.maximize else 1, dtype)
+    target = _as_data(np.nan if goal.target is None else goal.target, dtype)
+    scales = scales if scales is None or x0 is None else starting_at(scales, x0)
+    limits = limits_of(description.constraints, dtype, description.polytope)
+    patience = _patience(goal.patience, goal.tol, budget.dtype, dtype)
+    return Setup(lower, upper, budget, trials_only, sign, target, x0, scales, limits, patience)
 
 
 def _as_data(value: ArrayLike, dtype: DTypeLike) -> Array:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,10 +11,10 @@ from jax import Array
 from jaxcc.cycle.exchange import StageState
 from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.progress import Progress, keep_best
-from jaxcc.cycle.ranking import as_table, offered
+from jaxcc.cycle.ranking import PointAt, as_table, offered
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, Closes, GroupBatches, Stage, int32, select
+from jaxcc.parts.stage import Batch, Closes, GroupBatches, Stages, int32, select
 from jaxcc.parts.state import Budget, Candidate, Search, polytope_of, ranking_of
 from jaxcc.problem.arrays import Vector
 from jaxcc.problem.polytope import kept_within
@@ -38,9 +38,8 @@ class State(NamedTuple):
     @property
     def fun(self) -> Array:
         """Its value."""
-        return self.progress.sign * (
-            self.progress.best if self.search.ranking is None else answer(self).value
-        )
+        least = self.progress.best if self.search.ranking is None else answer(self).value
+        return self.progress.sign * least
 
     @property
     def nfev(self) -> Array:
@@ -64,17 +63,18 @@ class State(NamedTuple):
         return population if population.size else jnp.repeat(x, population.shape[-1], axis=-1)
 
 
+Going = Callable[[State], Array]  # Whether a run should go on.
+
+
 def answer(state: State, xp: ModuleType = jnp) -> Candidate:
     """With constraints or noise. Until a noisy strategy's run has a last winner, it is the mean."""
     ranking = ranking_of(state.search)
     if ranking.at_mean is None:
         return ranking.answer
     is_mean = (ranking.at_mean < xp.inf) & ~(state.done & (ranking.answer.value < xp.inf))
-    return ranking.answer._replace(
-        x=xp.where(is_mean[..., None], state.search.x, ranking.answer.x),
-        value=xp.where(is_mean, ranking.at_mean, ranking.answer.value),
-        stderr=xp.where(is_mean, xp.nan, ranking.answer.stderr),
-    )
+    x = xp.where(is_mean[..., None], state.search.x, ranking.answer.x)
+    value = xp.where(is_mean, ranking.at_mean, ranking.answer.value)
+    return ranking.answer._replace(x=x, value=value, stderr=xp.where(is_mean, xp.nan, ranking.answer.stderr))
 
 
 def best_point(state: State, xp: ModuleType = jnp) -> Array:
@@ -106,11 +106,11 @@ def width_index(grouped: GroupBatches, here: StageState) -> Array:
     return jnp.sum(needed > jnp.array(grouped.widths[:-1], jnp.int32), dtype=jnp.int32)
 
 
-def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enabled: Array) -> State:
+def leave_stage(stages: Stages, number: int, state: State, enabled: Array) -> State:
     """Begin the next stage, if the run is in stage `number` and that has nothing left to ask."""
     following = (number + 1) % len(stages)
 
-    def move_on(state: State) -> State:
+    def begin_next(state: State) -> State:
         search, memory, progress = stage_state(state, number)
         state = with_stage_state(state, number, StageState(*stages[number].end(search, memory), progress))
         search, memory, progress = stage_state(state, following)
@@ -122,7 +122,7 @@ def leave_if_finished(stages: tuple[Stage, ...], number: int, state: State, enab
 
     stage = stages[number]
     finished = enabled & (state.stage == number) & ~any_due(stage.batches().each, stage_state(state, number))
-    state = when(finished & ~state.progress.is_blocked & ~_is_closing(state.progress), move_on, state)
+    state = when(finished & ~state.progress.is_blocked & ~_is_closing(state.progress), begin_next, state)
     return _close(stage, number, state, enabled, finished) if isinstance(stage, Closes) else state
 
 
@@ -155,10 +155,8 @@ def _close(stage: Closes, number: int, state: State, enabled: Array, finished: A
     return when(enabled & state.progress.exhausted & ~state.done, break_off, state)
 
 
-def with_unfinished_batch(
-    state: State, values: Vector, is_told: Vector, point: Callable[[Array], Array], xp: ModuleType = jnp
-) -> State:
-    """With the values that are told counted, and the best of them kept. `point` gives the point of a row."""
+def with_part_told(state: State, values: Vector, is_told: Vector, point: PointAt, xp: Any = jnp) -> State:
+    """With the values that are told counted, and the best of them kept."""
     search, progress = state.search, state.progress
     repeats = 0 if progress.repeats is None else progress.repeats.in_batch
     told = is_told.sum(dtype=progress.nfev.dtype) - repeats

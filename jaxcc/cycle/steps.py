@@ -9,21 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.cycle.exchange import (
-    Embedding,
-    StageState,
-    accept,
-    drawn_point,
-    group_rows,
-    propose,
-    returned_shape,
-    with_group_rows,
-)
+from jaxcc.cycle import exchange
+from jaxcc.cycle.exchange import Embedding, StageState, group_rows, with_group_rows
 from jaxcc.cycle.lockstep import for_each_run, max_over_runs, switch_over_runs, written_together
 from jaxcc.cycle.progress import admit
-from jaxcc.cycle.state import State, leave_if_finished, stage_state, width_index, with_stage_state
-from jaxcc.parts.stage import Batch, Closes, GroupBatches, Stage, Tree, int32
-from jaxcc.problem.indexing import is_unbranched
+from jaxcc.cycle.state import State, leave_stage, stage_state, width_index, with_stage_state
+from jaxcc.parts.stage import Batch, Closes, GroupBatches, Stages, Tree, int32
+from jaxcc.problem.arrays import Flag
+from jaxcc.problem.numerics import iota, is_unbranched
 
 WHOLE = -1  # In place of a width's index, for batches of whole vectors.
 
@@ -41,6 +34,9 @@ class Position(NamedTuple):
         return (self.stage == place.number) & is_as_wide
 
 
+Found = tuple[State, Position]
+
+
 class Proposal(NamedTuple):
     """Points that await their values: `base`, with each column of `points` put in at `variables`.
 
@@ -55,9 +51,7 @@ class Proposal(NamedTuple):
     points: Array
 
 
-def locate(
-    stages: tuple[Stage, ...], number: int, state: State, found: Position, enabled: Array | bool = True
-) -> tuple[State, Position]:
+def locate(stages: Stages, number: int, state: State, found: Position, enabled: Flag = True) -> Found:
     """The position of the next batch if it is in stage `number`, or else `found`."""
     batches = stages[number].batches()
     kinds: list[tuple[Array | int, tuple[Batch, ...]]] = [(WHOLE, batches.whole)]
@@ -78,19 +72,17 @@ def nowhere() -> Position:
     return Position(*[int32(-1)] * len(Position._fields))
 
 
-def find_batch(
-    stages: tuple[Stage, ...], state: State, going: Callable[[State], Array | bool] = lambda _: True
-) -> tuple[State, Position]:
+def find_batch(stages: Stages, state: State, going: Callable[[State], Flag] = lambda _: True) -> Found:
     """Pass finished stages, up to the next batch. `going` is tested before each pass over the stages."""
 
     def is_looking(state: State, found: Position) -> Array:
         return (found.stage < 0) & ~state.done & going(state)
 
-    def look(carry: tuple[State, Position]) -> tuple[State, Position]:
+    def look(carry: Found) -> Found:
         (state, found), enabled = carry, is_looking(*carry)
         for number in range(len(stages)):
             state, found = locate(stages, number, state, found, enabled)
-            state = leave_if_finished(stages, number, state, enabled)
+            state = leave_stage(stages, number, state, enabled)
         return written_together((state, found), carry, state.stage)
 
     first = state, for_each_run(nowhere(), state.stage)
@@ -99,19 +91,19 @@ def find_batch(
         # No run gets past that stage, so one lap from it will do. A loop would wait for the host.
         found, enabled = first[1], is_looking(*first)
         for number in (*range(sure[0], len(stages)), *range(sure[0])):
-            state = leave_if_finished(stages, number, state, enabled)
+            state = leave_stage(stages, number, state, enabled)
             enabled &= going(state) if number == len(stages) - 1 else True
         for number in range(len(stages)):
             state, found = locate(stages, number, state, found, enabled)
-        return state, found._replace(cycles=int32(state.cycles))
-    state, found = lax.while_loop(lambda carry: max_over_runs(is_looking(*carry)), look, first)
+    else:
+        state, found = lax.while_loop(lambda carry: max_over_runs(is_looking(*carry)), look, first)
     return state, found._replace(cycles=int32(state.cycles))
 
 
 class Place(NamedTuple):
     """The batches of one stage and width, which are compiled together."""
 
-    stages: tuple[Stage, ...]
+    stages: Stages
     number: int
     width: int  # Its index, or WHOLE.
     takes_all_widths: bool = False  # Whether narrower groups are padded to this width.
@@ -139,7 +131,7 @@ class Place(NamedTuple):
         return Proposal._make(map(jax.ShapeDtypeStruct, shapes, [jnp.int32] * 3 + [state.search.x.dtype] * 2))
 
 
-def places_in(stages: tuple[Stage, ...], widest_only: bool = False) -> Iterator[Place]:
+def places_in(stages: Stages, widest_only: bool = False) -> Iterator[Place]:
     for number, stage in enumerate(stages):
         whole, grouped = stage.batches()
         if whole:
@@ -163,9 +155,7 @@ def _same_types(new: Tree, old: Tree) -> Tree:
     )
 
 
-def _on_batch(
-    change: Callable[..., tuple[StageState, Tree]], place: Place, state: State, index: Array, variables: Array
-) -> tuple[State, Tree]:
+def _on_batch(change: Callable, place: Place, state: State, index: Array, variables: Array) -> tuple:
     """Apply `change` for the batch of this index, or for None at -1. A group's batch sees only its rows."""
     own = stage_state(state, place.number)
     rows = own if place.width == WHOLE else group_rows(own, variables)
@@ -187,10 +177,10 @@ def ask(place: Place, state: State, found: Position) -> tuple[State, Proposal]:
     def proposed(batch: Batch | None, own: StageState) -> tuple[StageState, tuple[Array, Array]]:
         if batch is None:
             return own, (int32(0), jnp.zeros_like(like.points))
-        memory, points = propose(batch, own)
+        memory, points = exchange.propose(batch, own)
         size = int32(batch.wanted_points(own.search, own.memory))
         if batch.count is not None and points.ndim == 2:
-            points = jnp.where(jnp.arange(batch.size, dtype=jnp.int32) < size, points, points[:, :1])
+            points = jnp.where(iota(batch.size) < size, points, points[:, :1])
         padded = widened(points, like.points.shape[-1])
         return own._replace(memory=_same_types(memory, own.memory)), (size, padded)
 
@@ -204,7 +194,8 @@ def drawn_points(places: Iterable[Place], state: State, at: Position, numbers: A
     """Points of a lean plan's open batch, one a row."""
 
     def rows_of(place: Place, batch: Batch) -> Array:
-        return jax.vmap(functools.partial(drawn_point, batch, stage_state(state, place.number)))(numbers)
+        own = stage_state(state, place.number)
+        return jax.vmap(functools.partial(exchange.drawn_point, batch, own))(numbers)
 
     kinds = [(place, index, batch) for place in places for index, batch in enumerate(place.batches)]
     chosen = [at.is_at(place) & (at.batch == index) for place, index, _ in kinds]
@@ -221,10 +212,11 @@ def tell(place: Place, state: State, answered: Proposal, values: Array) -> State
     def accepted(batch: Batch | None, own: StageState) -> tuple[StageState, None]:
         if batch is None:
             return own, None
-        shape = (*groups, most if groups else batch.size, *returned_shape(batch, state.search))
+        shape = (*groups, most if groups else batch.size, *exchange.returned_shape(batch, state.search))
         table, points = values.ravel()[: math.prod(shape)].reshape(shape), answered.points[..., : batch.size]
         returned = lax.slice_in_dim(table, 0, batch.size, axis=len(groups))
-        return _same_types(accept(batch, own, own.memory, points, returned, True, embedding), own), None
+        told = exchange.accept(batch, own, own.memory, points, returned, True, embedding)
+        return _same_types(told, own), None
 
     return _on_batch(accepted, place, state, answered.batch, answered.variables)[0]
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcc.compiling.mode import host_device, on_device
+from jaxcc.compiling.options import host_device, on_device
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
@@ -21,14 +21,9 @@ from jaxcc.engines.supervise import deadline_in
 from jaxcc.evaluation.python import Float32Watch
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import RECIPES, as_algorithm
+from jaxcc.problem import constraint_values as row_values
 from jaxcc.problem.arrays import PyTree, as_floats, as_numpy, batch_values, by_position, in_row_order
 from jaxcc.problem.checks import mode_for
-from jaxcc.problem.constraint_values import (
-    check_all_have_functions,
-    check_given_values,
-    function_values,
-    host_values,
-)
 from jaxcc.problem.constraints import listed, read_constraints
 from jaxcc.problem.description import Description, Keywords, describe, read_description
 from jaxcc.problem.packing import Packing, in_form, pack_start
@@ -36,8 +31,9 @@ from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Space
 from jaxcc.results.result import TIME_UP, Result, in_user_form, only_run, with_status
 from jaxcc.storage import checkpoint, format1
-from jaxcc.storage.earlier import method_that_made, plan_that_made
+from jaxcc.storage.checkpoint import method_that_made, plan_that_made
 from jaxcc.storage.identity import Identity, algorithm_identity, check_same, space_identity
+from jaxcc.system.files import Json
 from jaxcc.system.signals import handling_signals
 
 
@@ -75,9 +71,8 @@ def _checked_rows(given: object, owed: np.ndarray, asked: int) -> np.ndarray:
         raise ValueError(f"there is no row {outside[0]}: the last ask gave rows 0 to {asked - 1}")
     numbers, counts = np.unique(rows, return_counts=True)
     if len(twice := numbers[(counts > 1) | ~np.isin(numbers, owed)]):
-        raise ValueError(
-            f"row {twice[0]} is told twice. Nothing was taken; `owed` lists the rows with no value"
-        )
+        advice = "Nothing was taken; `owed` lists the rows with no value"
+        raise ValueError(f"row {twice[0]} is told twice. {advice}")
     return rows.astype(int)
 
 
@@ -130,7 +125,7 @@ class AskTell:
             plan, setup = prepare(method, self._description, goal, batch_size)
             check_memory(plan, setup, 1, 1, [host_device()])
             compile_ahead(plan, setup)
-            self._stepper = Stepper(plan, fresh_starts(plan, key, setup)(0).state)
+            self._stepper = Stepper(plan, fresh_starts(plan, key, setup)(0).state, None)
         self._identity = checkpoint.run_identity(plan, setup, key, 1) | space_identity(self._description)
         self._plan, self._asked = plan, 0
         self._watch = Float32Watch(watch, float(setup.sign))
@@ -202,12 +197,12 @@ class AskTell:
     def _constraint_rows(self, given: object, rows: np.ndarray) -> np.ndarray:
         constraints = self._description.constraints
         if given is None:
-            check_all_have_functions(constraints)
-            points = self._stepper.ask()[rows]
-            of_functions = [function_values(constraints, x, self._description.packing) for x in points]
-            return host_values(constraints, points, of_functions)
+            row_values.check_all_have_functions(constraints)
+            points, packing = self._stepper.ask()[rows], self._description.packing
+            of_functions = [row_values.function_values(constraints, x, packing) for x in points]
+            return row_values.host_values(constraints, points, of_functions)
         given = as_numpy(in_row_order("constraint_values", given))
-        check_given_values(constraints, np.asarray(given), len(rows))
+        row_values.check_given_values(constraints, np.asarray(given), len(rows))
         return as_floats("constraint_values", given)
 
     def result(self) -> Result:
@@ -220,12 +215,11 @@ class AskTell:
         """Write a checkpoint, at any moment: between an `ask` and its `tell`, too."""
         stepper, description = self._stepper, self._description
         snapshot = checkpoint.Snapshot("stepwise", stacked([stepper.state()]), [stepper.pending()])
-        extra = {"form": _form(description.packing), "batch_size": self._plan.shape.batch_size}
+        extra: Json = {"form": _form(description.packing), "batch_size": self._plan.shape.batch_size}
         # With scales, the state holds another box than the user's.
         arrays = {"bounds": np.stack([description.lower, description.upper])} if description.scales else {}
-        checkpoint.save(
-            Path(path), self._identity, self._plan, snapshot, arrays, asked=bool(self._asked), **extra
-        )
+        extra |= {"asked": bool(self._asked)}
+        checkpoint.save(Path(path), self._identity, self._plan, snapshot, arrays, **extra)
 
     @classmethod
     def load(

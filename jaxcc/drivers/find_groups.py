@@ -14,7 +14,7 @@ from jaxcc.parts.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
 from jaxcc.parts.stage import Shape
 from jaxcc.problem.problem import Problem, description_of
-from jaxcc.results.plots import new_axes
+from jaxcc.results.summary import new_axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,9 +63,7 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
         raise TypeError(f"grouping must be jaxcc.rdg2() or jaxcc.rdg3(), got {grouping!r}")
     description = description_of(problem)
     if description.traits.noisy or description.traits.is_constrained:
-        raise ValueError(
-            "find_groups compares exact values of the objective alone: it takes no noise or constraints"
-        )
+        raise ValueError("find_groups compares exact values: it takes no noise or constraints")
     shape = Shape(problem.dim, members=2)
     tests = Plan("rdg", shape, (dataclasses.replace(grouping.stage, optional=False).bound(shape),))
     state = start(tests, jax.random.key(0), read_setup(description, Goal(int(unlimited())), shape.members))

@@ -14,37 +14,33 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcc.compiling.mode import default_device, on_device
+from jaxcc.compiling.options import default_device, on_device
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Task, Work, python_mode
-from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.hardware import check_memory, choose_hardware, hardware_for_python, spans_hosts
+from jaxcc.engines.hardware import check_memory, choose_engine, choose_hardware, spans_hosts
 from jaxcc.engines.supervise import deadline_in, progress_bar, shown_on, supervise
 from jaxcc.methods.algorithm import Algorithm, prepare, refined
 from jaxcc.methods.recipes import as_algorithm
-from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.checks import mode_for, whole_number
+from jaxcc.problem.arrays import Function, PyTree
+from jaxcc.problem.checks import as_tuple, mode_for, whole_number
 from jaxcc.problem.description import Keywords, read_description
 from jaxcc.problem.problem import Problem, description_of, problem_of, with_keywords
-from jaxcc.problem.structure import Structure, Terms, as_tuple
+from jaxcc.problem.structure import Structure, Terms
 from jaxcc.results.result import Result, in_user_form, only_run, warn_of_failures
 from jaxcc.storage import checkpoint as checkpoints
 from jaxcc.storage import format1
-from jaxcc.storage.checkpoint import Saved
-from jaxcc.storage.earlier import method_that_made
-from jaxcc.storage.files import shown
+from jaxcc.storage.checkpoint import Saved, method_that_made
 from jaxcc.storage.identity import Identity, check_same
+from jaxcc.system.files import shown
 from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
 
-_WHERE_JAC_SERVES = (
-    "it needs a method with a quasi-Newton search, no noise, and a Jacobian that fits in 32 MB"
-)
+_WHERE_JAC_SERVES = "it needs a quasi-Newton search, no noise, and a Jacobian that fits in 32 MB"
 
 
 def minimize(
-    fun: Callable[..., object] | Problem | Terms | Structure,
+    fun: Function | Problem | Terms | Structure,
     lower: PyTree = None,
     upper: PyTree = None,
     dim: int | None = None,
@@ -175,7 +171,7 @@ def minimize(
     python = python_mode(jit, vectorized, workers, eval_timeout, on_error)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
-    hardware = (choose_hardware if jit else hardware_for_python)(devices, total, batching)
+    hardware = choose_hardware(devices, total, batching, jit)
     given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol, jac)
     args = as_tuple(args)
     path = None if checkpoint is None else Path(checkpoint).absolute()  # The objective may change directory.
@@ -204,23 +200,15 @@ def minimize(
             if saved:
                 _check_resumes(saved, identity, work, engine, progress)
             is_writer = not spans_hosts(hardware.devices) or jax.process_index() == 0
-            save = (
-                functools.partial(checkpoints.save, path, identity, work.plan)
-                if is_writer
-                else lambda _: None
-            )
+            writing = functools.partial(checkpoints.save, path, identity, work.plan)
+            save = writing if is_writer else lambda _: None
 
         def as_given(results: Result) -> Result:
             return in_user_form(only_run(results) if runs is None else results, description)
 
-        bar = progress_bar(progress, evals, desc=plan.name, unit="eval", unit_scale=True, smoothing=0)
-        with (
-            handling_signals(),
-            bar,
-            shown_on(bar, pauses=True),
-            work.running(hardware, deadline) as under_way,
-        ):
-            results = supervise(under_way, bar, callback, save, present=as_given, deadline=deadline)
+        bar = progress_bar(progress, evals, plan.name)
+        with handling_signals(), bar, shown_on(bar, pauses=True), work.running(hardware, deadline) as going:
+            results = supervise(going, bar, callback, save, present=as_given, deadline=deadline)
         task.check(results)
         result = as_given(results)
     warn_of_failures(result.failures, "The result's `traceback` shows the first.")
@@ -230,14 +218,7 @@ def minimize(
     return result
 
 
-def _described(
-    fun: Any,
-    box: tuple[PyTree, ...],
-    args: tuple[object, ...],
-    dtype: DTypeLike | None,
-    jit: bool,
-    given: Keywords,
-) -> tuple[Problem, bool]:
+def _described(fun: Any, box: tuple, args: tuple, dtype: Any, jit: bool, given: Keywords) -> tuple:
     """The problem, and whether its values should be watched for what float32 loses."""
     if isinstance(fun, Problem):
         if args or any(each is not None for each in box):

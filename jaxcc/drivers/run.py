@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.compiling.jaxprs import is_key
-from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.jaxprs import is_key, key_from
+from jaxcc.compiling.options import Mode
 from jaxcc.cycle.advance import advance_while
 from jaxcc.cycle.lockstep import max_over_runs
 from jaxcc.cycle.plan import Plan, start
@@ -31,7 +31,7 @@ def as_key(seed: object) -> Array:
         return jax.random.wrap_key_data(jnp.asarray(seed))
     # jax.random.key drops the upper 32 bits unless 64-bit mode is on.
     words = np.array(divmod(whole_number("seed", seed, 0, 2**64 - 1), 2**32), np.uint32)
-    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+    return key_from(jax.device_put(words))
 
 
 def _finish(plan: Plan, objective: Objective, state: State) -> State:

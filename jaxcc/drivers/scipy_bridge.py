@@ -4,14 +4,13 @@ import importlib
 import inspect
 import sys
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxcc.drivers.minimize import minimize
 from jaxcc.methods.recipes import as_algorithm
-from jaxcc.problem.arrays import PyTree
+from jaxcc.problem.arrays import Function, PyTree
 from jaxcc.problem.checks import is_x64, whole_number
 from jaxcc.problem.problem import EVALS_PER_VARIABLE
 from jaxcc.problem.space import split_bounds
@@ -30,13 +29,13 @@ def _for_scipy(result: Result) -> Any:
 
 
 def scipy_method(
-    fun: Callable[..., object],
+    fun: Function,
     x0: np.ndarray,
     args: tuple[object, ...] = (),
     *,
     bounds: PyTree = None,
     constraints: object = (),
-    callback: Callable[..., object] | None = None,
+    callback: Function | None = None,
     **options: Any,
 ) -> Any:
     """A `method` for `scipy.optimize.minimize`. Its `options` are keywords of `jaxcc.minimize`.
@@ -105,7 +104,7 @@ def scipy_method(
     return found
 
 
-def _parameters(function: Callable[..., object]) -> set[str]:
+def _parameters(function: Function) -> set[str]:
     options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):  # It would evaluate the annotations, whose names may not exist.
         options["annotation_format"] = importlib.import_module("annotationlib").Format.FORWARDREF

@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.kept import ROUND_MAPS, SMALL_MAPS, START_MAPS, nestable_jit
+from jaxcc.cycle.advance import Rounds, SolverState
 from jaxcc.cycle.lockstep import for_each_run
 from jaxcc.cycle.plan import start
-from jaxcc.cycle.rounds import Rounds, SolverState
 from jaxcc.cycle.setup import Goal, Setup
 from jaxcc.drivers.run import as_key
 from jaxcc.engines.hardware import check_size
@@ -146,10 +146,8 @@ class Solver:
         state, constraints, rows = self._checked(state), self._description.constraints, self.batch_size
         values = _as_array("values", values)
         if values.shape not in ((rows,), (rows, 1)) or jnp.iscomplexobj(values):
-            raise ValueError(
-                f"tell needs {rows} real values, one for each row of points, padding included; got "
-                f"{values.dtype} of shape {values.shape}"
-            )
+            wanted = f"{rows} real values, one for each row of points, padding included"
+            raise ValueError(f"tell needs {wanted}; got {values.dtype} of shape {values.shape}")
         values = values.reshape(rows).astype(state.values.dtype)
         if constraint_values is not None:
             others = _as_array("constraint_values", constraint_values)
@@ -178,9 +176,8 @@ class Solver:
         return state
 
     def __repr__(self) -> str:
-        return (
-            f"Solver({self._rounds.plan.name!r}, dim={self._description.dim}, batch_size={self.batch_size})"
-        )
+        name, dim = self._rounds.plan.name, self._description.dim
+        return f"Solver({name!r}, dim={dim}, batch_size={self.batch_size})"
 
 
 def _as_array(name: str, given: object) -> Array:
@@ -191,9 +188,8 @@ def _as_array(name: str, given: object) -> Array:
             values = values.astype(float) if values.dtype.kind in "iu" else values  # Or JAX would wrap them.
         return jnp.asarray(values)
     except TypeError:
-        raise TypeError(
-            f"{name} must be an array with a row for each point, got {type(given).__name__}"
-        ) from None
+        kind = type(given).__name__
+        raise TypeError(f"{name} must be an array with a row for each point, got {kind}") from None
 
 
 def solver(

@@ -13,10 +13,9 @@ from jax import Array
 from jaxcc.compiling.options import tracing
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup, skipping_repeats
-from jaxcc.engines.fused import FusedRuns
+from jaxcc.engines.fused import FusedRuns, ShardedRuns
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts, fresh_starts
-from jaxcc.engines.sharded import ShardedRuns
 from jaxcc.engines.stepper import compile_ahead
 from jaxcc.engines.stepwise import StepwiseRuns
 from jaxcc.evaluation.compiled import compiled_evaluator
@@ -27,7 +26,7 @@ from jaxcc.problem.checks import one_of, seconds
 from jaxcc.problem.problem import Problem, description_of, python_objective
 from jaxcc.results.result import Result
 from jaxcc.storage import checkpoint, format1
-from jaxcc.storage.earlier import plan_that_made
+from jaxcc.storage.checkpoint import plan_that_made
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
 from jaxcc.system.stopwatch import compiling
 from jaxcc.tracing.objective import Objective, check_result, objective_of
@@ -35,25 +34,19 @@ from jaxcc.tracing.objective import Objective, check_result, objective_of
 _MOST_BRIEF_RUNS = 10
 
 
-def python_mode(
-    jit: bool, vectorized: bool, workers: object, eval_timeout: object, on_error: str
-) -> Python | None:
+def python_mode(jit: bool, vectorized: bool, workers: object, limit: object, on_error: str) -> Python | None:
     one_of("on_error", on_error, ("raise", "skip"))
-    timeout, skips = seconds("eval_timeout", eval_timeout), on_error == "skip"
+    timeout, skips = seconds("eval_timeout", limit), on_error == "skip"
     wanted = {"workers": workers != 1, "eval_timeout": timeout < math.inf, "on_error": skips}
     named = " and ".join(name for name, is_wanted in wanted.items() if is_wanted)
     if jit and (vectorized or named):
         raise ValueError(f"only a Python objective takes {named or 'vectorized'}: pass jit=False too")
     if vectorized and named:
-        raise ValueError(
-            f"give vectorized or {named}, not both: a vectorized objective gets the whole batch, and "
-            "should return NaN for a point that fails"
-        )
+        advice = "a vectorized objective gets the whole batch, and should return NaN for a point that fails"
+        raise ValueError(f"give vectorized or {named}, not both: {advice}")
     if wanted["eval_timeout"] and are_users_own(workers):
-        raise ValueError(
-            "eval_timeout ends a point's process, which jaxcc cannot do on Dask or through your own map: "
-            "pass a number as workers, or set a time limit inside the objective"
-        )
+        fault = "eval_timeout ends a point's process, which jaxcc cannot do on Dask or through your own map"
+        raise ValueError(f"{fault}: pass a number as workers, or set a time limit inside the objective")
     return None if jit else Python(vectorized, workers, timeout, skips)
 
 
@@ -73,13 +66,9 @@ class Task:
         if python is None:
             return cls(problem, objective_of(problem, gradient=gradient))
         if description_of(problem).traits.shares_key:
-            raise ValueError(
-                'noisy="shared" shares a JAX key, which a Python objective lacks: pass noisy=True'
-            )
+            raise ValueError('noisy="shared" shares a JAX key, which Python objectives lack: pass noisy=True')
         if description_of(problem).jac == Opaque("autodiff"):
-            raise ValueError(
-                'jac="autodiff" needs an objective that JAX traces: with jit=False, pass a function'
-            )
+            raise ValueError('jac="autodiff" needs a compiled objective: with jit=False, pass a function')
         return cls(problem, None, python, *python_objective(problem))
 
     def identity(self) -> Identity:
@@ -120,9 +109,8 @@ class Work(NamedTuple):
         """Saved runs stay on their engine, since the two may round differently."""
         plan = plan_that_made(saved, self.plan)
         engine = saved.header.get("engine", "stepwise" if self.task.python else "fused")
-        return self._replace(
-            plan=plan, engine=engine, starts=functools.partial(checkpoint.restore, saved, plan, self.setup)
-        )
+        starts = functools.partial(checkpoint.restore, saved, plan, self.setup)
+        return self._replace(plan=plan, engine=engine, starts=starts)
 
     @contextlib.contextmanager
     def running(self, hardware: Hardware, deadline: float) -> Iterator[Runs]:
@@ -136,18 +124,14 @@ class Work(NamedTuple):
             yield runs
             return
         compile_ahead(plan, setup)
+        description = description_of(task.problem)
         if task.objective is not None:
             local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
-            evaluator = compiled_evaluator(
-                task.objective, local or jax.local_devices()[:1], plan.shape.traits.noisy
-            )
+            places = local or jax.local_devices()[:1]
+            evaluator = compiled_evaluator(task.objective, places, description.traits.noisy)
         else:
             assert task.python is not None
             watch = Float32Watch(task.watch_float32, float(setup.sign))
-            evaluator = python_evaluator(
-                description_of(task.problem), task.fun, task.args, task.python, watch
-            )
+            evaluator = python_evaluator(description, task.fun, task.args, task.python, watch)
         with evaluator as evaluate:
-            yield StepwiseRuns(
-                plan, starts, hardware.runs, evaluate, deadline, is_compiled=task.python is None
-            )
+            yield StepwiseRuns(plan, starts, hardware.runs, evaluate, deadline, task.python is None)

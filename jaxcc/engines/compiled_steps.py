@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.compiling.kept import SMALL_MAPS, charge, kept
-from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import Mode
 from jaxcc.compiling.store import stored
 from jaxcc.cycle import steps
 from jaxcc.cycle.exchange import returned_shape
@@ -23,6 +23,7 @@ from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import WHOLE, Position
 from jaxcc.parts.stage import int32
+from jaxcc.problem.numerics import iota
 from jaxcc.system.resources import cores
 from jaxcc.system.stopwatch import compiling
 
@@ -79,11 +80,9 @@ class CompiledSteps:
         """For a lean plan: so many points of a stage's open batch, from that batch and the first number."""
 
         def points(state: State, numbers: jax.Array) -> tuple[State, jax.Array]:
-            place, at = steps.Place(self._stages, stage, WHOLE), steps.nowhere()._replace(batch=numbers[0])
-            at = at._replace(stage=int32(stage))
-            return state, steps.drawn_points(
-                [place], state, at, numbers[1] + np.arange(count, dtype=np.int32)
-            )
+            place = steps.Place(self._stages, stage, WHOLE)
+            at = steps.nowhere()._replace(stage=int32(stage), batch=numbers[0])
+            return state, steps.drawn_points([place], state, at, numbers[1] + iota(count))
 
         if (stage, count) not in self._points:
             description = self._stages[stage], stage, "points", count
@@ -107,9 +106,8 @@ class CompiledSteps:
                     thread.join()
 
     def _in_place(self, function: Callable, inputs: tuple, optimised: bool, *description: object) -> InPlace:
-        return self._once(
-            functools.partial(InPlace, function, self._layout, inputs, optimised), *description, optimised
-        )
+        make = functools.partial(InPlace, function, self._layout, inputs, optimised)
+        return self._once(make, *description, optimised)
 
     def _once(self, make: Callable[[str], Any], *description: object) -> Any:
         with _slots_lock:
@@ -128,14 +126,10 @@ class CompiledSteps:
         like = place.proposal_shapes(self._layout.like)
         outputs = Layout.of((Position(*[like.batch] * len(Position._fields)), like), math.inf)
         search, count = self._layout.like.search, steps.capacity(like)
-        shapes = [
-            (each.size if each.takes_slopes else count, *returned_shape(each, search))
-            for each in place.batches
-        ]
-        values = jax.ShapeDtypeStruct((max(map(math.prod, shapes)),), like.points.dtype)
-        function = InPlace(
-            tell_and_ask, self._layout, (outputs, Layout.of(values, 0)), self._optimised, suffix
-        )
+        sizes = [each.size if each.takes_slopes else count for each in place.batches]
+        shapes = [(n, *returned_shape(each, search)) for n, each in zip(sizes, place.batches, strict=True)]
+        values = Layout.of(jax.ShapeDtypeStruct((max(map(math.prod, shapes)),), like.points.dtype), 0)
+        function = InPlace(tell_and_ask, self._layout, (outputs, values), self._optimised, suffix)
         return Exchange(function, shapes, like.points.shape)
 
     def _compile_ahead(self) -> None:

@@ -1,4 +1,4 @@
-"""The devices that runs are given, and whether they fit in memory."""
+"""Where runs go: their devices and engine, and whether they fit. The rules read sizes, never a clock."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,13 +7,22 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxcc.compiling.mode import default_device, host_device
+from jaxcc.compiling.options import default_device, host_device
 from jaxcc.cycle.plan import Plan, state_shapes
 from jaxcc.cycle.setup import Setup
+from jaxcc.evaluation.compiled import is_worth_spreading
 from jaxcc.problem.checks import one_of, whole_number
 from jaxcc.system.resources import check_fits
+from jaxcc.tracing.objective import Objective
 
 _WORKING_COPIES = 4  # Of the population, while a run is being advanced.
+ENGINES, BATCHINGS = ("auto", "fused", "stepwise"), ("auto", "vmap", "loop")
+# Evaluations in all runs. About here, the fused loop earns back the time that it takes to compile.
+_LONG = 4_000_000
+# In all the points. With fewer numbers, structure saves a portfolio less than its loop takes to compile.
+_FEW_NUMBERS = 10_000_000
+_POINTS_A_BATCH = 20
+_SHORT_TIME = 300  # Seconds. Compiling a fused loop can take a minute, and cannot be cut short.
 
 
 class Hardware(NamedTuple):
@@ -27,18 +36,17 @@ class Hardware(NamedTuple):
         return self.batching == "loop" and self.devices == jax.local_devices()[:1]
 
 
-def choose_hardware(devices: object, runs: int, batching: str) -> Hardware:
+def choose_hardware(devices: object, runs: int, batching: str, jit: bool = True) -> Hardware:
+    """The search of a Python objective gets one device, which by default is not the accelerator."""
+    if not jit:
+        given = [] if devices is None else _offered_devices(devices)
+        local = [each for each in given if not spans_hosts([each])]
+        devices = local[:1] or [host_device()]
     offered = _offered_devices(devices)
     # Every host must take part in a computation that spans hosts, even one with no run of its own.
     chosen = offered if spans_hosts(offered) else offered[:runs]
     spare = offered if len(offered) > len(chosen) and batching != "vmap" else []
     return Hardware(chosen, choose_batching(batching, chosen), spare, runs)
-
-
-def hardware_for_python(devices: object, runs: int, batching: str) -> Hardware:
-    """One device for the search. By default it leaves an accelerator, and its memory, to the objective."""
-    local = [] if devices is None else [each for each in _offered_devices(devices) if not spans_hosts([each])]
-    return choose_hardware(local[:1] or [host_device()], runs, batching)
 
 
 def _offered_devices(devices: Any) -> list[jax.Device]:
@@ -53,10 +61,8 @@ def _offered_devices(devices: Any) -> list[jax.Device]:
     # A host may work alone on its own devices. Otherwise all must take part, and all refuse alike.
     is_alone = hosts == {jax.process_index()} and not isinstance(devices, int | np.integer)
     if len(hosts) < jax.process_count() and not is_alone:
-        raise ValueError(
-            f"devices covers {len(hosts)} of the job's {jax.process_count()} hosts. Leave it out to use "
-            "them all, or pass jax.local_devices() for each host to work alone"
-        )
+        advice = "Leave it out to use them all, or pass jax.local_devices() for each host to work alone"
+        raise ValueError(f"devices covers {len(hosts)} of the job's {jax.process_count()} hosts. {advice}")
     return chosen
 
 
@@ -65,10 +71,8 @@ def spans_hosts(devices: Sequence[jax.Device]) -> bool:
 
 
 def choose_batching(batching: str, devices: Sequence[jax.Device]) -> str:
-    one_of("batching", batching, ("auto", "vmap", "loop"))
-    if batching != "auto":
-        return batching
-    return "loop" if devices[0].platform == "cpu" else "vmap"
+    one_of("batching", batching, BATCHINGS)
+    return batching if batching != "auto" else "loop" if devices[0].platform == "cpu" else "vmap"
 
 
 def check_size(dim: int, members: int, dtype: DTypeLike, is_lean: bool = False) -> None:
@@ -87,3 +91,29 @@ def check_memory(plan: Plan, setup: Setup, runs: int, at_once: int, devices: Seq
     working = _WORKING_COPIES * points * setup.lower.nbytes
     what = f"{runs:,} run(s) in {len(setup.lower):,} variables"
     check_fits(runs * each + min(runs, at_once) * working, what, devices)
+
+
+def choose_engine(
+    engine: str, plan: Plan, objective: Objective | None, evals: int, hardware: Hardware, time_limit: float
+) -> str:
+    """`objective` is None for plain Python, and `evals` is the budget of all runs together."""
+    one_of("engine", engine, ENGINES)
+    if objective is None:
+        if engine == "fused":
+            raise ValueError("the fused engine compiles the objective, so it cannot call it as plain Python")
+        return "stepwise"
+    if engine != "auto" or plan.needs_gradients:
+        return "fused" if engine == "auto" else engine
+    is_one_cpu = hardware.loops_on_one_device and hardware.devices[0].platform == "cpu"
+    has_idle_hardware = hardware.spare or (is_one_cpu and hardware.runs == 1)
+    is_spread = has_idle_hardware and is_worth_spreading(objective)
+    # A callback goes to Python for each batch in any case.
+    calls_back = any(program.callbacks for program in objective.programs)
+    is_batched_by_host = plan.shape.batch_size and (hardware.devices[0].platform == "cpu" or calls_back)
+    if is_batched_by_host or is_spread or (is_one_cpu and time_limit < _SHORT_TIME):
+        return "stepwise"
+    if plan.takes_slopes:  # Most batches are then one point, and the stepwise engine pays for each batch.
+        evals *= _POINTS_A_BATCH
+    is_short = plan.drifts and evals * plan.shape.dim <= _FEW_NUMBERS
+    structure_pays = objective.structure is not None and not is_short
+    return "fused" if structure_pays or not is_one_cpu or evals >= _LONG else "stepwise"

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.kept import START_MAPS, charge, kept
-from jaxcc.compiling.mode import Mode
-from jaxcc.compiling.options import search_jit, tracing
+from jaxcc.compiling.options import Mode, search_jit, tracing
 from jaxcc.compiling.store import stored
 from jaxcc.cycle.plan import Plan, start
 from jaxcc.cycle.setup import Setup

@@ -9,11 +9,11 @@ import numpy as np
 from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
-from jaxcc.compiling.mode import Mode, host_device, on_device
+from jaxcc.compiling.options import Mode, host_device, on_device
 from jaxcc.cycle.plan import Plan, state_shapes
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.setup import Setup
-from jaxcc.cycle.state import State, with_unfinished_batch
+from jaxcc.cycle.state import State, with_part_told
 from jaxcc.cycle.steps import Position
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
 from jaxcc.parts.state import polytope_of
@@ -38,20 +38,14 @@ def _transposed(shape: tuple[int, ...], floats: jax.Array) -> jax.Array:
 
 
 class Stepper:
-    """A run that hands out points and takes their values, which may come in any order.
+    """A run that hands out points and takes their values, which may come in any order."""
 
-    Its methods run once a batch, so they read the steps' output as plain numbers, and build no records.
-    """
-
-    def __init__(
-        self, plan: Plan, state: State, pending: Pending | None = None, in_pieces: bool = False
-    ) -> None:
+    # Its methods run once a batch, so they read the steps' output as plain numbers, and build no records.
+    def __init__(self, plan: Plan, state: State, pending: Pending | None, in_pieces: bool = False) -> None:
         """`in_pieces` says that nothing is lost by asking for a few points at a time."""
         if plan.needs_gradients:
-            raise ValueError(
-                'refine needs gradients, so it works neither with jit=False or engine="stepwise", nor '
-                "through ask/tell"
-            )
+            where = 'neither with jit=False or engine="stepwise", nor through ask/tell'
+            raise ValueError(f"refine needs gradients, so it works {where}")
         self._plan, self._layout, self.mode = plan, Layout.of(state), Mode.for_search()
         self._buffers = jax.device_put(self._layout.pack(state, np))
         if max(buffer.nbytes for buffer in self._buffers) > _LARGE_BYTES:
@@ -144,9 +138,8 @@ class Stepper:
         self._catch_up()
 
     def _store(self, values: np.ndarray, rows: np.ndarray | slice) -> None:
-        if (
-            self._each and not self.wants_slopes
-        ):  # A constraint's value keeps its sign, however small it is for the dtype.
+        # A constraint's value keeps its sign, however small it is for the dtype.
+        if self._each and not self.wants_slopes:
             values = values.reshape(-1, *self._each)
             others, tiny = values[:, 1:], np.finfo(self._values.dtype).tiny
             others = np.where(abs(others) < tiny, np.sign(others) * tiny, others)
@@ -220,9 +213,7 @@ class Stepper:
     def pending(self) -> Pending | None:
         if self._count == 0:
             return None
-        position, proposal = self._exchange.function.outputs.unpack(
-            [np.array(array) for array in self._outputs]
-        )
+        position, proposal = self._exchange.function.outputs.unpack(list(map(np.array, self._outputs)))
         return Pending(position, proposal, self._values[self._is_told], self._is_told.nonzero()[0])
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -237,7 +228,7 @@ class Stepper:
         if self._told:
             with self.mode.entered():
                 values = self._values[:, 0] if self.wants_slopes else self._values
-                state = with_unfinished_batch(state, values, self._is_told, self._point, np)
+                state = with_part_told(state, values, self._is_told, self._point, np)
         return result_of(self._plan, state, np)
 
     def _point(self, row: Any) -> Any:

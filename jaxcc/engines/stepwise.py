@@ -1,23 +1,93 @@
-"""The stepwise engine: Python hands each batch from the search to the objective, and the values back."""
+"""The stepwise engine: Python hands each batch to the objective, and logs failures and repeated points."""
 
+import collections
 import dataclasses
 import functools
+import hashlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxcc.cycle.plan import Plan
 from jaxcc.engines.runs import Runs, Starts, stacked
 from jaxcc.engines.stepper import Stepper
-from jaxcc.evaluation.failures import Failure
-from jaxcc.evaluation.log import CallLog, digests_of, points_in
-from jaxcc.evaluation.protocol import Evaluator
-from jaxcc.results.result import Result
+from jaxcc.evaluation.protocol import Evaluator, Failure
+from jaxcc.problem.scales import Scales
+from jaxcc.results.result import Failures, Result
 from jaxcc.storage.checkpoint import Snapshot
 
+MOST_BYTES = 64_000_000  # For the values of a run. Beyond that, those that were used longest ago are dropped.
+_DIGEST_BYTES, _ENTRY_BYTES = 16, 200
 _FIRST_BATCH_SECONDS = 3  # However short the time limit, a run gets these, and so a point to return.
+
+
+def points_in(scales: Scales) -> float:
+    """How many different points the box holds."""
+    lower, upper = np.asarray(scales.lower, float), np.asarray(scales.upper, float)
+    values = np.where(np.asarray(scales.whole), np.floor(upper) - np.ceil(lower) + 1, np.inf)
+    with np.errstate(over="ignore"):
+        return float(np.where(lower == upper, 1, values).prod())
+
+
+def digests_of(points: np.ndarray) -> list[bytes]:
+    rows = np.ascontiguousarray(points + 0.0)  # Which turns -0 into 0.
+    return [hashlib.blake2b(row, digest_size=_DIGEST_BYTES).digest() for row in rows]
+
+
+class CallLog:
+    def __init__(self, saved: Mapping[str, np.ndarray]) -> None:
+        self.failures = Failures(*saved["failures"].tolist()) if "failures" in saved else Failures()
+        self.traceback = str(saved.get("traceback", ""))
+        # By the digest of a point: its value, and then any constraints' values, as bytes of float64.
+        pairs = zip(map(bytes, saved.get("digests", ())), map(bytes, saved.get("values", ())), strict=True)
+        self._values = collections.OrderedDict[bytes, bytes](pairs)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def note(self, failure: Failure) -> None:
+        self.failures = self.failures._replace(**{failure.kind: getattr(self.failures, failure.kind) + 1})
+        self.traceback = self.traceback or failure.text
+
+    def new_among(self, digests: list[bytes]) -> np.ndarray:
+        """A mask of the first of each point that has no value yet."""
+        firsts = dict(zip(reversed(digests), reversed(range(len(digests))), strict=True))
+        is_new = np.zeros(len(digests), bool)
+        is_new[[row for digest, row in firsts.items() if digest not in self._values]] = True
+        return is_new
+
+    def keep(self, digests: list[bytes], values: np.ndarray) -> None:
+        rows = np.ascontiguousarray(values, np.float64).reshape(len(digests), -1)
+        self._values.update(zip(digests, map(bytes, rows), strict=True))
+
+    def values_of(self, digests: list[bytes]) -> np.ndarray:
+        """With a row for each."""
+        for digest in digests:
+            self._values.move_to_end(digest)
+        return _table([self._values[digest] for digest in digests], np.float64)
+
+    def trim(self) -> None:
+        most = MOST_BYTES // (_ENTRY_BYTES + len(next(iter(self._values.values()), b"")))
+        while len(self._values) > most:
+            self._values.popitem(last=False)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """For a checkpoint."""
+        arrays = dict[str, np.ndarray]()
+        if any(self.failures):
+            arrays |= {"failures": np.array(self.failures), "traceback": np.array(self.traceback)}
+        if self._values:
+            arrays["digests"] = _table(self._values.keys(), np.uint8)
+            arrays["values"] = _table(self._values.values(), np.float64)
+        return arrays
+
+
+def _table(rows: Any, dtype: DTypeLike) -> np.ndarray:
+    return np.frombuffer(b"".join(rows), dtype).reshape(len(rows), -1)
 
 
 class _Run:

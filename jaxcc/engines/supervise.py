@@ -21,10 +21,15 @@ _CHUNK_SECONDS, _LAST_CHUNK_SECONDS = 1.0, 0.1
 _SAVING_SHARE = 0.05  # The most of the time that goes to checkpoints.
 
 
-def progress_bar(show: bool, total: float, **options: object) -> Any:
+Callback = Callable[[Result], object]
+Save = Callable[[Snapshot], None]
+
+
+def progress_bar(show: bool, total: float, name: str) -> Any:
     """A bar on standard error, for terminals and notebooks only."""
     from tqdm import tqdm
 
+    options = {"desc": name, "unit": "eval", "unit_scale": True, "smoothing": 0}
     if show and "ipykernel" in sys.modules:
         from tqdm.auto import tqdm as notebook_tqdm
 
@@ -55,30 +60,27 @@ def deadline_in(time_limit: object) -> float:
     return time.monotonic() + seconds("time_limit", time_limit)
 
 
-def _asks_to_stop(callback: Callable[[Result], object], results: Result) -> bool:
-    try:
-        return bool(callback(results))
-    except StopIteration:
-        return True
-
-
 def supervise(
     runs: Runs,
     bar: object = None,
-    callback: Callable[[Result], object] | None = None,
-    save: Callable[[Snapshot], None] | None = None,
+    callback: Callback | None = None,
+    save: Save | None = None,
     abandoned: Callable[[], bool] = lambda: False,
     present: Callable[[Result], Result] = lambda results: results,
     deadline: float = math.inf,
 ) -> Result:
-    """Advance runs to their end. Whatever cuts them short, they are saved, and it carries their `result`.
+    """Advance runs to their end. Whatever cuts them short, they are saved, and it carries their `result`."""
+    # `present` gives results the form that the user sees. `deadline` is a reading of `time.monotonic`.
 
-    `present` gives results the form that a callback or an error has them in. `deadline` is a reading of
-    `time.monotonic`.
-    """
-    on_cycle = callback and (lambda results: callback(present(results)))
+    def asks_to_stop(results: Result) -> bool:
+        try:
+            return bool(callback and callback(present(results)))
+        except StopIteration:
+            return True
+
     try:
-        return _advance_in_chunks(runs, bar, on_cycle, save, abandoned, deadline)
+        on_cycle = None if callback is None else asks_to_stop
+        return _advance_in_chunks(runs, _Reporter(runs, bar, save), on_cycle, abandoned, deadline)
     except BaseException as error:
         if jax.process_count() == 1:  # Other hosts would not join in fetching the states.
             _rescue(error, runs, save, present)
@@ -87,12 +89,7 @@ def supervise(
         runs.close()
 
 
-def _rescue(
-    error: BaseException,
-    runs: Runs,
-    save: Callable[[Snapshot], None] | None,
-    present: Callable[[Result], Result],
-) -> None:
+def _rescue(error: BaseException, runs: Runs, save: Save | None, present: Callable[[Result], Result]) -> None:
     # If the compiled loop itself failed, it has taken its state with it.
     with contextlib.suppress(Exception):
         if not hasattr(error, "result"):
@@ -108,9 +105,9 @@ def _rescue(
 class _Reporter:
     """Saves the runs when that is due, and moves the bar."""
 
-    def __init__(self, runs: Runs, bar: Any, save: Callable[[Snapshot], None] | None) -> None:
+    def __init__(self, runs: Runs, bar: Any, save: Save | None) -> None:
         self._runs, self._bar, self._save = runs, bar, save
-        self._began = self._last = time.monotonic()
+        self._began = self.last = time.monotonic()
         self._next_save, self._saved_at = 0.0, -1
 
     def clock(self) -> float:
@@ -129,31 +126,22 @@ class _Reporter:
         if self._bar is not None:
             self._bar.set_postfix_str(f"median {quantiles(results.fun, 0.5):.4g}", refresh=False)
             self._bar.update(budget_spent(results) - self._bar.n)
-        self._last = time.monotonic()
-
-    def report_if_overdue(self) -> None:
-        """For a chunk that goes on, as one with slow points does."""
-        if time.monotonic() - self._last >= _CHUNK_SECONDS:
-            self.report(self._runs.results())
+        self.last = time.monotonic()
 
 
 def _advance_in_chunks(
-    runs: Runs,
-    bar: object,
-    callback: Callable[[Result], object] | None,
-    save: Callable[[Snapshot], None] | None,
-    abandoned: Callable[[], bool],
-    deadline: float,
+    runs: Runs, reporter: _Reporter, callback: Callback | None, abandoned: Callable[[], bool], deadline: float
 ) -> Result:
     """A chunk lasts about a second, and with a callback at most a cycle."""
     most, integer, results = unlimited(), type(unlimited()), runs.results()
-    evals, stopped, is_late, reporter = 1.0, False, False, _Reporter(runs, bar, save)
+    evals, stopped, is_late = 1.0, False, False
     # The clock must not decide where several runs stand when the callback sees them.
     whole_cycles = callback is not None and len(results.status) > 1 and deadline == math.inf
     time_limit = runs.agree(deadline - time.monotonic())
 
     def meanwhile() -> bool:
-        reporter.report_if_overdue()
+        if time.monotonic() - reporter.last >= _CHUNK_SECONDS:  # A chunk of slow points goes on and on.
+            reporter.report(runs.results())
         return abandoned()
 
     if not (results.status == RUNNING).any():
@@ -168,6 +156,6 @@ def _advance_in_chunks(
         evals = min(max(1, evals * min(8, length / max(now - before, 1e-6))), 1e9)
         reporter.report(results)
         moved_on = (results.nit > previous.nit).any() or (results.status != RUNNING).all()
-        stopped = abandoned() or (callback is not None and moved_on and _asks_to_stop(callback, results))
+        stopped = abandoned() or (callback is not None and moved_on and bool(callback(results)))
     reporter.save(results, is_last=True)
     return with_status(results, STOPPED if stopped else TIME_UP)

@@ -1,30 +1,38 @@
-"""One call of a Python objective, in a form that acts in another process as it would in the user's."""
+"""One call of a Python objective, in a form that acts in another process as it would in the user's.
+
+A process that imports it afresh is also sent the globals and class attributes that it reads.
+"""
 
 import contextlib
 import dataclasses
 import dis
 import gc
+import importlib
 import os
+import pickle
 import platform
 import random
 import types
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcc.evaluation.variables import Variable, pickled, set_variables
-from jaxcc.problem.arrays import one_number
-from jaxcc.problem.constraint_values import function_values, split_answer
+from jaxcc.evaluation.protocol import pickled
+from jaxcc.problem.arrays import Function, one_number
+from jaxcc.problem.constraint_values import as_slopes, function_values, split_pair, value_and_gradient
 from jaxcc.problem.constraints import Constraints
 from jaxcc.problem.packing import Packing, in_form
-from jaxcc.problem.slopes import as_slopes, value_and_gradient
-from jaxcc.tracing.reach import is_users, reachable
+from jaxcc.storage.fingerprint import Fingerprint
+from jaxcc.tracing.reach import codes_in, is_users, names_in, origin_of, reachable
 
 _CONSTANT = (tuple, frozenset, type, np.generic, np.dtype, jax.Array, property, staticmethod, classmethod)
 _last_search: list[str] = []  # In a worker: the search for which its generators were last seeded.
+_LOOKUPS = {"getattr", "globals", "vars", "eval"}  # With these, code can read any name.
+_MAINS = ("__main__", "__mp_main__")
+_ABSENT = object()
 
 
 class Answer(NamedTuple):
@@ -38,7 +46,7 @@ class Answer(NamedTuple):
 class Call:
     """The objective at a vector. Any constraints follow at once, since they may read what it has stored."""
 
-    fun: Callable[..., object]
+    fun: Function
     args: tuple[object, ...]
     packing: Packing | None
     constraints: Constraints = ()
@@ -50,16 +58,12 @@ class Call:
         wants_slopes, x = x.ndim > 1, x[0] if x.ndim > 1 else x
         own = x.copy() if self.constraints or wants_slopes else x  # The objective may change it.
         returned, slopes = self.returned(own, x if wants_slopes else None)
-        value, given = split_answer(returned, self.given_rows)
+        value, given = split_pair(returned, self.given_rows)
         if self.constraints:
-            return Answer(
-                one_number(value), None, function_values(self.constraints, x, self.packing, given), slopes
-            )
-        return (
-            Answer(one_number(value), given, None, slopes)
-            if self.given_rows or wants_slopes
-            else one_number(value)
-        )
+            rows = function_values(self.constraints, x, self.packing, given)
+            return Answer(one_number(value), None, rows, slopes)
+        is_bare = not (self.given_rows or wants_slopes)
+        return one_number(value) if is_bare else Answer(one_number(value), given, None, slopes)
 
     def returned(self, x: np.ndarray, again: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
         """By the objective. With a copy of `x`, the gradient comes too."""
@@ -83,10 +87,8 @@ def shares_state(call: Call) -> bool:
         return None if is_code or isinstance(thing, _CONSTANT) else thing
 
     changed = {id(changeable(thing)) for thing in reachable(call.fun, call.args)} - {id(None)}
-    return any(
-        id(getattr(thing, "__globals__", thing)) in changed
-        for thing in reachable(*(c.rule for c in call.constraints))
-    )
+    read = reachable(*(each.rule for each in call.constraints))
+    return any(id(getattr(thing, "__globals__", thing)) in changed for thing in read)
 
 
 def _is_generator(thing: object) -> bool:
@@ -109,6 +111,93 @@ def _process() -> tuple[str, int]:
     return platform.node(), os.getpid()
 
 
+class LostVariable(ValueError):
+    """A worker cannot have the objective as it stood at the call."""
+
+
+class Variable(NamedTuple):
+    owner: str | bytes  # The name of a module, or a pickled class or function.
+    name: str
+    value: bytes | None  # Pickled, if it can be.
+    digest: str  # If it cannot be.
+    identity: int
+
+
+def _places(roots: tuple[object, ...], package: str) -> Iterator[tuple[Any, str, object]]:
+    """The owner, name and value of each. A library's are its own, unless it holds the objective."""
+
+    def is_own(thing: object) -> bool:
+        is_its_package = is_users(thing) and thing.__module__.partition(".")[0] == package
+        return origin_of(thing) == "own" or is_its_package
+
+    for thing in reachable(*roots):
+        if not (isinstance(thing, type | types.FunctionType) and is_own(thing)):
+            continue
+        for name, value in list(vars(thing).items()):
+            if not (name.startswith(("__", "_abc")) or hasattr(type(value), "__get__")):
+                yield thing, name, value
+        if isinstance(thing, type):
+            continue
+        mentioned, seen = set(names_in(thing.__code__)), set()
+        steps = (each for code in codes_in(thing.__code__) for each in dis.get_instructions(code))
+        waiting = [(thing.__globals__, {each.argval for each in steps if each.opname == "LOAD_GLOBAL"})]
+        while waiting:
+            namespace, names = waiting.pop()
+            for name, value in list(namespace.items()):
+                if name not in names and (name.startswith("_") or not mentioned & _LOOKUPS):
+                    continue
+                if not isinstance(value, types.ModuleType):
+                    yield namespace.get("__name__"), name, value
+                elif origin_of(value) == "own" and value not in seen:
+                    seen.add(value)
+                    waiting.append((vars(value), mentioned))
+
+
+def variables_of(fun: object, *others: object, with_empty: bool) -> tuple[Variable, ...]:
+    """As they stand now. A user's own pool may fill those that are empty here, through its initializer."""
+    found: dict[tuple[str | bytes, str], Variable] = {}
+    package = str(getattr(fun, "__module__", "")).partition(".")[0]
+    for holder, name, value in _places((fun, *others), package):
+        owner = holder if isinstance(holder, str) else pickled(holder)
+        is_empty = value is None or (type(value) in (dict, list) and not value)
+        if owner is not None and (owner, name) not in found and (with_empty or not is_empty):
+            content = pickled(value)
+            # What holds a lock, a file or a pool is each process's own. It is not compared.
+            digest = "" if content or (seen := Fingerprint(value)).unread else seen.digest
+            found[owner, name] = Variable(owner, name, content, digest, id(value))
+    return tuple(found.values())
+
+
+def set_variables(variables: tuple[Variable, ...], call: object) -> None:
+    """In a worker, replace those that differ."""
+    # multiprocessing gives the main module a copy of the globals that its functions really read.
+    functions = (each for each in reachable(call) if isinstance(each, types.FunctionType))
+    mains = [each.__globals__ for each in functions if each.__globals__.get("__name__") in _MAINS]
+    loaded: dict[int, object] = {}  # Names that share an object still do.
+    lost = []
+    for owner, name, content, digest, identity in variables:
+        try:
+            holder = importlib.import_module(owner) if isinstance(owner, str) else pickle.loads(owner)
+        except Exception:  # A map with a pickle of its own sends such code whole, with its globals.
+            continue
+        namespace = mains[0] if owner in _MAINS and mains else vars(holder)
+        own = namespace.get(name, _ABSENT)
+        if content is None:
+            lost += [name] * (bool(digest) and Fingerprint(own).digest != digest)
+        elif own is _ABSENT or pickled(own) != content:
+            with contextlib.suppress(Exception):  # It then stays as the import made it.
+                value = loaded.setdefault(identity, pickle.loads(content))
+                setattr(holder, name, value)
+                if isinstance(namespace, dict):
+                    namespace[name] = value
+                continue
+            lost.append(name)
+    if lost:
+        fault = f"the objective reads {', '.join(lost)}, which cannot be pickled, and which differs in a"
+        advice = "Set it where its module is imported, or make it of plain data and of functions defined with"
+        raise LostVariable(f"{fault} worker that imports it afresh. {advice} def")
+
+
 @dataclasses.dataclass(frozen=True)
 class Remote:
     """A call that keeps the user's precision wherever it runs, and whose copies draw different numbers."""
@@ -126,13 +215,7 @@ class Remote:
         # Without noise, a generator deeper down may be there to make the same data in every process.
         given = [each for each in call.args if _is_generator(each) or isinstance(each, np.random.Generator)]
         found = reachable(call.fun, call.args) if noisy else reachable(*given)
-        return cls(
-            call,
-            x64,
-            noisy,
-            tuple(each for each in found if _is_generator(each) and pickled(each)),
-            variables,
-        )
+        return cls(call, x64, noisy, tuple(filter(pickled, filter(_is_generator, found))), variables)
 
     def __call__(self, x: np.ndarray) -> float | Answer:
         if _last_search != [self.search] and self.home != _process():

@@ -14,8 +14,8 @@ from jaxcc.evaluation.protocol import Evaluator, Receiver
 from jaxcc.problem.checks import is_x64
 from jaxcc.system.resources import cores
 from jaxcc.system.stopwatch import compiling
-from jaxcc.tracing.cost import is_costly
 from jaxcc.tracing.objective import Objective, compiled_for
+from jaxcc.tracing.program import is_costly
 
 
 def _of_rows(objective: Objective, rows: Array, keys: Array | None = None) -> Array:
@@ -41,8 +41,7 @@ def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: b
     x64, leaves = is_x64(), jax.tree.leaves(objective)
     places = devices * cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
     places = places if is_worth_spreading(objective) else places[:1]
-    data = {device: jax.device_put(jax.tree.leaves(objective), device) for device in places}
-
+    data = {device: jax.device_put(leaves, device) for device in places}
     compiled: set[tuple[jax.Device | None, int]] = set()
 
     def inputs(points: np.ndarray, run: Receiver) -> tuple[np.ndarray, ...]:

@@ -8,7 +8,11 @@ import collections
 import contextlib
 import math
 import multiprocessing
+import os
 import pickle
+import signal
+import subprocess
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -19,12 +23,69 @@ from multiprocessing.connection import Connection, wait
 import jax
 import numpy as np
 
-from jaxcc.evaluation.failures import Failure
-from jaxcc.evaluation.protocol import PULSE_SECONDS, Mapper, Replies
-from jaxcc.system.processes import heading_a_family, kill_family
+from jaxcc.evaluation.protocol import PULSE_SECONDS, Failure, Mapper, Replies
 
+_MARK = "JAXCC_WORKER"
+# It waits for the end of its input, leaves the worker a second to end its family, and ends their group.
+_WATCHDOG = ["/bin/sh", "-c", "read _; sleep 1; kill -KILL 0"]
 _SECONDS_TO_EXIT = 3  # For an idle worker to close its files, and to run what it has registered with atexit.
 _READY = "ready"
+
+
+@contextlib.contextmanager
+def heading_a_family(name: str) -> Iterator[None]:
+    """For a worker. What it starts is marked, is out of the terminal's reach, and ends with its parent."""
+    parent, watchdog = multiprocessing.parent_process(), None
+    assert parent is not None
+    os.environ[_MARK] = name
+    with open(os.devnull) as nothing:  # noqa: PTH123
+        os.dup2(nothing.fileno(), 0)
+    if hasattr(os, "setsid"):
+        os.setsid()
+        # The thread below cannot run while the objective holds the GIL, but another process can.
+        with contextlib.suppress(OSError):
+            quiet = subprocess.DEVNULL
+            watchdog = subprocess.Popen(_WATCHDOG, stdin=parent.sentinel, stdout=quiet, stderr=quiet)
+
+    def end_with_parent() -> None:
+        parent.join()
+        kill_family(os.getpid(), name)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    try:
+        yield
+    finally:
+        for child in multiprocessing.active_children():  # Python would wait for a pool that is kept.
+            child.terminate()
+        if watchdog is not None and parent.is_alive():
+            watchdog.kill()
+            watchdog.wait()
+
+
+def kill_family(pid: int, name: str) -> None:
+    """A program can leave the tree of processes, their group or their environment, but seldom all three."""
+    import psutil
+
+    # Not all of psutil's errors are its own: on macOS, reading an environment can raise SystemError.
+    family, ignored = [], contextlib.suppress(Exception)
+    with ignored:
+        family.append(head := psutil.Process(pid))
+        family[:0] = head.children(recursive=True)
+    with ignored:
+        began = psutil.Process().create_time() - 1
+        for process in psutil.process_iter():
+            with ignored:
+                if process.create_time() >= began and process.environ().get(_MARK) == name:
+                    family.insert(0, process)
+    # A process that ends its own family must do so last, and as one of the group.
+    for process in (each for each in family if each.pid != os.getpid()):
+        with ignored:
+            process.kill()
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(OSError):
+            os.killpg(pid, signal.SIGKILL)
+    if pid == os.getpid():
+        os._exit(1)
 
 
 def _serve(pipe: Connection, x64: bool, family: str) -> None:
@@ -136,10 +197,9 @@ class _Pool:
         outcomes = worker.outcomes(self._timeout)
         for failure in (each for each in outcomes if isinstance(each, Failure)):
             if worker.row is None:
-                raise BrokenProcessPool(
-                    "a worker process could not start. Workers import the objective afresh: define it in a "
-                    'file, and call minimize under `if __name__ == "__main__":`'
-                ) from failure.error
+                fault = "a worker process could not start. Workers import the objective afresh"
+                advice = 'define it in a file, and call minimize under `if __name__ == "__main__":`'
+                raise BrokenProcessPool(f"{fault}: {advice}") from failure.error
             if failure.kind != "raised":
                 self._end([worker], by_force=True)
         self._has_started |= bool(outcomes)
@@ -158,13 +218,10 @@ class _Pool:
         self._end(self._workers, by_force=kind is not None)
 
 
-def in_processes(
-    count: int, call: object, x64: bool, timeout: float
-) -> contextlib.AbstractContextManager[Mapper]:
+def in_processes(count: int, call: object, x64: bool, timeout: float) -> _Pool:
     try:
         return _Pool(count, pickle.dumps(call), x64, timeout)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         who = "worker processes need" if count > 1 else "eval_timeout uses a worker process, which needs"
-        raise ValueError(
-            f"{who} an objective defined with def at the top level of a module ({error})"
-        ) from None
+        what = "an objective defined with def at the top level of a module"
+        raise ValueError(f"{who} {what} ({error})") from None

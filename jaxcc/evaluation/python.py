@@ -10,24 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxcc.compiling.mode import Mode
-from jaxcc.evaluation.calls import Answer, Call, Remote, shares_state
-from jaxcc.evaluation.failures import Failure, Guarded
-from jaxcc.evaluation.protocol import PULSE_SECONDS, Evaluator, Receiver, Replies
-from jaxcc.evaluation.variables import Variable, pickled, variables_of
+from jaxcc.compiling.options import Mode
+from jaxcc.evaluation.calls import Answer, Call, Remote, Variable, shares_state, variables_of
+from jaxcc.evaluation.protocol import PULSE_SECONDS, Evaluator, Failure, Guarded, Receiver, Replies, pickled
 from jaxcc.evaluation.workers import are_users_own, mapper_for, needs_pickle, shares_memory
 from jaxcc.problem.arrays import batch_values
 from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE
-from jaxcc.problem.constraint_values import function_values, given_rows, host_values, split_answer
+from jaxcc.problem.constraint_values import function_values, given_rows, host_values, row_slopes, split_pair
 from jaxcc.problem.constraints import as_array, functions_of
 from jaxcc.problem.description import Description
-from jaxcc.problem.slopes import constraint_slopes
 from jaxcc.system.signals import held
 
-_POINTS_ARE_ROWS = (
-    "With vectorized=True, points are rows, and not columns as in SciPy: pass lambda x: fun(x.T) if it "
-    "takes a point a column"
-)
+_POINTS_ARE_ROWS = "With vectorized=True, points are rows, and not columns as in SciPy: "
+_POINTS_ARE_ROWS += "pass lambda x: fun(x.T) if it takes a point a column"
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -37,13 +32,9 @@ class Float32Watch:
     def __init__(self, active: bool, sign: float) -> None:
         self._active, self._sign, self._is_first = active, sign, True
 
-    def see(self, values: np.ndarray) -> None:
-        if self._active:
-            self._look_at(values)
-
     @np.errstate(all="ignore")
-    def _look_at(self, values: np.ndarray) -> None:
-        if not self._is_first and np.vdot(values, values) < _LARGEST**2:
+    def see(self, values: np.ndarray) -> None:
+        if not self._active or (not self._is_first and np.vdot(values, values) < _LARGEST**2):
             return
         limits, best = np.finfo(np.float32), np.fmin.reduce(self._sign * values)
         # A huge penalty may overflow with no harm, in a batch of its own too.
@@ -55,10 +46,8 @@ class Float32Watch:
             self._is_first = False
         if lost:
             self._active = False
-            message = (
-                f"float32, the default, cannot tell apart the objective's values near {self._sign * best:.6g}"
-            )
-            warnings.warn(f"{message}; {FLOAT64_ADVICE}", RuntimeWarning, stacklevel=2)
+            fault = f"cannot tell apart the objective's values near {self._sign * best:.6g}"
+            warnings.warn(f"float32, the default, {fault}; {FLOAT64_ADVICE}", RuntimeWarning, stacklevel=2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,12 +67,9 @@ def _for_workers(call: Call, python: Python) -> Call:
     if not call.constraints or not needs_pickle(python.workers) or pickled(call) or not pickled(alone):
         return call
     if shares_state(call):
-        warnings.warn(
-            "a constraint cannot be sent to the workers, so it does not see what the objective stores there. "
-            "If it should, define it with def at the top level of a module, or as a method",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        fault = "a constraint cannot be sent to the workers, so it does not see what the objective stores"
+        advice = "If it should, define it with def at the top level of a module, or as a method"
+        warnings.warn(f"{fault} there. {advice}", RuntimeWarning, stacklevel=2)
     return alone
 
 
@@ -128,14 +114,12 @@ class _Delivery:
 
     def _completed(self, reply: tuple[int, Any]) -> Answer:
         """With the values of any constraints that have yet to be called."""
-        row, answer = reply
+        answer, x, packing = reply[1], self._points[reply[0]], self._packing
         value, given, found, slopes = answer if isinstance(answer, Answer) else Answer(answer, None, None)
         if found is None:
-            found = function_values(self._constraints, self._points[row], self._packing, given)
+            found = function_values(self._constraints, x, packing, given)
         if slopes is not None:
-            slopes = np.vstack(
-                [slopes, *constraint_slopes(self._constraints, self._points[row], self._packing)]
-            )
+            slopes = np.vstack([slopes, *row_slopes(self._constraints, x, packing)])
         return Answer(value, None, found, slopes)
 
     def _pass_on(self) -> None:
@@ -197,7 +181,7 @@ def python_evaluator(
         if len(points) != description.dim > 1 and getattr(first, "shape", None) == (description.dim,):
             wanted = f"expected {len(points)} values, one for each row of points"
             raise _ByColumns(f"{wanted}; got shape {first.shape}. {_POINTS_ARE_ROWS}")
-        values, given = split_answer(returned, given_rows(constraints), len(points))
+        values, given = split_pair(returned, given_rows(constraints), len(points))
         return batch_values(values, len(points)), given, slopes
 
     def all_at_once(points: np.ndarray, run: Receiver) -> None:
@@ -223,27 +207,18 @@ def python_evaluator(
         if delivery.values:
             watch.see(np.concatenate(delivery.values))
 
-    jac = description.jac and description.jac.value
-    plain = Call(
-        fun, args, packing, constraints if functions_of(constraints) else (), given_rows(constraints), jac
-    )
-    call: Any = plain
+    def evaluate(points: np.ndarray, run: Receiver) -> None:
+        with python.mode.entered():  # The search may have taken 64-bit mode, or the CPU, for itself alone.
+            (all_at_once if python.vectorized else one_by_one)(points, run)
+
+    jac, called = description.jac and description.jac.value, constraints if functions_of(constraints) else ()
+    call: Any
+    call = plain = Call(fun, args, packing, called, given_rows(constraints), jac)
     if python.workers != 1 or python.timeout < math.inf:
         call, variables = _for_workers(call, python), tuple[Variable, ...]()
         if not shares_memory(python.workers):
-            variables = variables_of(
-                fun, args, call.constraints, jac, with_empty=not are_users_own(python.workers)
-            )
+            has_own_pool = are_users_own(python.workers)
+            variables = variables_of(fun, args, call.constraints, jac, with_empty=not has_own_pool)
         call = Remote.of(call, python.mode.x64, description.traits.noisy, variables)
     with mapper_for(python.workers, Guarded(call), python.mode.x64, python.timeout) as mapper:
-        yield in_users_mode(all_at_once if python.vectorized else one_by_one, python.mode)
-
-
-def in_users_mode(evaluate: Evaluator, mode: Mode) -> Evaluator:
-    """The search may have turned on 64-bit mode, or taken the CPU, for itself alone."""
-
-    def evaluate_in_mode(points: np.ndarray, run: Receiver) -> None:
-        with mode.entered():
-            evaluate(points, run)
-
-    return evaluate if mode == Mode.now() else evaluate_in_mode
+        yield evaluate

@@ -8,7 +8,6 @@ import functools
 import math
 import multiprocessing.pool
 import os
-import pickle
 import platform
 import queue
 import sys
@@ -19,9 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcc.evaluation.failures import reply_of
 from jaxcc.evaluation.pool import in_processes
-from jaxcc.evaluation.protocol import PULSE_SECONDS, Mapper, Replies
+from jaxcc.evaluation.protocol import PULSE_SECONDS, Mapper, Replies, pickled, reply_of
+from jaxcc.problem.arrays import Function
 from jaxcc.problem.checks import whole_number
 from jaxcc.system.resources import cores
 
@@ -52,7 +51,7 @@ def needs_pickle(workers: object) -> bool:
 
 
 def mapper_for(
-    workers: object, call: Call, x64: bool, timeout: float = math.inf
+    workers: object, call: Call, x64: bool, timeout: float
 ) -> contextlib.AbstractContextManager[Mapper]:
     if _is_dask(workers):
         return _on_dask(_owner(workers), call)
@@ -99,11 +98,9 @@ def _as_they_come(returned: object, count: int) -> Iterator[Replies]:
         while futures:
             arrived: Replies = []
             try:
-                while True:
+                while futures:
                     row = finished.get(block=not arrived, timeout=PULSE_SECONDS)
                     arrived.append((row, reply_of(futures.pop(row))))
-                    if not futures:
-                        break
             except queue.Empty:
                 pass
             except Exception:
@@ -163,16 +160,7 @@ class _ByToken(NamedTuple):
         return _Lacking(f"{platform.node()} {os.getpid()}") if call is None else call(point)
 
 
-def _is_large(call: Call) -> bool:
-    try:
-        return len(pickle.dumps(call)) > _LARGE
-    except Exception:  # The user's map may need no pickle, or have a better one.
-        return False
-
-
-def _by_token(
-    users_map: Callable[..., object], call: Call, token: str, points: list[object]
-) -> Iterator[Replies]:
+def _by_token(users_map: Function, call: Call, token: str, points: list[object]) -> Iterator[Replies]:
     """We cannot address a map's workers. Those that lack the objective say so, and as many copies go out."""
     waiting, copies = list(range(len(points))), 0
     while waiting:
@@ -188,8 +176,9 @@ def _by_token(
 
 
 @contextlib.contextmanager
-def _through_map(users_map: Callable[..., object], call: Call, is_local: bool) -> Iterator[Mapper]:
-    if is_local or not _is_large(call):
+def _through_map(users_map: Function, call: Call, is_local: bool) -> Iterator[Mapper]:
+    # The user's map may need no pickle, or have a better one.
+    if is_local or len(pickled(call) or b"") <= _LARGE:
         yield lambda points: _as_they_come(users_map(call, points), len(points))
         return
     token = uuid.uuid4().hex

@@ -8,19 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import Mode
 from jaxcc.cycle.advance import advance_while
 from jaxcc.cycle.plan import Plan, start
 from jaxcc.cycle.setup import Goal, Setup, read_setup
 from jaxcc.cycle.state import State
+from jaxcc.methods.handling.constraints import Multipliers, Restoration
 from jaxcc.methods.handling.jac_check import JacCheck
-from jaxcc.methods.handling.moving_box import MovingBox
-from jaxcc.methods.handling.multipliers import Multipliers
 from jaxcc.methods.handling.reevaluation import Reevaluation
-from jaxcc.methods.handling.restoration import Restoration
-from jaxcc.methods.handling.whole_steps import WholeSteps
+from jaxcc.methods.handling.variables import MovingBox, WholeSteps
+from jaxcc.parts.protocol import checked_part
 from jaxcc.parts.searches.refine import Refine
-from jaxcc.parts.stage import Shape, Stage, checked_part
+from jaxcc.parts.stage import Shape, Stage, Stages
 from jaxcc.problem.arrays import PyTree, is_traced
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.description import Description
@@ -65,7 +64,7 @@ class Algorithm:
 
     name: str = dataclasses.field(compare=False)
     members: int
-    _recipe: tuple[Stage, ...] = dataclasses.field(repr=False)
+    _recipe: Stages = dataclasses.field(repr=False)
     _refine: object = dataclasses.field(default=None, repr=False)
     _is_auto: bool = dataclasses.field(default=False, repr=False, compare=False)
 
@@ -91,10 +90,8 @@ class Algorithm:
     def step(self, state: State, problem: Problem) -> tuple[State, Info]:
         """One cycle: a `lax.scan` over its groups, then its other stages. It never exceeds the budget."""
         if (problem.dim, problem.dtype) != (state.search.x.shape[-1], state.search.x.dtype):
-            raise ValueError(
-                f"the state has {state.search.x.shape[-1]} variables of {state.search.x.dtype}, "
-                f"but the problem has {problem.dim} of {problem.dtype}"
-            )
+            own = f"the state has {state.search.x.shape[-1]} variables of {state.search.x.dtype}"
+            raise ValueError(f"{own}, but the problem has {problem.dim} of {problem.dtype}")
         shape = Shape(problem.dim, self.members, traits=description_of(problem).traits)
         return one_cycle(bind(self, shape), problem, state)
 
@@ -131,9 +128,9 @@ def _plan(algorithm: Algorithm, shape: Shape) -> Plan:
     size = max(shape.batch_size, 4) if shape.batch_size and not shape.wide_batch else None
     if fills_rounds:
         size = shape.rows if shape.budget is None else min(shape.rows, max(shape.members, shape.budget // 8))
+    takes_slopes = Plan(algorithm.name, shape, tuple(others)).takes_slopes
     handling = {
-        JacCheck(): traits.has_jac
-        and any(batch.takes_slopes for each in others for batch in each.batches().whole),
+        JacCheck(): traits.has_jac and takes_slopes,
         Multipliers(rest): traits.is_constrained,
         Restoration(traits.is_linear, rest): traits.is_constrained,
         Reevaluation(rest, size): traits.noisy,

@@ -10,20 +10,18 @@ from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS, cooperative
 from jaxcc.methods.cooperative.sweep import Sweep
 from jaxcc.methods.cooperative.weighting import adaptive_weighting
 from jaxcc.methods.portfolio.blocks import BlockStrategies
-from jaxcc.methods.portfolio.coordinates import CoordinateMethod
 from jaxcc.methods.portfolio.focused_quasi_newton import FocusedQuasiNewton
 from jaxcc.methods.portfolio.mirrored_search import MirroredSearch
 from jaxcc.methods.portfolio.portfolio import Portfolio
 from jaxcc.parts.groupings.rdg import rdg2, rdg3
 from jaxcc.parts.groupings.simple import delta_grouping, random_grouping
-from jaxcc.parts.method import Method
+from jaxcc.parts.method import Method, local_search_of
 from jaxcc.parts.optimizers.cma import cma
 from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.optimizers.shade import shade
 from jaxcc.parts.protocol import LocalSearch
-from jaxcc.parts.schedules.allocation import round_robin
-from jaxcc.parts.schedules.sizes import fixed_size, record_sizes, uniform_sizes
-from jaxcc.parts.searches.own import local_search_of
+from jaxcc.parts.schedules import fixed_size, record_sizes, round_robin, uniform_sizes
+from jaxcc.parts.searches.coordinates import CoordinateMethod
 from jaxcc.parts.searches.population import ScoreMembers
 from jaxcc.parts.searches.quasi_newton import quasi_newton
 from jaxcc.parts.stage import Stage
@@ -39,8 +37,7 @@ def _recipe(name: str, options: dict[str, object], **parts: Any) -> Algorithm:
 def decc_ml(**options: object) -> Algorithm:
     """DECC-ML (Omidvar, Li, Yang and Yao, CEC 2010).
 
-    Any keyword of `cooperative` replaces its part.
-
+    Any keyword of `cooperative` replaces its part, here and in the other cooperative recipes.
     Examples:
         >>> jaxcc.decc_ml(members=30)
         Algorithm(name='decc-ml', members=30)
@@ -59,8 +56,6 @@ def decc_ml(**options: object) -> Algorithm:
 def decc(**options: object) -> Algorithm:
     """DECC: DECC-ML with groups of 100.
 
-    Takes the keywords of `cooperative`.
-
     Examples:
         >>> algorithm = jaxcc.decc(sizes=50)
     """
@@ -69,8 +64,6 @@ def decc(**options: object) -> Algorithm:
 
 def decc_nw(**options: object) -> Algorithm:
     """DECC-NW: groups of 100, with visits so long that the budget lasts 50 cycles.
-
-    Takes the keywords of `cooperative`.
 
     Examples:
         >>> algorithm = jaxcc.decc_nw(cycles=200)
@@ -81,8 +74,6 @@ def decc_nw(**options: object) -> Algorithm:
 def decc_g(**options: object) -> Algorithm:
     """DECC-G (Yang, Tang and Yao, 2008): DECC-NW with adaptive weighting.
 
-    Takes the keywords of `cooperative`.
-
     Examples:
         >>> algorithm = jaxcc.decc_g()
     """
@@ -92,8 +83,8 @@ def decc_g(**options: object) -> Algorithm:
 def mlcc(**options: object) -> Algorithm:
     """MLCC (Yang, Tang and Yao, CEC 2008): sizes chosen by their record.
 
-    Takes the keywords of `cooperative`. Its paper does not give the generations of a visit. The default is
-    the size of the group, and `generations=100` is an inferred reading that fits more of its published means.
+    Its paper does not give the generations of a visit. The default is the size of the group, and
+    `generations=100` is an inferred reading that fits more of its published means.
 
     Examples:
         >>> algorithm = jaxcc.mlcc(generations=100, name="mlcc-100")
@@ -104,8 +95,6 @@ def mlcc(**options: object) -> Algorithm:
 def decc_d(**options: object) -> Algorithm:
     """DECC-D (Omidvar, Li and Yao, CEC 2010): DECC with delta grouping.
 
-    Takes the keywords of `cooperative`.
-
     Examples:
         >>> algorithm = jaxcc.decc_d(sizes=50)
     """
@@ -114,8 +103,6 @@ def decc_d(**options: object) -> Algorithm:
 
 def decc_dml(**options: object) -> Algorithm:
     """DECC-DML (Omidvar, Li and Yao, CEC 2010): DECC-ML with delta grouping.
-
-    Takes the keywords of `cooperative`.
 
     Examples:
         >>> algorithm = jaxcc.decc_dml()
@@ -126,8 +113,6 @@ def decc_dml(**options: object) -> Algorithm:
 def cc_rdg3(**options: object) -> Algorithm:
     """CC-RDG3 (Sun, Li, Ernst and Omidvar, CEC 2019): covariance adaptation on learned groups.
 
-    Takes the keywords of `cooperative`.
-
     Examples:
         >>> jaxcc.cc_rdg3(allocation=jaxcc.contribution())
         Algorithm(name='cc-rdg3', members=50)
@@ -137,8 +122,6 @@ def cc_rdg3(**options: object) -> Algorithm:
 
 def shade_qn(**options: object) -> Algorithm:
     """SHADE on learned groups, taking turns with a quasi-Newton search.
-
-    Takes the keywords of `cooperative`.
 
     Examples:
         >>> jaxcc.shade_qn(members=20)
@@ -181,20 +164,13 @@ def portfolio(
         >>> jaxcc.portfolio(without=["quasi_newton"])
         Algorithm(name='portfolio', members=50)
     """
-    built_in: dict[str, Method | None] = {
-        "strategy": MirroredSearch(),
-        "quasi_newton": FocusedQuasiNewton(),
-        "coordinates": CoordinateMethod(),
-        "blocks": BlockStrategies(),
-        "shade": None,
-    }
+    built_in: dict[str, Method | None] = {"strategy": MirroredSearch(), "quasi_newton": FocusedQuasiNewton()}
+    built_in |= {"coordinates": CoordinateMethod(), "blocks": BlockStrategies(), "shade": None}
     for role in without:
         one_of("a method to leave out", role, built_in)
     kept = {role: method for role, method in built_in.items() if role not in without}
     if not isinstance(given := {} if methods is None else methods, Mapping):
-        raise TypeError(
-            f'methods must be a dict from names to searches, as in {{"mine": search}}; got {given!r}'
-        )
+        raise TypeError(f'methods must be a dict by name, as in {{"mine": search}}; got {given!r}')
     for role in given:
         if not isinstance(role, str) or role in ("", "size", *kept):
             raise ValueError(f"{role!r} cannot name a method: give a string that no other method has")
@@ -241,20 +217,9 @@ def auto(**options: Any) -> Algorithm:
     return dataclasses.replace(portfolio(**options), _is_auto=not options.keys() & {"without", "methods"})
 
 
-RECIPES: dict[str, Callable[..., Algorithm]] = {
-    "auto": auto,
-    "portfolio": portfolio,
-    "mirrored-es": mirrored_es,
-    "shade-qn": shade_qn,
-    "cc-rdg3": cc_rdg3,
-    "decc-ml": decc_ml,
-    "decc": decc,
-    "decc-nw": decc_nw,
-    "decc-g": decc_g,
-    "mlcc": mlcc,
-    "decc-d": decc_d,
-    "decc-dml": decc_dml,
-}
+_COOPERATIVE = shade_qn, cc_rdg3, decc_ml, decc, decc_nw, decc_g, mlcc, decc_d, decc_dml
+_NAMED: tuple[Callable[..., Algorithm], ...] = auto, portfolio, mirrored_es, *_COOPERATIVE
+RECIPES = {recipe.__name__.replace("_", "-"): recipe for recipe in _NAMED}
 
 
 def as_algorithm(algorithm: str | Algorithm) -> Algorithm:

@@ -92,11 +92,9 @@ def stepped(walk: Walk, points: Array, distances: Array, values: Array, broken: 
     after = walk._replace(usual_change=usual, weight=weight)
     merit_after = merits(after, values, broken)
     expected = merit_after[0] + jnp.maximum((merit_after - merit_after[0]).sum(where=is_made), rises[best])
-    after = after._replace(
-        x=points[:, 0] + jnp.where(is_made, points - points[:, :1], 0).sum(axis=1),
-        fallback=points[:, best],
-        bar=jnp.where(is_made.sum() > 1, expected + _INTERFERENCE * temperature, jnp.inf),
-        boldness=jnp.minimum(walk.boldness * 1.02, 1),
-    )
+    x = points[:, 0] + jnp.where(is_made, points - points[:, :1], 0).sum(axis=1)
+    boldness = jnp.minimum(walk.boldness * 1.02, 1)
+    bar = jnp.where(is_made.sum() > 1, expected + _INTERFERENCE * temperature, jnp.inf)
+    after = after._replace(x=x, fallback=points[:, best], bar=bar, boldness=boldness)
     back = walk._replace(x=walk.fallback, bar=jnp.full_like(usual, jnp.inf), boldness=walk.boldness * 0.7)
     return select(merit[0] > walk.bar, back, after)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.numerics import times
+from jaxcc.problem.numerics import iota, or_one, times
 
 
 def probe_layout(dim: int, most: int) -> tuple[int, int]:
@@ -15,27 +15,22 @@ def probe_layout(dim: int, most: int) -> tuple[int, int]:
 
 def probe_mask(variables: int, rows: int) -> Array:
     """Which variable each row moves: all of them in order, again and again."""
-    return jnp.arange(variables, dtype=jnp.int32)[:, None] == jnp.arange(rows, dtype=jnp.int32) % variables
+    return iota(variables)[:, None] == iota(rows) % variables
 
 
 def probes(x: Array, lengths: Array, is_moved: Array, width: int, further: bool = True) -> Array:
-    """Points as columns, in which the variables of `is_moved` go their signed `lengths` from x.
-
-    Points beyond the first `width` probe again: on the other side, and then `further` out.
-    """
+    """Points as columns, in which the variables of `is_moved` go their signed `lengths` from x."""
+    # Points beyond the first `width` probe again: on the other side, and then `further` out.
     again = np.arange(is_moved.shape[1]) // width
     moves = lengths[:, None] * ((-1) ** again * (1 + further * (again // 2))).astype(x.dtype)
     return jnp.where(is_moved, x[:, None] + moves, x[:, None])
 
 
 def slopes(moves: Array, rises: Array) -> Array:
-    """For each variable, that of the line through the base point that fits its probes best. 0 if unknown.
-
-    `moves` has a column for each probe. `rises` has a row for each, with one function's change or several.
-    """
+    """For each variable, that of the line through the base point that fits its probes best. 0 if unknown."""
+    # `moves` has a column for each probe. `rises` has a row for each, with one function's change or several.
     longest, is_known = abs(moves).max(axis=1, keepdims=True), jnp.isfinite(rises)
-    weights = moves / jnp.where(longest > 0, longest, 1)  # Scaled, so that the squares do not underflow.
-    fitted = times(weights, jnp.where(is_known, rises, 0)) / times(
-        weights * moves, is_known.astype(rises.dtype)
-    )
+    weights = moves / or_one(longest)  # Scaled, so that the squares do not underflow.
+    sizes = times(weights * moves, is_known.astype(rises.dtype))
+    fitted = times(weights, jnp.where(is_known, rises, 0)) / sizes
     return jnp.where(jnp.isfinite(fitted), fitted, 0)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcc.compiling.jaxprs import key_from
 from jaxcc.problem.numerics import computed_once, sin_pi
 
 _GOLDEN = 0x9E3779B9
@@ -27,20 +28,17 @@ def _hash(seed: Array, stream: int, counter: Array) -> Array:
     return _mix(_mix(counter + seed[0]) ^ (seed[1] + np.uint32(stream * _GOLDEN % 2**32)))
 
 
-def _words(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
-    return _hash(jax.random.key_data(key), stream, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
-
-
 def derive_key(seed: Array, stream: int, counter: Array) -> Array:
     """A JAX key for the `counter`-th use of a stream, from the two random words of a run's seed."""
     counter = counter.astype(jnp.uint32)
     derived = jnp.stack([_hash(seed, 2 * stream, counter), _hash(seed[::-1], 2 * stream + 1, counter)])
-    return jax.random.wrap_key_data(computed_once(derived), impl="threefry2x32")
+    return key_from(computed_once(derived))
 
 
 def uniform(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
     """float32 numbers strictly between 0 and 1. Streams of one key are independent."""
-    top_bits = (_words(key, stream, shape) >> 9).astype(jnp.int32)
+    counters = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    top_bits = (_hash(jax.random.key_data(key), stream, counters) >> 9).astype(jnp.int32)
     return (top_bits.astype(jnp.float32) + 0.5) * 2.0**-23
 
 

@@ -21,16 +21,18 @@ samples do, and so averages over local minima.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxcc.compiling.mode import on_accelerator
+from jaxcc.compiling.jaxprs import key_from
+from jaxcc.compiling.options import on_accelerator
 from jaxcc.parts import draws
 from jaxcc.parts.stage import select
-from jaxcc.problem.numerics import before_reducing, computed_once, mid_ranks, sums, times
+from jaxcc.parts.state import Box
+from jaxcc.problem.arrays import Count
+from jaxcc.problem.numerics import before_reducing, computed_once, iota, mid_ranks, or_one, sums, times
 
 WIDEST = 0.2  # A deviation, in widths of the box. Beyond it, mirroring at the bounds blurs the slope.
 # With more variables, a path would take thousands of generations to fill, and z has nearly its length as it
@@ -77,9 +79,6 @@ class Outcome(NamedTuple):
     spread: Array  # From the best sample's value to the median.
 
 
-_USUAL = Rates()
-
-
 class Drawn(NamedTuple):
     """The z of a generation, as what they are drawn from."""
 
@@ -107,17 +106,15 @@ def _normals(z: Drawn, first: Array | int, length: int, pair: Array | None = Non
     """For so many variables from the first, a column for each pair or for one."""
     pairs = jnp.arange(z.pairs, dtype=jnp.uint32) if pair is None else pair.astype(jnp.uint32)
     positions = (first + jnp.arange(length, dtype=jnp.uint32))[:, None] * np.uint32(z.pairs) + pairs
-    return draws.nearly_normal(jax.random.wrap_key_data(z.seed, impl="threefry2x32"), 0, positions)
+    return draws.nearly_normal(key_from(z.seed), 0, positions)
 
 
-def directions(
-    z: Drawn, length: int, size: Array | int, dtype: DTypeLike, pair: Array | None = None
-) -> Array:
+def directions(z: Drawn, length: int, size: Count, dtype: DTypeLike, pair: Array | None = None) -> Array:
     """A column z for each pair, or for one. Rows from `size` on are padding."""
     if length > MANY_VARIABLES:
         return _normals(z, 0, length, pair).astype(dtype)
     has_no_padding = isinstance(size, int) and size == length
-    is_variable = has_no_padding or jnp.arange(length, dtype=jnp.int32)[:, None] < size
+    is_variable = has_no_padding or iota(length)[:, None] < size
     normals = computed_once(select(is_variable, _normals(z, 0, length, pair), jnp.float32(0)))
     squares = before_reducing(normals**2).sum(axis=0)
     if pair is not None:  # In whole numbers, so that a point is the same whichever others are drawn with it.
@@ -151,34 +148,19 @@ def _move(trends: Array, dynamics: Dynamics, pairs: int, n: Array) -> Array:
 
 
 def sample(
-    distribution: Distribution,
-    dynamics: Dynamics,
-    z: Array,
-    rows: int,
-    size: Array | int,
-    lower: Array,
-    upper: Array,
-    ahead: float = -0.5,
+    own: Distribution, dynamics: Dynamics, z: Array, rows: int, size: Count, box: Box, ahead: float = -0.5
 ) -> Array:
-    """Points as columns. They are mirrored at the bounds, so the strategy sees a continuous function.
-
-    The last is the mean. Any between it and the pairs lie `ahead` of it, in lengths of its last move.
-    """
-    pairs, mean = z.shape[1], distribution.mean[:, None]
-    back = ahead * _move(distribution.trends, dynamics, pairs, jnp.asarray(size, z.dtype))
-    steps, middle = computed_once(_shaped(distribution, z)), _shaped(distribution, back)
+    """Points as columns. They are mirrored at the bounds, so the strategy sees a continuous function."""
+    # The last is the mean. Any between it and the pairs lie `ahead` of it, in lengths of its last move.
+    pairs, mean, (lower, upper) = z.shape[1], own.mean[:, None], box
+    back = ahead * _move(own.trends, dynamics, pairs, jnp.asarray(size, z.dtype))
+    steps, middle = computed_once(_shaped(own, z)), _shaped(own, back)
     parts = [mean - steps, mean + steps, *[mean + middle] * (rows - 2 * pairs - 1), mean]
     return jnp.concatenate([_mirrored(part, lower[:, None], upper[:, None]) for part in parts], axis=1)
 
 
 def one_sample(
-    distribution: Distribution,
-    dynamics: Dynamics,
-    z: Drawn,
-    rows: int,
-    row: Array,
-    box: tuple[Array, Array],
-    ahead: float,
+    distribution: Distribution, dynamics: Dynamics, z: Drawn, rows: int, row: Array, box: Box, ahead: float
 ) -> Array:
     """That column of `sample`, with no other formed."""
     mean, pairs = distribution.mean, z.pairs
@@ -213,16 +195,15 @@ def _of_length_one(scores: Array) -> Array:
 
 
 def learn(
-    distribution: Distribution,
+    own: Distribution,
     dynamics: Dynamics,
     z: Array | Drawn,
     values: Array,
-    size: Array | int,
-    lower: Array,
-    upper: Array,
-    rates: Rates = _USUAL,
+    size: Count,
+    box: Box,
+    rates: Rates,
 ) -> tuple[Distribution, Dynamics, Outcome]:
-    (mean, shape, trends), dtype = distribution, distribution.mean.dtype
+    (mean, shape, trends), dtype, (lower, upper) = own, own.mean.dtype, box
     pairs, n = z.pairs if isinstance(z, Drawn) else z.shape[1], jnp.asarray(size, dtype)
     if isinstance(z, Drawn) and len(mean) <= MANY_VARIABLES:
         z = directions(z, len(mean), size, dtype)
@@ -251,7 +232,7 @@ def learn(
     paths = (1 - fading) * trends[:, 2:] + jnp.sqrt(fading * (2 - fading)) * g[:, None]
     trends = jnp.column_stack([g, dynamics.momentum * velocity + last, paths])
     dynamics = dynamics._replace(momentum=momentum.clip(0, _MOST_MOMENTUM / dynamics.damping))
-    moved = mean + _shaped(distribution, _move(trends, dynamics, pairs, n))[:, 0]
+    moved = mean + _shaped(own, _move(trends, dynamics, pairs, n))[:, 0]
     mean = jnp.where(jnp.isnan(moved), mean, _mirrored(moved, lower, upper).clip(lower, upper))
     # A mean that is mirrored back into the box takes its row of M with it, and so samples as it would have.
     signs, widest = jnp.where((moved < lower) | (moved > upper), -1, 1), WIDEST * (upper - lower)
@@ -266,7 +247,7 @@ def learn(
         columns = jnp.column_stack([z, paths])
         weights = jnp.append(rates.curvature * c_mu * b, c_1) / dynamics.damping**2
         shape = (shape + times(times(shape, columns * weights), columns.T)) * scales
-        relative = shape * computed_once(1 / jnp.where(widest > 0, widest, 1))[:, None]
+        relative = shape * computed_once(1 / or_one(widest))[:, None]
         reach = jnp.sqrt(times(relative**2, jnp.ones_like(mean)))  # Quicker than XLA's sum.
         shape *= computed_once(signs / jnp.maximum(1, reach))[:, None]
     outcome = Outcome(values.min(), jnp.where(jnp.isnan(spread), 0, spread))

@@ -11,8 +11,7 @@ from jax import Array
 from jaxcc.parts import draws
 from jaxcc.parts.stage import int32, select
 from jaxcc.parts.state import Search
-from jaxcc.problem.indexing import take
-from jaxcc.problem.numerics import times
+from jaxcc.problem.numerics import eps_of, iota, take, times
 from jaxcc.problem.scales import for_columns, snap
 
 FAR = 0.1  # In widths of the box: a move that is likely to leave its valley.
@@ -31,19 +30,15 @@ def small_groups(key: Array, dim: int, row_lengths: tuple[tuple[int, int], ...],
         leaf = (picks[0] >= starts[1:, None]).sum(axis=0)
         start, own = take(jnp.asarray(starts), leaf), take(jnp.asarray(lengths), leaf)
         length = jnp.where(own > 0, own, length)
-    variable, first = jnp.arange(dim, dtype=jnp.int32)[:, None], picks[0] - (picks[0] - start) % length
+    variable, first = iota(dim)[:, None], picks[0] - (picks[0] - start) % length
     scattered = (variable == picks[0]) | (variable == picks[1]) | ((variable == picks[2]) & (kind == 4))
     return jnp.where(kind < _LONGEST_RUN, (variable >= first) & (variable < first + length), scattered)
 
 
-def moved(
-    key: Array, search: Search, x: Array, is_moved: Array, reach: Array, recalls: Array | None
-) -> Array:
-    """Normal steps, of `reach` widths. With `recalls`, some groups go near a member's values instead.
-
-    That helps under equalities, where a move must suit two variables at once.
-    """
-    (dim, count), lower, upper = is_moved.shape, search.lower[:, None], search.upper[:, None]
+def moved(key: Array, search: Search, x: Array, mask: Array, reach: Array, recalls: Array | None) -> Array:
+    """Normal steps, of `reach` widths. With `recalls`, some groups go near a member's values instead."""
+    # That helps under equalities, where a move must suit two variables at once.
+    (dim, count), lower, upper = mask.shape, search.lower[:, None], search.upper[:, None]
     chances = draws.uniform(key, 2, (2, count))
     centres = x[:, None]
     if recalls is not None:
@@ -55,13 +50,13 @@ def moved(
     # Half are mirrored at the bounds. The others stop there, since many minima lie on one.
     inside = points.clip(lower, upper)
     points = jnp.where(chances[1] < 0.5, (2 * inside - points).clip(lower, upper), inside)
-    return snap(for_columns(search.scales), jnp.where(is_moved, points, x[:, None]))
+    return snap(for_columns(search.scales), jnp.where(mask, points, x[:, None]))
 
 
 def projected(key: Array, search: Search, x: Array, points: Array, normals: Array, aims: Array) -> Array:
     """Points y with normals (y - x) = aims. One other variable makes up for a move, or else the rest do."""
     (dim, count), lower, upper = points.shape, search.lower[:, None], search.upper[:, None]
-    is_partner = jnp.arange(dim, dtype=jnp.int32)[:, None] == draws.integers(key, 5, (count,), dim)
+    is_partner = iota(dim)[:, None] == draws.integers(key, 5, (count,), dim)
     weights = jnp.where(points != x[:, None], _OWN_WEIGHT, jnp.where(is_partner, 1, _OTHERS_WEIGHT))
     weights = weights.astype(x.dtype) * (upper - lower) ** 2
     if search.scales is not None and search.scales.whole is not None:
@@ -70,7 +65,7 @@ def projected(key: Array, search: Search, x: Array, points: Array, normals: Arra
         misses = aims[:, None] - times(normals, points - x[:, None])
         products = times(normals * weights.T[:, None], normals.T)
         # The ridge allows equalities that repeat each other.
-        products *= 1 + 8 * float(jnp.finfo(x.dtype).eps) * jnp.eye(len(normals), dtype=x.dtype)
+        products *= 1 + 8 * eps_of(x) * jnp.eye(len(normals), dtype=x.dtype)
         pulls = jnp.linalg.solve(products, misses.T[..., None])[..., 0]
         pulled = points + weights * times(jnp.where(jnp.isfinite(pulls), pulls, 0), normals).T
         points = pulled.clip(lower, upper)
@@ -80,5 +75,4 @@ def projected(key: Array, search: Search, x: Array, points: Array, normals: Arra
 
 def distances(search: Search, x: Array, points: Array) -> Array:
     """Of each variable of each point from `x`, in widths of the box."""
-    widths = search.upper - search.lower
-    return abs(points - x[:, None]) / jnp.where(widths > 0, widths, 1)[:, None]
+    return abs(points - x[:, None]) / search.units[:, None]

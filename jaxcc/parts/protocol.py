@@ -4,15 +4,18 @@ Arrays of points hold one point a column, shape (variables, points). Groups are 
 number for each point broadcasts as it stands.
 """
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.indexing import take
+from jaxcc.problem.numerics import iota, take
 
 Memory = PyTree  # A pytree of arrays that a part carries from call to call, with fixed shapes and types.
+M = TypeVar("M")
+Asked = tuple[M, Array]  # A memory, and points.
+Chosen = tuple[Memory, Array]  # A memory, and an index.
 
 
 class Group(NamedTuple):
@@ -66,13 +69,8 @@ class Optimizer(Protocol):
     def ask(self, memory: Memory, key: Array, group: Group) -> tuple[Memory, Array]:
         """Trial points, shaped as `group.population`. The cycle clips them to the box."""
 
-    def ask_in_round(
-        self, memory: Memory, key: Array, group: Group, round_key: Array
-    ) -> tuple[Memory, Array]:
-        """`ask`, vmapped over groups that are visited at once.
-
-        Draws from `round_key` are made once for all.
-        """
+    def ask_in_round(self, memory: Memory, key: Array, group: Group, round_key: Array) -> Asked:
+        """`ask`, vmapped over groups that are visited at once. Draws from `round_key` are made once."""
         return self.ask(memory, key, group)
 
     def draw_ahead(self, memory: Memory, key: Array, group: Group) -> PyTree:
@@ -167,7 +165,7 @@ class SizePolicy(Protocol):
     def init(self, value: Array) -> Memory:
         """The first memory. `value` is +inf, in the problem's dtype."""
 
-    def choose(self, memory: Memory, key: Array, value: Array) -> tuple[Memory, Array]:
+    def choose(self, memory: Memory, key: Array, value: Array) -> Chosen:
         """An index into `sizes`, given the best value so far."""
 
 
@@ -177,9 +175,7 @@ class Allocation(Protocol):
     def init(self, most_groups: int, value: Array) -> Memory:
         """The first memory. `value` is +inf, in the problem's dtype."""
 
-    def next(
-        self, memory: Memory, group: Array, gain: Array, visits: Array, total: Array
-    ) -> tuple[Memory, Array]:
+    def next(self, memory: Memory, group: Array, gain: Array, visits: Array, total: Array) -> Chosen:
         """The next of `total` groups, or -1 to end the cycle, after `visits` visits of this cycle.
 
         The last visit was to `group`, and lowered the best value by `gain`.
@@ -229,6 +225,17 @@ class LocalSearch(Protocol):
         return None
 
 
+def checked_part(role: str, part: M, *attributes: str) -> M:
+    if isinstance(part, type) or not all(hasattr(part, attribute) for attribute in attributes):
+        hint = "; call it to get one" if callable(part) else ""
+        raise TypeError(f"{role} must be an object with {', '.join(attributes)}, got {part!r}{hint}")
+    try:
+        hash(part)
+    except TypeError:
+        raise TypeError(f"{role} must be hashable, as a frozen dataclass is; got {part!r}") from None
+    return part
+
+
 def optional(protocol: type, part: object, name: str) -> Any:
     """An optional member of a protocol: the part's own, or else the protocol's."""
     default = vars(protocol)[name]
@@ -253,9 +260,9 @@ def cut(order: Array, size: Array | int, labels: Array | None = None) -> Groups:
     dim = len(order)
     if labels is None:
         total = -(-dim // size)
-        edges = jnp.minimum(jnp.arange(dim + 1, dtype=jnp.int32), total) * size
+        edges = jnp.minimum(iota(dim + 1), total) * size
         return Groups(order, jnp.minimum(edges, dim), total)
-    place = jnp.arange(dim, dtype=jnp.int32)
+    place = iota(dim)
     label_start = lax.cummax(jnp.where(labels != jnp.roll(labels, 1), place, 0))
     starts = (place - label_start) % size == 0
     edges = jnp.flatnonzero(starts, size=dim + 1, fill_value=dim).astype(jnp.int32)
@@ -274,7 +281,7 @@ def size_of(groups: Groups, number: Array) -> Array:
 
 def variables_of(groups: Groups, number: Array, width: int) -> Array:
     """Padded to `width` with the number of variables."""
-    places = take(groups.edges, number) + jnp.arange(width, dtype=jnp.int32)
+    places = take(groups.edges, number) + iota(width)
     return jnp.where(places < take(groups.edges, number + 1), take(groups.order, places), len(groups.order))
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxcc.parts.stage import int32
-from jaxcc.problem.numerics import times
+from jaxcc.problem.numerics import eps_of, times
 
 _MOST_DENSE = 200  # Variables. With more, B is kept as its updates.
 _MOST_UPDATES = 100
@@ -32,9 +32,8 @@ class Hessian(NamedTuple):
 
 
 def identity(dim: int, scale: Array) -> Hessian:
-    return Hessian(
-        scale, jnp.zeros((dim if dim <= _MOST_DENSE else _MOST_UPDATES, dim), scale.dtype), int32(0)
-    )
+    rows = dim if dim <= _MOST_DENSE else _MOST_UPDATES
+    return Hessian(scale, jnp.zeros((rows, dim), scale.dtype), int32(0))
 
 
 def _is_dense(hessian: Hessian) -> bool:
@@ -57,9 +56,8 @@ def diagonal_of(hessian: Hessian) -> Array:
 
 def product(hessian: Hessian, vector: Array) -> Array:
     along = times(hessian.updates, vector)
-    return hessian.scale * vector + (
-        along if _is_dense(hessian) else times(_signs(hessian) * along, hessian.updates)
-    )
+    learned = along if _is_dense(hessian) else times(_signs(hessian) * along, hessian.updates)
+    return hessian.scale * vector + learned
 
 
 def updated(hessian: Hessian, step: Array, change: Array) -> Hessian:
@@ -84,7 +82,7 @@ def _newton_step(hessian: Hessian, jacobian: Array, weights: Array, slope: Array
     if _is_dense(hessian):
         matrix = hessian.updates + jnp.diag(diagonal) + times(rows.T, rows)
         # Rounding must not make it indefinite.
-        matrix *= 1 + _RIDGE * float(jnp.finfo(slope.dtype).eps) * jnp.eye(len(slope), dtype=slope.dtype)
+        matrix *= 1 + _RIDGE * eps_of(slope) * jnp.eye(len(slope), dtype=slope.dtype)
         return -cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), slope)
     # Woodbury's identity.
     factors = jnp.concatenate([hessian.updates, rows])
@@ -103,10 +101,8 @@ def restoring_step(jacobian: Array, changes: Array, is_held: Array) -> Array:
 def least_step(
     hessian: Hessian, gradient: Array, jacobian: Array, lower: Array, upper: Array, multipliers: Array
 ) -> tuple[Array, Array]:
-    """The step and its multipliers, from a guess at those. The rows of `jacobian` should have length 1.
-
-    The limits and the multipliers have an entry for each row, and then for each variable.
-    """
+    """The step and its multipliers, from a guess at those. The rows of `jacobian` should have length 1."""
+    # The limits and the multipliers have an entry for each row, and then for each variable.
     count, dtype = len(jacobian), gradient.dtype
     stages = round(-jnp.finfo(dtype).machep / 10) + 1  # The last penalty leaves two thirds of the digits.
     first_penalty = jnp.maximum(diagonal_of(hessian).max(), abs(gradient).max())
@@ -119,16 +115,14 @@ def least_step(
         penalty = first_penalty * _PENALTY_GROWTH ** jnp.minimum(stage, stages - 1).astype(dtype)
 
         def pull_at(rows: Array) -> Array:
-            return jnp.maximum(multipliers + penalty * (rows - upper), 0) + jnp.minimum(
-                multipliers + penalty * (rows - lower), 0
-            )
+            above, below = (multipliers + penalty * (rows - side) for side in (upper, lower))
+            return jnp.maximum(above, 0) + jnp.minimum(below, 0)
 
         rows, slope = rows_of(step), gradient + product(hessian, step)
         pull = pull_at(rows)
         is_held = (pull != 0) | (lower == upper)
-        direction = _newton_step(
-            hessian, jacobian, penalty * is_held, slope + times(pull[:count], jacobian) + pull[count:]
-        )
+        pulled_slope = slope + times(pull[:count], jacobian) + pull[count:]
+        direction = _newton_step(hessian, jacobian, penalty * is_held, pulled_slope)
         moves, bend = rows_of(direction), times(direction, product(hessian, direction))
 
         def narrow(_: object, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -148,8 +142,7 @@ def least_step(
     def goes_on(carry: tuple[Array, ...]) -> Array:
         return (carry[2] < stages - 1 + _UPDATES_AT_THE_TOP) & (carry[3] < _MOST_ITERATIONS)
 
-    step, multipliers, *_ = lax.while_loop(
-        goes_on, iterate, (jnp.zeros_like(gradient), multipliers, int32(0), int32(0))
-    )
+    first = jnp.zeros_like(gradient), multipliers, int32(0), int32(0)
+    step, multipliers, *_ = lax.while_loop(goes_on, iterate, first)
     is_sound = jnp.isfinite(step).all() & jnp.isfinite(multipliers).all()
     return jnp.where(is_sound, step, 0), jnp.where(is_sound, multipliers, 0)

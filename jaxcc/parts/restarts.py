@@ -30,13 +30,9 @@ def most_idleness(dim: int, samples: Array | int, damping: Array | int = 1) -> A
 
 
 def next_start(search: Search, starts: Array, key: Array) -> tuple[Array, Array, Array]:
-    """Its mean, its step as a share of the first one, and whether it is far from the context vector.
-
-    The first is from the context vector. Then they are by turns from anywhere, and from near it.
-    """
+    """Its mean, its step as a share of the first one, and whether it is far from the context vector."""
+    # The first is from the context vector. Then they are by turns from anywhere, and from near it.
     dtype, is_far = search.x.dtype, starts % 2 == 1
-    anywhere = search.lower + draws.uniform(key, 0, search.x.shape).astype(dtype) * (
-        search.upper - search.lower
-    )
+    anywhere = search.lower + draws.uniform(key, 0, search.x.shape).astype(dtype) * search.widths
     narrowing = jnp.where(is_far | (starts == 0), 1, _NARROWEST_START ** -draws.uniform(key, 1, ()))
     return jnp.where(is_far, anywhere, search.x), narrowing, is_far

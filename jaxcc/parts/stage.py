@@ -7,23 +7,21 @@ stop and be saved between any two batches.
 import dataclasses
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+from typing import ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcc.parts.protocol import Memory
-from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.parts.protocol import Asked, Memory
+from jaxcc.parts.state import Ask, Budget, Search, Tell, Told
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.description import Traits
+from jaxcc.problem.numerics import eps_of
 
 Report = dict[str, ArrayLike]
 Tree = TypeVar("Tree")
-Ask = Callable[[Search, Memory, Array], tuple[Memory, Array]]  # Takes a key, and gives points.
-Tell = Callable[[Search, Memory, Array, Any], Told[Memory]]  # Takes the points and their values.
 Point = Callable[[Search, Memory, Array, Array], Array]  # Takes the key of `ask`, and a point's number.
 _FEWEST_ROWS, _USUAL_ROWS = 16, 24
 _VARIABLES_A_ROW = 5  # Up to this share of the variables, a wider batch costs few evaluations more.
@@ -91,7 +89,7 @@ class Batch:
         """The batch for a stage that keeps this one's memory as a field of its own."""
         inner = operator.attrgetter(field)
 
-        def ask(search: Search, memory: Memory, key: Array) -> tuple[Memory, Array]:
+        def ask(search: Search, memory: Memory, key: Array) -> Asked[Memory]:
             asked, points = self.ask(search, inner(memory), key)
             return memory._replace(**{field: asked}), points
 
@@ -111,9 +109,7 @@ class InTurn(NamedTuple):
 
     batches: tuple[Batch, Batch]  # The parents need no values. The trials' `ask` takes what `draw` gave.
     draw: Callable[[Search, Memory, Array], PyTree]  # Takes the trials' key.
-    place: Callable[
-        [Search, Memory], tuple[Array, Array]
-    ]  # Batches done in the visit, and left in the cycle.
+    place: Callable[[Search, Memory], tuple[Array, Array]]  # Batches done in the visit; left in the cycle.
     later: Callable[[Search, Memory, Array], Memory]  # With its counters as they are so many batches later.
     learned: tuple[str, ...]  # The fields of the memory that depend on values, apart from its notes.
 
@@ -165,6 +161,11 @@ class Batches(NamedTuple):
     def each(self) -> tuple[Batch, ...]:
         return (*(self.grouped.batches if self.grouped else ()), *self.whole)
 
+    def wrapped(self, wrap: Callable[[Batch], Batch]) -> "Batches":
+        if grouped := self.grouped:
+            grouped = dataclasses.replace(grouped, batches=tuple(map(wrap, grouped.batches)))
+        return Batches(tuple(map(wrap, self.whole)), grouped)
+
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
@@ -215,6 +216,9 @@ class Stage:
         return {}
 
 
+Stages = tuple[Stage, ...]
+
+
 @runtime_checkable
 class Descends(Protocol):
     def descent(self) -> Descent:
@@ -229,14 +233,6 @@ class Closes(Protocol):
 
     def close(self, search: Search, memory: Memory, budget: Budget) -> Memory:
         """Start a last turn, which spends the budget's reserve when other stages have no room left."""
-
-
-def check_shapes_kept(method: str, given: object, returned: object) -> None:
-    """Name the part at fault, where JAX would only report a loop whose carry changed."""
-    try:
-        chex.assert_trees_all_equal_shapes(*(jax.tree.map(jnp.asarray, tree) for tree in (given, returned)))
-    except AssertionError as error:
-        raise ValueError(f"the {method} must return the shapes that it was given: {error}") from None
 
 
 def select(condition: Array | bool, chosen: Tree, otherwise: Tree) -> Tree:
@@ -257,15 +253,4 @@ def counter() -> Array:
 
 def rounding_of(value: Array) -> Array:
     """The least change in a value that is more than its rounding."""
-    return jnp.where(jnp.isfinite(value), 8 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value), 0)
-
-
-def checked_part(role: str, part: Tree, *attributes: str) -> Tree:
-    if isinstance(part, type) or not all(hasattr(part, attribute) for attribute in attributes):
-        hint = "; call it to get one" if callable(part) else ""
-        raise TypeError(f"{role} must be an object with {', '.join(attributes)}, got {part!r}{hint}")
-    try:
-        hash(part)
-    except TypeError:
-        raise TypeError(f"{role} must be hashable, as a frozen dataclass is; got {part!r}") from None
-    return part
+    return jnp.where(jnp.isfinite(value), 8 * eps_of(value) * jnp.abs(value), 0)

@@ -1,11 +1,13 @@
 """What the stages of a run share."""
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.protocol import Context, Groups
+from jaxcc.parts.protocol import Asked, Context, Groups, M, Memory
+from jaxcc.problem.numerics import or_one
 from jaxcc.problem.polytope import Polytope
 from jaxcc.problem.scales import Scales, limits
 from jaxcc.problem.tolerances import Limits
@@ -88,9 +90,24 @@ class Search(NamedTuple):
     ranking: Ranking | None = None
     trusts_jac: Array | None = None  # Where it is used: whether it has not been shown wrong.
 
+    @property
+    def widths(self) -> Array:
+        return self.upper - self.lower
 
-M = TypeVar("M")
+    @property
+    def units(self) -> Array:
+        """The widths, with 1 for a variable that cannot move."""
+        return or_one(self.widths)
+
+
 Told = tuple[Search, M]  # With a stage's memory.
+Ask = Callable[[Search, Memory, Array], Asked]  # Takes a key.
+Tell = Callable[[Search, Memory, Array, Any], Told]  # Takes the points and their values.
+Box = tuple[Array, Array]
+
+
+def ask_context(search: Search, memory: M, key: Array) -> Asked[M]:
+    return memory, search.x[:, None]
 
 
 class Budget(NamedTuple):

@@ -23,9 +23,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcc.compiling.jaxprs import key_from
 from jaxcc.parts import draws
+from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import int32, select
-from jaxcc.problem.numerics import computed_once, times
+from jaxcc.parts.state import Box
+from jaxcc.problem.numerics import computed_once, iota, or_one, times
 
 DOUBLINGS = 5  # A generation has up to 2^5 batches.
 _DIRECTIONS = 6  # Of the linear form. Further ones would learn too slowly to matter.
@@ -78,7 +81,7 @@ def fold(points: Array, lower: Array, upper: Array) -> Array:
     """Mirror at the bounds, so that the strategy sees a continuous function on all of space."""
     width = upper - lower
     offset = points - lower
-    phase = offset - 2 * width * jnp.floor(offset * computed_once(0.5 / jnp.where(width > 0, width, 1)))
+    phase = offset - 2 * width * jnp.floor(offset * computed_once(0.5 / or_one(width)))
     return jnp.where((points >= lower) & (points <= upper), points, upper - jnp.abs(phase - width))
 
 
@@ -94,8 +97,8 @@ def _weights(samples: int, doublings: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _normals(seed: Array, like: Array, size: Array) -> Array:
-    normals = draws.normal(draws.uniform(jax.random.wrap_key_data(seed, impl="threefry2x32"), 0, like.shape))
-    is_variable = jnp.arange(len(like), dtype=jnp.int32) < size
+    normals = draws.normal(draws.uniform(key_from(seed), 0, like.shape))
+    is_variable = iota(len(like)) < size
     return computed_once(jnp.where(is_variable[:, None], normals, 0)).astype(like.dtype)
 
 
@@ -113,18 +116,11 @@ def _shaped(shape: Array, normals: Array, linear: bool) -> Array:
     return shape[:, :1] * lax.fori_loop(0, _DIRECTIONS, stretch, normals)
 
 
-def sample(
-    strategy: Strategy,
-    generation: Generation,
-    key: Array,
-    size: Array,
-    box: tuple[Array, Array],
-    linear: bool,
-) -> tuple[Generation, Array]:
+def sample(own: Strategy, generation: Generation, key: Array, size: Array, box: Box, linear: bool) -> Asked:
     """A batch of points, as columns."""
     seed, (lower, upper) = jax.random.key_data(key), box
-    steps = _shaped(strategy.shape, _normals(seed, generation.steps, size), linear)
-    points = strategy.mean[:, None] + (strategy.sigma * (upper - lower))[:, None] * steps
+    steps = _shaped(own.shape, _normals(seed, generation.steps, size), linear)
+    points = own.mean[:, None] + (own.sigma * (upper - lower))[:, None] * steps
     generation = generation._replace(seeds=generation.seeds.at[generation.told].set(seed), steps=steps)
     return generation, fold(points, lower[:, None], upper[:, None])
 
@@ -136,11 +132,8 @@ def learn(
     values = generation.values.at[generation.told].set(values)
     generation = generation._replace(values=values, told=generation.told + 1)
     ended, nothing = generation.told >= 1 << strategy.doublings, jnp.zeros_like(strategy.sigma)
-    strategy, best, spread = lax.cond(
-        ended,
-        lambda: _updated(strategy, generation, size, widths, linear),
-        lambda: (strategy, nothing, nothing),
-    )
+    update = functools.partial(_updated, strategy, generation, size, widths, linear)
+    strategy, best, spread = lax.cond(ended, update, lambda: (strategy, nothing, nothing))
     generation = generation._replace(told=jnp.where(ended, 0, generation.told))
     return strategy, generation, Outcome(ended, best, spread)
 
@@ -160,7 +153,7 @@ def _updated(
     (batches, samples), dtype = generation.values.shape, strategy.mean.dtype
     table, mu_effs = (jnp.asarray(each, dtype) for each in _weights(samples, batches.bit_length() - 1))
     n, mu, count = size.astype(dtype), mu_effs[strategy.doublings], generation.told * samples
-    is_variable, place = jnp.arange(len(widths), dtype=jnp.int32) < size, jnp.arange(samples, dtype=jnp.int32)
+    is_variable, place = iota(len(widths)) < size, iota(samples)
 
     # The rates are those of Akimoto and Hansen, for a full matrix and for a diagonal.
     gathered = mu + 1 / mu - 2 + count.astype(dtype) / (2 * count.astype(dtype) + 10)
@@ -182,11 +175,8 @@ def _updated(
 
         ranks = lax.fori_loop(int32(0), generation.told, add_ahead, 0 * place)
         weights = table[strategy.doublings, ranks]
-        steps = lax.cond(
-            number == generation.told - 1,
-            lambda: generation.steps,
-            lambda: _shaped(strategy.shape, normals, linear),
-        )
+        redrawn = functools.partial(_shaped, strategy.shape, normals, linear)
+        steps = lax.cond(number == generation.told - 1, lambda: generation.steps, redrawn)
         # A long bad step counts as one of the usual length, so that M keeps its rank.
         lengths = jnp.maximum((normals**2).sum(axis=0), 1e-6)
         signed = computed_once(jnp.where(weights > 0, weights, negative * weights * n / lengths))
@@ -223,13 +213,10 @@ def _updated(
         reach = jnp.sqrt(jnp.where(is_variable, (shape**2).sum(axis=1), 0).max())
     expected = jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
     growth = jnp.exp(jnp.minimum(c_s / damping * (jnp.sqrt((path**2).sum()) / expected - 1), 1))
-    updated = Strategy(
-        mean=strategy.mean + strategy.sigma * widths * sums.step,
-        # The longest row is kept at 1, so that neither M nor sigma drifts out of range.
-        shape=shape.at[:, 0].divide(reach) if linear else shape / reach,
-        path=path,
-        sigma=(strategy.sigma * growth * reach).clip(float(jnp.finfo(dtype).tiny) ** 0.9, _WIDEST),
-        doublings=strategy.doublings,
-    )
+    mean = strategy.mean + strategy.sigma * widths * sums.step
+    # The longest row is kept at 1, so that neither M nor sigma drifts out of range.
+    shape = shape.at[:, 0].divide(reach) if linear else shape / reach
+    sigma = (strategy.sigma * growth * reach).clip(float(jnp.finfo(dtype).tiny) ** 0.9, _WIDEST)
+    updated = Strategy(mean, shape, path, sigma, strategy.doublings)
     spread = sums.median - sums.best
     return select(jnp.isfinite(reach), updated, strategy), sums.best, jnp.where(jnp.isnan(spread), 0, spread)

@@ -10,21 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import (
-    as_jax,
-    as_numpy,
-    check_integers_fit,
-    is_pandas,
-    unit_of,
-)
+from jaxcc.problem.arrays import as_jax, as_numpy, check_integers_fit, is_pandas, unit_of
 from jaxcc.problem.packing import KeyOrders, key_orders, rebuilt
 
-_TRACING_ERRORS = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+_CONVERSIONS = jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError
+_TRACING_ERRORS = *_CONVERSIONS, jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError
 _UNTRACEABLE_LIBRARIES = ("torch", "pandas", "scipy", "numba", "sklearn", "tensorflow")
 
 
@@ -101,12 +91,15 @@ def check_nothing_wrapped(arguments: Arguments, constants: list[Array]) -> None:
             array = as_numpy(value)
             if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
                 wrapped = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-                if any(
-                    each.shape == array.shape and np.array_equal(each, wrapped.astype(each.dtype))
-                    for each in read
-                    if jnp.issubdtype(each.dtype, jnp.number)
-                ):
+                numbers = (x for x in read if x.shape == array.shape and jnp.issubdtype(x.dtype, jnp.number))
+                if any(np.array_equal(each, wrapped.astype(each.dtype)) for each in numbers):
                     check_integers_fit(f"{field} of args{jax.tree_util.keystr(path)}", array)
+
+
+def untraceable(name: str, error: Exception) -> TypeError:
+    advice = "call it as plain Python: pass jit=False, or --no-jit on the command line."
+    fault = f"JAX cannot trace {name} ({type(error).__name__})"
+    return TypeError(f"{fault}. Write it with jax.numpy, or {advice}")
 
 
 def is_untraceable(error: Exception) -> bool:
@@ -114,8 +107,6 @@ def is_untraceable(error: Exception) -> bool:
     if isinstance(error, _TRACING_ERRORS) or isinstance(error.__cause__, _TRACING_ERRORS):
         return True
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    signs = ("JAX arrays are immutable", "Tracer", "Tensor")
-    return any(sign in str(error) for sign in signs) or (
-        not isinstance(error, LookupError)
-        and "".join(modules[-1:]).partition(".")[0] in _UNTRACEABLE_LIBRARIES
-    )
+    is_in_library = "".join(modules[-1:]).partition(".")[0] in _UNTRACEABLE_LIBRARIES
+    has_sign = any(sign in str(error) for sign in ("JAX arrays are immutable", "Tracer", "Tensor"))
+    return has_sign or (is_in_library and not isinstance(error, LookupError))

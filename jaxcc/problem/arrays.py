@@ -3,6 +3,7 @@
 import itertools
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,9 @@ from jax.typing import DTypeLike
 
 Vector = np.ndarray | jax.Array  # On the host until a run starts.
 PyTree = Any  # Python's types cannot say "any nesting of arrays".
+Function = Callable[..., object]  # A user's.
+Count = jax.Array | int  # These two are plain if they are known while tracing.
+Flag = jax.Array | bool
 
 
 def _library(value: object) -> set[str]:
@@ -43,10 +47,9 @@ def as_numpy(value: Any) -> Any:
 
 def unmasked(name: str, value: object) -> Any:
     if np.ma.is_masked(value):
-        raise ValueError(
-            f"{name} is a masked array, and JAX has no masks: fill it with .filled(...) or cut it with "
-            ".compressed(). A Python objective (jit=False) may have masked arrays in its args"
-        )
+        advice = "fill it with .filled(...) or cut it with .compressed()"
+        exception = "A Python objective (jit=False) may have masked arrays in its args"
+        raise ValueError(f"{name} is a masked array, and JAX has no masks: {advice}. {exception}")
     return np.ma.getdata(value) if np.ma.isMaskedArray(value) else value
 
 
@@ -81,10 +84,9 @@ def check_integers_fit(name: str, value: object) -> None:
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu" and value.size:
         limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype))
         if value.min() < limits.min or value.max() > limits.max:
-            raise ValueError(
-                f"{name} holds {value.dtype} numbers from {value.min()} to {value.max()}, which overflow "
-                f'{limits.dtype}: subtract an offset, or call jax.config.update("jax_enable_x64", True)'
-            )
+            fault = f"{name} holds {value.dtype} numbers from {value.min()} to {value.max()}"
+            advice = 'subtract an offset, or call jax.config.update("jax_enable_x64", True)'
+            raise ValueError(f"{fault}, which overflow {limits.dtype}: {advice}")
 
 
 def as_jax(name: str, value: object, dtype: DTypeLike | None = None) -> jax.Array:
@@ -92,9 +94,8 @@ def as_jax(name: str, value: object, dtype: DTypeLike | None = None) -> jax.Arra
     value = unmasked(name, as_numpy(value))
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         ready = jnp.asarray(value)
-        return (
-            ready.astype(dtype) if dtype is not None and jnp.issubdtype(ready.dtype, jnp.floating) else ready
-        )
+        is_cast = dtype is not None and jnp.issubdtype(ready.dtype, jnp.floating)
+        return ready.astype(dtype) if is_cast else ready
     array = np.asarray(value)
     check_integers_fit(name, array)
     if not jnp.issubdtype(array.dtype, jnp.floating):
@@ -155,10 +156,8 @@ def in_row_order(name: str, values: Any) -> Any:
         return values
     if set(labels) == set(range(len(labels))):
         return values.sort_index()
-    raise ValueError(
-        f"the index of {name} starts {labels[:3]}, so its order is in doubt. Index it by the numbers of the "
-        "rows, from 0, or pass an array in the order of the points"
-    )
+    advice = "Index it by the numbers of the rows, from 0, or pass an array in the order of the points"
+    raise ValueError(f"the index of {name} starts {labels[:3]}, so its order is in doubt. {advice}")
 
 
 def by_position(name: str, values: Any, rows: np.ndarray) -> Any:
@@ -167,10 +166,8 @@ def by_position(name: str, values: Any, rows: np.ndarray) -> Any:
     if labels is None:
         return values
     if labels != rows.tolist() and (set(labels) == set(rows.tolist()) or not are_in_order(labels)):
-        raise ValueError(
-            f"the index of {name} starts {labels[:3]}, and the rows start {rows[:3].tolist()}, so the order "
-            "is in doubt. Pass the index as rows, or pass an array"
-        )
+        fault = f"the index of {name} starts {labels[:3]}, and the rows start {rows[:3].tolist()}"
+        raise ValueError(f"{fault}, so the order is in doubt. Pass the index as rows, or pass an array")
     return values.to_numpy()
 
 

@@ -58,10 +58,8 @@ def resolve_dtype(dtype: DTypeLike) -> np.dtype:
     resolved = np.dtype(dtype)
     one_of("dtype", resolved.name, ("float32", "float64"))
     if resolved.itemsize > default.itemsize:
-        raise ValueError(
-            'float64 needs JAX\'s 64-bit mode: put jax.config.update("jax_enable_x64", True) '
-            "at the start of the program"
-        )
+        advice = 'put jax.config.update("jax_enable_x64", True) at the start of the program'
+        raise ValueError(f"float64 needs JAX's 64-bit mode: {advice}")
     return resolved
 
 
@@ -75,9 +73,7 @@ def is_x64() -> bool:
     return bool(jax.enable_x64.value)
 
 
-def check_box(
-    lower: PyTree, upper: PyTree, dim: int | None, dtype: np.dtype, open_ended: bool = False
-) -> tuple[Any, Any]:
+def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype, open_ended: bool = False) -> tuple:
     """Bounds as two vectors of `dtype`. Scalars become views, so a huge `dim` allocates nothing yet."""
     if lower is None or upper is None:
         raise ValueError("the search needs a box: give both lower and upper bounds, or x0 and spread")
@@ -111,14 +107,11 @@ def _distinct_entries(bound: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _rounded_inwards(
-    lower: np.ndarray, upper: np.ndarray, dtype: np.dtype, open_ended: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    low, high = lower.astype(dtype), upper.astype(dtype)
+def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype, open_ended: bool) -> tuple:
+    low, high, is_infinite = lower.astype(dtype), upper.astype(dtype), np.isinf(lower) | np.isinf(upper)
     faults = {
         "a bound is NaN": np.isnan(lower) | np.isnan(upper),
-        "a bound is infinite (which needs x0 and spread)": (np.isinf(lower) | np.isinf(upper))
-        & (not open_ended),
+        "a bound is infinite (which needs x0 and spread)": is_infinite & (not open_ended),
         "the lower bound is above the upper bound": lower > upper,
         f"the width of the box overflows {dtype.name}": ~np.isfinite(high - low) & (not open_ended),
     }
@@ -142,9 +135,8 @@ def check_start(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
         return jnp.clip(jnp.asarray(x0, lower.dtype), lower, upper)
     point, lower, upper = as_floats("x0", x0), np.asarray(lower), np.asarray(upper)
     # A point on the user's float64 bound may lie one float32 step outside the rounded box.
-    below, above = (
-        np.spacing(abs(np.nan_to_num(side) / 2)) * 2 * (side.dtype == np.float32) for side in (lower, upper)
-    )
+    is_narrow = lower.dtype == np.float32
+    below, above = (np.spacing(abs(np.nan_to_num(side) / 2)) * 2 * is_narrow for side in (lower, upper))
     outside = ~((point >= lower - below) & (point <= upper + above) & np.isfinite(point.astype(lower.dtype)))
     if outside.any():
         index = int(outside.argmax())
@@ -154,19 +146,17 @@ def check_start(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
 
 
 def warn_of_coarse_box(lower: PyTree, upper: PyTree) -> bool:
-    lower, upper = np.broadcast_arrays(
-        *(_distinct_entries(as_floats("a bound", side)) for side in (lower, upper))
-    )
+    lower, upper = np.broadcast_arrays(*(_distinct_entries(as_floats("a bound", x)) for x in (lower, upper)))
     limits = np.finfo(np.float32)
     spacing = np.maximum(abs(lower), abs(upper)).clip(2 * limits.tiny / limits.eps) * float(limits.eps) / 2
     coarse = (upper > lower) & (upper - lower < FEWEST_FLOATS * spacing)
     if coarse.any():
         index = int(coarse.argmax())
-        warnings.warn(
-            f"float32, the default, is too coarse for the box at index {index}: [{lower[index]}, "
-            f"{upper[index]}] "
-            f"has steps of about {spacing[index]:.2g}; {FLOAT64_ADVICE}",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+        box = f"at index {index}: [{lower[index]}, {upper[index]}] has steps of about {spacing[index]:.2g}"
+        message = f"float32, the default, is too coarse for the box {box}; {FLOAT64_ADVICE}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     return bool(coarse.any())
+
+
+def as_tuple(values: object) -> tuple[object, ...]:
+    return values if isinstance(values, tuple) else (values,)

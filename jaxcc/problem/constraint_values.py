@@ -1,4 +1,4 @@
-"""The values of constraints at a point: in JAX, in plain Python, or as a user tells them."""
+"""Reading the values of constraints, and the user's gradients: in JAX, in plain Python, or as told."""
 
 import warnings
 from collections.abc import Callable
@@ -9,19 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arguments import Opaque, is_untraceable
-from jaxcc.problem.arrays import Vector, as_numpy, in_row_order, is_traced
+from jaxcc.problem.arguments import Opaque, is_untraceable, untraceable
+from jaxcc.problem.arrays import Function, Vector, as_numpy, in_row_order, is_traced, namespace_of
 from jaxcc.problem.constraints import Constraint, Constraints, Sparse, as_array, functions_of, is_from_dict
 from jaxcc.problem.numerics import full_precision
-from jaxcc.problem.packing import Packing, in_form
+from jaxcc.problem.packing import Packing, in_form, opened_dataclasses
 
 
 def _as_float64(values: object) -> np.ndarray:
-    return (
-        np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
-        if np.ma.isMaskedArray(values)
-        else np.array(as_numpy(values), np.float64)
-    )
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
+    return np.array(as_numpy(values), np.float64)
 
 
 def check_all_have_functions(constraints: Constraints) -> None:
@@ -38,32 +36,26 @@ def _is_given(constraint: Constraint) -> bool:
     return isinstance(constraint.rule, Opaque) and constraint.rule.value is None
 
 
-def split_answer(returned: object, rows: int, points: int | None = None) -> tuple[Any, Any]:
+def split_pair(returned: object, rows: int, points: int | None = None) -> tuple[Any, Any]:
     """The objective's own value and those others, for one point or for so many."""
     if not rows:
         return returned, None
     if not isinstance(returned, tuple | list) or len(returned) != 2 or returned[1] is None:
-        raise ValueError(
-            "a constraint has None for its function, so the objective must return a pair: "
-            f"(value, constraint values). It returned {type(returned).__name__}"
-        )
+        fault = "a constraint has None for its function, so the objective must return a pair"
+        raise ValueError(f"{fault}: (value, constraint values). It returned {type(returned).__name__}")
     given = in_row_order("the constraint values", returned[1]) if points else returned[1]
     shape, wanted = jnp.shape(as_array(given)), (rows,) if points is None else (points, rows)
     if shape != wanted and (*shape, 1) != wanted:
-        raise ValueError(
-            f"the objective's constraint values have shape {shape}, and must have shape {wanted}. "
-            "A constraint with no function needs a limit for each of its values"
-        )
+        fault = f"the objective's constraint values have shape {shape}, and must have shape {wanted}"
+        raise ValueError(f"{fault}. A constraint with no function needs a limit for each of its values")
     return returned[0], given
 
 
-def _returned_by(
-    constraints: Constraints, number: int, x: Vector, packing: Packing | None, given: object
-) -> Any:
-    if not _is_given(constraints[number]):
-        return constraints[number].rule.value(in_form(packing, x))
-    first = given_rows(constraints[:number])
-    return as_array(given).reshape(-1)[first : first + len(constraints[number].lower)]
+def _returned_by(every: Constraints, number: int, x: Vector, packing: Packing | None, given: Any) -> Any:
+    if not _is_given(every[number]):
+        return every[number].rule.value(in_form(packing, x))
+    first = given_rows(every[:number])
+    return as_array(given).reshape(-1)[first : first + len(every[number].lower)]
 
 
 def _check_no_flags(name: str, returned: object, constraint: Constraint) -> None:
@@ -86,16 +78,11 @@ def check_given_values(constraints: Constraints, values: Any, points: int) -> No
     """Those that a user tells."""
     rows = sum(len(each.lower) for each in constraints)
     if values.shape != (points, rows) and (values.shape, rows) != ((points,), 1):
-        raise ValueError(
-            f"constraint_values must have shape {(points, rows)}: a row for each point, and a column for "
-            f"each value of the search's constraints; got {values.shape}"
-        )
+        layout = "a row for each point, and a column for each value of the search's constraints"
+        raise ValueError(f"constraint_values must have shape {(points, rows)}: {layout}; got {values.shape}")
     if rows and values.dtype == np.bool_:
-        _check_no_flags(
-            "constraint_values",
-            values,
-            Constraint(None, *np.concatenate([each[1:3] for each in constraints], axis=1)),
-        )
+        limits = np.concatenate([each[1:3] for each in constraints], axis=1)
+        _check_no_flags("constraint_values", values, Constraint(None, *limits))
 
 
 def _checked(number: int, returned: object, constraint: Constraint, convert: Callable[[Any], Any]) -> Any:
@@ -104,16 +91,14 @@ def _checked(number: int, returned: object, constraint: Constraint, convert: Cal
         raise ValueError(f"{name} must return a number or a vector, but returned None")
     values = convert(returned)
     if values.size != rows:
-        raise ValueError(
-            f"{name} returned shape {values.shape} for one point, but its first call or its limits gave "
-            f"{rows} value(s). Give it a limit for each value"
-        )
+        fault = f"{name} returned shape {values.shape} for one point, but its first call or its limits gave"
+        raise ValueError(f"{fault} {rows} value(s). Give it a limit for each value")
     _check_no_flags(name, returned, constraint)
     return values.reshape(rows)
 
 
 def traced_values(constraints: Constraints, x: Array, packing: Packing | None, given: object = None) -> Array:
-    """Every row at one point, in JAX. `given` is from `split_answer`."""
+    """Every row at one point, in JAX. `given` is from `split_pair`."""
     if given is None:
         check_all_have_functions(constraints)
     found = []
@@ -128,10 +113,7 @@ def traced_values(constraints: Constraints, x: Array, packing: Packing | None, g
             except Exception as error:
                 if not is_untraceable(error):
                     raise
-                raise TypeError(
-                    f"JAX cannot trace constraints[{number}] ({type(error).__name__}). Write it with "
-                    "jax.numpy, or call it as plain Python: pass jit=False, or --no-jit on the command line."
-                ) from error
+                raise untraceable(f"constraints[{number}]", error) from error
             values = _checked(number, returned, constraint, lambda each: jnp.asarray(each, x.dtype))
         else:
             with full_precision():
@@ -140,9 +122,7 @@ def traced_values(constraints: Constraints, x: Array, packing: Packing | None, g
     return jnp.concatenate(found)
 
 
-def function_values(
-    constraints: Constraints, x: np.ndarray, packing: Packing | None, given: object = None
-) -> np.ndarray:
+def function_values(constraints: Constraints, x: Vector, packing: Packing | None, given: Any = None) -> Any:
     """The rows of those that are functions at one point, in plain Python."""
     found = [
         _checked(number, _returned_by(constraints, number, x.copy(), packing, given), constraint, _as_float64)
@@ -165,3 +145,61 @@ def host_values(constraints: Constraints, points: np.ndarray, of_functions: obje
             values = points @ rule.T
         found.append(values)
     return np.concatenate(found, axis=1)
+
+
+def read_jac(jac: object, given_rows: int) -> Opaque | None:
+    if jac is None or jac is False:
+        return None
+    if not (jac is True or callable(jac) or (isinstance(jac, str) and jac == "autodiff")):
+        raise ValueError(f'jac must be "autodiff", a function, or True if fun returns it too; got {jac!r}')
+    if jac is True and given_rows:
+        raise ValueError("fun returns its constraints' values, so jac cannot be True: pass a function")
+    return Opaque(jac)
+
+
+def value_and_gradient(returned: object) -> tuple[Any, Any]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise ValueError(f"with jac=True, fun must return (value, gradient); got {type(returned).__name__}")
+    return returned[0], returned[1]
+
+
+def as_slopes(name: str, given: Any, packing: Packing | None, shape: tuple[int, ...]) -> Any:
+    """A gradient, or several. It may come in the form of x0, with any other axes leading in each leaf."""
+    given = given.toarray() if hasattr(given, "toarray") else given
+    if packing is not None and jax.tree.structure(tree := opened_dataclasses(given)) == packing.treedef:
+        leaves, lead = list(map(as_array, jax.tree.leaves(tree))), shape[:-1]
+        shapes = [leaf.shape for leaf in leaves]
+        is_one_row = lead == (1,) and shapes == [*packing.shapes]
+        if is_one_row or shapes == [lead + each for each in packing.shapes]:
+            return namespace_of(leaves).concatenate([leaf.reshape(*lead, -1) for leaf in leaves], axis=-1)
+    if packing is not None and len(packing.shapes) > 1:
+        raise ValueError(f"{name} must return the form of x0, whose leaves have shapes {packing.shapes}")
+    slopes = as_array(as_numpy(given))
+    if slopes.dtype.kind not in "fiu" or [n for n in slopes.shape if n != 1] != [n for n in shape if n != 1]:
+        got = "None" if given is None else f"{slopes.dtype} of shape {slopes.shape}"
+        raise ValueError(f"{name} must return real numbers of shape {shape}, but returned {got}")
+    return slopes.reshape(shape)
+
+
+def row_slopes(
+    constraints: Constraints, x: Vector, packing: Packing | None, otherwise: Function | None = None
+) -> list:
+    """A matrix for each constraint. `otherwise` gives that of one with no `jac`, from its number."""
+
+    def matrix_of(number: int, constraint: Constraint) -> Any:
+        rule, shape = constraint.rule, (len(constraint.lower), len(x))
+        if constraint.jac is not None:
+            given = constraint.jac.value(in_form(packing, x.copy()))
+            return as_slopes(f"the jac of constraints[{number}]", given, packing, shape)
+        if otherwise is not None:
+            return otherwise(number)
+        if isinstance(rule, Sparse):
+            places = rule.rows.astype(int) * len(x) + rule.columns
+            return np.bincount(places, rule.entries, shape[0] * len(x)).reshape(shape)
+        if isinstance(rule, Opaque):
+            outcome = "differences take the place of all gradients"
+            warnings.warn(f"constraints[{number}] has no jac, so {outcome}", stacklevel=2)
+            return np.full(shape, np.nan)
+        return rule
+
+    return [matrix_of(*each) for each in enumerate(constraints)]

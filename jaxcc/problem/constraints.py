@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.problem.arguments import Opaque
-from jaxcc.problem.arrays import PyTree, Vector, as_floats, as_numpy, is_traced
+from jaxcc.problem.arrays import Function, PyTree, Vector, as_floats, as_numpy, is_traced
 from jaxcc.problem.checks import FLOAT64_ADVICE
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.space import Space
@@ -52,9 +52,8 @@ def read_constraints(given: object, space: Space) -> Constraints:
         lower, upper = (as_floats(f"a limit of {name}", side) for side in (lower, upper))
         rows = max(lower.size, upper.size) if rows is None else rows
         if any(side.ndim > 1 or side.size not in (1, rows) for side in (lower, upper)):
-            raise ValueError(
-                f"{name} gives {rows} value(s), but its limits have shapes {lower.shape} and {upper.shape}"
-            )
+            shapes = f"{lower.shape} and {upper.shape}"
+            raise ValueError(f"{name} gives {rows} value(s), but its limits have shapes {shapes}")
         lower, upper = (np.broadcast_to(side, rows).astype(np.float64) for side in (lower, upper))
         _check_limits(name, lower, upper, space.lower.dtype)
         kept = np.broadcast_to(np.asarray(getattr(constraint, "keep_feasible", False), bool), rows)
@@ -86,28 +85,23 @@ def with_tolerance(constraints: Constraints, given: object) -> Constraints:
         return constraints
     tolerance, ends = as_floats("constraint_tol", given), np.cumsum([0, *(len(c.lower) for c in constraints)])
     if tolerance.shape not in ((), (1,), (ends[-1],)):
-        raise ValueError(
-            f"constraint_tol has shape {tolerance.shape}; it needs one number, or one for each of the "
-            f"{ends[-1]} values of the constraints"
-        )
+        wanted = f"one number, or one for each of the {ends[-1]} values of the constraints"
+        raise ValueError(f"constraint_tol has shape {tolerance.shape}; it needs {wanted}")
     if not ((tolerance >= 0) & (tolerance < np.inf)).all():
         raise ValueError(f"constraint_tol must be finite and not negative, got {given}")
     pieces = np.split(np.broadcast_to(tolerance, ends[-1]).astype(np.float64), ends[1:])
     return tuple(each._replace(tolerance=piece) for each, piece in zip(constraints, pieces, strict=False))
 
 
-def _call(fun: Callable[..., object], args: tuple[object, ...], x: Vector) -> Any:
+def _call(fun: Function, args: tuple[object, ...], x: Vector) -> Any:
     return fun(x, *args)
 
 
 def _rule_and_limits(name: str, constraint: Any, space: Space) -> tuple[Any, int | None, Any, Any]:
     if hasattr(constraint, "A"):
         return _matrix(name, constraint.A, space), constraint.A.shape[0], constraint.lb, constraint.ub
-    if (
-        isinstance(constraint, Mapping)
-        and str(constraint.get("type")).lower() in ("eq", "ineq")
-        and "fun" in constraint
-    ):
+    is_dict = isinstance(constraint, Mapping) and "fun" in constraint
+    if is_dict and str(constraint.get("type")).lower() in ("eq", "ineq"):
         fun: Any = functools.partial(_call, constraint["fun"], tuple(constraint.get("args", ())))
         lower, upper = 0, 0 if constraint["type"].lower() == "eq" else np.inf
     elif all(hasattr(constraint, field) for field in ("fun", "lb", "ub")):
@@ -119,14 +113,12 @@ def _rule_and_limits(name: str, constraint: Any, space: Space) -> tuple[Any, int
                 space.packing.check_order_is_harmless(name, side)
         return Sparse(each, each, np.ones(len(each))), len(each), constraint.lb, constraint.ub
     else:
-        raise TypeError(
-            f"{name} must be SciPy's LinearConstraint, NonlinearConstraint or Bounds, or its dict with "
-            f"'type' ('eq' or 'ineq') and 'fun'; got {constraint!r}"
-        )
+        kinds = "LinearConstraint, NonlinearConstraint or Bounds, or its dict with 'type' ('eq' or 'ineq')"
+        raise TypeError(f"{name} must be SciPy's {kinds} and 'fun'; got {constraint!r}")
     return Opaque(fun), None if fun is None else _count_values(name, fun, space), lower, upper
 
 
-def _count_values(name: str, fun: Callable[..., object], space: Space) -> int | None:
+def _count_values(name: str, fun: Function, space: Space) -> int | None:
     """By one call, at `x0` or the middle of the box. None if that fails: it may need the objective first."""
 
     def call(x: Vector) -> Any:
@@ -147,10 +139,8 @@ def _count_values(name: str, fun: Callable[..., object], space: Space) -> int | 
     elif succeeds(lambda: jax.eval_shape(lambda x: jnp.asarray(call(x)), like)):
         shape = returned[0].shape
     elif isinstance(errors[0], IndexError) and succeeds(lambda: call(_typical_point(space)[None])):
-        raise ValueError(
-            f"{name} is written for a batch, but a constraint is given one point, of shape {like.shape}, "
-            "even with vectorized=True"
-        ) from errors[0]
+        fault = f"{name} is written for a batch, but a constraint is given one point, of shape {like.shape}"
+        raise ValueError(f"{fault}, even with vectorized=True") from errors[0]
     else:
         return None
     if shape is not None and len(shape) > 1:
@@ -172,10 +162,8 @@ def as_array(values: object) -> Any:
 
 
 def _matrix(name: str, matrix: Any, space: Space) -> Any:
-    if matrix.shape[1] != len(space.lower):
-        raise ValueError(
-            f"{name} has {matrix.shape[1]} columns, but the problem has {len(space.lower)} variables"
-        )
+    if matrix.shape[1] != (dim := len(space.lower)):
+        raise ValueError(f"{name} has {matrix.shape[1]} columns, but the problem has {dim} variables")
     is_sparse = hasattr(matrix, "tocoo")
     matrix = matrix.tocoo() if is_sparse else np.array(as_floats(name, matrix), np.float64)
     if not np.isfinite(matrix.data if is_sparse else matrix).all():
@@ -185,14 +173,10 @@ def _matrix(name: str, matrix: Any, space: Space) -> Any:
         try:
             space.packing.check_order_is_harmless(name, mixed_rows.astype(np.float32))
         except ValueError:
-            raise ValueError(
-                f"the columns of {name} could follow the order in which the keys of x0 are written, or their "
-                "sorted order. Write the keys in sorted order, or use a NonlinearConstraint, which "
-                "gets the tree"
-            ) from None
-    return (
-        Sparse(matrix.row.copy(), matrix.col.copy(), matrix.data.astype(np.float64)) if is_sparse else matrix
-    )
+            orders = "the order in which the keys of x0 are written, or their sorted order"
+            advice = "Write the keys in sorted order, or use a NonlinearConstraint"
+            raise ValueError(f"the columns of {name} could follow {orders}. {advice}") from None
+    return Sparse(matrix.row.copy(), matrix.col.copy(), matrix.data.astype(float)) if is_sparse else matrix
 
 
 def is_linear(constraint: Constraint) -> bool:

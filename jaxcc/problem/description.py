@@ -10,12 +10,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.arrays import PyTree, Vector
 from jaxcc.problem.checks import one_of
-from jaxcc.problem.constraint_values import given_rows, split_answer
+from jaxcc.problem.constraint_values import given_rows, read_jac, split_pair, value_and_gradient
 from jaxcc.problem.constraints import Constraints, is_linear, read_constraints, with_tolerance
 from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.polytope import Polytope, read_polytope
 from jaxcc.problem.scales import Scales
-from jaxcc.problem.slopes import read_jac, value_and_gradient
 from jaxcc.problem.space import Space, by_name, read_space
 
 _JACOBIAN_SIDE, _JACOBIAN_ENTRIES = 200, 2**22  # The most for its shorter side, and in all.
@@ -45,9 +44,7 @@ class Traits(NamedTuple):
     shares_key: bool = False  # Whether all points of a batch get one key.
     is_linear: bool = False  # Whether it has constraints, and all are linear.
     has_small_jacobian: bool = False  # Whether it has constraints, and few enough to solve with.
-    equalities: tuple[
-        int, ...
-    ] = ()  # The rows of the constraints that are linear equalities, if they are few.
+    equalities: tuple[int, ...] = ()  # The rows that are linear equalities, if they are few.
     # If x0 has rows: each leaf's first variable, and the length of its rows or 0.
     row_lengths: tuple[tuple[int, int], ...] = ()
     has_jac: bool = False
@@ -82,7 +79,7 @@ class Description:
     def split(self, returned: object) -> tuple[Any, Any]:
         """What the objective returned for one point: its value, and any that it gives for constraints."""
         returned = value_and_gradient(returned)[0] if self.jac == Opaque(True) else returned
-        return split_answer(returned, given_rows(self.constraints))
+        return split_pair(returned, given_rows(self.constraints))
 
 
 def describe(space: Space, constraints: Constraints, noisy: bool | str, jac: object = None) -> Description:
@@ -104,18 +101,14 @@ def describe(space: Space, constraints: Constraints, noisy: bool | str, jac: obj
         has_jac=gradient is not None and not noisy and dim * rows <= _JACOBIAN_ENTRIES,
     )
     polytope = read_polytope(constraints, space)
-    return Description(
-        space.lower, space.upper, space.x0, scales, constraints, polytope, gradient, space.packing, traits
-    )
+    return Description(*space[:3], scales, constraints, polytope, gradient, space.packing, traits)
 
 
 def read_description(
     lower: PyTree, upper: PyTree, dim: int | None, bounds: PyTree, dtype: DTypeLike | None, given: Keywords
 ) -> tuple[Description, bool]:
     """The description, and whether the objective's values should be watched for what float32 loses."""
-    space = read_space(
-        lower, upper, dim, bounds, given.x0, dtype, given.integrality, given.log_scale, given.spread
-    )
+    space = read_space(lower, upper, dim, bounds, given.x0, dtype, *given[1:4])
     constraints = with_tolerance(read_constraints(given.constraints, space), given.constraint_tol)
     is_watched = dtype is None and space.lower.dtype == np.float32 and not space.warned
     return describe(space, constraints, given.noisy, given.jac), is_watched
@@ -129,9 +122,8 @@ def restated(own: Description, dtype: DTypeLike | None, given: Keywords) -> Desc
     if form is not None and packing is None:
         raise ValueError("this Problem takes vectors, so x0 must be one; for a pytree, give Problem its x0")
     if form and packing and (form.treedef, form.shapes) != (packing.treedef, packing.shapes):
-        raise ValueError(
-            f"x0 must be a vector, or have the problem's form: {packing.names}, {packing.shapes}"
-        )
+        form_text = f"{packing.names}, {packing.shapes}"
+        raise ValueError(f"x0 must be a vector, or have the problem's form: {form_text}")
 
     def chosen(name: str, otherwise: Vector | None) -> PyTree:
         value = getattr(given, name) if packing is None else by_name(name, getattr(given, name), packing)
@@ -142,7 +134,6 @@ def restated(own: Description, dtype: DTypeLike | None, given: Keywords) -> Desc
     x0, dtype = own.x0 if start is None else start, own.dtype if dtype is None else dtype
     space = read_space(own.lower, own.upper, None, None, x0, dtype, *kinds)._replace(packing=packing)
     constraints = own.constraints + read_constraints(given.constraints, space)
+    constraints = with_tolerance(constraints, given.constraint_tol)
     jac = own.jac.value if given.jac is None and own.jac else given.jac
-    return describe(
-        space, with_tolerance(constraints, given.constraint_tol), given.noisy or own.traits.noise, jac
-    )
+    return describe(space, constraints, given.noisy or own.traits.noise, jac)

@@ -1,18 +1,104 @@
-"""Numerical kernels that XLA's CPU back end runs slowly in their usual form."""
+"""Numerical kernels, and reading and writing by index, each in the form that suits the hardware."""
 
 import contextlib
+import contextvars
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcc.compiling.mode import on_accelerator
+from jaxcc.compiling.options import on_accelerator
 
+_MOST_COMPARED = 2**20  # Pairs of a row and an index. For 25 runs, that is about the time of three launches.
+is_unbranched = contextvars.ContextVar("unbranched", default=False)
 WIDE_BATCH = 100_000  # Numbers. From here on, turning columns into rows is a large part of a round.
+_SIDES = "left", "right"
+
+
+@contextlib.contextmanager
+def unbranched(wanted: bool) -> Iterator[None]:
+    """Trace with no branch and few scatters. On an accelerator, each costs launches and copies of its own."""
+    token = is_unbranched.set(wanted)
+    try:
+        yield
+    finally:
+        is_unbranched.reset(token)
+
+
+def iota(length: int) -> Array:
+    return jnp.arange(length, dtype=jnp.int32)
+
+
+def take(array: Array, indices: Array) -> Array:
+    """Rows of `array`. An index past the end marks padding, and reads the last row."""
+    return (_taken_flat if is_unbranched.get() else _taken)(array, indices)
+
+
+def _taken(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+_taken_flat = jax.custom_batching.custom_vmap(_taken)
+
+
+@_taken_flat.def_vmap
+def _taken_for_all(runs: int, in_batched: list[bool], arrays: Array, indices: Array) -> tuple[Array, bool]:
+    # XLA would pair each index with the number of its run, in a launch of its own.
+    if not all(in_batched) or arrays.size >= 2**31:
+        return jax.vmap(_taken, [0 if each else None for each in in_batched])(arrays, indices), True
+    length, run = arrays.shape[1], lax.broadcasted_iota(jnp.int32, indices.shape, 0)
+    flat = run * length + indices.clip(0, length - 1).astype(jnp.int32)
+    return _taken_flat(lax.collapse(arrays, 0, 2), flat), True
+
+
+def _compares(rows: int, indices: int) -> bool:
+    return is_unbranched.get() and 0 < rows * indices <= _MOST_COMPARED
+
+
+def _hits(rows: int, indices: Array) -> Array:
+    return iota(rows)[:, None] == indices.ravel().astype(jnp.int32)
+
+
+def put(array: Array, indices: Array, rows: ArrayLike) -> Array:
+    """`array` with rows replaced. An index past the end marks padding, and writes nothing."""
+    if not _compares(len(array), indices.size):
+        return array.at[indices].set(rows, mode="drop", wrap_negative_indices=False)
+    each, count = array.shape[1:], indices.size
+    slots = jnp.where(_hits(len(array), indices), iota(count), -1).max(axis=1)
+    listed = jnp.broadcast_to(jnp.asarray(rows, array.dtype), indices.shape + each).reshape(count, *each)
+    new = listed if count == 1 else take(listed, slots)
+    return jnp.where((slots >= 0).reshape(-1, *[1] * len(each)), new, array)
+
+
+def totals_at(length: int, indices: Array, counts: Array | int) -> Array:
+    """For each place up to `length`, the sum of the counts whose index it is."""
+    counts = jnp.asarray(counts, jnp.int32)
+    if _compares(length, len(indices)):
+        return jnp.where(_hits(length, indices), counts, 0).sum(axis=1, dtype=jnp.int32)
+    return jnp.zeros(length, jnp.int32).at[indices].add(counts)
+
+
+def most_at(indices: Array, values: Array) -> Array:
+    """For each place, the greatest of 0 and the values whose index it is."""
+    if _compares(len(values), len(indices)):
+        return jnp.where(_hits(len(values), indices), values, jnp.zeros_like(values)).max(axis=1)
+    return jnp.zeros_like(values).at[indices].max(values)
+
+
+def first_places(mask: Array, count: int) -> Array:
+    """Where it is true, padded with its length. On an accelerator, comparing all takes fewer launches."""
+    if not on_accelerator():
+        return jnp.flatnonzero(mask, size=count, fill_value=len(mask)).astype(jnp.int32)
+    if _compares(len(mask), len(mask)):
+        each = iota(len(mask))
+        so_far = (jnp.where(mask, each, len(mask)) <= each[:, None]).sum(axis=1, dtype=jnp.int32)
+    else:
+        so_far = jnp.cumsum(mask, dtype=jnp.int32)
+    return (so_far[:, None] <= iota(count)).sum(axis=0, dtype=jnp.int32)
 
 
 class Reduction(NamedTuple):
@@ -31,12 +117,9 @@ REDUCTIONS = {
 
 @jax.custom_batching.custom_vmap
 def computed_once(array: Array) -> Array:
-    """`array`, kept out of the loops that read it.
-
-    XLA's CPU back end fuses a cheap chain into every loop that uses it: numbers for each member would be
-    worked out again for each variable. JAX 0.10 drops barriers before it fuses, but it never
-    repeats a division.
-    """
+    """`array`, kept out of the loops that read it."""
+    # XLA's CPU back end fuses a cheap chain into every loop that uses it: numbers for each member would be
+    # worked out again for each variable. JAX 0.10 drops barriers before it fuses, but repeats no division.
 
     def divided_by_one(array: Array) -> Array:
         return lax.optimization_barrier(lax.div(array, lax.optimization_barrier(jnp.ones_like(array))))
@@ -63,11 +146,9 @@ def as_rows(columns: Array) -> Array:
 
 
 def before_reducing(values: Array) -> Array:
-    """`values`, unchanged.
-
-    XLA's CPU back end hands a large reduction to a library, with the arithmetic that feeds it, which runs
-    three times slower there. The library takes no selection, so the handover stops at this one.
-    """
+    """`values`, unchanged."""
+    # XLA's CPU back end hands a large reduction to a library, with the arithmetic that feeds it, which runs
+    # three times slower there. The library takes no selection, so the handover stops at this one.
     return jnp.where(jnp.isnan(values), jnp.nan, values)
 
 
@@ -118,7 +199,7 @@ def lowest(values: Array) -> tuple[Array, Array]:
         place = jnp.argmin(values)
         return values[place], place
     last = jnp.array(jnp.inf, values.dtype), jnp.int32(len(values))
-    return lax.reduce((values, jnp.arange(len(values), dtype=jnp.int32)), last, lesser, (0,))
+    return lax.reduce((values, iota(len(values))), last, lesser, (0,))
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:
@@ -131,7 +212,7 @@ def sums(*vectors: Array) -> tuple[Array, ...]:
 
 def ranks_of(values: Array) -> Array:
     """Each value's place in ascending order, from 0. For a few values, counting is quicker than a sort."""
-    place = jnp.arange(len(values), dtype=jnp.int32)
+    place = iota(len(values))
     if len(values) > 256:
         return jnp.zeros_like(place).at[jnp.argsort(values, stable=True)].set(place)
     ahead = (values[:, None] < values) | ((values[:, None] == values) & (place[:, None] < place))
@@ -142,9 +223,7 @@ def mid_ranks(values: Array) -> Array:
     """As `ranks_of`, but equal values share the mean of their places. The ranks are float32."""
     if len(values) > 256:
         ordered = jnp.sort(values)
-        below, up_to = (
-            jnp.searchsorted(ordered, values, side, method="scan_unrolled") for side in ("left", "right")
-        )
+        below, up_to = (jnp.searchsorted(ordered, values, side, method="scan_unrolled") for side in _SIDES)
         return (below + up_to - 1).astype(jnp.float32) / 2
     ahead = (values[:, None] < values).astype(jnp.float32) + (values[:, None] <= values).astype(jnp.float32)
     return (ahead.sum(axis=0) - 1) / 2
@@ -156,11 +235,23 @@ def nanmedian(table: Array) -> Array:
         return jnp.nanmedian(table, axis=0)
     known = (~jnp.isnan(table)).sum(axis=0, dtype=jnp.int32)
     below = (table[:, None] < table).sum(axis=0, dtype=jnp.int32)
-    low, high = (
-        jnp.where((below <= place) & ~jnp.isnan(table), table, -jnp.inf).max(axis=0)
-        for place in ((known - 1) // 2, known // 2)
-    )
+    middles = (known - 1) // 2, known // 2
+    low, high = (jnp.where((below <= n) & ~jnp.isnan(table), table, -jnp.inf).max(axis=0) for n in middles)
     return jnp.where(known > 0, low / 2 + high / 2, jnp.nan)
+
+
+def eps_of(array: Any) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def or_one(sizes: Array) -> Array:
+    """For a divisor that may be 0."""
+    return jnp.where(sizes > 0, sizes, 1)
+
+
+def clipped(x: Array, lower: Array, upper: Array) -> Array:
+    """Unlike `jnp.clip`, this keeps the whole gradient on a bound, and sends NaN to one."""
+    return jnp.where(x >= lower, jnp.where(x <= upper, x, upper), lower)
 
 
 def times(first: Array, second: ArrayLike) -> Array:

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
 import re
@@ -12,20 +13,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.problem.arrays import PyTree, Vector, as_numpy, as_widest, namespace_of, unmasked
+from jaxcc.problem.arrays import Function, PyTree, Vector, as_numpy, as_widest, namespace_of, unmasked
 
 KeyOrders = tuple[tuple[object, ...], ...]  # Of each dict of a tree, in the order in which JAX meets them.
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Fields:
     """Stands in for a dataclass that JAX does not know as a pytree."""
 
     values: dict[str, object]
     kind: type = dataclasses.field(metadata={"static": True})
-
-
-jax.tree_util.register_dataclass(_Fields)
 
 
 def _fields_of(instance: Any) -> dict[str, object]:
@@ -58,11 +57,8 @@ def _stacked(trees: list[object]) -> PyTree:
 
 def opened_dataclasses(tree: PyTree) -> PyTree:
     def open_leaf(leaf: object) -> PyTree:
-        return (
-            _Fields(opened_dataclasses(_fields_of(leaf)), type(leaf))
-            if dataclasses.is_dataclass(leaf)
-            else leaf
-        )
+        is_record = dataclasses.is_dataclass(leaf)
+        return _Fields(opened_dataclasses(_fields_of(leaf)), type(leaf)) if is_record else leaf
 
     return jax.tree.map(open_leaf, tree)
 
@@ -87,9 +83,7 @@ def rebuilt(tree: PyTree, orders: KeyOrders) -> PyTree:
     waiting = iter(orders)
 
     def rebuild(tree: PyTree) -> PyTree:
-        return jax.tree.map(
-            rebuild_node, tree, is_leaf=lambda node: _is_dict(node) or isinstance(node, _Fields)
-        )
+        return jax.tree.map(rebuild_node, tree, is_leaf=lambda x: _is_dict(x) or isinstance(x, _Fields))
 
     def rebuild_node(node: Any) -> PyTree:
         if _is_dict(node):
@@ -128,32 +122,32 @@ class Packing:
         """The parameters in the last axis of `vectors`. Leading axes lead in every leaf."""
         if vectors.ndim > 1 and len(vectors) and self._has_derived_fields:  # `__post_init__` takes one point.
             return _stacked([self.unpack(vector) for vector in vectors])
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         leaves = [
-            vectors[..., end - math.prod(shape) : end].reshape((*vectors.shape[:-1], *shape))
-            for end, shape in zip(ends, self.shapes, strict=True)
+            vectors[..., start:end].reshape((*vectors.shape[:-1], *shape))
+            for (start, end), shape in zip(itertools.pairwise(self._edges), self.shapes, strict=True)
         ]
         return rebuilt(self.treedef.unflatten(leaves), self.orders)
+
+    @functools.cached_property
+    def _edges(self) -> list[int]:
+        """Where each leaf begins, and where the last ends."""
+        return np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
 
     @functools.cached_property
     def _has_derived_fields(self) -> bool:
         def within(tree: PyTree) -> bool:
             nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, _Fields))
-            return any(
-                isinstance(n, _Fields) and (_derives_fields(n.kind) or within(n.values)) for n in nodes
-            )
+            records = (node for node in nodes if isinstance(node, _Fields))
+            return any(_derives_fields(each.kind) or within(each.values) for each in records)
 
         return within(self._numbered)
 
     def rows_of(self, tree: PyTree) -> np.ndarray:
         """Undo `unpack`, for parameters with one leading axis."""
-        return np.concatenate(
-            [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(opened_dataclasses(tree))], axis=1
-        )
+        leaves = jax.tree.leaves(opened_dataclasses(tree))
+        return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
 
-    def _spread(
-        self, tree: PyTree, read: Callable[[object], object], stops: Callable[[object], bool]
-    ) -> np.ndarray:
+    def _spread(self, tree: PyTree, read: Function, stops: Callable[[object], bool]) -> np.ndarray:
         """A vector from a tree like x0, in which one entry may stand for a whole branch."""
         pieces: dict[int, np.ndarray] = {}
         xp = namespace_of(opened_dataclasses(tree))
@@ -185,13 +179,10 @@ class Packing:
             return array.reshape(()) if array.size == 1 else array
 
         try:
-            lower, upper = (
-                self._spread(bounds, functools.partial(side, which), _is_numbers) for which in (0, 1)
-            )
+            lower, upper = (self._spread(bounds, functools.partial(side, n), _is_numbers) for n in (0, 1))
         except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"bounds must match the form of x0, with a (lower, upper) pair for each branch: {error}"
-            ) from None
+            wanted = "match the form of x0, with a (lower, upper) pair for each branch"
+            raise ValueError(f"bounds must {wanted}: {error}") from None
         return lower, upper
 
     def check_order_is_harmless(self, name: str, vector: np.ndarray) -> None:
@@ -208,12 +199,11 @@ class Packing:
                     found.append(node)
             return found
 
-        pieces = np.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        pieces = np.split(vector, self._edges[1:-1])
         if not np.array_equal(np.concatenate([pieces[n] for n in written(self._numbered)]), vector):
-            raise ValueError(
-                f"{name} is ambiguous: it could follow the order in which the keys or fields of x0 are "
-                f"written, or their sorted order. Give {name} in the form of x0, with an entry for each key"
-            )
+            orders = "the order in which the keys or fields of x0 are written, or their sorted order"
+            advice = f"Give {name} in the form of x0, with an entry for each key"
+            raise ValueError(f"{name} is ambiguous: it could follow {orders}. {advice}")
 
     @property
     def _numbered(self) -> PyTree:
@@ -221,14 +211,13 @@ class Packing:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return self._edges[-1]
 
     @property
     def row_lengths(self) -> tuple[tuple[int, int], ...]:
         """Each leaf's first entry, and the length of its rows or 0. Empty if no leaf has rows."""
-        starts = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         lengths = [shape[-1] if math.prod(shape[:-1]) > 1 else 0 for shape in self.shapes]
-        return tuple(zip(starts, lengths, strict=False)) if any(lengths) else ()
+        return tuple(zip(self._edges, lengths, strict=False)) if any(lengths) else ()
 
     @property
     def names(self) -> list[str]:
@@ -245,11 +234,8 @@ class Packing:
         def plain(text: str) -> str:
             return "".join(re.findall(r"[^\W_]+", text.lower()))
 
-        entries = [
-            f"{leaf[2:]}{''.join(f'[{n}]' for n in index)}"
-            for leaf, shape in zip(self.names, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
+        leaves = zip(self.names, map(np.ndindex, self.shapes), strict=True)
+        entries = [leaf[2:] + "".join(f"[{n}]" for n in index) for leaf, every in leaves for index in every]
         if not self.has_names:
             return None
         for reading in (str, plain):  # Keys may differ only in case.
@@ -257,15 +243,13 @@ class Packing:
             places = {reading(label): place for place, label in enumerate(labels)}
             if len(places) == len(labels) == len(wanted) and places.keys() == set(wanted):
                 return [places[entry] for entry in wanted]
-        raise ValueError(
-            f"the names in {name}, which start {', '.join(labels[:3])}, are not those of the variables, "
-            f"which start {', '.join('x0' + entry for entry in entries[:3])}"
-        )
+        own, given = ", ".join("x0" + entry for entry in entries[:3]), ", ".join(labels[:3])
+        fault = f"the names in {name}, which start {given}, are not those of the variables"
+        raise ValueError(f"{fault}, which start {own}")
 
     def describe(self, index: int) -> str:
         """Which leaf holds an entry of the flat vector."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        return self.names[int(np.searchsorted(ends, index, side="right"))]
+        return self.names[int(np.searchsorted(self._edges[1:], index, side="right"))]
 
 
 def pack_start(x0: PyTree, integers: bool = False) -> tuple[np.ndarray | None, Packing | None]:
@@ -279,10 +263,8 @@ def pack_start(x0: PyTree, integers: bool = False) -> tuple[np.ndarray | None, P
     leaves = [xp.asarray(unmasked(_name(path), as_numpy(leaf))) for path, leaf in with_paths]
     for (path, _), leaf in zip(with_paths, leaves, strict=True):
         if not jax.numpy.issubdtype(leaf.dtype, np.floating) and not (integers and leaf.dtype.kind in "iu"):
-            raise ValueError(
-                f"{_name(path)} has type {leaf.dtype}; every leaf must be a float, unless you give "
-                "integrality"
-            )
+            rule = "every leaf must be a float, unless you give integrality"
+            raise ValueError(f"{_name(path)} has type {leaf.dtype}; {rule}")
     if not leaves:
         raise ValueError("x0 holds no numbers")
     vector = xp.concatenate([leaf.astype(float).ravel() for leaf in leaves])

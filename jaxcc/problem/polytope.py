@@ -1,8 +1,7 @@
 """Linear constraints are known exactly. So they can be checked at once, and points can be kept within them.
 
 A point y that breaks one is replaced by centre + t P (y - centre). The centre lies deep within them all, P
-drops the part of a move that would break an equality, and t is the most, up to 1, that the other limits
-allow.
+drops the part of a move that would break an equality, and t is the most, up to 1, that the others allow.
 """
 
 import contextlib
@@ -55,9 +54,8 @@ def kept_within(polytope: Polytope | None, points: Any, xp: ModuleType = jnp) ->
         rises, start = (xp.concatenate([each @ matrix.T, each], axis=-1) for each in (moves, centre))
     room = xp.where(rises > 0, upper - start, lower - start)
     is_out = abs(rises) > abs(room)
-    share = xp.where(is_out, xp.where(is_out, room, 1) / xp.where(is_out, rises, 1), 1).min(
-        axis=-1, keepdims=True
-    )
+    shares = xp.where(is_out, xp.where(is_out, room, 1) / xp.where(is_out, rises, 1), 1)
+    share = shares.min(axis=-1, keepdims=True)
     kept, rounding = centre + share * moves, 2 * np.finfo(points.dtype).eps * (abs(points) + abs(centre))
     is_same = (abs(kept - points) <= rounding).all(axis=-1, keepdims=True)
     return xp.clip(xp.where(is_same, points, kept), lower[len(matrix) :], upper[len(matrix) :])
@@ -75,13 +73,9 @@ def _stacked(constraints: list[Constraint], dim: int) -> tuple[Any, np.ndarray, 
     return sparse.vstack([matrix_of(each.rule, len(each.lower)) for each in constraints], "csr"), lower, upper
 
 
-def _deepest(
-    matrix: object, lower: np.ndarray, upper: np.ndarray, widths: np.ndarray, **options: object
-) -> tuple[Any, np.ndarray, np.ndarray]:
-    """Solve for the point that is furthest within the limits of the rows and the variables, in widths.
-
-    The solution's `x` ends with that distance. Also gives the lower and the upper limits that hold it back.
-    """
+def _deepest(matrix: object, lower: np.ndarray, upper: np.ndarray, widths: np.ndarray, **given: Any) -> tuple:
+    """Solve for the point that is furthest within the limits of the rows and the variables, in widths."""
+    # The solution's `x` ends with that distance. Also gives the lower and the upper limits that hold it back.
     from scipy import optimize, sparse
 
     rows = sparse.vstack([matrix, sparse.eye_array(len(widths))], "csr")
@@ -93,7 +87,7 @@ def _deepest(
     is_limit, room = np.isfinite(limits), np.tile((lower < upper) * np.sqrt((rows * rows).sum(axis=1)), 2)
     sides = sparse.hstack([sparse.vstack([-rows, rows]), sparse.csr_array(room[:, None])], "csr")
     bounds, gain = [(None, None)] * len(widths) + [(0, 0.5)], np.append(0 * widths, -1)
-    found = optimize.linprog(gain, sides[is_limit], limits[is_limit], bounds=bounds, options=options)
+    found = optimize.linprog(gain, sides[is_limit], limits[is_limit], bounds=bounds, options=given)
     holds = np.zeros(len(limits), bool)
     if found.success:
         holds[is_limit], found.x[:-1] = found.ineqlin.marginals < -_NO_ROOM, origin + found.x[:-1] * widths
@@ -128,9 +122,7 @@ def read_polytope(constraints: Constraints, space: Space) -> Polytope | None:
     if not are_all_kept and _has_no_solution(linear, box, widths):
         if kept:
             raise ValueError(_NO_SOLUTION)
-        warnings.warn(
-            f"{_NO_SOLUTION}, so the search can only find where they are broken least", stacklevel=2
-        )
+        warnings.warn(f"{_NO_SOLUTION}, so the search only finds where they are broken least", stacklevel=2)
     if not kept:
         return None
 
@@ -139,9 +131,7 @@ def read_polytope(constraints: Constraints, space: Space) -> Polytope | None:
     if space.scales is not None and space.scales.whole is not None:
         raise ValueError("keep_feasible moves points by any amount, so it does not go with integrality")
     if len(places) > most:
-        raise ValueError(
-            f"{len(places)} rows have keep_feasible, and with this many variables only {most} can"
-        )
+        raise ValueError(f"{len(places)} rows have keep_feasible, and with so many variables only {most} can")
     is_kept = np.concatenate([each.kept for each in kept])
     matrix, lower, upper = (each[is_kept] for each in _stacked(kept, len(widths)))
     polytope = _polytope(matrix, np.append(lower, box[0]), np.append(upper, box[1]), widths)

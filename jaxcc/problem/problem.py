@@ -1,7 +1,8 @@
-"""An objective with its box."""
+"""An objective with its box, and a call of it at one point."""
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,19 +14,13 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
-from jaxcc.problem.arguments import Arguments, Opaque, data_of, read_arguments
-from jaxcc.problem.arrays import PyTree, as_jax, as_numpy
-from jaxcc.problem.calling import call_with_data
+from jaxcc.problem.arguments import Arguments, Opaque, data_of, is_untraceable, read_arguments, untraceable
+from jaxcc.problem.arrays import Function, PyTree, as_jax, as_numpy, check_one_number, is_pandas, is_tensor
+from jaxcc.problem.checks import as_tuple
 from jaxcc.problem.description import Description, Keywords, read_description, restated
 from jaxcc.problem.numerics import full_precision
-from jaxcc.problem.structure import (
-    Structure,
-    Terms,
-    as_tuple,
-    evaluate_structure,
-    register_attributes,
-    with_readers,
-)
+from jaxcc.problem.packing import in_form
+from jaxcc.problem.structure import Structure, Terms, evaluate_structure, register_attributes, with_readers
 
 EVALS_PER_VARIABLE = 5000  # The default budget, as in CEC 2008.
 
@@ -78,7 +73,7 @@ class Problem:
 
     def __init__(
         self,
-        fun: Callable[..., object] | Terms | Structure,
+        fun: Function | Terms | Structure,
         lower: PyTree = None,
         upper: PyTree = None,
         dim: int | None = None,
@@ -100,9 +95,7 @@ class Problem:
         self._hold(fun, args, read_description(lower, upper, dim, None, dtype, given)[0])
         self.name, self.x_opt = name, None if x_opt is None else jnp.asarray(x_opt, self.dtype)
 
-    def _hold(
-        self, fun: Callable[..., object] | Terms | Structure, args: object, description: Description
-    ) -> None:
+    def _hold(self, fun: Function | Terms | Structure, args: object, description: Description) -> None:
         self._describe(description)
         self.name, self.x_opt, self.bias = None, None, 0.0
         self.protocol = Protocol(EVALS_PER_VARIABLE * self.dim)
@@ -149,17 +142,16 @@ class Problem:
             raise ValueError("a problem is called with a key if it is noisy, and only then")
         x = jnp.asarray(as_numpy(x), self.dtype)
         if x.shape != (self.dim,):
-            raise ValueError(
-                f"expected one point of {self.dim} variables, got shape {x.shape}; use jax.vmap for a batch"
-            )
+            wanted = f"expected one point of {self.dim} variables, got shape {x.shape}"
+            raise ValueError(f"{wanted}; use jax.vmap for a batch")
         if self._groups is not None:
             # Only a benchmark's functions can be known by their identity: a user's may read what has changed.
             return kept_jit(evaluate_structure, maps=SMALL_MAPS)(self._objective, x[:, None])[0]
         with full_precision():
             if isinstance(self._objective, Structure):
                 return evaluate_structure(self._objective, x[:, None])[0]
-            data = data_of(self._args, self.dtype)
-            return call_with_data(self._objective.value, x, self._description, self._args, data, key)[0]
+            caller = Caller(self._description, self._args, data_of(self._args, self.dtype))
+            return caller.value(self._objective.value, x, key)[0]
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, dim={self.dim}, dtype={self.dtype.name})"
@@ -169,9 +161,7 @@ def _in_dtype(structure: Structure, dtype: np.dtype) -> Structure:
     return jax.tree.map(lambda leaf: as_jax("the terms' data", leaf, dtype), structure)
 
 
-def problem_of(
-    fun: Callable[..., object] | Terms | Structure, args: object, description: Description
-) -> Problem:
+def problem_of(fun: Function | Terms | Structure, args: object, description: Description) -> Problem:
     problem = Problem.__new__(Problem)
     problem._hold(fun, args, description)
     return problem
@@ -185,22 +175,22 @@ def description_of(problem: Problem, x0: PyTree = None) -> Description:
     return dataclasses.replace(problem._description, lower=problem.lower, upper=problem.upper, x0=x0)
 
 
-def function_of(problem: Problem) -> Callable[..., object] | Structure:
-    return problem._objective if isinstance(problem._objective, Structure) else problem._objective.value
-
-
-def arguments_of(problem: Problem) -> Arguments:
-    return problem._args
+def parts_of(problem: Problem) -> tuple[Function | Structure, Arguments]:
+    """The objective, and its further arguments."""
+    if not isinstance(problem._objective, Structure):
+        return problem._objective.value, problem._args
+    if problem._description.traits.noisy:
+        raise ValueError("benchmarks and declared structure take no key, so cannot be noisy: pass a function")
+    return problem._objective, problem._args
 
 
 def is_benchmark(problem: Problem) -> bool:
     return problem._groups is not None
 
 
-def as_benchmark(
-    problem: Problem, protocol: Protocol, groups: list[np.ndarray], bias: float = 0.0
-) -> Problem:
-    problem.protocol, problem.bias, problem._groups = protocol, bias, [np.sort(group) for group in groups]
+def as_benchmark(problem: Problem, protocol: Protocol, groups: list[np.ndarray], bias: float = 0) -> Problem:
+    problem.protocol, problem.bias = protocol, float(bias)
+    problem._groups = [np.sort(group) for group in groups]
     return problem
 
 
@@ -225,20 +215,49 @@ def with_functions(problem: Problem, wrap: Callable[[Any], Callable[..., Any]]) 
     return wrapped
 
 
-def check_takes_key(problem: Problem) -> None:
-    if problem._description.traits.noisy and isinstance(problem._objective, Structure):
-        raise ValueError(
-            "benchmarks and declared structure take no key, so they cannot be noisy: pass a function"
-        )
-
-
-def python_objective(problem: Problem) -> tuple[Callable[..., object], tuple[object, ...]]:
+def python_objective(problem: Problem) -> tuple[Function, tuple[object, ...]]:
     """A function and its arguments, to be called with NumPy arrays."""
-    if isinstance(problem._objective, Structure):
-        check_takes_key(problem)
-        return problem, ()
-    return problem._objective.value, jax.tree.map(_on_host, problem._args).given()
+    fun, arguments = parts_of(problem)
+    on_host = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.array(leaf, subok=True), arguments)
+    return problem if isinstance(fun, Structure) else fun, on_host.given()
 
 
-def _on_host(leaf: object) -> object:
-    return leaf if is_key(leaf) else np.array(leaf, subok=True)
+@dataclasses.dataclass(frozen=True)
+class Caller:
+    """Calls a user's JAX functions at one point, with `data` as the leaves of their further arguments."""
+
+    description: Description
+    arguments: Arguments
+    data: list[Array]
+
+    def value(self, fun: Function, x: Array, key: Array | None = None) -> tuple[Array, object]:
+        """The objective's, and any values that it gives for constraints."""
+        value, others = self.description.split(self.returned("the objective", fun, x, key))
+        check_one_number(value)
+        return jnp.asarray(as_numpy(value), x.dtype).reshape(()), others
+
+    def returned(self, name: str, fun: Function, x: Array, key: Array | None = None) -> object:
+        """Mistakes are explained."""
+        arguments = jax.tree.unflatten(jax.tree.structure(self.arguments), self.data)
+        parameters, keys = in_form(self.description.packing, x), () if key is None else (key,)
+
+        def is_table(constant: object) -> bool:
+            return is_pandas(constant) or is_tensor(constant)
+
+        def as_array(attempt: int, constant: object) -> object:
+            is_wanted = is_table(constant) and attempt > hasattr(constant, "columns")
+            return as_jax("a table in args", constant, x.dtype) if is_wanted else constant
+
+        # It may use a table by its own methods, or as an array. Convert none, all but frames, then all.
+        errors = []
+        for attempt in range(3 if any(map(is_table, jax.tree.leaves(arguments.given()))) else 1):
+            try:
+                return fun(parameters, *keys, *arguments.given(functools.partial(as_array, attempt)))
+            except Exception as error:
+                errors.append(error)
+        if is_untraceable(errors[0]):
+            raise untraceable(name, errors[0]) from errors[0]
+        if keys and isinstance(errors[0], TypeError) and "positional argument" in str(errors[0]):
+            call = "fun(x, key, *args)"
+            raise TypeError(f"with noisy=True a compiled objective is called as {call}: {errors[0]}")
+        raise errors[0]

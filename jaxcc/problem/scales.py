@@ -68,7 +68,9 @@ def decode(scales: Scales | None, point: Any, xp: ModuleType = jnp) -> Any:
         return point
     if scales.logs is not None:
         x = xp.where(scales.logs, xp.exp(xp.where(scales.logs, point, 0)), point)
-        point = x if scales.log_x0 is None else xp.where(point == scales.log_x0, _moved(x, scales.x0, xp), x)
+        # x0 itself, with the gradient of x.
+        x0 = scales.x0 if xp is np or scales.log_x0 is None else scales.x0 + (x - jax.lax.stop_gradient(x))
+        point = x if scales.log_x0 is None else xp.where(point == scales.log_x0, x0, x)
     if scales.whole is not None:
         point = xp.where(scales.whole, xp.where(abs(point) <= 0.5, 0, xp.round(point)), point)
     # Unlike a clip, this keeps the whole gradient on a bound.
@@ -80,11 +82,6 @@ def stretch(scales: Scales, point: Array) -> Array:
     ones = jnp.ones_like(point)
     factors = ones if scales.logs is None else jnp.where(scales.logs, decode(scales, point), ones)
     return factors if scales.whole is None else jnp.where(scales.whole, 0, factors)
-
-
-def _moved(x: Vector, target: Any, xp: ModuleType) -> Any:
-    """`target`, with the gradient of `x`."""
-    return target if xp is np else target + (x - jax.lax.stop_gradient(x))
 
 
 def snap(scales: Scales | None, point: Array) -> Array:
@@ -130,10 +127,7 @@ def warn_of_skipped_whole_numbers(scales: Scales | None, *points: Vector) -> Non
         if (skips := scales.whole & (steps > 1)).any():
             where = np.unravel_index(skips.argmax(), skips.shape)
             remedy = FLOAT64_ADVICE if size.dtype == np.float32 else "count that variable in larger units"
-            warnings.warn(
-                f"{size.dtype} cannot reach every whole number at index {where[-1]}: near {size[where]:.3g}, "
-                f"its steps are {steps[where]:.2g}; {remedy}",
-                RuntimeWarning,
-                stacklevel=3,
-            )
+            fault = f"{size.dtype} cannot reach every whole number at index {where[-1]}"
+            cause = f"near {size[where]:.3g}, its steps are {steps[where]:.2g}"
+            warnings.warn(f"{fault}: {cause}; {remedy}", RuntimeWarning, stacklevel=3)
             return

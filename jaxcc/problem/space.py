@@ -1,5 +1,6 @@
 """Where to search: the many ways of saying it, brought to one form."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Iterator, Mapping
@@ -8,17 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcc.problem.arrays import (
-    PyTree,
-    as_floats,
-    as_numpy,
-    as_widest,
-    is_traced,
-    labels_of,
-    namespace_of,
-    unit_of,
-    unmasked,
-)
+from jaxcc.problem import arrays
+from jaxcc.problem.arrays import PyTree, as_floats, as_numpy, as_widest, is_traced, labels_of, namespace_of
 from jaxcc.problem.checks import check_box, check_start, resolve_dtype, warn_of_coarse_box
 from jaxcc.problem.packing import Packing, opened_dataclasses, pack_start
 from jaxcc.problem.scales import Scales, warn_of_skipped_whole_numbers
@@ -37,18 +29,11 @@ class Space(NamedTuple):
 
 
 def read_space(
-    lower: PyTree,
-    upper: PyTree,
-    dim: int | None,
-    bounds: PyTree,
-    x0: PyTree,
-    dtype: Any,
-    integrality: PyTree = None,
-    log_scale: PyTree = None,
-    spread: PyTree = None,
+    lower: Any, upper: Any, dim: int | None, bounds: Any, x0: Any, dtype: Any, *scales: Any
 ) -> Space:
-    """With no `dtype` the default is used, and a box that it cannot resolve gets a warning."""
-    kinds = {"integrality": integrality, "log_scale": log_scale, "spread": spread}
+    """`scales` are integrality, log_scale and spread. A box too fine for the default dtype gets a warning."""
+    kinds = dict(itertools.zip_longest(("integrality", "log_scale", "spread"), scales))
+    integrality, spread = kinds["integrality"], kinds["spread"]
     start, packing = pack_start(x0, integers=integrality is not None)
     box = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else (lower, upper)
     if tables := [side for side in box if x0 is None and _is_table(side)]:  # They give the points' form.
@@ -83,15 +68,15 @@ def read_space(
     try:
         low, high = check_box(lower, upper, dim, resolve_dtype(dtype), open_ended=spread is not None)
         start = None if start is None else check_start(start, low, high)
-        scales = _read_scales(Space(low, high, start, packing), kinds)
+        found = _read_scales(Space(low, high, start, packing), kinds)
     except ValueError as error:
         index = re.search(r"(?:index |x0\[)(\d+)", str(error))
         if packing is None or index is None:
             raise
         raise ValueError(f"{error} (that entry is in {packing.describe(int(index[1]))})") from None
-    warn_of_skipped_whole_numbers(scales)
+    warn_of_skipped_whole_numbers(found)
     is_default = dtype is None and low.dtype == np.float32 and not is_traced(lower, upper)
-    return Space(low, high, start, packing, is_default and warn_of_coarse_box(lower, upper), scales)
+    return Space(low, high, start, packing, is_default and warn_of_coarse_box(lower, upper), found)
 
 
 def _is_table(bound: object) -> bool:
@@ -120,9 +105,8 @@ def _each_variable(name: str, given: object, space: Space) -> np.ndarray:
         return packing.pack(name, given)
     vector = as_widest(name, given)
     if vector.shape not in ((), (1,), (dim,)):
-        raise ValueError(
-            f"{name} has shape {vector.shape}; it needs one entry, or one for each of the {dim} variables"
-        )
+        wanted = f"one entry, or one for each of the {dim} variables"
+        raise ValueError(f"{name} has shape {vector.shape}; it needs {wanted}")
     if vector.shape == (1,) != (dim,) and name != "spread":
         message = f"{name} has one entry, which is taken for all {dim} variables. It is a mask, not a list of"
         warnings.warn(f"{message} indices: give an entry for each variable, or True for all", stacklevel=6)
@@ -138,9 +122,7 @@ def _read_scales(space: Space, kinds: dict[str, object]) -> Scales | None:
     if is_traced(kinds["integrality"], kinds["log_scale"]):
         raise ValueError("integrality and log_scale shape the search, so they cannot be traced: use NumPy")
     check_fits(_VECTORS_TO_DESCRIBE * space.lower.nbytes, f"a problem of {len(space.lower):,} variables")
-    whole, logs, spread = (
-        None if given is None else _each_variable(name, given, space) for name, given in kinds.items()
-    )
+    whole, logs, spread = (None if x is None else _each_variable(name, x, space) for name, x in kinds.items())
     xp, lower, upper = namespace_of(space.lower, space.x0, spread), space.lower, space.upper
 
     def refuse(where: np.ndarray, fault: str, got: np.ndarray | None = None) -> None:
@@ -164,15 +146,11 @@ def _read_scales(space: Space, kinds: dict[str, object]) -> Scales | None:
     if spread is None:
         return None if whole is None and logs is None else Scales(lower, upper, whole, logs)
     assert space.x0 is not None
-    refuse(
-        ~((spread >= 0) & (spread < np.finfo(lower.dtype).max / 8) & spread.any()),
-        "spread must be positive and finite, or 0 for some variables",
-        spread,
-    )
+    is_sound = (spread >= 0) & (spread < np.finfo(lower.dtype).max / 8) & spread.any()
+    refuse(~is_sound, "spread must be positive and finite, or 0 for some variables", spread)
     moves, spread = spread > 0, spread.astype(lower.dtype)
-    refuse(
-        moves & (space.x0 + spread == space.x0), f"spread is too small to change x0 in {lower.dtype}", spread
-    )
+    is_lost = moves & (space.x0 + spread == space.x0)
+    refuse(is_lost, f"spread is too small to change x0 in {lower.dtype}", spread)
     return Scales(lower, upper, whole, logs, xp.clip(space.x0, lower, upper), spread)
 
 
@@ -193,7 +171,7 @@ def split_bounds(bounds: PyTree, packing: Packing | None) -> tuple[Any, Any]:
         if isinstance(bounds, Mapping) and packing is None:
             raise ValueError("bounds with keys need an x0 with the same keys")
         try:
-            pairs = np.array(unmasked("bounds", as_numpy(bounds)), dtype=object)
+            pairs = np.array(arrays.unmasked("bounds", as_numpy(bounds)), dtype=object)
         except ValueError:
             pairs = np.array(None)
         if packing is not None and pairs.shape != (packing.size, 2):
@@ -213,15 +191,14 @@ def _check_units_agree(inputs: dict[str, object]) -> None:
     found: dict[tuple[object, ...], tuple[str, str]] = {}
     for name, tree in inputs.items():
         for path, leaf in jax.tree.leaves_with_path(opened_dataclasses(tree)):
-            if (unit := unit_of(leaf)) is not None:
+            if (unit := arrays.unit_of(leaf)) is not None:
                 is_side = name == "bounds" and path and isinstance(path[-1], jax.tree_util.SequenceKey)
                 place = path[:-1] if is_side else path
                 for start in (place[:end] for end in range(len(place) + 1)):
                     if (other := found.get(start, (name, unit)))[1] != unit:
-                        raise ValueError(
-                            f"{name} is in {unit}, but {other[0]} is in {other[1]}. jaxcc reads plain "
-                            "numbers: convert them to the unit that the objective expects"
-                        )
+                        advice = "plain numbers: convert them to the unit that the objective expects"
+                        fault = f"{name} is in {unit}, but {other[0]} is in {other[1]}"
+                        raise ValueError(f"{fault}. jaxcc reads {advice}")
                 found[place] = name, unit
 
 
@@ -230,13 +207,9 @@ def _check_labels_agree(inputs: dict[str, object]) -> None:
     labels = {name: index for name, value in inputs.items() if (index := labels_of(value)) is not None}
     for name, index in labels.items():
         if set(index) == set(range(len(index))) and index != sorted(index):
-            message = (
-                f"{name} is read in the order of its rows, not of its index; for that, use .sort_index()"
-            )
-            warnings.warn(message, stacklevel=4)
+            fault = f"{name} is read in the order of its rows, not of its index"
+            warnings.warn(f"{fault}; for that, use .sort_index()", stacklevel=4)
         first = next(iter(labels))
         if index != labels[first] and set(index) & set(labels[first]):
-            raise ValueError(
-                f"{name} and {first} have different labels, or the same in another order; "
-                f"line them up, as with {name}.reindex({first}.index)"
-            )
+            fault = f"{name} and {first} have different labels, or the same in another order"
+            raise ValueError(f"{fault}; line them up, as with {name}.reindex({first}.index)")

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcc.problem.arrays import PyTree, as_jax
-from jaxcc.problem.checks import one_of
+from jaxcc.problem.checks import as_tuple, one_of
 from jaxcc.problem.numerics import REDUCTIONS, Reduction, before_reducing
 
 T = TypeVar("T")
@@ -37,14 +37,9 @@ def register_attributes(data: Sequence[str], static: Sequence[str]) -> Callable[
     return register
 
 
-def as_tuple(values: object) -> tuple[object, ...]:
-    return values if isinstance(values, tuple) else (values,)
-
-
 def _as_arrays(name: str, values: object) -> tuple[object, ...]:
-    return jax.tree.map(
-        functools.partial(as_jax, name), as_tuple(values), is_leaf=lambda node: isinstance(node, list)
-    )
+    convert = functools.partial(as_jax, name)
+    return jax.tree.map(convert, as_tuple(values), is_leaf=lambda node: isinstance(node, list))
 
 
 @register_attributes(data=("variables", "readers", "data", "shared"), static=("fun", "reduce"))
@@ -122,13 +117,11 @@ def _terms_with_readers(terms: Terms, dim: int) -> Terms:
     if terms.variables is not None:
         variables = np.asarray(terms.variables)
         if variables.dtype.kind not in "iu" or variables.ndim not in (1, 2) or variables.size == 0:
-            raise ValueError(
-                f"variables must be integers of shape (T,) or (T, k), got {variables.dtype} {variables.shape}"
-            )
-        if variables.min() < 0 or variables.max() >= dim:
-            raise ValueError(
-                f"terms read variables {variables.min()} to {variables.max()}; the problem has 0 to {dim - 1}"
-            )
+            got = f"{variables.dtype} {variables.shape}"
+            raise ValueError(f"variables must be integers of shape (T,) or (T, k), got {got}")
+        if (least := variables.min()) < 0 or variables.max() >= dim:
+            read = f"{least} to {variables.max()}"
+            raise ValueError(f"terms read variables {read}; the problem has 0 to {dim - 1}")
         count = len(variables)
         bound.variables = jnp.asarray(variables, jnp.int32)
         bound.readers = jnp.asarray(_readers(variables.reshape(count, -1), dim), jnp.int32)
@@ -165,7 +158,7 @@ def term_values(terms: Terms, inputs: Array, data: PyTree) -> Array:
     return jax.vmap(jax.vmap(one_value, in_axes=(-1, None)))(inputs, data)
 
 
-def all_term_values(terms: Terms, points: Array) -> Array:
+def every_term(terms: Terms, points: Array) -> Array:
     inputs = points if terms.variables is None else points[terms.variables]
     return before_reducing(term_values(terms, inputs, terms.data))
 
@@ -179,5 +172,5 @@ def finish_totals(structure: Structure, totals: Sequence[Array]) -> Array:
 
 def evaluate_structure(structure: Structure, points: Array) -> Array:
     """The objective at each column of `points`."""
-    totals = [reduction_of(terms).along(all_term_values(terms, points), axis=0) for terms in structure.terms]
+    totals = [reduction_of(terms).along(every_term(terms, points), axis=0) for terms in structure.terms]
     return finish_totals(structure, totals)

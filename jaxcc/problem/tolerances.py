@@ -38,9 +38,8 @@ class Limits(NamedTuple):
         if self.linear is None:  # Which variables a function reads is not known.
             least = sizes.min(axis=-1, keepdims=True)
             # An inequality can always be met, so it can be held to more than an equality can.
-            most = least * jnp.where(
-                (self.lower < self.upper) & (least < _THOUSANDTH), MILLIONTH, _THOUSANDTH
-            )
+            is_strict = (self.lower < self.upper) & (least < _THOUSANDTH)
+            most = least * jnp.where(is_strict, MILLIONTH, _THOUSANDTH)
         else:
             terms = jax.tree.map(abs, self.linear)
             sums = jnp.vectorize(lambda x: traced_values(terms, x, None), signature="(n)->(m)")
@@ -66,10 +65,7 @@ def limits_of(constraints: Constraints, dtype: np.dtype, polytope: Polytope | No
             return array.astype(dtype if array.dtype.kind == "f" else np.int32)
 
     is_given = np.concatenate([np.full(len(each.lower), each.tolerance is not None) for each in constraints])
-    linear = (
-        jax.tree.map(in_dtype, tuple(Constraint(*each[:3]) for each in constraints))
-        if all(map(is_linear, constraints))
-        else None
-    )
+    bare = tuple(Constraint(*each[:3]) for each in constraints)
+    linear = jax.tree.map(in_dtype, bare) if all(map(is_linear, constraints)) else None
     with np.errstate(over="ignore", under="ignore"):
         return Limits._make([*xp.concatenate(columns, axis=1).astype(dtype), is_given, polytope, linear])

@@ -7,30 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcc.reports.grid import (
-    Grid,
-    algorithms_in,
-    cells_in,
-    complete_rows,
-    counted,
-    label,
-    runs_in,
-    tie_note,
-    unit_of,
-)
+from jaxcc.reports import statistics
+from jaxcc.reports.grid import UNITS, Grid, cells_in, counted, full_rows, label, labels_in, on_ties, runs_in
 from jaxcc.reports.markup import Best, Table, number
 from jaxcc.reports.published import BEST_KNOWN, Published, published_for
-from jaxcc.reports.statistics import (
-    SIGNIFICANCE,
-    Comparison,
-    can_reach_significance,
-    comparable,
-    compare,
-    friedman,
-    mean_and_deviation,
-    p_text,
-    runs_needed,
-)
+from jaxcc.reports.statistics import SIGNIFICANCE, Comparison, comparable, mean_and_deviation, p_text
 from jaxcc.studies.folder import Cell
 
 # What the baseline's outcome says of its rival, in whose column it stands.
@@ -48,7 +29,7 @@ class _Column(NamedTuple):
 
 
 def _families(grid: Grid, baseline: str) -> Iterator[list[tuple[Cell, Cell]]]:
-    for rival in algorithms_in(grid):
+    for rival in labels_in(grid):
         pairs = [(row[baseline], row[rival]) for row in grid.values() if baseline in row and rival in row]
         if pairs and rival != baseline:
             yield pairs
@@ -56,7 +37,7 @@ def _families(grid: Grid, baseline: str) -> Iterator[list[tuple[Cell, Cell]]]:
 
 def comparisons(grid: Grid, baseline: str) -> Iterator[list[Comparison]]:
     """For each rival, its tests against the baseline."""
-    return map(compare, _families(grid, baseline))
+    return map(statistics.compare, _families(grid, baseline))
 
 
 def _any_cell(grid: Grid, key: Key) -> Cell:
@@ -74,7 +55,7 @@ def published_in(grid: Grid) -> dict[str, dict[Key, Published]]:
 
 def _own_columns(grid: Grid, baseline: str) -> Iterator[_Column]:
     tests = [test for family in comparisons(grid, baseline) for test in family]
-    for name in sorted(algorithms_in(grid), key=lambda name: name != baseline):
+    for name in sorted(labels_in(grid), key=lambda name: name != baseline):
         figures = {key: mean_and_deviation(row[name].fun) for key, row in grid.items() if name in row}
         means, deviations = ({key: pair[which] for key, pair in figures.items()} for which in (0, 1))
         outcomes = {(test.problem, test.dim): test.outcome for test in tests if test.rival == name}
@@ -90,11 +71,8 @@ def _columns(grid: Grid, baseline: str, published: Sequence[str]) -> list[_Colum
     columns, available = list(_own_columns(grid, baseline)), published_in(grid)
     for name in filter(available.__contains__, published):
         means = {key: figure.mean for key, figure in available[name].items()}
-        outcomes = {
-            key: _outcome_by_means(grid[key][baseline], mean)
-            for key, mean in means.items()
-            if baseline in grid[key]
-        }
+        rows = ((key, grid[key]) for key in means if baseline in grid[key])
+        outcomes = {key: _outcome_by_means(row[baseline], means[key]) for key, row in rows}
         columns.append(_Column(f"{name}\N{DAGGER}", means, {}, outcomes, name != BEST_KNOWN))
     return columns
 
@@ -102,13 +80,11 @@ def _columns(grid: Grid, baseline: str, published: Sequence[str]) -> list[_Colum
 def _ranks(grid: Grid, columns: list[_Column]) -> tuple[dict[str, float], float, int]:
     """Average ranks, Friedman's p-value, and the number of problems that all the methods share."""
     methods = [column for column in columns if column.is_method]
-    shared = [key for key in complete_rows(grid) if all(key in column.means for column in methods)]
+    shared = [key for key in full_rows(grid) if all(key in column.means for column in methods)]
     if len(methods) < 2 or not shared:
         return {}, math.nan, 0
-    scores = [
-        comparable(_any_cell(grid, key), np.array([each.means[key] for each in methods])) for key in shared
-    ]
-    ranks, p_value = friedman(np.nan_to_num(scores, nan=np.inf, posinf=np.inf, neginf=-np.inf))
+    scores = [comparable(_any_cell(grid, key), np.array([c.means[key] for c in methods])) for key in shared]
+    ranks, p_value = statistics.friedman(np.nan_to_num(scores, nan=np.inf, posinf=np.inf, neginf=-np.inf))
     return {each.heading: rank for each, rank in zip(methods, ranks, strict=True)}, p_value, len(shared)
 
 
@@ -123,18 +99,13 @@ def _rows_of(cell: Cell, key: Key, columns: list[_Column], baseline: str) -> lis
     best = min(scores, key=scores.__getitem__)
     others = [mean for heading, mean in means.items() if scores[heading] != scores[best]]
     # Enough digits to show why the best is in bold.
-    digits = next(
-        (n for n in (2, 3, 4) if number(means[best], n) not in [number(each, n) for each in others]), 5
-    )
+    digits = next((n for n in (2, 3, 4) if number(means[best], n) not in [number(x, n) for x in others]), 5)
 
     def entries(column: _Column) -> tuple[str, str, str]:
         is_best = len(means) > 1 and scores.get(column.heading) == scores[best] < math.inf
         mean, deviation = (each.get(key, math.nan) for each in (column.means, column.deviations))
-        return (
-            (Best if is_best else str)(number(mean, digits)),
-            "" if math.isnan(deviation) else number(deviation, digits),
-            _VERDICTS.get(column.outcomes.get(key, ""), ""),
-        )
+        shown, spread = number(mean, digits), "" if math.isnan(deviation) else number(deviation, digits)
+        return Best(shown) if is_best else shown, spread, _VERDICTS.get(column.outcomes.get(key, ""), "")
 
     names = [label(*key), "mean"], ["", "std"], ["", f"vs {baseline}"]
     rows = zip(names, zip(*map(entries, columns), strict=True), strict=True)
@@ -147,27 +118,23 @@ def _sources_note(grid: Grid, published: Sequence[str]) -> str:
         sources = dict.fromkeys(figure.source for figure in figures.values()) if name in published else {}
         for source in sources:
             functions = [key[0].split(":")[1] for key, figure in figures.items() if figure.source == source]
-            names.setdefault(source, []).append(
-                f"{name} on {', '.join(functions)}" if len(sources) > 1 else name
-            )
+            named = f"{name} on {', '.join(functions)}" if len(sources) > 1 else name
+            names.setdefault(source, []).append(named)
     if not names:
         return ""
     listed = " ".join(f"{', '.join(each)}: {source}." for source, each in names.items())
-    return (
-        f" \N{DAGGER} These are published means, with no runs to test. So the means are compared, and those "
-        f"within {_CLOSE:.0%} tie. Sources. {listed}"
-    )
+    note = " \N{DAGGER} These are published means, with no runs to test."
+    return f"{note} So the means are compared, and those within {_CLOSE:.0%} tie. Sources. {listed}"
 
 
 def _power_note(grid: Grid, baseline: str) -> str:
-    weak = [pairs for pairs in _families(grid, baseline) if not can_reach_significance(pairs)]
+    weak = [pairs for pairs in _families(grid, baseline) if not statistics.can_reach_significance(pairs)]
     if not weak:
         return ""
-    rivals, needed = ", ".join(pairs[0][1].algorithm for pairs in weak), runs_needed(max(map(len, weak)))
-    return (
-        f" So few runs cannot reach significance against {rivals}, however large the difference, "
-        f"so a tie there says nothing: that takes at least {needed} runs a side."
-    )
+    rivals = ", ".join(pairs[0][1].algorithm for pairs in weak)
+    needed = statistics.runs_needed(max(map(len, weak)))
+    note = f" So few runs cannot reach significance against {rivals}, however large the difference"
+    return f"{note}, so a tie there says nothing: that takes at least {needed} runs a side."
 
 
 def _friedman_note(p_value: float) -> str:
@@ -180,27 +147,18 @@ def results_table(
     columns, cells = _columns(grid, baseline, published), cells_in(grid)
     rows = [row for key in grid for row in _rows_of(_any_cell(grid, key), key, columns, baseline)]
     ranks, p_value, ranked = _ranks(grid, columns)
-    foot = [
-        ["better/tie/worse", f"vs {baseline}", *(_tally(column.outcomes.values()) for column in columns)],
-        [
-            "average rank",
-            "",
-            *(f"{ranks[each.heading]:.2f}" if each.heading in ranks else "" for each in columns),
-        ],
-    ]
+    tallies = [_tally(column.outcomes.values()) for column in columns]
+    averages = [f"{ranks[each.heading]:.2f}" if each.heading in ranks else "" for each in columns]
+    foot = [["better/tie/worse", f"vs {baseline}", *tallies], ["average rank", "", *averages]]
     budgets = {cell.max_evals for cell in cells}
-    budget = f", after {budgets.pop():,} {unit_of(count)}" if len(budgets) == 1 else ""
+    budget = f", after {budgets.pop():,} {UNITS[count]}" if len(budgets) == 1 else ""
     note = f"Over {runs_in(cells)}{budget}."
     if len(columns) > 1:
-        note += f" The {'greatest' if cells[0].maximize else 'lowest'} mean is in bold.{tie_note(grid)}"
+        note += f" The {'greatest' if cells[0].maximize else 'lowest'} mean is in bold.{on_ties(grid)}"
     if any(column.outcomes for column in columns):
         note += f" Each other method is better than {baseline}, ties with it or is worse"
-        has_tests = any(_families(grid, baseline))
-        note += (
-            f", by two-sided rank-sum tests at {SIGNIFICANCE}, with Holm's correction in each column"
-            * has_tests
-        )
-        note += f".{_power_note(grid, baseline)}"
+        tests = f", by two-sided rank-sum tests at {SIGNIFICANCE}, with Holm's correction in each column"
+        note += f"{tests * any(_families(grid, baseline))}.{_power_note(grid, baseline)}"
     if ranks:
         note += f" Ranks are of the means, on {counted(ranked, 'problem')}.{_friedman_note(p_value)}"
     header = ["problem", "", *(column.heading for column in columns)]
@@ -214,9 +172,8 @@ def published_table(section: str, grid: Grid, baseline: str, count: str) -> Tabl
     if not published_in(own):
         return Table("", "", [], [])
     table = results_table(section, own, baseline, count, list(published_in(own)))
-    return table._replace(
-        title=f"Beside published means: {section}", rows=[row for row in table.rows if row[1] != "std"]
-    )
+    rows = [row for row in table.rows if row[1] != "std"]
+    return table._replace(title=f"Beside published means: {section}", rows=rows)
 
 
 def tests_table(section: str, grid: Grid, baseline: str) -> Table:
@@ -232,7 +189,7 @@ def tests_table(section: str, grid: Grid, baseline: str) -> Table:
         f"Over {runs_in(cells_in(grid))}, by two-sided rank-sum tests at {SIGNIFICANCE}. The p-values have "
         "Holm's correction within each column. A is Vargha and Delaney's effect size: the chance that a run "
         f"of the column's method ends better than a run of {baseline}, where a tie counts half."
-        f"{tie_note(grid)}{_power_note(grid, baseline)}"
+        f"{on_ties(grid)}{_power_note(grid, baseline)}"
     )
     header = ["problem", *(f"{family[0].rival} vs {baseline}" for family in families)]
     return Table(f"Tests: {section}", note, header, rows if families else [], foot)
@@ -243,14 +200,13 @@ def outcome(section: str, grid: Grid, baseline: str, published: Sequence[str]) -
     columns = _columns(grid, baseline, published)
     ranks, p_value, ranked = _ranks(grid, columns)
     text = f"{section}: {counted(len(grid), 'problem')}, with {runs_in(cells_in(grid))} of "
-    text += "each method." if len(algorithms_in(grid)) > 1 else f"{columns[0].heading}."
+    text += "each method." if len(labels_in(grid)) > 1 else f"{columns[0].heading}."
     if ranks:
         leaders = [name for name, rank in ranks.items() if rank == min(ranks.values())]
-        text += (
-            f" {' and '.join(leaders)} {'share' if len(leaders) > 1 else 'has'} the best average rank of the "
-            f"{len(ranks)} methods, {ranks[leaders[0]]:.2f}, on {counted(ranked, 'problem')}."
-            f"{_friedman_note(p_value)}"
-        )
+        verb = "share" if len(leaders) > 1 else "has"
+        text += f" {' and '.join(leaders)} {verb} the best average rank of the "
+        text += f"{len(ranks)} methods, {ranks[leaders[0]]:.2f}, on {counted(ranked, 'problem')}."
+        text += _friedman_note(p_value)
     for column in (each for each in columns if each.outcomes):
         better, tied, worse = _tally(column.outcomes.values()).split("/")
         text += f" {column.heading} is better than {baseline} on {better}, "

@@ -1,7 +1,7 @@
 """The figures of reports. They are drawn without pyplot, so they need no display and leave no state."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,9 @@ import numpy as np
 from jaxcc.reports.grid import Grid, label
 from jaxcc.reports.probability import grouping_probability
 from jaxcc.reports.statistics import has_known_optimum
-from jaxcc.results.plots import draw_convergence, line_style, plain
-from jaxcc.storage.files import atomic_file
+from jaxcc.reports.tables import Curves
+from jaxcc.results.summary import draw_convergence, line_style, plain
+from jaxcc.system.files import atomic_file
 
 
 def _panels(count: int) -> tuple[Any, list[Any]]:
@@ -44,16 +45,12 @@ def convergence_figure(grid: Grid, algorithms: Sequence[str], unit: str) -> Any:
             ax.set_ylabel("error")
         ax.get_legend().remove()
         lines |= {line.get_label(): line for line in ax.get_lines()}
-    columns = min(len(lines), 5 if len(panels) > 2 else 3)
-    figure.legend(
-        handles=list(lines.values()), loc="outside lower center", ncols=columns, frameon=False, handlelength=3
-    )
+    style = {"ncols": min(len(lines), 5 if len(panels) > 2 else 3), "frameon": False, "handlelength": 3}
+    figure.legend(handles=list(lines.values()), loc="outside lower center", **style)
     return figure
 
 
-def targets_figure(
-    curves: Mapping[str, tuple[np.ndarray, np.ndarray]], algorithms: Sequence[str], unit: str
-) -> Any:
+def targets_figure(curves: Curves, algorithms: Sequence[str], unit: str) -> Any:
     figure, (ax,) = _panels(1)
     figure.set_size_inches(8, 3.4)
     for name, curve in curves.items():

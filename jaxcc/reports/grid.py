@@ -5,6 +5,7 @@ from jaxcc.studies.folder import Cell, Study
 from jaxcc.suites.catalogue import TITLES, parse_name
 
 Grid = dict[tuple[str, int], dict[str, Cell]]  # By problem and size, then by algorithm.
+UNITS = {"all": "evaluations", "trials": "trials"}  # What a budget counts.
 
 
 def grids(study: Study) -> dict[str, Grid]:
@@ -12,13 +13,9 @@ def grids(study: Study) -> dict[str, Grid]:
     sections: dict[str, Grid] = {}
 
     def order(cell: Cell) -> tuple[str, int, int]:
-        name = parse_name(cell.problem)
-        # Only CEC 2008 comes in several sizes.
-        return (
-            (name.suite, cell.dim * (name.suite == "cec2008"), name.function)
-            if name
-            else ("own problems", 0, 0)
-        )
+        if (name := parse_name(cell.problem)) is None:
+            return "own problems", 0, 0
+        return name.suite, cell.dim * (name.suite == "cec2008"), name.function  # Only that suite has sizes.
 
     for cell in sorted(study.cells, key=order):
         suite, dim, _ = order(cell)
@@ -28,7 +25,7 @@ def grids(study: Study) -> dict[str, Grid]:
     return sections
 
 
-def algorithms_in(grid: Grid) -> list[str]:
+def labels_in(grid: Grid) -> list[str]:
     return list(dict.fromkeys(algorithm for row in grid.values() for algorithm in row))
 
 
@@ -45,9 +42,9 @@ def cells_in(grid: Grid) -> list[Cell]:
     return [cell for row in grid.values() for cell in row.values()]
 
 
-def complete_rows(grid: Grid) -> Grid:
+def full_rows(grid: Grid) -> Grid:
     """The problems on which every algorithm has runs."""
-    return {problem: row for problem, row in grid.items() if len(row) == len(algorithms_in(grid))}
+    return {problem: row for problem, row in grid.items() if len(row) == len(labels_in(grid))}
 
 
 def counted(number: int, noun: str) -> str:
@@ -59,12 +56,7 @@ def runs_in(cells: list[Cell]) -> str:
     return counted(most, "run") if fewest == most else f"{fewest} to {most} runs"
 
 
-def unit_of(count: str) -> str:
-    """What a budget counts."""
-    return "evaluations" if count == "all" else "trials"
-
-
-def tie_note(grid: Grid) -> str:
+def on_ties(grid: Grid) -> str:
     cell = cells_in(grid)[0]
     has_errors = not cell.maximize and any(is_error(problem) for problem, _ in grid)
     note = " Benchmark errors under 1e-8 count as equal." * has_errors

@@ -19,9 +19,9 @@ def _binomial_tail(chance: float, cycles: int, at_least: int) -> float:
     from scipy.special import betainc
 
     # The incomplete beta function keeps its relative accuracy however small the tail is.
-    return (
-        float(betainc(float(at_least), float(cycles - at_least + 1), chance)) if at_least <= cycles else 0.0
-    )
+    if at_least > cycles:
+        return 0.0
+    return float(betainc(float(at_least), float(cycles - at_least + 1), chance))
 
 
 def grouping_probability(
@@ -64,7 +64,6 @@ def cycles_needed(
         too_few, enough = enough, 2 * enough
     while enough - too_few > 1:
         middle = (too_few + enough) // 2
-        too_few, enough = (
-            (middle, enough) if _binomial_tail(chance, middle, at_least) < confidence else (too_few, middle)
-        )
+        is_short = _binomial_tail(chance, middle, at_least) < confidence
+        too_few, enough = (middle, enough) if is_short else (too_few, middle)
     return enough

@@ -24,19 +24,16 @@ def _means() -> dict[tuple[Name, int, int], dict[str, Published]]:
     for row in csv.DictReader(text.splitlines()):
         if row["statistic"] == "mean":
             key = Name(row["suite"], int(row["function"])), int(row["dim"]), int(row["evals"])
-            means.setdefault(key, {}).setdefault(
-                row["algorithm"], Published(float(row["value"]), row["source"])
-            )
+            figure = Published(float(row["value"]), row["source"])
+            means.setdefault(key, {}).setdefault(row["algorithm"], figure)
     return means
 
 
 def published_means(
     problem: str, dim: int, max_evals: int, is_other: bool = False, target: float | None = None
 ) -> dict[str, Published]:
-    """By algorithm, for the same official instance, size and budget.
-
-    There are none for a benchmark that is maximised or described anew, or for runs that a target stops early.
-    """
+    """By algorithm, for the same official instance, size and budget."""
+    # There are none for a benchmark that is maximised or described anew, or for runs that a target stops.
     name = parse_name(problem)
     stops_early = target is not None and (target > SOLVED or not is_error(problem))
     return {} if name is None or is_other or stops_early else _means().get((name, dim, max_evals), {})

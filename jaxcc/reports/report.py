@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxcc.problem.checks import one_of
-from jaxcc.reports import comparison, latex, markup, tables, targets
+from jaxcc.reports import comparison, markup, tables
 from jaxcc.reports.figures import convergence_figure, save_figure, targets_figure
-from jaxcc.reports.grid import Grid, algorithms_in, cells_in, grids, runs_in, unit_of
+from jaxcc.reports.grid import UNITS, Grid, cells_in, grids, labels_in, runs_in
 from jaxcc.reports.markup import Table, markdown_text, slug
 from jaxcc.reports.statistics import Comparison, at_percent, mean_and_deviation
-from jaxcc.storage.files import write_text
 from jaxcc.studies.folder import Study, cautions_of, load_study
+from jaxcc.system.files import write_text
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
@@ -38,47 +38,42 @@ _Sections = dict[str, list[Table | _Picture]]
 
 def _status(study: Study) -> str:
     finished, planned = sum(len(cell.runs) for cell in study.cells), sum(cell.planned for cell in study.cells)
-    status = (
-        f"All {planned:,} runs are finished."
-        if finished >= planned
-        else f"Unfinished: {finished:,} of {planned:,} runs."
-    )
+    done = f"All {planned:,} runs are finished."
+    status = done if finished >= planned else f"Unfinished: {finished:,} of {planned:,} runs."
     charged = "every evaluation" if study.settings["count"] == "all" else "trials only, as in the paper"
     settings = f"Seed {study.settings['seed']}, {study.settings['dtype']}. The budget counts {charged}."
     return " ".join([status, settings, *cautions_of(study)])
 
 
-def _contents(
-    study: Study, section: str, grid: Grid, baseline: str, published: Sequence[str], out: Path
-) -> list[Table | _Picture]:
+def _contents(study: Study, suite: str, grid: Grid, baseline: str, others: Sequence[str], out: Path) -> list:
     count, algorithms = study.settings["count"], list(dict.fromkeys(cell.algorithm for cell in study.cells))
 
     def picture(kind: str, figure: object, caption: str) -> _Picture:
-        return _Picture(save_figure(figure, out / f"{kind}-{slug(section)}")[0], caption)
+        return _Picture(save_figure(figure, out / f"{kind}-{slug(suite)}")[0], caption)
 
     runs = runs_in(cells_in(grid))
-    caption = f"Convergence: {section}. Lines are medians of {runs}, and bands span the quartiles."
-    pictures = [picture("convergence", convergence_figure(grid, algorithms, unit_of(count)), caption)]
-    if curves := targets.target_curves(grid):
-        caption = f"Share of targets reached: {section}. {targets.targets_note(grid)}"
-        pictures.append(picture("targets", targets_figure(curves, algorithms, unit_of(count)), caption))
+    caption = f"Convergence: {suite}. Lines are medians of {runs}, and bands span the quartiles."
+    pictures = [picture("convergence", convergence_figure(grid, algorithms, UNITS[count]), caption)]
+    if curves := tables.target_curves(grid):
+        caption = f"Share of targets reached: {suite}. {tables.targets_note(grid)}"
+        pictures.append(picture("targets", targets_figure(curves, algorithms, UNITS[count]), caption))
     has_old_runs = any(used.get("jaxcc") == "1.0.0" for used in study.environments)
     contents: list[Table | _Picture] = [
-        comparison.results_table(section, grid, baseline, count, published),
+        comparison.results_table(suite, grid, baseline, count, others),
         *pictures,
-        targets.targets_table(section, grid),
-        comparison.tests_table(section, grid, baseline),
-        comparison.published_table(section, grid, baseline, count),
-        tables.agreement_table(section, grid, count),
-        tables.seconds_table(section, grid, has_old_runs),
-        tables.sizes_table(section, grid),
-        tables.weighting_table(section, grid),
-        *(tables.progress_table(section, grid, name, count) for name in algorithms_in(grid)),
+        tables.targets_table(suite, grid),
+        comparison.tests_table(suite, grid, baseline),
+        comparison.published_table(suite, grid, baseline, count),
+        tables.agreement_table(suite, grid, count),
+        tables.seconds_table(suite, grid, has_old_runs),
+        tables.sizes_table(suite, grid),
+        tables.weighting_table(suite, grid),
+        *(tables.progress_table(suite, grid, name, count) for name in labels_in(grid)),
     ]
     return [each for each in contents if isinstance(each, _Picture) or each.rows]
 
 
-def _as_page(title: str, outcomes: list[str], status: str, sections: _Sections, sources: list[str]) -> str:
+def _as_page(title: str, outcomes: list[str], status: str, sections: _Sections, sources: list) -> str:
     def shown(each: Table | _Picture) -> str:
         if isinstance(each, Table):
             return markup.as_html(each)
@@ -100,17 +95,13 @@ def _as_page(title: str, outcomes: list[str], status: str, sections: _Sections, 
     return "\n".join([*page, f"<footer>{footer}</footer></html>\n"])
 
 
-def _as_markdown(
-    title: str, outcomes: list[str], status: str, sections: _Sections, sources: list[str]
-) -> str:
+def _as_markdown(title: str, outcomes: list[str], status: str, sections: _Sections, sources: list) -> str:
     def shown(each: Table | _Picture) -> str:
         if isinstance(each, Table):
             return markup.as_markdown(each)
         return f"![{each.file.stem}]({each.file.name})\n\n{markdown_text(each.caption)}\n"
 
-    opening, closing = (
-        [markdown_text(line) + "\n" for line in lines] for lines in ([*outcomes, status], sources)
-    )
+    opening, closing = ([markdown_text(x) + "\n" for x in lines] for lines in ([*outcomes, status], sources))
     body = [shown(each) for contents in sections.values() for each in contents]
     return "\n".join([f"# {markdown_text(title)}\n", *opening, *body, *closing])
 
@@ -119,52 +110,31 @@ def _write_latex(sections: _Sections, out: Path) -> None:
     table_floats, figure_floats, labels = list[str](), [], set[str]()
     for each in (each for contents in sections.values() for each in contents):
         if isinstance(each, _Picture):
-            figure_floats.append(latex.figure_float(each.file.stem, each.caption))
+            figure_floats.append(markup.figure_float(each.file.stem, each.caption))
             continue
         label = slug(each.title)
         label += f"-{len(labels)}" * (label in labels)  # Names may differ only in what a label cannot hold.
         labels.add(label)
-        table_floats += latex.table_floats(each, label)
-    write_text(out / "tables.tex", latex.as_document_part(table_floats))
-    write_text(out / "figures.tex", latex.as_document_part(figure_floats))
+        table_floats += markup.table_floats(each, label)
+    write_text(out / "tables.tex", markup.as_document_part(table_floats))
+    write_text(out / "figures.tex", markup.as_document_part(figure_floats))
 
 
 def _write_csv(study: Study, baseline: str, out: Path) -> None:
-    cells = [((cell.problem, cell.dim, cell.algorithm), cell) for cell in study.cells if len(cell.runs)]
+    runs, history, summary, tests, shares = (list[tuple]() for _ in range(5))
+    for cell in (cell for cell in study.cells if len(cell.runs)):
+        name = cell.problem, cell.dim, cell.algorithm
+        runs += [(*name, *run) for run in zip(cell.runs, cell.fun, cell.nfev, cell.seconds, strict=True)]
+        for run, evals, best in zip(cell.runs, *cell.history, strict=True):
+            history += [(*name, run, *mark) for mark in zip(evals, best, strict=True)]
+        for percent in cell.checkpoints:
+            evals, best = (at_percent(each, percent) for each in cell.history)
+            summary.append((*name, len(cell.runs), evals.max(), *mean_and_deviation(best)))
+    for section, grid in grids(study).items():
+        tests += [test for family in comparison.comparisons(grid, baseline) for test in family]
+        for algorithm, curve in tables.target_curves(grid).items():
+            shares += [(section, algorithm, *point) for point in zip(*curve, strict=True)]
     key = ["problem", "dim", "algorithm"]
-    runs = [
-        (*name, *run)
-        for name, cell in cells
-        for run in zip(cell.runs, cell.fun, cell.nfev, cell.seconds, strict=True)
-    ]
-    history = [
-        (*name, run, *mark)
-        for name, cell in cells
-        for run, evals, best in zip(cell.runs, *cell.history, strict=True)
-        for mark in zip(evals, best, strict=True)
-    ]
-    summary = [
-        (
-            *name,
-            len(cell.runs),
-            at_percent(cell.history.evals, percent).max(),
-            *mean_and_deviation(at_percent(cell.history.best, percent)),
-        )
-        for name, cell in cells
-        for percent in cell.checkpoints
-    ]
-    tests = [
-        test
-        for grid in grids(study).values()
-        for family in comparison.comparisons(grid, baseline)
-        for test in family
-    ]
-    shares = [
-        (section, name, *point)
-        for section, grid in grids(study).items()
-        for name, curve in targets.target_curves(grid).items()
-        for point in zip(*curve, strict=True)
-    ]
     write_text(out / "runs.csv", markup.as_csv([*key, "run", "fun", "nfev", "seconds"], runs))
     write_text(out / "history.csv", markup.as_csv([*key, "run", "evals", "best"], history))
     write_text(out / "summary.csv", markup.as_csv([*key, "runs", "evals", "mean", "std"], summary))
@@ -202,14 +172,11 @@ def report(
     available = sorted({name for grid in laid_out.values() for name in comparison.published_in(grid)})
     for name in published:
         if name not in available:
-            raise ValueError(
-                f"no means of {name!r} are published for this study's problems, sizes and budgets. "
-                f"There are {'some of ' + ', '.join(available) if available else 'none of any method'}"
-            )
+            fault = f"no means of {name!r} are published for this study's problems, sizes and budgets"
+            others = "some of " + ", ".join(available) if available else "none of any method"
+            raise ValueError(f"{fault}. There are {others}")
     outcomes = [comparison.outcome(*pair, baseline, published) for pair in laid_out.items()]
-    sections = {
-        name: _contents(study, name, grid, baseline, published, out) for name, grid in laid_out.items()
-    }
+    sections = {name: _contents(study, name, laid_out[name], baseline, published, out) for name in laid_out}
     sources = ["Computed with " + ", ".join(map(" ".join, used.items())) + "." for used in study.environments]
     parts = f"Study: {study.path.resolve().name}", outcomes, _status(study), sections, sources
     _write_csv(study, baseline, out)

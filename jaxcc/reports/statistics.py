@@ -55,10 +55,8 @@ def order_statistics(values: np.ndarray, best_is_greatest: bool = False) -> dict
     ordered = np.sort(values)[:: -1 if best_is_greatest else 1]
     ranks = [math.floor(quarter * (len(values) - 1) / 4 + 0.5) for quarter in range(5)]
     rows = {_ordinal(ranks[quarter] + 1): float(ordered[ranks[quarter]]) for quarter in (0, 1)}
-    middle = (
-        _ordinal(ranks[2] + 1) if len(values) % 2 else "median"
-    )  # Of an even number, no run is the median.
-    rows[middle] = float(quantiles(values, 0.5))
+    # Of an even number, no run is the median.
+    rows[_ordinal(ranks[2] + 1) if len(values) % 2 else "median"] = float(quantiles(values, 0.5))
     rows |= {_ordinal(ranks[quarter] + 1): float(ordered[ranks[quarter]]) for quarter in (3, 4)}
     mean, deviation = mean_and_deviation(values)
     return rows | {"mean": mean, "std": deviation}
@@ -73,10 +71,8 @@ def _doubled_ranks(*samples: np.ndarray) -> np.ndarray:
 
 
 def rank_sum_test(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, bool]:
-    """The two-sided p-value of the rank-sum test, and whether `ours` rank lower. NaN ranks last.
-
-    It is twice the smaller tail, among all ways to divide the pooled values, so it is exact under ties.
-    """
+    """The two-sided p-value of the rank-sum test, and whether `ours` rank lower. NaN ranks last."""
+    # It is twice the smaller tail, among all ways to divide the pooled values, so it is exact under ties.
     from scipy.stats import norm
 
     ranks = _doubled_ranks(ours, theirs)
@@ -113,9 +109,8 @@ def _rank_sums(levels: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.nd
 def p_text(p_value: float) -> str:
     """With enough digits to show which side of the level it is on."""
     texts = (f"{p_value:.{digits}g}" for digits in range(2, 18))
-    return next(
-        text for text in texts if np.sign(float(text) - SIGNIFICANCE) == np.sign(p_value - SIGNIFICANCE)
-    )
+    side = np.sign(p_value - SIGNIFICANCE)
+    return next(text for text in texts if np.sign(float(text) - SIGNIFICANCE) == side)
 
 
 def can_reach_significance(pairs: Sequence[tuple[Cell, Cell]]) -> bool:
@@ -159,10 +154,8 @@ def chance_of_lower(ours: np.ndarray, theirs: np.ndarray) -> float:
 def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
     """Two-sided rank-sum tests of baseline against rival, corrected as one family."""
     tests = [rank_sum_test(comparable(ours, ours.fun), comparable(rival, rival.fun)) for ours, rival in pairs]
-    comparisons = []
-    for (ours, rival), (p_value, ahead), adjusted in zip(
-        pairs, tests, holm([p for p, _ in tests]), strict=True
-    ):
+    comparisons, corrected = [], holm([p_value for p_value, _ in tests])
+    for (ours, rival), (p_value, ahead), adjusted in zip(pairs, tests, corrected, strict=True):
         outcome = "tie" if adjusted >= SIGNIFICANCE else "win" if ahead else "loss"
         names = ours.problem, ours.dim, ours.algorithm, rival.algorithm
         chance = chance_of_lower(comparable(rival, rival.fun), comparable(ours, ours.fun))
@@ -171,10 +164,8 @@ def compare(pairs: Sequence[tuple[Cell, Cell]]) -> list[Comparison]:
 
 
 def friedman(scores: np.ndarray) -> tuple[np.ndarray, float]:
-    """Average ranks, and the p-value of Friedman's test, from a row for each problem.
-
-    The test needs three methods and two problems. Without them the p-value is NaN.
-    """
+    """Average ranks, and the p-value of Friedman's test, from a row for each problem."""
+    # The test needs three methods and two problems. Without them the p-value is NaN.
     from scipy.stats import friedmanchisquare, rankdata
 
     ranks = rankdata(scores, axis=1)

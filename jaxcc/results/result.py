@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.compiling.kept import START_MAPS, kept_jit
-from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import Mode
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.cycle.state import State, answer, best_point
@@ -153,7 +153,7 @@ class Result:
             >>> result.plot().get_xlabel()
             'evaluations'
         """
-        from jaxcc.results.plots import draw_convergence, new_axes
+        from jaxcc.results.summary import draw_convergence, new_axes
 
         unit = "trials" if np.any(self._counts_trials) else "evaluations"
         return draw_convergence(ax or new_axes(), {self.algorithm: self.history}, unit=unit)
@@ -202,9 +202,8 @@ def _diagnostics(plan: Plan, state: State) -> Report:
 
 def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
     dropped: Any = None  # These are large, and not needed.
-    search = state.search._replace(
-        population=dropped, groups=dropped, links=dropped, lower=dropped, upper=dropped
-    )
+    large = "population", "groups", "links", "lower", "upper"
+    search = state.search._replace(**dict.fromkeys(large, dropped))
     parts = state._replace(search=search._replace(scales=None), memories=()), _diagnostics(plan, state)
     state, diagnostics = jax.tree.map(xp.array, parts)  # Copies, since a run goes on in the same buffers.
     state = state._replace(search=state.search._replace(scales=jax.tree.map(xp.asarray, search.scales)))
@@ -228,23 +227,10 @@ def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
     }
     status = xp.select(list(causes.values()), list(causes), TARGET_MISSED).astype(progress.nfev.dtype)
     history = History(xp.minimum(progress.marks, progress.charged), progress.sign * progress.history)
-    counts = progress.nfev, progress.njev, state.cycles
-    return Result(
-        x,
-        progress.sign * found.value,
-        *counts,
-        status,
-        history,
-        diagnostics,
-        "",
-        found.violation,
-        found.stderr,
-        progress.trials_only,
-        found.is_feasible,
-        found.failure_rate,
-        Failures(*[xp.zeros_like(progress.nfev)] * len(Failures._fields)),
-        _has_target=~xp.isnan(progress.target),
-    )
+    head = x, progress.sign * found.value, progress.nfev, progress.njev, state.cycles, status, history
+    verdict = found.violation, found.stderr, progress.trials_only, found.is_feasible, found.failure_rate
+    failures = Failures(*[xp.zeros_like(progress.nfev)] * len(Failures._fields))
+    return Result(*head, diagnostics, "", *verdict, failures, _has_target=~xp.isnan(progress.target))
 
 
 def result_of(plan: Plan, state: State, xp: ModuleType = jnp) -> Result:

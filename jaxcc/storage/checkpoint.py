@@ -1,5 +1,9 @@
-"""Checkpoints: the states of runs, and what they belong to, in one NumPy archive."""
+"""Checkpoints: the states of runs, and what they belong to, in one NumPy archive.
 
+Saved work carries on with the method that made it, though a call may now give another.
+"""
+
+import dataclasses
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -15,11 +19,15 @@ from jaxcc.cycle.progress import with_budget, with_reserve
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import Position, Proposal
-from jaxcc.storage import earlier_portfolio, format1, format2, format3
+from jaxcc.methods.algorithm import Algorithm, options_of_auto
+from jaxcc.methods.handling.constraints import Restoration
+from jaxcc.methods.handling.reevaluation import Reevaluation
+from jaxcc.methods.recipes import shade_qn
+from jaxcc.storage import earlier_portfolio, format1
 from jaxcc.storage.earlier_portfolio import Arrays
-from jaxcc.storage.files import Json, atomic_file, check_format
 from jaxcc.storage.identity import KEPT_ROWS, Identity, algorithm_identity, entry
 from jaxcc.storage.names import leaf_names, saved_stages
+from jaxcc.system.files import Json, atomic_file, check_format
 
 FORMAT = 4
 
@@ -55,13 +63,10 @@ class Saved(NamedTuple):
 
 
 def run_identity(plan: Plan, setup: Setup, key: jax.Array, runs: int) -> Identity:
-    return algorithm_identity(plan) | {
-        "runs": runs,
-        "seed": str(int.from_bytes(np.asarray(jax.random.key_data(key)).astype(">u4").tobytes())),
-        "count": "trials" if setup.trials_only else "all",
-        "maximize": bool(setup.sign < 0),
-        "x0": None if setup.x0 is None else entry(setup.x0),
-    }
+    seed = str(int.from_bytes(np.asarray(jax.random.key_data(key)).astype(">u4").tobytes()))
+    count, x0 = "trials" if setup.trials_only else "all", None if setup.x0 is None else entry(setup.x0)
+    settings = {"runs": runs, "seed": seed, "count": count, "maximize": bool(setup.sign < 0), "x0": x0}
+    return algorithm_identity(plan) | settings
 
 
 def _pending_names(run: int) -> list[str]:
@@ -72,12 +77,7 @@ def _pending_names(run: int) -> list[str]:
 
 
 def save(
-    path: Path,
-    identity: Identity,
-    plan: Plan,
-    snapshot: Snapshot,
-    others: Arrays | None = None,
-    **extra: object,
+    path: Path, identity: Identity, plan: Plan, snapshot: Snapshot, others: Arrays | None = None, **extra: Any
 ) -> None:
     header = {"kind": "jaxcc checkpoint", "format": FORMAT, "jaxcc": __version__}
     header |= {"engine": snapshot.engine, "brief": plan.is_brief, "identity": identity, **extra}
@@ -103,14 +103,12 @@ def load(path: Path) -> Saved:
         except MemoryError:
             raise
         except Exception as error:  # Damage shows as an error of the archive, of zlib, of NumPy or of JSON.
-            raise ValueError(
-                f"{path} is truncated, damaged or not a jaxcc checkpoint. It is kept: use another path"
-            ) from error
+            fault = f"{path} is truncated, damaged or not a jaxcc checkpoint"
+            raise ValueError(f"{fault}. It is kept: use another path") from error
     check_format(header.get("format"), FORMAT, f"the checkpoint {path}")
     if not header["identity"] and "search.shares.turn" in arrays:  # Until format 4, a study's had none.
-        header["identity"] = {
-            "algorithm turns" if "search.shares.trust" in arrays else "algorithm shares": ""
-        }
+        stage = "turns" if "search.shares.trust" in arrays else "shares"
+        header["identity"] = {f"algorithm {stage}": ""}
     if "constraints" in header["identity"]:
         places = arrays.get("search.referee.limits.polytope.places", np.zeros((1, 0)))
         header["identity"].setdefault(KEPT_ROWS, entry(places[0].tolist()))
@@ -128,8 +126,8 @@ def evaluations_in(saved: Saved) -> int:
 def restore(saved: Saved, plan: Plan, setup: Setup, run: int) -> Start:
     """Where one run stands, under the budget, the target and the patience of `setup`."""
     arrays = format1.migrated_arrays(saved.arrays, plan) if saved.header["format"] == 1 else saved.arrays
-    arrays = format2.migrated_arrays(arrays, setup) if saved.header["format"] <= 2 else arrays
-    arrays = format3.migrated_arrays(arrays) if saved.header["format"] <= 3 else arrays
+    arrays = format1.of_format_3(arrays, setup) if saved.header["format"] <= 2 else arrays
+    arrays = format1.of_format_4(arrays) if saved.header["format"] <= 3 else arrays
     arrays = earlier_portfolio.migrated_pending(saved.header["identity"], arrays, plan)
     if version := earlier_portfolio.format_of(saved.header["identity"]):
         arrays = earlier_portfolio.migrated_states(version, arrays, plan, setup)
@@ -153,10 +151,8 @@ def restore(saved: Saved, plan: Plan, setup: Setup, run: int) -> Start:
         patience = progress.patience._replace(evals=setup.patience.evals, tol=setup.patience.tol)
         progress = progress._replace(patience=patience)
     if setup.budget < progress.budget:
-        raise ValueError(
-            f"the checkpoint {saved.path} has max_evals = {progress.budget}, "
-            f"and cannot resume with only {setup.budget}"
-        )
+        fault = f"has max_evals = {progress.budget}, and cannot resume with only {setup.budget}"
+        raise ValueError(f"the checkpoint {saved.path} {fault}")
     if setup.budget > progress.budget:
         progress = with_budget(progress, setup.budget, plan.shape.members)
         progress = progress if progress.reserve is None else with_reserve(progress, plan.least_reserve)
@@ -170,3 +166,31 @@ def restore(saved: Saved, plan: Plan, setup: Setup, run: int) -> Start:
     prefix = f"calls.{run}."
     calls = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
     return Start(state._replace(progress=progress), pending, calls)
+
+
+def former_default(algorithm: Algorithm) -> Algorithm | None:
+    """What the call of `auto` that made this algorithm gave in release 1.0.0."""
+    if (options := options_of_auto(algorithm)) is None:
+        return None
+    return shade_qn(**options, **{} if algorithm.name == "portfolio" else {"name": algorithm.name})
+
+
+def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
+    former, stages = former_default(algorithm), set(saved.get("stages", "").split(", "))
+    # A user's own name fits both. Format 1 listed no stages, and is older than any change.
+    is_former = former and saved.get("algorithm") == former.name and not stages & {"turns", "shares"}
+    return former if former and is_former else algorithm
+
+
+def plan_that_made(saved: Saved, plan: Plan) -> Plan:
+    identity, names = saved.header["identity"], {name.split(".")[1] for name in saved.arrays if "." in name}
+    size = identity.get("algorithm review.size")  # It follows the first budget, and format 3 had none.
+    stages = tuple(
+        dataclasses.replace(stage, size=size and int(size)) if isinstance(stage, Reevaluation) else stage
+        for stage in plan.stages
+        if not isinstance(stage, Restoration) or "restoration" in names or "multipliers" not in names
+    )  # Format 2 had multipliers with no restoration.
+    # Unoptimised code rounds differently, so a run keeps to its own, unless its budget has outgrown that.
+    is_brief = plan.is_brief and saved.header.get("brief", False)
+    plan = dataclasses.replace(plan, stages=stages, is_brief=is_brief)
+    return earlier_portfolio.with_leftovers(identity, saved.arrays, plan)

@@ -6,6 +6,7 @@ been asked for.
 """
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,20 +19,14 @@ from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.steps import WHOLE
 from jaxcc.methods.portfolio.portfolio import REVISION
 from jaxcc.parts.stage import Batch, Batches, Stage
-from jaxcc.parts.state import Search, Told
 from jaxcc.storage.names import leaf_names, saved_stages
+from jaxcc.system.files import Json
 
 Arrays = dict[str, np.ndarray]
 # The arrays that start afresh, by the format that saved them. So do any that are new, or have a new shape.
-_CHANGED = (
-    "search.shares.",
-    "stages.quasi-newton.",
-    "stages.sqp.",
-    "stages.coordinates.",
-    "stages.block-tests.",
-)
+_METHODS = "quasi-newton", "sqp", "coordinates", "block-tests"
+_CHANGED = "search.shares.", *(f"stages.{name}." for name in _METHODS)
 _GROUPS = "search.groups.", "search.links", "search.generations"
-_AFRESH: dict[int, tuple[str, ...]]
 _AFRESH = {3: _CHANGED, 2: (*_CHANGED, *_GROUPS, "stages.blocks.", "stages.visits.")}
 
 
@@ -43,14 +38,10 @@ class Leftovers(Stage):
 
     def batches(self) -> Batches:
         def of_size(size: int) -> Batch:
-            points = np.zeros((self.shape.dim, size))
-            return Batch(size, lambda *_: jnp.array(False), lambda *_: (None, jnp.asarray(points)), _ignore)
+            asked = None, jnp.zeros((self.shape.dim, size))
+            return Batch(size, lambda *_: jnp.array(False), lambda *_: asked, lambda *told: told[:2])
 
         return Batches(tuple(map(of_size, self.sizes)))
-
-
-def _ignore(search: Search, *_: object) -> Told[None]:
-    return search, None
 
 
 def format_of(identity: Mapping[str, Any]) -> int | None:
@@ -63,36 +54,28 @@ def format_of(identity: Mapping[str, Any]) -> int | None:
 
 def comparable(identity: Mapping[str, Any]) -> dict[str, Any]:
     """An identity in which the portfolio's stages are replaced by the settings that chose them."""
-    shared = {
-        name: value
-        for name, value in identity.items()
-        if name.startswith("algorithm refine") or not name.startswith(("algorithm ", "stages"))
-    }
+    own = [name for name in identity if re.match("algorithm (?!refine)|stages", name)]
+    shared = {name: identity[name] for name in identity if name not in own}
     # The first revision recorded a batch size only if that was more than its members.
     sizes = [int(value) for name, value in identity.items() if name.endswith(".batch_size")]
-    return shared | {
-        "methods": identity.get("algorithm turns.methods", identity.get("algorithm shares.names")),
-        "batch_size": next((size for size in sizes if size > identity["members"]), None),
-    }
+    methods = identity.get("algorithm turns.methods", identity.get("algorithm shares.names"))
+    wide = next((size for size in sizes if size > identity["members"]), None)
+    return shared | {"methods": methods, "batch_size": wide}
 
 
 def _leftovers(identity: Mapping[str, Any], arrays: Arrays, plan: Plan) -> dict[str, int]:
     """The size of each pending batch that no present stage asked for, by the prefix of its names."""
     stages = [each for each in plan.stages if not isinstance(each, Leftovers)]
     first = int(not plan.shape.is_lean) if format_of(identity) else len(stages)  # The members come first.
-    return {
-        prefix: int(arrays[f"{prefix}count"])
-        for name, stage in arrays.items()
-        if (prefix := name.removesuffix("position.stage")) != name and stage >= first
-    }
+    places = {x.removesuffix("position.stage"): arrays[x] for x in arrays if x.endswith("position.stage")}
+    return {prefix: int(arrays[f"{prefix}count"]) for prefix, stage in places.items() if stage >= first}
 
 
 def with_leftovers(identity: Mapping[str, Any], arrays: Arrays, plan: Plan) -> Plan:
     """With a stage to take the values of such batches. It is no part of the algorithm's identity."""
     sizes = tuple(sorted(set(_leftovers(identity, arrays, plan).values())))
-    return dataclasses.replace(
-        plan, stages=(*plan.stages, *[Leftovers(sizes, shape=plan.shape)] * bool(sizes))
-    )
+    added = (Leftovers(sizes, shape=plan.shape),) if sizes else ()
+    return dataclasses.replace(plan, stages=plan.stages + added)
 
 
 def _whole_points(variables: np.ndarray, base: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -115,30 +98,22 @@ def migrated_pending(identity: Mapping[str, Any], arrays: Arrays, plan: Plan) ->
         variables, base, points = (arrays[prefix + name] for name in ("variables", "base", "points"))
         sizes, batch = stages[-1].sizes, np.int32(stages[-1].sizes.index(size))
         columns = _whole_points(variables, base, points)[:, :size]
-        moved = {
-            "position.stage": np.int32(len(stages) - 1),
-            "position.width": np.int32(WHOLE),
-            "position.batch": batch,
-            "batch": batch,
-            "variables": np.zeros(0, np.int32),
-            "base": base[:0],
-            "points": np.pad(columns, [(0, 0), (0, max(sizes) - size)]),
-        }
+        moved: Json = {"position.stage": np.int32(len(stages) - 1), "position.width": np.int32(WHOLE)}
+        moved |= {"position.batch": batch, "batch": batch}
+        moved |= {"variables": np.zeros(0, np.int32), "base": base[:0]}
+        moved |= {"points": np.pad(columns, [(0, 0), (0, max(sizes) - size)])}
         changed |= {prefix + name: np.asarray(value) for name, value in moved.items()}
     return arrays | changed
 
 
 def migrated_states(version: int, arrays: Arrays, plan: Plan, setup: Setup) -> Arrays:
     names, state, stage = list(saved_stages(plan)), start(plan, jax.random.key(0), setup), arrays["stage"]
-    afresh = {
-        name: np.broadcast_to(leaf, (len(stage), *leaf.shape))
-        for name, leaf in zip(leaf_names(state, stages=names), jax.tree.leaves(state), strict=True)
-        if (name.startswith(_AFRESH[version]) and name != "search.shares.evals")
-        or (
-            name.startswith(("search.", "stages."))
-            and np.shape(arrays.get(name, ())) != (len(stage), *leaf.shape)
-        )
-    }
+    afresh = {}
+    for name, leaf in zip(leaf_names(state, stages=names), jax.tree.leaves(state), strict=True):
+        shape = len(stage), *leaf.shape
+        is_new = name.startswith(("search.", "stages.")) and np.shape(arrays.get(name, ())) != shape
+        if is_new or (name.startswith(_AFRESH[version]) and name != "search.shares.evals"):
+            afresh[name] = np.broadcast_to(leaf, shape)
     afresh["stages.quasi-newton.aside.is_apart"] = np.zeros(len(stage), bool)  # Or it would go back to x0.
     # A run goes back to the end of its first stage, unless it is in its last re-evaluation.
     afresh["stage"] = np.zeros_like(stage)

@@ -81,9 +81,8 @@ class Fingerprint:
         reduced = value.__reduce_ex__(4)
         if isinstance(reduced, str):
             return [reduced]
-        return self._each(
-            type(value), *(list(part) if isinstance(part, Iterator) else part for part in reduced[1:])
-        )
+        parts = (list(part) if isinstance(part, Iterator) else part for part in reduced[1:])
+        return self._each(type(value), *parts)
 
     def _each(self, *values: object) -> list[str]:
         return [self._text(value) for value in values]
@@ -92,9 +91,7 @@ class Fingerprint:
         if isinstance(value, type):
             if not self._methods or origin_of(value) != "own":
                 return [value.__qualname__]
-            members = [
-                (name, member) for name, member in vars(value).items() if not name.startswith(("__", "_abc"))
-            ]
+            members = [pair for pair in vars(value).items() if not pair[0].startswith(("__", "_abc"))]
             return self._each(value.__qualname__, *value.__bases__, vars(value).get("__call__"), *members)
         if isinstance(value, types.CodeType):
             self.libraries.add(f"python {sys.version_info.major}.{sys.version_info.minor}")
@@ -114,9 +111,8 @@ class Fingerprint:
                 return [value.__qualname__]
             self._note_library(value)
             return self._each(value.__qualname__, *held)
-        used = {
-            name: value.__globals__[name] for name in names_in(value.__code__) if name in value.__globals__
-        }
+        known = value.__globals__
+        used = {name: known[name] for name in names_in(value.__code__) if name in known}
         return self._each(value.__code__, value.__defaults__, value.__kwdefaults__, used, *held)
 
     def _note_library(self, thing: object) -> None:

@@ -1,4 +1,4 @@
-"""Reading what format 1 wrote.
+"""Reading what format 1 wrote, and the arrays that later formats added to it.
 
 Its identities are digests, which cannot be translated. So the present run is described as format 1 would have
 described it, and the two are compared. What that format never recorded gets a warning.
@@ -15,14 +15,16 @@ import numpy as np
 
 from jaxcc.compiling.jaxprs import without_key
 from jaxcc.cycle.plan import Plan
+from jaxcc.cycle.setup import Setup
 from jaxcc.problem.arguments import Opaque, data_of
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.packing import in_form
-from jaxcc.problem.problem import Problem, arguments_of, description_of, function_of, is_benchmark
+from jaxcc.problem.problem import Problem, description_of, is_benchmark, parts_of
 from jaxcc.problem.structure import Structure, evaluate_structure
+from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.storage import identity as current
 from jaxcc.storage.identity import Identity
-from jaxcc.storage.names import PARTS, own_class, saved_stages, settings_of
+from jaxcc.storage.names import PARTS, leaf_names, own_class, saved_stages, settings_of
 
 _PLAIN = np.ndarray | jax.Array | str | int | float | np.generic
 
@@ -75,7 +77,7 @@ def problem_identity(problem: Problem, python_args: tuple[object, ...] | None = 
         return identity | {"args": digest(python_args)}
     if is_benchmark(problem):
         return identity
-    fun, given = function_of(problem), arguments_of(problem)
+    fun, given = parts_of(problem)
     structure = fun if isinstance(fun, Structure) else None
     arguments = jax.tree.unflatten(jax.tree.structure(given), data_of(given, problem.dtype))
 
@@ -94,9 +96,7 @@ def problem_identity(problem: Problem, python_args: tuple[object, ...] | None = 
     return identity | {"problem data": data, "problem function": {versions: program}}
 
 
-def check_same(
-    saved: Identity, as_format_1: Identity, wanted: Identity, what: str, args: object = ()
-) -> None:
+def check_same(saved: Identity, as_format_1: Identity, wanted: Identity, what: str, args: Any = ()) -> None:
     """As `identity.check_same`. `as_format_1` has the entries that format 1 wrote in a way of its own."""
 
     def with_versions(entry: object) -> object:
@@ -106,14 +106,10 @@ def check_same(
         return {"digest": program, "versions": versions, "unread": []}
 
     shared = {name: wanted[name] for name in saved if name in wanted and not name.startswith("algorithm ")}
-    old, new = (
-        {name: with_versions(entry) for name, entry in each.items()} for each in (saved, shared | as_format_1)
-    )
+    old, new = ({name: with_versions(each[name]) for name in each} for each in (saved, shared | as_format_1))
     current.check_same(old, new, what)
     doubts = [name for name, entry in wanted.items() if name.endswith(")") and isinstance(entry, dict)]
-    doubts += [
-        f"a {type(leaf).__name__} in the args" for leaf in _leaves(args) if not isinstance(leaf, _PLAIN)
-    ]
+    doubts += [f"a {type(x).__name__} in the args" for x in _leaves(args) if not isinstance(x, _PLAIN)]
     current.warn_not_compared([f"{doubt}, which format 1 did not record" for doubt in doubts], what)
 
 
@@ -126,3 +122,37 @@ def migrated_arrays(arrays: dict[str, np.ndarray], plan: Plan) -> dict[str, np.n
         return "ledger.seed" if name == "ledger.words" else name
 
     return {renamed(name): array for name, array in arrays.items()}
+
+
+def of_format_3(arrays: dict[str, np.ndarray], setup: Setup) -> dict[str, np.ndarray]:
+    """A run of format 2 keeps the one tolerance, 1e-6, by which its points were judged."""
+    added, scales = dict[str, np.ndarray](), setup.scales
+    if (lower := arrays.get("search.referee.lower")) is not None:
+        ranking = {"limits.lower": lower, "limits.upper": arrays["search.referee.upper"]}
+        ranking |= {f"limits.{side}_tolerance": np.full_like(lower, MILLIONTH) for side in ("least", "most")}
+        ranking |= {"limits.is_given": np.ones(lower.shape, bool), "strays": np.zeros(len(lower), bool)}
+        ranking |= {"lowest": np.full_like(lower, np.inf), "highest": np.full_like(lower, -np.inf)}
+        known = zip(leaf_names(setup.limits, "limits."), jax.tree.leaves(setup.limits), strict=True)
+        ranking = {name: np.broadcast_to(leaf, (len(lower), *leaf.shape)) for name, leaf in known} | ranking
+        added |= {f"search.referee.{name}": array for name, array in ranking.items()}
+    for name, array in arrays.items():
+        record, _, field = name.rpartition(".")
+        if record.startswith("search.referee.") and field == "violation":
+            added[f"{record}.is_feasible"] = array < MILLIONTH
+            added[f"{record}.failure_rate"] = np.zeros_like(array)
+        if record.startswith("stages.review.") and field == "squares":
+            added[f"{record}.failed"] = np.zeros_like(array)
+    if scales is not None and scales.logs is not None and scales.x0 is not None:
+        x0 = np.broadcast_to(scales.x0, arrays["search.x"].shape)
+        with np.errstate(all="ignore"):
+            added |= {"search.scales.x0": x0, "search.scales.log_x0": np.where(scales.logs, np.log(x0), x0)}
+    return arrays | added
+
+
+def of_format_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """They are for noise."""
+    if (like := arrays.get("search.referee.confirmed.value")) is None:
+        return arrays
+    names = "size", "mean", "squares", "failed"
+    means = {f"stages.review.batch_means.{name}": np.zeros_like(like) for name in names}
+    return arrays | means | {"search.referee.at_mean": np.full_like(like, np.nan)}

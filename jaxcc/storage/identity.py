@@ -1,7 +1,7 @@
 """Descriptions of algorithms and problems, so that saved work is never continued with something else."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jaxcc.compiling.jaxprs import without_key
 from jaxcc.cycle.plan import Plan
 from jaxcc.problem.arguments import Opaque
+from jaxcc.problem.arrays import Function
 from jaxcc.problem.constraints import functions_of, is_linear
 from jaxcc.problem.description import Description
-from jaxcc.problem.problem import Problem, description_of, function_of, is_benchmark
+from jaxcc.problem.problem import Problem, description_of, is_benchmark, parts_of
 from jaxcc.problem.scales import Scales
 from jaxcc.storage import earlier_portfolio
 from jaxcc.storage.fingerprint import Fingerprint
@@ -37,14 +38,9 @@ def entry(value: object, *, methods: bool = False) -> Any:
     return {"digest": found.digest, "versions": versions, "unread": sorted(found.unread)}
 
 
-def _settings(value: object, path: str) -> Identity:
-    if isinstance(value, str | int | float | None):
-        return {path: str(value)}
-    if (
-        isinstance(value, tuple)
-        and 0 < len(value) < 20
-        and all(isinstance(each, int | str) for each in value)
-    ):
+def _settings(value: Any, path: str) -> Identity:
+    is_list = isinstance(value, tuple) and all(isinstance(x, int | str) for x in value)
+    if (is_list and 0 < len(value) < 20) or isinstance(value, str | int | float | None):
         return {path: str(value)}
     if own_class(value) in PARTS:
         settings = {path: PARTS[own_class(value)]}
@@ -74,14 +70,10 @@ def space_identity(description: Description) -> Identity:
     constraints = [(None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _, _ in given]
     tolerances = [each.tolerance for each in given]
     keeps_inequality = any(c.kept is not None and (c.kept & (c.lower < c.upper)).any() for c in given)
-    settings = {
-        "integrality": scales.whole,
-        "log_scale": scales.logs,
-        "spread": scales.spread,
-        "constraints": constraints or None,
-        "keep_feasible": [each.kept for each in given] if keeps_inequality else None,
-        "constraint_tol": tolerances if any(each is not None for each in tolerances) else None,
-    }
+    settings: Identity = {"integrality": scales.whole, "log_scale": scales.logs, "spread": scales.spread}
+    settings["constraints"] = constraints or None
+    settings["keep_feasible"] = [each.kept for each in given] if keeps_inequality else None
+    settings["constraint_tol"] = tolerances if any(each is not None for each in tolerances) else None
     if any(is_linear(each) and (each.lower == each.upper).any() for each in given):
         settings[KEPT_ROWS] = [] if polytope is None else polytope.places.tolist()
     identity = {"dim": description.dim, "dtype": description.dtype.name, "bounds": bounds, "form": form}
@@ -101,21 +93,18 @@ def problem_identity(problem: Problem, objective: Objective) -> Identity:
         "unread": ["the Python that it calls back"] if callbacks else [],
     }
     # Unlike the trace, the data can still be compared under another version of JAX.
-    data = objective.data[0] if objective.program else jax.tree.leaves(function_of(problem))
+    data = objective.data[0] if objective.program else jax.tree.leaves(parts_of(problem)[0])
     arrays = (np.asarray(without_key(leaf)) for leaf in data)
     floats_and_counts = [leaf.astype(np.int64) if leaf.dtype.kind == "i" else leaf for leaf in arrays]
     return identity | {"problem data": entry(floats_and_counts), "problem function": function}
 
 
-def python_identity(problem: Problem, fun: Callable[..., object], args: tuple[object, ...]) -> Identity:
+def python_identity(problem: Problem, fun: Function, args: tuple[object, ...]) -> Identity:
     description = description_of(problem)
     others = functions_of(description.constraints) + ([description.jac.value] if description.jac else [])
     code = entry((fun, *others) if others else fun)
-    return space_identity(description) | {
-        "problem": problem.name,
-        "args": entry(args),
-        PYTHON_OBJECTIVE: code,
-    }
+    named = {"problem": problem.name, "args": entry(args), PYTHON_OBJECTIVE: code}
+    return space_identity(description) | named
 
 
 def check_same(saved: Mapping[str, object], wanted: Mapping[str, object], what: str) -> None:
@@ -146,9 +135,8 @@ def check_same(saved: Mapping[str, object], wanted: Mapping[str, object], what: 
         raise ValueError(f"{what} was made with {'; '.join(shown)}. It is left as it is: use another path")
     if different:
         message = f"the objective's code, or data that it holds, has changed since {what} was made"
-        warnings.warn(
-            f"{message}. The saved values are kept: if it now gives others, use another path", stacklevel=2
-        )
+        advice = "The saved values are kept: if it now gives others, use another path"
+        warnings.warn(f"{message}. {advice}", stacklevel=2)
     warn_not_compared(doubts, what)
 
 

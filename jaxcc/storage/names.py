@@ -84,14 +84,8 @@ RENAMED = {
     "RaceMemory": {"contests": "reviews"},
 }
 # The stages that a batch size shapes: any, or only one that is wider than the members.
-_ANY_BATCH = (
-    "FocusedQuasiNewton",
-    "CoordinateMethod",
-    "FindBlocks",
-    "BlockStrategies",
-    "MirroredSearch",
-    "Sqp",
-)
+_ANY_BATCH = {"FocusedQuasiNewton", "CoordinateMethod", "FindBlocks", "BlockStrategies", "MirroredSearch"}
+_ANY_BATCH |= {"Sqp"}
 _WIDE_BATCH = ("QuasiNewton", "CoordinateSearch", "EvolutionStrategy", "SweepAtOnce")
 
 
@@ -122,9 +116,8 @@ def settings_of(part: Any) -> dict[str, object]:
         for field in fields
         if field.name != "shape" and (value := getattr(part, field.name)) is not field.default
     }
-    batch_size = (
-        part.shape.batch_size if kind in _ANY_BATCH else kind in _WIDE_BATCH and part.shape.wide_batch
-    )
+    batch_size = kind in _WIDE_BATCH and part.shape.wide_batch
+    batch_size = part.shape.batch_size if kind in _ANY_BATCH else batch_size
     return settings | ({"batch_size": batch_size} if batch_size else {})
 
 

@@ -21,11 +21,10 @@ from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.results.result import Failures, History, Result
 from jaxcc.storage import earlier_portfolio
-from jaxcc.storage.files import Json, atomic_file, check_format, write_text
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
-from jaxcc.system.renaming import move_into_place
+from jaxcc.system.files import Json, atomic_file, check_format, move_into_place, write_text
 
 FORMAT = 4
 MOST_RUNS = 100_000  # Of a cell. Each is a file.
@@ -46,8 +45,7 @@ class Cell:
         checkpoints: The percentages of the budget at which the problem's protocol reports.
         planned: The number of runs asked for.
         runs: The numbers of those that are finished.
-        fun: Their best values. A run whose point is infeasible, or mostly fails, has the worst value, an
-            infinity.
+        fun: Their best values. A run whose point is infeasible, or mostly fails, has the worst infinity.
         nfev: The points that they evaluated.
         seconds: Their wall times, without compilation. Runs that release 1.0.0 saved include it.
         history: As in `Result`.
@@ -144,27 +142,18 @@ def _read_json(file: Path, fields: Sequence[str], remedy: str) -> Json:
 def read_manifest(path: Path) -> Json:
     if not (path / MANIFEST).is_file():
         raise FileNotFoundError(f"{path} is not a study folder: it has no {MANIFEST}")
-    return _read_json(
-        path / MANIFEST, ("settings", "problems", "algorithms", "cells"), "restore it from a copy"
-    )
+    fields = "settings", "problems", "algorithms", "cells"
+    return _read_json(path / MANIFEST, fields, "restore it from a copy")
 
 
 def register(path: Path, wanted: Json, check_format_1: Callable[[str, str, Identity, str], None]) -> None:
-    """Add a grid to the manifest, unless it clashes with what is there.
-
-    `check_format_1(kind, name, saved, what)` compares an entry that format 1 wrote.
-    """
+    """Add a grid to the manifest, unless it clashes with what is there."""
+    # `check_format_1(kind, name, saved, what)` compares an entry that format 1 wrote.
     strangers = [entry for entry in path.glob("[!.]*") if entry.name != "locks"]
     if strangers and not (path / MANIFEST).exists():
         raise ValueError(f"{path} is not empty, and is not a study folder; name a new folder")
     with waiting_for(path, "manifest"):
-        empty = {
-            "format": FORMAT,
-            "settings": wanted["settings"],
-            "problems": {},
-            "algorithms": {},
-            "cells": {},
-        }
+        empty: Json = {"format": FORMAT, "settings": wanted["settings"]} | {x: {} for x in (*_KINDS, "cells")}
         manifest = read_manifest(path) if (path / MANIFEST).exists() else empty
         check_same(manifest["settings"], wanted["settings"], f"the study in {path}")
         if manifest["format"] == 1:
@@ -191,13 +180,9 @@ def piece_file(folder: Path, runs: range) -> Path:
     return folder / f"runs-{runs[0]:04}-{runs[-1]:04}.json"
 
 
-def _span(file: Path) -> range | None:
-    found = re.fullmatch(r"runs-(\d+)-(\d+)\.json", file.name)
-    return found and range(int(found[1]), int(found[2]) + 1)
-
-
 def _pieces(folder: Path) -> dict[Path, range]:
-    return {file: span for file in sorted(folder.glob("runs-*.json")) if (span := _span(file))}
+    found = {file: re.fullmatch(r"runs-(\d+)-(\d+)\.json", file.name) for file in sorted(folder.glob("*"))}
+    return {file: range(int(span[1]), int(span[2]) + 1) for file, span in found.items() if span}
 
 
 def finished_runs(folder: Path) -> set[int]:
@@ -248,9 +233,8 @@ def set_damaged_aside(folder: Path) -> None:
                 _read_piece(file, runs)
             except _Damaged:
                 aside = move_into_place(file, file.with_suffix(".damaged"))
-                warnings.warn(
-                    f"{file} is damaged, and is computed again. It is kept as {aside.name}", stacklevel=2
-                )
+                message = f"{file} is damaged, and is computed again. It is kept as {aside.name}"
+                warnings.warn(message, stacklevel=2)
 
 
 def json_numbers(values: object) -> Any:
@@ -260,23 +244,15 @@ def json_numbers(values: object) -> Any:
 
 
 def environment(device: jax.Device, batching: str, engine: str) -> dict[str, str]:
-    return {
-        "jaxcc": __version__,
-        "jax": jax.__version__,
-        "numpy": np.__version__,
-        "python": platform.python_version(),
-        "device": f"{device.device_kind} ({platform.machine()})",
-        "batching": batching,
-        "engine": engine,
-    }
+    versions = {"jaxcc": __version__, "jax": jax.__version__, "numpy": np.__version__}
+    host = {"python": platform.python_version(), "device": f"{device.device_kind} ({platform.machine()})"}
+    return versions | host | {"batching": batching, "engine": engine}
 
 
-def write_piece(
-    folder: Path, runs: range, results: Result, seconds: float, where: dict[str, str], keep_points: bool
-) -> None:
+def write_piece(folder: Path, runs: range, results: Result, seconds: float, where: Json, keeps: bool) -> None:
     file = piece_file(folder, runs)
     figures = ("fun", "nfev", "njev", "nit", "status", "maxcv", "stderr", "failure_rate")
-    if keep_points:  # First, for the other file marks the piece as finished.
+    if keeps:  # First, for the other file marks the piece as finished.
         with atomic_file(file.with_suffix(".npy")) as opened:
             np.save(opened, results.x)
     records = [
@@ -303,14 +279,7 @@ def _is_answer(record: Json) -> bool:
     return is_feasible and record.get("failure_rate", 0) <= MOST_FAILURES
 
 
-def _cell(
-    settings: Json,
-    problem: Json,
-    algorithm: str,
-    planned: int,
-    records: list[Json],
-    points: dict[int, np.ndarray],
-) -> Cell:
+def _cell(settings: Json, problem: Json, algorithm: str, planned: int, records: list, points: dict) -> Cell:
     def column(name: str, dtype: type) -> np.ndarray:
         return np.array([record.get(name, 0) for record in records], dtype)
 
@@ -362,9 +331,8 @@ def load_study(path: str | os.PathLike[str]) -> Study:
                 piece = _read_piece(file, span)
                 records = {record["run"]: record for record in piece["runs"]} | records
                 points |= _read_points(file.with_suffix(".npy"), span, described["dim"])
-                if piece["format"] > (
-                    earlier_portfolio.format_of(manifest["algorithms"].get(algorithm, {})) or FORMAT
-                ):
+                began_in = earlier_portfolio.format_of(manifest["algorithms"].get(algorithm, {})) or FORMAT
+                if piece["format"] > began_in:
                     revised[algorithm] += len(span)
                 if piece["environment"] not in environments:
                     environments.append(piece["environment"])

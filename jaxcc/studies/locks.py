@@ -29,12 +29,9 @@ def _has_locks(study: Path) -> bool:
     except OSError as error:
         if error.errno not in _NO_LOCKS:
             raise
-        warnings.warn(
-            f"the file system of {study} has no locks (flock: {error.strerror}), so the study goes on "
-            "without them. "
-            "Processes that share it may repeat each other's work, and must all be given the same grid",
-            stacklevel=1,
-        )
+        fault = f"the file system of {study} has no locks (flock: {error.strerror})"
+        risk = "Processes that share it may repeat each other's work, and must all be given the same grid"
+        warnings.warn(f"{fault}, so the study goes on without them. {risk}", stacklevel=1)
         return False
     return True
 
@@ -53,9 +50,8 @@ def claim(study: Path, name: str, seconds: float = 0) -> Iterator[bool]:
 
 
 def announce_wait(study: Path, name: str) -> None:
-    print(
-        f"study: waiting for another process, which holds {_file(study, name)}", file=sys.stderr, flush=True
-    )
+    held = _file(study, name)
+    print(f"study: waiting for another process, which holds {held}", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import Mode
 from jaxcc.drivers.task import Work
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import fresh_starts
@@ -21,7 +21,7 @@ from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import algorithm_identity
 from jaxcc.studies import folder, locks
-from jaxcc.system.renaming import move_into_place
+from jaxcc.system.files import move_into_place
 from jaxcc.system.signals import handling_signals
 from jaxcc.system.stopwatch import search_seconds
 
@@ -66,9 +66,8 @@ class Scheduler:
         total, done, announced = sum(piece.evals for piece in pieces), 0, set()
         began = logged = time.monotonic()
         with contextlib.ExitStack() as stack:
-            bar = stack.enter_context(
-                progress_bar(progress, total, desc="study", unit="eval", unit_scale=True, smoothing=0)
-            )
+            bar = progress_bar(progress, total, "study")
+            stack.enter_context(bar)
             stack.enter_context(handling_signals())
             pool, futures = ThreadPoolExecutor(threads), dict[Future[bool], Piece]()
             stack.callback(pool.shutdown, wait=False)
@@ -92,11 +91,9 @@ class Scheduler:
                         locks.announce_wait(self.path, pieces[0].lock_name)
                     time.sleep(1)
         if pieces and progress:
-            left = sum(len(piece.runs) for piece in pieces)
-            print(
-                f"study: the time limit is reached, with {left} run(s) to go. Run it again to carry on.",
-                file=sys.stderr,
-            )
+            left = f"{sum(len(piece.runs) for piece in pieces)} run(s) to go"
+            advice = "Run it again to carry on."
+            print(f"study: the time limit is reached, with {left}. {advice}", file=sys.stderr)
 
     def _is_over(self) -> bool:
         return self.abandoned.is_set() or time.monotonic() >= self.deadline
@@ -125,10 +122,8 @@ class Scheduler:
         hardware = self.hardware._replace(devices=self.hardware.devices[:count], runs=count)
 
         def save(snapshot: checkpoint.Snapshot) -> None:
-            identity = algorithm_identity(work.plan)
-            checkpoint.save(
-                piece.progress_file, identity, work.plan, snapshot, seconds=search_seconds() - began
-            )
+            identity, seconds = algorithm_identity(work.plan), search_seconds() - began
+            checkpoint.save(piece.progress_file, identity, work.plan, snapshot, seconds=seconds)
 
         with work.running(hardware, self.deadline) as runs:
             began = search_seconds() - earlier

@@ -12,18 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.compiling.mode import default_device, on_device
+from jaxcc.compiling.options import default_device, on_device
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Task, Work, python_mode
-from jaxcc.engines.choice import choose_engine
-from jaxcc.engines.hardware import (
-    Hardware,
-    check_memory,
-    choose_batching,
-    choose_hardware,
-    hardware_for_python,
-)
+from jaxcc.engines.hardware import check_memory, choose_batching, choose_engine, choose_hardware
 from jaxcc.engines.supervise import deadline_in
 from jaxcc.methods.algorithm import Algorithm, bind, prepare
 from jaxcc.methods.recipes import as_algorithm
@@ -34,12 +27,12 @@ from jaxcc.problem.description import Keywords
 from jaxcc.problem.problem import Problem, description_of, with_keywords
 from jaxcc.results.result import Failures, warn_of_failures
 from jaxcc.storage import format1
-from jaxcc.storage.earlier import former_default, method_that_made
-from jaxcc.storage.files import Json, shown
+from jaxcc.storage.checkpoint import former_default, method_that_made
 from jaxcc.storage.identity import Identity, algorithm_identity, entry
 from jaxcc.studies import folder
 from jaxcc.studies.folder import Study, load_study
 from jaxcc.studies.scheduler import Piece, Scheduler
+from jaxcc.system.files import Json, shown
 from jaxcc.system.resources import cores
 
 
@@ -106,7 +99,10 @@ def study(
     labelled = _labelled(algorithms, saved)
     runs, seed = whole_number("runs", runs, 1, folder.MOST_RUNS), whole_number("seed", seed, 0, 2**64 - 1)
     python = python_mode(jit, vectorized, workers, eval_timeout, on_error)
-    hardware = _hardware(devices, runs, batching, jit)
+    if jit and devices is None:
+        batching = choose_batching(batching, jax.local_devices())
+        devices = jax.local_devices() if batching == "vmap" else jax.local_devices()[:1]
+    hardware = choose_hardware(devices, runs, batching, jit)
     together = jit and (hardware.batching == "vmap" or len(hardware.devices) > 1)
     # A Python objective may not be safe to call from two threads.
     threads = min(cores(), runs * len(labelled) * len(keyed)) if jit and not together else 1
@@ -126,19 +122,15 @@ def study(
         cells.append(Piece(work, folder.cell_folder(path, key, label), range(runs)))
         if key not in identities:
             protocol = {"max_evals": budget, "checkpoints": list(problem.protocol.checkpoints)}
-            identities[key] = (
-                task.identity() | protocol | ({} if setup.x0 is None else {"x0": entry(setup.x0)})
-            )
+            start = {} if setup.x0 is None else {"x0": entry(setup.x0)}
+            identities[key] = task.identity() | protocol | start
     settings: Identity = {"seed": seed, "count": count, "dtype": problem.dtype.name}
     ends = {"target": target, "patience": patience, "tol": tol}
     settings |= {"maximize": True} if maximize else {}
     settings |= {name: float(value) for name, value in ends.items() if value is not None}
-    grid: Json = {
-        "settings": settings,
-        "problems": identities,
-        "algorithms": {label: algorithm_identity(plan) for label, plan in plans.items()},
-        "cells": {key: dict.fromkeys(labelled, runs) for key in keyed},
-    }
+    grid: Json = {"settings": settings, "problems": identities}
+    grid["algorithms"] = {label: algorithm_identity(plan) for label, plan in plans.items()}
+    grid["cells"] = {key: dict.fromkeys(labelled, runs) for key in keyed}
 
     def check_format_1(kind: str, name: str, saved: Identity, what: str) -> None:
         if kind == "problems":
@@ -152,16 +144,13 @@ def study(
     pieces = [piece for cell in cells for piece in _missing(cell, together)]
     missing, planned = sum(len(piece.runs) for piece in pieces), runs * len(cells)
     if progress and (missing < planned or any(piece.progress_file.exists() for piece in pieces)):
-        print(
-            f"study: resuming {shown(path)}, with {planned - missing} of {planned} run(s) finished",
-            file=sys.stderr,
-        )
+        finished = f"{planned - missing} of {planned} run(s) finished"
+        print(f"study: resuming {shown(path)}, with {finished}", file=sys.stderr)
     with on_device(default_device() if jit else hardware.devices[0]):
         Scheduler(path, as_key(seed), hardware, deadline, keep_points).compute(pieces, threads, progress)
     if keep_points and any(folder.lacks_points(cell.folder) for cell in cells):
-        warnings.warn(
-            f"runs that {path} had finished without keep_points have no points; their x is NaN", stacklevel=2
-        )
+        message = f"runs that {path} had finished without keep_points have no points; their x is NaN"
+        warnings.warn(message, stacklevel=2)
     done = load_study(path)
     if failing := [f"{cell.algorithm} on {cell.problem}" for cell in done.cells if np.any(cell.failure_rate)]:
         message = f"the means of {', '.join(failing)} leave out evaluations that failed"
@@ -169,15 +158,6 @@ def study(
     failures = Failures(*np.concatenate([cell.failures for cell in done.cells], axis=1))
     warn_of_failures(failures, "Each cell's `failures` counts its own, and its `traceback` shows the first.")
     return done
-
-
-def _hardware(devices: object, runs: int, batching: str, jit: bool) -> Hardware:
-    if not jit:
-        return hardware_for_python(devices, runs, batching)
-    if devices is None:
-        batching = choose_batching(batching, jax.local_devices())
-        devices = jax.local_devices() if batching == "vmap" else jax.local_devices()[:1]
-    return choose_hardware(devices, runs, batching)
 
 
 def _labelled(algorithms: Any, saved: Mapping[str, Identity]) -> dict[str, Algorithm]:
@@ -190,9 +170,7 @@ def _labelled(algorithms: Any, saved: Mapping[str, Identity]) -> dict[str, Algor
         pairs = [(str(label), as_algorithm(algorithm)) for label, algorithm in algorithms.items()]
     else:
         given = [algorithms] if isinstance(algorithms, str | Algorithm) else algorithms
-        pairs = [
-            ("auto" if each == "auto" else label_of(as_algorithm(each)), as_algorithm(each)) for each in given
-        ]
+        pairs = [("auto" if x == "auto" else label_of(as_algorithm(x)), as_algorithm(x)) for x in given]
     _check_distinct([label for label, _ in pairs], "algorithm", "give a mapping from labels to algorithms")
     return {label: method_that_made(saved.get(label, {}), algorithm) for label, algorithm in pairs}
 
@@ -201,9 +179,7 @@ def _keyed(problems: Any, x0: PyTree) -> dict[str, Problem]:
     given = [problems] if isinstance(problems, Problem) else list(problems)
     for problem in given:
         if not isinstance(problem, Problem) or not problem.name:
-            raise ValueError(
-                f"a study needs Problems with names, as in Problem(..., name='mine'); got {problem!r}"
-            )
+            raise ValueError(f"a study needs Problems with names, as from Problem(name=...); got {problem!r}")
         if problem.dtype != given[0].dtype:
             raise ValueError(f"the problems of a study must share a dtype, and {problem.name} differs")
     keys = [folder.problem_key(str(problem.name), problem.dim) for problem in given]

@@ -27,15 +27,13 @@ def parse_name(text: str) -> Name | None:
 def build(name: Name, dim: int | None, data_dir: str | os.PathLike[str] | None, dtype: DTypeLike) -> Problem:
     one_of("the suite", name.suite, TITLES)
     if name.suite == "cec2008":
-        return suite2008.cec2008(
-            name.function, 1000 if dim is None else dim, instance=name.instance, dtype=dtype
-        )
+        dim = 1000 if dim is None else dim
+        return suite2008.cec2008(name.function, dim, instance=name.instance, dtype=dtype)
     if name.suite == "cec2010":
         problem = suite2010.cec2010(name.function, instance=name.instance, dtype=dtype)
     else:
         problem = suite2013.cec2013(name.function, data_dir, instance=name.instance, dtype=dtype)
     if dim not in (None, problem.dim, suite2010.DIM):
-        raise ValueError(
-            f"{problem.name} has {problem.dim} variables, not {dim}; only cec2008 comes in any size"
-        )
+        fault = f"{problem.name} has {problem.dim} variables, not {dim}"
+        raise ValueError(f"{fault}; only cec2008 comes in any size")
     return problem

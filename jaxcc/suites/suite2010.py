@@ -6,23 +6,16 @@ from jax.typing import DTypeLike
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, Protocol, as_benchmark
 from jaxcc.suites import bases
-from jaxcc.suites.blocks import BOUNDS, Base, assemble, block_terms
+from jaxcc.suites.bases import BOUNDS, Base, assemble, block_terms
 from jaxcc.suites.streams import JavaRandom
 
 DIM, _BLOCK = 1000, 50
 PROTOCOL = Protocol(max_evals=3_000_000, checkpoints=(4, 20, 100))
 _BASES = ("elliptic", "rastrigin", "ackley", "schwefel", "rosenbrock")
 # Each function's base, number of blocks and block size.
-_FUNCTIONS = dict(
-    enumerate(
-        [
-            *((base, 0, _BLOCK) for base in _BASES[:3]),
-            *((base, blocks, _BLOCK) for blocks in (1, 10, 20) for base in _BASES),
-            *((base, 1, DIM) for base in _BASES[3:]),
-        ],
-        start=1,
-    )
-)
+_FORMS = [(base, 0, _BLOCK) for base in _BASES[:3]]
+_FORMS += [(base, blocks, _BLOCK) for blocks in (1, 10, 20) for base in _BASES]
+_FUNCTIONS = dict(enumerate([*_FORMS, *((base, 1, DIM) for base in _BASES[3:])], start=1))
 TITLES = {
     number: f"{bases.TITLES[base]}, " + (f"{blocks} x {size} linked" if blocks else "separable")
     for number, (base, blocks, size) in _FUNCTIONS.items()
@@ -71,9 +64,8 @@ def cec2010(function: int, *, instance: int = 0, dtype: DTypeLike | None = None)
     instance = whole_number("instance", instance, 0)
     name, count, size = _FUNCTIONS[number]
     base, bound = Base(name, distorted=False), BOUNDS.get(name, 100.0)
-    stream = JavaRandom(
-        int(np.random.default_rng([2010, number, instance]).integers(2**48)) if instance else number
-    )
+    seeded = np.random.default_rng([2010, number, instance]).integers(2**48)
+    stream = JavaRandom(int(seeded) if instance else number)
     shift = _shift(stream, -bound, bound - 1 if name == "rosenbrock" else bound)
     order = _permutation(stream) if count and size < DIM else np.arange(DIM)
     blocks, rest = order[: count * size].reshape(count, size), order[count * size :]
@@ -86,8 +78,6 @@ def cec2010(function: int, *, instance: int = 0, dtype: DTypeLike | None = None)
     else:
         rotation = None if name == "schwefel" else _rotation(stream)
         terms = [block_terms(base, blocks, shift[blocks], np.full(count, weight), rotation)]
-    title = bases.benchmark_name("cec2010", number, instance)
-    problem = Problem(
-        assemble(terms, base, rest, shift), -bound, bound, DIM, name=title, x_opt=shift, dtype=dtype
-    )
+    title, structure = bases.benchmark_name("cec2010", number, instance), assemble(terms, base, rest, shift)
+    problem = Problem(structure, -bound, bound, DIM, name=title, x_opt=shift, dtype=dtype)
     return as_benchmark(problem, PROTOCOL, list(blocks))

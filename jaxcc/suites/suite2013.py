@@ -1,6 +1,9 @@
-"""The CEC 2013 large-scale suite (Li, Tang, Omidvar, Yang and Qin)."""
+"""The CEC 2013 large-scale suite (Li, Tang, Omidvar, Yang and Qin), and its official data files."""
 
+import codecs
 import os
+import re
+from pathlib import Path
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -9,31 +12,64 @@ from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, as_benchmark
 from jaxcc.problem.structure import Terms
 from jaxcc.suites import bases
-from jaxcc.suites.blocks import BOUNDS, Base, assemble, block_terms
-from jaxcc.suites.datafiles import DataFiles
+from jaxcc.suites.bases import BOUNDS, Base, assemble, block_terms
 from jaxcc.suites.suite2010 import DIM, PROTOCOL
 
+VARIABLE = "JAXCC_CEC2013_DIR"
 _BASES = ("elliptic", "rastrigin", "ackley", "schwefel")
 _BLOCK_SIZES, _OVERLAP, _CONFLICTING = (25, 50, 100), 5, 14
 # Each function's base, number of blocks, and their overlap.
-_FUNCTIONS = dict(
-    enumerate(
-        [
-            *((base, 0, 0) for base in _BASES[:3]),
-            *((base, blocks, 0) for blocks in (7, 20) for base in _BASES),
-            ("rosenbrock", 1, 0),
-            ("schwefel", 20, _OVERLAP),
-            ("schwefel", 20, _OVERLAP),
-            ("schwefel", 1, 0),
-        ],
-        start=1,
-    )
-)
+_FORMS = [(base, 0, 0) for base in _BASES[:3]] + [(base, blocks, 0) for blocks in (7, 20) for base in _BASES]
+_FORMS += [("rosenbrock", 1, 0), ("schwefel", 20, _OVERLAP), ("schwefel", 20, _OVERLAP), ("schwefel", 1, 0)]
+_FUNCTIONS = dict(enumerate(_FORMS, start=1))
 TITLES = {
     number: f"{bases.TITLES[base]}, "
     + {0: "separable", 1: "all linked"}.get(blocks, f"{blocks}{' overlapping' * bool(overlap)} blocks")
     for number, (base, blocks, overlap) in _FUNCTIONS.items()
 }
+
+
+class DataFiles:
+    """The files of one function. Every error names the file."""
+
+    def __init__(self, data_dir: str | os.PathLike[str] | None, number: int) -> None:
+        folder = data_dir or os.environ.get(VARIABLE)
+        if not folder:
+            need = "CEC 2013 needs the folder of its official files (F1-xopt.txt and so on)"
+            source = "They are in cdatafiles at https://github.com/dmolina/cec2013lsgo"
+            raise ValueError(f"{need}: give data_dir, --data-dir or {VARIABLE}. {source}")
+        self._folder, self._number = Path(folder).expanduser(), number
+
+    def _path(self, part: str) -> Path:
+        return self._folder / f"F{self._number}-{part}.txt"
+
+    def require(self, holds: object, part: str, fault: str) -> None:
+        if not holds:
+            raise ValueError(f"{self._path(part)} is damaged: {fault}")
+
+    def numbers(self, part: str, count: int) -> np.ndarray:
+        if not self._path(part).is_file():
+            raise FileNotFoundError(f"{self._path(part)} is missing; CEC 2013 f{self._number} needs it")
+        raw = self._path(part).read_bytes()
+        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        words = re.findall(r'[^\s,;"]+', raw.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
+        for position, word in enumerate(words, start=1):
+            is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word)
+            fault = f"entry {position}, {word[:30]!r}, is not a finite number"
+            self.require(is_number and np.isfinite(float(word)), part, fault)
+        self.require(len(words) == count, part, f"it holds {len(words)} numbers, and should hold {count}")
+        return np.array(words, float)
+
+    def permutation(self, dim: int) -> np.ndarray:
+        order = self.numbers("p", dim) - 1
+        self.require((np.sort(order) == np.arange(dim)).all(), "p", f"it should hold 1 to {dim}, once each")
+        return order.astype(int)
+
+    def rotation(self, size: int) -> np.ndarray:
+        matrix = self.numbers(f"R{size}", size * size).reshape(size, size)
+        is_rotation = np.allclose(matrix @ matrix.T, np.eye(size), atol=1e-7)
+        self.require(is_rotation, f"R{size}", "it is not a rotation")
+        return matrix
 
 
 class _Seeded:
@@ -62,9 +98,7 @@ class _Seeded:
         return basis * np.sign(np.diag(triangle))
 
 
-def _rotated_blocks(
-    files: DataFiles | _Seeded, number: int, dim: int, shift: np.ndarray
-) -> tuple[list[Terms], list[np.ndarray], np.ndarray]:
+def _rotated_blocks(files: DataFiles | _Seeded, number: int, dim: int, shift: np.ndarray) -> tuple:
     """The terms of the blocks, their variables, and the variables left over."""
     name, count, overlap = _FUNCTIONS[number]
     order, sizes, weights = files.permutation(dim), files.numbers("s", count), files.numbers("w", count)
@@ -79,9 +113,8 @@ def _rotated_blocks(
         chosen = np.flatnonzero(sizes == size)
         variables = np.stack([groups[block] for block in chosen])
         shifts = shift[starts[chosen, None] + np.arange(size) if number == _CONFLICTING else variables]
-        terms.append(
-            block_terms(Base(name, True), variables, shifts, weights[chosen], files.rotation(size).T)
-        )
+        rotation = files.rotation(size).T
+        terms.append(block_terms(Base(name, True), variables, shifts, weights[chosen], rotation))
     return terms, groups, order[sizes.sum() :]
 
 
@@ -124,6 +157,5 @@ def cec2013(
     structure = assemble(terms, Base("sphere" if name == "schwefel" else name, True), rest, shift)
     x_opt = None if number == _CONFLICTING else shift
     title = bases.benchmark_name("cec2013", number, instance)
-    return as_benchmark(
-        Problem(structure, -bound, bound, dim, name=title, x_opt=x_opt, dtype=dtype), PROTOCOL, groups
-    )
+    problem = Problem(structure, -bound, bound, dim, name=title, x_opt=x_opt, dtype=dtype)
+    return as_benchmark(problem, PROTOCOL, groups)

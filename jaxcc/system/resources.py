@@ -29,9 +29,8 @@ def _cgroup_files(controller: str, name: str) -> list[str]:
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             inner = Path(group.lstrip("/"))
-            found += [
-                _read(_ROOT / "sys/fs/cgroup" / controllers / each / name) for each in (inner, *inner.parents)
-            ]
+            top = _ROOT / "sys/fs/cgroup" / controllers
+            found += [_read(top / each / name) for each in (inner, *inner.parents)]
     return [text.strip() for text in found if text]
 
 
@@ -39,9 +38,7 @@ def cores() -> int:
     """The cores that this process may run on, or fewer if its share of time is less."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = [text.split() for text in _cgroup_files("cpu", "cpu.max")]
-    older = zip(
-        _cgroup_files("cpu", "cpu.cfs_quota_us"), _cgroup_files("cpu", "cpu.cfs_period_us"), strict=False
-    )
+    older = zip(*(_cgroup_files("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period")), strict=False)
     shares = [-(-int(quota) // int(period)) for quota, period in [*quotas, *older] if quota.isdigit()]
     return max(1, min([count, *shares]))
 
@@ -55,10 +52,8 @@ def processor() -> str:
 
 @functools.cache
 def stop_page_faults() -> None:
-    """Have malloc reuse the arrays of a wide batch, whose fresh pages would take a third of a round.
-
-    glibc returns freed memory to the system unless the program has once freed a larger block, as here.
-    """
+    """Have malloc reuse the arrays of a wide batch, whose fresh pages would take a third of a round."""
+    # glibc returns freed memory to the system unless the program has once freed a larger block, as here.
     np.empty(30_000_000, np.uint8)
 
 
@@ -75,10 +70,8 @@ def memory_limit(devices: Sequence[Any] | None) -> float:
 def check_fits(needed: float, what: str, devices: Sequence[object] | None = None) -> None:
     """Refuse so many bytes before they are allocated. With no `devices`, they are on the host."""
     if needed > (limit := memory_limit(devices)):
-        raise MemoryError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
-            f"{limit / 1e9:,.1f} GB; use fewer runs or members, or float32"
-        )
+        fault = f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit is"
+        raise MemoryError(f"{fault} {limit / 1e9:,.1f} GB; use fewer runs or members, or float32")
 
 
 def _room_under_ulimit() -> Iterator[int]:

@@ -55,11 +55,8 @@ def handling_signals(numbers: tuple[int, ...] = (signal.SIGINT, signal.SIGTERM))
         for number in numbers if threading.current_thread() is threading.main_thread() else ():
             previous = handler = signal.getsignal(number)
             # jax.distributed handles SIGTERM outside Python, where we could not put its handler back.
-            if (
-                number == signal.SIGTERM
-                and previous == signal.SIG_DFL
-                and not jax.distributed.is_initialized()
-            ):
+            is_unhandled = number == signal.SIGTERM and previous == signal.SIG_DFL
+            if is_unhandled and not jax.distributed.is_initialized():
                 handler = _terminate
             if callable(handler):
                 stack.callback(signal.signal, number, previous)

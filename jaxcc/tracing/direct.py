@@ -18,7 +18,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxcc.compiling.jaxprs import opened
-from jaxcc.tracing.fresh import fresh_jaxpr
+from jaxcc.problem.arrays import Function
+from jaxcc.tracing.reach import fresh_jaxpr
 
 _ADVICE = "To call it as plain Python, pass jit=False, or --no-jit on the command line"
 _MOST_ERRORS = 1000
@@ -67,7 +68,7 @@ def _staged(call: Callable[[], object]) -> Any:
         return fresh_jaxpr(call)
 
 
-def check_indices(fun: Callable[..., object], samples: Sequence[tuple[object, ...]]) -> None:
+def check_indices(fun: Function, samples: Sequence[tuple[object, ...]]) -> None:
     """JAX moves an index that is out of range to the nearest end, where NumPy raises."""
     errors = []
     for sample in samples:
@@ -84,12 +85,7 @@ def check_indices(fun: Callable[..., object], samples: Sequence[tuple[object, ..
         raise errors[0]
 
 
-def check_caught_error_is_harmless(
-    error: Exception,
-    fun: Callable[..., object],
-    traced: Callable[..., object],
-    samples: Sequence[tuple[object, ...]],
-) -> None:
+def check_caught_error_is_harmless(error: Exception, fun: Function, traced: Function, samples: list) -> None:
     """`fun` caught this error of JAX's as it was traced. Without samples, there is only a warning."""
     message = f"JAX cannot trace all of the objective, which catches the error ({type(error).__name__})"
     compared = False
@@ -107,9 +103,7 @@ def check_caught_error_is_harmless(
         warnings.warn(f"{message}, and may so give other values. {_ADVICE}", RuntimeWarning, stacklevel=2)
 
 
-def warn_unless_same(
-    call: Callable[[np.ndarray], object], x: np.ndarray, seen: float, far: np.ndarray
-) -> None:
+def warn_unless_same(call: Function, x: np.ndarray, seen: float, far: np.ndarray) -> None:
     """Compare the value that a search saw at `x` with a direct call. `far` are points elsewhere."""
     eps = float(np.finfo(x.dtype).eps)
 
@@ -129,12 +123,9 @@ def warn_unless_same(
                 return
     except Exception:  # There is then no cheap way to tell.
         return
-    warnings.warn(
-        f"the search saw {seen:.6g} at x, but a direct call of the objective gives {direct:.6g}. It acts "
-        f"otherwise on JAX arrays than on NumPy's, as `+=` does, or it has changed since the call. {_ADVICE}",
-        RuntimeWarning,
-        stacklevel=4,
-    )
+    fault = f"the search saw {seen:.6g} at x, but a direct call of the objective gives {direct:.6g}"
+    causes = "It acts otherwise on JAX arrays than on NumPy's, as `+=` does, or it has changed since the call"
+    warnings.warn(f"{fault}. {causes}. {_ADVICE}", RuntimeWarning, stacklevel=4)
 
 
 @contextlib.contextmanager

@@ -13,32 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.compiling.jaxprs import equations
-from jaxcc.compiling.kept import LOOP_MAPS, Made, kept_jit
-from jaxcc.problem.arguments import Arguments, check_nothing_wrapped, data_of
-from jaxcc.problem.arrays import PyTree, Vector, is_traced
-from jaxcc.problem.calling import call_with_data, returned_by
-from jaxcc.problem.constraint_values import traced_values
+from jaxcc.compiling.jaxprs import equations, key_from
+from jaxcc.compiling.kept import LOOP_MAPS, kept_jit
+from jaxcc.problem.arguments import check_nothing_wrapped, data_of
+from jaxcc.problem.arrays import Function, PyTree, Vector, is_traced
+from jaxcc.problem.constraint_values import as_slopes, row_slopes, traced_values, value_and_gradient
 from jaxcc.problem.description import Description
-from jaxcc.problem.indexing import put
-from jaxcc.problem.numerics import as_rows
+from jaxcc.problem.numerics import as_rows, put
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
-from jaxcc.problem.problem import (
-    Problem,
-    arguments_of,
-    check_takes_key,
-    description_of,
-    function_of,
-    is_benchmark,
-    python_objective,
-)
+from jaxcc.problem.problem import Caller, Problem, description_of, is_benchmark, parts_of, python_objective
 from jaxcc.problem.scales import Scales
-from jaxcc.problem.slopes import as_slopes, constraint_slopes, value_and_gradient
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
-from jaxcc.tracing.cost import largest_array
 from jaxcc.tracing.direct import warn_unless_same
-from jaxcc.tracing.program import Program, trace
+from jaxcc.tracing.program import Program, largest_array, trace
 
 BATCH_BYTES = 2**28  # The most that one array of a batch may take. A wider batch is evaluated in pieces.
 _MOST_TO_CHECK = 300  # Operations. With more, another trace would take too long.
@@ -114,10 +102,8 @@ def _at_one_point(structure: Structure, x: Array) -> Array:
 
 
 def noise_keys(seed: Vector, first: Any, told: Any, count: int, is_shared: bool, xp: ModuleType = jnp) -> Any:
-    """Keys, as two raw words each, for the next points of a batch that began at a run's point `first`.
-
-    No two batches have a key in common. Nor do two points, unless their batch shares one.
-    """
+    """Keys, as two raw words each, for the next points of a batch that began at a run's point `first`."""
+    # No two batches have a key in common. Nor do two points, unless their batch shares one.
     numbers = first + (told + xp.arange(count, dtype=first.dtype)) * int(not is_shared)
     high, low = (numbers >> 16 >> 16).astype(xp.uint32), numbers.astype(xp.uint32)
     return xp.stack([seed[0] ^ high, seed[1] ^ low], axis=1)
@@ -139,7 +125,7 @@ def sample_points(description: Description) -> np.ndarray:
 def check_result(problem: Problem, program: Program, x: np.ndarray, value: float) -> None:
     """Warn unless the user's own function gives this value at `x`, as far as that can be told cheaply."""
     description, is_cheap = description_of(problem), len(program.jaxpr.eqns) <= _MOST_TO_CHECK
-    is_exact = callable(function_of(problem)) and not (program.callbacks or description.traits.noisy)
+    is_exact = callable(parts_of(problem)[0]) and not (program.callbacks or description.traits.noisy)
 
     def call(point: np.ndarray) -> object:
         fun, args = python_objective(problem)
@@ -152,16 +138,15 @@ def check_result(problem: Problem, program: Program, x: np.ndarray, value: float
 def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False) -> Objective:
     """The problem's objective as it stands now. The keywords are those of `trace`."""
     traced = functools.partial(trace, twice=twice, gradient=gradient)
-    given, arguments, description = function_of(problem), arguments_of(problem), description_of(problem)
-    check_takes_key(problem)
+    (given, arguments), description = parts_of(problem), description_of(problem)
     fun = functools.partial(_at_one_point, given) if isinstance(given, Structure) else given
     data = data_of(arguments, problem.dtype)
     words = np.zeros(2, np.uint32) if description.traits.noisy else None
 
     def value(x: Array, words: Array | None, data: list[Array]) -> Array:
-        key = None if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
+        key = None if words is None else key_from(words)
         x = kept_within(description.polytope, x, np if isinstance(x, np.ndarray) else jnp)
-        found, others = call_with_data(fun, x, description, arguments, data, key)
+        found, others = Caller(description, arguments, data).value(fun, x, key)
         if description.constraints:
             return jnp.append(found, traced_values(description.constraints, x, description.packing, others))
         return found
@@ -178,9 +163,8 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
         return Objective(program, (data, constants), None, **others)
 
     def with_slopes(x: Array, words: None, data: list[Array]) -> Array:
-        return _with_slopes(
-            fun, description, arguments, kept_within(description.polytope, jnp.asarray(x)), data
-        )
+        x = kept_within(description.polytope, jnp.asarray(x))
+        return _with_slopes(Caller(description, arguments, data), fun, x)
 
     def sloped() -> Objective | None:
         return objective(with_slopes) if description.traits.has_jac else None
@@ -194,17 +178,14 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
     return dataclasses.replace(plain, sloped=sloped())
 
 
-def _with_slopes(
-    fun: Callable[..., object], description: Description, arguments: Arguments, x: Array, data: list[Array]
-) -> Array:
+def _with_slopes(caller: Caller, fun: Function, x: Array) -> Array:
     """JAX differentiates any constraint that has no `jac` of its own."""
-    constraints = description.constraints
-    packing = description.packing
-    jac = description.jac and description.jac.value
+    constraints, packing = caller.description.constraints, caller.description.packing
+    jac = caller.description.jac and caller.description.jac.value
     ends = np.cumsum([0, *(len(each.lower) for each in constraints)])
 
     def values_at(x: Array) -> tuple[Array, Array]:
-        value, others = call_with_data(fun, x, description, arguments, data, None)
+        value, others = caller.value(fun, x)
         return value, traced_values(constraints, x, packing, others) if constraints else x[:0]
 
     def differentiated(number: int) -> Array:
@@ -215,10 +196,10 @@ def _with_slopes(
         if jac == "autodiff":
             values, gradient = jax.value_and_grad(values_at, has_aux=True)(x)
         else:
-            returned = returned_by(jac if callable(jac) else fun, x, description, arguments, data, name="jac")
+            returned = caller.returned("jac", jac if callable(jac) else fun, x)
             values, gradient = values_at(x), returned if callable(jac) else value_and_gradient(returned)[1]
             gradient = as_slopes("jac", gradient, packing, x.shape)
-        slopes = jnp.vstack([gradient, *constraint_slopes(constraints, x, packing, differentiated)])
+        slopes = jnp.vstack([gradient, *row_slopes(constraints, x, packing, differentiated)])
     except (ValueError, NotImplementedError) as error:
         if not re.search("JVP|ifferentiation", str(error)):
             raise
@@ -227,9 +208,7 @@ def _with_slopes(
     return table if constraints else table[:, 0]
 
 
-def _frozen(
-    structure: Structure, description: Description, traced: Callable[..., tuple[Program, list[Array]]]
-) -> Structure:
+def _frozen(structure: Structure, description: Description, traced: Callable[..., Any]) -> Structure:
     """With a program in place of each of the user's functions."""
     dtype = description.dtype
 
@@ -258,27 +237,18 @@ def _frozen(
     return frozen
 
 
-def _with_objective(
-    function: Callable[..., Made],
-    settings: tuple[Hashable, ...],
-    tree: PyTree,
-    leaves: list[Array],
-    *arguments: object,
-) -> Made:
+def _with_objective(function: Function, settings: tuple, tree: Any, leaves: list, *arguments: Any) -> Any:
     return function(*settings, jax.tree.unflatten(tree, leaves), *arguments)
 
 
 def compiled_for(
     objective: Objective, function: Callable, *settings: Hashable, maps: int = LOOP_MAPS, **options: Any
 ) -> Any:
-    """`function(*settings, objective, *arguments)`, compiled, as a function of `(leaves, *arguments)`.
-
-    `leaves` are those of the objective. A program may hold a user's callback or arrays: its code then goes
-    when that user's function does.
-    """
+    """`function(*settings, objective, *arguments)`, compiled, as a function of `(leaves, *arguments)`."""
+    # `leaves` are those of the objective. A program may hold a user's callback or arrays: its code then goes
+    # when that user's function does.
     programs, tree = objective.programs, jax.tree.structure(objective)
     owners = [program.owner and program.owner() for program in programs if program.holds_users_objects]
     maps += sum(1 for program in programs for _ in equations(program.jaxpr))
-    return kept_jit(
-        _with_objective, function, settings, tree, maps=maps, owners=owners, name=function.__name__, **options
-    )
+    options |= {"maps": maps, "owners": owners, "name": function.__name__}
+    return kept_jit(_with_objective, function, settings, tree, **options)

@@ -12,16 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.problem.indexing import put, take
-from jaxcc.problem.numerics import Reduction
-from jaxcc.problem.structure import (
-    Structure,
-    Terms,
-    all_term_values,
-    finish_totals,
-    reduction_of,
-    term_values,
-)
+from jaxcc.problem.numerics import Reduction, computed_once, iota, put, take
+from jaxcc.problem.structure import Structure, Terms, every_term, finish_totals, reduction_of, term_values
 from jaxcc.tracing.objective import Objective
 
 _FAN = 16  # Children of a node of the tree.
@@ -29,6 +21,7 @@ _TOP = 1024  # Reducing this many numbers costs less than another level.
 _BLOCK = 16  # Terms of this many variables are costly enough to take one at a time.
 
 Levels = tuple[Array, ...]
+_MASKING_WORK = 200  # Terms for each one moved. Up to here, masking them all is cheaper than a tree.
 
 
 class Cache(NamedTuple):
@@ -51,11 +44,9 @@ class _Moved(NamedTuple):
 
 
 def build_cache(objective: Objective, context: Array) -> Cache:
-    structure = objective.structure
-    families = structure.terms if structure else ()
-    trees = [
-        _plant(all_term_values(terms, context[:, None])[:, 0], reduction_of(terms)) for terms in families
-    ]
+    families = objective.structure.terms if objective.structure else ()
+    values = (every_term(terms, context[:, None])[:, 0] for terms in families)
+    trees = list(map(_plant, values, map(reduction_of, families)))
     return Cache(tuple(trees), jnp.zeros(len(context), jnp.int32))
 
 
@@ -67,7 +58,7 @@ def restrict(objective: Objective, cache: Cache, context: Array, variables: Arra
 
     slots = cache.slots
     if not all(reads_own_variable(terms) for terms in structure.terms):
-        slots = put(slots, variables, jnp.arange(len(variables), dtype=jnp.int32))
+        slots = put(slots, variables, iota(len(variables)))
     return _restricted(structure, Cache(cache.trees, slots), context, variables, _updated)
 
 
@@ -82,17 +73,13 @@ def _restricted(
     rests = [reduction.along(tree[-1]) for _, tree, reduction, _ in families]
 
     def evaluate(points: Array, keys: None = None) -> Array:
-        totals = [
-            reduction.combine(rest, reduction.along(moved.values(points), axis=0))
-            for rest, (_, _, reduction, moved) in zip(rests, families, strict=True)
-        ]
+        pairs = zip(rests, families, strict=True)
+        totals = [by.combine(rest, by.along(moved.values(points), axis=0)) for rest, (*_, by, moved) in pairs]
         return finish_totals(structure, totals)
 
     def close(kept: Array) -> Cache:
-        trees = [
-            update(terms, tree, moved.ids, moved.values(kept[:, None])[:, 0])
-            for terms, tree, _, moved in families
-        ]
+        own = kept[:, None]
+        trees = (update(terms, tree, mine.ids, mine.values(own)[:, 0]) for terms, tree, _, mine in families)
         return cache._replace(trees=tuple(trees))
 
     return Restriction(evaluate, close)
@@ -184,7 +171,7 @@ def moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) ->
         return _Moved(ids, block_values)
 
     if readers.size >= count:
-        ids = jnp.arange(count, dtype=jnp.int32)
+        ids = iota(count)
         position = positions(ids)
     else:
         # A term that reads two variables of the group is listed under both: keep the first.
@@ -192,3 +179,80 @@ def moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) ->
         first = position.reshape(*readers.shape, -1).min(axis=-1) == jnp.arange(width)[:, None]
         ids = jnp.where(first, readers, count).ravel()
     return _Moved(ids, lambda points: values_of(ids, position, points))
+
+
+def restrict_each(objective: Objective, context: Array, variables: Array, count: Array) -> Callable:
+    """A function from points, shape (groups, width, members), to their values, shape (groups, members)."""
+    # `variables` has a row for each group, padded as in `restrict`. Only the first `count` groups matter.
+    if objective.structure is not None:
+        return _with_structure(objective.structure, context, variables)
+
+    def of_group(group: Array, points: Array, keys: Array | None) -> Array:
+        return objective.of_changes(context, group, points, keys)
+
+    def in_turn(points: Array, keys: Array | None) -> Array:
+        def of_number(number: Array) -> Array:
+            return of_group(*jax.tree.map(lambda each: each[number], (variables, points, keys)))
+
+        values = jnp.zeros((len(points), points.shape[-1], *objective.value_shape), points.dtype)
+        return lax.fori_loop(jnp.int32(0), count, lambda n, values: values.at[n].set(of_number(n)), values)
+
+    def together(points: Array, keys: Array | None) -> Array:
+        groups = min(max(1, objective.most_points(context) // points.shape[-1]), len(points))
+        return lax.map(lambda each: of_group(*each), (variables, points, keys), batch_size=groups)
+
+    # A CPU loses nothing by taking them in turn, and so evaluates no padding.
+    return lambda points, keys=None: lax.platform_dependent(points, keys, cpu=in_turn, default=together)
+
+
+def _with_structure(structure: Structure, context: Array, variables: Array) -> Callable[..., Array]:
+    places = jnp.broadcast_to(iota(variables.shape[1]), variables.shape)
+    slots = put(jnp.zeros(len(context), jnp.int32), variables, places)
+
+    def rest_of(terms: Terms) -> Array:
+        """For each group, the total of the terms that it does not move."""
+        ids = jax.vmap(lambda group: moved_terms(terms, context, group, slots).ids)(variables)
+        rest = _rest_of_disjoint if reads_own_variable(terms) else _rest_of_overlapping
+        return rest(computed_once(every_term(terms, context[:, None])[:, 0]), ids, reduction_of(terms))
+
+    def of_group(group: Array, rests: list[Array], points: Array) -> Array:
+        totals = []
+        for terms, rest in zip(structure.terms, rests, strict=True):
+            moved, reduction = (moved_terms(terms, context, group, slots).values(points), reduction_of(terms))
+            totals.append(reduction.combine(rest, reduction.along(moved, axis=0)))
+        return finish_totals(structure, totals)
+
+    rests = [rest_of(terms) for terms in structure.terms]
+    return lambda points, keys=None: jax.vmap(of_group)(variables, rests, points)
+
+
+def _without(values: Array, ids: Array, reduction: Reduction) -> Array:
+    return reduction.along(put(values, ids, jnp.full(ids.shape, reduction.identity, values.dtype)))
+
+
+def _rest_of_disjoint(values: Array, ids: Array, reduction: Reduction) -> Array:
+    """The groups before, the groups after, and the terms of no group."""
+    own = reduction.along(jnp.where(ids < len(values), take(values, ids), reduction.identity), axis=1)
+    others = _without(values, ids, reduction)[None]
+    before = reduction.running(jnp.concatenate([others, own[:-1]]))
+    after = reduction.running(jnp.append(own[1:], jnp.full_like(others, reduction.identity)), reverse=True)
+    return reduction.combine(before, after)
+
+
+def _rest_of_overlapping(values: Array, ids: Array, reduction: Reduction) -> Array:
+    if len(values) <= _MASKING_WORK * ids.shape[1]:
+        return jax.vmap(lambda moved: _without(values, moved, reduction))(ids)
+    # The rest is the stretches between the moved terms. Each is a few nodes of a binary tree.
+    ids = jnp.sort(ids, axis=1)
+    low = jnp.pad(ids + 1, [(0, 0), (1, 0)])
+    high = jnp.pad(ids, [(0, 0), (0, 1)], constant_values=len(values))
+    total = jnp.full(low.shape, reduction.identity, values.dtype)
+    for _ in range(len(values).bit_length()):
+        is_first = (low % 2 == 1) & (low < high)
+        is_last = (high % 2 == 1) & (low < high)
+        for counts, node in ((is_first, low), (is_last, high - 1)):
+            total = reduction.combine(total, jnp.where(counts, take(values, node), reduction.identity))
+        low, high = (low + 1) // 2, high // 2
+        values = jnp.pad(values, (0, len(values) % 2), constant_values=reduction.identity)
+        values = reduction.combine(values[::2], values[1::2])
+    return reduction.along(total, axis=1)

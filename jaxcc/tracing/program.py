@@ -8,6 +8,7 @@ import collections
 import contextlib
 import dataclasses
 import hashlib
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -17,15 +18,17 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxcc.compiling.jaxprs import opened, without_key
+from jaxcc.compiling.jaxprs import equations, opened, without_key
 from jaxcc.problem.arguments import is_untraceable
-from jaxcc.problem.arrays import as_jax
+from jaxcc.problem.arrays import Function, Vector, as_jax
 from jaxcc.problem.numerics import full_precision
 from jaxcc.tracing.direct import check_caught_error_is_harmless, check_indices, errors_raised
-from jaxcc.tracing.fresh import fresh_jaxpr, may_be_narrowed, refresh_narrowed_copies
+from jaxcc.tracing.reach import fresh_jaxpr, may_be_narrowed, refresh_narrowed_copies
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 _checked = collections.deque[str](maxlen=256)  # Digests.
+_COSTLY = 100_000  # Operations a point.
+_UNKNOWN_TRIPS = 100  # Of a while loop.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,9 +39,7 @@ class Program:
     digest: str  # The same in every process with this version of JAX.
     callbacks: tuple[object, ...]  # Python objects that it calls as it runs, which no digest can cover.
     has_rules: bool  # For derivatives. Only the digest of a gradient covers them.
-    arrays: tuple[
-        np.ndarray | jax.Array, ...
-    ]  # Those that inner functions hold. Their owner may change them in place.
+    arrays: tuple[Vector, ...]  # Those that inner functions hold. Their owner may change them in place.
     rules: str = ""  # That digest, where the program is differentiated.
     owner: Any = None  # A weak reference to the user's function.
 
@@ -88,11 +89,9 @@ class _Reader:
         numbers: dict[object, int] = {}
 
         def name_of(atom: object) -> str | int:
-            return (
-                self._text(atom.val)
-                if isinstance(atom, core.Literal)
-                else numbers.setdefault(atom, len(numbers))
-            )
+            if isinstance(atom, core.Literal):
+                return self._text(atom.val)
+            return numbers.setdefault(atom, len(numbers))
 
         def named(atoms: Any) -> list[str]:
             return [f"{name_of(atom)}:{atom.aval}" for atom in atoms]
@@ -138,27 +137,16 @@ def _same_arrays(first: Sequence[object], second: Sequence[object]) -> bool:
     return all(a is b or array_digest(a) == array_digest(b) for a, b in zip(first, second, strict=True))
 
 
-def _check(
-    fun: Callable[..., jax.Array],
-    shapes: tuple[object, ...],
-    program: Program,
-    constants: Sequence[object],
-    samples: list[tuple[object, ...]],
-    warns: bool,
-) -> None:
+def _check(fun: Function, shapes: tuple, program: Program, arrays: list, samples: list, warns: bool) -> None:
     with errors_raised() as errors:
         again = fresh_jaxpr(fun, *shapes)
-    if warns and (_read(opened(again)).digest != program.digest or not _same_arrays(constants, again.consts)):
-        warnings.warn(
-            "two traces of the objective differ, as when it draws NumPy random numbers or reads a "
-            "clock. Compiled, it keeps the first draws for the whole run; jit=False calls it afresh",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    if warns and (_read(opened(again)).digest != program.digest or not _same_arrays(arrays, again.consts)):
+        fault = "two traces of the objective differ, as when it draws NumPy random numbers or reads a clock"
+        effect = "Compiled, it keeps the first draws for the whole run; jit=False calls it afresh"
+        warnings.warn(f"{fault}. {effect}", RuntimeWarning, stacklevel=3)
     if caught := next(filter(is_untraceable, errors), None):
-        check_caught_error_is_harmless(
-            caught, fun, lambda *sample: program(*sample, constants), [] if program.callbacks else samples
-        )
+        safe = [] if program.callbacks else samples
+        check_caught_error_is_harmless(caught, fun, lambda *sample: program(*sample, arrays), safe)
     if not program.callbacks:
         check_indices(fun, samples)
 
@@ -197,3 +185,34 @@ def trace(
     with contextlib.suppress(TypeError):  # Not everything has weak references.
         program = dataclasses.replace(program, owner=weakref.ref(getattr(owner, "__self__", owner)))
     return program, [as_jax("an array that the objective reads", constant) for constant in traced.consts]
+
+
+def size_of(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def operations(jaxpr: core.Jaxpr) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        if inner:
+            trips = equation.params["length"] if name == "scan" else _UNKNOWN_TRIPS if name == "while" else 1
+            total += trips * sum(map(operations, inner))
+        elif name == "dot_general":
+            (summed, _), _ = equation.params["dimension_numbers"]
+            shape = getattr(equation.invars[0].aval, "shape", ())
+            products = size_of(equation.outvars[0]) * math.prod(shape[axis] for axis in summed)
+            total += products / 8  # In vectors.
+        else:
+            total += sum(map(size_of, equation.outvars))
+    return total
+
+
+def largest_array(jaxpr: core.Jaxpr) -> int:
+    """The most numbers that any step of the program makes."""
+    return max((size_of(each) for equation in equations(jaxpr) for each in equation.outvars), default=1)
+
+
+def is_costly(program: Program) -> bool:
+    """Whether a batch takes so long that the search's own work is next to nothing beside it."""
+    return operations(program.jaxpr) >= _COSTLY

@@ -1,6 +1,7 @@
-"""The Python objects that a user's function can read, found without calling it."""
+"""What a user's function can read, and getting round what JAX remembers of that from earlier traces."""
 
 import collections
+import contextlib
 import gc
 import inspect
 import itertools
@@ -9,19 +10,34 @@ import types
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import jax
+import numpy as np
+
+from jaxcc.compiling.jaxprs import opened
+from jaxcc.problem.arrays import Function
+from jaxcc.problem.checks import is_x64
+
 _NUMERICAL = ("jax", "jaxlib", "jaxcc", "numpy", "scipy", "pandas", "torch", "builtins")
 _STANDARD = sysconfig.get_path("stdlib")
 _INSTALLED = sysconfig.get_path("purelib"), sysconfig.get_path("platlib")
 _MOST_OBJECTS = 200_000  # The nearest come first.
 _PLAIN = frozenset([int, float, complex, bool, str, bytes, type(None)])
+# JAX keeps the traces of inner functions, such as the body of a scan, by identity. A new number hides them.
+_trace_number = jax.make_user_context(0)
+_trace_numbers = itertools.count(1)
+_TRACES_KEPT = 256  # Each takes some 30 kB, for as long as the functions that it called exist.
+_NARROWED = {np.dtype(kind + "8"): np.dtype(kind + "4") for kind in "fiu"} | {np.dtype("c16"): np.dtype("c8")}
 
 
-def names_in(code: types.CodeType) -> Iterator[str]:
+def codes_in(code: types.CodeType) -> list[types.CodeType]:
+    """With that of its inner functions."""
+    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    return [code, *itertools.chain(*map(codes_in, inner))]
+
+
+def names_in(code: types.CodeType) -> list[str]:
     """The globals and attributes that the code mentions."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from names_in(constant)
+    return [name for each in codes_in(code) for name in each.co_names]
 
 
 def origin_of(thing: object) -> Literal["core", "installed", "own"]:
@@ -32,11 +48,8 @@ def origin_of(thing: object) -> Literal["core", "installed", "own"]:
     file = getattr(module, "__file__", None) or ""
     is_installed = file.startswith(_INSTALLED) or "-packages" in file
     is_built_in = getattr(getattr(module, "__spec__", None), "origin", None) == "built-in"
-    if (
-        is_built_in
-        or name.partition(".")[0] in _NUMERICAL
-        or (file.startswith(_STANDARD) and not is_installed)
-    ):
+    is_standard = is_built_in or (file.startswith(_STANDARD) and not is_installed)
+    if is_standard or name.partition(".")[0] in _NUMERICAL:
         return "core"
     return "installed" if is_installed else "own"
 
@@ -81,3 +94,56 @@ def reachable(*roots: object) -> list[Any]:
             others = (each for each in _neighbours(thing) if type(each) not in _PLAIN)
             waiting.extend(itertools.islice(others, _MOST_OBJECTS))
     return list(found.values())
+
+
+def fresh_jaxpr(fun: Function, *shapes: object) -> Any:
+    """`jax.make_jaxpr`, with every inner function traced again too."""
+    number = next(_trace_numbers)
+    if number % _TRACES_KEPT == 0:
+        _drop_inner_traces(fun)
+    with _trace_number(number):
+        return jax.make_jaxpr(lambda *arguments: fun(*arguments))(*shapes)
+
+
+def _drop_inner_traces(fun: Function) -> None:
+    """Those of `jax.numpy`, which is made of jitted functions, and of all that `fun` can call."""
+    jitted = type(jax.jit(fun))
+    wrapped = (getattr(each, "__wrapped__", None) for each in gc.get_objects() if type(each) is jitted)
+    of_jax = (each for each in wrapped if str(getattr(each, "__module__", "")).startswith("jax."))
+    own = (each for each in reachable(fun) if callable(each) and is_users(each))
+    function: Any
+    for function in itertools.chain(of_jax, own):
+        # Traces go by the function alone. Compiled code goes by the options too, so under these it stays.
+        with contextlib.suppress(TypeError, ValueError):  # Not all that is callable can be jitted.
+            jax.jit(function, compiler_options={"unused": True}).clear_cache()  # type: ignore[attr-defined]
+
+
+def may_be_narrowed(constant: object) -> bool:
+    return isinstance(constant, np.ndarray) and constant.dtype in _NARROWED.values()
+
+
+def refresh_narrowed_copies(fun: Function) -> bool:
+    """Bring JAX's 32-bit copies of the arrays that `fun` can read up to date. Whether any was stale."""
+    # JAX finds such a copy by the identity of its array, in either mode, for as long as any trace holds it.
+    was_stale = False
+    for array in reachable(fun):
+        if type(array) is not np.ndarray or array.dtype not in _NARROWED:
+            continue
+        with np.errstate(over="ignore", under="ignore"):
+            kept, now = _as_traced(array), array.astype(_NARROWED[array.dtype])
+        if may_be_narrowed(kept) and is_x64():
+            fault = f"the objective reads an array of shape {array.shape}, of which JAX kept a 32-bit copy"
+            advice = "Turn that on at the start, or use a copy of the array"
+            raise ValueError(f"{fault} before 64-bit mode was on. {advice}")
+        if may_be_narrowed(kept) and not np.array_equal(kept, now, equal_nan=True):
+            with contextlib.suppress(ValueError):  # Another JAX may keep a copy that cannot be changed.
+                kept[...], was_stale = now, True
+            if not np.array_equal(_as_traced(array), now, equal_nan=True):
+                fault = f"the objective reads an array of shape {array.shape}, which has changed since"
+                raise ValueError(f"{fault} JAX made a copy of it. Pass it in args, or use a new array")
+    return was_stale
+
+
+def _as_traced(array: np.ndarray) -> Any:
+    traced = jax.make_jaxpr(lambda: array)()
+    return traced.consts[0] if traced.consts else getattr(opened(traced).outvars[0], "val", None)

@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, output_of, plan_of, posix, sphere, start_python
 
 import jaxcc
-from jaxcc.compiling import kept, keys, options, store
+from jaxcc.compiling import kept, options, store
 
 
 @pytest.fixture
@@ -106,7 +106,7 @@ def test_the_entries_that_were_used_longest_ago_go_first(folder, monkeypatch):
 
 def test_the_key_follows_all_that_shapes_a_program(monkeypatch):
     def key(algorithm=None, shape=(3,), dtype=np.float32):
-        return keys.key_of(plan_of(algorithm or jaxcc.decc()).stages, jax.ShapeDtypeStruct(shape, dtype))
+        return store.key_of(plan_of(algorithm or jaxcc.decc()).stages, jax.ShapeDtypeStruct(shape, dtype))
 
     found = [key(), key(shape=(4,)), key(dtype=np.int32), key(jaxcc.decc(sizes=7)), key(jaxcc.auto())]
     found += [key(jaxcc.decc(optimizer=jaxcc.sansde(carry=True))), key(jaxcc.auto(without=["blocks"]))]
@@ -133,7 +133,7 @@ def test_a_users_part_is_never_kept():
     class Mine(type(jaxcc.shade())):
         pass
 
-    assert keys.key_of(plan_of(jaxcc.decc(optimizer=Mine())).stages) is None
+    assert store.key_of(plan_of(jaxcc.decc(optimizer=Mine())).stages) is None
 
 
 @pytest.mark.parametrize(("function", "is_stored"), [(jax.numpy.linalg.inv, False), (jax.numpy.sin, True)])
@@ -207,10 +207,10 @@ def test_a_stored_search_that_calls_lapack():
 )
 def test_code_that_was_changed_in_memory_is_not_shared(change, folder):
     program = f"""
-        from jaxcc.compiling import keys
+        from jaxcc.compiling import store
         from jaxcc.parts import mirrored
-        assert keys.key_of("a program")
+        assert store.key_of("a program")
         {change}
-        assert keys.key_of("a program") is None
+        assert store.key_of("a program") is None
     """
     output_of(start_python(program))

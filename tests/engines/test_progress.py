@@ -16,7 +16,7 @@ termios = pytest.importorskip("termios")
 
 def drawn(reader, writer, show):
     with os.fdopen(writer, "w", encoding="utf-8") as stream, contextlib.redirect_stderr(stream):
-        with progress_bar(show, 10) as bar:
+        with progress_bar(show, 10, "run") as bar:
             bar.update(10)
         print("end", file=stream, flush=True)
         text = b""

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from support import WITNESS, assert_same, output_of, sphere, start_python
 
 import jaxcc
-from jaxcc.tracing.groups_at_once import restrict_each
 from jaxcc.tracing.objective import objective_of
+from jaxcc.tracing.partial import restrict_each
 
 
 def coupled(x):

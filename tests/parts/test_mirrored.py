@@ -9,8 +9,7 @@ import pytest
 from scipy import stats
 from support import sphere
 
-from jaxcc.methods.portfolio.blocks import _on_fewest_rows
-from jaxcc.methods.portfolio.find_blocks import WIDEST_BLOCK
+from jaxcc.methods.portfolio.blocks import WIDEST_BLOCK, _on_fewest_rows
 from jaxcc.parts import draws, mirrored
 from jaxcc.problem.numerics import mid_ranks
 
@@ -21,8 +20,10 @@ BOX = jnp.full(DIM, -1e3), jnp.full(DIM, 1e3)
 @jax.jit
 def generation(distribution, z, value_of):
     dynamics = mirrored.dynamics_after(jnp.int32(0), float)
-    points = mirrored.sample(distribution, dynamics, z, ROWS, DIM, *BOX)
-    return points, mirrored.learn(distribution, dynamics, z, value_of(points.T), DIM, *BOX)[0]
+    points = mirrored.sample(distribution, dynamics, z, ROWS, DIM, BOX)
+    return points, mirrored.learn(distribution, dynamics, z, value_of(points.T), DIM, BOX, mirrored.Rates())[
+        0
+    ]
 
 
 def first_generation(value_of):
@@ -87,12 +88,12 @@ def test_a_block_learns_the_same_on_fewer_rows(size):
         rng.random(17),
     )
 
-    def learn(distribution, z, *box):
-        return mirrored.learn(distribution, dynamics, z, values, size, *box)[0]
+    def learn(distribution, z, box):
+        return mirrored.learn(distribution, dynamics, z, values, size, box, mirrored.Rates())[0]
 
     box = types.SimpleNamespace(lower=-widths, upper=widths)
     whole, fewest = jax.jit(
-        lambda: (learn(start, z, -widths, widths), _on_fewest_rows(learn, box, start, z, size))
+        lambda: (learn(start, z, (-widths, widths)), _on_fewest_rows(learn, box, start, z, size))
     )()
     for expected, found in zip(whole, fewest, strict=True):
         np.testing.assert_allclose(found[:size], expected[:size], atol=1e-12)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support import as_on_an_accelerator, assert_same
 
-from jaxcc.problem import indexing
+from jaxcc.problem import numerics
 
 
 @pytest.mark.parametrize("is_unbranched", [False, True])
@@ -16,14 +16,14 @@ def test_vmapped_runs_get_numpys_answers(is_unbranched):
     labels, counts = rng.integers(length, size=(2, runs, length))
 
     def each(table, rows, distinct, labels, counts):
-        with indexing.unbranched(is_unbranched):
+        with numerics.unbranched(is_unbranched):
             return (
-                indexing.take(table, distinct),
-                indexing.put(table, distinct, rows),
-                indexing.put(table, distinct[0], rows[0]),
-                indexing.totals_at(length, labels, counts),
-                indexing.most_at(labels, counts),
-                indexing.first_places(counts > 5, 4),
+                numerics.take(table, distinct),
+                numerics.put(table, distinct, rows),
+                numerics.put(table, distinct[0], rows[0]),
+                numerics.totals_at(length, labels, counts),
+                numerics.most_at(labels, counts),
+                numerics.first_places(counts > 5, 4),
             )
 
     def expected(table, rows, distinct, labels, counts):

@@ -11,7 +11,7 @@ from scipy import stats
 from support import bowl
 
 import jaxcc
-from jaxcc.reports import comparison, latex, tables, targets
+from jaxcc.reports import comparison, markup, tables
 from jaxcc.reports.figures import convergence_figure
 from jaxcc.reports.grid import grids
 from jaxcc.reports.markup import Best
@@ -118,17 +118,17 @@ def test_means_and_deviations_have_the_same_digits(tmp_path):
 @pytest.mark.parametrize(("methods", "environment"), [("ab", "table"), ("abcdefg", "table*")])
 def test_a_narrow_table_takes_one_column(methods, environment, tmp_path):
     grid = made_up_study(tmp_path, {"p": {name: [1, 2] for name in methods}})
-    (source,) = latex.table_floats(comparison.results_table("", grid, "a", "all"), "results")
+    (source,) = markup.table_floats(comparison.results_table("", grid, "a", "all"), "results")
     assert source.startswith(rf"\begin{{{environment}}}")
 
 
 def test_the_share_of_targets(tmp_path):
     grid = made_up_study(tmp_path, {"cec2010:f1": {"a": [0, 0.9]}, "cec2010:f2": {"a": [9e4] * 3}})
-    evals, shares = targets.target_curves(grid)["a"]
+    evals, shares = tables.target_curves(grid)["a"]
     # An error of 0.9 reaches the targets from 1 to 1e10, and one of 9e4 those from 1e5.
     assert shares[evals < 1e6].max() == 0
     np.testing.assert_allclose(shares[evals > 1e6], ((91 + 51) / 2 + 26) / 2 / 91)
-    assert [row[1] for row in targets.targets_table("", grid).rows] == ["0.000", "0.000", f"{shares[-1]:.3f}"]
+    assert [row[1] for row in tables.targets_table("", grid).rows] == ["0.000", "0.000", f"{shares[-1]:.3f}"]
 
 
 def test_figures_read_in_greyscale_and_have_no_type_3_fonts(tmp_path):
@@ -149,7 +149,7 @@ def test_a_results_plot_says_what_its_axis_counts(count, unit):
 
 def test_names_in_latex():
     assert (
-        latex.escaped("DECC-\u03b1 \u0394 Pe\u00f1a \u4e2d_")
+        markup.escaped("DECC-\u03b1 \u0394 Pe\u00f1a \u4e2d_")
         == r"DECC-$\alpha${} $\Delta${} Pe\~{n}a U+4E2D\_"
     )
 
@@ -226,8 +226,8 @@ def test_statistics():
     [([1e6, 1e-9], "log"), ([1e6, 1e-9, 0], "symlog"), ([-5, -1500], "linear"), ([np.inf, np.inf], "linear")],
 )
 def test_zeros_and_negative_values_are_drawn(best, scale):
-    from jaxcc.results.plots import draw_convergence, new_axes
     from jaxcc.results.result import History
+    from jaxcc.results.summary import draw_convergence, new_axes
 
     ax = draw_convergence(new_axes(), {"a": History(np.arange(len(best)), np.array(best, float))})
     assert ax.get_yscale() == scale
@@ -249,8 +249,8 @@ def test_too_few_runs_are_said_to_be_too_few(tmp_path):
 
 @pytest.mark.parametrize("runs", [1, 2, 5, 6])
 def test_medians_are_medians(runs):
-    from jaxcc.results.plots import draw_convergence, new_axes
     from jaxcc.results.result import History
+    from jaxcc.results.summary import draw_convergence, new_axes
 
     values = np.random.default_rng(runs).random((runs, 3))
     np.testing.assert_allclose(quantiles(values, [0.25, 0.5]), np.quantile(values, [0.25, 0.5], axis=0))

@@ -8,9 +8,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from jaxcc.storage.files import atomic_file
-from jaxcc.system import renaming
-from jaxcc.system.processes import kill_family
+from jaxcc.evaluation.pool import kill_family
+from jaxcc.system import files
+from jaxcc.system.files import atomic_file
 
 
 @pytest.mark.parametrize("refusals", [3, 100])
@@ -29,7 +29,7 @@ def test_a_file_that_a_scanner_holds(refusals, tmp_path, monkeypatch):
 
     file.write_text("old")
     monkeypatch.setattr(Path, "replace", refusing)
-    monkeypatch.setattr(renaming.time, "sleep", lambda _: None)
+    monkeypatch.setattr(files.time, "sleep", lambda _: None)
     with pytest.raises(PermissionError) if refusals > 3 else contextlib.nullcontext():
         save()
     assert [each.read_text() for each in tmp_path.iterdir()] == ["new" if refusals == 3 else "old"]

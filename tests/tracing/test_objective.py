@@ -186,7 +186,7 @@ def test_old_traces_are_dropped_and_the_users_compiled_code_is_not(monkeypatch):
         gc.collect()
         return sum(type(each) is Jaxpr for each in gc.get_objects())
 
-    monkeypatch.setattr("jaxcc.tracing.fresh._TRACES_KEPT", 10)
+    monkeypatch.setattr("jaxcc.tracing.reach._TRACES_KEPT", 10)
     helper = jax.jit(from_global)
     problem = jaxcc.Problem(lambda x: helper(x) + jax.lax.scan(pull, 0.0, x)[0] + jnp.linalg.norm(x), **BOX)
     helper(np.ones(2))

@@ -16,34 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcc.methods.cooperative.sweep import (
-    PARENTS,
-    Sweep,
-    SweepMemory,
-    parents_due,
-    tally,
-    trials_due,
-    with_population,
-)
-from jaxcc.parts import draws
-from jaxcc.parts.protocol import Group, Memory, size_of, variables_of
-from jaxcc.parts.stage import (
-    Ask,
-    Batch,
-    Batches,
-    GroupBatches,
-    Report,
-    Shape,
-    Stage,
-    Tell,
-    Tree,
-    counter,
-    int32,
-    select,
-)
-from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.methods.cooperative.sweep import PARENTS, Sweep, SweepMemory, parents_due, tally, trials_due
+from jaxcc.parts import draws, stage
+from jaxcc.parts.protocol import Asked, Group, Memory, size_of, variables_of
+from jaxcc.parts.stage import Batch, Batches, Shape, Stage, Stages, Tree, counter, int32, select
+from jaxcc.parts.state import Ask, Budget, Search, Tell, Told
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.numerics import ranks_of
+from jaxcc.problem.numerics import iota, ranks_of
 
 _MERGE = -2  # In place of a generation.
 
@@ -80,43 +59,36 @@ class SweepAtOnce(Stage):
 
     def begin(self, search: Search, memory: RoundMemory, key: Array, budget: Budget) -> Told[RoundMemory]:
         search, sweep = self.sweep.begin(search, memory.sweep, key, budget)
-        memory = memory._replace(
-            sweep=sweep,
-            room=budget.total - budget.spent,
-            parents_are_free=budget.trials_only | (not self.sweep.scores_parents),
-        )
+        is_free = budget.trials_only | (not self.sweep.scores_parents)
+        memory = memory._replace(sweep=sweep, room=budget.total - budget.spent, parents_are_free=is_free)
         return search, self._plan_round(search, memory)
 
     def batches(self) -> Batches:
         sweep, samples, dim = self.sweep, self.sweep.samples, self.shape.dim
 
         def batch(due: Callable[..., Array], ask: Ask, tell: Tell) -> Batch:
-            def count(search: Search, memory: RoundMemory) -> Array:
-                return memory.groups * samples
-
-            return Batch(samples, lambda search, memory: due(search, memory.sweep), ask, tell, count=count)
+            whole = Batch(samples, lambda search, memory: due(search, memory.sweep), ask, tell)
+            return dataclasses.replace(whole, count=lambda _, memory: memory.groups * samples)
 
         def variables(search: Search, memory: RoundMemory, width: int) -> Array:
-            slots = jnp.arange(self._slots(width), dtype=jnp.int32)
+            slots = iota(self._slots(width))
             each = jax.vmap(variables_of, (None, 0, None))(search.groups, memory.sweep.group + slots, width)
             return jnp.where((slots < memory.groups)[:, None], each, dim)
 
-        parents = dataclasses.replace(batch(parents_due, _ask_parents, self._tell_parents), kind="setup")
+        parents = batch(parents_due, _ask_parents, self._tell_parents)
+        parents = dataclasses.replace(parents, kind="setup")
         if not sweep.scores_parents:  # Its first generation opens the round.
             parents = batch(parents_due, self._ask_first_trials, self._tell_trials)
         trials = batch(trials_due, self._ask_trials, self._tell_trials)
         visits = parents, dataclasses.replace(trials, repeats=sweep.generations != 1)
-        ask = functools.partial(_ask_merge, self._merge_size, self._prefixes)
-        merge = Batch(
-            self._merge_size, lambda _, memory: memory.sweep.generation == _MERGE, ask, self._tell_merge
-        )
-        slots = tuple(map(self._slots, sweep.widths))
-        grouped = GroupBatches(visits, sweep.widths, lambda _, memory: memory.sweep.widest, variables, slots)
+        size = self._merge_size
+        ask = functools.partial(_ask_merge, size, self._prefixes)
+        merge = Batch(size, lambda _, memory: memory.sweep.generation == _MERGE, ask, self._tell_merge)
+        slots, widths = tuple(map(self._slots, sweep.widths)), sweep.widths
+        grouped = stage.GroupBatches(visits, widths, lambda _, memory: memory.sweep.widest, variables, slots)
         return Batches((merge, *(each.within("sweep") for each in sweep.tests())), grouped)
 
-    def _tell_parents(
-        self, search: Search, memory: RoundMemory, parents: Array, values: Array
-    ) -> Told[RoundMemory]:
+    def _tell_parents(self, search: Search, memory: RoundMemory, parents: Array, values: Array) -> Told:
         evaluated = memory.groups * values.shape[1]
         sweep = tally(memory.sweep, evaluated)
         sweep = sweep._replace(values=_with_first(sweep.values, values), generation=int32(0))
@@ -125,23 +97,21 @@ class SweepAtOnce(Stage):
         memory = memory._replace(sweep=sweep, room=room, winner_values=to_beat)
         return search, _note_winners(memory, parents, values)
 
-    def _ask_first_trials(self, search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
+    def _ask_first_trials(self, search: Search, memory: RoundMemory, key: Array) -> Asked[RoundMemory]:
         sweep = memory.sweep._replace(generation=int32(0))
         values = jnp.full_like(memory.winner_values, search.value)
         return self._ask_trials(search, memory._replace(sweep=sweep, winner_values=values), key)
 
-    def _ask_trials(self, search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
+    def _ask_trials(self, search: Search, memory: RoundMemory, key: Array) -> Asked[RoundMemory]:
         groups, axes = self._groups(search, memory)
-        slots = jnp.arange(len(search.x), dtype=jnp.int32)
+        slots = iota(len(search.x))
         keys = jax.vmap(draws.derive_key, (None, None, 0))(jax.random.key_data(key), 0, slots)
         ask = functools.partial(self.sweep.ask, round_key=key)
         memories = _first(memory.sweep.optimizer, len(slots))
         optimizer, trials = jax.vmap(ask, (0, 0, axes))(memories, keys, groups)
         return _with_optimizer(memory, optimizer, len(slots)), trials
 
-    def _tell_trials(
-        self, search: Search, memory: RoundMemory, trials: Array, values: Array
-    ) -> Told[RoundMemory]:
+    def _tell_trials(self, search: Search, memory: RoundMemory, trials: Array, values: Array) -> Told:
         (groups, axes), slots = self._groups(search, memory), len(values)
 
         def tell(memory: Memory, group: Group, *batch: Array) -> tuple[Memory, Array, Array, Memory]:
@@ -156,7 +126,7 @@ class SweepAtOnce(Stage):
         sweep = sweep._replace(values=_with_first(sweep.values, survivors), generation=sweep.generation + 1)
         room = memory.room - evaluated.astype(memory.room.dtype)
         memory = memory._replace(sweep=sweep, notes=memory.notes._replace(optimizer=notes), room=room)
-        going_on = with_population(search, population), memory
+        going_on = self.sweep.with_population(search, population), memory
         return select(groups.generation + 1 >= groups.generations, self._end_round(*going_on), going_on)
 
     def _end_round(self, search: Search, memory: RoundMemory) -> Told[RoundMemory]:
@@ -194,17 +164,12 @@ class SweepAtOnce(Stage):
 
     def _groups(self, search: Search, memory: RoundMemory) -> tuple[Group, PyTree]:
         """The round's groups, and which of their fields have an axis of slots."""
-        slots = jnp.arange(len(search.x), dtype=jnp.int32)
+        slots = iota(len(search.x))
         sizes = jnp.where(slots < memory.groups, size_of(search.groups, memory.sweep.group + slots), 1)
-        groups = Group(
-            search.population[..., : memory.sweep.values.shape[1]],
-            memory.sweep.values[: len(slots)],
-            search.lower[..., None],
-            search.upper[..., None],
-            sizes,
-            *self.sweep.generation_counts(search, memory.sweep.generation, sizes.max()),
-            memory.notes.optimizer,
-        )
+        values, box = memory.sweep.values, (search.lower[..., None], search.upper[..., None])
+        counts = self.sweep.generation_counts(search, memory.sweep.generation, sizes.max())
+        members = search.population[..., : values.shape[1]], values[: len(slots)]
+        groups = Group(*members, *box, sizes, *counts, memory.notes.optimizer)
         axes: PyTree = [None if name.startswith("generation") else 0 for name in Group._fields]
         return groups, Group(*axes)
 
@@ -231,19 +196,13 @@ class SweepAtOnce(Stage):
     def init(self, search: Search) -> RoundMemory:
         dim, sweep = len(search.x), self.sweep.init(search)
         each = (sweep.optimizer, sweep.values, search.value)
-        slots = self._most_slots
-        optimizer, values, winner_values = jax.tree.map(lambda leaf: lax.broadcast(leaf, (slots,)), each)
-        return RoundMemory(
-            sweep=sweep._replace(optimizer=optimizer, values=values, notes=None),
-            notes=Notes(sweep.notes, search.x, jnp.full(dim, dim, jnp.int32)),
-            groups=int32(0),
-            winner_values=winner_values,
-            winners=int32(0),
-            room=counter(),
-            parents_are_free=jnp.array(False),
-        )
+        optimizer, values, winner_values = jax.tree.map(lambda x: lax.broadcast(x, (self._most_slots,)), each)
+        notes = Notes(sweep.notes, search.x, jnp.full(dim, dim, jnp.int32))
+        sweep = sweep._replace(optimizer=optimizer, values=values, notes=None)
+        groups, winners, room, parents_are_free = int32(0), int32(0), counter(), jnp.array(False)
+        return RoundMemory(sweep, notes, groups, winner_values, winners, room, parents_are_free)
 
-    def report(self, search: Search, memory: RoundMemory) -> Report:
+    def report(self, search: Search, memory: RoundMemory) -> stage.Report:
         return self.sweep.report(search, memory.sweep)
 
 
@@ -253,19 +212,17 @@ class FillsBatches(Stage):
 
     sweep: Sweep
 
-    def stages_for(self, shape: Shape) -> tuple[Stage, ...]:
+    def stages_for(self, shape: Shape) -> Stages:
         at_once = (shape.batch_size or 0) // shape.members
         return (SweepAtOnce(self.sweep, at_once) if at_once > 1 else self.sweep).stages_for(shape)
 
 
-def _ask_parents(search: Search, memory: RoundMemory, key: Array) -> tuple[RoundMemory, Array]:
+def _ask_parents(search: Search, memory: RoundMemory, key: Array) -> Asked[RoundMemory]:
     return memory, search.population
 
 
-def _ask_merge(
-    size: int, prefixes: int, search: Search, memory: RoundMemory, key: Array
-) -> tuple[RoundMemory, Array]:
-    ranks, column = memory.notes.ranks[:, None], jnp.arange(size, dtype=jnp.int32)
+def _ask_merge(size: int, prefixes: int, search: Search, memory: RoundMemory, key: Array) -> Asked:
+    ranks, column = memory.notes.ranks[:, None], iota(size)
     powers = np.minimum(np.arange(size) / max(prefixes - 1, 1) + (prefixes == 1), 1).astype(np.float32)
     taken = ranks < int32(jnp.round(2 * (memory.winners.astype(jnp.float32) / 2) ** powers))
     if size > prefixes:
@@ -293,7 +250,7 @@ def _with_first(table: Array, rows: Array) -> Array:
 
 def _with_optimizer(memory: RoundMemory, optimizer: Memory, slots: int) -> RoundMemory:
     """A slot with no group in this round keeps the memory that it had."""
-    is_used = jnp.arange(slots, dtype=jnp.int32) < memory.groups
+    is_used = iota(slots) < memory.groups
     kept = jax.vmap(select)(is_used, optimizer, _first(memory.sweep.optimizer, slots))
     memories = jax.tree.map(_with_first, memory.sweep.optimizer, kept)
     return memory._replace(sweep=memory.sweep._replace(optimizer=memories))

@@ -4,16 +4,16 @@ from typing import Literal, cast
 
 from jaxcc.methods.algorithm import Algorithm, algorithm_of
 from jaxcc.methods.cooperative.at_once import FillsBatches, SweepAtOnce
-from jaxcc.methods.cooperative.sweep import ForCycles, Sweep
+from jaxcc.methods.cooperative.sweep import ForCycles, Generations, Sweep
 from jaxcc.methods.cooperative.weighting import TARGETS
+from jaxcc.parts import protocol
 from jaxcc.parts.groupings.simple import random_grouping
+from jaxcc.parts.method import local_search_of
 from jaxcc.parts.optimizers.sansde import sansde
-from jaxcc.parts.protocol import Allocation, Grouping, LocalSearch, Optimizer, SizePolicy, optional
-from jaxcc.parts.schedules.allocation import round_robin
-from jaxcc.parts.schedules.sizes import fixed_size
-from jaxcc.parts.searches.own import local_search_of
+from jaxcc.parts.protocol import Allocation, Grouping, LocalSearch, Optimizer, SizePolicy, checked_part
+from jaxcc.parts.schedules import fixed_size, round_robin
 from jaxcc.parts.searches.population import Centroid, Restart, ScoreMembers
-from jaxcc.parts.stage import Stage, checked_part
+from jaxcc.parts.stage import Stage
 from jaxcc.problem.checks import one_of, whole_number
 
 DEFAULT_MEMBERS = 50
@@ -60,19 +60,18 @@ def cooperative(
         >>> jaxcc.cooperative(sizes=jaxcc.uniform_sizes([5, 10]), optimizer=jaxcc.shade(), name="mine")
         Algorithm(name='mine', members=50)
     """
-    policy = fixed_size(sizes) if not hasattr(sizes, "choose") else sizes
-    sweep = Sweep(
-        grouping=checked_part("grouping", grouping or random_grouping(), "init", "split"),
-        sizes=checked_part("sizes", cast(SizePolicy, policy), "init", "sizes"),
-        optimizer=checked_part("optimizer", optimizer or sansde(), "init", "ask", "tell"),
-        allocation=checked_part("allocation", allocation or round_robin(), "init", "next"),
-        generations=_generations(generations, cycles, TARGETS if weighting else 0),
-    )
+    given = cast(SizePolicy, sizes if hasattr(sizes, "choose") else fixed_size(sizes))
+    grouping = checked_part("grouping", grouping or random_grouping(), "init", "split")
+    policy = checked_part("sizes", given, "init", "sizes")
+    optimizer = checked_part("optimizer", optimizer or sansde(), "init", "ask", "tell")
+    allocation = checked_part("allocation", allocation or round_robin(), "init", "next")
+    length = _generations(generations, cycles, TARGETS if weighting else 0)
+    sweep = Sweep(grouping, policy, optimizer, allocation, length)
     if hasattr(sweep.grouping, "pending"):
         checked_part("a grouping with pending", sweep.grouping, "ask", "tell")
     stages: tuple[Stage | None, ...] = (
         ScoreMembers(every_cycle=False),
-        optional(Grouping, sweep.grouping, "stage"),
+        protocol.optional(Grouping, sweep.grouping, "stage"),
         local_search_of("local_search", local_search) if local_search else None,
         _visits(sweep, at_once),
         ScoreMembers(every_cycle=True) if sweep.scores_parents else None,
@@ -94,9 +93,7 @@ def _visits(sweep: Sweep, at_once: int | str) -> Stage:
     return SweepAtOnce(sweep, None if at_once == "all" else whole_number("at_once", at_once))
 
 
-def _generations(
-    generations: object, cycles: int | None, extra_visits: int
-) -> int | Literal["size"] | ForCycles:
+def _generations(generations: object, cycles: int | None, extra_visits: int) -> Generations:
     if cycles is not None:
         if generations is not None:
             raise ValueError("give generations or cycles, not both: each sets the length of a visit")

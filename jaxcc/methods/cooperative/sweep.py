@@ -18,39 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.parts.method import Method, Needs
-from jaxcc.parts.protocol import (
-    Allocation,
-    Context,
-    Group,
-    Grouping,
-    Groups,
-    Memory,
-    Optimizer,
-    SizePolicy,
-    Survey,
-    cut,
-    gain_of,
-    group_numbers,
-    optional,
-    size_of,
-    variables_of,
-)
-from jaxcc.parts.schedules.allocation import round_robin
-from jaxcc.parts.searches.own import batch_of
-from jaxcc.parts.stage import (
-    Batch,
-    Batches,
-    GroupBatches,
-    InTurn,
-    Report,
-    check_shapes_kept,
-    counter,
-    int32,
-    select,
-)
+from jaxcc.compiling.jaxprs import key_from
+from jaxcc.parts import protocol
+from jaxcc.parts.method import Method, Needs, batch_of, check_shapes_kept
+from jaxcc.parts.protocol import Asked, Group, Grouping, Groups, Memory, Optimizer, optional
+from jaxcc.parts.schedules import round_robin
+from jaxcc.parts.stage import Batch, Batches, GroupBatches, InTurn, Report, counter, int32, select
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.arrays import PyTree
+from jaxcc.problem.arrays import Count, PyTree
+from jaxcc.problem.numerics import iota
 
 PARENTS = -1  # The generation of a visit whose parents have yet to be scored.
 
@@ -61,6 +37,9 @@ class ForCycles:
 
     cycles: int
     extra_visits: int  # What a cycle spends after the sweep, in visits.
+
+
+Generations = int | Literal["size"] | ForCycles
 
 
 class SweepMemory(NamedTuple):
@@ -84,18 +63,16 @@ class Sweep(Method):
     """The stage that divides the variables and visits the groups."""
 
     grouping: Grouping
-    sizes: SizePolicy
+    sizes: protocol.SizePolicy
     optimizer: Optimizer
-    allocation: Allocation
-    generations: int | Literal["size"] | ForCycles
+    allocation: protocol.Allocation
+    generations: Generations
 
     def begin(self, search: Search, memory: SweepMemory, key: Array, budget: Budget) -> Told[SweepMemory]:
         begun = self._regrouped(search, memory, key, budget)
         return select(self._pending(memory) > 0, (search, memory), begun) if self._has_tests else begun
 
-    def _regrouped(
-        self, search: Search, memory: SweepMemory, key: Array, budget: Budget
-    ) -> Told[SweepMemory]:
+    def _regrouped(self, search: Search, memory: SweepMemory, key: Array, budget: Budget) -> Told:
         size_key, grouping_key = jax.random.split(key)
 
         # 1. Choose a group size.
@@ -104,21 +81,17 @@ class Sweep(Method):
 
         # 2. Regroup.
         if not self.scores_parents:
-            grouping_key = jax.random.wrap_key_data(budget.seed, impl="threefry2x32")
-        survey = Survey(search.population, search.x, search.links)
+            grouping_key = key_from(budget.seed)
+        survey = protocol.Survey(search.population, search.x, search.links)
         grouping, groups = self.grouping.split(memory.grouping, grouping_key, survey, size)
         check_shapes_kept("grouping's split", (memory.grouping, search.x), (grouping, groups.order))
         groups = self._fitted(groups, search)
 
         generations = self._generations_a_visit(size, groups, budget)
-        return search._replace(groups=groups, generations=generations), memory._replace(
-            grouping=grouping,
-            sizes=sizes,
-            choice=int32(choice),
-            widest=jnp.diff(groups.edges).max(),
-            group=jnp.where(groups.total > 0, int32(0), -1),
-            visits=int32(0),
-        )
+        widest, first = jnp.diff(groups.edges).max(), jnp.where(groups.total > 0, int32(0), -1)
+        memory = memory._replace(grouping=grouping, sizes=sizes, choice=int32(choice), widest=widest)
+        search = search._replace(groups=groups, generations=generations)
+        return search, memory._replace(group=first, visits=int32(0))
 
     def batches(self) -> Batches:
         samples, repeats = self.samples, self.generations != 1
@@ -128,7 +101,7 @@ class Sweep(Method):
             parents = Batch(samples, parents_due, self._ask_first_trials, self._tell_trials)
 
         def variables(search: Search, memory: SweepMemory, width: int) -> Array:
-            return variables_of(search.groups, memory.group, width)
+            return protocol.variables_of(search.groups, memory.group, width)
 
         grouped = GroupBatches((parents, trials), self.widths, lambda _, memory: memory.widest, variables)
         if self.generations == 1 and self.scores_parents and self.allocation == round_robin():
@@ -137,44 +110,41 @@ class Sweep(Method):
 
     # 3. Score the parents.
 
-    def _ask_parents(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+    def _ask_parents(self, search: Search, memory: SweepMemory, key: Array) -> Asked[SweepMemory]:
         return memory._replace(value_before=search.value), search.population
 
-    def _tell_parents(
-        self, search: Search, memory: SweepMemory, parents: Array, values: Array
-    ) -> Told[SweepMemory]:
+    def _tell_parents(self, search: Search, memory: SweepMemory, parents: Array, values: Array) -> Told:
         return search, tally(memory, len(values))._replace(values=values, generation=int32(0))
 
     # 4. Run a generation. After the last, go on to the next group.
 
-    def _ask_first_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+    def _ask_first_trials(self, search: Search, memory: SweepMemory, key: Array) -> Asked[SweepMemory]:
         return self._ask_trials(search, memory._replace(value_before=search.value, generation=int32(0)), key)
 
-    def _ask_trials(self, search: Search, memory: SweepMemory, key: Array) -> tuple[SweepMemory, Array]:
+    def _ask_trials(self, search: Search, memory: SweepMemory, key: Array) -> Asked[SweepMemory]:
         optimizer, trials = self.ask(memory.optimizer, key, self._group(search, memory))
         return memory._replace(optimizer=optimizer), trials
 
-    def _tell_trials(
-        self, search: Search, memory: SweepMemory, trials: Array, values: Array
-    ) -> Told[SweepMemory]:
+    def _tell_trials(self, search: Search, memory: SweepMemory, trials: Array, values: Array) -> Told:
         group = self._group(search, memory)
         optimizer, told = self.tell(memory.optimizer, group, trials, values)
-        memory = tally(memory, len(values))._replace(
-            optimizer=optimizer, notes=told.notes, values=told.values, generation=memory.generation + 1
-        )
-        visits, gain = memory.visits + 1, gain_of(memory.value_before, search.value)
-        chosen = self.allocation.next(memory.allocation, memory.group, gain, visits, search.groups.total)
-        moved_on = memory._replace(
-            allocation=chosen[0], group=int32(chosen[1]), visits=visits, generation=int32(PARENTS)
-        )
+        memory = tally(memory, len(values))._replace(optimizer=optimizer, generation=memory.generation + 1)
+        memory = memory._replace(notes=told.notes, values=told.values)
+        visits, gain = memory.visits + 1, protocol.gain_of(memory.value_before, search.value)
+        place = memory.group, gain, visits, search.groups.total
+        allocation, following = self.allocation.next(memory.allocation, *place)
+        moved_on = memory._replace(allocation=allocation, group=int32(following), visits=visits)
+        moved_on = moved_on._replace(generation=int32(PARENTS))
         ends_visit = group.generation + 1 >= group.generations
-        return with_population(search, told.population), select(ends_visit, moved_on, memory)
+        return self.with_population(search, told.population), select(ends_visit, moved_on, memory)
 
     # The rest is bookkeeping.
 
-    def ask(
-        self, memory: Memory, key: Array, group: Group, round_key: Array | None = None
-    ) -> tuple[Memory, Array]:
+    def with_population(self, search: Search, population: Array) -> Search:
+        """An optimiser with fewer samples than there are members leaves them alone."""
+        return search._replace(population=population) if self.samples == self.shape.members else search
+
+    def ask(self, memory: Memory, key: Array, group: Group, round_key: Array | None = None) -> Asked:
         if round_key is None:
             asked = self.optimizer.ask(memory, key, group)
         else:
@@ -194,7 +164,7 @@ class Sweep(Method):
         def draw(search: Search, memory: SweepMemory, key: Array) -> PyTree:
             return halves.draw_ahead(self.optimizer, memory.optimizer, key, self._group(search, memory))
 
-        def ask(search: Search, memory: SweepMemory, drawn: PyTree) -> tuple[SweepMemory, Array]:
+        def ask(search: Search, memory: SweepMemory, drawn: PyTree) -> Asked[SweepMemory]:
             group = self._group(search, memory)
             asked = halves.ask_drawn(self.optimizer, memory.optimizer, drawn, group)
             check_shapes_kept("optimizer's ask", (memory.optimizer, group.population), asked)
@@ -214,14 +184,12 @@ class Sweep(Method):
         return InTurn(batches, draw, place, later, learned=("optimizer", "values"))
 
     def _group(self, search: Search, memory: SweepMemory) -> Group:
-        size = size_of(search.groups, memory.group)
+        size = protocol.size_of(search.groups, memory.group)
         box = search.lower[:, None], search.upper[:, None]
         counts = self.generation_counts(search, memory.generation, size)
         return Group(search.population[:, : self.samples], memory.values, *box, size, *counts, memory.notes)
 
-    def generation_counts(
-        self, search: Search, generation: Array, size: Array
-    ) -> tuple[Array | int, Array | int]:
+    def generation_counts(self, search: Search, generation: Array, size: Array) -> tuple[Count, Count]:
         """The generations done and planned. As plain numbers, they let the compiler drop unused work."""
         if isinstance(self.generations, int):
             return 0 if self.generations == 1 else generation, self.generations
@@ -238,7 +206,7 @@ class Sweep(Method):
     def _fitted(self, groups: Groups, search: Search) -> Groups:
         if not optional(Grouping, self.grouping, "cuts_evenly"):
             # A group too large for any compiled width is cut, so that none of its variables is lost.
-            groups = cut(groups.order, self.widths[-1], group_numbers(groups))
+            groups = protocol.cut(groups.order, self.widths[-1], protocol.group_numbers(groups))
         return groups._replace(edges=groups.edges[: len(search.groups.edges)])
 
     @property
@@ -271,7 +239,7 @@ class Sweep(Method):
         if not self._has_tests:
             return ()
 
-        def first_memory(context: Context) -> Memory:
+        def first_memory(context: protocol.Context) -> Memory:
             return self.grouping.init(jnp.tile(context.x[:, None], self.shape.members))
 
         def count(search: Search, memory: SweepMemory) -> Array:
@@ -282,26 +250,17 @@ class Sweep(Method):
 
     def prepared(self, search: Search) -> Search:
         dim, evenly = self.shape.dim, optional(Grouping, self.grouping, "cuts_evenly")
-        groups, most = cut(jnp.arange(dim), dim), -(-dim // min(self.group_sizes)) if evenly else dim
+        groups, most = protocol.cut(jnp.arange(dim), dim), -(-dim // min(self.group_sizes)) if evenly else dim
         return search._replace(groups=groups._replace(edges=groups.edges[: most + 1]))
 
     def init(self, search: Search) -> SweepMemory:
         population = search.population
-        return SweepMemory(
-            grouping=self.grouping.init(population),
-            sizes=self.sizes.init(search.value),
-            optimizer=self.optimizer.init(population),
-            allocation=self.allocation.init(len(search.groups.edges) - 1, search.value),
-            notes=optional(Optimizer, self.optimizer, "init_notes")(population),
-            choice=int32(0),
-            widest=int32(0),
-            group=int32(-1),
-            visits=int32(0),
-            generation=int32(PARENTS),
-            values=search.row_values[: self.samples],
-            value_before=search.value,
-            size_evals=jnp.full(len(self.sizes.sizes), counter()),
-        )
+        parts = self.grouping.init(population), self.sizes.init(search.value), self.optimizer.init(population)
+        allocation = self.allocation.init(len(search.groups.edges) - 1, search.value)
+        notes = optional(Optimizer, self.optimizer, "init_notes")(population)
+        place = int32(0), int32(0), int32(-1), int32(0), int32(PARENTS)  # Before the first cycle.
+        values, size_evals = search.row_values[: self.samples], jnp.full(len(self.sizes.sizes), counter())
+        return SweepMemory(*parts, allocation, notes, *place, values, search.value, size_evals)
 
     def can_pause(self, search: Search, memory: SweepMemory) -> Array:
         return memory.generation == PARENTS
@@ -313,12 +272,6 @@ class Sweep(Method):
         return {"sizes": np.array(self.group_sizes, np.int32), "size_evals": memory.size_evals}
 
 
-def with_population(search: Search, population: Array) -> Search:
-    if population.shape != search.population.shape:  # The optimiser has fewer samples than there are members.
-        return search
-    return search._replace(population=population)
-
-
 def parents_due(search: Search, memory: SweepMemory) -> Array:
     return (memory.group >= 0) & (memory.generation == PARENTS)
 
@@ -328,5 +281,5 @@ def trials_due(search: Search, memory: SweepMemory) -> Array:
 
 
 def tally(memory: SweepMemory, evaluated: Array | int) -> SweepMemory:
-    chosen = jnp.arange(len(memory.size_evals), dtype=jnp.int32) == memory.choice
+    chosen = iota(len(memory.size_evals)) == memory.choice
     return memory._replace(size_evals=memory.size_evals + jnp.where(chosen, evaluated, 0))

@@ -5,6 +5,7 @@ A candidate is x with group j multiplied by w_j. The weights evolve by DE/rand/1
     mutant = c + 0.5 (a - b),    crossed with its parent at the rate 0.9
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations, uniform_in
-from jaxcc.parts.protocol import group_numbers
+from jaxcc.parts.protocol import Asked, group_numbers
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, Search, Told
 
@@ -51,20 +52,19 @@ def _candidates(memory: WeightsMemory, weights: Array) -> Array:
     return memory.vector[:, None] * weights[memory.group_of]
 
 
-def _ask_first(search: Search, memory: WeightsMemory, key: Array) -> tuple[WeightsMemory, Array]:
+def _ask_first(search: Search, memory: WeightsMemory, key: Array) -> Asked[WeightsMemory]:
     vector = jnp.where(memory.target == 0, search.x, search.population[:, memory.members[memory.target]])
     lower, upper = weight_ranges(vector, search.lower, search.upper, memory.group_of, len(memory.weights))
     weights = uniform_in(jax.random.uniform(key, memory.weights.shape, vector.dtype), lower, upper)
     memory = memory._replace(vector=vector, lower=lower, upper=upper, best_before=search.value)
-    memory = memory._replace(weights=weights)
-    return memory, _candidates(memory, weights)
+    return memory._replace(weights=weights), _candidates(memory, weights)
 
 
 def _tell_first(search: Search, memory: WeightsMemory, _: Array, values: Array) -> Told[WeightsMemory]:
     return search, memory._replace(values=values, generation=int32(0))
 
 
-def _ask_trials(search: Search, memory: WeightsMemory, key: Array) -> tuple[WeightsMemory, Array]:
+def _ask_trials(search: Search, memory: WeightsMemory, key: Array) -> Asked[WeightsMemory]:
     weights = memory.weights
     a, b, c = rotations(weights, draws.distinct(key, 0, 3, weights.shape[1]))
     mutant = reflect(c + _SCALE * (a - b), memory.lower[:, None], memory.upper[:, None])
@@ -75,11 +75,10 @@ def _ask_trials(search: Search, memory: WeightsMemory, key: Array) -> tuple[Weig
 
 def _tell_trials(search: Search, memory: WeightsMemory, _: Array, values: Array) -> Told[WeightsMemory]:
     won = values <= memory.values
-    return search, memory._replace(
-        weights=jnp.where(won, memory.trials, memory.weights),
-        values=jnp.where(won, values, memory.values),
-        generation=memory.generation + 1,
-    )
+    weights, values = select(won, (memory.trials, values), (memory.weights, memory.values))
+    memory = memory._replace(weights=weights, values=values, generation=memory.generation + 1)
+    is_over = memory.generation >= search.generations
+    return jax.lax.cond(is_over, _conclude, lambda *same: same, search, memory)
 
 
 def _conclude(search: Search, memory: WeightsMemory) -> Told[WeightsMemory]:
@@ -89,59 +88,34 @@ def _conclude(search: Search, memory: WeightsMemory) -> Told[WeightsMemory]:
     replaces = (memory.target > 0) & (memory.values[best] < search.row_values[member])
     own = search.population[:, member], search.row_values[member]
     column, value = select(replaces, (candidate, memory.values[best]), own)
-    search = search._replace(
-        population=search.population.at[:, member].set(column),
-        row_values=search.row_values.at[member].set(value),
-    )
-    return search, memory._replace(
-        target=memory.target + 1,
-        generation=int32(-1),
-        attempts=memory.attempts + 1,
-        successes=memory.successes + (search.value < memory.best_before).astype(int),
-    )
+    search = search._replace(population=search.population.at[:, member].set(column))
+    search = search._replace(row_values=search.row_values.at[member].set(value))
+    successes = memory.successes + (search.value < memory.best_before).astype(int)
+    memory = memory._replace(target=memory.target + 1, attempts=memory.attempts + 1, successes=successes)
+    return search, memory._replace(generation=int32(-1))
 
 
 class AdaptiveWeighting(Stage):
     def init(self, search: Search) -> WeightsMemory:
         weights = jnp.ones((len(search.groups.edges) - 1, len(search.row_values)), search.x.dtype)
-        return WeightsMemory(
-            target=int32(TARGETS),
-            generation=int32(-1),
-            members=jnp.zeros(TARGETS, jnp.int32),
-            group_of=search.groups.order,
-            vector=search.x,
-            lower=weights[:, 0],
-            upper=weights[:, 0],
-            weights=weights,
-            values=search.row_values,
-            trials=weights,
-            best_before=search.value,
-            attempts=counter(),
-            successes=counter(),
-        )
+        place = int32(TARGETS), int32(-1), jnp.zeros(TARGETS, jnp.int32)  # All targets are done.
+        problem = search.groups.order, search.x, weights[:, 0], weights[:, 0]
+        evolution, tallies = (weights, search.row_values, weights, search.value), (counter(), counter())
+        return WeightsMemory(*place, *problem, *evolution, *tallies)
 
     def begin(self, search: Search, memory: WeightsMemory, key: Array, budget: Budget) -> Told[WeightsMemory]:
         worst, anyone = jnp.argmax(search.row_values), draws.integers(key, 0, (), len(search.row_values))
-        return search, memory._replace(
-            target=int32(0),
-            members=jnp.stack([int32(0), int32(worst), anyone]),
-            group_of=memory.group_of.at[search.groups.order].set(group_numbers(search.groups)),
-        )
+        members = jnp.stack([int32(0), int32(worst), anyone])
+        group_of = memory.group_of.at[search.groups.order].set(group_numbers(search.groups))
+        return search, memory._replace(target=int32(0), members=members, group_of=group_of)
 
     def batches(self) -> Batches:
         def first_due(search: Search, memory: WeightsMemory) -> Array:
             return (memory.target < TARGETS) & (memory.generation < 0)
 
-        def trials_due(search: Search, memory: WeightsMemory) -> Array:
-            return memory.generation >= 0
-
-        def tell(search: Search, memory: WeightsMemory, points: Array, values: Array) -> Told[WeightsMemory]:
-            told = _tell_trials(search, memory, points, values)
-            is_over = told[1].generation >= search.generations
-            return jax.lax.cond(is_over, _conclude, lambda *same: same, *told)
-
         first = Batch(self.shape.members, first_due, _ask_first, _tell_first, kind="setup")
-        return Batches(whole=(first, Batch(first.size, trials_due, _ask_trials, tell, repeats=True)))
+        trials = Batch(first.size, lambda _, memory: memory.generation >= 0, _ask_trials, _tell_trials)
+        return Batches(whole=(first, dataclasses.replace(trials, repeats=True)))
 
     def report(self, search: Search, memory: WeightsMemory) -> Report:
         return {"weighting_attempts": memory.attempts, "weighting_successes": memory.successes}

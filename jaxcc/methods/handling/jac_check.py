@@ -6,6 +6,7 @@ from jax import Array
 from jaxcc.parts import draws
 from jaxcc.parts.stage import Batch, Batches, Report, Sloped, Stage, rounding_of
 from jaxcc.parts.state import Search, Told, polytope_of
+from jaxcc.problem.numerics import eps_of
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode, encode
 
@@ -14,7 +15,7 @@ _PLAINLY_WRONG = 0.02  # Of the largest change.
 
 
 def _ask(search: Search, is_due: Array, key: Array) -> tuple[Array, Array]:
-    reach = float(jnp.finfo(search.x.dtype).eps) ** 0.25 * (search.upper - search.lower)
+    reach = eps_of(search.x) ** 0.25 * search.widths
     moves = (2 * draws.uniform(key, 0, (1 + _MOVES, len(reach))) - 1).at[0].set(0).astype(reach.dtype)
     points = decode(search.scales, (search.x + moves * reach).clip(search.lower, search.upper))
     return is_due, encode(search.scales, kept_within(polytope_of(search), points)).T

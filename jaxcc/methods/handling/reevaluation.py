@@ -18,8 +18,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcc.cycle.ranking import best_of, judged, no_candidate, tolerance_at
-from jaxcc.parts.stage import Batch, Batches, Stage, Tell, counter, int32, rounding_of, select
-from jaxcc.parts.state import Budget, Candidate, Search, Told, outer_box, ranking_of, revalued
+from jaxcc.parts.protocol import Asked, Memory
+from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, rounding_of, select
+from jaxcc.parts.state import Budget, Candidate, Search, Tell, Told, outer_box, ranking_of, revalued
 from jaxcc.problem.numerics import mid_ranks
 
 _CANDIDATES = 4
@@ -63,12 +64,9 @@ def _added(moments: Moments, values: Array) -> Moments:
     mean = jnp.where(is_finite, values, 0).sum(axis=0) / jnp.maximum(count, 1)
     squares = (jnp.where(is_finite, values - mean, 0) ** 2).sum(axis=0)
     share, shift = count / jnp.maximum(moments.size + count, 1), mean - moments.mean
-    return Moments(
-        moments.size + count,
-        moments.mean + share * shift,
-        moments.squares + squares + moments.size * share * shift * shift,
-        moments.failed + (len(values) - count),
-    )
+    squares = moments.squares + squares + moments.size * share * shift * shift
+    failed = moments.failed + (len(values) - count)
+    return Moments(moments.size + count, moments.mean + share * shift, squares, failed)
 
 
 def _mean(moments: Moments) -> Array:
@@ -113,8 +111,8 @@ def _tell_check(search: Search, memory: RaceMemory, points: Array, table: Array)
     x = points[:, 0] if len(points) else memory.candidates[:, memory.winner].clip(*outer_box(search))
     batch_means = _added(memory.batch_means, _mean(_added(_no_moments((), x.dtype), table[:, 0]))[None])
     stderr = _standard_error(check, batch_means)
-    verdict = judged(ranking, table[0], tolerance_at(ranking, search.scales, lambda: x))
-    confirmed = Candidate(x, _mean(check), *verdict, stderr, _failure_rate(check))
+    violation, is_feasible = judged(ranking, table[0], tolerance_at(ranking, search.scales, lambda: x))
+    confirmed = Candidate(x, _mean(check), violation, is_feasible, stderr, _failure_rate(check))
     ranking = ranking._replace(found=no_candidate(x, ranking.rows), confirmed=confirmed)
     search = search._replace(ranking=ranking)
     if not ranking.rows:  # With constraints the context may be infeasible; `Multipliers` revalues it.
@@ -143,19 +141,15 @@ class Reevaluation(Stage):
         return self._opened(search, memory, budget, batches - checks, checks)
 
     def _opened(
-        self, search: Search, memory: RaceMemory, budget: Budget, races: Array, checks: Array
-    ) -> RaceMemory:
+        self, search: Search, last: RaceMemory, budget: Budget, races: Array, checks: Array
+    ) -> Memory:
         found = jnp.where(_follows_mean(search), search.x, ranking_of(search).found.x)[:, None]
-        means, dtype = memory.candidates[:, 2:], search.x.dtype
+        means, dtype = last.candidates[:, 2:], search.x.dtype
         recency = np.array(_RECENCY, dtype)
-        means += recency / (memory.contests.astype(dtype) + recency) * (found - means)
-        return self.init(search)._replace(
-            candidates=jnp.concatenate([ranking_of(search).answer.x[:, None], found, means], axis=1),
-            contests=memory.contests + 1,
-            last_spent=budget.spent,
-            races_left=races,
-            checks_left=checks,
-        )
+        means += recency / (last.contests.astype(dtype) + recency) * (found - means)
+        candidates = jnp.concatenate([ranking_of(search).answer.x[:, None], found, means], axis=1)
+        fresh = self.init(search)._replace(candidates=candidates, races_left=races, checks_left=checks)
+        return fresh._replace(contests=last.contests + 1, last_spent=budget.spent)
 
     @property
     def points(self) -> int:
@@ -163,21 +157,16 @@ class Reevaluation(Stage):
 
     def batches(self) -> Batches:
         def batch(due: Callable[..., Array], chosen: Callable[..., Array], tell: Tell) -> Batch:
-            def ask(search: Search, memory: RaceMemory, key: Array) -> tuple[RaceMemory, Array]:
-                return memory, memory.candidates[
-                    :, jax.vmap(chosen, (None, 0))(memory, np.arange(self.points))
-                ]
+            def ask(search: Search, memory: RaceMemory, key: Array) -> Asked[RaceMemory]:
+                columns = jax.vmap(chosen, (None, 0))(memory, np.arange(self.points))
+                return memory, memory.candidates[:, columns]
 
             point = self.if_lean(lambda search, memory, key, row: memory.candidates[:, chosen(memory, row)])
-            return Batch(
-                self.points, due, ask, tell, repeats=True, takes_table=True, leaves_box=True, point=point
-            )
+            plain = Batch(self.points, due, ask, tell, repeats=True, point=point)
+            return dataclasses.replace(plain, takes_table=True, leaves_box=True)
 
         def check_is_due(search: Search, memory: RaceMemory) -> Array:
             return (memory.races_left == 0) & (memory.checks_left > 0)
 
-        def race_is_due(search: Search, memory: RaceMemory) -> Array:
-            return memory.races_left > 0
-
-        race = batch(race_is_due, lambda _, row: row % _CANDIDATES, _tell_race)
+        race = batch(lambda _, memory: memory.races_left > 0, lambda _, row: row % _CANDIDATES, _tell_race)
         return Batches(whole=(race, batch(check_is_due, lambda memory, _: memory.winner, _tell_check)))

@@ -12,19 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.methods.portfolio.find_blocks import has_blocks, is_in_block
+from jaxcc.methods.portfolio.blocks import has_blocks, is_in_block
 from jaxcc.parts.differences import probe_layout
 from jaxcc.parts.method import USUAL_SHARE, AfterStep, Needs, unchanged
-from jaxcc.parts.searches.quasi_newton import (
-    ActiveSet,
-    Curvature,
-    QuasiNewton,
-    QuasiNewtonMemory,
-    afresh,
-    tell_steps,
-)
+from jaxcc.parts.protocol import Memory
+from jaxcc.parts.searches.quasi_newton import ActiveSet, QuasiNewton, QuasiNewtonMemory, afresh, tell_steps
 from jaxcc.parts.stage import Batches, int32, select
 from jaxcc.parts.state import Budget, Search, Told, shares_of
+from jaxcc.problem.numerics import eps_of
 
 _NEARLY_ALL = 0.9
 _FEWEST_CHUNKS = 4  # With fewer batches to a gradient, an active set saves too little.
@@ -51,34 +46,26 @@ def _exchanged(search: Search, memory: QuasiNewtonMemory, is_wanted: Array) -> T
     return search, memory._replace(aside=aside)
 
 
-def _tell_and_narrow(
-    chunks: int, search: Search, memory: QuasiNewtonMemory, points: Array, values: Array
-) -> Told[QuasiNewtonMemory]:
-    search, memory = tell_steps(search, memory, points, values)
+def _tell_and_narrow(chunks: int, search: Search, memory: QuasiNewtonMemory, *told: Array) -> Told:
+    search, memory = tell_steps(search, memory, *told)
     if (active := memory.active) is None:
         return search, memory
-    widths = search.upper - search.lower
-    parts = abs(memory.last_gradient * (search.x - memory.last_x) / jnp.where(widths > 0, widths, 1))
+    parts = abs(memory.last_gradient * (search.x - memory.last_x) / search.units)
     largest, variables = lax.top_k(parts, len(active.variables))
-    is_on = (memory.has_last & active.is_allowed) & jnp.where(
-        active.is_on, memory.last_gain > active.gain_to_match, largest.sum() > _NEARLY_ALL * parts.sum()
-    )
+    pays, is_narrow = memory.last_gain > active.gain_to_match, largest.sum() > _NEARLY_ALL * parts.sum()
+    is_on = (memory.has_last & active.is_allowed) & jnp.where(active.is_on, pays, is_narrow)
     found = ActiveSet(variables, is_on, 2 * memory.last_gain / (chunks + 1), active.is_allowed)
-    return search, memory._replace(
-        active=select(active.is_on, active._replace(is_on=is_on), found),
-        chunk=int32(jnp.where(is_on, chunks - 1, 0)),
-        has_last=memory.has_last & (is_on | ~active.is_on),  # Others' last slopes are unknown.
-    )
+    has_last = memory.has_last & (is_on | ~active.is_on)  # Others' last slopes are unknown.
+    active = select(active.is_on, active._replace(is_on=is_on), found)
+    chunk = int32(jnp.where(is_on, chunks - 1, 0))
+    return search, memory._replace(active=active, chunk=chunk, has_last=has_last)
 
 
 def _in_widths(memory: QuasiNewtonMemory, old: Array, widths: Array) -> QuasiNewtonMemory:
-    growth, (steps, changes, *others) = jnp.where(widths > 0, widths / old, 1), memory.curvature
-    return memory._replace(
-        curvature=Curvature(steps / growth, changes * growth, *others),
-        notes=memory.notes * growth,
-        last_gradient=memory.last_gradient * growth,
-        widths=widths,
-    )
+    growth, (steps, changes, *_) = jnp.where(widths > 0, widths / old, 1), memory.curvature
+    curvature = memory.curvature._replace(steps=steps / growth, changes=changes * growth)
+    memory = memory._replace(notes=memory.notes * growth, last_gradient=memory.last_gradient * growth)
+    return memory._replace(curvature=curvature, widths=widths)
 
 
 class FocusedQuasiNewton(QuasiNewton):
@@ -86,22 +73,19 @@ class FocusedQuasiNewton(QuasiNewton):
 
     def init(self, search: Search) -> QuasiNewtonMemory:
         chunks, width = probe_layout(self.shape.dim, self.shape.rows)
-        active = ActiveSet(
-            jnp.zeros(width, jnp.int32), jnp.array(False), jnp.zeros_like(search.value), jnp.array(True)
-        )
+        no, yes = jnp.array(False), jnp.array(True)
+        active = ActiveSet(jnp.zeros(width, jnp.int32), no, jnp.zeros_like(search.value), yes)
         is_wide = chunks >= _FEWEST_CHUNKS and not self.shape.traits.has_jac
         # The opening descent is from x0, though a random member may be better. NaN stands for its value.
         is_from_x0 = self.shape.has_start and search.ranking is None
         aside = Aside(search.x, search.value * jnp.nan, jnp.array(is_from_x0))
-        widths = search.upper - search.lower if self.shape.traits.has_spread else None
+        widths = search.widths if self.shape.traits.has_spread else None
         return super().init(search)._replace(active=active if is_wide else None, aside=aside, widths=widths)
 
-    def begin(
-        self, search: Search, memory: QuasiNewtonMemory, key: Array, budget: Budget
-    ) -> Told[QuasiNewtonMemory]:
+    def begin(self, search: Search, memory: QuasiNewtonMemory, key: Array, budget: Budget) -> Told:
         memory = memory._replace(iterations_left=jnp.where(jnp.isfinite(search.value), int32(_NO_LIMIT), 0))
         if memory.widths is not None:
-            memory = _in_widths(memory, memory.widths, search.upper - search.lower)
+            memory = _in_widths(memory, memory.widths, search.widths)
         x, value, is_apart = memory.aside
         at_x0 = jnp.where(shares_of(search).is_opening, search.row_values[0], jnp.inf)
         value = jnp.where(jnp.isnan(value), at_x0, value)
@@ -117,20 +101,16 @@ class FocusedQuasiNewton(QuasiNewton):
         is_apart = is_behind & (memory.iterations_left > 0)
         return search, memory._replace(aside=memory.aside._replace(is_apart=is_apart))
 
-    def restarted(
-        self, search: Search, memory: QuasiNewtonMemory, x: Array, row: Array, is_hop: Array
-    ) -> Told[QuasiNewtonMemory]:
+    def restarted(self, search: Search, memory: Memory, x: Array, row: Array, is_hop: Array) -> Told:
         """For a descent from `x`, which has this row of a table. After a hop, all variables must follow."""
         search, memory = self.end(search, memory)
         # What it knows of the curvature outlasts a jump, but not a move of every variable.
         added = jnp.where(is_hop & (abs(x - search.x) > 0).all(), 0, memory.curvature.added)
-        memory = afresh(search, memory)._replace(
-            aside=Aside(search.x, search.value, jnp.array(True)),
-            active=memory.active and memory.active._replace(is_on=jnp.array(False), is_allowed=~is_hop),
-            curvature=memory.curvature._replace(added=added),
-            has_last=jnp.array(False),
-            iterations_left=int32(_NO_LIMIT),
-        )
+        active = memory.active and memory.active._replace(is_on=jnp.array(False), is_allowed=~is_hop)
+        aside = Aside(search.x, search.value, jnp.array(True))
+        curvature = memory.curvature._replace(added=added)
+        memory = afresh(search, memory)._replace(aside=aside, active=active, curvature=curvature)
+        memory = memory._replace(has_last=jnp.array(False), iterations_left=int32(_NO_LIMIT))
         return search._replace(x=x, value=row[0]), memory
 
     def reached(self, search: Search, memory: QuasiNewtonMemory) -> tuple[Array, Array, Array]:
@@ -140,11 +120,11 @@ class FocusedQuasiNewton(QuasiNewton):
     def batches(self, then: AfterStep = unchanged) -> Batches:
         rows = self.shape.rows
         chunks, width = probe_layout(self.shape.dim, rows)
-        return self._batches(chunks, width, rows, rows, functools.partial(_tell_and_narrow, chunks), then)
+        return self._batches((chunks, width, rows, rows), functools.partial(_tell_and_narrow, chunks), then)
 
     def _first_length(self, search: Search) -> Array:
         """A sum of many terms rounds coarsely. The members' values suggest how curved each term is."""
-        values, epsilon = search.row_values, float(jnp.finfo(search.x.dtype).eps)
+        values, epsilon = search.row_values, eps_of(search.x)
         is_finite = jnp.isfinite(values)
         deviation = abs(values - values.mean(where=is_finite)).mean(where=is_finite)
         balanced = jnp.sqrt(epsilon * abs(search.value) * self.shape.dim**0.5 / (_BOWL * deviation))

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.methods.portfolio.find_blocks import WIDEST_BLOCK, is_divided
+from jaxcc.methods.portfolio.blocks import WIDEST_BLOCK, is_divided
 from jaxcc.parts import mirrored, restarts
 from jaxcc.parts.method import Method, Needs
+from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Batches, Report, int32, select
 from jaxcc.parts.state import Budget, Search, Told, outer_box, scales_of
 from jaxcc.problem.scales import encode
@@ -91,14 +92,11 @@ class MirroredSearch(Method):
         x, zero, dim = search.x, jnp.zeros_like(search.value), self.shape.dim
         distribution = mirrored.centred_at(x, x, linear=dim > WIDEST_BLOCK)
         kept = jnp.zeros((dim, self.pairs), x.dtype) if self._keeps_directions else jnp.zeros(2, jnp.uint32)
-        dynamics, none = mirrored.Dynamics(zero, zero), int32(0)
-        return MirroredMemory(
-            distribution, dynamics, kept, none, zero, zero, none, jnp.array(True), none, _unknown(zero)
-        )
+        first = distribution, mirrored.Dynamics(zero, zero), kept
+        none = int32(0)
+        return MirroredMemory(*first, none, zero, zero, none, jnp.array(True), none, _unknown(zero))
 
-    def begin(
-        self, search: Search, memory: MirroredMemory, key: Array, budget: Budget
-    ) -> Told[MirroredMemory]:
+    def begin(self, search: Search, memory: MirroredMemory, key: Array, budget: Budget) -> Told:
         memory = select(memory.is_over, self._restarted(search, memory, key, budget), memory)
         batches = 5 + _LONGEST_TURN // (2 * self.shape.dim * self.pairs)
         return search, memory._replace(batches_left=int32(batches))
@@ -111,10 +109,10 @@ class MirroredSearch(Method):
         def due(search: Search, memory: MirroredMemory) -> Array:
             return (memory.batches_left > 0) & ~memory.is_over
 
-        def ask(search: Search, memory: MirroredMemory, key: Array) -> tuple[MirroredMemory, Array]:
+        def ask(search: Search, memory: MirroredMemory, key: Array) -> Asked[MirroredMemory]:
             drawn = mirrored.Drawn(jax.random.key_data(key), self.pairs)
             z = mirrored.directions(drawn, dim, dim, search.x.dtype)
-            points = mirrored.sample(*memory[:2], z, rows, dim, *outer_box(search), ahead)
+            points = mirrored.sample(*memory[:2], z, rows, dim, outer_box(search), ahead)
             return memory._replace(directions=z if self._keeps_directions else drawn.seed), points
 
         def point(search: Search, memory: MirroredMemory, key: Array, row: Array) -> Array:
@@ -128,9 +126,8 @@ class MirroredSearch(Method):
             rates = mirrored.Rates(1, 1, jnp.where(is_plain, 1, shrinking), is_greedy=~is_plain)
             return search, self.learned(search, memory, values, rates)
 
-        return Batches(
-            (Batch(rows, due, ask, tell, repeats=True, leaves_box=True, point=self.if_lean(point)),)
-        )
+        samples = Batch(rows, due, ask, tell, repeats=True, leaves_box=True, point=self.if_lean(point))
+        return Batches((samples,))
 
     def needs(self) -> Needs:
         return Needs(self.shape.rows, horizon=_HORIZON / self.shape.dim, trial=_TRIAL * self.shape.dim)
@@ -146,11 +143,9 @@ class MirroredSearch(Method):
     def report(self, search: Search, memory: MirroredMemory) -> Report:
         return {"restarts": memory.starts - (memory.starts > 0)}
 
-    def _restarted(
-        self, search: Search, memory: MirroredMemory, key: Array, budget: Budget
-    ) -> MirroredMemory:
+    def _restarted(self, search: Search, memory: MirroredMemory, key: Array, budget: Budget) -> Memory:
         """A start from anywhere has more damping."""
-        shape, widths = self.shape, search.upper - search.lower
+        shape, widths = self.shape, search.widths
         mean, narrowing, is_afar = restarts.next_start(search, memory.starts, key)
         # With few pairs for its variables, a wider step would add more error than it removes.
         deviation = min(mirrored.WIDEST, (self.pairs / shape.dim) ** 0.5)
@@ -160,36 +155,22 @@ class MirroredSearch(Method):
             is_new = (memory.starts == 0) & (budget.spent <= 3 * max(shape.members, shape.rows))
             mean = jnp.where(is_new, encode(scales, scales.x0), mean)
         deviations = deviation * narrowing.astype(widths.dtype) * widths
-        return memory._replace(
-            distribution=mirrored.centred_at(mean, deviations, linear=shape.dim > WIDEST_BLOCK),
-            dynamics=mirrored.dynamics_after(jnp.where(is_afar, (memory.starts + 1) // 2, 0), widths.dtype),
-            starts=memory.starts + 1,
-            best=jnp.full_like(memory.best, jnp.inf),
-            idle=int32(0),
-            is_over=jnp.array(False),
-            roughness=_unknown(jnp.zeros_like(memory.best)),
-        )
+        distribution = mirrored.centred_at(mean, deviations, linear=shape.dim > WIDEST_BLOCK)
+        dynamics = mirrored.dynamics_after(jnp.where(is_afar, (memory.starts + 1) // 2, 0), widths.dtype)
+        memory = memory._replace(distribution=distribution, dynamics=dynamics, starts=memory.starts + 1)
+        best, roughness = jnp.full_like(memory.best, jnp.inf), _unknown(jnp.zeros_like(memory.best))
+        return memory._replace(best=best, idle=int32(0), is_over=jnp.array(False), roughness=roughness)
 
-    def learned(
-        self, search: Search, memory: MirroredMemory, values: Array, rates: mirrored.Rates
-    ) -> MirroredMemory:
-        dim, kept = self.shape.dim, memory.directions
+    def learned(self, search: Search, memory: MirroredMemory, values: Array, rates: mirrored.Rates) -> Memory:
+        dim, kept, box = self.shape.dim, memory.directions, outer_box(search)
         z = kept if self._keeps_directions else mirrored.Drawn(kept, self.pairs)
-        distribution, dynamics, (best, spread) = mirrored.learn(
-            *memory[:2], z, values, dim, *outer_box(search), rates
-        )
+        distribution, dynamics, (best, spread) = mirrored.learn(*memory[:2], z, values, dim, box, rates)
         idle = restarts.idleness(memory.idle, memory.best, best, spread)
         is_idle = idle.astype(best.dtype) > restarts.most_idleness(dim, len(values), dynamics.damping)
-        return memory._replace(
-            distribution=distribution,
-            dynamics=dynamics,
-            best=jnp.minimum(memory.best, best),
-            spread=spread,
-            idle=idle,
-            is_over=is_idle | restarts.is_beaten(best, spread, search.value),
-            batches_left=memory.batches_left - 1,
-            roughness=_after(memory.roughness, values),
-        )
+        is_over = is_idle | restarts.is_beaten(best, spread, search.value)
+        memory = memory._replace(distribution=distribution, dynamics=dynamics, spread=spread, idle=idle)
+        memory = memory._replace(best=jnp.minimum(memory.best, best), batches_left=memory.batches_left - 1)
+        return memory._replace(is_over=is_over, roughness=_after(memory.roughness, values))
 
     def mean(self, memory: MirroredMemory, otherwise: Array) -> Array:
         return jnp.where(memory.starts > 0, memory.distribution.mean, otherwise)

@@ -11,6 +11,7 @@ With `jac`, one point gives all the slopes. It keeps to its own path, which `hop
 Steps are measured in widths of the box.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -23,10 +24,10 @@ from jaxcc.cycle.ranking import adopted, exact_rows, merit, offered, violations
 from jaxcc.parts import differences, quadratic
 from jaxcc.parts.differences import probe_layout
 from jaxcc.parts.method import AfterStep, Method, Needs, unchanged
-from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Ask, Batch, Batches, Sloped, Tell, int32, rounding_of, select
-from jaxcc.parts.state import Budget, Search, Told, polytope_of, ranking_of
-from jaxcc.problem.numerics import times
+from jaxcc.parts.protocol import Asked, Memory
+from jaxcc.parts.stage import Batch, Batches, Sloped, int32, rounding_of, select
+from jaxcc.parts.state import Ask, Budget, Search, Tell, Told, polytope_of, ranking_of
+from jaxcc.problem.numerics import eps_of, or_one, times
 
 _EXACT = -1  # In place of a chunk of probes: the batch that calls `jac`.
 _FIRST_STEP = 0.1
@@ -63,25 +64,21 @@ class SqpMemory(NamedTuple):
     hops: Memory = None
 
 
-def _units(search: Search) -> Array:
-    return jnp.where(search.upper > search.lower, search.upper - search.lower, 1)
-
-
 def _longest_probes(search: Search, x: Array) -> Array:
-    widths = search.upper - search.lower
-    lengths = float(jnp.finfo(x.dtype).eps) ** 0.5 * abs(x).clip(_LEAST_SIZE * widths, widths)
-    return jnp.maximum(lengths, 2 * float(jnp.finfo(x.dtype).eps) * abs(x))
+    widths = search.widths
+    lengths = eps_of(x) ** 0.5 * abs(x).clip(_LEAST_SIZE * widths, widths)
+    return jnp.maximum(lengths, 2 * eps_of(x) * abs(x))
 
 
 def _probe_lengths(search: Search, memory: SqpMemory) -> Array:
     """Once the curvature is known, the length at which it and rounding spoil a difference equally."""
     (x, values, slopes), longest = memory.here, _longest_probes(search, memory.here.x)
-    rounding = float(jnp.finfo(x.dtype).eps) * (abs(values[0]) + times(abs(slopes[:, 0]), abs(x)))
-    balanced = 2 * jnp.sqrt(rounding / quadratic.diagonal_of(memory.hessian)) * _units(search)
+    rounding = eps_of(x) * (abs(values[0]) + times(abs(slopes[:, 0]), abs(x)))
+    balanced = 2 * jnp.sqrt(rounding / quadratic.diagonal_of(memory.hessian)) * search.units
     return jnp.where(memory.hessian.added > 0, jnp.fmin(jnp.fmax(balanced, longest / 1000), longest), longest)
 
 
-def _ask_probes(rows: int, search: Search, memory: SqpMemory, key: Array) -> tuple[SqpMemory, Array]:
+def _ask_probes(rows: int, search: Search, memory: SqpMemory, key: Array) -> Asked[SqpMemory]:
     x, lengths = memory.here.x, _probe_lengths(search, memory)
     width = probe_layout(len(x), rows)[1]
     variables = jnp.minimum(memory.chunk * width, len(x) - width) + np.arange(rows, dtype=np.int32) % width
@@ -120,12 +117,12 @@ def _learned(memory: SqpMemory, units: Array) -> quadratic.Hessian:
     hessian = select(is_first, quadratic.identity(len(x), scale), memory.hessian)
     hessian = select(memory.has_last, quadratic.updated(hessian, step, change), memory.hessian)
     first_scale = jnp.linalg.norm(units * slopes[:, 0]) / _FIRST_STEP
-    unlearned = hessian._replace(scale=jnp.where(first_scale > 0, first_scale, 1))
+    unlearned = hessian._replace(scale=or_one(first_scale))
     return select(hessian.added > 0, hessian, unlearned)
 
 
-def _ask_step(rows: int, search: Search, memory: SqpMemory, key: Array) -> tuple[SqpMemory, Array]:
-    (x, values, slopes), units, limits = memory.here, _units(search), ranking_of(search).limits
+def _ask_step(rows: int, search: Search, memory: SqpMemory, key: Array) -> Asked[SqpMemory]:
+    (x, values, slopes), units, limits = memory.here, search.units, ranking_of(search).limits
     hessian, count = _learned(memory, units), len(values) - 1
     norms = jnp.append(jnp.linalg.norm(slopes[:, 1:] * units[:, None], axis=0), jnp.ones_like(x))
     is_usable = (norms > 0) & jnp.isfinite(norms) & jnp.isfinite(jnp.append(values[1:], x))
@@ -150,14 +147,10 @@ def _ask_step(rows: int, search: Search, memory: SqpMemory, key: Array) -> tuple
     multipliers = jnp.zeros_like(norms).at[near].set(pulls) / norms
     needed = _MARGIN * abs(multipliers[:count])
     stiffness = _STIFFNESS * times(step, quadratic.product(hessian, step)) / times(step, step)
-    memory = memory._replace(
-        last=memory.here,
-        has_last=is_met,
-        hessian=hessian,
-        penalties=stiffness / norms[:count] ** 2,
-        multipliers=jnp.where(is_met, multipliers, 0),
-        weights=jnp.maximum(needed, jnp.where(memory.has_last, (memory.weights + needed) / 2, 0)),
-    )
+    weights = jnp.maximum(needed, jnp.where(memory.has_last, (memory.weights + needed) / 2, 0))
+    memory = memory._replace(last=memory.here, has_last=is_met, hessian=hessian, weights=weights)
+    penalties = stiffness / norms[:count] ** 2
+    memory = memory._replace(penalties=penalties, multipliers=jnp.where(is_met, multipliers, 0))
     # Iterates lie just outside curved constraints. Two rows step back, so that there is an answer.
     back = quadratic.restoring_step(jacobian, jnp.zeros_like(lower).clip(lower, upper), pulls != 0)
     moves = (step[:, None] * _lengths(rows, x.dtype)).at[:, -2:].set(back[:, None] * np.array(_BACK, x.dtype))
@@ -189,41 +182,23 @@ def _tell_step(search: Search, memory: SqpMemory, points: Array, table: Array) -
     rounding = jnp.finfo(x.dtype).eps * times(abs(x), abs(slopes[:, 1:]))
     excused = jnp.where((failures > 0) & (limits.lower == limits.upper) & ~limits.is_given, rounding, 0)
     search = search._replace(ranking=offered(ranking, search.scales, values[None], lambda _: x, excused))
-    return adopted(search, points, table), memory._replace(
-        here=select(gained, memory.here._replace(x=points[:, best], values=own[best]), memory.here),
-        has_last=memory.has_last & gained,
-        hessian=select(gained, memory.hessian, quadratic.identity(len(points), memory.hessian.scale)),
-        chunk=_first_chunk(search),
-        failures=failures,
-    )
-
-
-def _first_memory(search: Search) -> SqpMemory:
-    x, rows, unknown = search.x, ranking_of(search).rows, jnp.full_like(search.value, jnp.inf)
-    nowhere = Probed(x, jnp.zeros(1 + rows, x.dtype), jnp.zeros((len(x), 1 + rows), x.dtype))
-    return SqpMemory(
-        here=nowhere,
-        last=nowhere,
-        has_last=jnp.array(False),
-        hessian=quadratic.identity(len(x), jnp.ones_like(unknown)),
-        multipliers=jnp.zeros(rows + len(x), x.dtype),
-        weights=jnp.zeros(rows, x.dtype),
-        penalties=jnp.zeros(rows, x.dtype),
-        chunk=_first_chunk(search),
-        failures=int32(0),
-    )
+    here = select(gained, memory.here._replace(x=points[:, best], values=own[best]), memory.here)
+    hessian = select(gained, memory.hessian, quadratic.identity(len(points), memory.hessian.scale))
+    memory = memory._replace(here=here, has_last=memory.has_last & gained, hessian=hessian)
+    return adopted(search, points, table), memory._replace(chunk=_first_chunk(search), failures=failures)
 
 
 class Sqp(Method):
     def init(self, search: Search) -> SqpMemory:
-        return _first_memory(search)
+        x, rows = search.x, ranking_of(search).rows
+        nowhere = Probed(x, jnp.zeros(1 + rows, x.dtype), jnp.zeros((len(x), 1 + rows), x.dtype))
+        hessian, zeros = quadratic.identity(len(x), jnp.ones_like(search.value)), jnp.zeros(rows, x.dtype)
+        of_rows = jnp.zeros(rows + len(x), x.dtype), zeros, zeros
+        no, chunk = jnp.array(False), _first_chunk(search)
+        return SqpMemory(nowhere, nowhere, no, hessian, *of_rows, chunk, failures=int32(0))
 
-    def restarted(
-        self, search: Search, memory: SqpMemory, x: Array, row: Array, is_hop: Array
-    ) -> Told[SqpMemory]:
-        return search, _first_memory(search)._replace(
-            here=Probed(x, row, memory.here.slopes), hops=memory.hops
-        )
+    def restarted(self, search: Search, memory: SqpMemory, x: Array, row: Array, is_hop: Array) -> Told:
+        return search, self.init(search)._replace(here=Probed(x, row, memory.here.slopes), hops=memory.hops)
 
     def reached(self, search: Search, memory: SqpMemory) -> tuple[Array, Array, Array]:
         """Its value is what it expects on the constraints, and infinite if it sees no way there."""
@@ -241,16 +216,13 @@ class Sqp(Method):
             def due(search: Search, memory: SqpMemory) -> Array:
                 return (memory.chunk >= first) & (memory.chunk <= last)
 
-            return Batch(
-                size, due, ask, tell, repeats=first < last, takes_table=True, takes_slopes=first == _EXACT
-            )
+            plain = Batch(size, due, ask, tell, repeats=first < last, takes_table=True)
+            return dataclasses.replace(plain, takes_slopes=first == _EXACT)
 
-        tell_exact = functools.partial(_tell_exact, chunks)
+        tell_exact, ask_step = functools.partial(_tell_exact, chunks), functools.partial(_ask_step, rows)
         exact = batch(_EXACT, _EXACT, 1, lambda _, memory, key: (memory, memory.here.x[:, None]), tell_exact)
         probes = batch(0, chunks - 1, rows, functools.partial(_ask_probes, rows), _tell_probes)
-        step = batch(
-            chunks, chunks, rows, functools.partial(_ask_step, rows), lambda *told: then(*_tell_step(*told))
-        )
+        step = batch(chunks, chunks, rows, ask_step, lambda *told: then(*_tell_step(*told)))
         return Batches(whole=(*[exact] * self.shape.traits.has_jac, probes, step))
 
     def needs(self) -> Needs:

@@ -10,18 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts.protocol import Grouping, Groups, Survey, cut
+from jaxcc.problem.numerics import iota
 
 
 def shuffled(key: Array, dim: int) -> Array:
-    return jax.random.permutation(key, jnp.arange(dim, dtype=jnp.int32))
+    return jax.random.permutation(key, iota(dim))
+
+
+class Memoryless(Grouping):
+    def init(self, population: Array) -> None:
+        return None
 
 
 @dataclasses.dataclass(frozen=True)
-class RandomGrouping(Grouping):
+class RandomGrouping(Memoryless):
     cuts_evenly: ClassVar[bool] = True
-
-    def init(self, population: Array) -> None:
-        return None
 
     def split(self, memory: None, key: Array, survey: Survey, size: Array) -> tuple[None, Groups]:
         return memory, cut(shuffled(key, len(survey.x)), size)
@@ -70,7 +73,7 @@ def cut_around(key: Array, labels: Array, size: Array, keep_up_to: int) -> Group
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedGroups(Grouping):
+class FixedGroups(Memoryless):
     groups: tuple[tuple[int, ...], ...]
 
     def _labels(self, dim: int) -> np.ndarray:
@@ -85,9 +88,6 @@ class FixedGroups(Grouping):
         left_over = int((self._labels(dim) < 0).sum())
         largest = max(map(len, self.groups), default=1)
         return tuple(max(largest, min(size, left_over)) for size in sizes)
-
-    def init(self, population: Array) -> None:
-        return None
 
     def split(self, memory: None, key: Array, survey: Survey, size: Array) -> tuple[None, Groups]:
         dim = len(survey.x)

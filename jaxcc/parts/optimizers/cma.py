@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.compiling.jaxprs import key_from
 from jaxcc.parts import strategy as es
 from jaxcc.parts.protocol import Group, Optimizer
 from jaxcc.parts.stage import int32
 from jaxcc.problem.checks import whole_number
+from jaxcc.problem.numerics import iota
 
 _FIRST_SIGMA = 0.3  # In widths of the box, as in CC-RDG3.
 
@@ -47,13 +49,13 @@ class Cma(Optimizer):
     def init_notes(self, population: Array) -> CmaNotes:
         mean, dim = population.mean(axis=1), len(population)
         shape = jnp.zeros((dim, min(dim, self.largest)), mean.dtype)
-        variables, checksums = jnp.arange(dim, dtype=jnp.int32), jnp.zeros(dim, jnp.uint32)
+        variables, checksums = iota(dim), jnp.zeros(dim, jnp.uint32)
         return CmaNotes(mean, shape, 0 * mean, 0 * mean + _FIRST_SIGMA, variables, checksums)
 
     def _strategy(self, group: Group) -> es.Strategy:
         """A group with other variables than last time keeps its mean and step, and learns its shape anew."""
         notes, width = group.notes, len(group.population)
-        is_variable = jnp.arange(width, dtype=jnp.int32) < group.size
+        is_variable = iota(width) < group.size
         is_known = ((notes.checksum == _checksum(group)) | ~is_variable).all()
         shape = es.first_shape(width, width > self.largest, notes.mean.dtype)
         shape = jnp.where(is_known, notes.shape[:, : shape.shape[1]], shape)
@@ -69,16 +71,13 @@ class Cma(Optimizer):
         return jax.random.key_data(key), self._sample(key, group)[1]
 
     def tell(self, seed: Array, group: Group, trials: Array, values: Array) -> tuple[Array, Group]:
-        generation, _ = self._sample(jax.random.wrap_key_data(seed, impl="threefry2x32"), group)
+        generation, _ = self._sample(key_from(seed), group)
         widths, linear = (group.upper - group.lower)[:, 0], len(trials) > self.largest
         strategy, *_ = es.learn(self._strategy(group), generation, values, group.size, widths, linear)
-        notes = group.notes._replace(
-            mean=strategy.mean,
-            shape=lax.dynamic_update_slice(group.notes.shape, strategy.shape, (0, 0)),
-            path=strategy.path,
-            sigma=jnp.full_like(strategy.path, strategy.sigma),
-            checksum=jnp.full_like(group.notes.checksum, _checksum(group)),
-        )
+        shape = lax.dynamic_update_slice(group.notes.shape, strategy.shape, (0, 0))
+        notes = group.notes._replace(mean=strategy.mean, shape=shape, path=strategy.path)
+        notes = notes._replace(sigma=jnp.full_like(notes.path, strategy.sigma))
+        notes = notes._replace(checksum=jnp.full_like(notes.checksum, _checksum(group)))
         return seed, group._replace(notes=notes)
 
 

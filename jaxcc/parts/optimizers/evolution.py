@@ -1,20 +1,22 @@
 """The operators that the differential evolutions share."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.parts import draws
-from jaxcc.problem.numerics import computed_once
+from jaxcc.parts.protocol import Group
+from jaxcc.parts.stage import select
+from jaxcc.problem.numerics import computed_once, or_one
 
 
 def rotations(population: Array, offsets: list[Array]) -> list[Array]:
     """Donors: for each offset, member i gets member i + offset. Slices vectorise, and a gather does not."""
     members = population.shape[1]
     twice = jnp.concatenate([population, population], axis=1)
-    return [
-        lax.dynamic_slice_in_dim(twice, offset, members, axis=1, allow_negative_indices=False)
-        for offset in offsets
-    ]
+    turned = functools.partial(lax.dynamic_slice_in_dim, twice, axis=1, allow_negative_indices=False)
+    return [turned(offset, members) for offset in offsets]
 
 
 def crossover_mask(key: Array, stream: int, shape: tuple[int, ...], size: Array, rate: Array) -> Array:
@@ -35,8 +37,14 @@ def reflect(points: Array, lower: Array, upper: Array) -> Array:
     above = points > upper
     excess = jnp.where(above, points - upper, lower - points)
     # The remainder operation calls the C library for each element; this form vectorises.
-    inside = excess - jnp.floor(excess * (1 / jnp.where(width > 0, width, 1))) * width
+    inside = excess - jnp.floor(excess * (1 / or_one(width))) * width
     return jnp.where(above, upper - inside, jnp.where(excess > 0, lower + inside, points))
+
+
+def selected(group: Group, trials: Array, values: Array) -> Group:
+    """A trial replaces its parent if it is no worse."""
+    population, values = select(values <= group.values, (trials, values), (group.population, group.values))
+    return group._replace(population=population, values=values)
 
 
 def uniform_in(unit: Array, lower: Array, upper: Array) -> Array:

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations
-from jaxcc.parts.protocol import Group, Optimizer, gain_of
+from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations, selected
+from jaxcc.parts.protocol import Asked, Group, Memory, Optimizer, gain_of
 from jaxcc.parts.stage import int32, select
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.numerics import computed_once
@@ -65,15 +65,9 @@ class Moves(NamedTuple):
 
 def _unlearned(members: int, dtype: jnp.dtype) -> Learning:
     zero = jnp.zeros((), dtype)
-    return Learning(
-        generation=int32(0),
-        odds=jnp.full(2, 0.5, jnp.float32),
-        tallies=jnp.ones((2, 2, 2), jnp.float32),
-        gain=zero,
-        gain_times_rate=zero,
-        rates=jnp.zeros(members, jnp.float32),
-        choices=jnp.zeros((2, members), bool),
-    )
+    odds, tallies = jnp.full(2, 0.5, jnp.float32), jnp.ones((2, 2, 2), jnp.float32)
+    rates, choices = jnp.zeros(members, jnp.float32), jnp.zeros((2, members), bool)
+    return Learning(int32(0), odds, tallies, gain=zero, gain_times_rate=zero, rates=rates, choices=choices)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,27 +87,19 @@ class Sansde(Optimizer):
         fresh_rates = draws.normal_in_unit_interval(draws.uniform(key, 2, (members,)), memory.mean_rate, 0.1)
         rates = computed_once(jnp.where(learning.generation % RATE_PERIOD == 0, fresh_rates, learning.rates))
         crossed = crossover_mask(key, 4, shape, group.size, rates)
-        return Draws(
-            choices,
-            computed_once(scale),
-            draws.distinct(key if donor_key is None else donor_key, 3, 4, members),
-            rates,
-            crossed,
-        )
+        offsets = draws.distinct(key if donor_key is None else donor_key, 3, 4, members)
+        return Draws(choices, computed_once(scale), offsets, rates, crossed)
 
-    def ask(self, memory: SansdeMemory, key: Array, group: Group) -> tuple[SansdeMemory, Array]:
+    def ask(self, memory: SansdeMemory, key: Array, group: Group) -> Asked[SansdeMemory]:
         return self.ask_in_round(memory, key, group, key)
 
-    def ask_in_round(
-        self, memory: SansdeMemory, key: Array, group: Group, round_key: Array
-    ) -> tuple[SansdeMemory, Array]:
+    def ask_in_round(self, memory: SansdeMemory, key: Array, group: Group, round_key: Array) -> Asked:
         renewed = self._renewed(memory, group)
         # Donors that the groups share are slices, where others need a gather.
         drawn = self.draw(renewed, key, group, round_key)
         if not self._is_too_short_to_learn(group):
-            memory = renewed._replace(
-                learning=renewed.learning._replace(rates=drawn.rates, choices=drawn.choices)
-            )
+            learning = renewed.learning._replace(rates=drawn.rates, choices=drawn.choices)
+            memory = renewed._replace(learning=learning)
         return memory, _trials(self._moves(drawn, group), group)
 
     def draw_ahead(self, memory: SansdeMemory, key: Array, group: Group) -> Moves | Array:
@@ -121,9 +107,7 @@ class Sansde(Optimizer):
             return key
         return self._moves(self.draw(self._renewed(memory, group), key, group), group)
 
-    def ask_drawn(
-        self, memory: SansdeMemory, drawn: Moves | Array, group: Group
-    ) -> tuple[SansdeMemory, Array]:
+    def ask_drawn(self, memory: SansdeMemory, drawn: Moves | Array, group: Group) -> Asked[SansdeMemory]:
         return (memory, _trials(drawn, group)) if isinstance(drawn, Moves) else self.ask(memory, drawn, group)
 
     def _renewed(self, memory: SansdeMemory, group: Group) -> SansdeMemory:
@@ -138,13 +122,8 @@ class Sansde(Optimizer):
         spread = a - b + c - d if self.differences == 2 else a - b
         return Moves(to_best, scale, drawn.crossed, jnp.where(to_best, spread, c + scale * (a - b)))
 
-    def tell(
-        self, memory: SansdeMemory, group: Group, trials: Array, values: Array
-    ) -> tuple[SansdeMemory, Group]:
-        won = values <= group.values
-        survivors = group._replace(
-            population=jnp.where(won, trials, group.population), values=jnp.where(won, values, group.values)
-        )
+    def tell(self, memory: SansdeMemory, group: Group, trials: Array, values: Array) -> tuple[Memory, Group]:
+        won, survivors = values <= group.values, selected(group, trials, values)
         if self._is_too_short_to_learn(group):
             return memory, survivors
         return _learn(memory, won, gain_of(group.values, values)), survivors
@@ -172,15 +151,9 @@ def _learn(memory: SansdeMemory, won: Array, gains: Array) -> SansdeMemory:
     )
     success_rates = learning.tallies[..., 0] / learning.tallies.sum(axis=-1)
     mean_rate = (learning.gain_times_rate / learning.gain).astype(jnp.float32)
-    updated = SansdeMemory(
-        jnp.where(jnp.isfinite(mean_rate), mean_rate, memory.mean_rate),
-        _unlearned(len(won), gains.dtype)._replace(
-            generation=learning.generation,
-            odds=success_rates[:, 0] / success_rates.sum(axis=1),
-            rates=learning.rates,
-            choices=learning.choices,
-        ),
-    )
+    kept = _unlearned(len(won), gains.dtype)._replace(generation=learning.generation, rates=learning.rates)
+    kept = kept._replace(odds=success_rates[:, 0] / success_rates.sum(axis=1), choices=learning.choices)
+    updated = SansdeMemory(jnp.where(jnp.isfinite(mean_rate), mean_rate, memory.mean_rate), kept)
     return select(learning.generation % LEARNING_PERIOD == 0, updated, memory._replace(learning=learning))
 
 

@@ -18,11 +18,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.optimizers.evolution import crossover_mask, rotations
-from jaxcc.parts.protocol import Group, Optimizer, gain_of
+from jaxcc.parts.optimizers.evolution import crossover_mask, rotations, selected
+from jaxcc.parts.protocol import Asked, Group, Memory, Optimizer, gain_of
 from jaxcc.parts.stage import int32
-from jaxcc.problem.indexing import take
-from jaxcc.problem.numerics import computed_once, ranks_of
+from jaxcc.problem.numerics import computed_once, iota, ranks_of, take
 
 _HISTORY = 10
 _SPREAD = 0.1  # Of F and CR around their remembered means.
@@ -35,12 +34,6 @@ class ShadeMemory(NamedTuple):
     scales: Array  # Of this generation.
     rates: Array
     archive_offset: Array
-
-
-def _ranking(values: Array) -> Array:
-    """The members from best to worst."""
-    member = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.zeros_like(member).at[ranks_of(values)].set(member)
 
 
 def _positive_cauchy(unit: Array, centre: Array) -> Array:
@@ -59,17 +52,15 @@ class Shade(Optimizer):
         """The archive of replaced parents, which starts as the first population."""
         return population
 
-    def ask(self, memory: ShadeMemory, key: Array, group: Group) -> tuple[ShadeMemory, Array]:
-        x = group.population
-        members = x.shape[1]
-        each = (members,)
+    def ask(self, memory: ShadeMemory, key: Array, group: Group) -> Asked[ShadeMemory]:
+        x, members, each = group.population, len(group.values), group.values.shape
         means = take(memory.means, draws.integers(key, 0, each, _HISTORY))
         scales = computed_once(jnp.clip(_positive_cauchy(draws.uniform(key, 1, each), means[:, 0]), 1e-6, 1))
-        rates = computed_once(
-            jnp.clip(means[:, 1] + _SPREAD * draws.normal(draws.uniform(key, 2, each)), 0, 1)
-        )
+        rates = means[:, 1] + _SPREAD * draws.normal(draws.uniform(key, 2, each))
+        rates = computed_once(jnp.clip(rates, 0, 1))
         elite = 2 + draws.integers(key, 3, each, max(1, round(_ELITE * members) - 1))
-        leaders = computed_once(take(_ranking(group.values), draws.integers(key, 4, each, elite)))
+        best_first = jnp.zeros(members, jnp.int32).at[ranks_of(group.values)].set(iota(members))
+        leaders = computed_once(take(best_first, draws.integers(key, 4, each, elite)))
         first, second = draws.distinct(key, 5, 2, members - 1)
         a, b = rotations(x, [1 + first, 1 + second])
         archive_offset = draws.integers(key, 6, (), members)
@@ -81,29 +72,19 @@ class Shade(Optimizer):
         trials = jnp.where(crossover_mask(key, 8, x.shape, group.size, rates), mutant, x)
         return memory._replace(scales=scales, rates=rates, archive_offset=archive_offset), trials
 
-    def tell(
-        self, memory: ShadeMemory, group: Group, trials: Array, values: Array
-    ) -> tuple[ShadeMemory, Group]:
+    def tell(self, memory: ShadeMemory, group: Group, trials: Array, values: Array) -> tuple[Memory, Group]:
         gains = gain_of(group.values, values)
         weights = (gains / gains.max()).astype(jnp.float32)
-        sums = (
-            weights * jnp.stack([memory.scales**2, memory.rates, memory.scales, jnp.ones_like(weights)])
-        ).sum(axis=1)
+        terms = jnp.stack([memory.scales**2, memory.rates, memory.scales, jnp.ones_like(weights)])
+        sums = (weights * terms).sum(axis=1)
         means = sums[:2] / sums[2:]  # A Lehmer mean for F, and a plain one for CR.
         learned = jnp.isfinite(means).all()
-        replaced = learned & (jnp.arange(_HISTORY, dtype=jnp.int32) == memory.oldest)
-        memory = memory._replace(
-            means=jnp.where(replaced[:, None], means, memory.means),
-            oldest=(memory.oldest + learned.astype(jnp.int32)) % _HISTORY,
-        )
+        means = jnp.where((learned & (iota(_HISTORY) == memory.oldest))[:, None], means, memory.means)
+        memory = memory._replace(means=means, oldest=(memory.oldest + int32(learned)) % _HISTORY)
         # Turning the archive by a random offset gives each beaten parent a random place in it.
         (archive,) = rotations(group.notes, [memory.archive_offset])
-        won = values <= group.values
-        return memory, group._replace(
-            population=jnp.where(won, trials, group.population),
-            values=jnp.where(won, values, group.values),
-            notes=jnp.where(values < group.values, group.population, archive),
-        )
+        archive = jnp.where(values < group.values, group.population, archive)
+        return memory, selected(group, trials, values)._replace(notes=archive)
 
 
 def shade() -> Optimizer:

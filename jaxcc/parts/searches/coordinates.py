@@ -1,4 +1,4 @@
-"""A coordinate search, with a step of its own for each variable.
+"""A coordinate search, with a step of its own for each variable, alone or as a portfolio's method.
 
 A pass probes each variable a step up and a step down from the context vector. The parabola through the three
 values gives the variable a target, and its next step. One batch then tries all the targets together, taken in
@@ -19,12 +19,12 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.differences import probe_layout, probe_mask
-from jaxcc.parts.method import Method
+from jaxcc.parts.method import Method, Needs, of_one_width
 from jaxcc.parts.optimizers.evolution import uniform_in
-from jaxcc.parts.protocol import gain_of
-from jaxcc.parts.stage import Batch, Batches, GroupBatches, Stage, int32, rounding_of
+from jaxcc.parts.protocol import Asked, gain_of
+from jaxcc.parts.stage import Batch, Batches, Stage, int32, rounding_of
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.indexing import take
+from jaxcc.problem.numerics import iota, or_one, take
 
 _FIRST_STEP = 0.2  # In widths of the box.
 _PASSES = 10  # In a turn.
@@ -40,6 +40,9 @@ _LEAST_STEP, _RESTARTED_STEP = 1e-30, _SHORTEST_HOP / 10
 _FEWEST_TO_ADD_UP = 4  # A pass shows separability only if it gains this many times its best variable's share.
 _TARGET_POINTS = 16  # The fewest in the batch that tries the targets.
 _MOST_HOP_PASSES = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
+_PASSES_TO_PAY, _FIRST_PASSES, _PASSES_ON_TRIAL = 8, 12, 12
+_PRIOR_UNDER_CONSTRAINTS = 0.1
+_SHARE_IN_THE_LEAD = 0.4  # Moving a few variables at a time often gains quickly at first, and then stalls.
 
 
 class Coordinates(NamedTuple):
@@ -77,13 +80,11 @@ def _hops(memory: CoordinateMemory) -> tuple[Array, Array]:
     return _is_hop_pass(memory) & (_HOP_TO_STEP * memory.notes.step < lengths), lengths
 
 
-def _ask_probes(
-    rows: int, search: Search, memory: CoordinateMemory, key: Array
-) -> tuple[CoordinateMemory, Array]:
+def _ask_probes(rows: int, search: Search, memory: CoordinateMemory, key: Array) -> Asked[CoordinateMemory]:
     x, own = search.x, jnp.eye(len(search.x), dtype=bool)
     # Steps that vary a little do not fall into step with a periodic function.
     near = memory.notes.step * (0.75 + draws.uniform(key, 0, x.shape) / 2).astype(x.dtype)
-    step = jnp.where(*_hops(memory), near) * (search.upper - search.lower)
+    step = jnp.where(*_hops(memory), near) * search.widths
     sides = [jnp.where(own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)]
     unit = draws.uniform(key, 1, (len(x), rows - 2 * len(x))).astype(x.dtype)
     anywhere = uniform_in(unit, search.lower, search.upper)
@@ -93,10 +94,8 @@ def _ask_probes(
     return memory._replace(notes=notes, value_before=search.value, pass_value=pass_value), points
 
 
-def _tell_probes(
-    search: Search, memory: CoordinateMemory, points: Array, values: Array
-) -> Told[CoordinateMemory]:
-    (step, x, _, near_curvature, phase), widths = memory.notes, search.upper - search.lower
+def _tell_probes(search: Search, memory: CoordinateMemory, points: Array, values: Array) -> Told:
+    (step, x, _, near_curvature, phase), widths = memory.notes, search.widths
     own, (hops, lengths) = jnp.eye(len(x), dtype=bool), _hops(memory)
     *sides, spare = jnp.split(points, [len(x), 2 * len(x)], axis=1)
     down, up = (jnp.where(own, side, -jnp.inf).max(axis=1) - x for side in sides)
@@ -109,7 +108,7 @@ def _tell_probes(
     gain = jnp.where(is_bowl, curvature * vertex**2, gain_of(jnp.zeros_like(x), jnp.minimum(below, above)))
     rounding = rounding_of(memory.value_before)
     is_flat = jnp.maximum(jnp.abs(below), jnp.abs(above)) <= rounding
-    reached = jnp.abs(move) / jnp.where(widths > 0, widths, 1)
+    reached = jnp.abs(move) / or_one(widths)
     near = jnp.where(is_flat | (falls & ~is_bowl), _GROWTH * step, reached.clip(step / _SHRINKING, step))
     # A step too small to move its variable starts again.
     can_move = (up - down > 0) & (near > _LEAST_STEP)
@@ -138,22 +137,16 @@ def _with_lucky_probes(notes: Coordinates, points: Array, rises: Array) -> Coord
     return notes._replace(target=target, gain=jnp.maximum(gain, notes.gain))
 
 
-def _tell_targets(
-    search: Search, memory: CoordinateMemory, _: Array, values: Array
-) -> Told[CoordinateMemory]:
+def _tell_targets(search: Search, memory: CoordinateMemory, _: Array, values: Array) -> Told:
     hopped, gain = _is_hop_pass(memory), gain_of(memory.pass_value, values[0])
     adds_up = gain > jnp.maximum(_ADDITIVE_SHARE * memory.notes.gain.sum(), rounding_of(search.value))
     adds_up &= gain > _FEWEST_TO_ADD_UP * memory.notes.gain.max()
     hop_passes = memory.hop_passes + jnp.where(memory.good_hop > 0, _MOST_HOP_PASSES // 4, -int32(hopped))
-    return search, memory._replace(
-        chunk=int32(0),
-        passes_left=memory.passes_left - 1,
-        passes=memory.passes + 1,
-        adds_up=jnp.where(hopped, memory.adds_up, adds_up),
-        hop_passes=hop_passes.clip(0, _MOST_HOP_PASSES),
-        shared_hop=jnp.where(hopped, memory.good_hop, memory.shared_hop),
-        good_hop=jnp.zeros_like(memory.good_hop),
-    )
+    memory = memory._replace(chunk=int32(0), passes_left=memory.passes_left - 1, passes=memory.passes + 1)
+    adds_up = jnp.where(hopped, memory.adds_up, adds_up)
+    memory = memory._replace(adds_up=adds_up, hop_passes=hop_passes.clip(0, _MOST_HOP_PASSES))
+    shared_hop = jnp.where(hopped, memory.good_hop, memory.shared_hop)
+    return search, memory._replace(shared_hop=shared_hop, good_hop=jnp.zeros_like(memory.good_hop))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,9 +158,7 @@ class CoordinateSearch(Method):
         none = int32(0)
         return CoordinateMemory(notes, none, zero, zero, jnp.array(False), none, none, none, zero, zero)
 
-    def begin(
-        self, search: Search, memory: CoordinateMemory, key: Array, budget: Budget
-    ) -> Told[CoordinateMemory]:
+    def begin(self, search: Search, memory: CoordinateMemory, key: Array, budget: Budget) -> Told:
         return search, memory._replace(passes_left=jnp.where(jnp.isfinite(search.value), int32(_PASSES), 0))
 
     def batches(self) -> Batches:
@@ -186,11 +177,9 @@ class CoordinateSearch(Method):
     def _batches(self, chunks: int, width: int, probe_rows: int, size: int) -> Batches:
         def variables(search: Search, memory: CoordinateMemory, width: int) -> Array:
             first = jnp.minimum(memory.chunk * width, self.shape.dim - width)
-            return take(search.groups.order, first + jnp.arange(width, dtype=jnp.int32))
+            return take(search.groups.order, first + iota(width))
 
-        def ask_targets(
-            search: Search, memory: CoordinateMemory, key: Array
-        ) -> tuple[CoordinateMemory, Array]:
+        def ask_targets(search: Search, memory: CoordinateMemory, key: Array) -> Asked[CoordinateMemory]:
             # After the fractions: the targets with the most expected gain, and then fewer and fewer of them.
             fractions = np.array([*_FRACTIONS, *[1] * size][:size], search.x.dtype)
             fewer = np.geomspace(1e-4, 0.8, max(0, size - len(_FRACTIONS)))
@@ -204,7 +193,7 @@ class CoordinateSearch(Method):
 
         probes = Batch(probe_rows, probes_due, functools.partial(_ask_probes, probe_rows), _tell_probes)
         targets = Batch(size, lambda _, memory: memory.chunk == chunks, ask_targets, _tell_targets)
-        return Batches((targets,), GroupBatches((probes,), (width,), lambda *_: int32(width), variables))
+        return Batches((targets,), of_one_width(probes, width, variables))
 
 
 def coordinate_search() -> Stage:
@@ -217,3 +206,26 @@ def coordinate_search() -> Stage:
         >>> algorithm = jaxcc.decc_ml(local_search=jaxcc.coordinate_search())
     """
     return CoordinateSearch()
+
+
+class CoordinateMethod(CoordinateSearch):
+    def batches(self) -> Batches:
+        rows = self.shape.rows
+        return self._batches(*probe_layout(self.shape.dim, rows // 2), rows, rows)
+
+    def needs(self) -> Needs:
+        one_pass = (probe_layout(self.shape.dim, self.shape.rows // 2)[0] + 1) * self.shape.rows
+        return Needs(one_pass, _PASSES_TO_PAY * one_pass, trial=_PASSES_ON_TRIAL * one_pass)
+
+    def prior(self, search: Search, budget: Budget) -> Array:
+        """Constraints link the variables, and each change of their multipliers gives it easy gains."""
+        is_constrained = self.shape.traits.is_constrained
+        return jnp.full_like(search.value, _PRIOR_UNDER_CONSTRAINTS if is_constrained else 1)
+
+    def potential(self, search: Search, memory: CoordinateMemory) -> Array:
+        """It needs some passes to find its hops, if another method has already descended."""
+        is_new = (memory.passes < _FIRST_PASSES) & (not self.shape.traits.is_constrained)
+        return jnp.where(is_new, jnp.inf, super().potential(search, memory))
+
+    def leading_share(self, search: Search) -> float:
+        return _SHARE_IN_THE_LEAD

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcc.parts import restarts
 from jaxcc.parts import strategy as es
 from jaxcc.parts.method import Method
-from jaxcc.parts.protocol import Memory
+from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, int32, select
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.checks import whole_number
@@ -60,13 +60,9 @@ class EvolutionStrategy(Method):
         """A start from anywhere has more samples."""
         mean, narrowing, is_far = restarts.next_start(search, memory.starts, key)
         doublings = jnp.where(is_far, jnp.minimum(memory.starts + 1, es.DOUBLINGS), 0)
-        return memory._replace(
-            strategy=self._centred_at(mean, _FIRST_SIGMA * narrowing, doublings),
-            starts=memory.starts + 1,
-            best=jnp.full_like(memory.best, jnp.inf),
-            idle=int32(0),
-            is_over=jnp.array(False),
-        )
+        strategy = self._centred_at(mean, _FIRST_SIGMA * narrowing, doublings)
+        memory = memory._replace(strategy=strategy, starts=memory.starts + 1, idle=int32(0))
+        return memory._replace(best=jnp.full_like(memory.best, jnp.inf), is_over=jnp.array(False))
 
     def batches(self) -> Batches:
         def due(search: Search, memory: EvolutionMemory) -> Array:
@@ -74,24 +70,22 @@ class EvolutionStrategy(Method):
 
         return Batches(whole=(Batch(self._samples, due, self._ask, self._tell, repeats=True),))
 
-    def _ask(self, search: Search, memory: EvolutionMemory, key: Array) -> tuple[EvolutionMemory, Array]:
+    def _ask(self, search: Search, memory: EvolutionMemory, key: Array) -> Asked[EvolutionMemory]:
         size, box = int32(self.shape.dim), (search.lower, search.upper)
         generation, points = es.sample(memory.strategy, memory.generation, key, size, box, self._is_linear)
         return memory._replace(generation=generation), points
 
     def _tell(self, search: Search, memory: EvolutionMemory, _: Array, values: Array) -> Told[Memory]:
-        dim, widths = self.shape.dim, search.upper - search.lower
+        dim, widths = self.shape.dim, search.widths
         learned = es.learn(memory.strategy, memory.generation, values, int32(dim), widths, self._is_linear)
         strategy, generation, (has_ended, best, spread) = learned
-        memory = memory._replace(
-            strategy=strategy, generation=generation, batches_left=memory.batches_left - 1
-        )
+        memory = memory._replace(strategy=strategy, generation=generation)
+        memory = memory._replace(batches_left=memory.batches_left - 1)
         idle = restarts.idleness(memory.idle, memory.best, best, spread)
         is_over = idle > restarts.most_idleness(dim, len(values) << strategy.doublings)
         is_over |= restarts.is_beaten(best, spread, search.value)
-        ended = memory._replace(
-            best=jnp.minimum(memory.best, best), spread=spread, idle=idle, is_over=is_over
-        )
+        best = jnp.minimum(memory.best, best)
+        ended = memory._replace(best=best, spread=spread, idle=idle, is_over=is_over)
         return search, select(has_ended, ended, memory)
 
     def report(self, search: Search, memory: EvolutionMemory) -> Report:

@@ -11,6 +11,7 @@ from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import uniform_in
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, int32, select
 from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.problem.numerics import eps_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Restart(Stage):
         return Stagnation(search.value, int32(0), int32(0))
 
     def begin(self, search: Search, stagnation: Stagnation, key: Array, budget: Budget) -> Told[Stagnation]:
-        rounding = 100 * float(jnp.finfo(search.value.dtype).eps) * jnp.abs(search.value)
+        rounding = 100 * eps_of(search.value) * jnp.abs(search.value)
         gained = search.value + rounding < stagnation.value
         renewed = stagnation._replace(value=search.value, cycles=int32(0))
         stagnation = select(gained, renewed, stagnation._replace(cycles=stagnation.cycles + 1))
@@ -85,10 +86,9 @@ class Restart(Stage):
             unit = jax.random.uniform(key, search.population.shape, search.x.dtype)
             population = uniform_in(unit, search.lower, search.upper)
             unknown = jnp.full_like(search.value, jnp.inf)
-            search = search._replace(
-                population=population, x=population[:, 0], value=unknown, unscored=jnp.array(True)
-            )
-            return search, Stagnation(unknown, int32(0), stagnation.restarts + 1)
+            search = search._replace(population=population, x=population[:, 0], value=unknown)
+            afresh = Stagnation(unknown, int32(0), stagnation.restarts + 1)
+            return search._replace(unscored=jnp.array(True)), afresh
 
         is_due = stagnation.cycles >= self.cycles
         return jax.lax.cond(is_due, afresh, lambda *same: same, search, stagnation)

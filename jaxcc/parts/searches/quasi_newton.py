@@ -10,7 +10,7 @@ Steps are measured in widths of the box, so the units of the variables do not ma
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,24 +19,11 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxcc.parts import differences, draws
 from jaxcc.parts.differences import probe_layout, probe_mask
-from jaxcc.parts.method import AfterStep, Method, unchanged
-from jaxcc.parts.protocol import Memory, gain_of
-from jaxcc.parts.stage import (
-    Ask,
-    Batch,
-    Batches,
-    GroupBatches,
-    Sloped,
-    Stage,
-    Tell,
-    counter,
-    int32,
-    rounding_of,
-    select,
-)
-from jaxcc.parts.state import Budget, Search, Told, outer_box
-from jaxcc.problem.indexing import put, take
-from jaxcc.problem.numerics import sums, times
+from jaxcc.parts.method import AfterStep, Method, of_one_width, unchanged
+from jaxcc.parts.protocol import Asked, Memory, gain_of
+from jaxcc.parts.stage import Batch, Batches, Sloped, Stage, counter, int32, rounding_of, select
+from jaxcc.parts.state import Ask, Budget, Search, Tell, Told, ask_context, outer_box
+from jaxcc.problem.numerics import eps_of, iota, or_one, put, sums, take, times
 
 _PAIRS = 30
 # Powers of two to try along a direction, all in one batch; the most useful first.
@@ -102,25 +89,20 @@ def _probed_variables(search: Search, memory: QuasiNewtonMemory, width: int) -> 
     # In the order of the groups, so that a batch moves few of the declared terms.
     order = search.groups.order
     first = jnp.minimum(memory.chunk * width, len(order) - width)
-    chunk = take(order, first + jnp.arange(width, dtype=jnp.int32))
+    chunk = take(order, first + iota(width))
     return chunk if memory.active is None else jnp.where(memory.active.is_on, memory.active.variables, chunk)
 
 
 def _ask_probes(
-    rows: int,
-    first_length: Array | float,
-    roams: bool,
-    search: Search,
-    memory: QuasiNewtonMemory,
-    key: Array,
-) -> tuple[QuasiNewtonMemory, Array]:
+    rows: int, first_length: Any, roams: bool, search: Search, memory: QuasiNewtonMemory, key: Array
+) -> Asked:
     x, stiffness, (lower, upper) = search.x, memory.curvature.stiffness, _limits(search, roams)
-    epsilon = float(jnp.finfo(x.dtype).eps)
+    epsilon = eps_of(x)
     # The length at which rounding and curvature spoil a forward difference equally.
     harmless = _HARMLESS_ERROR * memory.last_gain / len(memory.last_x)
     balanced = 4 * jnp.sqrt(jnp.maximum(epsilon * jnp.abs(search.value), harmless) / stiffness)
     length = jnp.where(stiffness > 0, jnp.minimum(balanced, 1e-2), first_length)
-    length = jnp.maximum(length * (search.upper - search.lower), 2 * epsilon * jnp.abs(x))
+    length = jnp.maximum(length * search.widths, 2 * epsilon * jnp.abs(x))
     # Random signs keep the errors of the differences from adding up to a drift.
     forwards = (draws.uniform(key, 0, x.shape) < 0.5) & (x + length <= upper)
     length = jnp.where(forwards | (x - length < lower), length, -length)
@@ -129,12 +111,10 @@ def _ask_probes(
 
 
 def _tell_probes(search: Search, memory: QuasiNewtonMemory, points: Array, values: Array) -> Told[Memory]:
-    widths = (search.upper - search.lower)[:, None]
-    moves = (points - memory.notes[:, None]) / widths
+    moves = (points - memory.notes[:, None]) / search.widths[:, None]
     slopes = differences.slopes(moves, values - memory.value_before)
-    return search, memory._replace(
-        notes=slopes, chunk=memory.chunk + 1, evaluated=memory.evaluated + len(values)
-    )
+    evaluated = memory.evaluated + len(values)
+    return search, memory._replace(notes=slopes, chunk=memory.chunk + 1, evaluated=evaluated)
 
 
 def _dot(first: Array, second: Array) -> Array:
@@ -148,19 +128,14 @@ def _remember(curvature: Curvature, step: Array, change: Array, valid: Array) ->
     valid &= (along > 0) & jnp.isfinite(stiffness)
     slot, scale = jnp.where(valid, curvature.added % _PAIRS, _PAIRS), lax.rsqrt(along)
     # Each pair is scaled so that its step times its change is 1.
-    return Curvature(
-        steps=put(curvature.steps, slot, step * scale),
-        changes=put(curvature.changes, slot, change * scale),
-        added=curvature.added + int32(valid),
-        stiffness=jnp.where(valid, stiffness, curvature.stiffness),
-    )
+    steps, changes = put(curvature.steps, slot, step * scale), put(curvature.changes, slot, change * scale)
+    stiffness = jnp.where(valid, stiffness, curvature.stiffness)
+    return Curvature(steps, changes, curvature.added + int32(valid), stiffness)
 
 
 def _in_better_units(curvature: Curvature, widths: Array) -> Curvature:
-    """With a stiffness for each variable. Bounds may say less of its scale than the user's units do.
-
-    In the better units, the newest step is more nearly parallel to the change of the gradient.
-    """
+    """With a stiffness for each variable. Bounds may say less of its scale than the user's units do."""
+    # In the better units, the newest step is more nearly parallel to the change of the gradient.
     step, change = (take(pairs, (curvature.added - 1) % _PAIRS) for pairs in curvature[:2])
     squares = jnp.where(widths > 0, widths / widths.max(), 1) ** 2
     lengths = sums(step**2 * squares, change**2 / squares, step**2, change**2)
@@ -197,26 +172,22 @@ def by_two_loops(curvature: Curvature, gradient: Array) -> Array:
 
 def by_two_solves(curvature: Curvature, gradient: Array) -> Array:
     """Each loop is a triangular solve. On an accelerator, a loop would wait for the host at every pair."""
-    age = jnp.arange(_PAIRS, dtype=jnp.int32)
-    steps, changes = (
-        jnp.where((age < curvature.added)[:, None], take(pairs, (curvature.added - 1 - age) % _PAIRS), 0)
-        for pairs in (curvature.steps, curvature.changes)
-    )
+    age = iota(_PAIRS)
+    slots, is_known = (curvature.added - 1 - age) % _PAIRS, (age < curvature.added)[:, None]
+    steps, changes = (jnp.where(is_known, take(pairs, slots), 0) for pairs in curvature[:2])
     solve = functools.partial(solve_triangular, times(steps, changes.T), lower=True, unit_diagonal=True)
     weights = solve(times(steps, gradient))
     vector = (gradient - times(weights, changes)) / curvature.stiffness
     return vector + times(solve(weights - times(changes, vector), trans="T"), steps)
 
 
-def _ask_steps(
-    size: int, roams: bool, search: Search, memory: QuasiNewtonMemory, key: Array
-) -> tuple[QuasiNewtonMemory, Array]:
-    x, gradient, width = search.x, memory.notes, search.upper - search.lower
+def _ask_steps(size: int, roams: bool, search: Search, memory: QuasiNewtonMemory, key: Array) -> Asked:
+    x, gradient, width = search.x, memory.notes, search.widths
     lower, upper = _limits(search, roams)
     # A probe may have nudged a variable off its bound, so "at the bound" has some room.
-    room = width * float(jnp.finfo(x.dtype).eps) ** 0.5 * 4
+    room = width * eps_of(x) ** 0.5 * 4
     pinned = jnp.where(gradient > 0, x - lower <= room, upper - x <= room)
-    step = (x - memory.last_x) / jnp.where(width > 0, width, 1)
+    step = (x - memory.last_x) / or_one(width)
     if memory.active is not None:
         is_free = put(jnp.full(len(x), ~memory.active.is_on), memory.active.variables, True)
         gradient, pinned = jnp.where(is_free, gradient, 0), pinned | ~is_free
@@ -237,23 +208,17 @@ def _ask_steps(
 
 
 def tell_steps(search: Search, memory: QuasiNewtonMemory, _: Array, values: Array) -> Told[QuasiNewtonMemory]:
-    rounding = 16 * float(jnp.finfo(values.dtype).eps) * jnp.abs(search.value)
+    rounding = 16 * eps_of(values) * jnp.abs(search.value)
     gain = gain_of(memory.value_before, search.value)
     gained = gain > rounding
     # After a failure, forget the pairs and try the plain gradient. If that fails too, the turn is over.
     curvature = memory.curvature
     goes_on = gained | (curvature.added > 0)
     forgotten = curvature._replace(added=int32(0), stiffness=jnp.zeros_like(curvature.stiffness))
-    return search, memory._replace(
-        chunk=int32(0),
-        curvature=select(gained, curvature, forgotten),
-        has_last=gained,
-        last_gain=gain,
-        iterations_left=jnp.where(goes_on, memory.iterations_left - 1, 0),
-        end_value=search.value,
-        evaluated=memory.evaluated + len(values),
-        stride=_first_stride(search),
-    )
+    curvature, left = select(gained, curvature, forgotten), jnp.where(goes_on, memory.iterations_left - 1, 0)
+    memory = memory._replace(chunk=int32(0), curvature=curvature, has_last=gained, iterations_left=left)
+    memory = memory._replace(last_gain=gain, end_value=search.value, stride=_first_stride(search))
+    return search, memory._replace(evaluated=memory.evaluated + len(values))
 
 
 def _first_stride(search: Search) -> Array | None:
@@ -265,21 +230,17 @@ def afresh(search: Search, memory: QuasiNewtonMemory) -> QuasiNewtonMemory:
     return memory._replace(chunk=int32(0), stride=_first_stride(search))
 
 
-def _with_gradient(
-    search: Search, memory: QuasiNewtonMemory, slopes: Array, chunks: int
-) -> QuasiNewtonMemory:
+def _with_gradient(search: Search, memory: QuasiNewtonMemory, slopes: Array, chunks: int) -> Memory:
     """Probes stand in for one that is not finite."""
-    is_sound, gradient = jnp.isfinite(slopes).all(), slopes * (search.upper - search.lower)
+    is_sound, gradient = jnp.isfinite(slopes).all(), slopes * search.widths
     stride = jnp.where(is_sound, jnp.asarray(memory.stride), 0)
     return memory._replace(notes=gradient, chunk=int32(is_sound) * chunks, stride=stride)
 
 
-def _tell_sloped_steps(
-    chunks: int, search: Search, memory: QuasiNewtonMemory, points: Array, told: Sloped
-) -> Told[QuasiNewtonMemory]:
-    (values, slopes), best, widths = told, jnp.argmin(told.values), search.upper - search.lower
+def _tell_sloped(chunks: int, search: Search, memory: QuasiNewtonMemory, points: Array, told: Sloped) -> Told:
+    (values, slopes), best = told, jnp.argmin(told.values)
     step, tried = points[:, best] - memory.last_x, jnp.asarray(memory.stride)
-    promised = -_dot(memory.last_gradient, step / jnp.where(widths > 0, widths, 1))
+    promised = -_dot(memory.last_gradient, step / search.units)
     after = tell_steps(search, memory, points, values)[1]
     # Where the slope has hardly eased, the pairs learn nothing, and the step must grow by itself.
     is_steep = -_dot(slopes[best], step) > _STILL_STEEP * promised
@@ -300,27 +261,12 @@ class QuasiNewton(Method):
     def init(self, search: Search) -> QuasiNewtonMemory:
         x, value = search.x, search.value
         pairs = jnp.zeros((_PAIRS, len(x)), x.dtype)
-        return QuasiNewtonMemory(
-            notes=x,
-            chunk=int32(0),
-            curvature=Curvature(pairs, pairs, int32(0), jnp.zeros_like(value)),
-            last_x=x,
-            last_gradient=x,
-            has_last=jnp.array(False),
-            last_gain=jnp.zeros_like(value),
-            value_before=value,
-            iterations_left=int32(0),
-            allowance=int32(_FIRST_ITERATIONS),
-            turn_value=value,
-            turn_spent=counter(),
-            end_value=value,
-            evaluated=counter(),
-            stride=_first_stride(search),
-        )
+        curvature = Curvature(pairs, pairs, int32(0), jnp.zeros_like(value))
+        last_step = x, x, jnp.array(False), jnp.zeros_like(value), value
+        turn = int32(0), int32(_FIRST_ITERATIONS), value, counter(), value, counter()
+        return QuasiNewtonMemory(x, int32(0), curvature, *last_step, *turn, stride=_first_stride(search))
 
-    def begin(
-        self, search: Search, memory: QuasiNewtonMemory, key: Array, budget: Budget
-    ) -> Told[QuasiNewtonMemory]:
+    def begin(self, search: Search, memory: QuasiNewtonMemory, key: Array, budget: Budget) -> Told:
         """Double a turn if the last gained far more an evaluation than what followed; else halve it."""
         dtype = search.value.dtype
         others_spent = jnp.maximum(budget.spent - memory.turn_spent - memory.evaluated, 1)
@@ -329,51 +275,34 @@ class QuasiNewton(Method):
         changed = jnp.where(own_rate > _ADVANTAGE * others_rate, memory.allowance * 2, memory.allowance // 2)
         allowance = jnp.where(memory.evaluated > 0, changed, memory.allowance)
         allowance = allowance.clip(_FEWEST_ITERATIONS, MOST_ITERATIONS)
-        return search, (memory if memory.stride is None else afresh(search, memory))._replace(
-            allowance=allowance,
-            iterations_left=jnp.where(jnp.isfinite(search.value), allowance, 0),
-            has_last=memory.has_last & (search.value == memory.end_value),
-            turn_value=search.value,
-            turn_spent=budget.spent,
-            end_value=search.value,
-            evaluated=counter(),
-        )
+        has_last = memory.has_last & (search.value == memory.end_value)
+        memory = memory if memory.stride is None else afresh(search, memory)
+        memory = memory._replace(turn_value=search.value, end_value=search.value, turn_spent=budget.spent)
+        memory = memory._replace(allowance=allowance, has_last=has_last, evaluated=counter())
+        return search, memory._replace(iterations_left=jnp.where(jnp.isfinite(search.value), allowance, 0))
 
     def batches(self) -> Batches:
         wide, members = self.shape.wide_batch, self.shape.members
         chunks, width = probe_layout(self.shape.dim, wide or members)
         size = min(max(len(_STEP_EXPONENTS), width), wide) if wide else min(len(_STEP_EXPONENTS), members)
-        return self._batches(chunks, width, width, size, tell_steps)
+        return self._batches((chunks, width, width, size), tell_steps)
 
     def can_pause(self, search: Search, memory: QuasiNewtonMemory) -> Array:
         return (memory.chunk == 0) | _has_exact_slopes(memory)
 
-    def _batches(
-        self,
-        chunks: int,
-        width: int,
-        probe_rows: int,
-        step_rows: int,
-        tell: Tell,
-        then: AfterStep = unchanged,
-    ) -> Batches:
+    def _batches(self, layout: tuple[int, int, int, int], tell: Tell, then: AfterStep = unchanged) -> Batches:
+        chunks, width, probe_rows, step_rows = layout
+
         def batch(rows: int, is_step: bool, is_exact: bool, ask: Ask, tell: Tell) -> Batch:
             def due(search: Search, memory: QuasiNewtonMemory) -> Array:
                 is_next = (memory.chunk == chunks) if is_step else (memory.chunk < chunks)
                 return is_next & (memory.iterations_left > 0) & (_has_exact_slopes(memory) == is_exact)
 
             told = (lambda *given: then(*tell(*given))) if is_step else tell
-            return Batch(
-                rows,
-                due,
-                ask,
-                told,
-                repeats=is_step and is_exact,
-                takes_slopes=is_exact,
-                leaves_box=self.roams,
-            )
+            plain = Batch(rows, due, ask, told, repeats=is_step and is_exact, takes_slopes=is_exact)
+            return dataclasses.replace(plain, leaves_box=self.roams)
 
-        def ask_probes(search: Search, memory: QuasiNewtonMemory, key: Array) -> tuple[Memory, Array]:
+        def ask_probes(search: Search, memory: QuasiNewtonMemory, key: Array) -> Asked[Memory]:
             return _ask_probes(probe_rows, self._first_length(search), self.roams, search, memory, key)
 
         def tell_gradient(search: Search, memory: QuasiNewtonMemory, _: Array, told: Sloped) -> Told[Memory]:
@@ -382,22 +311,14 @@ class QuasiNewton(Method):
         steps = [batch(step_rows, True, False, functools.partial(_ask_steps, step_rows, self.roams), tell)]
         if self.shape.traits.has_jac:
             rows = min(self.shape.batch_size or 1, len(_STEP_EXPONENTS))
-            sloped = (
-                functools.partial(_ask_steps, rows, self.roams),
-                functools.partial(_tell_sloped_steps, chunks),
-            )
-            gradient = batch(
-                1, False, True, lambda search, memory, _: (memory, search.x[:, None]), tell_gradient
-            )
-            steps += [gradient, batch(rows, True, True, *sloped)]
+            sloped = functools.partial(_ask_steps, rows, self.roams), functools.partial(_tell_sloped, chunks)
+            steps += [batch(1, False, True, ask_context, tell_gradient), batch(rows, True, True, *sloped)]
         probes = batch(probe_rows, False, False, ask_probes, _tell_probes)
-        return Batches(
-            tuple(steps), GroupBatches((probes,), (width,), lambda *_: int32(width), _probed_variables)
-        )
+        return Batches(tuple(steps), of_one_width(probes, width, _probed_variables))
 
     def _first_length(self, search: Search) -> Array | float:
         """Of a probe, in widths of the box, while the curvature is unknown."""
-        return float(jnp.finfo(search.x.dtype).eps) ** 0.5
+        return eps_of(search.x) ** 0.5
 
 
 def quasi_newton() -> Stage:

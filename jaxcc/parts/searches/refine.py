@@ -12,6 +12,7 @@ from jax import Array
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Descent, Stage, Step, int32, select
 from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.problem.numerics import clipped
 
 _STEPS = 200  # In one cycle.
 _MOST_IDLE_STEPS = 20  # Steps without a gain.
@@ -39,9 +40,8 @@ def _longest_line_search(optimizer: Any, dim: int) -> int:
 
     def fail() -> Array:
         x, ones = jnp.zeros(dim), jnp.ones(dim)
-        _, state = optax.with_extra_args_support(optimizer).update(
-            ones, optimizer.init(x), x, value=x[0], grad=ones, value_fn=lambda point: 1 + 0 * point[0]
-        )
+        extras = {"value": x[0], "grad": ones, "value_fn": lambda point: 1 + 0 * point[0]}
+        _, state = optax.with_extra_args_support(optimizer).update(ones, optimizer.init(x), x, **extras)
         return _line_search_steps(state)
 
     # Compiled by hand, so that it gives a number even while the search is being traced.
@@ -69,25 +69,21 @@ class Refine(Stage):
     def _step(self, search: Search, memory: RefineMemory, objective: Callable[[Array], Array]) -> Step:
         import optax
 
-        def in_box(x: Array) -> Array:
-            # Unlike jnp.clip, this keeps the whole gradient on a bound, and sends NaN to one.
-            return jnp.where(x >= search.lower, jnp.where(x <= search.upper, x, search.upper), search.lower)
-
         def value_fn(x: Array) -> Array:
-            return objective(in_box(x))
+            return objective(clipped(x, search.lower, search.upper))
 
         x = memory.x
         value, gradient = jax.value_and_grad(value_fn)(x)
         blocked = jnp.where(gradient > 0, x <= search.lower, x >= search.upper)
         gradient = jnp.where(jnp.isfinite(gradient) & ~blocked, gradient, 0)
-        update, state = optax.with_extra_args_support(self.optimizer).update(
-            gradient, memory.optimizer, x, value=value, grad=gradient, value_fn=value_fn
-        )
+        updated = optax.with_extra_args_support(self.optimizer).update
+        update, state = updated(gradient, memory.optimizer, x, value=value, grad=gradient, value_fn=value_fn)
         state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, memory.optimizer)
         tries_left = select(value < search.value, int32(_MOST_IDLE_STEPS), memory.tries_left - 1)
         goes_on = jnp.isfinite(value) & jnp.isfinite(update).all() & (gradient != 0).any() & (tries_left > 0)
         steps_left = jnp.where(goes_on, memory.steps_left - 1, 0)
-        memory = RefineMemory(in_box(x + update.astype(x.dtype)), state, steps_left, tries_left)
+        moved = clipped(x + update.astype(x.dtype), search.lower, search.upper)
+        memory = RefineMemory(moved, state, steps_left, tries_left)
         searched = _line_search_steps(state)
         # A zoom search takes a gradient at each of its points; a backtracking one takes at most one.
         kind = optax.ScaleByBacktrackingLinesearchState

@@ -5,14 +5,14 @@ import errno
 import os
 import shutil
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from jaxcc.system.renaming import move_into_place
-
 Json = dict[str, Any]  # An object of a JSON file.
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # Seconds.
 
 
 @contextlib.contextmanager
@@ -56,9 +56,7 @@ def check_format(found: object, supported: int, what: str) -> None:
     if not isinstance(found, int) or found < 1:
         raise ValueError(f"{what} has no valid format version")
     if found > supported:
-        raise ValueError(
-            f"{what} has format {found}, newer than this jaxcc reads ({supported}); upgrade jaxcc"
-        )
+        raise ValueError(f"{what} has format {found}, newer than this jaxcc reads ({supported}); upgrade it")
 
 
 def shown(path: Path) -> Path:
@@ -66,3 +64,13 @@ def shown(path: Path) -> Path:
     with contextlib.suppress(ValueError, OSError):
         return path.relative_to(Path.cwd())
     return path
+
+
+def move_into_place(source: Path, target: Path) -> Path:
+    """Windows refuses while a virus scanner or a reader has either file open, so it is tried again."""
+    for pause in _PAUSES:
+        try:
+            return source.replace(target)
+        except PermissionError:
+            time.sleep(pause)
+    return source.replace(target)

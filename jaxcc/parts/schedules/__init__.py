@@ -1,1 +1,0 @@
-"""Choices of group size, and of the next group to visit."""
