@@ -31,7 +31,7 @@ def drawn(reader, writer, show):
 def test_a_terminal_gets_the_bar_when_asked(size, show):
     reader, writer = os.openpty()
     termios.tcsetwinsize(writer, size)
-    assert ("10/10" in drawn(reader, writer, show)) == show
+    assert ("10.0/10.0" in drawn(reader, writer, show)) == show
 
 
 def test_a_pipe_gets_nothing():

@@ -21,9 +21,8 @@ BOX = jnp.full(DIM, -1e3), jnp.full(DIM, 1e3)
 def generation(distribution, z, value_of):
     dynamics = mirrored.dynamics_after(jnp.int32(0), float)
     points = mirrored.sample(distribution, dynamics, z, ROWS, DIM, BOX)
-    return points, mirrored.learn(distribution, dynamics, z, value_of(points.T), DIM, BOX, mirrored.Rates())[
-        0
-    ]
+    values = value_of(points.T)
+    return points, mirrored.learn(distribution, dynamics, z, values, DIM, BOX, mirrored.Rates())[0]
 
 
 def first_generation(value_of):
