@@ -11,7 +11,7 @@ from support import DATA, ROOT
 
 import jaxcc
 from jaxcc.cli.main import commands
-from jaxcc.cycle.rounds import SolverState
+from jaxcc.cycle.advance import SolverState
 from jaxcc.drivers.find_groups import FoundGroups
 from jaxcc.drivers.solver import Solver
 from jaxcc.methods.algorithm import Info
@@ -77,7 +77,7 @@ def surface():
             yield f"jaxcc {name} {'/'.join(option.opts + option.secondary_opts)} {default}".strip()
 
 
-@pytest.mark.parametrize("release", ["1.0.0", "1.1.0", "1.2.0"])
+@pytest.mark.parametrize("release", ["1.0.0", "1.1.0", "1.2.0", "1.3.0"])
 def test_all_that_a_release_offered_is_still_there(release):
     def parameters(line):
         return re.split(r", (?![^(]*\))", line.partition("(")[2].removesuffix(")"))
