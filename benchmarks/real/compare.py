@@ -4,7 +4,7 @@
 
 A METHOD is `auto`, or a peer. The script adds a row to FILE for each run that it lacks. A peer's setting is
 the best of three on one run from seed 100. It is then judged on three seeds from 1000, and jaxcc on five.
-jaxcc was tuned on these problems, with seeds from 100. Peers, and jaxcc by values alone, call one outside
+jaxcc was tuned on these problems, with other seeds. Peers, and jaxcc by values alone, call one outside
 counter, for which a point counts once, with its constraints and any gradients. The judge keeps the best point
 that breaks no constraint by more than a millionth.
 """
@@ -24,7 +24,8 @@ import jaxcc
 from benchmarks.manual.tables import runs_in
 from benchmarks.real.problems import PROBLEMS
 
-TO_CHOOSE, TO_JUDGE, SEEDS, TOLERANCE = 100, 1000, 5, 1e-6
+TO_CHOOSE, TO_JUDGE, TOLERANCE = 100, 1000, 1e-6
+OWN_SEEDS = range(2000, 2005)  # Runs of jaxcc from 1000 were seen in tuning.
 WITH_GRADIENTS = dict.fromkeys(("cluster38", "cluster55", "planar100", "circles26"), 300_000)
 WITH_GRADIENTS |= dict.fromkeys(("wind36", "wind64"), 1_000_000)
 KEYS = "problem given method setting seed"
@@ -214,13 +215,8 @@ def measure(file, name, given, method):
         return runs_in(file, KEYS, "value")[key][0]
 
     setting = min(settings, key=lambda each: value(each, TO_CHOOSE)) if len(settings) > 1 else settings[0]
-    print(
-        name,
-        given,
-        method,
-        *sorted(value(setting, TO_JUDGE + run) for run in range(SEEDS if method == "auto" else 3)),
-        flush=True,
-    )
+    seeds = OWN_SEEDS if method == "auto" else range(TO_JUDGE, TO_JUDGE + 3)
+    print(name, given, method, *sorted(value(setting, seed) for seed in seeds), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Tasks shaped like users' own. Each maps a seed to (objective, bound, dim, least value); the box is +-bound.
 
-Where the least value is not known, it is None, and the best that any method found stands in for it.
+Where the least value is not known, the best that is known stands in for it.
 """
 
 import sys
@@ -59,10 +59,10 @@ def controller(seed):
 
 
 def cluster_in_a_plane(seed):
-    """The example: 100 atoms."""
+    """The example: 100 atoms. The least energy is the lowest that we have seen."""
     import cluster_energy as example
 
-    return (lambda x: example.energy(x.reshape(2, -1).T)), example.BOUND, 200, None
+    return (lambda x: example.energy(x.reshape(2, -1).T)), example.BOUND, 200, -293.7
 
 
 def cluster_in_space(seed):

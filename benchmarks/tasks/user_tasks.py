@@ -98,7 +98,6 @@ def show(folder, dtype):
             for name in METHODS
         }
         _, _, dim, least = make(0)
-        least = min(map(np.min, found.values())) if least is None else least
         errors, cells = {name: np.median(values, axis=2) - least for name, values in found.items()}, []
         own = errors.pop("auto")
         for budget in range(len(BUDGETS)):
