@@ -79,4 +79,5 @@ def test_the_tables_are_those_of_the_data():
     pages = [page for page, text in PAGES.items() if "<!-- end -->" in text]
     assert "choosing.md" in pages
     for page in pages:
-        assert with_tables(ROOT / "docs" / page) == PAGES[page], "run python -m benchmarks.manual.tables"
+        file = ROOT / page / "README.md" if page == "benchmarks" else ROOT / "docs" / page
+        assert with_tables(file) == PAGES[page], "run python -m benchmarks.manual.tables"

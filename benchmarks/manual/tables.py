@@ -46,45 +46,41 @@ def short(value, digits=3):
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.{digits}g}")
 
 
-def matches(mean, other):
-    return 0 <= mean <= SOLVED or mean <= other + 0.05 * abs(other)
+def verdict(own, other, is_error=True):
+    """The manual's one rule. Lower is better."""
+    is_solved = is_error and max(own, other) <= SOLVED
+    return "tie" if is_solved or abs(own - other) <= 0.05 * abs(other) else "win" if own < other else "loss"
+
+
+def counted(verdicts):
+    wins, ties, losses = map(list(verdicts).count, ("win", "tie", "loss"))
+    return f"wins {wins}, ties {ties} and loses {losses}"
 
 
 def suite_table(suite, others, data):
-    rows, tally = [], collections.Counter()
+    rows, verdicts = [], collections.defaultdict(list)
     runs = runs_in(data / "cec.csv", "problem dim max_evals", "value")
     for (problem, dim, evals), values in sorted(runs.items(), key=lambda each: parse_name(each[0][0])):
         if not problem.startswith(suite):
             continue
         published, (mean, deviation) = published_means(problem, dim, evals), mean_and_deviation(values)
         holder = BEST_KNOWN if BEST_KNOWN in published else min(ENTRIES_OF_2008, key=published.get)
-        means = [mean, *(published[name].mean for name in (*others, holder))]
-        texts = ["solved" if is_error(problem) and each <= SOLVED else short(each) for each in means]
-        lowest = texts[np.argmin(means)]
-        own, *theirs = (f"**{text}**" if text == lowest else text for text in texts)
-        solved = f"{np.sum(values <= SOLVED)} of {len(values)}" if is_error(problem) else ""
+        means = {name: published[name].mean for name in others} | {"best": published[holder].mean}
+        own, *theirs = (
+            "solved" if is_error(problem) and each <= SOLVED else short(each)
+            for each in (mean, *means.values())
+        )
+        means["mos"] = min(means["best"], published.get("mos", published[holder]).mean)
+        for name, other in means.items():
+            verdicts[name].append(verdict(mean, other, is_error(problem)))
         held_by = published[holder].source.partition(",")[0] if holder == BEST_KNOWN else f"`{holder}`"
-        spread = "" if (values <= SOLVED).all() and is_error(problem) else short(deviation, 2)
-        rows.append([label(problem, dim), own, spread, solved, *theirs, held_by])
-        tally.update(
-            name for name, other in zip((*others, "best"), means[1:], strict=True) if matches(mean, other)
-        )
-        tally["with MOS"] += matches(mean, min(means[-1], published.get("mos", published[holder]).mean))
-    header = [
-        "Function",
-        "`auto`",
-        "Deviation",
-        "Runs solved",
-        *map(str.upper, others),
-        "Best known",
-        "Held by",
-    ]
-    sentences = [f"`auto` matches the best known mean on {tally['best']} of {len(rows)}."]
-    sentences += [f"It matches {name.upper()} on {tally[name]}." for name in others]
+        own += "" if (values <= SOLVED).all() and is_error(problem) else f" ({short(deviation, 2)})"
+        rows.append([label(problem, dim), own, *theirs, held_by, verdicts["best"][-1]])
+    header = ["Function", "`auto`", *map(str.upper, others), "Best known", "Held by", "Verdict"]
+    sentences = [f"Against the best known means, `auto` {counted(verdicts['best'])}."]
     if suite == "cec2013":
-        sentences.append(
-            f"With the three means of MOS that are left out, it matches the best on {tally['with MOS']}."
-        )
+        sentences.append(f"With the three means of MOS, it {counted(verdicts['mos'])}.")
+    sentences += [f"Against {name.upper()}, it {counted(verdicts[name])}." for name in others]
     return markdown(header, rows, *sentences)
 
 
@@ -105,32 +101,27 @@ def coco_table(data):
     return markdown(header, rows)
 
 
+def judged_medians(file, keys, column):
+    """Over the seeds from 1000. Lower ones only chose a peer's setting."""
+    judged = collections.defaultdict(list)
+    for (*case, seed), values in runs_in(file, f"{keys} seed", column).items():
+        judged[*case] += list(values) * (seed >= 1000)
+    return {case: np.median(values) for case, values in judged.items() if values}
+
+
+def peer_name(method):
+    return method.replace("Open_", "OpenAI-").replace("_", "-")
+
+
 def rounds_table(data):
-    halfway, final = (
-        {
-            key: np.median(errors)
-            for key, errors in runs_in(data / "rounds.csv", "task rounds width method", column).items()
-        }
-        for column in ("halfway", "error")
-    )
-    rows, header, tally = {}, {"Task": None}, collections.Counter()
-    for *case, _ in (key for key in final if key[-1] == "auto"):
-        task, rounds, width = case
-        rival = min((key for key in final if list(key[:3]) == case and key[-1] != "auto"), key=final.get)
-        own, theirs = final[*case, "auto"], final[rival]
-        keeps_up = own <= max(3 * theirs, halfway[rival], SOLVED)
-        tally.update(cases=1, keeps_up=int(keeps_up), leads=int(3 * own <= theirs and theirs > SOLVED))
-        tally.update(trails=int(own > max(3 * theirs, SOLVED)))
-        header |= dict.fromkeys([f"`auto`, {rounds} rounds of {width}", f"Best peer at {rounds}"])
-        entries = (
-            short(own, 2) + " (loses)" * (not keeps_up),
-            f"{short(theirs, 2)}, {rival[-1].replace('_', '-')}",
-        )
-        rows.setdefault(task, [f"`{task}`"]).extend(entries)
-    sentence = "Of {cases} cases, `auto` keeps up in {keeps_up}. It is at least 3 times lower in {leads}, "
-    return markdown(
-        list(header), rows.values(), (sentence + "and over 3 times higher in {trails}.").format(**tally)
-    )
+    medians, rows = judged_medians(data / "rounds.csv", "task rounds method", "error"), []
+    for task, rounds, _ in (case for case in medians if case[2] == "auto"):
+        peers = (case for case in medians if case[:2] == (task, rounds) and case[2] != "auto")
+        own, rival = medians[task, rounds, "auto"], min(peers, key=medians.get)
+        theirs = f"{short(medians[rival], 2)}, {peer_name(rival[2])}"
+        rows.append([f"`{task}`", short(own, 2), theirs, verdict(own, medians[rival])])
+    header = ["Task", "`auto`", "Best peer", "Verdict"]
+    return markdown(header, rows, f"`auto` {counted(row[-1] for row in rows)}.")
 
 
 def reproduction_table(dim, data):
@@ -150,37 +141,37 @@ def reproduction_table(dim, data):
 
 
 def training_table(data):
-    runs, rows = runs_in(data / "training.csv", "task method step seed", "loss"), []
-    judged = collections.defaultdict(list)
-    for (*case, seed), (loss,) in runs.items():
-        judged[*case] += [loss] * (seed >= 1000)
-    medians = {case: np.median(losses) for case, losses in judged.items() if losses}
+    medians, rows, verdicts = judged_medians(data / "training.csv", "task method step", "loss"), [], []
     for task in dict.fromkeys(case[0] for case in medians):
         rival = min((case for case in medians if case[0] == task and case[1] != "auto"), key=medians.get)
-        own = (medians[task, "auto", spread] for spread in ("0.1", "0.3", "1.0"))
-        entries = (f"**{short(loss)}**" if matches(loss, medians[rival]) else short(loss) for loss in own)
-        rows.append([task, *entries, f"{short(medians[rival])}, {rival[1].replace('Open_', 'OpenAI-')}"])
-    return markdown(["Task", "jaxcc, spread 0.1", "0.3", "1", "Best peer"], rows)
+        own = [medians[task, "auto", spread] for spread in ("0.1", "0.3", "1.0")]
+        verdicts += [verdict(loss, medians[rival], is_error=False) for loss in own]
+        entries = (f"{short(loss)}, {word}" for loss, word in zip(own, verdicts[-3:], strict=True))
+        rows.append([task, *entries, f"{short(medians[rival])}, {peer_name(rival[1])}"])
+    header = ["Task", "`auto`, spread 0.1", "0.3", "1", "Best peer"]
+    return markdown(header, rows, f"Over these {len(verdicts)} entries, `auto` {counted(verdicts)}.")
 
 
 def real_table(given, data):
-    """Energy and radii are shown as they are maximised."""
+    """Energy and radii are shown as they are maximised. An error is measured from the best known value."""
     from benchmarks.real.problems import PROBLEMS
 
-    runs, judged = runs_in(data / "real.csv", "problem given method setting seed", "value"), {}
-    for (problem, has, method, _, seed), (value,) in runs.items():
-        if has == given and seed >= 1000:
-            judged.setdefault(problem, {}).setdefault(method, []).append(value)
-    rows, methods = [], ("auto", "restarts", "basinhopping", "pycma")[: 4 if given == "values" else 3]
-    for problem in filter(judged.__contains__, PROBLEMS):
-        sign, found = -1 if problem.startswith(("wind", "circles")) else 1, judged[problem]
-        medians = {method: f"{sign * np.median(values):.7g}" for method, values in found.items()}
-        best = min(medians.values(), key=lambda median: sign * float(median)) if len(found) > 1 else None
-        entries = [f"**{best}**" if (median := medians.get(each, "")) == best else median for each in methods]
-        known = "" if np.isnan(value := PROBLEMS[problem][1]) else f"{sign * value:.7g}"
-        rows.append([f"`{problem}`", known, f"{sign * min(found['auto']):.7g}", *entries])
-    names = "`auto`", "Restarts", "`basinhopping`", "pycma"
-    return markdown(["Problem", "Best known", "Best run of `auto`", *names[: len(methods)]], rows)
+    medians, rows = judged_medians(data / "real.csv", "problem given method", "value"), []
+    names = {"auto": "`auto`", "restarts": "Restarts", "basinhopping": "`basinhopping`", "pycma": "pycma"}
+    names = {
+        method: name for method, name in names.items() if any(case[1:] == (given, method) for case in medians)
+    }
+    for problem in (each for each in PROBLEMS if (each, given, "auto") in medians):
+        sign = -1 if problem.startswith(("wind", "circles")) else 1
+        values = PROBLEMS[problem][1], *(medians.get((problem, given, method), np.nan) for method in names)
+        known, own, *peers = values = [float(f"{value:.7g}") for value in values]
+        rival = min((value for value in peers if not np.isnan(value)), default=None)
+        entries = ("" if np.isnan(value) else f"{sign * value:.7g}" for value in values)
+        rows.append([f"`{problem}`", *entries, "" if rival is None else verdict(own - known, rival - known)])
+    header = ["Problem", "Best known", *names.values(), "Verdict"]
+    if len(names) == 1:
+        return markdown(header[:-1], [row[:-1] for row in rows])
+    return markdown(header, rows, f"Against the best peer, `auto` {counted(row[-1] for row in rows)}.")
 
 
 def smooth_table(data):
@@ -226,5 +217,5 @@ def with_tables(page):
 
 
 if __name__ == "__main__":
-    for page in DOCS.glob("*.md"):
+    for page in (*DOCS.glob("*.md"), DOCS.parent / "benchmarks" / "README.md"):
         page.write_text(with_tables(page), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""The figures of docs/describing.md: python -m benchmarks.tasks.described"""
+"""Whole numbers, log scales, spreads and noise: python -m benchmarks.tasks.described"""
 
 import time
 

@@ -1,4 +1,4 @@
-"""The experiments behind docs/choosing.md that are not plain `jaxcc study` commands.
+"""Experiments on the default and its parts that are not plain `jaxcc study` commands.
 
 python -m benchmarks.tasks.quality ablation|seconds|grouping|refine|float32 [FOLDER]
 """
