@@ -6,14 +6,13 @@ theme:
 nav:
   - index.md
   - tutorial.md
+  - choosing.md
   - own-problem.md
-  - describing.md
   - costly.md
+  - describing.md
   - own-loop.md
   - command-line.md
-  - choosing.md
   - algorithms.md
-  - suites.md
   - extending.md
   - devices.md
   - studies.md
