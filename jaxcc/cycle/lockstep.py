@@ -56,14 +56,12 @@ def written_together(new: Tree, old: Tree, count: Array) -> Tree:
 
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `change` in the runs where `condition` holds, at no cost if there are none."""
-    return if_any(condition, lambda old: select(condition, change(old), old), state)
+    return if_any(condition, lambda old: select(true_if_alone(condition), change(old), old), state)
 
 
 def true_if_alone(condition: Array) -> Array:
     """A condition that holds for some run, as within `if_any` of it. For one run, XLA drops its tests."""
-    if is_unbranched.get():
-        return condition
-    return unless_vmapped(lambda _: jnp.array(True), lambda same: same)(condition)
+    return condition if is_unbranched.get() else _true_unless_vmapped(condition)
 
 
 def switch_over_runs(conditions: Sequence[Array], branches: Sequence[Callable[[], Array]]) -> Array:
@@ -92,6 +90,9 @@ def unless_vmapped(alone: Callable[..., Tree], together: Callable[..., Tree]) ->
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return function
+
+
+_true_unless_vmapped = unless_vmapped(lambda _: jnp.array(True), lambda same: same)
 
 
 @jax.custom_batching.custom_vmap

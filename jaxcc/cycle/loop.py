@@ -125,9 +125,11 @@ class Fused:
             returned = lax.cond(live, evaluated, lambda: jnp.zeros(shape + each, points.dtype))
             return exchange.accept(batch, state, asked, points, returned, live, embedding)
 
-        if not batch.repeats:
-            return once(*admitted(state))
         state, entered = admitted(state)
+        if not batch.repeats and embedding:
+            return once(state, entered)
+        if not batch.repeats:
+            return if_any(entered, lambda state: once(state, true_if_alone(entered)), state)
 
         def all_go_on(carry: tuple[StageState, Array]) -> Array:
             # Stop when the first run is through, so that it does not wait for a longer visit of another.

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.cycle.lockstep import when
 from jaxcc.methods.portfolio.blocks import has_blocks, is_in_block
 from jaxcc.parts.differences import probe_layout
 from jaxcc.parts.method import USUAL_SHARE, AfterStep, Needs, unchanged
@@ -42,7 +43,7 @@ class Aside(NamedTuple):
 def _exchanged(search: Search, memory: QuasiNewtonMemory, is_wanted: Array) -> Told[QuasiNewtonMemory]:
     aside = memory.aside
     exchanged = search._replace(x=aside.x, value=aside.value), Aside(search.x, search.value, aside.is_apart)
-    search, aside = select(is_wanted & aside.is_apart, exchanged, (search, aside))
+    search, aside = when(is_wanted & aside.is_apart, lambda _: exchanged, (search, aside))
     return search, memory._replace(aside=aside)
 
 

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.ranking import adopted, exact_rows, merit, total_violation
 from jaxcc.methods.portfolio.focused_quasi_newton import FocusedQuasiNewton
 from jaxcc.methods.portfolio.sqp import Sqp
@@ -279,7 +280,7 @@ class Hops(Method):
         hops = select(is_due, polishing(hops), hops)._replace(room=room, walk_left=walk_left)
         hops = hops._replace(is_on=jnp.asarray(budget.total, best.dtype) >= float(least_budget(self.shape)))
         begun = self.descent.begin(search, _with_hops(memory, hops), key, budget)
-        return select(is_due, self.descent.end(*begun), begun)
+        return when(is_due, lambda old: self.descent.end(*old), begun)
 
     def end(self, search: Search, memory: Memory) -> Told[Memory]:
         search, memory = self.descent.end(search, memory)
@@ -338,8 +339,12 @@ class Hops(Method):
             scores, broken = merit(ranking, table), total_violation(ranking, table)
         distances = moves.distances(search, jnp.where(is_walk, points[:, 0], hops.base), points)
         longest = distances.max(axis=0)
-        walk = annealing.stepped(hops.walk, points, distances, table[1:, 0], broken[1:], hops.luck)
-        walk = annealing.cooled(walk, rows / hops.walk_left, hops.start)
+
+        def walked(walk: annealing.Walk) -> annealing.Walk:
+            walk = annealing.stepped(walk, points, distances, table[1:, 0], broken[1:], hops.luck)
+            return annealing.cooled(walk, rows / hops.walk_left, hops.start)
+
+        walk = when(is_walk, walked, hops.walk)
         if self.shape.traits.equalities:
             slot = int32(walk.heat * _LAPS * self.shape.members) % self.shape.members
             is_replaced = is_walk & (np.arange(self.shape.members, dtype=np.int32) == slot)
@@ -357,23 +362,26 @@ class Hops(Method):
         start, left = jnp.where(best > 0, points[:, best - 1], hops.start), hops.left - rows
         course = select(is_trial, hops.course, fresh_course(table[best, 0]))
         hops = hops._replace(start=start, start_row=table[best], left=jnp.where(is_walk, walk_left, left))
-        hops = hops._replace(course=course, walk=select(is_walk, walk, hops.walk), walk_left=walk_left)
-        tried = after_trial(self.shape, hops, *_best(search))
-        memory = _with_hops(memory, select(is_trial & (hops.left <= 0), tried, hops))
-        begun = self.descent.restarted(search, memory, hops.start, hops.start_row, hops.kind < POLISH)
-        return select((hops.left <= 0) & ~is_trial, begun, (search, memory))
+        hops = hops._replace(course=course, walk=walk, walk_left=walk_left)
+        is_through, start = hops.left <= 0, (hops.start, hops.start_row, hops.kind < POLISH)
+        hops = when(is_through & is_trial, lambda old: after_trial(self.shape, old, *_best(search)), hops)
+        told = search, _with_hops(memory, hops)
+        return when(is_through & ~is_trial, lambda old: self.descent.restarted(*old, *start), told)
 
     def _after_iteration(self, search: Search, memory: Memory) -> Told[Memory]:
-        given, is_on = (search, memory), _hops_in(memory).is_on > 0
+        is_on = _hops_in(memory).is_on > 0
         x, value, has_converged = self.descent.reached(search, memory)
         hops, has_ended = after_iteration(self.shape, _hops_in(memory), value, _best(search)[1])
-        going = search, _with_hops(memory, with_trial(self.shape, hops, x))
+        has_ended = is_on & (has_ended | has_converged)
+        hops = select(is_on, select(has_ended, hops, with_trial(self.shape, hops, x)), _hops_in(memory))
+        return when(has_ended, lambda old: self._ended(*old, x), (search, _with_hops(memory, hops)))
+
+    def _ended(self, search: Search, memory: Memory, x: Array) -> Told[Memory]:
         search, memory = self.descent.end(search, memory)
-        best, distance = _best(search)[1], moves.distances(search, hops.base, x[:, None]).max()
+        hops, best = _hops_in(memory), _best(search)[1]
+        distance = moves.distances(search, hops.base, x[:, None]).max()
         hops, polishes = after_descent(self.shape, hops, x, distance, best)
-        hops = select(polishes, polishing(hops), next_hop(self.shape, hops, best))
-        ended = search, _with_hops(memory, hops)
-        return select(is_on, select(has_ended | has_converged, ended, going), given)
+        return search, _with_hops(memory, select(polishes, polishing(hops), next_hop(self.shape, hops, best)))
 
     def needs(self) -> Needs:
         size, horizon = max(self.shape.dim, 80) + 50, _HORIZON[self.shape.traits.has_jac]

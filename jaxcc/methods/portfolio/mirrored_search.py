@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.cycle.lockstep import when
 from jaxcc.methods.portfolio.blocks import WIDEST_BLOCK, is_divided
 from jaxcc.parts import mirrored, restarts
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked, Memory
-from jaxcc.parts.stage import Batch, Batches, Report, int32, select
+from jaxcc.parts.stage import Batch, Batches, Report, int32
 from jaxcc.parts.state import Budget, Search, Told, outer_box, scales_of
 from jaxcc.problem.scales import encode
 
@@ -97,7 +98,7 @@ class MirroredSearch(Method):
         return MirroredMemory(*first, none, zero, zero, none, jnp.array(True), none, _unknown(zero))
 
     def begin(self, search: Search, memory: MirroredMemory, key: Array, budget: Budget) -> Told:
-        memory = select(memory.is_over, self._restarted(search, memory, key, budget), memory)
+        memory = when(memory.is_over, lambda old: self._restarted(search, old, key, budget), memory)
         batches = 5 + _LONGEST_TURN // (2 * self.shape.dim * self.pairs)
         return search, memory._replace(batches_left=int32(batches))
 

@@ -36,7 +36,7 @@ from jaxcc.methods.portfolio.mirrored_search import MirroredSearch
 from jaxcc.methods.portfolio.sqp import Sqp
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Memory, gain_of
-from jaxcc.parts.stage import Batch, Batches, Shape, Stage, Stages, counter, int32, rounding_of, select
+from jaxcc.parts.stage import Batch, Batches, Shape, Stage, Stages, counter, int32, rounding_of
 from jaxcc.parts.state import Budget, Search, Shares, Told, shares_of
 from jaxcc.problem.description import Traits
 from jaxcc.problem.numerics import iota
@@ -163,7 +163,7 @@ class Turn(Stage):
         if memory is None:
             return search, memory
         is_ours = shares_of(search).turn == self.number
-        return select(is_ours, self.method.end(search, memory), (search, memory))
+        return when(is_ours, lambda old: self.method.end(*old), (search, memory))
 
     def batches(self) -> Batches:
         return Batches() if self.method.needs() is None else self.method.batches().wrapped(self._in_turn)
