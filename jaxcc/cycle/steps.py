@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcc.cycle import exchange
 from jaxcc.cycle.exchange import Embedding, StageState, group_rows, with_group_rows
-from jaxcc.cycle.lockstep import for_each_run, max_over_runs, switch_over_runs, written_together
+from jaxcc.cycle.lockstep import max_over_runs, switch_over_runs, written_together
 from jaxcc.cycle.progress import admit
 from jaxcc.cycle.state import State, leave_stage, stage_state, width_index, with_stage_state
 from jaxcc.parts.stage import Batch, Closes, GroupBatches, Stages, Tree, int32
@@ -85,7 +85,8 @@ def find_batch(stages: Stages, state: State, going: Callable[[State], Flag] = la
             state = leave_stage(stages, number, state, enabled)
         return written_together((state, found), carry, state.stage)
 
-    first = state, for_each_run(nowhere(), state.stage)
+    # That is `nowhere`, for each run. A GPU would copy each constant into the loop by a launch of its own.
+    first = state, Position._make(lax.select(state.stage >= 0, int32(-1), int32(n)) for n in range(4))
     sure = [number for number, stage in enumerate(stages) if stage.always_asks]
     if is_unbranched.get() and sure and not any(isinstance(stage, Closes) for stage in stages):
         # No run gets past that stage, so one lap from it will do. A loop would wait for the host.
