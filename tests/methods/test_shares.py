@@ -20,9 +20,10 @@ BUILT_IN = {"strategy", "quasi_newton", "coordinates", "blocks", "shade"}
 @dataclasses.dataclass(frozen=True)
 class Declared(Method):
     least_budget: int = 0
+    trial: float = np.inf
 
     def needs(self):
-        return Needs(10, self.least_budget)
+        return Needs(10, self.least_budget, trial=self.trial)
 
 
 def turns_of(methods, gains, potentials=(-1, -1), turns=200):
@@ -54,6 +55,15 @@ def test_each_is_tried_and_then_the_quickest_gets_nearly_all(leader):
 def test_a_method_with_a_path_of_its_own_gets_turns_while_it_is_behind():
     assert np.mean(turns_of((Declared(), Declared()), (1.0, 0), potentials=(-1, np.inf))) > 0.5
     assert np.mean(turns_of((Declared(), Declared()), (1.0, 0))) < 0.03
+
+
+def test_only_a_method_that_is_judged_by_its_finds_takes_turns_from_others_by_them():
+    def share_of_the_second(trial):
+        methods = Declared(trial=trial), Declared(trial=100)
+        return np.mean(turns_of(methods, (1.0, 0), potentials=(np.inf, np.inf)))
+
+    assert share_of_the_second(100) < 0.1
+    assert share_of_the_second(np.inf) > 0.3
 
 
 def test_a_method_that_the_budget_is_too_small_for_takes_no_turn():
