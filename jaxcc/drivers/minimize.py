@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcc.compiling.options import default_device, on_device
+from jaxcc.compiling.options import on_device
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Task, Work, python_mode
@@ -178,7 +178,7 @@ def minimize(
     saved = checkpoints.load(path) if path and path.exists() else None
     algorithm = refined(as_algorithm(algorithm), refine)
     algorithm = method_that_made(saved.header["identity"], algorithm) if saved else algorithm
-    with mode_for(None if jit else dtype), on_device(default_device() if jit else hardware.devices[0]):
+    with mode_for(None if jit else dtype), on_device(hardware.default_device(jit)):
         key = as_key(seed)
         problem, watch = _described(fun, (lower, upper, dim, bounds), args, dtype, jit, given)
         description, goal = description_of(problem), Goal(max_evals, count, maximize, target, patience, tol)

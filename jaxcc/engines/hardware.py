@@ -35,6 +35,11 @@ class Hardware(NamedTuple):
     def loops_on_one_device(self) -> bool:
         return self.batching == "loop" and self.devices == jax.local_devices()[:1]
 
+    def default_device(self, jit: bool) -> jax.Device:
+        """For tracing the search, which takes the forms that suit this device's platform."""
+        own = next((each for each in self.devices if not spans_hosts([each])), default_device())
+        return default_device() if jit and own.platform == default_device().platform else own
+
 
 def choose_hardware(devices: object, runs: int, batching: str, jit: bool = True) -> Hardware:
     """The search of a Python objective gets one device, which by default is not the accelerator."""

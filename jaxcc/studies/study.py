@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.compiling.options import default_device, on_device
+from jaxcc.compiling.options import on_device
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Task, Work, python_mode
@@ -146,7 +146,7 @@ def study(
     if progress and (missing < planned or any(piece.progress_file.exists() for piece in pieces)):
         finished = f"{planned - missing} of {planned} run(s) finished"
         print(f"study: resuming {shown(path)}, with {finished}", file=sys.stderr)
-    with on_device(default_device() if jit else hardware.devices[0]):
+    with on_device(hardware.default_device(jit)):
         Scheduler(path, as_key(seed), hardware, deadline, keep_points).compute(pieces, threads, progress)
     if keep_points and any(folder.lacks_points(cell.folder) for cell in cells):
         message = f"runs that {path} had finished without keep_points have no points; their x is NaN"

@@ -1,10 +1,13 @@
 """Where a search runs. Simulated CPU devices stand in for accelerators, and patched counts for hosts."""
 
+import types
+
 import jax
 import pytest
 from support import output_of, sphere, start_python
 
 import jaxcc
+from jaxcc.engines.hardware import Hardware
 
 TWO_DEVICES = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"}
 
@@ -61,3 +64,11 @@ def test_a_host_that_is_left_out(monkeypatch):
     monkeypatch.setattr(jax, "process_count", lambda: 2)
     with pytest.raises(ValueError, match="covers 1 of the job's 2 hosts"):
         jaxcc.minimize(sphere, 0, 1, 2, runs=2, devices=1)
+
+
+def test_the_search_is_traced_for_the_platform_that_it_will_run_on():
+    cpu, other = jax.devices()[0], types.SimpleNamespace(platform="tpu", process_index=0)
+    second_cpu = types.SimpleNamespace(platform="cpu", process_index=0)
+    assert Hardware([other], "vmap", [], 1).default_device(jit=True) is other
+    assert Hardware([second_cpu], "loop", [], 1).default_device(jit=True) is cpu
+    assert Hardware([second_cpu], "loop", [], 1).default_device(jit=False) is second_cpu
