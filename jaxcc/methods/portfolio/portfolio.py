@@ -11,8 +11,8 @@ A method's rate is its gain for each evaluation in its last turn, and the leader
 
 where `behind` is what it has spent since it last led, and `least` shrinks with each turn that gains nothing.
 A find is a gain on a path of its own. So when all have stalled, the budget goes to what last found better
-minima. A method whose trial never ends has no finds: blocks would starve the search that moves the variables
-which they share. A method with an opening has the first turns to itself, while it gains.
+minima. A method whose trial never ends has no finds, or blocks would starve the coordinate search, which they
+need where they overlap. A method with an opening has the first turns to itself, while it gains.
 Each method is owed its share of every turn's evaluations. The next turn goes to the one that is owed most.
 
 Only a method that can pay takes part. Its step must fit in what is left, and the budget must be at least what
