@@ -126,9 +126,9 @@ class Fused:
             return exchange.accept(batch, state, asked, points, returned, live, embedding)
 
         state, entered = admitted(state)
-        if not batch.repeats and embedding:
+        if not batch.repeats and (embedding or on_accelerator()):
             return once(state, entered)
-        if not batch.repeats:
+        if not batch.repeats:  # On a CPU, a branch is cheaper than a selection of all that it changes.
             return if_any(entered, lambda state: once(state, true_if_alone(entered)), state)
 
         def all_go_on(carry: tuple[StageState, Array]) -> Array:
