@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import tempfile
@@ -18,6 +19,9 @@ matplotlib.use("agg")
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
+    if config.getoption("markexpr") == "not long":  # Their programs take longer to optimise than to run.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     # Compiling is most of the suite's time, so its processes share one cache, which lasts one session.
     if "JAXCC_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxcc-tests-")

@@ -134,4 +134,4 @@ def test_what_is_kept_stays_within_its_maps():
         print(maps() - before)
     """
     assert kept.MOST_MAPS < 65_530 / 4
-    assert int(output_of(start_python(program))) < 2500
+    assert int(output_of(start_python(program, XLA_FLAGS="--xla_backend_optimization_level=0"))) < 2500
