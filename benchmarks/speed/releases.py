@@ -3,7 +3,7 @@
     python -m benchmarks.speed.releases COMMIT [start|short|command|point|paper ...]
 
 Each timing has a fresh process and an empty cache, and leaves out the imports. The two sides take turns, and
-the best of two tries counts. The release comes from this repository's history.
+the best of four tries counts. The release comes from this repository's history.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-TRIES, SLOWEST = 2, 1.2
+TRIES, SLOWEST = 4, 1.2
 
 
 def timed(work, clock=time.perf_counter):
