@@ -363,10 +363,10 @@ class Hops(Method):
         course = select(is_trial, hops.course, fresh_course(table[best, 0]))
         hops = hops._replace(start=start, start_row=table[best], left=jnp.where(is_walk, walk_left, left))
         hops = hops._replace(course=course, walk=walk, walk_left=walk_left)
-        is_through, start = hops.left <= 0, (hops.start, hops.start_row, hops.kind < POLISH)
+        is_through, outset = hops.left <= 0, (hops.start, hops.start_row, hops.kind < POLISH)
         hops = when(is_through & is_trial, lambda old: after_trial(self.shape, old, *_best(search)), hops)
         told = search, _with_hops(memory, hops)
-        return when(is_through & ~is_trial, lambda old: self.descent.restarted(*old, *start), told)
+        return when(is_through & ~is_trial, lambda old: self.descent.restarted(*old, *outset), told)
 
     def _after_iteration(self, search: Search, memory: Memory) -> Told[Memory]:
         is_on = _hops_in(memory).is_on > 0
