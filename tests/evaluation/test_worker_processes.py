@@ -13,7 +13,7 @@ from support import output_of, posix, start_python
 
 pytestmark = pytest.mark.long
 HEAD = """
-import concurrent.futures, multiprocessing, os, re, subprocess, sys, threading
+import concurrent.futures, multiprocessing, os, re, signal, subprocess, sys, threading
 import numpy as np, jaxcc
 def solve(fun, **options):
     options = {"algorithm": "decc", "max_evals": 1500, "jit": False, "progress": False} | options
@@ -117,6 +117,7 @@ def test_a_worker_that_holds_the_gil_ends_with_its_parent(ending, tmp_path):
             print("busy", flush=True)
             re.match("(a*)*b", "a" * 100)
         if __name__ == "__main__":
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
             solve(fun, eval_timeout=600)
     """
     (tmp_path / "temporary").mkdir()
