@@ -18,7 +18,22 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--rehearse", action="store_true", help="Run the tests marked gpu on the CPU.")
+
+
+def _choose_the_device(config):
+    """For this process and those that it starts. No back end has started yet."""
+    if config.getoption("markexpr") == "gpu" and not config.getoption("rehearse"):
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Several processes share the card.
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_exclude_nondeterministic_ops"
+    else:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
+
+
 def pytest_configure(config):
+    _choose_the_device(config)
     gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
     if config.getoption("markexpr") == "not long":  # Their programs take longer to optimise than to run.
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")

@@ -119,3 +119,10 @@ def dies(x):
     if x[0] > 4.8:
         os._exit(9)
     return (x**2).sum()
+
+
+_PREALLOCATES = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") != "false"
+
+
+def preallocated_on_import(x):
+    return float(globals()["_PREALLOCATES"])  # Read by its name, it would be sent from the parent.

@@ -19,12 +19,12 @@ import numpy as np
 import jaxcc
 from benchmarks.speed import gpu
 from benchmarks.speed.releases import on_one_core
+from jaxcc.engines.sharded import FEWEST_FOR_SUBSETS, SUBSETS
 
 # Seconds: the least, the usual and the most. The first two ranges are from NVIDIA's post on CUDA graphs.
 LAUNCH, WAIT = np.array([1, 2, 3.4]) * 1e-6, np.array([7, 10, 15]) * 1e-6
 BYTE = 1 / (2039e9 * np.array([1, 0.7, 0.5]))  # At these shares of the memory's bandwidth.
 VISITS, CORES = 100_000, 8
-SUBSETS, FEWEST_FOR_SUBSETS = 8, 256  # As `minimize` splits many runs by their group sizes.
 
 
 def bytes_a_run(program, sizes):

@@ -12,7 +12,8 @@ from click import Choice, option
 from jaxcc.cli import models
 from jaxcc.cli.vectors import read_vector
 from jaxcc.compiling.store import enable_cache_if_safe
-from jaxcc.engines.hardware import BATCHINGS, ENGINES, check_size
+from jaxcc.engines.hardware import BATCHINGS, ENGINES
+from jaxcc.engines.memory import check_size
 from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS
 from jaxcc.problem.constraints import listed
 from jaxcc.problem.description import Keywords
@@ -67,7 +68,7 @@ FOLDER = click.Path(file_okay=False, path_type=Path, resolve_path=True)
 FILE = click.Path(dir_okay=False, resolve_path=True)
 max_evals = option("--max-evals", type=float, metavar="N", help="A run's budget.  [default: the problem's]")
 seed = option("--seed", type=WHOLE, default=0, help="Sets the random numbers. Each run gets its own from it.")
-dtype = option("--dtype", type=Choice(["float64", "float32"]), default="float64", help="TPUs want float32.")
+dtype = option("--dtype", type=Choice(["float64", "float32"]), help="[default: float64; float32 on a TPU]")
 batching = option("--batching", type=Choice(BATCHINGS), default="auto", help="auto: vmap, or loop on a CPU.")
 functions = option("--functions", type=Numbers(), help="Such as 1,4 or 1-7.  [default: all]")
 study_runs = option("--runs", type=WHOLE, default=25, help="Runs of each algorithm on each problem.")
@@ -123,6 +124,11 @@ def configure_jax() -> None:
     """Settings that a library must leave alone, and a program may choose."""
     jax.config.update("jax_enable_x64", True)  # In float32 too, where large budgets need 64-bit counters.
     enable_cache_if_safe()
+
+
+def dtype_for(given: str | None, jit: bool = True) -> str:
+    """A TPU has no float64. This starts JAX's back ends, so a model that configures them must come first."""
+    return given or ("float32" if jit and jax.default_backend() == "tpu" else "float64")
 
 
 def benchmark(name: Name, dim: int | None, data_dir: Path | None, dtype: str) -> Problem:

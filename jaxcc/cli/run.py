@@ -30,8 +30,9 @@ NO_ANSWER_STATUS = 3
 
 
 def _problem(text: str, settings: Json) -> Problem:
-    dim, instance, data_dir, dtype = *map(settings.pop, ("dim", "instance", "data_dir")), settings["dtype"]
+    dim, instance, data_dir = map(settings.pop, ("dim", "instance", "data_dir"))
     if name := parse_name(text):
+        dtype = options.dtype_for(settings["dtype"], settings["jit"])
         return options.benchmark(name._replace(instance=name.instance or instance), dim, data_dir, dtype)
     if not models.is_reference(text):
         choices = "one from `jaxcc list`, such as cec2008:f4, or file.py:name"
@@ -125,6 +126,7 @@ def run_command(name: str, algorithm: str, out: Path | None, as_json: bool, **se
     try:
         with output.stdout_to_stderr():
             problem = _problem(name, settings)
+            settings["dtype"] = options.dtype_for(settings["dtype"], settings["jit"])
             problem = options.described(problem, given, settings["dtype"]) if given else problem
             method = models.load_algorithm(algorithm, settings.pop("members"))
             if out is None and models.is_reference(name):

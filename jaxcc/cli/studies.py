@@ -58,7 +58,7 @@ def _summary(done: folder.Study) -> Json:
 @click.option("--keep-points", is_flag=True, help="Save each run's best point too.")
 @click.option("--devices", type=options.WHOLE, help="Spread each cell's runs over this many devices.")
 @options.of_a_search
-def study_command(suite: str | None, problems: str | None, dtype: str, **settings: Any) -> None:
+def study_command(suite: str | None, problems: str | None, dtype: str | None, **settings: Any) -> None:
     """Run a grid of algorithms, problems and seeds, saving each finished run.
 
     Run it again to carry on or to add to the grid. Several hosts may run it on one shared folder.
@@ -72,6 +72,7 @@ def study_command(suite: str | None, problems: str | None, dtype: str, **setting
     given = options.take_keywords(settings)
     with output.stdout_to_stderr():
         own = [models.load_problem(entry) for entry in options.names(problems)] if problems else []
+        dtype = options.dtype_for(dtype, settings["jit"])
         grid = [options.described(problem, given, dtype) for problem in own]
         if suite:
             names = [Name(suite, function, instance) for function in functions or TITLES[suite]]
@@ -118,7 +119,7 @@ def reproduce_command(dims: list[int], algorithms: str, out: Path, runs: int, **
     for algorithm in chosen:
         one_of("an algorithm of the paper", algorithm, _PAPER_SECONDS)
     names = [Name("cec2008", function) for function in settings.pop("functions") or TITLES["cec2008"]]
-    problems = [options.benchmark(name, dim, None, "float64") for dim in dims for name in names]
+    problems = [options.benchmark(name, dim, None, options.dtype_for(None)) for dim in dims for name in names]
     minutes = _expected_seconds(out, chosen, problems, whole_number("runs", runs, 1, folder.MOST_RUNS)) / 60
     left = f"What is left should take about {max(minutes, 1):.0f} minute(s) on {cores()} CPU core(s)."
     advice = "Stop at any time: the same command carries on."

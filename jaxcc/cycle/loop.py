@@ -91,9 +91,8 @@ class Fused:
             blank = jnp.zeros((points.shape[1], *self.objective.value_shape), points.dtype)
             return lax.fori_loop(0, max_over_runs(count), add_point, blank)
 
-        # A CPU evaluates only the points that are wanted. An accelerator has room for the padding.
         together = functools.partial(self.objective.of_columns, keys=keys)
-        return lax.platform_dependent(points, cpu=one_by_one, default=together)
+        return self.objective.padded_if_free(one_by_one, together, points)
 
     def _exchange(
         self, batch: Batch, evaluate: Evaluate, here: Here, embedding: Embedding | None, state: StageState

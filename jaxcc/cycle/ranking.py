@@ -165,4 +165,4 @@ def exact_rows(search: Search, points: Array, table: Array) -> Array:
     if (polytope := ranking_of(search).limits.polytope) is None:
         return table
     exact = times(jnp.asarray(polytope.matrix), decode(for_columns(search.scales), points))
-    return table.at[:, 1 + polytope.places].set(exact.T)
+    return table.at[:, 1 + polytope.places].set(exact.T, unique_indices=True)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcc.compiling.options import on_accelerator
 from jaxcc.cycle import exchange
 from jaxcc.cycle.exchange import Embedding, StageState, group_rows, with_group_rows
 from jaxcc.cycle.lockstep import max_over_runs, switch_over_runs, written_together
@@ -160,8 +161,16 @@ def _on_batch(change: Callable, place: Place, state: State, index: Array, variab
     """Apply `change` for the batch of this index, or for None at -1. A group's batch sees only its rows."""
     own = stage_state(state, place.number)
     rows = own if place.width == WHOLE else group_rows(own, variables)
-    branches = [functools.partial(change, batch) for batch in (None, *place.batches)]
-    changed, output = lax.switch(index + 1, branches, rows)
+    skip = functools.partial(change, None)
+
+    def branch(number: int, batch: Batch, rows: StageState) -> tuple:
+        if not (batch.factorises and on_accelerator()):
+            return change(batch, rows)
+        # Under vmap a switch runs all its branches, but this test is one for all the runs.
+        return lax.cond(max_over_runs(index == number), functools.partial(change, batch), skip, rows)
+
+    branches = [functools.partial(branch, number, batch) for number, batch in enumerate(place.batches)]
+    changed, output = lax.switch(index + 1, [skip, *branches], rows)
     own = changed if place.width == WHOLE else with_group_rows(own, rows, changed, variables)
     return with_stage_state(state, place.number, own), output
 

@@ -14,8 +14,9 @@ from jaxcc.compiling.options import host_device, on_device
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
-from jaxcc.engines.hardware import check_memory
-from jaxcc.engines.runs import fresh_starts, stacked
+from jaxcc.engines.hardware import choose_hardware
+from jaxcc.engines.memory import check_memory
+from jaxcc.engines.runs import FreshStarts, stacked
 from jaxcc.engines.stepper import Stepper, compile_ahead
 from jaxcc.engines.supervise import deadline_in
 from jaxcc.evaluation.python import Float32Watch
@@ -123,9 +124,9 @@ class AskTell:
             key, method = as_key(seed), as_algorithm(algorithm)
             self._description, watch = read_description(lower, upper, dim, bounds, dtype, given)
             plan, setup = prepare(method, self._description, goal, batch_size)
-            check_memory(plan, setup, 1, 1, [host_device()])
+            check_memory(plan, setup, None, choose_hardware(None, 1, "loop", jit=False))
             compile_ahead(plan, setup)
-            self._stepper = Stepper(plan, fresh_starts(plan, key, setup)(0).state, None)
+            self._stepper = Stepper(plan, FreshStarts(plan, key, setup).of_run(0).state, None)
         self._identity = checkpoint.run_identity(plan, setup, key, 1) | space_identity(self._description)
         self._plan, self._asked = plan, 0
         self._watch = Float32Watch(watch, float(setup.sign))

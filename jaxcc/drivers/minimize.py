@@ -18,7 +18,8 @@ from jaxcc.compiling.options import on_device
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Task, Work, python_mode
-from jaxcc.engines.hardware import check_memory, choose_engine, choose_hardware, spans_hosts
+from jaxcc.engines.hardware import choose_engine, choose_hardware, spans_hosts
+from jaxcc.engines.memory import check_memory
 from jaxcc.engines.supervise import deadline_in, progress_bar, shown_on, supervise
 from jaxcc.methods.algorithm import Algorithm, prepare, refined
 from jaxcc.methods.recipes import as_algorithm
@@ -33,7 +34,6 @@ from jaxcc.storage import format1
 from jaxcc.storage.checkpoint import Saved, method_that_made
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.system.files import shown
-from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
 
 _WHERE_JAC_SERVES = "it needs a quasi-Newton search, no noise, and a Jacobian that fits in 32 MB"
@@ -185,10 +185,9 @@ def minimize(
         plan, setup = prepare(algorithm, description, goal.on(problem), batch_size)
         if jac and not plan.takes_slopes:
             warnings.warn(f"jac is not used: {_WHERE_JAC_SERVES}", RuntimeWarning, stacklevel=2)
-        at_once = total if hardware.batching == "vmap" else max(cores(), len(hardware.devices))
-        check_memory(plan, setup, total, at_once, hardware.devices)
-
+        check_memory(plan, setup, None, hardware)  # Tracing the objective takes time and memory too.
         task = Task.of(problem, plan.needs_gradients, python)
+        check_memory(plan, setup, task.objective, hardware)
         if python:  # It gets the very objects that the user passed, and not copies.
             task = dataclasses.replace(task, watch_float32=watch, args=args or task.args)
         evals = total * int(setup.budget)

@@ -15,7 +15,7 @@ from jaxcc.cycle.lockstep import for_each_run
 from jaxcc.cycle.plan import start
 from jaxcc.cycle.setup import Goal, Setup
 from jaxcc.drivers.run import as_key
-from jaxcc.engines.hardware import check_size
+from jaxcc.engines.memory import check_size
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.parts.stage import int32

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,9 +12,10 @@ from jax import Array
 from jaxcc.compiling.options import tracing
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup, skipping_repeats
-from jaxcc.engines.fused import FusedRuns, ShardedRuns
+from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
-from jaxcc.engines.runs import Runs, Starts, fresh_starts
+from jaxcc.engines.runs import FreshStarts, Runs, SavedStarts, Starts
+from jaxcc.engines.sharded import ShardedRuns
 from jaxcc.engines.stepper import compile_ahead
 from jaxcc.engines.stepwise import StepwiseRuns
 from jaxcc.evaluation.compiled import compiled_evaluator
@@ -103,14 +103,13 @@ class Work(NamedTuple):
         # Whole numbers make points recur, and a Python objective is spared those unless it is noisy.
         if task.python and plan.shape.traits.whole and not plan.shape.traits.noisy:
             setup = skipping_repeats(setup)
-        return cls(task, plan, setup, engine, fresh_starts(plan, key, setup))
+        return cls(task, plan, setup, engine, FreshStarts(plan, key, setup))
 
     def resumed(self, saved: checkpoint.Saved) -> "Work":
         """Saved runs stay on their engine, since the two may round differently."""
         plan = plan_that_made(saved, self.plan)
         engine = saved.header.get("engine", "stepwise" if self.task.python else "fused")
-        starts = functools.partial(checkpoint.restore, saved, plan, self.setup)
-        return self._replace(plan=plan, engine=engine, starts=starts)
+        return self._replace(plan=plan, engine=engine, starts=SavedStarts(saved, plan, self.setup))
 
     @contextlib.contextmanager
     def running(self, hardware: Hardware, deadline: float) -> Iterator[Runs]:

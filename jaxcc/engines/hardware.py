@@ -1,21 +1,17 @@
-"""Where runs go: their devices and engine, and whether they fit. The rules read sizes, never a clock."""
+"""Where runs go: their devices and engine. The rules read sizes, never a clock."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
 
 from jaxcc.compiling.options import default_device, host_device
-from jaxcc.cycle.plan import Plan, state_shapes
-from jaxcc.cycle.setup import Setup
+from jaxcc.cycle.plan import Plan
 from jaxcc.evaluation.compiled import is_worth_spreading
 from jaxcc.problem.checks import one_of, whole_number
-from jaxcc.system.resources import check_fits
 from jaxcc.tracing.objective import Objective
 
-_WORKING_COPIES = 4  # Of the population, while a run is being advanced.
 ENGINES, BATCHINGS = ("auto", "fused", "stepwise"), ("auto", "vmap", "loop")
 # Evaluations in all runs. About here, the fused loop earns back the time that it takes to compile.
 _LONG = 4_000_000
@@ -34,6 +30,14 @@ class Hardware(NamedTuple):
     @property
     def loops_on_one_device(self) -> bool:
         return self.batching == "loop" and self.devices == jax.local_devices()[:1]
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def runs_a_device(self) -> int:
+        return -(-self.runs // len(self.devices))
 
     def default_device(self, jit: bool) -> jax.Device:
         """For tracing the search, which takes the forms that suit this device's platform."""
@@ -80,24 +84,6 @@ def choose_batching(batching: str, devices: Sequence[jax.Device]) -> str:
     return batching if batching != "auto" else "loop" if devices[0].platform == "cpu" else "vmap"
 
 
-def check_size(dim: int, members: int, dtype: DTypeLike, is_lean: bool = False) -> None:
-    """Refuse a size at which not even one population can be worked on, or if lean one point."""
-    needed = (1 + _WORKING_COPIES) * (dim + members if is_lean else dim * members) * np.dtype(dtype).itemsize
-    check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [default_device()])
-
-
-def check_memory(plan: Plan, setup: Setup, runs: int, at_once: int, devices: Sequence[object]) -> None:
-    """Refuse, before anything is allocated, runs that cannot fit."""
-    shape = plan.shape
-    points = 1 if shape.is_lean else shape.members
-    check_size(shape.dim, shape.rows if shape.is_lean else points, setup.lower.dtype, shape.is_lean)
-    state = state_shapes(plan, setup)
-    each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    working = _WORKING_COPIES * points * setup.lower.nbytes
-    what = f"{runs:,} run(s) in {len(setup.lower):,} variables"
-    check_fits(runs * each + min(runs, at_once) * working, what, devices)
-
-
 def choose_engine(
     engine: str, plan: Plan, objective: Objective | None, evals: int, hardware: Hardware, time_limit: float
 ) -> str:
@@ -109,12 +95,11 @@ def choose_engine(
         return "stepwise"
     if engine != "auto" or plan.needs_gradients:
         return "fused" if engine == "auto" else engine
-    is_one_cpu = hardware.loops_on_one_device and hardware.devices[0].platform == "cpu"
+    is_one_cpu = hardware.loops_on_one_device and hardware.is_cpu
     has_idle_hardware = hardware.spare or (is_one_cpu and hardware.runs == 1)
     is_spread = has_idle_hardware and is_worth_spreading(objective)
     # A callback goes to Python for each batch in any case.
-    calls_back = any(program.callbacks for program in objective.programs)
-    is_batched_by_host = plan.shape.batch_size and (hardware.devices[0].platform == "cpu" or calls_back)
+    is_batched_by_host = plan.shape.batch_size and (hardware.is_cpu or objective.calls_back)
     if is_batched_by_host or is_spread or (is_one_cpu and time_limit < _SHORT_TIME):
         return "stepwise"
     if plan.takes_slopes:  # Most batches are then one point, and the stepwise engine pays for each batch.

@@ -94,7 +94,7 @@ class _Run:
     """One run, as the receiver of the values that it is owed."""
 
     def __init__(self, plan: Plan, starts: Starts, number: int, deadline: float, only_reads: bool) -> None:
-        self._plan, self._start = plan, functools.partial(starts, number)
+        self._plan, self._start = plan, functools.partial(starts.of_run, number)
         state, pending, calls = self._start()
         self.stepper, self.log = Stepper(plan, state, pending, in_pieces=True), CallLog(calls)
         self._deadline, self._only_reads = deadline, only_reads

@@ -30,6 +30,22 @@ _MARK = "JAXCC_WORKER"
 _WATCHDOG = ["/bin/sh", "-c", "read _; sleep 1; kill -KILL 0"]
 _SECONDS_TO_EXIT = 3  # For an idle worker to close its files, and to run what it has registered with atexit.
 _READY = "ready"
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_environment_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def _sharing_the_gpu() -> Iterator[None]:
+    """A process that starts in this block takes a GPU's memory as it needs it, and not 75% at once."""
+    # It must be in the environment, since a worker imports the user's program before any code of ours runs.
+    with _environment_lock:
+        is_users = _PREALLOCATE in os.environ
+        os.environ.setdefault(_PREALLOCATE, "false")
+        try:
+            yield
+        finally:
+            if not is_users:
+                del os.environ[_PREALLOCATE]
 
 
 @contextlib.contextmanager
@@ -113,7 +129,7 @@ class _Worker:
         context, self._call, self._family = multiprocessing.get_context("spawn"), call, uuid.uuid4().hex
         self.pipe, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(theirs, x64, self._family))
-        with theirs:
+        with theirs, _sharing_the_gpu():
             self._process.start()
         self.row: int | None = None  # None while it starts.
         self.is_busy, self._due = True, math.inf

@@ -271,7 +271,7 @@ def cut(order: Array, size: Array | int, labels: Array | None = None) -> Groups:
 
 def group_numbers(groups: Groups) -> Array:
     """The group of each place in the order."""
-    starts = jnp.zeros(len(groups.order), jnp.int32).at[groups.edges].set(1, mode="drop")
+    starts = jnp.zeros(len(groups.order), jnp.int32).at[groups.edges].max(1, mode="drop")
     return jnp.cumsum(starts, dtype=jnp.int32) - 1
 
 

@@ -79,6 +79,7 @@ class Batch:
     leaves_box: bool = False  # Whether its points may lie anywhere in `outer_box`.
     leaves_context: bool = False  # Whether `tell` may put a worse point in place of the context vector.
     takes_slopes: bool = False  # Whether its points need the user's `jac`. It is then told a `Sloped`.
+    factorises: bool = False  # Whether it factorises a matrix, which costs more than a branch ever does.
     # In a lean plan: one of the points, from the memory that `ask` left. `tell` then gets no points.
     point: Point | None = None
 

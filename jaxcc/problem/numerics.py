@@ -64,11 +64,32 @@ def _hits(rows: int, indices: Array) -> Array:
 
 
 def put(array: Array, indices: Array, rows: ArrayLike) -> Array:
-    """`array` with rows replaced. An index past the end marks padding, and writes nothing."""
-    if not _compares(len(array), indices.size):
+    """`array` with rows replaced, each at most once. An index past the end is padding, and writes nothing."""
+    if _compares(len(array), indices.size):
+        return _put_by_reading(array, indices, rows)
+    if not on_accelerator():
         return array.at[indices].set(rows, mode="drop", wrap_negative_indices=False)
+    # Asked for equal bits, XLA makes a serial loop of any scatter whose indices are not declared unique.
+    own_padding = len(array) + iota(indices.size).reshape(indices.shape)
+    return _put_unique(array, jnp.where(indices < len(array), indices, own_padding), rows)
+
+
+def put_with_repeats(array: Array, indices: Array, rows: ArrayLike) -> Array:
+    """As `put`, where an index may come several times, always with the same row."""
+    return (_put_by_reading if on_accelerator() else put)(array, indices, rows)
+
+
+def _put_unique(array: Array, indices: Array, rows: ArrayLike) -> Array:
+    return array.at[indices].set(rows, mode="drop", wrap_negative_indices=False, unique_indices=True)
+
+
+def _put_by_reading(array: Array, indices: Array, rows: ArrayLike) -> Array:
+    """Each row finds the last index that names it, and reads its new value from there."""
     each, count = array.shape[1:], indices.size
-    slots = jnp.where(_hits(len(array), indices), iota(count), -1).max(axis=1)
+    if len(array) * count <= _MOST_COMPARED:
+        slots = jnp.where(_hits(len(array), indices), iota(count), -1).max(axis=1)
+    else:
+        slots = jnp.full(len(array), -1, jnp.int32).at[indices.ravel()].max(iota(count), mode="drop")
     listed = jnp.broadcast_to(jnp.asarray(rows, array.dtype), indices.shape + each).reshape(count, *each)
     new = listed if count == 1 else take(listed, slots)
     return jnp.where((slots >= 0).reshape(-1, *[1] * len(each)), new, array)
@@ -214,7 +235,7 @@ def ranks_of(values: Array) -> Array:
     """Each value's place in ascending order, from 0. For a few values, counting is quicker than a sort."""
     place = iota(len(values))
     if len(values) > 256:
-        return jnp.zeros_like(place).at[jnp.argsort(values, stable=True)].set(place)
+        return put(jnp.zeros_like(place), jnp.argsort(values, stable=True), place)
     ahead = (values[:, None] < values) | ((values[:, None] == values) & (place[:, None] < place))
     return ahead.sum(axis=0, dtype=jnp.int32)
 

@@ -86,11 +86,10 @@ def problem_identity(problem: Problem, objective: Objective) -> Identity:
     identity = space_identity(description_of(problem)) | {"problem": problem.name}
     if is_benchmark(problem) and objective.program is None:  # Its name says it all, on any machine.
         return identity
-    callbacks = any(program.callbacks for program in objective.programs)
     function = {
         "digest": entry(([program.digest for program in objective.programs], jax.tree.leaves(objective))),
         "versions": f"jax {jax.__version__}, {jax.dtypes.canonicalize_dtype(float).name}",
-        "unread": ["the Python that it calls back"] if callbacks else [],
+        "unread": ["the Python that it calls back"] if objective.calls_back else [],
     }
     # Unlike the trace, the data can still be compared under another version of JAX.
     data = objective.data[0] if objective.program else jax.tree.leaves(parts_of(problem)[0])

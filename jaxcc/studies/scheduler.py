@@ -15,7 +15,7 @@ import jax
 from jaxcc.compiling.options import Mode
 from jaxcc.drivers.task import Work
 from jaxcc.engines.hardware import Hardware
-from jaxcc.engines.runs import fresh_starts
+from jaxcc.engines.runs import FreshStarts
 from jaxcc.engines.supervise import progress_bar, shown_on, supervise
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, format1
@@ -115,7 +115,7 @@ class Scheduler:
             except ValueError:
                 aside = move_into_place(piece.progress_file, piece.progress_file.with_suffix(".npz.damaged"))
                 warnings.warn(f"{aside} cannot be read, so its runs start again", stacklevel=1)
-        return work._replace(starts=fresh_starts(work.plan, self.key, work.setup, piece.runs[0])), 0.0
+        return work._replace(starts=FreshStarts(work.plan, self.key, work.setup, piece.runs[0])), 0.0
 
     def _run(self, piece: Piece) -> bool:
         count, (work, earlier) = len(piece.runs), self._work(piece)

@@ -16,7 +16,8 @@ from jaxcc.compiling.options import on_device
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Task, Work, python_mode
-from jaxcc.engines.hardware import check_memory, choose_batching, choose_engine, choose_hardware
+from jaxcc.engines.hardware import choose_batching, choose_engine, choose_hardware
+from jaxcc.engines.memory import check_memory
 from jaxcc.engines.supervise import deadline_in
 from jaxcc.methods.algorithm import Algorithm, bind, prepare
 from jaxcc.methods.recipes import as_algorithm
@@ -115,7 +116,7 @@ def study(
     for (key, task), (label, algorithm) in itertools.product(tasks.items(), labelled.items()):
         problem, at_once = task.problem, runs if together else threads
         plan, setup = prepare(algorithm, description_of(problem), goal.on(problem), batch_size)
-        check_memory(plan, setup, at_once, at_once, hardware.devices)
+        check_memory(plan, setup, task.objective, hardware._replace(runs=at_once))
         budget = int(setup.budget)
         chosen = choose_engine(engine, plan, task.objective, runs * budget, hardware, time_limit or math.inf)
         work = Work.of(task, plan, setup, chosen, as_key(seed), runs)

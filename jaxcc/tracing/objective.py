@@ -72,6 +72,21 @@ class Objective:
         """At points like `x` that are drawn by their numbers, a few at a time."""
         return self._mapped(lambda row, key: self.at(point(row), key), jnp.arange(count), keys, x)
 
+    def padded_if_free(self, exact: Callable[..., Array], padded: Callable[..., Array], *given: Any) -> Array:
+        """An accelerator has room for padding. A CPU, or Python that is called back, pays for each point."""
+        if self.calls_back:
+            return exact(*given)
+        return jax.lax.platform_dependent(*given, cpu=exact, default=padded)
+
+    def largest_bytes(self, x: Any) -> int:
+        """Of any array that it makes for one point like `x`."""
+        numbers = [x.size, *(largest_array(program.jaxpr) for program in self.programs)]
+        for terms in self.structure.terms if self.structure else ():
+            if isinstance(terms.fun, Program):
+                count = x.size if terms.variables is None else len(terms.variables)
+                numbers.append(count * largest_array(terms.fun.jaxpr))
+        return max(numbers) * x.dtype.itemsize
+
     def most_points(self, x: Any) -> int:
         """How many points like `x` can be evaluated together in bounded memory."""
         numbers = max([x.size, *(largest_array(program.jaxpr) for program in self.programs)])
@@ -87,6 +102,11 @@ class Objective:
     @property
     def value_shape(self) -> tuple[int, ...]:
         return self.program.jaxpr.outvars[0].aval.shape if self.program else ()  # type: ignore[attr-defined]
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether it calls Python as it runs."""
+        return any(program.callbacks for program in self.programs)
 
     @property
     def programs(self) -> list[Program]:

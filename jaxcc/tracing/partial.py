@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.problem.numerics import Reduction, computed_once, iota, put, take
+from jaxcc.problem.numerics import Reduction, computed_once, iota, put, put_with_repeats, take
 from jaxcc.problem.structure import Structure, Terms, every_term, finish_totals, reduction_of, term_values
 from jaxcc.tracing.objective import Objective
 
@@ -118,13 +118,12 @@ def _plant(values: Array, reduction: Reduction) -> Levels:
 
 
 def _updated(terms: Terms, tree: Levels, ids: Array, values: Array) -> Levels:
-    level = put(tree[0], ids, values)
-    if len(tree) == 1:
-        return (level,)
-    nodes = level.reshape(-1, _FAN)
-    parents = jnp.minimum(ids // _FAN, len(nodes) - 1)
-    totals = reduction_of(terms).along(take(nodes, parents), axis=1)
-    return (level, *_updated(terms, tree[1:], parents, totals))
+    levels = [put(tree[0], ids, values)]
+    for above in tree[1:]:
+        nodes = levels[-1].reshape(-1, _FAN)
+        ids = jnp.minimum(ids // _FAN, len(nodes) - 1)
+        levels.append(put_with_repeats(above, ids, reduction_of(terms).along(take(nodes, ids), axis=1)))
+    return tuple(levels)
 
 
 def reads_own_variable(terms: Terms) -> bool:
@@ -157,7 +156,7 @@ def moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) ->
         return _Moved(readers[:, 0], lambda points: masked(readers[:, 0], points))
 
     if terms.variables[0].size >= _BLOCK:
-        touched = put(jnp.zeros(count, bool), readers.ravel(), jnp.ones(readers.size, bool))
+        touched = put_with_repeats(jnp.zeros(count, bool), readers.ravel(), jnp.ones(readers.size, bool))
         ids = jnp.flatnonzero(touched, size=min(count, readers.size), fill_value=count).astype(jnp.int32)
         position = positions(ids)
 
@@ -201,8 +200,7 @@ def restrict_each(objective: Objective, context: Array, variables: Array, count:
         groups = min(max(1, objective.most_points(context) // points.shape[-1]), len(points))
         return lax.map(lambda each: of_group(*each), (variables, points, keys), batch_size=groups)
 
-    # A CPU loses nothing by taking them in turn, and so evaluates no padding.
-    return lambda points, keys=None: lax.platform_dependent(points, keys, cpu=in_turn, default=together)
+    return lambda points, keys=None: objective.padded_if_free(in_turn, together, points, keys)
 
 
 def _with_structure(structure: Structure, context: Array, variables: Array) -> Callable[..., Array]:

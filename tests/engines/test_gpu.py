@@ -35,6 +35,7 @@ pytestmark = [
 )
 def test_launches_and_host_waits_of_the_hot_loop(name, loop, most_launches, most_waits, dtype, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_exclude_nondeterministic_ops")  # It must cost nothing.
     printed = subprocess.run(
         [sys.executable, ROOT / "benchmarks" / "speed" / "gpu.py", dtype, name],
         capture_output=True,

@@ -17,6 +17,7 @@ from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations,
 from jaxcc.parts.protocol import Asked, group_numbers
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, Search, Told
+from jaxcc.problem.numerics import put
 
 TARGETS = 3  # The context vector, the worst member and a random member.
 _SCALE, _CROSSOVER_RATE = 0.5, 0.9
@@ -106,7 +107,7 @@ class AdaptiveWeighting(Stage):
     def begin(self, search: Search, memory: WeightsMemory, key: Array, budget: Budget) -> Told[WeightsMemory]:
         worst, anyone = jnp.argmax(search.row_values), draws.integers(key, 0, (), len(search.row_values))
         members = jnp.stack([int32(0), int32(worst), anyone])
-        group_of = memory.group_of.at[search.groups.order].set(group_numbers(search.groups))
+        group_of = put(memory.group_of, search.groups.order, group_numbers(search.groups))
         return search, memory._replace(target=int32(0), members=members, group_of=group_of)
 
     def batches(self) -> Batches:

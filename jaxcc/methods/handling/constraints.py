@@ -198,4 +198,4 @@ class Restoration(Stage):
             size, ask = 1, lambda _, memory, key: (memory, memory.x[:, None])
             tell = functools.partial(_tell_linear, self._directions)
         batch = Batch(size, lambda _, memory: memory.steps_left > 0, ask, tell, repeats=True)
-        return Batches((dataclasses.replace(batch, takes_table=True),))
+        return Batches((dataclasses.replace(batch, takes_table=True, factorises=True),))

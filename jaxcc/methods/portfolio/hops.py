@@ -299,6 +299,7 @@ class Hops(Method):
         own = Batch(self.shape.rows, lambda _, memory: _hops_in(memory).left > 0, self._ask, self._tell)
         is_constrained = self.shape.traits.is_constrained
         own = dataclasses.replace(own, repeats=True, takes_table=is_constrained, leaves_context=True)
+        own = dataclasses.replace(own, factorises=bool(self.shape.traits.equalities))
         whole, grouped = self.descent.batches(self._after_iteration).wrapped(descending)
         return Batches((own, *whole), grouped)
 

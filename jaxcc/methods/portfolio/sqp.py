@@ -27,7 +27,7 @@ from jaxcc.parts.method import AfterStep, Method, Needs, unchanged
 from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Batches, Sloped, int32, rounding_of, select
 from jaxcc.parts.state import Ask, Budget, Search, Tell, Told, polytope_of, ranking_of
-from jaxcc.problem.numerics import eps_of, or_one, times
+from jaxcc.problem.numerics import eps_of, or_one, put, times
 
 _EXACT = -1  # In place of a chunk of probes: the batch that calls `jac`.
 _FIRST_STEP = 0.1
@@ -144,7 +144,7 @@ def _ask_step(rows: int, search: Search, memory: SqpMemory, key: Array) -> Asked
     reached = jnp.append(times(jacobian, step), step)
     # Where the linearised constraints conflict, their multipliers only grow.
     is_met = abs(reached - reached.clip(lower, upper)).max() <= 0.01 * abs(step).max()
-    multipliers = jnp.zeros_like(norms).at[near].set(pulls) / norms
+    multipliers = put(jnp.zeros_like(norms), near, pulls) / norms
     needed = _MARGIN * abs(multipliers[:count])
     stiffness = _STIFFNESS * times(step, quadratic.product(hessian, step)) / times(step, step)
     weights = jnp.maximum(needed, jnp.where(memory.has_last, (memory.weights + needed) / 2, 0))
@@ -223,6 +223,7 @@ class Sqp(Method):
         exact = batch(_EXACT, _EXACT, 1, lambda _, memory, key: (memory, memory.here.x[:, None]), tell_exact)
         probes = batch(0, chunks - 1, rows, functools.partial(_ask_probes, rows), _tell_probes)
         step = batch(chunks, chunks, rows, ask_step, lambda *told: then(*_tell_step(*told)))
+        step = dataclasses.replace(step, factorises=True)
         return Batches(whole=(*[exact] * self.shape.traits.has_jac, probes, step))
 
     def needs(self) -> Needs:

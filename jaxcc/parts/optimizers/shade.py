@@ -21,7 +21,7 @@ from jaxcc.parts import draws
 from jaxcc.parts.optimizers.evolution import crossover_mask, rotations, selected
 from jaxcc.parts.protocol import Asked, Group, Memory, Optimizer, gain_of
 from jaxcc.parts.stage import int32
-from jaxcc.problem.numerics import computed_once, iota, ranks_of, take
+from jaxcc.problem.numerics import computed_once, iota, put, ranks_of, take
 
 _HISTORY = 10
 _SPREAD = 0.1  # Of F and CR around their remembered means.
@@ -59,7 +59,7 @@ class Shade(Optimizer):
         rates = means[:, 1] + _SPREAD * draws.normal(draws.uniform(key, 2, each))
         rates = computed_once(jnp.clip(rates, 0, 1))
         elite = 2 + draws.integers(key, 3, each, max(1, round(_ELITE * members) - 1))
-        best_first = jnp.zeros(members, jnp.int32).at[ranks_of(group.values)].set(iota(members))
+        best_first = put(jnp.zeros(members, jnp.int32), ranks_of(group.values), iota(members))
         leaders = computed_once(take(best_first, draws.integers(key, 4, each, elite)))
         first, second = draws.distinct(key, 5, 2, members - 1)
         a, b = rotations(x, [1 + first, 1 + second])
