@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed.device [--out device.md] [--only SECTION ...] [--kernel FILE.py] [--rehearse]
 
-It runs from a plain copy of the checkout, with nothing installed but jaxcc's dependencies and pytest. Programs
+It runs from a plain copy of the checkout, and needs only jaxcc's dependencies and pytest with xdist. Programs
 compile side by side, and are then timed one at a time. Whatever fails or runs out of time says so in its row.
 With --rehearse, the CPU runs an accelerator's forms at small sizes, and the figures mean nothing.
 """

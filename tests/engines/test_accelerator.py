@@ -114,7 +114,8 @@ def test_a_thousand_seeds_of_a_network_go_in_waves_that_fit_a_card(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda _: 60e9)
     with mock.patch.object(sharded, "compiled_for", side_effect=InterruptedError) as compile_it:
         options = {"args": np.ones((4096, 30)), "algorithm": "decc", "runs": 1000, "batching": "vmap"}
-        pytest.raises(InterruptedError, jaxcc.minimize, network, -1, 1, 992, **options)
+        with pytest.raises(InterruptedError):
+            jaxcc.minimize(network, -1, 1, 992, **options)
     waves, hidden_layer = compile_it.call_args.args[-1], 50 * 4096 * 32 * 8
     assert waves.total * waves.runs >= 1000
     assert 15e9 < waves.runs * hidden_layer < 30e9
