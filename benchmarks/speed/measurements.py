@@ -14,8 +14,8 @@ import numpy as np
 
 import jaxcc
 from jaxcc.suites import cec2008, cec2010, cec2013
-from jaxcc.tracing.objective import objective_of
 from jaxcc.tracing.partial import build_cache, restrict
+from jaxcc.tracing.problems import objective_of
 
 jax.config.update("jax_enable_x64", True)
 

@@ -83,10 +83,11 @@ _SEARCHING = (
     option("--instance", type=WHOLE, default=0, help="0 is the official instance; others are seeded."),
     option("--data-dir", type=FOLDER, help="The official CEC 2013 files.  [default: $JAXCC_CEC2013_DIR]"),
 )
+_JIT = "Compile the objective, or call it as plain Python.  [default: compile it if that is faithful]"
 _PYTHON = "It implies --no-jit."
 _SKIP = f"skip lets a point that raises, dies or times out lose. {_PYTHON}"
 _EVALUATING = (
-    option("--jit/--no-jit", default=True, help="--no-jit calls the objective as plain Python."),
+    option("--jit/--no-jit", default=None, help=_JIT),
     option("--vectorized", is_flag=True, help=f"The objective takes one point a row. {_PYTHON}"),
     option("--workers", type=WHOLE, default=1, help=f"The number of processes. {_PYTHON}"),
     option(
@@ -113,11 +114,11 @@ def of_a_search(command: Any) -> Any:
 
 def resolve_jit(settings: dict[str, object]) -> None:
     defaults = {"workers": 1, "vectorized": False, "eval_timeout": None, "on_error": "raise"}
-    if given := [name.replace("_", "-") for name, default in defaults.items() if settings[name] != default]:
-        source = click.get_current_context().get_parameter_source("jit")
-        if settings["jit"] and source is not click.core.ParameterSource.DEFAULT:
-            raise ValueError(f"--{given[0]} calls the objective as plain Python: leave out --jit")
-        settings["jit"] = False
+    given = [name.replace("_", "-") for name, default in defaults.items() if settings[name] != default]
+    if given and settings["jit"]:
+        raise ValueError(f"--{given[0]} calls the objective as plain Python: leave out --jit")
+    if settings["jit"] is None:
+        settings["jit"] = False if given else "auto"
 
 
 def configure_jax() -> None:
@@ -126,7 +127,7 @@ def configure_jax() -> None:
     enable_cache_if_safe()
 
 
-def dtype_for(given: str | None, jit: bool = True) -> str:
+def dtype_for(given: str | None, jit: object = True) -> str:
     """A TPU has no float64. This starts JAX's back ends, so a model that configures them must come first."""
     return given or ("float32" if jit and jax.default_backend() == "tpu" else "float64")
 

@@ -16,6 +16,10 @@ WRAPPING = re.compile(r"(?:np\.|numpy\.)?(?:[aA]rray|tensor|float\d+)\(|\bc\(|,\
 _FOOTER = re.compile(r"(?:(?:Name|Length): .*, )?dtype: \w+")  # Under a Series that pandas prints.
 _SPACED = re.compile(r"[-+\N{MINUS SIGN}]?\d{1,3}(?: \d{3})+(?:\.\d*)?")  # Thousands, as in 12 000.
 _HARD_SPACE = re.compile("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{FIGURE SPACE}]")
+_SHEET_ERROR = re.compile(
+    r"#(?:N/A|NV|[^\W\d_]+(?:/0)?[!?]|¡[^\W\d_]+(?:/0)?!)"
+)  # Such as #DIV/0! or #WERT!.
+_COMMENT = re.compile(rf"(?!{_SHEET_ERROR.pattern})#.*")
 _MISSING = ("", "NA", "N/A", "NULL", "NONE", "-", "?")
 _WORDS = {"true": "1", "false": "0"}
 
@@ -45,7 +49,8 @@ def as_number(text: str) -> float | None:
 
 
 def is_name(cell: str) -> bool:
-    return as_number(cell) is None and any(map(str.isalpha, cell)) and cell.upper() not in _MISSING
+    is_text = as_number(cell) is None and any(map(str.isalpha, cell))
+    return is_text and cell.upper() not in _MISSING and not _SHEET_ERROR.fullmatch(cell)
 
 
 def is_index(cells: list[str]) -> bool:
@@ -57,7 +62,7 @@ def _lines(text: str) -> dict[int, str]:
     """By their number, without comments and brackets."""
     lines: dict[int, str] = {}
     for number, raw in enumerate(text.replace("\x1a", "").splitlines(), 1):
-        line = re.sub(r"^\s*\[\d+\] +(?=\S)", "", raw.partition("#")[0])  # R numbers its lines.
+        line = re.sub(r"^\s*\[\d+\] +(?=\S)", "", _COMMENT.sub("", raw))  # R numbers its lines.
         if found := re.search(r"(?<!\w)\(\d+[.,]?\d*\)", line):
             raise ValueError(f"line {number} has {found[0]}; if that is negative, write it with a minus sign")
         line = re.sub(rf"(?<=\d){_HARD_SPACE.pattern}(?=\d{{3}}(?!\d))", "", line)  # It marks thousands.
@@ -94,7 +99,9 @@ def _cells(line: str, decimal_commas: bool, has_separators: bool) -> list[str]:
     separator = next((each for each in ";\t," if each in unquoted), " " if '"' in line else ",")
     is_delimited = has_separators or '"' in line
     cells: list[str] = []
-    for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True)):
+    # The library's reader limits the length of a cell, and a line with only spaces is one cell.
+    split = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if is_delimited else [line]
+    for cell in split:
         if has_separators and _SPACED.fullmatch(cell.strip()):
             cell = cell.replace(" ", "")
         words = [word.strip("'") for word in re.split(r"[\s=:]+", cell.strip(" =:"))]

@@ -91,6 +91,11 @@ def kept_jit(
 _staged_zero, _brief_jit = jax.jit(lambda: 0), functools.partial(search_jit, optimised=False)
 
 
+def is_nested(*arguments: object) -> bool:
+    """Whether a call with these arguments is within a user's transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((_staged_zero(), arguments)))
+
+
 def nestable_jit(maps: int) -> Callable[[Callable[..., Made]], Callable[..., Made]]:
     """Compile a function for calls from Python or from within a user's transformations."""
     # Its first argument is static, and has a `plan`. From Python it is compiled as the stepwise engine is,
@@ -101,9 +106,7 @@ def nestable_jit(maps: int) -> Callable[[Callable[..., Made]], Callable[..., Mad
             inner, whole = kept_jit(function, static, maps=maps), jax.sharding.PartitionSpec()
             return jax.sharding.auto_axes(inner, out_sharding=whole)(*arguments)
         with Mode.unchecked().entered():
-            leaves = jax.tree.leaves((_staged_zero(), arguments))
-            is_nested = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-            jit = jax.jit if is_nested else _brief_jit if static.plan.is_brief else search_jit
+            jit = jax.jit if is_nested(arguments) else _brief_jit if static.plan.is_brief else search_jit
             return kept_jit(function, static, maps=maps, jit=jit)(*arguments)
 
     return lambda function: functools.partial(call, function)

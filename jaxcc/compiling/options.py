@@ -59,6 +59,13 @@ class Mode(NamedTuple):
     def entered(self) -> contextlib.AbstractContextManager[None]:
         return _NO_CHANGE if self == self.now() else self._entered()
 
+    def entered_for(self, function: Callable[..., object]) -> Callable[..., object]:
+        def in_mode(*arguments: object) -> object:
+            with self.entered():
+                return function(*arguments)
+
+        return in_mode
+
     @contextlib.contextmanager
     def _entered(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:

@@ -40,7 +40,7 @@ def first_ranking(x: Array, limits: Limits | None, noisy: bool) -> Ranking | Non
     zeros, empty = jnp.zeros_like(limits.lower), no_candidate(x, len(limits.lower))
     seen = zeros + jnp.inf, zeros - jnp.inf
     under_noise = (empty, empty.value * jnp.nan) if noisy else (None, None)
-    return Ranking(limits, *seen, zeros, zeros, jnp.array(False), empty, *under_noise)
+    return Ranking(limits, *seen, zeros, zeros, jnp.array(False), empty, zeros + jnp.nan, *under_noise)
 
 
 def value_shape(ranking: Ranking | None) -> tuple[int, ...]:
@@ -126,7 +126,9 @@ def offered(
     place = best_of(values, violation, is_feasible)
     challenger = found._replace(x=point(jnp.maximum(place - 1, 0)), value=values[place])
     challenger = challenger._replace(violation=violation[place], is_feasible=is_feasible[place])
-    return ranking._replace(found=select(place > 0, challenger, found))
+    won, kept = (challenger, rows[jnp.maximum(place - 1, 0)]), (found, ranking.found_rows)
+    found, found_rows = select(place > 0, won, kept)
+    return ranking._replace(found=found, found_rows=found_rows)
 
 
 def noting(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> Ranking:

@@ -19,21 +19,21 @@ from jaxcc.engines.memory import check_memory
 from jaxcc.engines.runs import FreshStarts, stacked
 from jaxcc.engines.stepper import Stepper, compile_ahead
 from jaxcc.engines.supervise import deadline_in
-from jaxcc.evaluation.python import Float32Watch
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import RECIPES, as_algorithm
 from jaxcc.problem import constraint_values as row_values
 from jaxcc.problem.arrays import PyTree, as_floats, as_numpy, batch_values, by_position, in_row_order
-from jaxcc.problem.checks import mode_for
-from jaxcc.problem.constraints import listed, read_constraints
+from jaxcc.problem.checks import FLOAT64, float_type, mode_for
+from jaxcc.problem.constraints import functions_of, listed, read_constraints
 from jaxcc.problem.description import Description, Keywords, describe, read_description
 from jaxcc.problem.packing import Packing, in_form, pack_start
 from jaxcc.problem.scales import Scales
-from jaxcc.problem.space import Space
+from jaxcc.problem.space import Box, Space
 from jaxcc.results.result import TIME_UP, Result, in_user_form, only_run, with_status
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.checkpoint import method_that_made, plan_that_made
 from jaxcc.storage.identity import Identity, algorithm_identity, check_same, space_identity
+from jaxcc.storage.witness import change_at, refusal, witness_of
 from jaxcc.system.files import Json
 from jaxcc.system.signals import handling_signals
 
@@ -80,8 +80,9 @@ def _checked_rows(given: object, owed: np.ndarray, asked: int) -> np.ndarray:
 class AskTell:
     """A search that hands out batches of points and takes back their values.
 
-    It follows the path of `minimize` with the same arguments, which mean the same here. `dtype="float64"`
-    needs no JAX flag. It can be saved, pickled or copied at any moment, and a copy is independent.
+    It follows the path of `minimize` with the same arguments, which mean the same here. It is in float64
+    unless you ask otherwise, with no JAX flag. It can be saved, pickled or copied at any moment, and a copy
+    is independent.
 
     Examples:
         >>> search = jaxcc.AskTell("decc", lower=-5, upper=5, dim=10, max_evals=1000)
@@ -120,16 +121,16 @@ class AskTell:
         self._deadline, self._is_late = deadline_in(time_limit), False
         given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
         goal = Goal(max_evals, count, maximize, target, patience, tol)
-        with mode_for(dtype), on_device(host_device()):
+        floats = FLOAT64 if dtype is None else float_type(dtype)
+        self._description = read_description(Box(lower, upper, dim, bounds), floats, given)
+        with mode_for(floats), on_device(host_device()):
             key, method = as_key(seed), as_algorithm(algorithm)
-            self._description, watch = read_description(lower, upper, dim, bounds, dtype, given)
             plan, setup = prepare(method, self._description, goal, batch_size)
             check_memory(plan, setup, None, choose_hardware(None, 1, "loop", jit=False))
             compile_ahead(plan, setup)
             self._stepper = Stepper(plan, FreshStarts(plan, key, setup).of_run(0).state, None)
         self._identity = checkpoint.run_identity(plan, setup, key, 1) | space_identity(self._description)
         self._plan, self._asked = plan, 0
-        self._watch = Float32Watch(watch, float(setup.sign))
 
     @property
     def done(self) -> bool:
@@ -179,7 +180,6 @@ class AskTell:
         checked = batch_values(values, len(told))
         if len(told) == 0:
             return
-        self._watch.see(checked)
         if self._description.constraints or constraint_values is not None:
             checked = np.column_stack([checked, self._constraint_rows(constraint_values, told)])
         self._asked = 0 if len(told) == len(owed) else self._asked
@@ -189,8 +189,10 @@ class AskTell:
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process has another clock, so a copy gets the time that is left.
-        copies = {name: copy.copy(getattr(self, name)) for name in ("_stepper", "_watch")}
-        return vars(self) | copies | {"_deadline": self._deadline - time.monotonic()}
+        return vars(self) | {
+            "_stepper": copy.copy(self._stepper),
+            "_deadline": self._deadline - time.monotonic(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _deadline=state["_deadline"] + time.monotonic())
@@ -199,12 +201,28 @@ class AskTell:
         constraints = self._description.constraints
         if given is None:
             row_values.check_all_have_functions(constraints)
-            points, packing = self._stepper.ask()[rows], self._description.packing
-            of_functions = [row_values.function_values(constraints, x, packing) for x in points]
-            return row_values.host_values(constraints, points, of_functions)
+            return self._constraints_at(self._stepper.ask()[rows])
         given = as_numpy(in_row_order("constraint_values", given))
         row_values.check_given_values(constraints, np.asarray(given), len(rows))
         return as_floats("constraint_values", given)
+
+    def _constraints_at(self, points: np.ndarray) -> np.ndarray:
+        constraints, packing = self._description.constraints, self._description.packing
+        of_functions = [row_values.function_values(constraints, x, packing) for x in points]
+        return row_values.host_values(constraints, points, of_functions)
+
+    def _check_constraints(self, what: str) -> None:
+        """Against their saved values. Those of the objective are the user's to vouch for."""
+        functions = functions_of(self._description.constraints)
+        if not (functions and all(functions) and (witness := witness_of(self._stepper.so_far()))):
+            return
+
+        def values_at(points: np.ndarray) -> np.ndarray:
+            return np.column_stack([np.full(len(points), witness.values[0]), self._constraints_at(points)])
+
+        if change := change_at(witness, values_at, self._description):
+            x = in_form(self._description.packing, witness.x)
+            raise refusal(what, change, x, "make a new AskTell, with that point as x0")
 
     def result(self) -> Result:
         """The result so far."""
@@ -239,9 +257,10 @@ class AskTell:
         Args:
             path: What `save` wrote.
             algorithm: Needed unless the search ran a named algorithm with no options.
-            x0: Needed if the parameters are a pytree. Only its form is read.
+            x0: Needed if the parameters are a pytree of several arrays. Only its form is read.
             max_evals: A larger budget to carry on with.
-            constraints: Needed if the search has any.
+            constraints: Needed if the search has any. Their functions are called at the saved best point, and
+                must give the values that they gave before.
             time_limit: In seconds from now. The saved search's limit is not kept.
             patience: In place of the saved search's.
         """
@@ -253,7 +272,10 @@ class AskTell:
             raise ValueError(f"{what} was made with a custom algorithm: pass it as algorithm=")
         method = method_that_made(identity, as_algorithm(algorithm or identity["algorithm"]))
         check_same({"algorithm": identity["algorithm"]}, {"algorithm": method.name}, what)
-        packing, form = pack_start(x0, integers=True)[1], saved.header["form"]
+        form = saved.header["form"]
+        if x0 is None and form and identity.get("form") == f"x0 {tuple(form[0])}":  # One array, with rows.
+            x0 = np.zeros(form[0])
+        packing = pack_start(x0, integers=True)[1]
         if _form(packing) != form:
             raise ValueError(f"{what} needs an x0 of the form that it had; its leaves were {form}")
         if "constraints" in identity and not (constraints := listed(constraints)):
@@ -271,7 +293,8 @@ class AskTell:
             search._identity = _checked_identity(saved, plan, description, what)
             state, pending, _ = checkpoint.restore(saved, plan, setup, 0)
             search._stepper = Stepper(plan, state, pending)
-        search._watch, search._asked = Float32Watch(False, 1), 0
+        search._check_constraints(what)
+        search._asked = 0
         if saved.header["asked"] and not search.done:
             search.ask()
         return search

@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 import math
+import operator
 import os
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,27 +16,31 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.options import on_device
 from jaxcc.cycle.setup import Goal
+from jaxcc.cycle.state import State
+from jaxcc.drivers.calling import Calling, read_calling, task_for
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Task, Work, python_mode
+from jaxcc.drivers.task import Task, Work
 from jaxcc.engines.hardware import choose_engine, choose_hardware, spans_hosts
-from jaxcc.engines.memory import check_memory
+from jaxcc.engines.memory import check_memory, check_size_of
 from jaxcc.engines.supervise import deadline_in, progress_bar, shown_on, supervise
-from jaxcc.methods.algorithm import Algorithm, prepare, refined
+from jaxcc.methods.algorithm import Algorithm, is_refined, prepare, refined
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import Function, PyTree
-from jaxcc.problem.checks import as_tuple, mode_for, whole_number
-from jaxcc.problem.description import Keywords, read_description
-from jaxcc.problem.problem import Problem, description_of, problem_of, with_keywords
+from jaxcc.problem.checks import FLOAT64, as_tuple, float_type, whole_number
+from jaxcc.problem.description import Keywords
+from jaxcc.problem.problem import Problem, description_of, problem_of, with_args, with_keywords
+from jaxcc.problem.space import Box
 from jaxcc.problem.structure import Structure, Terms
-from jaxcc.results.result import Result, in_user_form, only_run, warn_of_failures
+from jaxcc.problem.tolerances import limits_of
+from jaxcc.results.result import CHANGED, Result, in_user_form, only_run, warn_of_failures
 from jaxcc.storage import checkpoint as checkpoints
 from jaxcc.storage import format1
 from jaxcc.storage.checkpoint import Saved, method_that_made
-from jaxcc.storage.identity import Identity, check_same
+from jaxcc.storage.identity import Identity, check_same, proves_same_objective
+from jaxcc.storage.witness import witness_of
 from jaxcc.system.files import shown
 from jaxcc.system.signals import handling_signals
-
-_WHERE_JAC_SERVES = "it needs a quasi-Newton search, no noise, and a Jacobian that fits in 32 MB"
+from jaxcc.tracing.reach import may_change
 
 
 def minimize(
@@ -62,7 +66,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     devices: object = None,
     batching: str = "auto",
-    jit: bool = True,
+    jit: bool | str = "auto",
     vectorized: bool = False,
     workers: object = 1,
     engine: str = "auto",
@@ -83,8 +87,8 @@ def minimize(
     """Minimise a function within bounds, or from a start.
 
     Args: The objective and its box
-        fun: Maps `(x, *args)` to one number, in `jax.numpy` unless `jit=False`. Or a `Problem`, which
-            brings its own box. Or `Terms` or a `Structure`.
+        fun: Maps `(x, *args)` to one number. Or a `Problem`, which brings its own box. Or `Terms` or a
+            `Structure`.
         lower: The lower bound: a number, a vector, or a tree like `x0`. With no `x0`, an array with rows
             gives the points its shape.
         upper: The upper bound, likewise.
@@ -97,8 +101,8 @@ def minimize(
             SciPy, it may be a function of `(x, *args)`, or true if `fun` returns `(value, gradient)`. A
             constraint's own `jac` is then used too. One that is plainly wrong is refused, with a warning.
         maximize: Seek the greatest value. Results and `target` keep the objective's sign.
-        dtype: `float32` or `float64`. The default is the problem's, or JAX's. With `jit=False`, float64
-            needs no JAX flag.
+        dtype: `float32` or `float64`. The default is the problem's, or else JAX's for a compiled objective
+            and float64 for plain Python, which needs no JAX flag.
 
     Args: Other kinds of problem
         spread: Start around `x0` at this scale: a number, or one a variable. Bounds may then be infinite or
@@ -133,10 +137,11 @@ def minimize(
         time_limit: Stop after about this many seconds, and save the checkpoint if there is one.
 
     Args: Watching and saving
-        callback: Called with the `Result` so far after each cycle. Returning true, or raising
+        callback: Called with the `Result` so far after each cycle. Returning True, or raising
             `StopIteration`, stops all runs.
         progress: Show a bar, in a terminal or a notebook, and say when a checkpoint is resumed.
-        checkpoint: A file to save to as the runs go. If it exists, they resume from it.
+        checkpoint: A file to save to as the runs go. If it exists, they resume from it, after one call of
+            a Python objective, outside `nfev`, has shown that the best point still has its value.
 
     Args: Where a compiled objective runs
         engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
@@ -149,7 +154,9 @@ def minimize(
             `"auto"` is the loop on CPU, and vmap elsewhere.
 
     Args: An objective in plain Python
-        jit: False calls `fun` as plain Python, with NumPy arrays.
+        jit: `"auto"` compiles `fun` if JAX can trace it, and if it then agrees with a few direct calls.
+            Otherwise it says why, and calls it as plain Python, with NumPy arrays. True makes that an error.
+            False, and each keyword below, asks for plain Python.
         vectorized: `fun` takes one point a row, and returns one value a row.
         workers: A number of processes (-1 for every core), or a function like `map`.
         eval_timeout: Seconds that one point may take. Its process, and all that this started, is then ended.
@@ -168,28 +175,33 @@ def minimize(
     """
     deadline = deadline_in(time_limit)
     total = 1 if runs is None else whole_number("runs", runs)
-    python = python_mode(jit, vectorized, workers, eval_timeout, on_error)
+    calling = read_calling(jit, vectorized, workers, eval_timeout, on_error)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
-    hardware = choose_hardware(devices, total, batching, jit)
-    given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol, jac)
-    args = as_tuple(args)
     path = None if checkpoint is None else Path(checkpoint).absolute()  # The objective may change directory.
     saved = checkpoints.load(path) if path and path.exists() else None
+    as_saved = saved.header["identity"] if saved else {}
     algorithm = refined(as_algorithm(algorithm), refine)
-    algorithm = method_that_made(saved.header["identity"], algorithm) if saved else algorithm
-    with mode_for(None if jit else dtype), on_device(hardware.default_device(jit)):
-        key = as_key(seed)
-        problem, watch = _described(fun, (lower, upper, dim, bounds), args, dtype, jit, given)
-        description, goal = description_of(problem), Goal(max_evals, count, maximize, target, patience, tol)
-        plan, setup = prepare(algorithm, description, goal.on(problem), batch_size)
-        if jac and not plan.takes_slopes:
-            warnings.warn(f"jac is not used: {_WHERE_JAC_SERVES}", RuntimeWarning, stacklevel=2)
-        check_memory(plan, setup, None, hardware)  # Tracing the objective takes time and memory too.
-        task = Task.of(problem, plan.needs_gradients, python)
+    algorithm = method_that_made(as_saved, algorithm) if saved else algorithm
+    given, args = (
+        Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol, jac),
+        as_tuple(args),
+    )
+    problem = _described(fun, Box(lower, upper, dim, bounds), args, dtype, given, calling)
+    goal = Goal(max_evals, count, maximize, target, patience, tol).on(problem)
+
+    hardware = choose_hardware(devices, total, batching, calling.may_compile)
+    with on_device(hardware.default_device(calling.may_compile)):
+        check_size_of(algorithm, description_of(problem), batch_size)  # Before the objective is tried.
+        task = task_for(problem, calling, as_saved, is_refined(algorithm), engine == "fused")
+    if task.python:  # It gets the very objects that the user passed, and not copies.
+        task = dataclasses.replace(task, args=args or task.args)
+        hardware = choose_hardware(devices, total, batching, jit=False)
+
+    with task.mode(), on_device(hardware.default_device(task.python is None)):
+        key, description = as_key(seed), description_of(task.problem)
+        plan, setup = prepare(algorithm, description, goal, batch_size)
         check_memory(plan, setup, task.objective, hardware)
-        if python:  # It gets the very objects that the user passed, and not copies.
-            task = dataclasses.replace(task, watch_float32=watch, args=args or task.args)
         evals = total * int(setup.budget)
         chosen = choose_engine(engine, plan, task.objective, evals, hardware, time_limit or math.inf)
         work, save = Work.of(task, plan, setup, chosen, key, total), None
@@ -205,40 +217,64 @@ def minimize(
         def as_given(results: Result) -> Result:
             return in_user_form(only_run(results) if runs is None else results, description)
 
+        on_cycle = callback and calling.python.mode.entered_for(callback)
         bar = progress_bar(progress, evals, plan.name)
         with handling_signals(), bar, shown_on(bar, pauses=True), work.running(hardware, deadline) as going:
-            results = supervise(going, bar, callback, save, present=as_given, deadline=deadline)
-        task.check(results)
+            results = supervise(going, bar, on_cycle, save, present=as_given, deadline=deadline)
+            if callback is not None and may_change(callback, (task.problem, args)):
+                results = _checked_again(results, going.snapshot().states, task, args)
         result = as_given(results)
     warn_of_failures(result.failures, "The result's `traceback` shows the first.")
-    if np.any(result.diagnostics.get("jac_refused", False)):
-        fault = "jac, or a constraint's own, is not finite or disagrees with the values near the first point"
-        warnings.warn(f"{fault}, so differences took its place", RuntimeWarning, stacklevel=2)
+    task.warn_of_jac(plan, bool(np.any(result.diagnostics.get("jac_refused", False))))
     return result
 
 
-def _described(fun: Any, box: tuple, args: tuple, dtype: Any, jit: bool, given: Keywords) -> tuple:
-    """The problem, and whether its values should be watched for what float32 loses."""
+def _described(fun: Any, box: Box, args: tuple, dtype: Any, given: Keywords, calling: Calling) -> Problem:
     if isinstance(fun, Problem):
         if args or any(each is not None for each in box):
             raise ValueError("a Problem brings its own bounds, dim and args: do not pass them again")
-        return with_keywords(fun, dtype, given), dtype is None and fun.dtype == np.float32
-    if not jit and not callable(fun):
+        return with_keywords(fun, dtype, given)
+    if not calling.may_compile and not callable(fun):
         raise TypeError(f"with jit=False the objective must be a function, got {type(fun).__name__}")
-    lower, upper, dim, bounds = box
-    description, watch = read_description(lower, upper, dim, bounds, dtype, given)
-    return problem_of(fun, args if jit else (), description), watch
+    return problem_of(
+        fun, args if calling.may_compile else (), box, None if dtype is None else float_type(dtype), given
+    )
 
 
 def _check_resumes(saved: Saved, identity: Identity, work: Work, engine: str, announce: bool) -> None:
-    what, x0 = f"the checkpoint {saved.path}", work.setup.x0
+    what, x0, as_saved = f"the checkpoint {saved.path}", work.setup.x0, saved.header["identity"]
     if saved.header["format"] == 1:
         others = format1.algorithm_identity(work.plan) | {"x0": None if x0 is None else format1.digest(x0)}
-        work.task.check_format_1(saved.header["identity"], identity, others, what)
+        work.task.check_format_1(as_saved, identity, others, what)
     else:
-        check_same(saved.header["identity"], identity, what)
+        check_same(as_saved, identity, what)
     if engine != "auto":
         check_same({"engine": work.engine}, {"engine": engine}, what)
+    if not proves_same_objective(as_saved, identity):
+        work.task.check_values(work.witness(), what)
     if announce:
         evaluations = checkpoints.evaluations_in(saved)
         print(f"Resuming from {shown(saved.path)}, after {evaluations:,} evaluations.", file=sys.stderr)
+
+
+def _checked_again(results: Result, states: State, task: Task, args: tuple) -> Result:
+    """After a callback that could change the problem. A run whose values have changed has not succeeded."""
+    if task.python is None:
+        task = Task.of(with_args(task.problem, args) if args else task.problem, False, None)
+    runs = range(len(results.fun))
+    changes = task.changes_at([witness_of(jax.tree.map(operator.itemgetter(run), states)) for run in runs])
+    if not any(changes):
+        return results
+    with task.evaluating() as values_at:
+        table = values_at(results.x)
+    limits = limits_of(description_of(task.problem).constraints, FLOAT64, None)
+    is_changed, maxcv, feasible = np.array(list(map(bool, changes))), results.maxcv, results.feasible
+    if limits is not None:
+        broken = np.maximum(limits.lower - table[:, 1:], table[:, 1:] - limits.upper).clip(0)
+        maxcv = np.where(is_changed, broken.max(axis=1), maxcv)
+        feasible = np.where(is_changed, (broken <= limits.most_tolerance).all(axis=1), feasible)
+    fun, status = (
+        np.where(is_changed, table[:, 0], results.fun),
+        np.where(is_changed, CHANGED, results.status),
+    )
+    return dataclasses.replace(results, fun=fun, status=status, maxcv=maxcv, feasible=feasible)

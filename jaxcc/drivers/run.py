@@ -18,7 +18,8 @@ from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.result import Result, result_of
-from jaxcc.tracing.objective import Objective, compiled_for, objective_of
+from jaxcc.tracing.objective import Objective, compiled_for
+from jaxcc.tracing.problems import objective_of
 
 
 def as_key(seed: object) -> Array:

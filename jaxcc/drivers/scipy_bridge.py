@@ -11,13 +11,13 @@ import numpy as np
 from jaxcc.drivers.minimize import minimize
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import Function, PyTree
-from jaxcc.problem.checks import is_x64, whole_number
+from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import EVALS_PER_VARIABLE
 from jaxcc.problem.space import split_bounds
-from jaxcc.results.result import BUDGET_SPENT, STOPPED, Result
+from jaxcc.results.result import BUDGET_SPENT, STOPPED, TARGET_MISSED, Result
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
-_SCIPY_AT_LIMIT, _SCIPY_STOPPED = 2, 99
+_SCIPY_SUCCESS, _SCIPY_AT_MAXFEV, _SCIPY_AT_MAXITER, _SCIPY_STOPPED = 0, 1, 2, 99
 _PATIENCE_A_VARIABLE, _LEAST_PATIENCE = 100, 2000
 
 
@@ -49,7 +49,8 @@ def scipy_method(
     - `maxiter` limits the budget to the first population and so many iterations, which `nit` then counts. An
       iteration is a population, or a gradient by differences if that takes more evaluations.
 
-    `success` is false, with status 2, if `maxiter` ends the search. After `StopIteration` the status is 99.
+    The status is 0 on success. `success` is false with status 1 if `maxfev` or `maxfun` ends the search, and
+    with 2 if `maxiter` does, so give `tol` or `target` with them. After `StopIteration` the status is 99.
 
     Examples:
         >>> import scipy.optimize
@@ -61,6 +62,7 @@ def scipy_method(
     """
     if bounds is None and options.get("spread") is None:
         raise ValueError('jaxcc needs a scale to search at: pass finite bounds, or options={"spread": ...}')
+    has_maxfev = any(options.get(name) is not None for name in ("maxfev", "maxfun"))
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
     if type(fun).__name__ == "MemoizeJac":  # SciPy's wrapper for jac=True, which JAX cannot trace.
         fun, options["jac"] = vars(fun)["fun"], True
@@ -85,8 +87,6 @@ def scipy_method(
 
     used = {name: value for name, value in options.items() if name not in unused}
     used.setdefault("jit", False)
-    if not used["jit"] or is_x64():
-        used.setdefault("dtype", "float64")
     x0 = np.asarray(x0, np.float64)
     box = (-np.inf, np.inf) if bounds is None else split_bounds(bounds, None)
     if np.size(box[0]) not in (1, len(x0)):
@@ -97,10 +97,15 @@ def scipy_method(
     found = _for_scipy(minimize(fun, lower, upper, **given | used))
     if maxiter is not None:
         found.nit = -((members - found.nfev) // iteration)
+    is_spent = found.status in (BUDGET_SPENT, TARGET_MISSED)
     if found.status == STOPPED:
         found.update(status=_SCIPY_STOPPED, message="`callback` raised `StopIteration`.")
-    if maxiter is not None and options["max_evals"] == most and found.status == BUDGET_SPENT:
-        found.update(success=False, status=_SCIPY_AT_LIMIT, message="The limit of maxiter is reached.")
+    elif is_spent and maxiter is not None and options["max_evals"] == most:
+        found.update(success=False, status=_SCIPY_AT_MAXITER, message="The limit of maxiter is reached.")
+    elif is_spent and has_maxfev:
+        found.update(success=False, status=_SCIPY_AT_MAXFEV, message="The limit of evaluations is reached.")
+    elif found.success:
+        found.status = _SCIPY_SUCCESS
     return found
 
 

@@ -22,11 +22,13 @@ from jaxcc.parts.stage import int32
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import PyTree, as_numpy, in_row_order, is_traced, unmasked
 from jaxcc.problem.constraint_values import check_given_values, traced_values
-from jaxcc.problem.description import Description, Keywords, read_description
+from jaxcc.problem.description import Description, Keywords
 from jaxcc.problem.numerics import as_rows
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
+from jaxcc.problem.precision import description_for_jax
 from jaxcc.problem.scales import decode
+from jaxcc.problem.space import Box
 from jaxcc.results.result import Result, in_user_form, result_of
 
 
@@ -232,7 +234,7 @@ def solver(
         (True, 1000)
     """
     given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
-    description, _ = read_description(lower, upper, dim, bounds, dtype, given)
+    description = description_for_jax(Box(lower, upper, dim, bounds), dtype, given)
     goal = Goal(max_evals, count, maximize, target, patience, tol)
     plan, setup = prepare(as_algorithm(algorithm), description, goal, batch_size)
     if refine is not None or plan.needs_gradients:

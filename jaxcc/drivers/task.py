@@ -2,52 +2,41 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxcc.compiling.options import tracing
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup, skipping_repeats
 from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import FreshStarts, Runs, SavedStarts, Starts
 from jaxcc.engines.sharded import ShardedRuns
-from jaxcc.engines.stepper import compile_ahead
-from jaxcc.engines.stepwise import StepwiseRuns
+from jaxcc.engines.stepper import Stepper, compile_ahead
+from jaxcc.engines.stepwise import Source, StepwiseRuns
 from jaxcc.evaluation.compiled import compiled_evaluator
-from jaxcc.evaluation.python import Float32Watch, Python, python_evaluator
-from jaxcc.evaluation.workers import are_users_own
+from jaxcc.evaluation.protocol import Evaluator, values_from
+from jaxcc.evaluation.python import Python, python_evaluator
 from jaxcc.problem.arguments import Opaque
-from jaxcc.problem.checks import one_of, seconds
+from jaxcc.problem.checks import mode_for
+from jaxcc.problem.constraints import is_linear
+from jaxcc.problem.packing import in_form
 from jaxcc.problem.problem import Problem, description_of, python_objective
-from jaxcc.results.result import Result
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.checkpoint import plan_that_made
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
+from jaxcc.storage.witness import Change, ValuesAt, Witness, change_at, refusal, witness_of
 from jaxcc.system.stopwatch import compiling
-from jaxcc.tracing.objective import Objective, check_result, objective_of
+from jaxcc.tracing.objective import Objective
+from jaxcc.tracing.problems import objective_of
 
 _MOST_BRIEF_RUNS = 10
-
-
-def python_mode(jit: bool, vectorized: bool, workers: object, limit: object, on_error: str) -> Python | None:
-    one_of("on_error", on_error, ("raise", "skip"))
-    timeout, skips = seconds("eval_timeout", limit), on_error == "skip"
-    wanted = {"workers": workers != 1, "eval_timeout": timeout < math.inf, "on_error": skips}
-    named = " and ".join(name for name, is_wanted in wanted.items() if is_wanted)
-    if jit and (vectorized or named):
-        raise ValueError(f"only a Python objective takes {named or 'vectorized'}: pass jit=False too")
-    if vectorized and named:
-        advice = "a vectorized objective gets the whole batch, and should return NaN for a point that fails"
-        raise ValueError(f"give vectorized or {named}, not both: {advice}")
-    if wanted["eval_timeout"] and are_users_own(workers):
-        fault = "eval_timeout ends a point's process, which jaxcc cannot do on Dask or through your own map"
-        raise ValueError(f"{fault}: pass a number as workers, or set a time limit inside the objective")
-    return None if jit else Python(vectorized, workers, timeout, skips)
+_WHERE_JAC_SERVES = "it needs a quasi-Newton search, no noise, and a Jacobian that fits in 32 MB"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +48,6 @@ class Task:
     python: Python | None = None
     fun: Any = None
     args: tuple[object, ...] = ()
-    watch_float32: bool = False
 
     @classmethod
     def of(cls, problem: Problem, gradient: bool, python: Python | None) -> "Task":
@@ -71,20 +59,58 @@ class Task:
             raise ValueError('jac="autodiff" needs a compiled objective: with jit=False, pass a function')
         return cls(problem, None, python, *python_objective(problem))
 
+    def mode(self) -> contextlib.AbstractContextManager[object]:
+        """JAX's, for the search. A Python objective is still called in the user's."""
+        return mode_for(self.problem.dtype)
+
     def identity(self) -> Identity:
         if self.objective is None:
-            return python_identity(self.problem, self.fun, self.args)
+            return python_identity(self.problem)
         return problem_identity(self.problem, self.objective)
 
     def check_format_1(self, saved: Identity, wanted: Identity, others: Identity, what: str) -> None:
-        given = self.args if self.python else None
-        format1.check_same(saved, others | format1.problem_identity(self.problem, given), wanted, what, given)
+        as_format_1 = others | format1.problem_identity(self.problem, self.python is None)
+        format1.check_same(saved, as_format_1, wanted, what)
 
-    def check(self, results: Result) -> None:
-        """Warn if the first run's value is not what the user's function gives at its point."""
-        if self.objective and self.objective.program:
-            with tracing():
-                check_result(self.problem, self.objective.program, results.x[0], float(results.fun[0]))
+    def evaluator(self, devices: list[jax.Device]) -> contextlib.AbstractContextManager[Evaluator]:
+        description = description_of(self.problem)
+        if self.objective is not None:
+            return compiled_evaluator(self.objective, devices, description.traits.noisy)
+        assert self.python is not None
+        return python_evaluator(description, self.fun, self.args, self.python)
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[ValuesAt]:
+        """Outside any search."""
+        entries = 1 + sum(len(each.lower) for each in description_of(self.problem).constraints)
+        with self.evaluator(jax.local_devices()[:1]) as evaluator:
+            yield functools.partial(values_from, evaluator, entries)
+
+    def changes_at(self, witnesses: Sequence[Witness | None]) -> list[Change | None]:
+        """How the problem's values now differ from those of each."""
+        with self.evaluating() as values_at:
+            return [each and change_at(each, values_at, description_of(self.problem)) for each in witnesses]
+
+    def check_values(self, witness: Witness | None, what: str) -> None:
+        """Refuse saved work that was made with other values."""
+        if witness and (change := self.changes_at([witness])[0]):
+            x = in_form(description_of(self.problem).packing, witness.x)
+            raise refusal(what, change, x, "use another path, with that point as x0")
+
+    def warn_of_jac(self, plan: Plan, is_refused: bool) -> None:
+        """One true message, if the user's gradient has not served. Differences then gave the result."""
+        description = description_of(self.problem)
+        lacking = [n for n, each in enumerate(description.constraints) if not (is_linear(each) or each.jac)]
+        if description.jac and not plan.takes_slopes:
+            message = f"jac is not used: {_WHERE_JAC_SERVES}"
+        elif not is_refused:
+            return
+        elif self.python and lacking:
+            message = f"constraints[{lacking[0]}] has no jac, so differences took the place of all gradients"
+        else:
+            fault = "jac, or a constraint's own, is not finite or disagrees with the values"
+            message = f"{fault}, so differences took its place"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 class Work(NamedTuple):
@@ -109,6 +135,7 @@ class Work(NamedTuple):
         """Saved runs stay on their engine, since the two may round differently."""
         plan = plan_that_made(saved, self.plan)
         engine = saved.header.get("engine", "stepwise" if self.task.python else "fused")
+        engine = "stepwise" if self.task.python else engine
         return self._replace(plan=plan, engine=engine, starts=SavedStarts(saved, plan, self.setup))
 
     @contextlib.contextmanager
@@ -123,14 +150,16 @@ class Work(NamedTuple):
             yield runs
             return
         compile_ahead(plan, setup)
-        description = description_of(task.problem)
-        if task.objective is not None:
-            local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
-            places = local or jax.local_devices()[:1]
-            evaluator = compiled_evaluator(task.objective, places, description.traits.noisy)
-        else:
-            assert task.python is not None
-            watch = Float32Watch(task.watch_float32, float(setup.sign))
-            evaluator = python_evaluator(description, task.fun, task.args, task.python, watch)
-        with evaluator as evaluate:
-            yield StepwiseRuns(plan, starts, hardware.runs, evaluate, deadline, task.python is None)
+        local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
+        jac = description_of(task.problem).jac
+        with task.evaluator(local or jax.local_devices()[:1]) as evaluator:
+            source = Source(evaluator, task.python is None, has_jac_apart=callable(jac and jac.value))
+            yield StepwiseRuns(plan, starts, hardware.runs, source, deadline)
+
+    def witness(self) -> Witness | None:
+        """The best point of the first run, as it was saved."""
+        state, pending, _ = self.starts.of_run(0)
+        if pending is None:
+            return witness_of(state)
+        with contextlib.closing(Stepper(self.plan, state, pending, in_pieces=True)) as stepper:
+            return witness_of(stepper.so_far())

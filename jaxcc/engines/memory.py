@@ -12,6 +12,10 @@ from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.cycle.steps import capacity, places_in
 from jaxcc.engines.hardware import Hardware
+from jaxcc.methods.algorithm import Algorithm, bind
+from jaxcc.parts.stage import Shape
+from jaxcc.problem.checks import whole_number
+from jaxcc.problem.description import Description
 from jaxcc.system.resources import check_fits, cores, memory_limit
 from jaxcc.tracing.objective import Objective
 
@@ -51,15 +55,26 @@ def waves_needed(each: Footprint, hardware: Hardware) -> int:
 
 
 def check_size(dim: int, members: int, dtype: DTypeLike, is_lean: bool = False) -> None:
-    """Refuse a size at which not even one population can be worked on, or if lean one point."""
+    """Refuse a size at which not even one batch can be worked on, or if lean one point."""
     needed = (1 + _WORKING_COPIES) * (dim + members if is_lean else dim * members) * np.dtype(dtype).itemsize
     check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [default_device()])
+
+
+def check_size_of(algorithm: Algorithm, description: Description, batch_size: int | None) -> None:
+    batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
+    plan = bind(algorithm, Shape(description.dim, algorithm.members, batch_size, description.traits))
+    _check_widest_batch(plan, description.dtype)
+
+
+def _check_widest_batch(plan: Plan, dtype: np.dtype) -> None:
+    whole = (batch.size for stage in plan.stages for batch in stage.batches().whole)
+    check_size(plan.shape.dim, max(plan.shape.members, *whole), dtype, plan.shape.is_lean)
 
 
 def check_memory(plan: Plan, setup: Setup, objective: Objective | None, hardware: Hardware) -> None:
     """Refuse, before anything is allocated, runs that cannot fit even one at a time."""
     shape, runs, devices = plan.shape, hardware.runs, hardware.devices
-    check_size(shape.dim, shape.rows if shape.is_lean else shape.members, setup.lower.dtype, shape.is_lean)
+    _check_widest_batch(plan, setup.lower.dtype)
     state = state_shapes(plan, setup)
     each = footprint(plan, state, objective)
     threads = cores() if hardware.is_cpu and hardware.batching == "loop" else 1

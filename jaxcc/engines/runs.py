@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import START_MAPS, charge, kept, kept_jit
 from jaxcc.compiling.options import Mode, on_accelerator, search_jit, tracing
 from jaxcc.compiling.store import stored
@@ -55,7 +57,8 @@ class Runs(Protocol):
 
 
 def stacked(trees: Sequence[object]) -> PyTree:
-    return jax.tree.map(lambda *leaves: np.stack([np.array(leaf) for leaf in leaves]), *trees)
+    """On the host, apart from any random keys, which NumPy cannot hold."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves) if is_key(leaves[0]) else np.stack(leaves), *trees)
 
 
 def unlimited() -> np.integer:

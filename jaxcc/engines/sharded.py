@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcc.compiling.jaxprs import equations
+from jaxcc.compiling.jaxprs import equations, is_key
 from jaxcc.compiling.options import Mode
 from jaxcc.cycle.advance import advance_by, is_short_of, pause_at, shares_rounds
 from jaxcc.cycle.loop import Fused
@@ -163,7 +163,7 @@ class ShardedRuns(Runs):
 
     def _fetch(self, tree: PyTree) -> PyTree:
         whole = multihost_utils.process_allgather(tree, tiled=True) if self._spans_hosts else tree
-        return jax.tree.map(lambda leaf: np.array(leaf)[: self._runs], whole)
+        return jax.tree.map(lambda leaf: (jnp.copy if is_key(leaf) else np.array)(leaf)[: self._runs], whole)
 
     def results(self) -> Result:
         with Mode.for_search().entered():

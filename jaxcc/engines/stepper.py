@@ -134,7 +134,7 @@ class Stepper:
         """As `tell`, for values that were looked up. They count neither in `nfev` nor against the budget."""
         with held, self.mode.entered():
             self._with_repeats(self._buffers, [np.array([len(rows), has_seen_all], np.int32)])
-            self._store(values.reshape(-1, *self._each), rows + self._window()[0])
+            self._store(values.reshape(-1, *self._values.shape[1:]), rows + self._window()[0])
         self._catch_up()
 
     def _store(self, values: np.ndarray, rows: np.ndarray | slice) -> None:
@@ -223,13 +223,16 @@ class Stepper:
         return _rebuilt, (self._plan, state, self.pending(), self.mode.x64)
 
     def result(self) -> Result:
-        """The result so far, with the values of an unfinished batch."""
+        return result_of(self._plan, self.so_far(), np)
+
+    def so_far(self) -> State:
+        """With the values of an unfinished batch. It serves only to be read."""
         state = self.state()
         if self._told:
             with self.mode.entered():
                 values = self._values[:, 0] if self.wants_slopes else self._values
                 state = with_part_told(state, values, self._is_told, self._point, np)
-        return result_of(self._plan, state, np)
+        return state
 
     def _point(self, row: Any) -> Any:
         if is_traced(row):  # Every row is wanted.

@@ -7,7 +7,7 @@ import hashlib
 import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -90,24 +90,32 @@ def _table(rows: Any, dtype: DTypeLike) -> np.ndarray:
     return np.frombuffer(b"".join(rows), dtype).reshape(len(rows), -1)
 
 
+class Source(NamedTuple):
+    """Where values come from."""
+
+    evaluator: Evaluator
+    is_compiled: bool  # If so, it only reads its points.
+    has_jac_apart: bool  # Whether a gradient can be had with no call of the objective.
+
+
 class _Run:
     """One run, as the receiver of the values that it is owed."""
 
-    def __init__(self, plan: Plan, starts: Starts, number: int, deadline: float, only_reads: bool) -> None:
+    def __init__(self, plan: Plan, starts: Starts, number: int, deadline: float, source: Source) -> None:
         self._plan, self._start = plan, functools.partial(starts.of_run, number)
         state, pending, calls = self._start()
         self.stepper, self.log = Stepper(plan, state, pending, in_pieces=True), CallLog(calls)
-        self._deadline, self._only_reads = deadline, only_reads
+        self._deadline, self._source, self.wants_values = deadline, source, True
         self._rows: np.ndarray | None = None  # Of `ask`, that the evaluator has. None for all.
         self._digests: np.ndarray | None = None  # Of those points, where repeats are looked up.
         scales = None if state.progress.repeats is None else state.search.scales
         self._points_in_box = None if scales is None else points_in(scales)
 
-    def evaluate(self, evaluator: Evaluator, meanwhile: Callable[[], bool]) -> bool:
+    def evaluate(self, meanwhile: Callable[[], bool]) -> bool:
         """Get the values of the stepper's next points. False if it is time to stop."""
         if self.stepper.nfev and time.monotonic() > self._deadline:
             return False
-        points = self.stepper.ask(self._only_reads)
+        points = self.stepper.ask(is_only_read=self._source.is_compiled)
         self._is_cut_short, self._meanwhile, nfev = False, meanwhile, self.stepper.nfev
         self.is_on_trial = nfev == sum(self.log.failures) and self.stepper.is_in_last_window
         self._earliest_stop = -math.inf if nfev else time.monotonic() + _FIRST_BATCH_SECONDS
@@ -115,23 +123,30 @@ class _Run:
         if self.stepper.is_partly_told:
             self._rows = self.stepper.owed()
             points = points[self._rows]
-        if self._points_in_box is None or self.wants_slopes:
-            evaluator(points, self)
+        if self._points_in_box is None:
+            self._source.evaluator(points, self)
         else:
-            self._evaluate_new(evaluator, points)
+            self._evaluate_new(points)
         return not self._is_cut_short
 
-    def _evaluate_new(self, evaluator: Evaluator, points: np.ndarray) -> None:
+    def _evaluate_new(self, points: np.ndarray) -> None:
         """Evaluate the points that the objective has not had, and look up the others."""
         digests = np.array(digests_of(points), object)
         is_new, owed = self.log.new_among(digests.tolist()), self.stepper.owed()
-        self._rows, self._digests = owed[is_new], digests[is_new]
+        is_new |= self.wants_slopes and not self._source.has_jac_apart
+        self._rows, self._digests, self.wants_values = owed[is_new], digests[is_new], True
         if is_new.any():
-            evaluator(points[is_new], self)
+            self._source.evaluator(points[is_new], self)
         if not is_new.all() and not self._is_cut_short:
-            values = self.log.values_of(digests[~is_new].tolist())
-            self.stepper.tell_repeats(values, owed[~is_new], len(self.log) == self._points_in_box)
+            self._rows, self._digests, self.wants_values = owed[~is_new], digests[~is_new], False
+            if self.wants_slopes:
+                self._source.evaluator(points[~is_new], self)
+            else:
+                self._tell_repeats(self.log.values_of(self._digests.tolist()), self._rows)
         self.log.trim()
+
+    def _tell_repeats(self, values: np.ndarray, rows: np.ndarray) -> None:
+        self.stepper.tell_repeats(values, rows, len(self.log) == self._points_in_box)
 
     def start_afresh(self) -> int:
         failed, (state, pending, calls) = self.stepper.nfev, self._start()
@@ -144,9 +159,18 @@ class _Run:
 
     def tell(self, values: np.ndarray, rows: np.ndarray | None = None) -> None:
         chosen = slice(None) if rows is None else rows
-        if self._digests is not None:
-            self.log.keep(self._digests[chosen].tolist(), values)
-        self.stepper.tell(values, rows if self._rows is None else self._rows[chosen])
+        rows = rows if self._rows is None else self._rows[chosen]
+        if self._digests is None:
+            return self.stepper.tell(values, rows)
+        digests, without_slopes = (
+            self._digests[chosen].tolist(),
+            values[:, 0] if self.wants_slopes else values,
+        )
+        if self.wants_values:
+            self.log.keep(digests, without_slopes)
+            return self.stepper.tell(values, rows)
+        without_slopes[:] = self.log.values_of(digests).reshape(without_slopes.shape)
+        return self._tell_repeats(values, np.asarray(rows))
 
     def note(self, failure: Failure) -> None:
         self.log.note(failure)
@@ -161,18 +185,15 @@ class _Run:
 
 
 class StepwiseRuns(Runs):
-    def __init__(
-        self, plan: Plan, starts: Starts, runs: int, evaluate: Evaluator, deadline: float, is_compiled: bool
-    ) -> None:
-        self._runs = [_Run(plan, starts, run, deadline, is_compiled) for run in range(runs)]
-        self._evaluate = evaluate
+    def __init__(self, plan: Plan, starts: Starts, runs: int, source: Source, deadline: float) -> None:
+        self._runs = [_Run(plan, starts, run, deadline, source) for run in range(runs)]
 
     def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
         for run in self._runs:
             stepper = run.stepper
             last_eval, last_cycle = stepper.nfev + int(evals), stepper.cycles + int(cycles)
             while stepper.nfev < last_eval and not stepper.done and stepper.cycles < last_cycle:
-                if not run.evaluate(self._evaluate, meanwhile) or meanwhile():
+                if not run.evaluate(meanwhile) or meanwhile():
                     break
 
     def close(self) -> None:

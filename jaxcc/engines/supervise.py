@@ -74,7 +74,7 @@ def supervise(
 
     def asks_to_stop(results: Result) -> bool:
         try:
-            return bool(callback and callback(present(results)))
+            return callback is not None and _is_true(callback(present(results)))
         except StopIteration:
             return True
 
@@ -87,6 +87,12 @@ def supervise(
         raise
     finally:
         runs.close()
+
+
+def _is_true(returned: Any) -> bool:
+    """A callback that logs may return something by the way, such as a count of characters."""
+    is_flag = isinstance(returned, bool) or str(getattr(returned, "dtype", "")).endswith("bool")
+    return is_flag and bool(returned)
 
 
 def _rescue(error: BaseException, runs: Runs, save: Save | None, present: Callable[[Result], Result]) -> None:

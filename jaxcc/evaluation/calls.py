@@ -11,7 +11,6 @@ import importlib
 import os
 import pickle
 import platform
-import random
 import types
 import uuid
 from collections.abc import Iterable, Iterator
@@ -20,18 +19,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcc.evaluation.lambdas import MAINS, main_globals
 from jaxcc.evaluation.protocol import pickled
 from jaxcc.problem.arrays import Function, one_number
 from jaxcc.problem.constraint_values import as_slopes, function_values, split_pair, value_and_gradient
 from jaxcc.problem.constraints import Constraints
 from jaxcc.problem.packing import Packing, in_form
 from jaxcc.storage.fingerprint import Fingerprint
-from jaxcc.tracing.reach import codes_in, is_users, names_in, origin_of, reachable
+from jaxcc.tracing.reach import codes_in, is_generator, is_users, names_in, origin_of, reachable
 
-_CONSTANT = (tuple, frozenset, type, np.generic, np.dtype, jax.Array, property, staticmethod, classmethod)
 _last_search: list[str] = []  # In a worker: the search for which its generators were last seeded.
 _LOOKUPS = {"getattr", "globals", "vars", "eval"}  # With these, code can read any name.
-_MAINS = ("__main__", "__mp_main__")
 _ABSENT = object()
 
 
@@ -54,7 +52,10 @@ class Call:
     jac: Any = None
 
     def __call__(self, x: np.ndarray) -> float | Answer:
-        """A point that needs its gradient comes as a matrix of one row, which any map can pass on."""
+        """A point that needs its gradient has a second axis, and a third if its value is known."""
+        # So any map can pass it on.
+        if x.ndim > 2:
+            return Answer(np.nan, None, None, self.gradient(x[0, 0]))
         wants_slopes, x = x.ndim > 1, x[0] if x.ndim > 1 else x
         own = x.copy() if self.constraints or wants_slopes else x  # The objective may change it.
         returned, slopes = self.returned(own, x if wants_slopes else None)
@@ -72,29 +73,13 @@ class Call:
             returned, gradient = value_and_gradient(returned)
         if again is None:
             return returned, None
-        gradient = gradient if self.jac is True else self.jac(in_form(self.packing, again.copy()), *self.args)
-        return returned, np.array(as_slopes("jac", gradient, self.packing, x.shape), float)
+        return returned, self._as_slopes(gradient, x) if self.jac is True else self.gradient(again)
 
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self._as_slopes(self.jac(in_form(self.packing, x.copy()), *self.args), x)
 
-def shares_state(call: Call) -> bool:
-    """Whether the constraints can read anything that the objective may change."""
-
-    def changeable(thing: object) -> object:
-        if isinstance(thing, types.FunctionType):
-            names = (each.opname for each in dis.get_instructions(thing))
-            return thing.__globals__ if is_users(thing) and "STORE_GLOBAL" in names else None
-        is_code = callable(thing) and not is_users(type(thing))
-        return None if is_code or isinstance(thing, _CONSTANT) else thing
-
-    changed = {id(changeable(thing)) for thing in reachable(call.fun, call.args)} - {id(None)}
-    read = reachable(*(each.rule for each in call.constraints))
-    return any(id(getattr(thing, "__globals__", thing)) in changed for thing in read)
-
-
-def _is_generator(thing: object) -> bool:
-    kind = type(thing)
-    is_torch = kind.__name__ == "Generator" and kind.__module__.startswith("torch")
-    return is_torch or issubclass(kind, np.random.BitGenerator | np.random.RandomState | random.Random)
+    def _as_slopes(self, gradient: object, x: np.ndarray) -> np.ndarray:
+        return np.array(as_slopes("jac", gradient, self.packing, x.shape), float)
 
 
 def _seed_afresh(generators: Iterable[Any]) -> None:
@@ -170,9 +155,7 @@ def variables_of(fun: object, *others: object, with_empty: bool) -> tuple[Variab
 
 def set_variables(variables: tuple[Variable, ...], call: object) -> None:
     """In a worker, replace those that differ."""
-    # multiprocessing gives the main module a copy of the globals that its functions really read.
-    functions = (each for each in reachable(call) if isinstance(each, types.FunctionType))
-    mains = [each.__globals__ for each in functions if each.__globals__.get("__name__") in _MAINS]
+    main = main_globals(call)
     loaded: dict[int, object] = {}  # Names that share an object still do.
     lost = []
     for owner, name, content, digest, identity in variables:
@@ -180,7 +163,7 @@ def set_variables(variables: tuple[Variable, ...], call: object) -> None:
             holder = importlib.import_module(owner) if isinstance(owner, str) else pickle.loads(owner)
         except Exception:  # A map with a pickle of its own sends such code whole, with its globals.
             continue
-        namespace = mains[0] if owner in _MAINS and mains else vars(holder)
+        namespace = main if owner in MAINS and main else vars(holder)
         own = namespace.get(name, _ABSENT)
         if content is None:
             lost += [name] * (bool(digest) and Fingerprint(own).digest != digest)
@@ -213,16 +196,16 @@ class Remote:
     @classmethod
     def of(cls, call: Call, x64: bool, noisy: bool, variables: tuple[Variable, ...]) -> "Remote":
         # Without noise, a generator deeper down may be there to make the same data in every process.
-        given = [each for each in call.args if _is_generator(each) or isinstance(each, np.random.Generator)]
+        given = [each for each in call.args if is_generator(each) or isinstance(each, np.random.Generator)]
         found = reachable(call.fun, call.args) if noisy else reachable(*given)
-        return cls(call, x64, noisy, tuple(filter(pickled, filter(_is_generator, found))), variables)
+        return cls(call, x64, noisy, tuple(filter(pickled, filter(is_generator, found))), variables)
 
     def __call__(self, x: np.ndarray) -> float | Answer:
         if _last_search != [self.search] and self.home != _process():
             with jax.enable_x64(self.x64):
                 set_variables(self.variables, self.call)
             # Every worker seeds a module's generator alike on import, or inherits it by a fork.
-            _seed_afresh(filter(_is_generator, gc.get_objects()) if self.noisy else self.generators)
+            _seed_afresh(filter(is_generator, gc.get_objects()) if self.noisy else self.generators)
             _last_search[:] = [self.search]
         with jax.enable_x64(self.x64):
             return self.call(x)

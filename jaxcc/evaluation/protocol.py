@@ -78,6 +78,7 @@ class Receiver(Protocol):
     """A run that awaits the values of some points."""
 
     wants_slopes: bool  # If so, each point's values are followed by their slopes in each variable.
+    wants_values: bool  # If not, it knows them, and wants only their slopes.
 
     @property
     def is_on_trial(self) -> bool:
@@ -106,3 +107,33 @@ Evaluator = Callable[[np.ndarray, Receiver], None]
 Replies = list[tuple[int, Any]]  # Numbers of points, each with what the objective gave or with a `Failure`.
 # Yields what has come in, in any order. While it waits it yields an empty list now and then, if it can.
 Mapper = Callable[[list[np.ndarray]], Iterable[Replies]]
+
+
+class _Collector:
+    """A receiver of values that no run awaits."""
+
+    wants_slopes, wants_values, is_on_trial = False, True, False
+
+    def __init__(self, count: int, entries: int) -> None:
+        self.table = np.full((count, entries), np.nan)
+
+    def start_afresh(self) -> int:
+        return 0
+
+    def keys(self, count: int) -> np.ndarray:
+        return np.random.default_rng(count).integers(2**32, size=(count, 2), dtype=np.uint32)
+
+    def tell(self, values: np.ndarray, rows: np.ndarray | None = None) -> None:
+        self.table[slice(None) if rows is None else rows] = values.reshape(len(values), -1)
+
+    def note(self, failure: Failure) -> None:
+        pass
+
+    def pulse(self) -> bool:
+        return False
+
+
+def values_from(evaluator: Evaluator, entries: int, points: np.ndarray) -> np.ndarray:
+    """Outside any search: a row of so many entries for each point."""
+    evaluator(points.copy(), collector := _Collector(len(points), entries))
+    return collector.table

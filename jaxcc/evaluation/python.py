@@ -11,43 +11,20 @@ from typing import Any
 import numpy as np
 
 from jaxcc.compiling.options import Mode
-from jaxcc.evaluation.calls import Answer, Call, Remote, Variable, shares_state, variables_of
+from jaxcc.evaluation.calls import Answer, Call, Remote, Variable, variables_of
+from jaxcc.evaluation.lambdas import sendable
 from jaxcc.evaluation.protocol import PULSE_SECONDS, Evaluator, Failure, Guarded, Receiver, Replies, pickled
-from jaxcc.evaluation.workers import are_users_own, mapper_for, needs_pickle, shares_memory
+from jaxcc.evaluation.workers import are_users_own, is_dask, mapper_for, shares_memory
+from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.arrays import batch_values
-from jaxcc.problem.checks import FEWEST_FLOATS, FLOAT64_ADVICE
 from jaxcc.problem.constraint_values import function_values, given_rows, host_values, row_slopes, split_pair
-from jaxcc.problem.constraints import as_array, functions_of
+from jaxcc.problem.constraints import as_array, functions_of, is_linear
 from jaxcc.problem.description import Description
 from jaxcc.system.signals import held
+from jaxcc.tracing.reach import may_change
 
 _POINTS_ARE_ROWS = "With vectorized=True, points are rows, and not columns as in SciPy: "
 _POINTS_ARE_ROWS += "pass lambda x: fun(x.T) if it takes a point a column"
-_LARGEST = float(np.finfo(np.float32).max)
-
-
-class Float32Watch:
-    """Warns, once, if float32 cannot hold the values of a Python objective."""
-
-    def __init__(self, active: bool, sign: float) -> None:
-        self._active, self._sign, self._is_first = active, sign, True
-
-    @np.errstate(all="ignore")
-    def see(self, values: np.ndarray) -> None:
-        if not self._active or (not self._is_first and np.vdot(values, values) < _LARGEST**2):
-            return
-        limits, best = np.finfo(np.float32), np.fmin.reduce(self._sign * values)
-        # A huge penalty may overflow with no harm, in a batch of its own too.
-        lost = best < -_LARGEST and np.isfinite(best)
-        # Every search ends among equal values, so only the first population shows a loss of resolution.
-        if self._is_first and len(finite := values[np.isfinite(values)]) > 1:
-            spacing = max(np.abs(finite).max() * float(limits.eps) / 2, float(limits.tiny))
-            lost |= best > _LARGEST or 0 < np.ptp(finite) < FEWEST_FLOATS * spacing
-            self._is_first = False
-        if lost:
-            self._active = False
-            fault = f"cannot tell apart the objective's values near {self._sign * best:.6g}"
-            warnings.warn(f"float32, the default, {fault}; {FLOAT64_ADVICE}", RuntimeWarning, stacklevel=2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,15 +38,29 @@ class Python:
     mode: Mode = dataclasses.field(default_factory=Mode.now)  # The user's.
 
 
-def _for_workers(call: Call, python: Python) -> Call:
-    """Constraints that cannot be sent, such as lambdas, are called in this process instead."""
+def _for_workers(call: Call, workers: object) -> Call:
+    """Constraints run beside the objective. Only those that cannot read what it stores may stay here."""
     alone = dataclasses.replace(call, constraints=())
-    if not call.constraints or not needs_pickle(python.workers) or pickled(call) or not pickled(alone):
+    if not call.constraints or shares_memory(workers) or not pickled(alone) or pickled(call):
         return call
-    if shares_state(call):
-        fault = "a constraint cannot be sent to the workers, so it does not see what the objective stores"
-        advice = "If it should, define it with def at the top level of a module, or as a method"
-        warnings.warn(f"{fault} there. {advice}", RuntimeWarning, stacklevel=2)
+    objective = call.fun, call.args
+    shares_state = may_change(objective, functions_of(call.constraints))
+    if is_dask(workers) and (not shares_state or getattr(call.fun, "__module__", None) == "__main__"):
+        return call  # Its own pickle keeps together the globals of all that it sends by value.
+    if are_users_own(workers) and not shares_state:
+        return alone  # Its workers may be unable to import the constraints' module.
+    rules = (
+        each.rule if is_linear(each) else Opaque(sendable(each.rule.value, objective))
+        for each in call.constraints
+    )
+    sent = tuple(
+        each._replace(rule=rule, jac=None) for each, rule in zip(call.constraints, rules, strict=True)
+    )
+    if pickled(together := dataclasses.replace(call, constraints=sent)):
+        return together
+    if shares_state:
+        fault = "a constraint may read what the objective stores, but holds something that cannot be pickled"
+        raise ValueError(f"{fault} for the workers. Define it with def at the top level of a module")
     return alone
 
 
@@ -82,7 +73,7 @@ class _Delivery:
         self._rows: list[int] = []
         self._answers: list[Any] = []
         self._failures: dict[int, Failure] = {}
-        self.values: list[np.ndarray] = []  # Those that are passed on.
+        self._has_told = False
 
     def take(self, replies: Iterable[Replies]) -> None:
         next_pulse = time.monotonic() + PULSE_SECONDS
@@ -116,7 +107,9 @@ class _Delivery:
         """With the values of any constraints that have yet to be called."""
         answer, x, packing = reply[1], self._points[reply[0]], self._packing
         value, given, found, slopes = answer if isinstance(answer, Answer) else Answer(answer, None, None)
-        if found is None:
+        if not self._run.wants_values:
+            found = np.full(sum(len(each.lower) for each in self._constraints if not is_linear(each)), np.nan)
+        elif found is None:
             found = function_values(self._constraints, x, packing, given)
         if slopes is not None:
             slopes = np.vstack([slopes, *row_slopes(self._constraints, x, packing)])
@@ -124,13 +117,13 @@ class _Delivery:
 
     def _pass_on(self) -> None:
         """Failures that may yet end the run wait until a point succeeds."""
-        tells_failures = self._skips and (self._rows or self.values or not self._run.is_on_trial)
+        tells_failures = self._skips and (self._rows or self._has_told or not self._run.is_on_trial)
         failures = self._failures if tells_failures else {}
         if not (self._rows or failures):
             return
         with held:
             table, rows = self._table(len(failures)), np.array([*self._rows, *failures])
-            self.values.append(table.reshape(len(table), -1)[:, 0])
+            self._has_told = True
             for failure in failures.values():
                 self._run.note(failure)
             self._rows, self._answers, self._failures = [], [], {} if failures else self._failures
@@ -155,22 +148,21 @@ class _ByColumns(ValueError):
     """The objective gave a value for each variable."""
 
 
-def _check_takes_rows(answers_to: Callable[[np.ndarray], object], square: np.ndarray) -> None:
-    """A square batch gets as many values either way. A batch of no points tells, and costs no evaluation."""
+def _is_in_doubt(answers_to: Callable[[np.ndarray], object], square: np.ndarray) -> bool:
+    """A square batch gets as many values either way. A batch of no points may tell, and costs nothing."""
     try:
         with warnings.catch_warnings(action="ignore"):
             answers_to(square[:0])
     except _ByColumns:
         raise ValueError(f"the objective gives a value for each column. {_POINTS_ARE_ROWS}") from None
-    except IndexError:
-        warnings.warn(f"the objective picks rows by their number. {_POINTS_ARE_ROWS}", RuntimeWarning, 2)
-    except Exception:  # It need not take an empty batch.
-        pass
+    except Exception as error:  # It need not take an empty batch.
+        return isinstance(error, IndexError)  # It picks rows by their number.
+    return False
 
 
 @contextlib.contextmanager
 def python_evaluator(
-    description: Description, fun: Callable, args: tuple[object, ...], python: Python, watch: Float32Watch
+    description: Description, fun: Callable, args: tuple[object, ...], python: Python
 ) -> Iterator[Evaluator]:
     constraints, packing = description.constraints, description.packing
     takes_rows = False  # Whether that is known.
@@ -184,15 +176,25 @@ def python_evaluator(
         values, given = split_pair(returned, given_rows(constraints), len(points))
         return batch_values(values, len(points)), given, slopes
 
+    def in_two_parts(points: np.ndarray, wants_slopes: bool) -> tuple[Any, ...]:
+        """Neither part is square, so a function of columns fails on them."""
+        try:
+            parts = answers_to(points[:1], wants_slopes), answers_to(points[1:], wants_slopes)
+        except IndexError as error:
+            raise ValueError(f"the objective picks rows by their number. {_POINTS_ARE_ROWS}") from error
+        return tuple(
+            None if one is None else np.concatenate([one, other]) for one, other in zip(*parts, strict=True)
+        )
+
     def all_at_once(points: np.ndarray, run: Receiver) -> None:
         nonlocal takes_rows
-        if not takes_rows and packing is None and len(points) == description.dim > 1:
-            _check_takes_rows(answers_to, points)
-        takes_rows = True
-        has_more = bool(constraints) or run.wants_slopes
-        own = points.copy() if has_more else points  # It may change them.
-        values, given, slopes = answers_to(own, run.wants_slopes)
-        watch.see(values)
+        is_square = not takes_rows and packing is None and len(points) == description.dim > 1
+        answer = in_two_parts if is_square and _is_in_doubt(answers_to, points) else answers_to
+        takes_rows, has_more = True, bool(constraints) or run.wants_slopes
+        if run.wants_values:  # The objective may change its points.
+            values, given, slopes = answer(points.copy() if has_more else points, run.wants_slopes)
+        else:
+            values, given, slopes = np.full(len(points), np.nan), None, plain.gradient(points)
         if not has_more:
             return run.tell(values)
         none = [None] * len(points)
@@ -201,11 +203,12 @@ def python_evaluator(
         return _Delivery(description, points, run, skips=False).take([reply] for reply in enumerate(answers))
 
     def one_by_one(points: np.ndarray, run: Receiver) -> None:
-        delivery = _Delivery(description, points, run, python.skips)
-        sent = points[:, None] if run.wants_slopes else points
-        delivery.take(mapper(list(sent.copy() if constraints else sent)))
-        if delivery.values:
-            watch.see(np.concatenate(delivery.values))
+        sent = (
+            points[:, None, None] if not run.wants_values else points[:, None] if run.wants_slopes else points
+        )
+        _Delivery(description, points, run, python.skips).take(
+            mapper(list(sent.copy() if constraints else sent))
+        )
 
     def evaluate(points: np.ndarray, run: Receiver) -> None:
         with python.mode.entered():  # The search may have taken 64-bit mode, or the CPU, for itself alone.
@@ -215,10 +218,10 @@ def python_evaluator(
     call: Any
     call = plain = Call(fun, args, packing, called, given_rows(constraints), jac)
     if python.workers != 1 or python.timeout < math.inf:
-        call, variables = _for_workers(call, python), tuple[Variable, ...]()
+        call, variables = _for_workers(call, python.workers), tuple[Variable, ...]()
         if not shares_memory(python.workers):
             has_own_pool = are_users_own(python.workers)
-            variables = variables_of(fun, args, call.constraints, jac, with_empty=not has_own_pool)
+            variables = variables_of(fun, args, call.constraints and called, jac, with_empty=not has_own_pool)
         call = Remote.of(call, python.mode.x64, description.traits.noisy, variables)
     with mapper_for(python.workers, Guarded(call), python.mode.x64, python.timeout) as mapper:
         yield evaluate

@@ -33,7 +33,7 @@ def _owner(workers: object) -> Any:
     return getattr(workers, "__self__", workers)
 
 
-def _is_dask(workers: object) -> bool:
+def is_dask(workers: object) -> bool:
     return hasattr(_owner(workers), "scatter") and hasattr(_owner(workers), "scheduler_info")
 
 
@@ -45,15 +45,10 @@ def are_users_own(workers: object) -> bool:
     return callable(workers) or hasattr(workers, "map")
 
 
-def needs_pickle(workers: object) -> bool:
-    """Whether what goes to them may have to pass Python's own pickle, which takes no lambdas."""
-    return not (_is_dask(workers) or shares_memory(workers))
-
-
 def mapper_for(
     workers: object, call: Call, x64: bool, timeout: float
 ) -> contextlib.AbstractContextManager[Mapper]:
-    if _is_dask(workers):
+    if is_dask(workers):
         return _on_dask(_owner(workers), call)
     if are_users_own(workers):
         return _through_map(_map_of(workers), call, shares_memory(workers))

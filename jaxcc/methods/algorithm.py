@@ -24,7 +24,8 @@ from jaxcc.problem.arrays import PyTree, is_traced
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.description import Description
 from jaxcc.problem.problem import Problem, description_of
-from jaxcc.tracing.objective import Objective, compiled_for, objective_of
+from jaxcc.tracing.objective import Objective, compiled_for
+from jaxcc.tracing.problems import objective_of
 
 _BRIEF = 4_000_000  # Variables and constraints, in all points. Ten such runs would earn back the optimising.
 _ROUNDS_OF_REST = 40
@@ -104,6 +105,11 @@ def refined(algorithm: Algorithm, optimizer: object) -> Algorithm:
     if optimizer is None:
         return algorithm
     return dataclasses.replace(algorithm, _refine=checked_part("refine", optimizer, "init", "update"))
+
+
+def is_refined(algorithm: Algorithm) -> bool:
+    """If so, it differentiates the objective."""
+    return algorithm._refine is not None
 
 
 def options_of_auto(algorithm: Algorithm) -> dict[str, object] | None:

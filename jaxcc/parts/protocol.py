@@ -166,7 +166,7 @@ class SizePolicy(Protocol):
         """The first memory. `value` is +inf, in the problem's dtype."""
 
     def choose(self, memory: Memory, key: Array, value: Array) -> Chosen:
-        """An index into `sizes`, given the best value so far."""
+        """The next memory and an index into `sizes`, given the best value so far."""
 
 
 class Allocation(Protocol):

@@ -31,6 +31,7 @@ class Ranking(NamedTuple):
     # Whether the context vector is far from feasible, as when the objective outruns a penalty.
     is_far_outside: Array
     found: Candidate  # The best point seen. Under noise, since the last re-evaluation.
+    found_rows: Array  # The constraints' values there, by which a resume is checked. NaN if unknown.
     confirmed: Candidate | None  # Under noise: the last winner, with a mean of fresh values.
     # Under noise, while the context vector is a strategy's mean: the last value there. Otherwise NaN.
     at_mean: Array | None = None

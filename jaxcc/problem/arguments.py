@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import as_jax, as_numpy, check_integers_fit, is_pandas, unit_of
+from jaxcc.problem.arrays import Uncompilable, as_jax, as_numpy, check_integers_fit, is_pandas, unit_of
 from jaxcc.problem.packing import KeyOrders, key_orders, rebuilt
 
 _CONVERSIONS = jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError
@@ -96,10 +96,9 @@ def check_nothing_wrapped(arguments: Arguments, constants: list[Array]) -> None:
                     check_integers_fit(f"{field} of args{jax.tree_util.keystr(path)}", array)
 
 
-def untraceable(name: str, error: Exception) -> TypeError:
-    advice = "call it as plain Python: pass jit=False, or --no-jit on the command line."
+def untraceable(name: str, error: Exception) -> Uncompilable:
     fault = f"JAX cannot trace {name} ({type(error).__name__})"
-    return TypeError(f"{fault}. Write it with jax.numpy, or {advice}")
+    return Uncompilable(fault, "To have it compiled, write it with jax.numpy")
 
 
 def is_untraceable(error: Exception) -> bool:

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,18 @@ PyTree = Any  # Python's types cannot say "any nesting of arrays".
 Function = Callable[..., object]  # A user's.
 Count = jax.Array | int  # These two are plain if they are known while tracing.
 Flag = jax.Array | bool
+
+X64 = 'jax.config.update("jax_enable_x64", True)'
+FLOAT32_ADVICE = f'For float64, call {X64}. To accept float32, pass dtype="float32"'
+
+
+class Uncompilable(TypeError, ValueError):
+    """Compiled, a problem would not be the user's. Called as plain Python, it would."""
+
+    def __init__(self, reason: str, advice: str = "", *, is_random: bool = False) -> None:
+        otherwise = "To call it as plain Python, pass jit=False, or --no-jit on the command line"
+        super().__init__(". ".join(filter(None, (reason, advice, otherwise))))
+        self.reason, self.advice, self.is_random = reason, advice, is_random
 
 
 def _library(value: object) -> set[str]:
@@ -45,11 +56,12 @@ def as_numpy(value: Any) -> Any:
     return value.to_numpy() if is_pandas(value) else value
 
 
-def unmasked(name: str, value: object) -> Any:
+def unmasked(name: str, value: object, is_data: bool = False) -> Any:
+    """Data of an objective may keep its mask, if that is not compiled."""
     if np.ma.is_masked(value):
-        advice = "fill it with .filled(...) or cut it with .compressed()"
-        exception = "A Python objective (jit=False) may have masked arrays in its args"
-        raise ValueError(f"{name} is a masked array, and JAX has no masks: {advice}. {exception}")
+        fault = f"{name} is a masked array, and JAX has no masks"
+        advice = "Fill it with .filled(...) or cut it with .compressed()"
+        raise Uncompilable(fault, advice) if is_data else ValueError(f"{fault}. {advice}")
     return np.ma.getdata(value) if np.ma.isMaskedArray(value) else value
 
 
@@ -85,13 +97,14 @@ def check_integers_fit(name: str, value: object) -> None:
         limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype))
         if value.min() < limits.min or value.max() > limits.max:
             fault = f"{name} holds {value.dtype} numbers from {value.min()} to {value.max()}"
-            advice = 'subtract an offset, or call jax.config.update("jax_enable_x64", True)'
-            raise ValueError(f"{fault}, which overflow {limits.dtype}: {advice}")
+            raise Uncompilable(
+                f"{fault}, which overflow {limits.dtype}", f"Subtract an offset, or call {X64}"
+            )
 
 
 def as_jax(name: str, value: object, dtype: DTypeLike | None = None) -> jax.Array:
     """Data for compiled code, with floats in `dtype`."""
-    value = unmasked(name, as_numpy(value))
+    value = unmasked(name, as_numpy(value), is_data=True)
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         ready = jnp.asarray(value)
         is_cast = dtype is not None and jnp.issubdtype(ready.dtype, jnp.floating)
@@ -102,8 +115,6 @@ def as_jax(name: str, value: object, dtype: DTypeLike | None = None) -> jax.Arra
         return jax.device_put(array.copy())
     with np.errstate(over="ignore", under="ignore"):
         rounded = array.astype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
-    if rounded.dtype != array.dtype and np.isinf(rounded).sum() > np.isinf(array).sum():
-        warnings.warn(f"{name} overflows {rounded.dtype}, and becomes infinite", RuntimeWarning, stacklevel=2)
     return jax.device_put(rounded)
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import numbers
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -12,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxcc.problem.arrays import PyTree, as_floats, is_traced
+from jaxcc.problem.arrays import X64, PyTree, as_floats, is_traced
 
-FEWEST_FLOATS = 2**16  # A range with fewer float32 numbers than this has lost most of its digits.
-FLOAT64_ADVICE = 'pass dtype="float64" (a compiled objective also needs jax_enable_x64)'
+FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
@@ -50,23 +48,24 @@ def one_of(name: str, value: object, choices: Collection[object]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def resolve_dtype(dtype: DTypeLike) -> np.dtype:
-    """The float type to work in: JAX's default unless one is asked for."""
-    default = jnp.result_type(float)
-    if dtype is None:
-        return default
+def float_type(dtype: DTypeLike) -> np.dtype:
     resolved = np.dtype(dtype)
     one_of("dtype", resolved.name, ("float32", "float64"))
-    if resolved.itemsize > default.itemsize:
-        advice = 'put jax.config.update("jax_enable_x64", True) at the start of the program'
-        raise ValueError(f"float64 needs JAX's 64-bit mode: {advice}")
     return resolved
 
 
-def mode_for(dtype: Any) -> contextlib.AbstractContextManager[object]:
+def resolve_dtype(dtype: DTypeLike | None) -> np.dtype:
+    """The float type of compiled code: JAX's default unless one is asked for."""
+    if dtype is None:
+        return jnp.result_type(float)
+    if float_type(dtype) == FLOAT64 and not is_x64():
+        raise ValueError(f"float64 needs JAX's 64-bit mode: put {X64} at the start of the program")
+    return np.dtype(dtype)
+
+
+def mode_for(dtype: DTypeLike) -> contextlib.AbstractContextManager[object]:
     """The JAX mode for a search whose objective is evaluated outside JAX: there, float64 needs no flag."""
-    needs_x64 = dtype is not None and np.dtype(dtype) == np.float64 and not is_x64()
-    return jax.enable_x64(True) if needs_x64 else contextlib.nullcontext()
+    return jax.enable_x64(True) if np.dtype(dtype) == FLOAT64 and not is_x64() else contextlib.nullcontext()
 
 
 def is_x64() -> bool:
@@ -76,7 +75,9 @@ def is_x64() -> bool:
 def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype, open_ended: bool = False) -> tuple:
     """Bounds as two vectors of `dtype`. Scalars become views, so a huge `dim` allocates nothing yet."""
     if lower is None or upper is None:
-        raise ValueError("the search needs a box: give both lower and upper bounds, or x0 and spread")
+        fault = "the search needs a box: give both lower and upper bounds, or x0 and spread"
+        as_in_scipy = ". The second argument is the lower bound: for a start, write x0=..."
+        raise ValueError(fault + as_in_scipy * (lower is not None))
     traced = is_traced(lower, upper)
     if traced:
         lower, upper = jnp.asarray(lower, dtype), jnp.asarray(upper, dtype)
@@ -96,12 +97,12 @@ def check_box(lower: Any, upper: Any, dim: int | None, dtype: np.dtype, open_end
     shape = (next(iter(lengths.values())),)
     if traced:
         return jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
-    lower, upper = np.broadcast_arrays(_distinct_entries(lower), _distinct_entries(upper))
+    lower, upper = np.broadcast_arrays(distinct_entries(lower), distinct_entries(upper))
     lower, upper = _rounded_inwards(lower, upper, dtype, open_ended)
     return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
 
 
-def _distinct_entries(bound: np.ndarray) -> np.ndarray:
+def distinct_entries(bound: np.ndarray) -> np.ndarray:
     """A vector, of length 1 where it is only a view of one number."""
     return bound[:1] if bound.strides == (0,) else np.atleast_1d(bound)
 
@@ -134,28 +135,17 @@ def check_start(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
     if is_traced(x0, lower, upper):
         return jnp.clip(jnp.asarray(x0, lower.dtype), lower, upper)
     point, lower, upper = as_floats("x0", x0), np.asarray(lower), np.asarray(upper)
-    # A point on the user's float64 bound may lie one float32 step outside the rounded box.
-    is_narrow = lower.dtype == np.float32
-    below, above = (np.spacing(abs(np.nan_to_num(side) / 2)) * 2 * is_narrow for side in (lower, upper))
+    # If either was rounded to float32, a point on a bound may lie one step of that outside the box.
+    below, above = (np.spacing(abs(np.nan_to_num(side) / 2)) * 2 for side in (lower, upper))
+    if lower.dtype == FLOAT64:
+        steps = (np.nan_to_num(abs(side), posinf=0) * float(np.finfo(FLOAT32).eps) for side in (lower, upper))
+        below, above = (np.minimum(step, 1e-4 * (upper - lower)) for step in steps)
     outside = ~((point >= lower - below) & (point <= upper + above) & np.isfinite(point.astype(lower.dtype)))
     if outside.any():
         index = int(outside.argmax())
         fault = "is NaN" if np.isnan(point[index]) else f"= {point[index]} is outside the bounds"
         raise ValueError(f"x0[{index}] {fault}: it must lie in [{lower[index]}, {upper[index]}]")
     return np.clip(point.astype(lower.dtype), lower, upper)
-
-
-def warn_of_coarse_box(lower: PyTree, upper: PyTree) -> bool:
-    lower, upper = np.broadcast_arrays(*(_distinct_entries(as_floats("a bound", x)) for x in (lower, upper)))
-    limits = np.finfo(np.float32)
-    spacing = np.maximum(abs(lower), abs(upper)).clip(2 * limits.tiny / limits.eps) * float(limits.eps) / 2
-    coarse = (upper > lower) & (upper - lower < FEWEST_FLOATS * spacing)
-    if coarse.any():
-        index = int(coarse.argmax())
-        box = f"at index {index}: [{lower[index]}, {upper[index]}] has steps of about {spacing[index]:.2g}"
-        message = f"float32, the default, is too coarse for the box {box}; {FLOAT64_ADVICE}"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
-    return bool(coarse.any())
 
 
 def as_tuple(values: object) -> tuple[object, ...]:

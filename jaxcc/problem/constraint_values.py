@@ -15,6 +15,8 @@ from jaxcc.problem.constraints import Constraint, Constraints, Sparse, as_array,
 from jaxcc.problem.numerics import full_precision
 from jaxcc.problem.packing import Packing, in_form, opened_dataclasses
 
+_SCIPYS_DIFFERENCES = "2-point", "3-point", "cs"
+
 
 def _as_float64(values: object) -> np.ndarray:
     if np.ma.isMaskedArray(values):
@@ -148,7 +150,7 @@ def host_values(constraints: Constraints, points: np.ndarray, of_functions: obje
 
 
 def read_jac(jac: object, given_rows: int) -> Opaque | None:
-    if jac is None or jac is False:
+    if jac is None or jac is False or (isinstance(jac, str) and jac in _SCIPYS_DIFFERENCES):
         return None
     if not (jac is True or callable(jac) or (isinstance(jac, str) and jac == "autodiff")):
         raise ValueError(f'jac must be "autodiff", a function, or True if fun returns it too; got {jac!r}')
@@ -196,10 +198,6 @@ def row_slopes(
         if isinstance(rule, Sparse):
             places = rule.rows.astype(int) * len(x) + rule.columns
             return np.bincount(places, rule.entries, shape[0] * len(x)).reshape(shape)
-        if isinstance(rule, Opaque):
-            outcome = "differences take the place of all gradients"
-            warnings.warn(f"constraints[{number}] has no jac, so {outcome}", stacklevel=2)
-            return np.full(shape, np.nan)
-        return rule
+        return np.full(shape, np.nan) if isinstance(rule, Opaque) else rule
 
     return [matrix_of(*each) for each in enumerate(constraints)]

@@ -1,7 +1,8 @@
 """SciPy's constraints, as rows that must each lie between two limits."""
 
 import functools
-import warnings
+import inspect
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,6 @@ import numpy as np
 
 from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.arrays import Function, PyTree, Vector, as_floats, as_numpy, is_traced
-from jaxcc.problem.checks import FLOAT64_ADVICE
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.space import Space
 
@@ -38,9 +38,11 @@ def listed(given: object) -> list[Any]:
     """One constraint, or any collection of them."""
     if not isinstance(given, Iterable) or isinstance(given, Mapping | str):
         return [] if given is None else [given]
+    is_fresh = inspect.isgenerator(given) and inspect.getgeneratorstate(given) == inspect.GEN_CREATED
     found = list(given)
-    if not found and isinstance(given, Iterator):
-        warnings.warn("constraints is an iterator with nothing left in it, so there are none", stacklevel=2)
+    if not found and isinstance(given, Iterator) and not is_fresh:
+        readings = "An earlier call may have used it up, or there may be no constraints"
+        raise ValueError(f"constraints is an iterator with nothing left in it. {readings}: pass a list")
     return found
 
 
@@ -55,7 +57,7 @@ def read_constraints(given: object, space: Space) -> Constraints:
             shapes = f"{lower.shape} and {upper.shape}"
             raise ValueError(f"{name} gives {rows} value(s), but its limits have shapes {shapes}")
         lower, upper = (np.broadcast_to(side, rows).astype(np.float64) for side in (lower, upper))
-        _check_limits(name, lower, upper, space.lower.dtype)
+        _check_limits(name, lower, upper)
         kept = np.broadcast_to(np.asarray(getattr(constraint, "keep_feasible", False), bool), rows)
         # As in SciPy, a nonlinear equality ignores it.
         if isinstance(rule, Opaque) and (kept & (lower < upper)).any():
@@ -68,15 +70,10 @@ def read_constraints(given: object, space: Space) -> Constraints:
     return tuple(constraint for constraint in read if len(constraint.lower))
 
 
-def _check_limits(name: str, lower: PyTree, upper: PyTree, dtype: np.dtype) -> None:
+def _check_limits(name: str, lower: PyTree, upper: PyTree) -> None:
     if (impossible := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
         row = int(impossible.argmax())
         raise ValueError(f"no value lies within row {row} of {name}: lb = {lower[row]}, ub = {upper[row]}")
-    sizes, floats = abs(np.concatenate([lower, upper])), np.finfo(dtype)
-    is_lost = ((sizes > 0) & (sizes < floats.tiny)).any() or (np.maximum(lower, -upper) > floats.max).any()
-    if is_lost and dtype == np.float32:
-        message = f"float32 cannot hold a limit of {name}: rescale it, or {FLOAT64_ADVICE}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def with_tolerance(constraints: Constraints, given: object) -> Constraints:
@@ -133,7 +130,7 @@ def _count_values(name: str, fun: Function, space: Space) -> int | None:
 
     returned: list[Any] = []
     errors: list[Exception] = []
-    like = jax.ShapeDtypeStruct(space.lower.shape, space.lower.dtype)
+    like = jax.ShapeDtypeStruct(space.lower.shape, jax.dtypes.canonicalize_dtype(space.lower.dtype))
     if not is_traced(space.lower, space.x0) and succeeds(lambda: call(_typical_point(space))):
         shape = None if returned[0] is None else jnp.shape(as_array(returned[0]))
     elif succeeds(lambda: jax.eval_shape(lambda x: jnp.asarray(call(x)), like)):
@@ -143,11 +140,12 @@ def _count_values(name: str, fun: Function, space: Space) -> int | None:
         raise ValueError(f"{fault}, even with vectorized=True") from errors[0]
     else:
         return None
-    if shape is not None and len(shape) > 1:
+    if shape is not None and sum(length != 1 for length in shape) > 1:
         raise ValueError(f"{name} must return a number or a vector, but returned shape {shape}")
-    if shape == (0,):
-        warnings.warn(f"{name} returned no values when it was first called, so it is left out", stacklevel=2)
-    return None if shape is None else shape[0] if shape else 1
+    if shape is not None and 0 in shape:
+        advice = "It must return as many at every point: return all entries, and not only those that break it"
+        raise ValueError(f"{name} returned no values when it was first called. {advice}")
+    return None if shape is None else math.prod(shape)
 
 
 def _typical_point(space: Space) -> np.ndarray:

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from jaxcc.problem.arguments import Opaque
-from jaxcc.problem.arrays import PyTree, Vector
+from jaxcc.problem.arrays import PyTree, Vector, is_traced
 from jaxcc.problem.checks import one_of
 from jaxcc.problem.constraint_values import given_rows, read_jac, split_pair, value_and_gradient
 from jaxcc.problem.constraints import Constraints, is_linear, read_constraints, with_tolerance
-from jaxcc.problem.packing import Packing, pack_start
+from jaxcc.problem.packing import Packing, check_depth, opened_dataclasses, pack_start
 from jaxcc.problem.polytope import Polytope, read_polytope
 from jaxcc.problem.scales import Scales
-from jaxcc.problem.space import Space, by_name, read_space
+from jaxcc.problem.space import Box, Space, by_name, read_space
 
 _JACOBIAN_SIDE, _JACOBIAN_ENTRIES = 200, 2**22  # The most for its shorter side, and in all.
 _MOST_EQUALITIES = 32
@@ -104,17 +104,20 @@ def describe(space: Space, constraints: Constraints, noisy: bool | str, jac: obj
     return Description(*space[:3], scales, constraints, polytope, gradient, space.packing, traits)
 
 
-def read_description(
-    lower: PyTree, upper: PyTree, dim: int | None, bounds: PyTree, dtype: DTypeLike | None, given: Keywords
-) -> tuple[Description, bool]:
-    """The description, and whether the objective's values should be watched for what float32 loses."""
-    space = read_space(lower, upper, dim, bounds, given.x0, dtype, *given[1:4])
+def has_tracers(box: Box, given: Keywords) -> bool:
+    inputs = {**box._asdict(), "x0": given.x0, "spread": given.spread}
+    check_depth(inputs)
+    return is_traced(opened_dataclasses(inputs))
+
+
+def read_description(box: Box, dtype: np.dtype, given: Keywords) -> Description:
+    kinds = {"integrality": given.integrality, "log_scale": given.log_scale, "spread": given.spread}
+    space = read_space(box, given.x0, dtype, kinds)
     constraints = with_tolerance(read_constraints(given.constraints, space), given.constraint_tol)
-    is_watched = dtype is None and space.lower.dtype == np.float32 and not space.warned
-    return describe(space, constraints, given.noisy, given.jac), is_watched
+    return describe(space, constraints, given.noisy, given.jac)
 
 
-def restated(own: Description, dtype: DTypeLike | None, given: Keywords) -> Description:
+def restated(own: Description, dtype: np.dtype, given: Keywords) -> Description:
     """With each setting that is given in place of its own. Constraints are added to its own."""
     scales, packing = own.scales or Scales(own.lower, own.upper), own.packing
     x0 = given.x0 if packing is None else by_name("x0", given.x0, packing)
@@ -130,9 +133,10 @@ def restated(own: Description, dtype: DTypeLike | None, given: Keywords) -> Desc
         is_tree = not jax.tree_util.all_leaves([value])
         return otherwise if value is None else packing.pack(name, value) if packing and is_tree else value
 
-    kinds = map(chosen, ("integrality", "log_scale", "spread"), (scales.whole, scales.logs, scales.spread))
-    x0, dtype = own.x0 if start is None else start, own.dtype if dtype is None else dtype
-    space = read_space(own.lower, own.upper, None, None, x0, dtype, *kinds)._replace(packing=packing)
+    own_kinds = {"integrality": scales.whole, "log_scale": scales.logs, "spread": scales.spread}
+    kinds = {name: chosen(name, otherwise) for name, otherwise in own_kinds.items()}
+    x0 = own.x0 if start is None else start
+    space = read_space(Box(own.lower, own.upper), x0, dtype, kinds)._replace(packing=packing)
     constraints = own.constraints + read_constraints(given.constraints, space)
     constraints = with_tolerance(constraints, given.constraint_tol)
     jac = own.jac.value if given.jac is None and own.jac else given.jac

@@ -13,9 +13,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.problem.arrays import Function, PyTree, Vector, as_numpy, as_widest, namespace_of, unmasked
+from jaxcc.problem.arrays import (
+    Function,
+    PyTree,
+    Vector,
+    as_numpy,
+    as_widest,
+    is_traced,
+    namespace_of,
+    unmasked,
+)
 
 KeyOrders = tuple[tuple[object, ...], ...]  # Of each dict of a tree, in the order in which JAX meets them.
+_DEEPEST = 100
 
 
 @jax.tree_util.register_dataclass
@@ -99,7 +109,7 @@ def rebuilt(tree: PyTree, orders: KeyOrders) -> PyTree:
     return rebuild(tree)
 
 
-def _is_numbers(value: Any) -> bool:
+def is_numbers(value: Any) -> bool:
     return type(value) in (list, tuple) and all(
         isinstance(entry, numbers.Real) or (isinstance(entry, jax.core.Tracer) and entry.ndim == 0)
         for entry in value
@@ -108,6 +118,66 @@ def _is_numbers(value: Any) -> bool:
 
 def _name(path: jax.tree_util.KeyPath) -> str:
     return "x0" + jax.tree_util.keystr(path).replace(".values", "")
+
+
+class _TwoReadings(ValueError):
+    pass
+
+
+def _sides_of(pair: Any, shape: tuple[int, ...], x0: Any) -> tuple[Any, Any]:
+    """The bounds of one leaf. Their first axis may tell lower from upper or, as in SciPy, their last."""
+
+    def side(which: int, bound: Any) -> Any:
+        array = as_widest("a bound", (-np.inf, np.inf)[which] if bound is None else bound)
+        return array.reshape(()) if array.size == 1 else array
+
+    def holds_x0(sides: tuple[Any, Any]) -> bool:
+        point = sides[0] if x0 is None or is_traced(x0) else x0
+        return bool(np.all((sides[0] <= point) & (point <= sides[1])))
+
+    if hasattr(pair, "lb"):
+        return side(0, pair.lb), side(1, pair.ub)
+    if not _has_pairs_for_columns(pair, shape):
+        lower, upper = pair
+        return side(0, lower), side(1, upper)
+    table = np.array(pair, object)
+    is_open = np.equal(table, np.array(None))  # SciPy writes an open side as None.
+    filled = np.where(is_open, [-np.inf, np.inf], table).astype(float)
+    by_columns = filled[..., 0], filled[..., 1]
+    if len(table) != 2 or table.shape[1:] != shape[len(shape) + 1 - table.ndim :] or is_open.any():
+        return by_columns
+    as_sides = filled[0], filled[1]
+    if np.array_equal(as_sides, by_columns) or not holds_x0(by_columns):
+        return as_sides
+    if not holds_x0(as_sides):
+        return by_columns
+    readings = "a (lower, upper) pair for each of two variables or columns, or the lower and the upper bounds"
+    raise _TwoReadings(f"bounds of {table.tolist()} could be {readings}. Give lower and upper instead")
+
+
+def _has_pairs_for_columns(pair: Any, shape: tuple[int, ...]) -> bool:
+    try:
+        *lead, last = np.shape(pair)
+    except (ValueError, TypeError):  # It is ragged, or traced.
+        return False
+    return last == 2 and bool(lead) and tuple(lead) == shape[-len(lead) :] and not is_traced(pair)
+
+
+def check_depth(inputs: dict[str, PyTree]) -> None:
+    """JAX walks a tree by recursion."""
+    for name, tree in inputs.items():
+        level = [tree]
+        for _ in range(_DEEPEST):
+            branches = (
+                node.values() if isinstance(node, dict) else node for node in level if _branches(node)
+            )
+            level = [child for children in branches for child in children if _branches(child)]
+        if level:
+            raise ValueError(f"{name} is nested more than {_DEEPEST} deep, which is the limit")
+
+
+def _branches(node: object) -> bool:
+    return isinstance(node, dict | list | tuple)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +218,10 @@ class Packing:
         return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
 
     def _spread(self, tree: PyTree, read: Function, stops: Callable[[object], bool]) -> np.ndarray:
-        """A vector from a tree like x0, in which one entry may stand for a whole branch."""
+        """A vector from a tree like x0, in which one entry may stand for a whole branch.
+
+        `read` takes such an entry, and the number of a leaf under it.
+        """
         pieces: dict[int, np.ndarray] = {}
         xp = namespace_of(opened_dataclasses(tree))
 
@@ -157,7 +230,7 @@ class Packing:
                 jax.tree.map(spread, value, branch, is_leaf=lambda node: node is not value)
                 return
             for number in jax.tree.leaves(branch):
-                pieces[number] = xp.broadcast_to(read(value), self.shapes[number]).ravel()
+                pieces[number] = xp.broadcast_to(read(value, number), self.shapes[number]).ravel()
 
         spread(opened_dataclasses(tree), self._numbered)
         return xp.concatenate([pieces[number] for number in range(len(self.shapes))])
@@ -165,25 +238,35 @@ class Packing:
     def pack(self, name: str, tree: PyTree) -> np.ndarray:
         """One number, or a tree like x0 with a number or an array for each branch."""
         try:
-            return self._spread(tree, lambda value: as_widest(name, value), lambda _: False)
+            return self._spread(tree, lambda value, _: as_widest(name, value), lambda _: False)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a number, or match the form of x0: {error}") from None
 
-    def pack_pairs(self, bounds: PyTree) -> tuple[np.ndarray, np.ndarray]:
-        """A tree like x0 with a (lower, upper) pair for each branch."""
+    def pack_pairs(self, bounds: PyTree, start: Vector | None) -> tuple[np.ndarray, np.ndarray]:
+        """A tree like x0 with a (lower, upper) pair for each branch, or for each column of a leaf."""
 
-        def side(which: int, pair: Any) -> np.ndarray:
-            lower, upper = (pair.lb, pair.ub) if hasattr(pair, "lb") else pair
-            bound = (lower, upper)[which]
-            array = as_widest("a bound", (-np.inf, np.inf)[which] if bound is None else bound)
-            return array.reshape(()) if array.size == 1 else array
+        def side(which: int, pair: Any, number: int) -> np.ndarray:
+            shape, (first, end) = self.shapes[number], self._edges[number : number + 2]
+            return _sides_of(pair, shape, None if start is None else start[first:end].reshape(shape))[which]
 
         try:
-            lower, upper = (self._spread(bounds, functools.partial(side, n), _is_numbers) for n in (0, 1))
+            lower, upper = (self._spread(bounds, functools.partial(side, n), is_numbers) for n in (0, 1))
+        except _TwoReadings:
+            raise
         except (TypeError, ValueError) as error:
             wanted = "match the form of x0, with a (lower, upper) pair for each branch"
             raise ValueError(f"bounds must {wanted}: {error}") from None
         return lower, upper
+
+    def with_missing_keys(self, tree: PyTree, default: object) -> PyTree:
+        """Dicts with only some of the keys of x0, completed."""
+
+        def completed(given: Any, form: Any) -> PyTree:
+            if not (_is_dict(given) and _is_dict(form)):
+                return given
+            return given | {key: completed(given.get(key, default), form[key]) for key in form}
+
+        return completed(tree, self._numbered)
 
     def check_order_is_harmless(self, name: str, vector: np.ndarray) -> None:
         """Refuse a flat vector that means one thing in the order of the user's keys, and another sorted."""
@@ -256,10 +339,13 @@ def pack_start(x0: PyTree, integers: bool = False) -> tuple[np.ndarray | None, P
     """x0 as a vector, with its form unless it is a plain vector."""
     if x0 is None:
         return None, None
-    if _is_numbers(x0) or (hasattr(x0, "__array__") and np.ndim(as_numpy(x0)) == 1):
+    if is_numbers(x0) or (hasattr(x0, "__array__") and np.ndim(as_numpy(x0)) == 1):
         return as_widest("x0", x0).copy(), None
     with_paths, treedef = jax.tree.flatten_with_path(opened_dataclasses(x0))
     xp = namespace_of(opened_dataclasses(x0))
+    if texts := [(path, leaf) for path, leaf in with_paths if isinstance(leaf, str | bytes)]:
+        advice = "Only numbers are searched: convert it with float(), or pass it in args"
+        raise ValueError(f"{_name(texts[0][0])} is the text {texts[0][1]!r}. {advice}")
     leaves = [xp.asarray(unmasked(_name(path), as_numpy(leaf))) for path, leaf in with_paths]
     for (path, _), leaf in zip(with_paths, leaves, strict=True):
         if not jax.numpy.issubdtype(leaf.dtype, np.floating) and not (integers and leaf.dtype.kind in "iu"):

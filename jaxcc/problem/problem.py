@@ -1,5 +1,6 @@
 """An objective with its box, and a call of it at one point."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -15,11 +16,24 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
 from jaxcc.problem.arguments import Arguments, Opaque, data_of, is_untraceable, read_arguments, untraceable
-from jaxcc.problem.arrays import Function, PyTree, as_jax, as_numpy, check_one_number, is_pandas, is_tensor
-from jaxcc.problem.checks import as_tuple
-from jaxcc.problem.description import Description, Keywords, read_description, restated
+from jaxcc.problem.arrays import (
+    FLOAT32_ADVICE,
+    X64,
+    Function,
+    PyTree,
+    Uncompilable,
+    as_jax,
+    as_numpy,
+    check_one_number,
+    is_pandas,
+    is_tensor,
+)
+from jaxcc.problem.checks import FLOAT32, FLOAT64, as_tuple, float_type, is_x64, resolve_dtype
+from jaxcc.problem.description import Description, Keywords, has_tracers, read_description, restated
 from jaxcc.problem.numerics import full_precision
 from jaxcc.problem.packing import in_form
+from jaxcc.problem.precision import float32_loss
+from jaxcc.problem.space import Box
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure, register_attributes, with_readers
 
 EVALS_PER_VARIABLE = 5000  # The default budget, as in CEC 2008.
@@ -48,7 +62,7 @@ class Problem:
     """An objective to minimise in a box. It is a pytree, so it passes through `jit` and `vmap`.
 
     Args:
-        fun: Maps `(x, *args)` to one number, in `jax.numpy`. Or `Terms`, or a `Structure`.
+        fun: Maps `(x, *args)` to one number. Or `Terms`, or a `Structure`.
         lower: The lower bound: a number, or one for each variable.
         upper: The upper bound, likewise.
         dim: The number of variables, where the bounds do not give it.
@@ -56,7 +70,7 @@ class Problem:
             recompile. Other objects are read as they stand whenever a search starts.
         name: A name for reports and checkpoints.
         x_opt: The optimum, if known. No optimiser reads it.
-        dtype: `float32` or `float64`. The default is JAX's.
+        dtype: `float32` or `float64`. The default is JAX's, or float64 if `fun` is called as plain Python.
         x0: Where searches start, unless they are given another start. `fun` gets its form.
 
     Its other keywords describe the problem as they do in `minimize`.
@@ -70,6 +84,9 @@ class Problem:
         >>> float(problem(np.array([1.0, 2.0, 2.0])))
         9.0
     """
+
+    # If no dtype was asked for: the description in float64, for a search whose points go to Python.
+    _unrounded: Description | None = None
 
     def __init__(
         self,
@@ -92,11 +109,13 @@ class Problem:
         jac: object = None,
     ) -> None:
         given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol, jac)
-        self._hold(fun, args, read_description(lower, upper, dim, None, dtype, given)[0])
+        self._hold(fun, args, Box(lower, upper, dim), None if dtype is None else resolve_dtype(dtype), given)
         self.name, self.x_opt = name, None if x_opt is None else jnp.asarray(x_opt, self.dtype)
 
-    def _hold(self, fun: Function | Terms | Structure, args: object, description: Description) -> None:
-        self._describe(description)
+    def _hold(self, fun: Any, args: object, box: Box, dtype: np.dtype | None, given: Keywords) -> None:
+        is_unrounded = dtype is None and not has_tracers(box, given)
+        dtype = FLOAT64 if is_unrounded else resolve_dtype(None) if dtype is None else dtype
+        self._describe(read_description(box, dtype, given), is_unrounded)
         self.name, self.x_opt, self.bias = None, None, 0.0
         self.protocol = Protocol(EVALS_PER_VARIABLE * self.dim)
         self._groups: list[np.ndarray] | None = None
@@ -105,7 +124,7 @@ class Problem:
         if isinstance(fun, Terms | Structure):
             if self._args.tree:
                 raise ValueError("declared structure takes no args: pass arrays as the terms' data or shared")
-            if description.packing is not None:
+            if self._description.packing is not None:
                 raise ValueError("declared structure reads a vector, so x0 must be one")
             structure = with_readers(Structure(fun) if isinstance(fun, Terms) else fun, self.dim)
             self._objective = _in_dtype(structure, self.dtype)
@@ -114,7 +133,11 @@ class Problem:
         else:
             raise TypeError(f"the objective must be a function, got {type(fun).__name__}")
 
-    def _describe(self, description: Description) -> None:
+    def _describe(self, description: Description, is_unrounded: bool) -> None:
+        self._unrounded = description if is_unrounded else None
+        if is_unrounded and not is_x64():
+            with contextlib.suppress(ValueError):  # If float32 cannot hold it, it can still go to Python.
+                description = restated(description, FLOAT32, Keywords())
         self.lower, self.upper = description.lower, description.upper
         self._description = dataclasses.replace(description, lower=None, upper=None)
 
@@ -161,10 +184,31 @@ def _in_dtype(structure: Structure, dtype: np.dtype) -> Structure:
     return jax.tree.map(lambda leaf: as_jax("the terms' data", leaf, dtype), structure)
 
 
-def problem_of(fun: Function | Terms | Structure, args: object, description: Description) -> Problem:
+def problem_of(fun: Any, args: object, box: Box, dtype: np.dtype | None, given: Keywords) -> Problem:
     problem = Problem.__new__(Problem)
-    problem._hold(fun, args, description)
+    problem._hold(fun, args, box, dtype, given)
     return problem
+
+
+def for_python(problem: Problem, dtype: np.dtype = FLOAT64) -> Problem:
+    """In this dtype, unless the user has asked for one. JAX evaluates declared structure, in its own."""
+    if problem._unrounded is None or isinstance(problem._objective, Structure):
+        return problem
+    return with_keywords(problem, dtype, Keywords())
+
+
+def has_default_dtype(problem: Problem) -> bool:
+    return problem._unrounded is not None
+
+
+def check_dtype_holds(problem: Problem) -> None:
+    """For a compiled search. By default, its dtype must lose nothing of the description."""
+    if problem._unrounded is not None and not is_x64():
+        if loss := float32_loss(problem._unrounded):
+            raise Uncompilable(loss, FLOAT32_ADVICE)
+        if problem.dtype == FLOAT64:
+            raise Uncompilable("float32 cannot hold the bounds, x0 or the spread", f"For float64, call {X64}")
+    resolve_dtype(problem.dtype)
 
 
 def description_of(problem: Problem, x0: PyTree = None) -> Description:
@@ -195,11 +239,19 @@ def as_benchmark(problem: Problem, protocol: Protocol, groups: list[np.ndarray],
 
 
 def with_keywords(problem: Problem, dtype: DTypeLike | None, given: Keywords) -> Problem:
-    described = copy.copy(problem)
-    described._describe(restated(description_of(problem), dtype, given))
+    described, own = copy.copy(problem), problem._unrounded or description_of(problem)
+    is_unrounded = dtype is None and has_default_dtype(problem) and not has_tracers(Box(), given)
+    dtype = FLOAT64 if is_unrounded else problem.dtype if dtype is None else float_type(dtype)
+    described._describe(restated(own, dtype, given), is_unrounded)
     if isinstance(problem._objective, Structure) and described.dtype != problem.dtype:
         described._objective = _in_dtype(problem._objective, described.dtype)
     return described
+
+
+def with_args(problem: Problem, args: tuple[object, ...]) -> Problem:
+    changed = copy.copy(problem)
+    changed._args = read_arguments(args)
+    return changed
 
 
 def with_functions(problem: Problem, wrap: Callable[[Any], Callable[..., Any]]) -> Problem:

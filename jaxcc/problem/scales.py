@@ -1,6 +1,5 @@
 """Variables that are whole, on a log scale or unbounded, and the plain box that the search sees for them."""
 
-import warnings
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -9,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import PyTree, Vector, is_traced
-from jaxcc.problem.checks import FLOAT64_ADVICE
+from jaxcc.problem.arrays import PyTree, Vector
 
 # How far a whole variable's range passes its bounds, so that its first and last values get fair shares.
 _HALF_STEP = 0.499
@@ -115,19 +113,8 @@ def box_around(scales: Scales, centre: Any) -> tuple[Array, Array]:
     return jnp.maximum(centre - radius, lower), jnp.minimum(centre + radius, upper)
 
 
-def warn_of_skipped_whole_numbers(scales: Scales | None, *points: Vector) -> None:
-    """If the floats near any of the points, or near a finite bound, lie more than one apart."""
-    if scales is None or scales.whole is None or is_traced(scales, points):
-        return
-    for point in points or (scales.lower, scales.upper):
-        size = np.where(np.isfinite(point), abs(np.asarray(point)), 1).clip(2)
-        steps = np.spacing(np.nextafter(size, size / 2))
-        if scales.logs is not None:
-            steps = np.where(scales.logs, size * np.spacing(np.log(size)), steps)
-        if (skips := scales.whole & (steps > 1)).any():
-            where = np.unravel_index(skips.argmax(), skips.shape)
-            remedy = FLOAT64_ADVICE if size.dtype == np.float32 else "count that variable in larger units"
-            fault = f"{size.dtype} cannot reach every whole number at index {where[-1]}"
-            cause = f"near {size[where]:.3g}, its steps are {steps[where]:.2g}"
-            warnings.warn(f"{fault}: {cause}; {remedy}", RuntimeWarning, stacklevel=3)
-            return
+def skips_whole_numbers(scales: Scales, x: Any, dtype: np.dtype, xp: ModuleType = jnp) -> Any:
+    """For each variable: whether it is whole, and floats of this type lie more than one apart near `x`."""
+    sizes = xp.maximum(abs(x), 2)
+    reach = sizes / 2 if scales.logs is None else xp.where(scales.logs, sizes * xp.log(sizes), sizes / 2)
+    return scales.whole is not None and scales.whole & (reach * float(np.finfo(dtype).eps) > 1)

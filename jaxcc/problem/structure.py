@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import PyTree, as_jax
+from jaxcc.problem.arrays import X64, PyTree, as_jax, as_numpy, is_traced
 from jaxcc.problem.checks import as_tuple, one_of
 from jaxcc.problem.numerics import REDUCTIONS, Reduction, before_reducing
 
 T = TypeVar("T")
+_HARMLESS_ERROR = 1e-3  # Of the range of an array of data.
 
 
 def register_attributes(data: Sequence[str], static: Sequence[str]) -> Callable[[type[T]], type[T]]:
@@ -38,8 +39,23 @@ def register_attributes(data: Sequence[str], static: Sequence[str]) -> Callable[
 
 
 def _as_arrays(name: str, values: object) -> tuple[object, ...]:
-    convert = functools.partial(as_jax, name)
+    def convert(given: object) -> Array:
+        array = as_jax(name, given)
+        if array.dtype == np.float32 and not is_traced(given):
+            _check_survives_rounding(name, np.asarray(as_numpy(given), float), np.asarray(array, float))
+        return array
+
     return jax.tree.map(convert, as_tuple(values), is_leaf=lambda node: isinstance(node, list))
+
+
+@np.errstate(all="ignore")
+def _check_survives_rounding(name: str, given: np.ndarray, rounded: np.ndarray) -> None:
+    """Terms keep only the rounded data, so no later call of the user's function could show the loss."""
+    given, rounded = given[np.isfinite(given)], rounded[np.isfinite(given)]
+    error = abs(given - rounded).max(initial=0)
+    if error > 1 and (error == np.inf or error > _HARMLESS_ERROR * np.ptp(given) > 0):
+        fault = f"float32 cannot hold the terms' {name}, which runs from {given.min()} to {given.max()}"
+        raise ValueError(f"{fault}: rescale it, subtract an offset, or call {X64}")
 
 
 @register_attributes(data=("variables", "readers", "data", "shared"), static=("fun", "reduce"))

@@ -1,5 +1,6 @@
 """By how much a feasible point may break a constraint. The default follows each constraint's units."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -48,10 +49,19 @@ class Limits(NamedTuple):
         return jnp.where(has_no_scale, most, jnp.inf)
 
 
+def is_lost_in_float32(constraint: Constraint) -> bool:
+    """Whether a limit would become 0, or one that no value can meet."""
+    lower, upper, floats = constraint.lower, constraint.upper, np.finfo(np.float32)
+    sizes = abs(np.concatenate([lower, upper]))
+    return bool(((sizes > 0) & (sizes < floats.tiny)).any() or (np.maximum(lower, -upper) > floats.max).any())
+
+
 def limits_of(constraints: Constraints, dtype: np.dtype, polytope: Polytope | None) -> Limits | None:
     if not constraints:
         return None
     xp, columns = namespace_of(constraints), []
+    if dtype == np.float32 and xp is np and any(map(is_lost_in_float32, constraints)):  # Never by default.
+        warnings.warn("float32 cannot hold a limit of a constraint: rescale it", RuntimeWarning, stacklevel=2)
     for _, lower, upper, given, *_ in constraints:
         sizes = xp.stack([abs(lower), abs(upper)])
         # An inequality can always be met, but an equality only as far as its limit is rounded.

@@ -63,8 +63,11 @@ def _own_columns(grid: Grid, baseline: str) -> Iterator[_Column]:
 
 
 def _outcome_by_means(cell: Cell, published: float) -> str:
-    ours, theirs = (float(comparable(cell, mean)) for mean in (mean_and_deviation(cell.fun)[0], published))
-    return "tie" if abs(ours - theirs) <= _CLOSE * abs(theirs) else "win" if ours < theirs else "loss"
+    """They tie if they are close, or if the published mean is within the confidence interval of ours."""
+    mean, deviation = mean_and_deviation(cell.fun)
+    ours, theirs = (float(comparable(cell, each)) for each in (mean, published))
+    room = np.fmax(_CLOSE * abs(theirs), statistics.margin_of_error(deviation, len(cell.fun)))
+    return "tie" if abs(ours - theirs) <= room < math.inf else "win" if ours < theirs else "loss"
 
 
 def _columns(grid: Grid, baseline: str, published: Sequence[str]) -> list[_Column]:
@@ -124,7 +127,8 @@ def _sources_note(grid: Grid, published: Sequence[str]) -> str:
         return ""
     listed = " ".join(f"{', '.join(each)}: {source}." for source, each in names.items())
     note = " \N{DAGGER} These are published means, with no runs to test."
-    return f"{note} So the means are compared, and those within {_CLOSE:.0%} tie. Sources. {listed}"
+    interval = f"within the {1 - SIGNIFICANCE:.0%} confidence interval of ours"
+    return f"{note} One ties if it is within {_CLOSE:.0%} of our mean, or {interval}. Sources. {listed}"
 
 
 def _power_note(grid: Grid, baseline: str) -> str:

@@ -62,7 +62,7 @@ def as_text(table: Table) -> str:
 
 
 def markdown_text(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]|$])", r"\\\1", html.escape(" ".join(text.split()), quote=False))
+    return re.sub(r"([\\`*_~^\[\]|$#])", r"\\\1", html.escape(" ".join(text.split()), quote=False))
 
 
 def as_markdown(table: Table) -> str:

@@ -40,6 +40,13 @@ def mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
         return float(np.mean(values)), float(np.std(values, ddof=1)) if len(values) > 1 else math.nan
 
 
+def margin_of_error(deviation: float, runs: int) -> float:
+    """Half the width of the confidence interval of a mean, by Student's t. NaN for one run."""
+    from scipy import stats
+
+    return float(stats.t.isf(SIGNIFICANCE / 2, runs - 1) * deviation / runs**0.5) if runs > 1 else np.nan
+
+
 def at_percent(history: np.ndarray, percent: int) -> np.ndarray:
     """Each run's entry at a percentage of the budget."""
     return history[:, EARLY_MARKS + percent - 1]

@@ -19,13 +19,13 @@ from jaxcc.parts.state import Candidate
 from jaxcc.problem.arrays import PyTree, is_traced
 from jaxcc.problem.description import Description
 from jaxcc.problem.packing import in_form
-from jaxcc.problem.scales import Scales, warn_of_skipped_whole_numbers
+from jaxcc.problem.scales import Scales, skips_whole_numbers
 from jaxcc.results.summary import quantiles
 
 BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED = range(5)
 RUNNING, INTERRUPTED, TIME_UP, INFEASIBLE, FAILING = range(5, 10)
 NO_GAIN, ALL_SEEN, ONLY_REPEATS = range(10, 13)
-INFINITE, UNBOUNDED = range(13, 15)
+INFINITE, UNBOUNDED, CHANGED, TOO_COARSE = range(13, 17)
 _FAR = 1e15  # In spreads from x0.
 _MESSAGES = (
     "The budget of evaluations is spent.",
@@ -43,6 +43,8 @@ _MESSAGES = (
     "The search proposes only points that have been evaluated.",
     "The objective is infinite at x, in the direction that is sought: check it there, or narrow the bounds.",
     "The problem seems unbounded: x has run far off, where it has no bound. Give bounds, or a larger spread.",
+    "The callback changed the problem, so x was found for another. fun is the value that x has now.",
+    "x has a whole variable so large that the dtype skips whole numbers: use float64, or larger units.",
 )
 
 
@@ -96,7 +98,8 @@ class Result:
             3, no finite value seen; 4, stopped by the callback; 5, still running; 6, interrupted;
             7, time limit reached; 8, no feasible point found; 9, most evaluations at `x` failed;
             10, no gain within `patience`; 11, every point evaluated; 12, no new point proposed;
-            13, `fun` is infinitely good; 14, the problem seems unbounded.
+            13, `fun` is infinitely good; 14, the problem seems unbounded; 15, the callback changed the
+            problem; 16, the dtype skips whole numbers near `x`.
         history: `history.evals` and `history.best`.
         diagnostics: For the portfolio, the points that each method evaluated, and `overhead` for the
             rest of `nfev`. `sizes` and `size_evals`, the points evaluated at each group size; with
@@ -189,6 +192,10 @@ def _has_run_off(scales: Scales | None, x: Any, xp: ModuleType) -> Any:
     return (is_open & (abs(x - scales.x0) / _FAR > scales.spread)).any(axis=-1)
 
 
+def _is_too_coarse(scales: Scales | None, x: Any, xp: ModuleType) -> Any:
+    return scales is not None and xp.any(skips_whole_numbers(scales, x, x.dtype, xp))
+
+
 def _diagnostics(plan: Plan, state: State) -> Report:
     pairs = zip(plan.stages, state.memories, strict=True)
     found = {name: value for stage, own in pairs for name, value in stage.report(state.search, own).items()}
@@ -220,6 +227,7 @@ def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
         INFEASIBLE: ~found.is_feasible,
         FAILING: found.failure_rate > MOST_FAILURES,
         UNBOUNDED: (found.value < 0) & _has_run_off(state.search.scales, x, xp),
+        TOO_COARSE: _is_too_coarse(state.search.scales, x, xp),
         ALL_SEEN: progress.repeats is not None and progress.repeats.has_seen_all,
         ONLY_REPEATS: progress.repeats is not None and progress.repeats.ends_run,
         NO_GAIN: progress.is_out_of_patience,
@@ -254,8 +262,6 @@ def warn_of_failures(failures: Failures, where: str) -> None:
 
 
 def in_user_form(result: Result, description: Description) -> Result:
-    if description.traits.has_spread:  # Bounds were checked at the start, but there may be none.
-        warn_of_skipped_whole_numbers(description.scales, result.x)
     return dataclasses.replace(result, x=in_form(description.packing, result.x))
 
 

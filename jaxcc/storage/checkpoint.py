@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxcc._version import __version__
+from jaxcc.compiling.jaxprs import is_key, without_key
 from jaxcc.cycle.plan import Plan, state_shapes
 from jaxcc.cycle.progress import with_budget, with_reserve
 from jaxcc.cycle.setup import Setup
@@ -29,7 +30,7 @@ from jaxcc.storage.identity import KEPT_ROWS, Identity, algorithm_identity, entr
 from jaxcc.storage.names import leaf_names, saved_stages
 from jaxcc.system.files import Json, atomic_file, check_format
 
-FORMAT = 4
+FORMAT = 5
 
 
 class Pending(NamedTuple):
@@ -82,7 +83,8 @@ def save(
     header = {"kind": "jaxcc checkpoint", "format": FORMAT, "jaxcc": __version__}
     header |= {"engine": snapshot.engine, "brief": plan.is_brief, "identity": identity, **extra}
     names = leaf_names(snapshot.states, stages=saved_stages(plan))
-    arrays: dict[str, Any] = dict(zip(names, jax.tree.leaves(snapshot.states), strict=True)) | (others or {})
+    leaves = map(without_key, jax.tree.leaves(snapshot.states))
+    arrays: dict[str, Any] = dict(zip(names, leaves, strict=True)) | (others or {})
     for run, pending in enumerate(snapshot.pending):
         if pending is not None:
             arrays |= dict(zip(_pending_names(run), jax.tree.leaves(pending), strict=True))
@@ -128,11 +130,14 @@ def restore(saved: Saved, plan: Plan, setup: Setup, run: int) -> Start:
     arrays = format1.migrated_arrays(saved.arrays, plan) if saved.header["format"] == 1 else saved.arrays
     arrays = format1.of_format_3(arrays, setup) if saved.header["format"] <= 2 else arrays
     arrays = format1.of_format_4(arrays) if saved.header["format"] <= 3 else arrays
+    arrays = format1.of_format_5(arrays) if saved.header["format"] <= 4 else arrays
     arrays = earlier_portfolio.migrated_pending(saved.header["identity"], arrays, plan)
     if version := earlier_portfolio.format_of(saved.header["identity"]):
         arrays = earlier_portfolio.migrated_states(version, arrays, plan, setup)
 
-    def leaf(name: str, like: Any) -> np.ndarray:
+    def leaf(name: str, like: Any) -> Any:
+        if is_key(like):  # In the memory of a user's part.
+            return jax.random.wrap_key_data(leaf(name, jax.eval_shape(jax.random.key_data, like)))
         array = arrays.get(name)
         if array is None or array.shape[1:] != like.shape:
             raise ValueError(f"the checkpoint {saved.path} does not fit this algorithm, at {name}")

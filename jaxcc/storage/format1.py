@@ -26,8 +26,6 @@ from jaxcc.storage import identity as current
 from jaxcc.storage.identity import Identity
 from jaxcc.storage.names import PARTS, leaf_names, own_class, saved_stages, settings_of
 
-_PLAIN = np.ndarray | jax.Array | str | int | float | np.generic
-
 
 def digest(*values: object) -> str:
     """Format 1's digest. It also names the folders and locks of studies, in every format."""
@@ -71,11 +69,9 @@ def algorithm_identity(plan: Plan) -> Identity:
     return identity
 
 
-def problem_identity(problem: Problem, python_args: tuple[object, ...] | None = None) -> Identity:
+def problem_identity(problem: Problem, is_compiled: bool) -> Identity:
     identity = {"problem": problem.name, "bounds": digest(problem.lower, problem.upper)}
-    if python_args is not None:
-        return identity | {"args": digest(python_args)}
-    if is_benchmark(problem):
+    if is_benchmark(problem) or not is_compiled:
         return identity
     fun, given = parts_of(problem)
     structure = fun if isinstance(fun, Structure) else None
@@ -96,7 +92,7 @@ def problem_identity(problem: Problem, python_args: tuple[object, ...] | None = 
     return identity | {"problem data": data, "problem function": {versions: program}}
 
 
-def check_same(saved: Identity, as_format_1: Identity, wanted: Identity, what: str, args: Any = ()) -> None:
+def check_same(saved: Identity, as_format_1: Identity, wanted: Identity, what: str) -> None:
     """As `identity.check_same`. `as_format_1` has the entries that format 1 wrote in a way of its own."""
 
     def with_versions(entry: object) -> object:
@@ -109,7 +105,6 @@ def check_same(saved: Identity, as_format_1: Identity, wanted: Identity, what: s
     old, new = ({name: with_versions(each[name]) for name in each} for each in (saved, shared | as_format_1))
     current.check_same(old, new, what)
     doubts = [name for name, entry in wanted.items() if name.endswith(")") and isinstance(entry, dict)]
-    doubts += [f"a {type(x).__name__} in the args" for x in _leaves(args) if not isinstance(x, _PLAIN)]
     current.warn_not_compared([f"{doubt}, which format 1 did not record" for doubt in doubts], what)
 
 
@@ -156,3 +151,14 @@ def of_format_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     names = "size", "mean", "squares", "failed"
     means = {f"stages.review.batch_means.{name}": np.zeros_like(like) for name in names}
     return arrays | means | {"search.referee.at_mean": np.full_like(like, np.nan)}
+
+
+def of_format_5(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The constraints' values at the best point were not kept, and `jac` was checked only once."""
+    added = {}
+    if (like := arrays.get("search.referee.multipliers")) is not None:
+        added["search.referee.found_rows"] = np.full_like(like, np.nan)
+    if (is_due := arrays.get("stages.jac-check")) is not None:
+        memory = {"is_due": is_due, "last_spent": arrays["ledger.spent"], "checks": 1 - is_due}
+        added |= {f"stages.jac-check.{name}": array for name, array in memory.items()}
+    return arrays | added

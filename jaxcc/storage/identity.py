@@ -22,11 +22,13 @@ from jaxcc.tracing.objective import Objective
 
 # An entry is a plain value, or a dict for a digest that holds only under some versions or has gaps.
 Identity = dict[str, Any]
-# Mending a Python objective and resuming is allowed, so a difference here gives only a warning.
+# It marks an objective in plain Python, which only its values can tell from another. See `witness.py`.
+# Up to format 4, this entry and "args" held digests.
 PYTHON_OBJECTIVE = "Python objective"
+_TRACE = "problem function"
 # Release 1.2.0 recorded keep_feasible only if an inequality had it. Its checkpoints' arrays tell the rest.
 KEPT_ROWS = "rows with keep_feasible"
-_DIGESTS = {KEPT_ROWS, "bounds", "x0", "args", "problem data", "problem function", "integrality", "log_scale"}
+_DIGESTS = {KEPT_ROWS, "bounds", "x0", "problem data", _TRACE, "integrality", "log_scale"}
 _DIGESTS |= {"spread", "constraints", "constraint_tol", "keep_feasible"}
 
 
@@ -95,47 +97,65 @@ def problem_identity(problem: Problem, objective: Objective) -> Identity:
     data = objective.data[0] if objective.program else jax.tree.leaves(parts_of(problem)[0])
     arrays = (np.asarray(without_key(leaf)) for leaf in data)
     floats_and_counts = [leaf.astype(np.int64) if leaf.dtype.kind == "i" else leaf for leaf in arrays]
-    return identity | {"problem data": entry(floats_and_counts), "problem function": function}
+    return identity | {"problem data": entry(floats_and_counts), _TRACE: function}
 
 
-def python_identity(problem: Problem, fun: Function, args: tuple[object, ...]) -> Identity:
+def python_identity(problem: Problem) -> Identity:
+    return space_identity(description_of(problem)) | {"problem": problem.name, PYTHON_OBJECTIVE: True}
+
+
+def is_python(identity: Mapping[str, object]) -> bool:
+    return PYTHON_OBJECTIVE in identity or "args" in identity
+
+
+def proves_same_objective(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
+    """Whether identities that `check_same` accepts leave no doubt. Otherwise values must settle it."""
+    if is_python(saved) or is_python(wanted):
+        return False
+    return saved.get(_TRACE) == wanted.get(_TRACE) and not wanted.get(_TRACE, {}).get("unread")
+
+
+def check_earlier_digests(saved: Identity, problem: Problem, fun: Function, args: tuple, what: str) -> None:
+    """For a study of format 2 to 4, which kept digests of a Python objective, and no point to evaluate."""
+    if saved.get(PYTHON_OBJECTIVE, True) is True:
+        return
     description = description_of(problem)
     others = functions_of(description.constraints) + ([description.jac.value] if description.jac else [])
-    code = entry((fun, *others) if others else fun)
-    named = {"problem": problem.name, "args": entry(args), PYTHON_OBJECTIVE: code}
-    return space_identity(description) | named
+    names = "objective (its code, or data that it holds)", "arguments (in args)"
+    old, new = (
+        (saved[PYTHON_OBJECTIVE], saved["args"]),
+        (entry((fun, *others) if others else fun), entry(args)),
+    )
+    check_same(dict(zip(names, old, strict=True)), dict(zip(names, new, strict=True)), what)
 
 
 def check_same(saved: Mapping[str, object], wanted: Mapping[str, object], what: str) -> None:
-    """Raise an error that names what differs. Warn of what could not be compared."""
+    """Raise an error that names what differs. What only an objective's values can settle is left out."""
     if earlier_portfolio.format_of(saved):
         saved, wanted = earlier_portfolio.comparable(saved), earlier_portfolio.comparable(wanted)
+    by_values = (PYTHON_OBJECTIVE, "args", "problem data", _TRACE) * (is_python(saved) or is_python(wanted))
     different, doubts = [], []
-    for name in {**wanted, **saved}:
+    for name in (each for each in {**wanted, **saved} if each not in by_values):
         old, new = saved.get(name), wanted.get(name)
         if name == KEPT_ROWS and None in (old, new):
             doubts += [f"the {name}"] * (new not in (None, entry([])))
             continue
         if isinstance(old, dict) and isinstance(new, dict):
             if old["digest"] != new["digest"] and old["versions"] != new["versions"]:
-                doubts.append(f"the {name}, saved under {old['versions']}")
+                doubts += [f"the {name}, saved under {old['versions']}"] * (name != _TRACE)
                 continue
-            doubts += [f"{gap} in the {name}" for gap in new["unread"]]
+            doubts += [f"{gap} in the {name}" for gap in new["unread"] if name != _TRACE]
             old, new = old["digest"], new["digest"]
         if old != new:
             different.append(name)
-    if refused := [name for name in different if name != PYTHON_OBJECTIVE]:
+    if different:
         shown = [
             f"other {name}"
             if name in _DIGESTS or name.endswith(")")
             else f"{name} {saved.get(name)}, not {wanted.get(name)}"
-            for name in refused[:3]
+            for name in different[:3]
         ]
         raise ValueError(f"{what} was made with {'; '.join(shown)}. It is left as it is: use another path")
-    if different:
-        message = f"the objective's code, or data that it holds, has changed since {what} was made"
-        advice = "The saved values are kept: if it now gives others, use another path"
-        warnings.warn(f"{message}. {advice}", stacklevel=2)
     warn_not_compared(doubts, what)
 
 

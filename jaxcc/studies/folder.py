@@ -26,7 +26,7 @@ from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
 from jaxcc.system.files import Json, atomic_file, check_format, move_into_place, write_text
 
-FORMAT = 4
+FORMAT = 5
 MOST_RUNS = 100_000  # Of a cell. Each is a file.
 MANIFEST = "study.json"
 _KINDS = ("problems", "algorithms")
@@ -110,6 +110,16 @@ def cautions_of(study: Study) -> tuple[str, ...]:
     return study._cautions
 
 
+def has_refused_jac(study: Study, folder: Path) -> bool:
+    """In any run of the cell that has this folder."""
+    cells = (
+        x
+        for x in study.cells
+        if cell_folder(study.path, problem_key(x.problem, x.dim), x.algorithm) == folder
+    )
+    return any(np.any(cell.diagnostics.get("jac_refused", False)) for cell in cells)
+
+
 def _file_name(name: str) -> str:
     """A name that is safe on any file system, and that no other name gives."""
     if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,60}", name):
@@ -146,9 +156,9 @@ def read_manifest(path: Path) -> Json:
     return _read_json(path / MANIFEST, fields, "restore it from a copy")
 
 
-def register(path: Path, wanted: Json, check_format_1: Callable[[str, str, Identity, str], None]) -> None:
+def register(path: Path, wanted: Json, check_entry: Callable[[str, str, Identity, str, bool], None]) -> None:
     """Add a grid to the manifest, unless it clashes with what is there."""
-    # `check_format_1(kind, name, saved, what)` compares an entry that format 1 wrote.
+    # `check_entry(kind, name, saved, what, is_format_1)` compares a problem or an algorithm that is there.
     strangers = [entry for entry in path.glob("[!.]*") if entry.name != "locks"]
     if strangers and not (path / MANIFEST).exists():
         raise ValueError(f"{path} is not empty, and is not a study folder; name a new folder")
@@ -162,13 +172,13 @@ def register(path: Path, wanted: Json, check_format_1: Callable[[str, str, Ident
         for kind in _KINDS:
             older = manifest.get("format 1", {}).get(kind, [])
             for name, identity in wanted[kind].items():
-                what = f"{name} in the study {path}"
+                if name in manifest[kind]:
+                    check_entry(
+                        kind, name, manifest[kind][name], f"{name} in the study {path}", name in older
+                    )
                 if name in older:
-                    check_format_1(kind, name, manifest[kind][name], what)
                     older.remove(name)
                     manifest[kind][name] = identity
-                elif name in manifest[kind]:
-                    check_same(manifest[kind][name], identity, what)
                 manifest[kind].setdefault(name, identity)
         for problem, planned in wanted["cells"].items():
             known = manifest["cells"].setdefault(problem, {})

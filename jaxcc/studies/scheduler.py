@@ -6,22 +6,26 @@ import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 
-from jaxcc.compiling.options import Mode
-from jaxcc.drivers.task import Work
-from jaxcc.engines.hardware import Hardware
+from jaxcc.compiling.options import Mode, on_device
+from jaxcc.drivers.task import Task, Work
+from jaxcc.engines.hardware import Hardware, choose_batching, choose_hardware
 from jaxcc.engines.runs import FreshStarts
 from jaxcc.engines.supervise import progress_bar, shown_on, supervise
+from jaxcc.problem.problem import is_benchmark
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import algorithm_identity
+from jaxcc.storage.witness import Witness, load_witness, save_witness, witness_of
 from jaxcc.studies import folder, locks
 from jaxcc.system.files import move_into_place
+from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
 from jaxcc.system.stopwatch import search_seconds
 
@@ -29,10 +33,34 @@ _LOG_SECONDS = 60
 _SECONDS_TO_SAVE = 2  # That threads get after a signal. One that is compiling cannot be stopped.
 
 
+class Crew(NamedTuple):
+    """What computes the pieces of one kind of objective, compiled or in plain Python."""
+
+    hardware: Hardware
+    threads: int
+    is_together: bool  # Whether a cell's runs advance together.
+
+    @property
+    def runs_at_once(self) -> int:
+        return self.hardware.runs if self.is_together else self.threads
+
+
+def crew_for(task: Task, devices: object, runs: int, batching: str, all_runs: int) -> Crew:
+    if task.python:  # It may not be safe to call from two threads.
+        return Crew(choose_hardware(devices, runs, batching, jit=False), threads=1, is_together=False)
+    if devices is None:
+        batching = choose_batching(batching, jax.local_devices())
+        devices = jax.local_devices() if batching == "vmap" else jax.local_devices()[:1]
+    hardware = choose_hardware(devices, runs, batching)
+    is_together = hardware.batching == "vmap" or len(hardware.devices) > 1
+    return Crew(hardware, 1 if is_together else min(cores(), all_runs), is_together)
+
+
 class Piece(NamedTuple):
     work: Work
     folder: Path
     runs: range
+    crew: Crew
 
     @property
     def evals(self) -> int:
@@ -47,6 +75,17 @@ class Piece(NamedTuple):
         """A checkpoint, kept until the piece is finished, under a time limit or for a Python objective."""
         return folder.piece_file(self.folder, self.runs).with_suffix(".npz")
 
+    @property
+    def witness_file(self) -> Path:
+        """The best point of a finished run on its problem, by which a later call is checked."""
+        return self.folder.parent / "best.npz"
+
+
+def unfinished_witnesses(cell: Piece) -> Iterator[Witness | None]:
+    for file in sorted(cell.folder.glob("runs-*.npz")):
+        with contextlib.suppress(ValueError, OSError):  # The scheduler sets a damaged one aside.
+            yield cell.work.resumed(checkpoint.load(file)).witness()
+
 
 @dataclasses.dataclass(frozen=True)
 class Scheduler:
@@ -54,7 +93,6 @@ class Scheduler:
 
     path: Path
     key: jax.Array
-    hardware: Hardware
     deadline: float
     keep_points: bool
     mode: Mode = dataclasses.field(default_factory=Mode.now)
@@ -102,7 +140,14 @@ class Scheduler:
         """Whether the piece is now saved."""
         if self._is_over():
             return False
-        with locks.claim(self.path, piece.lock_name) as is_ours, self.mode.entered(), shown_on(bar):
+        task = piece.work.task
+        with (
+            locks.claim(self.path, piece.lock_name) as is_ours,
+            self.mode.entered(),
+            task.mode(),
+            on_device(piece.crew.hardware.default_device(task.python is None)),
+            shown_on(bar),
+        ):
             return is_ours and (set(piece.runs) <= folder.finished_runs(piece.folder) or self._run(piece))
 
     def _work(self, piece: Piece) -> tuple[Work, float]:
@@ -119,7 +164,7 @@ class Scheduler:
 
     def _run(self, piece: Piece) -> bool:
         count, (work, earlier) = len(piece.runs), self._work(piece)
-        hardware = self.hardware._replace(devices=self.hardware.devices[:count], runs=count)
+        hardware = piece.crew.hardware._replace(devices=piece.crew.hardware.devices[:count], runs=count)
 
         def save(snapshot: checkpoint.Snapshot) -> None:
             identity, seconds = algorithm_identity(work.plan), search_seconds() - began
@@ -132,8 +177,12 @@ class Scheduler:
             seconds = search_seconds() - began
         if self.abandoned.is_set() or (results.status == TIME_UP).any():
             return False
-        if piece.runs[0] == 0:
-            work.task.check(results)
+        if not (is_benchmark(work.task.problem) and work.task.objective) and not load_witness(
+            piece.witness_file
+        ):
+            first_run = jax.tree.map(lambda leaf: leaf[0], runs.snapshot().states)
+            if witness := witness_of(first_run):
+                save_witness(piece.witness_file, witness)
         where = folder.environment(hardware.devices[0], hardware.batching, work.engine)
         folder.write_piece(piece.folder, piece.runs, results, seconds, where, self.keep_points)
         piece.progress_file.unlink(missing_ok=True)

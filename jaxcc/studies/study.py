@@ -5,21 +5,20 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxcc.compiling.options import on_device
-from jaxcc.cycle.setup import Goal
+from jaxcc.cycle.setup import Goal, Setup
+from jaxcc.drivers.calling import read_calling, task_for
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Task, Work, python_mode
-from jaxcc.engines.hardware import choose_batching, choose_engine, choose_hardware
+from jaxcc.drivers.task import Task, Work
+from jaxcc.engines.hardware import choose_engine
 from jaxcc.engines.memory import check_memory
 from jaxcc.engines.supervise import deadline_in
-from jaxcc.methods.algorithm import Algorithm, bind, prepare
+from jaxcc.methods.algorithm import Algorithm, bind, is_refined, prepare
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.parts.stage import Shape
 from jaxcc.problem.arrays import PyTree
@@ -29,12 +28,19 @@ from jaxcc.problem.problem import Problem, description_of, with_keywords
 from jaxcc.results.result import Failures, warn_of_failures
 from jaxcc.storage import format1
 from jaxcc.storage.checkpoint import former_default, method_that_made
-from jaxcc.storage.identity import Identity, algorithm_identity, entry
+from jaxcc.storage.identity import (
+    Identity,
+    algorithm_identity,
+    check_earlier_digests,
+    check_same,
+    entry,
+    proves_same_objective,
+)
+from jaxcc.storage.witness import load_witness
 from jaxcc.studies import folder
 from jaxcc.studies.folder import Study, load_study
-from jaxcc.studies.scheduler import Piece, Scheduler
+from jaxcc.studies.scheduler import Piece, Scheduler, crew_for, unfinished_witnesses
 from jaxcc.system.files import Json, shown
-from jaxcc.system.resources import cores
 
 
 def study(
@@ -48,7 +54,7 @@ def study(
     seed: int = 0,
     progress: bool = False,
     batching: str = "auto",
-    jit: bool = True,
+    jit: bool | str = "auto",
     vectorized: bool = False,
     workers: object = 1,
     engine: str = "auto",
@@ -96,69 +102,104 @@ def study(
     """
     path = Path(out).absolute()  # An objective may change the working directory.
     deadline, keyed = deadline_in(time_limit), _keyed(problems, x0)
-    saved = folder.read_manifest(path)["algorithms"] if (path / folder.MANIFEST).exists() else {}
-    labelled = _labelled(algorithms, saved)
+    saved = folder.read_manifest(path) if (path / folder.MANIFEST).exists() else {}
+    labelled = _labelled(algorithms, saved.get("algorithms", {}))
     runs, seed = whole_number("runs", runs, 1, folder.MOST_RUNS), whole_number("seed", seed, 0, 2**64 - 1)
-    python = python_mode(jit, vectorized, workers, eval_timeout, on_error)
-    if jit and devices is None:
-        batching = choose_batching(batching, jax.local_devices())
-        devices = jax.local_devices() if batching == "vmap" else jax.local_devices()[:1]
-    hardware = choose_hardware(devices, runs, batching, jit)
-    together = jit and (hardware.batching == "vmap" or len(hardware.devices) > 1)
-    # A Python objective may not be safe to call from two threads.
-    threads = min(cores(), runs * len(labelled) * len(keyed)) if jit and not together else 1
+    calling = read_calling(jit, vectorized, workers, eval_timeout, on_error)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
+    goal, gradient = (
+        Goal(max_evals, count, maximize, target, patience, tol),
+        any(map(is_refined, labelled.values())),
+    )
+
+    tasks, cells, identities = {}, dict[str, list[Piece]](), {}
+    for key, problem in keyed.items():
+        as_saved = saved.get("problems", {}).get(key, {})
+        as_saved = as_saved and {"dtype": saved["settings"]["dtype"]} | as_saved
+        tasks[key] = task = task_for(problem, calling, as_saved, gradient, engine == "fused")
+        crew = crew_for(task, devices, runs, batching, runs * len(labelled) * len(keyed))
+        with task.mode():
+            for label, algorithm in labelled.items():
+                plan, setup = prepare(algorithm, description_of(task.problem), goal.on(problem), batch_size)
+                check_memory(plan, setup, task.objective, crew.hardware._replace(runs=crew.runs_at_once))
+                evals, limit = runs * int(setup.budget), time_limit or math.inf
+                chosen = choose_engine(engine, plan, task.objective, evals, crew.hardware, limit)
+                work = Work.of(task, plan, setup, chosen, as_key(seed), runs)
+                piece = Piece(work, folder.cell_folder(path, key, label), range(runs), crew)
+                cells.setdefault(key, []).append(piece)
+            identities[key] = _problem_identity(task, setup)
+
     # A study knows an algorithm apart from any problem.
     plans = {label: bind(each, Shape(1, each.members, batch_size)) for label, each in labelled.items()}
-    gradient = any(plan.needs_gradients for plan in plans.values())
-    tasks = {key: Task.of(problem, gradient, python) for key, problem in keyed.items()}
-    goal, cells, identities = Goal(max_evals, count, maximize, target, patience, tol), [], {}
-    for (key, task), (label, algorithm) in itertools.product(tasks.items(), labelled.items()):
-        problem, at_once = task.problem, runs if together else threads
-        plan, setup = prepare(algorithm, description_of(problem), goal.on(problem), batch_size)
-        check_memory(plan, setup, task.objective, hardware._replace(runs=at_once))
-        budget = int(setup.budget)
-        chosen = choose_engine(engine, plan, task.objective, runs * budget, hardware, time_limit or math.inf)
-        work = Work.of(task, plan, setup, chosen, as_key(seed), runs)
-        cells.append(Piece(work, folder.cell_folder(path, key, label), range(runs)))
-        if key not in identities:
-            protocol = {"max_evals": budget, "checkpoints": list(problem.protocol.checkpoints)}
-            start = {} if setup.x0 is None else {"x0": entry(setup.x0)}
-            identities[key] = task.identity() | protocol | start
-    settings: Identity = {"seed": seed, "count": count, "dtype": problem.dtype.name}
-    ends = {"target": target, "patience": patience, "tol": tol}
-    settings |= {"maximize": True} if maximize else {}
-    settings |= {name: float(value) for name, value in ends.items() if value is not None}
+    settings = _settings(goal, seed, _dtype_of(tasks.values(), saved))
     grid: Json = {"settings": settings, "problems": identities}
     grid["algorithms"] = {label: algorithm_identity(plan) for label, plan in plans.items()}
     grid["cells"] = {key: dict.fromkeys(labelled, runs) for key in keyed}
 
-    def check_format_1(kind: str, name: str, saved: Identity, what: str) -> None:
-        if kind == "problems":
-            tasks[name].check_format_1(saved, identities[name], {}, what)
+    def check_entry(kind: str, name: str, old: Identity, what: str, is_format_1: bool) -> None:
+        if not is_format_1:
+            check_same(old, grid[kind][name], what)
+        elif kind == "problems":
+            tasks[name].check_format_1(old, identities[name], {}, what)
         else:
-            format1.check_same(saved, format1.algorithm_identity(plans[name]), grid[kind][name], what)
+            format1.check_same(old, format1.algorithm_identity(plans[name]), grid[kind][name], what)
+        if kind == "problems" and not proves_same_objective(old, identities[name]):
+            _check_values(cells[name], old, what)
 
-    folder.register(path, grid, check_format_1)
-    for cell in cells:
+    folder.register(path, grid, check_entry)
+    every_cell = list(itertools.chain(*cells.values()))
+    for cell in every_cell:
         folder.set_damaged_aside(cell.folder)
-    pieces = [piece for cell in cells for piece in _missing(cell, together)]
-    missing, planned = sum(len(piece.runs) for piece in pieces), runs * len(cells)
+    pieces = [piece for cell in every_cell for piece in _missing(cell)]
+    missing, planned = sum(len(piece.runs) for piece in pieces), runs * len(every_cell)
     if progress and (missing < planned or any(piece.progress_file.exists() for piece in pieces)):
         finished = f"{planned - missing} of {planned} run(s) finished"
         print(f"study: resuming {shown(path)}, with {finished}", file=sys.stderr)
-    with on_device(hardware.default_device(jit)):
-        Scheduler(path, as_key(seed), hardware, deadline, keep_points).compute(pieces, threads, progress)
-    if keep_points and any(folder.lacks_points(cell.folder) for cell in cells):
+    for is_python in (False, True):
+        if own := [piece for piece in pieces if bool(piece.work.task.python) == is_python]:
+            Scheduler(path, as_key(seed), deadline, keep_points).compute(own, own[0].crew.threads, progress)
+    if keep_points and any(folder.lacks_points(cell.folder) for cell in every_cell):
         message = f"runs that {path} had finished without keep_points have no points; their x is NaN"
         warnings.warn(message, stacklevel=2)
     done = load_study(path)
     if failing := [f"{cell.algorithm} on {cell.problem}" for cell in done.cells if np.any(cell.failure_rate)]:
         message = f"the means of {', '.join(failing)} leave out evaluations that failed"
         warnings.warn(f"{message}; each cell's failure_rate says how many", stacklevel=2)
+    for cell in every_cell:
+        cell.work.task.warn_of_jac(cell.work.plan, folder.has_refused_jac(done, cell.folder))
     failures = Failures(*np.concatenate([cell.failures for cell in done.cells], axis=1))
     warn_of_failures(failures, "Each cell's `failures` counts its own, and its `traceback` shows the first.")
     return done
+
+
+def _problem_identity(task: Task, setup: Setup) -> Identity:
+    protocol = {"max_evals": int(setup.budget), "checkpoints": list(task.problem.protocol.checkpoints)}
+    return task.identity() | protocol | ({} if setup.x0 is None else {"x0": entry(setup.x0)})
+
+
+def _dtype_of(tasks: Collection[Task], saved: Json) -> str:
+    """That of the compiled problems. Each in plain Python has its own, so they settle it only at first."""
+    if compiled := [task for task in tasks if task.python is None]:
+        return compiled[0].problem.dtype.name
+    return saved["settings"]["dtype"] if saved else next(iter(tasks)).problem.dtype.name
+
+
+def _settings(goal: Goal, seed: int, dtype: str) -> Identity:
+    settings: Identity = {"seed": seed, "count": goal.count, "dtype": dtype}
+    ends = {"target": goal.target, "patience": goal.patience, "tol": goal.tol}
+    settings |= {"maximize": True} if goal.maximize else {}
+    return settings | {name: float(value) for name, value in ends.items() if value is not None}
+
+
+def _check_values(cells: list[Piece], saved: Identity, what: str) -> None:
+    """Of one problem: at the best point of a finished run or, with none, of one that is under way."""
+    task = cells[0].work.task
+    with task.mode():
+        witnesses = itertools.chain([load_witness(cells[0].witness_file)], *map(unfinished_witnesses, cells))
+        if witness := next(filter(None, witnesses), None):
+            task.check_values(witness, what)
+        elif task.python:
+            check_earlier_digests(saved, task.problem, task.fun, task.args, what)
 
 
 def _labelled(algorithms: Any, saved: Mapping[str, Identity]) -> dict[str, Algorithm]:
@@ -197,11 +238,11 @@ def _check_distinct(names: list[str], kind: str, remedy: str) -> None:
             raise ValueError(f"the {kind} {name} is listed twice; if they differ, {remedy}")
 
 
-def _missing(cell: Piece, together: bool) -> Iterator[Piece]:
+def _missing(cell: Piece) -> Iterator[Piece]:
     """The runs not yet saved: one a piece, or unbroken stretches where runs are vmapped together."""
     finished = folder.finished_runs(cell.folder)
     for is_finished, group in itertools.groupby(cell.runs, finished.__contains__):
         runs = list(group)
-        spans = [(runs[0], runs[-1])] if together else [(run, run) for run in runs]
+        spans = [(runs[0], runs[-1])] if cell.crew.is_together else [(run, run) for run in runs]
         if not is_finished:
             yield from (cell._replace(runs=range(first, last + 1)) for first, last in spans)

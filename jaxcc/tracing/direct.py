@@ -1,154 +1,150 @@
-"""Checks that a trace computes what the user gets by calling the function on NumPy arrays.
+"""Checks that a compiled function gives the values that the user gets by calling it.
 
-Outside a trace, JAX compiles each operation that it meets, at some 40 ms apiece. So a direct call has its JAX
-operations staged, and NumPy works them out where it can. Only a trace that is in doubt is checked by a call
-that compiles. A function with callbacks is never evaluated, since those may count or cost.
+The two always differ by rounding, which can be large: at a step, in a chaotic system, or where terms cancel.
+So a difference counts only if the compiled values do not move as much when their inputs change in the last
+digits. Even rounding counts if it hides how the function varies, and a wider dtype would not.
 """
 
-import contextlib
-import functools
-import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from types import FrameType
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from jaxcc.compiling.jaxprs import opened
-from jaxcc.problem.arrays import Function
-from jaxcc.tracing.reach import fresh_jaxpr
+from jaxcc.problem.arrays import FLOAT32_ADVICE, Function, PyTree, Uncompilable
 
-_ADVICE = "To call it as plain Python, pass jit=False, or --no-jit on the command line"
-_MOST_ERRORS = 1000
-_GROSS = 1e-2  # A relative difference that rounding does not explain.
-_RENAMED = {"sub": "subtract", "mul": "multiply", "neg": "negative", "max": "maximum", "min": "minimum"}
-_RENAMED |= {"pow": "power", "lt": "less", "gt": "greater", "le": "less_equal", "ge": "greater_equal"}
-_SAME = "add abs sign floor ceil sqrt square exp expm1 log log1p sin cos tan sinh cosh tanh"
-_IN_NUMPY: dict[str, Callable[..., Any]] = {
-    **{
-        name: lambda *operands, _name=name, **_: getattr(np, _RENAMED.get(_name, _name))(*operands)
-        for name in (*_RENAMED, *_SAME.split())
-    },
-    **{
-        f"reduce_{name}": lambda operand, axes, _name=name, **_: getattr(np, _name)(operand, tuple(axes))
-        for name in ("sum", "prod", "max", "min")
-    },
-    "div": lambda first, second: np.divide(first, second),
-    "integer_pow": lambda operand, y: np.power(operand, y),
-    "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
-    "convert_element_type": lambda operand, **_: operand,
-    "squeeze": lambda operand, dimensions: np.squeeze(operand, tuple(dimensions)),
-    "concatenate": lambda *operands, dimension: np.concatenate(operands, dimension),
-    "broadcast_in_dim": lambda operand, shape, broadcast_dimensions, **_: np.broadcast_to(
-        np.expand_dims(operand, tuple({*range(len(shape))} - {*broadcast_dimensions})), shape
-    ),
-    "jit": lambda *operands, jaxpr, **_: _in_numpy(jaxpr, *operands),
-}
+Sample = tuple[Any, ...]  # A function's arguments as NumPy arrays, with the point first.
+Call = Callable[[Sample], np.ndarray]
+_NUDGES, _NUDGE = 12, 32  # How many nearby inputs are tried, and how many roundings away they are.
+_ROOM = 10  # A difference may be so many times the range of the values at those.
+_HARMFUL = 0.03  # Rounding, as a share of how much the values vary over the box.
+_REPEATS = 5  # Of a direct call, to see whether it draws random numbers.
+_WIDE_EPS = float(np.finfo(np.float64).eps)
 
 
-def _in_numpy(traced: Any, *arguments: object) -> list[np.ndarray]:
-    """The outputs of a trace. KeyError if it has an operation that is not listed above."""
-    jaxpr = opened(traced)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
-
-    def read(atom: Any) -> np.ndarray:
-        return np.asarray(atom.val if isinstance(atom, core.Literal) else known[atom]).astype(atom.aval.dtype)
-
-    for equation in jaxpr.eqns:
-        results = _IN_NUMPY[equation.primitive.name](*map(read, equation.invars), **equation.params)
-        known.update(zip(equation.outvars, results if isinstance(results, list) else [results], strict=True))
-    return list(map(read, jaxpr.outvars))
+class Compiled(NamedTuple):
+    function: Callable[..., jax.Array]  # Takes a sample's entries, and then the constants.
+    constants: Sequence[Any]
+    dtype: np.dtype
+    eps: float  # Of the least precise floats that it computes with.
 
 
-def _staged(call: Callable[[], object]) -> Any:
+def check_values(fun: Function, compiled: Compiled, samples: Sequence[Sample]) -> None:
+    """Raise `Uncompilable` if the values differ. An index that is out of range raises NumPy's error."""
+
+    def on_numpy(sample: Sample) -> np.ndarray:
+        copies = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, sample)
+        return _as_row(fun(*copies))
+
+    def on_jax(sample: Sample) -> np.ndarray:
+        """For a function that needs JAX's arrays, as for `x.at`."""
+        return _as_row(fun(*jax.tree.map(jnp.asarray, _rounded(sample, compiled.dtype))))
+
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        return fresh_jaxpr(call)
+        for call in (on_numpy, on_jax):
+            if answered := _answered(call, samples):
+                return _compare(call, compiled, answered)
 
 
-def check_indices(fun: Function, samples: Sequence[tuple[object, ...]]) -> None:
-    """JAX moves an index that is out of range to the nearest end, where NumPy raises."""
-    errors = []
+def _answered(call: Call, samples: Sequence[Sample]) -> list[tuple[Sample, np.ndarray]]:
+    """The samples at which the call works, each with its values."""
+    answered, errors = [], list[Exception]()
     for sample in samples:
         try:
-            _staged(functools.partial(fun, *sample))
-        except IndexError as error:
+            answered.append((sample, call(sample)))
+        except Exception as error:
             errors.append(error)
-        except Exception:  # It may need JAX arrays, as for `x.at`.
-            return
-        else:
-            return
-    if errors:
+    if not answered and all(isinstance(error, IndexError) for error in errors):
         errors[0].add_note("jaxcc: it raises this on NumPy arrays. Compiled, it would read another entry.")
         raise errors[0]
+    return answered
 
 
-def check_caught_error_is_harmless(error: Exception, fun: Function, traced: Function, samples: list) -> None:
-    """`fun` caught this error of JAX's as it was traced. Without samples, there is only a warning."""
-    message = f"JAX cannot trace all of the objective, which catches the error ({type(error).__name__})"
-    compared = False
-    for sample in samples:
-        try:
-            with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-                seen, direct = np.asarray(traced(*sample)), np.asarray(fun(*sample))
-        except Exception:  # Such as for data that is itself traced.
+def _compare(call: Call, compiled: Compiled, answered: list[tuple[Sample, np.ndarray]]) -> None:
+    """Each array has an entry for the value, and one for each constraint."""
+    table = np.ma.masked_invalid([values for _, values in answered])
+    size, variation = abs(table).max(axis=0).filled(0), table.ptp(axis=0).filled(0)
+    tolerance = max(compiled.eps**0.5 / 10, 4 * compiled.eps) * size
+    harmful = np.where(variation > 1000 * _WIDE_EPS * size, _HARMFUL * variation, np.inf)
+    every_seen = np.array([_compiled_at(compiled, sample) for sample, _ in answered])
+    is_ever_finite = np.isfinite(every_seen).any(axis=0)
+    for (sample, direct), seen in zip(answered, every_seen, strict=True):
+        gap, is_wide = _gap(seen, direct), np.result_type(sample[0]) != compiled.dtype
+        if (gap <= np.minimum(tolerance, harmful if is_wide else np.inf)).all():
             continue
-        compared, differs = True, ~np.isclose(seen, direct, _GROSS, 0, equal_nan=True)
-        if differs.any():
-            values = f"Compiled it gives {seen[differs][0]:.6g}, and a direct call {direct[differs][0]:.6g}"
-            raise TypeError(f"{message}. {values}. {_ADVICE}.") from error
-    if not compared:
-        warnings.warn(f"{message}, and may so give other values. {_ADVICE}", RuntimeWarning, stacklevel=2)
+        # What the last digits of the point explain is the function's own, and no dtype would help.
+        is_open = gap > _scatter(compiled, sample, of_data=False) * (gap > tolerance)
+        is_rounding = gap <= tolerance + _scatter(compiled, sample, of_data=True)
+        if (is_open & ~is_rounding).any():
+            _check_repeats(call, sample, direct)
+            is_rounding |= _gap(seen, call(_rounded(sample, compiled.dtype))) <= tolerance
+        # An overflow at a far point only makes that point lose.
+        is_harmless = np.where(np.isinf(seen), is_ever_finite, (gap <= harmful) & (gap < np.inf))
+        is_harmless |= (gap <= tolerance) & (not is_wide)
+        if (is_wrong := is_open & ~(is_rounding & is_harmless)).any():
+            entry = is_wrong.argmax()
+            raise _difference(entry, seen[entry], direct[entry], is_rounding[entry], compiled.dtype)
 
 
-def warn_unless_same(call: Function, x: np.ndarray, seen: float, far: np.ndarray) -> None:
-    """Compare the value that a search saw at `x` with a direct call. `far` are points elsewhere."""
-    eps = float(np.finfo(x.dtype).eps)
-
-    def value_at(point: np.ndarray) -> float:
-        return float(_in_numpy(_staged(lambda: call(point.copy())))[0].item())
-
-    try:
-        with np.errstate(all="ignore"):
-            direct = value_at(x)
-            if not abs(direct - seen) > np.sqrt(eps) * min(abs(direct), abs(seen)):
-                return
-            # Rounding is large beside a value near zero, at a step, or in a chaotic system. So is noise.
-            moves = 8 * eps * abs(x) * np.random.default_rng(0).uniform(-1, 1, (8, len(x)))
-            near = [value_at((x + move).astype(x.dtype)) for move in (*moves, *-moves)]
-            scale = np.median([abs(value_at(point)) for point in far])
-            if not abs(direct - seen) > 10 * np.ptp([direct, *near]) + 100 * eps * scale:
-                return
-    except Exception:  # There is then no cheap way to tell.
-        return
-    fault = f"the search saw {seen:.6g} at x, but a direct call of the objective gives {direct:.6g}"
-    causes = "It acts otherwise on JAX arrays than on NumPy's, as `+=` does, or it has changed since the call"
-    warnings.warn(f"{fault}. {causes}. {_ADVICE}", RuntimeWarning, stacklevel=4)
+def _difference(entry: int, seen: float, direct: float, is_rounding: bool, dtype: np.dtype) -> Uncompilable:
+    name = "a constraint" if entry else "the objective"
+    fault = f"compiled, {name} gives {seen:.9g} where a direct call gives {direct:.9g}"
+    if is_rounding and dtype == np.float32:
+        return Uncompilable(f"{fault}, because float32 rounds too much", FLOAT32_ADVICE)
+    causes = "an update in place such as +=, or an except that hides a tracing error"
+    return Uncompilable(f"{fault}, as after {causes}")
 
 
-@contextlib.contextmanager
-def errors_raised() -> Iterator[list[Exception]]:
-    """Those that pass through this thread's frames, apart from JAX's and ours."""
-    errors: list[Exception] = []
+def _gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    is_same = (first == second) | (np.isnan(first) & np.isnan(second))
+    return np.where(is_same, 0, np.nan_to_num(abs(first - second), nan=np.inf, posinf=np.inf))
 
-    def in_frame(frame: FrameType, event: str, detail: Any) -> Any:
-        is_error = event == "exception" and not isinstance(detail[1], StopIteration | GeneratorExit)
-        if is_error and len(errors) < _MOST_ERRORS:
-            errors.append(detail[1])
-        return in_frame
 
-    def on_call(frame: FrameType, event: str, detail: object) -> Any:
-        if str(frame.f_globals.get("__name__")).startswith(("jax.", "jaxcc.", "jaxlib.")):
-            return None
-        frame.f_trace_lines = False
-        return in_frame
+def _scatter(compiled: Compiled, sample: Sample, of_data: bool) -> np.ndarray:
+    """The difference that can come from the last digits of the point, or of all the inputs."""
+    rng = np.random.default_rng(0)
 
-    before = sys.gettrace()
-    sys.settrace(on_call)
-    try:
-        yield errors
-    finally:
-        if sys.gettrace() is on_call:  # The code may have started a debugger.
-            sys.settrace(before)
+    def nudged(leaf: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        array = np.asarray(leaf)
+        moved = array * (1 + _NUDGE * compiled.eps * rng.uniform(-1, 1, array.shape))
+        is_count = (array == array.round()) & (abs(array) * compiled.eps < 0.1)
+        return np.where(is_count, array, moved).astype(array.dtype)
+
+    def nearby() -> np.ndarray:
+        if not of_data:
+            return _compiled_at(compiled, (nudged(sample[0]), *sample[1:]))
+        constants, moved = jax.tree.map(nudged, (compiled.constants, sample))
+        return _compiled_at(compiled._replace(constants=constants), moved)
+
+    values = np.array([nearby() for _ in range(_NUDGES)])
+    return _ROOM * _gap(values, values[0]).max(axis=0)
+
+
+def _check_repeats(call: Call, sample: Sample, direct: np.ndarray) -> None:
+    if any(_gap(call(sample), direct).any() for _ in range(_REPEATS)):
+        raise frozen_draws()
+
+
+def frozen_draws() -> Uncompilable:
+    fault = "the objective draws random numbers, or reads a clock or a counter, and a trace would freeze that"
+    return Uncompilable(fault, "To have it compiled, draw from a JAX key, with noisy=True", is_random=True)
+
+
+def _rounded(tree: PyTree, dtype: np.dtype) -> PyTree:
+    def rounded(leaf: Any) -> Any:
+        is_float = isinstance(leaf, np.ndarray | np.generic | float) and np.result_type(leaf).kind == "f"
+        return np.array(leaf, dtype) if is_float else leaf
+
+    return jax.tree.map(rounded, tree)
+
+
+def _as_row(values: object) -> np.ndarray:
+    return np.array(values, np.float64).ravel()
+
+
+def _compiled_at(compiled: Compiled, sample: Sample) -> np.ndarray:
+    return _as_row(compiled.function(*_rounded(sample, compiled.dtype), compiled.constants))

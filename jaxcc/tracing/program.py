@@ -8,27 +8,41 @@ import collections
 import contextlib
 import dataclasses
 import hashlib
+import inspect
 import math
-import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from jaxcc.compiling.jaxprs import equations, opened, without_key
-from jaxcc.problem.arguments import is_untraceable
-from jaxcc.problem.arrays import Function, Vector, as_jax
+from jaxcc.compiling.kept import is_nested
+from jaxcc.compiling.options import Mode
+from jaxcc.problem.arrays import Function, Vector, as_jax, is_traced
 from jaxcc.problem.numerics import full_precision
-from jaxcc.tracing.direct import check_caught_error_is_harmless, check_indices, errors_raised
-from jaxcc.tracing.reach import fresh_jaxpr, may_be_narrowed, refresh_narrowed_copies
+from jaxcc.tracing.direct import Compiled, Sample, check_values, frozen_draws
+from jaxcc.tracing.reach import (
+    fresh_jaxpr,
+    generators_in,
+    may_be_narrowed,
+    refresh_narrowed_copies,
+    states_of,
+)
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
-_checked = collections.deque[str](maxlen=256)  # Digests.
+_passed = collections.deque[Hashable](maxlen=512)  # The checks that need not be made again.
+_SAMPLES, _FEW_SAMPLES = 8, 3  # The second is for a costly program.
 _COSTLY = 100_000  # Operations a point.
 _UNKNOWN_TRIPS = 100  # Of a while loop.
+
+
+class Samples(NamedTuple):
+    make: Callable[[int], list[Sample]]  # So many, or none if they would be traced.
+    summary: Hashable = None  # Of their sizes. With another, rounding may do other harm.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -137,25 +151,42 @@ def _same_arrays(first: Sequence[object], second: Sequence[object]) -> bool:
     return all(a is b or array_digest(a) == array_digest(b) for a, b in zip(first, second, strict=True))
 
 
-def _check(fun: Function, shapes: tuple, program: Program, arrays: list, samples: list, warns: bool) -> None:
-    with errors_raised() as errors:
-        again = fresh_jaxpr(fun, *shapes)
-    if warns and (_read(opened(again)).digest != program.digest or not _same_arrays(arrays, again.consts)):
-        fault = "two traces of the objective differ, as when it draws NumPy random numbers or reads a clock"
-        effect = "Compiled, it keeps the first draws for the whole run; jit=False calls it afresh"
-        warnings.warn(f"{fault}. {effect}", RuntimeWarning, stacklevel=3)
-    if caught := next(filter(is_untraceable, errors), None):
-        safe = [] if program.callbacks else samples
-        check_caught_error_is_harmless(caught, fun, lambda *sample: program(*sample, arrays), safe)
-    if not program.callbacks:
-        check_indices(fun, samples)
+def _check_draws_nothing(fun: Function, shapes: tuple, program: Program, constants: list) -> None:
+    """Two traces may happen to draw alike, as in a choice of two cases. A generator shows every draw."""
+    generators = generators_in(fun)
+    before, again = states_of(generators), fresh_jaxpr(fun, *shapes)
+    is_same = _read(opened(again)).digest == program.digest and _same_arrays(constants, again.consts)
+    if not is_same or states_of(generators) != before:
+        raise frozen_draws()
+
+
+def _check_values(fun: Function, program: Program, constants: list, samples: Samples, owner: Any) -> None:
+    """Callbacks may count or cost, so a function that has any is not called."""
+    key: Any = program.digest, getattr(inspect.unwrap(owner), "__code__", type(owner)), samples.summary
+    if key in _passed or program.callbacks or is_traced(constants):
+        return
+    if listed := samples.make(_FEW_SAMPLES if is_costly(program) else _SAMPLES):
+        dtypes = _float_types(program.jaxpr)
+        eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+        compiled = Compiled(jax.jit(lambda *given: program(*given)), constants, dtypes[0], eps)
+        outside_any_trace = jax.ensure_compile_time_eval() if is_nested() else contextlib.nullcontext()
+        with outside_any_trace, Mode.unchecked().entered():
+            check_values(fun, compiled, listed)
+        _passed.append(key)
+
+
+def _float_types(jaxpr: core.Jaxpr) -> list[np.dtype]:
+    """That it computes in. The first is that of its point."""
+    variables = [jaxpr.invars[0], *(each for equation in equations(jaxpr) for each in equation.outvars)]
+    dtypes = (getattr(each.aval, "dtype", bool) for each in variables)
+    return [np.dtype(dtype) for dtype in dict.fromkeys(dtypes) if jnp.issubdtype(dtype, jnp.floating)]
 
 
 def trace(
     fun: Callable[..., jax.Array],
     *shapes: object,
     owner: object,
-    samples: Callable[[], list[tuple[object, ...]]],
+    samples: Samples | None,
     twice: bool,
     gradient: bool,
 ) -> tuple[Program, list[jax.Array]]:
@@ -165,8 +196,8 @@ def trace(
         fun: Returns one array.
         *shapes: Of its arguments.
         owner: The user's function behind it.
-        samples: Gives some arguments, as NumPy arrays, at which to check the trace.
-        twice: Trace it again, and check it. Otherwise only a program that is new is.
+        samples: Where to compare the program with direct calls, unless it has passed before.
+        twice: Trace it again, to see that it draws nothing. Otherwise only a program that is new is.
         gradient: Whether the program will be differentiated in its first argument.
     """
     with full_precision():
@@ -175,16 +206,19 @@ def trace(
         if any(map(may_be_narrowed, (*traced.consts, *program.arrays))) and refresh_narrowed_copies(fun):
             traced = fresh_jaxpr(fun, *shapes)
             program = _read(opened(traced))
-        if twice or program.digest not in _checked:
-            _check(fun, shapes, program, traced.consts, samples(), warns=twice)
-            _checked.append(program.digest)
+        if twice or program.digest not in _passed:
+            _check_draws_nothing(fun, shapes, program, traced.consts)
+            _passed.extend({program.digest} - set(_passed))
+        constants = [as_jax("an array that the objective reads", constant) for constant in traced.consts]
+        if samples is not None:
+            _check_values(fun, program, constants, samples, owner)
         if gradient and program.has_rules:
             slope = fresh_jaxpr(jax.grad(lambda *arguments: fun(*arguments).sum()), *shapes)
             rules = _read(opened(slope)).digest + "".join(map(array_digest, slope.consts))
             program = dataclasses.replace(program, rules=rules)
     with contextlib.suppress(TypeError):  # Not everything has weak references.
         program = dataclasses.replace(program, owner=weakref.ref(getattr(owner, "__self__", owner)))
-    return program, [as_jax("an array that the objective reads", constant) for constant in traced.consts]
+    return program, constants
 
 
 def size_of(variable: Any) -> int:

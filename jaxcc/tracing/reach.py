@@ -2,9 +2,11 @@
 
 import collections
 import contextlib
+import dis
 import gc
 import inspect
 import itertools
+import random
 import sysconfig
 import types
 from collections.abc import Iterator
@@ -14,13 +16,14 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.jaxprs import opened
-from jaxcc.problem.arrays import Function
+from jaxcc.problem.arrays import Function, Uncompilable
 from jaxcc.problem.checks import is_x64
 
 _NUMERICAL = ("jax", "jaxlib", "jaxcc", "numpy", "scipy", "pandas", "torch", "builtins")
 _STANDARD = sysconfig.get_path("stdlib")
 _INSTALLED = sysconfig.get_path("purelib"), sysconfig.get_path("platlib")
 _MOST_OBJECTS = 200_000  # The nearest come first.
+_CONSTANT = (tuple, frozenset, type, np.generic, np.dtype, jax.Array, property, staticmethod, classmethod)
 _PLAIN = frozenset([int, float, complex, bool, str, bytes, type(None)])
 # JAX keeps the traces of inner functions, such as the body of a scan, by identity. A new number hides them.
 _trace_number = jax.make_user_context(0)
@@ -96,6 +99,57 @@ def reachable(*roots: object) -> list[Any]:
     return list(found.values())
 
 
+def may_change(writer: object, reader: object) -> bool:
+    """Whether the code in `writer` can change anything in memory that the code in `reader` can read."""
+
+    def functions_among(things: list[Any]) -> list[types.FunctionType]:
+        return [each for each in things if isinstance(each, types.FunctionType) and is_users(each)]
+
+    def steps_of(function: types.FunctionType) -> set[str]:
+        return {each.opname for code in codes_in(function.__code__) for each in dis.get_instructions(code)}
+
+    def modules_of(function: types.FunctionType) -> list[object]:
+        named = map(function.__globals__.get, names_in(function.__code__))
+        return [vars(each) for each in named if isinstance(each, types.ModuleType) and is_users(each)]
+
+    def is_changeable(thing: object) -> bool:
+        return not (isinstance(thing, _CONSTANT) or (callable(thing) and not is_users(type(thing))))
+
+    written, read = reachable(writer), reachable(reader)
+    changed = list(filter(is_changeable, written))
+    for function in functions_among(written):
+        steps, names = steps_of(function), names_in(function.__code__)
+        changed += [function.__globals__] * ("STORE_GLOBAL" in steps or "globals" in names)
+        if "STORE_ATTR" in steps or "setattr" in names:
+            changed += modules_of(function) + [x for x in written if isinstance(x, type) and is_users(x)]
+    for function in functions_among(read):
+        read += [function.__globals__, *modules_of(function)]
+    return not set(map(id, changed)).isdisjoint(map(id, read))
+
+
+def is_generator(thing: object) -> bool:
+    """Of random numbers."""
+    kind = type(thing)
+    is_torch = kind.__name__ == "Generator" and kind.__module__.startswith("torch")
+    return is_torch or issubclass(kind, np.random.BitGenerator | np.random.RandomState | random.Random)
+
+
+def generators_in(fun: Function) -> list[Any]:
+    """Those that it can read, with the global ones of NumPy and Python."""
+    return [np.random, random, *filter(is_generator, reachable(fun))]
+
+
+def states_of(generators: list[Any]) -> list[str]:
+    def state_of(generator: Any) -> object:
+        if isinstance(generator, random.SystemRandom):
+            return None
+        getter = getattr(generator, "getstate", getattr(generator, "get_state", None))
+        return generator.state if getter is None else getter()
+
+    with np.printoptions(threshold=1000):
+        return [repr(state_of(generator)) for generator in generators]
+
+
 def fresh_jaxpr(fun: Function, *shapes: object) -> Any:
     """`jax.make_jaxpr`, with every inner function traced again too."""
     number = next(_trace_numbers)
@@ -134,13 +188,13 @@ def refresh_narrowed_copies(fun: Function) -> bool:
         if may_be_narrowed(kept) and is_x64():
             fault = f"the objective reads an array of shape {array.shape}, of which JAX kept a 32-bit copy"
             advice = "Turn that on at the start, or use a copy of the array"
-            raise ValueError(f"{fault} before 64-bit mode was on. {advice}")
+            raise Uncompilable(f"{fault} before 64-bit mode was on", advice)
         if may_be_narrowed(kept) and not np.array_equal(kept, now, equal_nan=True):
             with contextlib.suppress(ValueError):  # Another JAX may keep a copy that cannot be changed.
                 kept[...], was_stale = now, True
             if not np.array_equal(_as_traced(array), now, equal_nan=True):
                 fault = f"the objective reads an array of shape {array.shape}, which has changed since"
-                raise ValueError(f"{fault} JAX made a copy of it. Pass it in args, or use a new array")
+                raise Uncompilable(f"{fault} JAX made a copy of it", "Pass it in args, or use a new array")
     return was_stale
 
 

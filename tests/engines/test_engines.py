@@ -12,7 +12,7 @@ from support import ALGORITHMS, WITNESS, assert_same, plan_of, sphere
 import jaxcc
 from jaxcc.drivers.task import Work
 from jaxcc.engines.hardware import Hardware, choose_engine
-from jaxcc.tracing.objective import objective_of
+from jaxcc.tracing.problems import objective_of
 
 
 @pytest.mark.long

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from support import WITNESS, assert_same, output_of, sphere, start_python
 
 import jaxcc
-from jaxcc.tracing.objective import objective_of
 from jaxcc.tracing.partial import restrict_each
+from jaxcc.tracing.problems import objective_of
 
 
 def coupled(x):

@@ -17,7 +17,7 @@ from jax.extend.core import Jaxpr
 from support import WITNESS, bowl, compilations
 
 import jaxcc
-from jaxcc.tracing.objective import objective_of
+from jaxcc.tracing.problems import objective_of
 
 pytestmark = pytest.mark.xdist_group("decc")
 OPTIONS = {"algorithm": "decc", "max_evals": 6000}

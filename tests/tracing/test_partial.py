@@ -5,8 +5,8 @@ import pytest
 
 import jaxcc
 from jaxcc.suites import cec2008, cec2010, cec2013
-from jaxcc.tracing.objective import objective_of
 from jaxcc.tracing.partial import build_cache, restrict
+from jaxcc.tracing.problems import objective_of
 
 WIDTH = 12
 

@@ -1,52 +1,87 @@
-"""One batch that checks the user's `jac` against nearby values. If it is wrong, probes take its place."""
+"""Checking the user's `jac` against the values along a line. If it is wrong, probes take its place.
+
+The line starts at the context vector, and has four segments, each about four times as long as the last.
+Over each, the mean of the slopes at its ends should give the rise. What is left over grows as the cube of the
+length where the objective is smooth, and by no rule at kinks, steps or ripples. Only a wrong gradient leaves
+the same error for each unit of length.
+
+A term that the gradient lacks may be small beside the others until a descent has stalled. So the check is
+made again whenever the evaluations have doubled.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.stage import Batch, Batches, Report, Sloped, Stage, rounding_of
-from jaxcc.parts.state import Search, Told, polytope_of
+from jaxcc.parts.protocol import Asked
+from jaxcc.parts.stage import Batch, Batches, Report, Sloped, Stage, counter, rounding_of
+from jaxcc.parts.state import Budget, Search, Told, polytope_of
 from jaxcc.problem.numerics import eps_of
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode, encode
 
-_MOVES = 4
-_PLAINLY_WRONG = 0.02  # Of the largest change.
+_PLACES = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1])  # Of the points, along the line.
+_PLAINLY_WRONG = 0.02  # Of what the slope at the first point promises.
+_HARMLESS = 1e-3  # Of a rise. Near a minimum, a gradient by differences is wrong by about so much.
+_ALIKE = 0.2  # By how much the errors of two segments may differ, for each unit of their lengths.
 
 
-def _ask(search: Search, is_due: Array, key: Array) -> tuple[Array, Array]:
-    reach = eps_of(search.x) ** 0.25 * search.widths
-    moves = (2 * draws.uniform(key, 0, (1 + _MOVES, len(reach))) - 1).at[0].set(0).astype(reach.dtype)
-    points = decode(search.scales, (search.x + moves * reach).clip(search.lower, search.upper))
-    return is_due, encode(search.scales, kept_within(polytope_of(search), points)).T
+class CheckMemory(NamedTuple):
+    is_due: Array
+    last_spent: Array
+    checks: Array
 
 
-def _tell(search: Search, is_due: Array, points: Array, told: Sloped) -> Told[Array]:
-    values, moves = told.values.reshape(1 + _MOVES, -1), (points[:, 1:] - points[:, :1]).T[..., None]
-    slopes = told.slopes.reshape(1 + _MOVES, len(points), -1)
-    first = (slopes[0] * moves).sum(axis=1)
-    last = (slopes[1:] * moves).sum(axis=1)
-    rises = values[1:] - values[0]
-    # A rise lies between those that the slopes at its two ends promise, even across a kink.
-    room = abs(first - last) + _PLAINLY_WRONG * abs(rises).max(axis=0)
-    room += 10 * rounding_of(abs(values[0]) + (abs(slopes[0]) * abs(points[:, :1])).sum(axis=0))
-    is_wrong = (abs(rises - (first + last) / 2) > room) | (jnp.isfinite(rises) & ~jnp.isfinite(last))
-    return search._replace(trusts_jac=(is_wrong.sum(axis=0) <= _MOVES // 2).all()), jnp.array(False)
+def _ask(search: Search, memory: CheckMemory, key: Array) -> Asked[CheckMemory]:
+    x, scales = search.x, search.scales
+    move = (2 * draws.uniform(key, 0, x.shape) - 1).astype(x.dtype) * eps_of(x) ** 0.25 * search.widths
+    move = jnp.where((x + move < search.lower) | (x + move > search.upper), -move, move)
+    if scales is not None and scales.whole is not None:  # They have no slopes.
+        move = jnp.where(scales.whole, 0, move)
+    points = decode(scales, x + _PLACES[:, None].astype(x.dtype) * move)
+    return memory, encode(scales, kept_within(polytope_of(search), points)).T
+
+
+def is_wrong(points: Array, values: Array, slopes: Array) -> Array:
+    """For each function. The shapes are (points, variables), (points, functions) and all three."""
+    moves, rises = jnp.diff(points, axis=0)[..., None], jnp.diff(values, axis=0)
+    errors = rises - ((slopes[:-1] + slopes[1:]) / 2 * moves).sum(axis=1)
+    rounding = rounding_of(abs(values[0]) + (abs(slopes[0]) * abs(points[0, :, None])).sum(axis=0))
+    room = _PLAINLY_WRONG * abs((slopes[0] * moves).sum(axis=1)) + _HARMLESS * abs(rises) + 10 * rounding
+    is_large, rates = abs(errors) > room, errors / np.diff(_PLACES)[:, None].astype(errors.dtype)
+    is_as_next = is_large[:-1] & is_large[1:] & (abs(jnp.diff(rates, axis=0)) < _ALIKE * abs(rates[1:]))
+    return (is_as_next[:-1] & is_as_next[1:]).any(axis=0)
+
+
+def _tell(search: Search, memory: CheckMemory, points: Array, told: Sloped) -> Told[CheckMemory]:
+    values, slopes = told.values.reshape(len(_PLACES), -1), told.slopes.reshape(len(_PLACES), len(points), -1)
+    # Probes stand in wherever slopes are not finite. If they are not so at the start, they may never be.
+    has_none = jnp.isfinite(values).all() & ~jnp.isfinite(slopes).all(axis=(1, 2)).any()
+    is_refused = is_wrong(points.T, values, slopes).any() | (has_none & (memory.checks == 0))
+    checked = memory._replace(is_due=jnp.array(False), checks=memory.checks + 1)
+    return search._replace(trusts_jac=~is_refused), checked
 
 
 class JacCheck(Stage):
     def prepared(self, search: Search) -> Search:
         return search._replace(trusts_jac=jnp.array(True))
 
-    def init(self, search: Search) -> Array:
-        return jnp.array(True)
+    def init(self, search: Search) -> CheckMemory:
+        return CheckMemory(is_due=jnp.array(False), last_spent=counter(), checks=counter())
+
+    def begin(self, search: Search, memory: CheckMemory, key: Array, budget: Budget) -> Told[CheckMemory]:
+        is_due = jnp.isfinite(search.value) & (budget.spent // 2 >= memory.last_spent)
+        is_due &= jnp.asarray(search.trusts_jac)
+        last_spent = jnp.where(is_due, budget.spent, memory.last_spent)
+        return search, memory._replace(is_due=is_due, last_spent=last_spent)
 
     def batches(self) -> Batches:
-        def due(search: Search, is_due: Array) -> Array:
-            return is_due & jnp.isfinite(search.value)
+        check = Batch(len(_PLACES), lambda _, memory: memory.is_due, _ask, _tell, takes_slopes=True)
+        return Batches((dataclasses.replace(check, takes_table=self.shape.traits.is_constrained),))
 
-        takes_table = self.shape.traits.is_constrained
-        return Batches((Batch(1 + _MOVES, due, _ask, _tell, takes_table=takes_table, takes_slopes=True),))
-
-    def report(self, search: Search, memory: Array) -> Report:
+    def report(self, search: Search, memory: CheckMemory) -> Report:
         return {"jac_refused": search.trusts_jac is not None and ~search.trusts_jac}

@@ -1,0 +1,58 @@
+"""What float32 would lose of a problem. Unless a user asks for that precision, none of it may be lost."""
+
+from typing import Any
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxcc.problem.arrays import FLOAT32_ADVICE
+from jaxcc.problem.checks import FLOAT32, FLOAT64, distinct_entries, is_x64, resolve_dtype
+from jaxcc.problem.description import Description, Keywords, has_tracers, read_description, restated
+from jaxcc.problem.scales import skips_whole_numbers
+from jaxcc.problem.space import Box
+from jaxcc.problem.tolerances import is_lost_in_float32
+
+_FLOATS = np.finfo(FLOAT32)
+_FEWEST_FLOATS = 2**16  # A range with fewer float32 numbers than this has lost most of its digits.
+
+
+def description_for_jax(box: Box, dtype: DTypeLike | None, given: Keywords) -> Description:
+    """For a search that has no objective to call as plain Python."""
+    if dtype is not None or is_x64() or has_tracers(box, given):
+        return read_description(box, resolve_dtype(dtype), given)
+    unrounded = read_description(box, FLOAT64, given)
+    if loss := float32_loss(unrounded):
+        raise ValueError(f"{loss}. {FLOAT32_ADVICE}")
+    return restated(unrounded, FLOAT32, Keywords())
+
+
+def float32_loss(description: Description) -> str | None:
+    """The first thing that it would lose of a description in float64, in words."""
+    return _coarse_box(description) or _skipped_whole_numbers(description) or _lost_limit(description)
+
+
+def _is_coarse(lower: Any, upper: Any) -> Any:
+    sizes = np.maximum(abs(lower), abs(upper)).clip(2 * float(_FLOATS.tiny / _FLOATS.eps))
+    return (upper > lower) & (upper - lower < _FEWEST_FLOATS * sizes * float(_FLOATS.eps) / 2)
+
+
+def _coarse_box(description: Description) -> str | None:
+    lower, upper = np.broadcast_arrays(*map(distinct_entries, (description.lower, description.upper)))
+    if not (is_coarse := _is_coarse(lower, upper)).any():
+        return None
+    index = int(is_coarse.argmax())
+    return f"float32 is too coarse for the box at index {index}, which is [{lower[index]}, {upper[index]}]"
+
+
+def _skipped_whole_numbers(description: Description) -> str | None:
+    if (scales := description.scales) is None or scales.whole is None:
+        return None
+    ends = np.nan_to_num([scales.lower, scales.upper], posinf=1, neginf=1)
+    if not (skips := skips_whole_numbers(scales, ends, FLOAT32, np).any(axis=0)).any():
+        return None
+    return f"float32 cannot reach every whole number at index {skips.argmax()}"
+
+
+def _lost_limit(description: Description) -> str | None:
+    lost = (number for number, each in enumerate(description.constraints) if is_lost_in_float32(each))
+    return next((f"float32 cannot hold a limit of constraints[{number}]" for number in lost), None)
