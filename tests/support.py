@@ -72,6 +72,12 @@ def bowl(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
+def lennard_jones(atoms):
+    first, second = np.triu_indices(len(atoms), 1)
+    sixth = sphere(atoms[first] - atoms[second]) ** -3
+    return 4 * jnp.sum(sixth**2 - sixth)
+
+
 def rotated_blocks(count, size):
     rng = np.random.default_rng(0)
     groups = rng.permutation(count * size).reshape(count, size)

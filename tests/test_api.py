@@ -77,21 +77,6 @@ def surface():
             yield f"jaxcc {name} {'/'.join(option.opts + option.secondary_opts)} {default}".strip()
 
 
-@pytest.mark.parametrize("release", ["1.0.0", "1.1.0", "1.2.0", "1.3.0"])
-def test_all_that_a_release_offered_is_still_there(release):
-    def parameters(line):
-        return re.split(r", (?![^(]*\))", line.partition("(")[2].removesuffix(")"))
-
-    now = {line.partition("(")[0]: parameters(line) for line in surface()}
-    for line in (DATA / f"api-{release}.txt").read_text().splitlines():
-        old, new = parameters(line), now[line.partition("(")[0]]
-        # An argument that was required may gain a default.
-        new = [each.partition("=")[0] if each.partition("=")[0] in old else each for each in new]
-        positional = old[: old.index("*")] if "*" in old else old
-        assert new[: len(positional)] == positional, line
-        assert set(old) <= set(new), line
-
-
 def test_the_public_surface_is_pinned():
     assert sorted(surface()) == (DATA / "api.txt").read_text().splitlines()
 

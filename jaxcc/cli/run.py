@@ -22,9 +22,8 @@ from jaxcc.reports.markup import as_text, number
 from jaxcc.reports.published import published_means
 from jaxcc.reports.tables import competition_table
 from jaxcc.results.result import Result
-from jaxcc.studies.folder import json_numbers
 from jaxcc.suites.catalogue import parse_name
-from jaxcc.system.files import Json, check_writable
+from jaxcc.system.files import Json, check_writable, json_numbers
 
 NO_ANSWER_STATUS = 3
 

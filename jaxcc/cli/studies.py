@@ -18,7 +18,7 @@ from jaxcc.reports.report import report
 from jaxcc.studies import folder
 from jaxcc.studies.study import study
 from jaxcc.suites.catalogue import TITLES, Name
-from jaxcc.system.files import Json, shown
+from jaxcc.system.files import Json, json_numbers, shown
 from jaxcc.system.resources import cores
 
 # Rough seconds for a million trials on one CPU core; docs/reproduction.md has the method.
@@ -40,7 +40,7 @@ def _summary(done: folder.Study) -> Json:
     figures = ("runs", "fun", "nfev", "seconds", "maxcv", "stderr", "failure_rate")
     cells = [
         {name: getattr(cell, name) for name in ("problem", "dim", "algorithm", "max_evals", "planned")}
-        | {name: folder.json_numbers(getattr(cell, name)) for name in figures}
+        | {name: json_numbers(getattr(cell, name)) for name in figures}
         | output.failures_of(cell)
         for cell in done.cells
     ]

@@ -13,7 +13,7 @@ from jaxcc.evaluation.python import Python
 from jaxcc.evaluation.workers import are_users_own
 from jaxcc.problem.arguments import Opaque, untraceable
 from jaxcc.problem.arrays import Uncompilable
-from jaxcc.problem.checks import FLOAT64, one_of, seconds
+from jaxcc.problem.checks import FLOAT32, FLOAT64, is_x64, one_of, seconds
 from jaxcc.problem.description import Keywords
 from jaxcc.problem.problem import (
     Problem,
@@ -62,6 +62,9 @@ def task_for(problem: Problem, calling: Calling, saved: Identity, gradient: bool
     if saved and has_default_dtype(problem) and dtype == problem.dtype != FLOAT64:
         problem = with_keywords(problem, dtype, Keywords())  # What float32 loses, it had already lost.
     try:
+        if is_auto and problem.dtype == FLOAT64 and not (is_x64() or has_default_dtype(problem)):
+            # Float64 needs JAX's flag only if the objective is one to compile.
+            Task.of(with_keywords(problem, FLOAT32, Keywords()), gradient, None)
         return Task.of(problem, gradient, None)
     except Exception as error:
         if not is_auto or gradient or is_fused or not _would_python_do(problem, error):
@@ -85,8 +88,8 @@ def _would_python_do(problem: Problem, error: Exception) -> bool:
     is_mistake = last_frame.f_globals.get("__name__", "").startswith("jaxcc.problem.")
     if not callable(fun) or description.traits.shares_key or description.jac == Opaque("autodiff"):
         return False
-    if description.traits.noisy:
-        return _takes(fun, 1 + len(arguments.tree))
+    if description.traits.noisy and not _takes(fun, 1 + len(arguments.tree)):
+        return False
     return isinstance(error, Uncompilable) or not is_mistake
 
 

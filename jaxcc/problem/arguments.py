@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcc.problem.arrays import Uncompilable, as_jax, as_numpy, check_integers_fit, is_pandas, unit_of
-from jaxcc.problem.packing import KeyOrders, key_orders, rebuilt
+from jaxcc.problem.packing import KeyOrders, check_depth, key_orders, rebuilt
 
 _CONVERSIONS = jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError
 _TRACING_ERRORS = *_CONVERSIONS, jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError
@@ -65,6 +65,7 @@ def read_arguments(args: tuple[object, ...]) -> Arguments:
             return leaf.copy() if unit_of(leaf) is None else Opaque(leaf.copy())  # As data, it has no unit.
         return leaf if isinstance(leaf, np.floating | jax.Array | float) else Opaque(leaf)
 
+    check_depth({"args": args})
     return Arguments(jax.tree.map(read, args), key_orders(args))
 
 

@@ -310,6 +310,6 @@ class Caller:
         if is_untraceable(errors[0]):
             raise untraceable(name, errors[0]) from errors[0]
         if keys and isinstance(errors[0], TypeError) and "positional argument" in str(errors[0]):
-            call = "fun(x, key, *args)"
-            raise TypeError(f"with noisy=True a compiled objective is called as {call}: {errors[0]}")
+            fault = "with noisy=True a compiled objective is called as fun(x, key, *args)"
+            raise Uncompilable(fault, f"This one is not: {errors[0]}")
         raise errors[0]

@@ -91,7 +91,11 @@ def _form_of_bounds(box: Box) -> PyTree:
     def like_pair(pair: Any) -> PyTree:
         if isinstance(pair, Mapping):
             return {key: like_pair(each) for key, each in pair.items()}
-        return like(*((pair.lb.squeeze(), pair.ub.squeeze()) if hasattr(pair, "lb") else np.atleast_1d(pair)))
+        if hasattr(pair, "lb"):
+            return like(pair.lb.squeeze(), pair.ub.squeeze())
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError(f"with no x0, bounds needs a (lower, upper) pair for each key, got {pair!r}")
+        return like(*pair)
 
     if isinstance(box.bounds, Mapping):
         return like_pair(box.bounds)

@@ -159,6 +159,6 @@ def of_format_5(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     if (like := arrays.get("search.referee.multipliers")) is not None:
         added["search.referee.found_rows"] = np.full_like(like, np.nan)
     if (is_due := arrays.get("stages.jac-check")) is not None:
-        memory = {"is_due": is_due, "last_spent": arrays["ledger.spent"], "checks": 1 - is_due}
+        memory = {"lines_left": 3 * is_due, "last_spent": arrays["ledger.spent"], "has_passed": ~is_due}
         added |= {f"stages.jac-check.{name}": array for name, array in memory.items()}
     return arrays | added

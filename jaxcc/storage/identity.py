@@ -10,8 +10,7 @@ import numpy as np
 from jaxcc.compiling.jaxprs import without_key
 from jaxcc.cycle.plan import Plan
 from jaxcc.problem.arguments import Opaque
-from jaxcc.problem.arrays import Function
-from jaxcc.problem.constraints import functions_of, is_linear
+from jaxcc.problem.constraints import is_linear
 from jaxcc.problem.description import Description
 from jaxcc.problem.problem import Problem, description_of, is_benchmark, parts_of
 from jaxcc.problem.scales import Scales
@@ -113,20 +112,6 @@ def proves_same_objective(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -
     if is_python(saved) or is_python(wanted):
         return False
     return saved.get(_TRACE) == wanted.get(_TRACE) and not wanted.get(_TRACE, {}).get("unread")
-
-
-def check_earlier_digests(saved: Identity, problem: Problem, fun: Function, args: tuple, what: str) -> None:
-    """For a study of format 2 to 4, which kept digests of a Python objective, and no point to evaluate."""
-    if saved.get(PYTHON_OBJECTIVE, True) is True:
-        return
-    description = description_of(problem)
-    others = functions_of(description.constraints) + ([description.jac.value] if description.jac else [])
-    names = "objective (its code, or data that it holds)", "arguments (in args)"
-    old, new = (
-        (saved[PYTHON_OBJECTIVE], saved["args"]),
-        (entry((fun, *others) if others else fun), entry(args)),
-    )
-    check_same(dict(zip(names, old, strict=True)), dict(zip(names, new, strict=True)), what)
 
 
 def check_same(saved: Mapping[str, object], wanted: Mapping[str, object], what: str) -> None:

@@ -4,6 +4,7 @@ Such calls steer nothing, and are not counted. If the first agrees, it is the on
 """
 
 import contextlib
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.description import Description
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
-from jaxcc.system.files import atomic_file
+from jaxcc.system.files import json_numbers, write_text
 
 ValuesAt = Callable[[np.ndarray], np.ndarray]  # For each point a row: its value, and its constraints' values.
 _ROUNDINGS = 16  # By which a value, or a point that is tried for the scatter of values, may move.
@@ -44,11 +45,11 @@ def witness_of(state: State) -> Witness | None:
     state = jax.tree.map(np.asarray, state._replace(memories=()))
     search, sign, ranking = state.search, state.progress.sign, state.search.ranking
     if ranking is None:
-        return _witness(best_point(state, np), sign * state.progress.best)
+        return witness_at(best_point(state, np), sign * state.progress.best)
     is_mean = ranking.confirmed is not None and bool(np.isfinite(ranking.confirmed.value))
     best = ranking.answer if is_mean else ranking.found
     x = kept_within(polytope_of(search), decode(search.scales, best.x, np), np)
-    if (witness := _witness(x, sign * best.value, np.nan_to_num(best.stderr), is_mean)) is None:
+    if (witness := witness_at(x, sign * best.value, np.nan_to_num(best.stderr), is_mean)) is None:
         return None
     with np.errstate(all="ignore"):
         rows = np.where(is_mean, np.nan, ranking.found_rows).astype(float)
@@ -62,7 +63,7 @@ def witness_of(state: State) -> Witness | None:
     )
 
 
-def _witness(x: Any, value: Any, stderr: float = 0, is_mean: bool = False) -> Witness | None:
+def witness_at(x: Any, value: Any, stderr: float = 0, is_mean: bool = False) -> Witness | None:
     if not np.isfinite(value):
         return None
     values = np.array([value], float)
@@ -133,12 +134,14 @@ def refusal(what: str, change: Change, x: PyTree, way_on: str) -> ValueError:
 
 
 def save_witness(path: Path, witness: Witness) -> None:
-    with atomic_file(path) as file:
-        np.savez(file, **witness._asdict())
+    fields = {name: json_numbers(value) for name, value in witness._asdict().items()}
+    write_text(path, json.dumps(fields) + "\n")
 
 
-def load_witness(path: Path) -> Witness | None:
+def load_witness(path: Path, dtype: np.dtype) -> Witness | None:
     """None if there is none that can be read."""
-    with contextlib.suppress(Exception), np.load(path) as archive:  # Damage shows as many kinds of error.
-        return Witness(**archive)
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        saved = json.loads(path.read_bytes())
+        values = {name: np.array(saved[name], float) for name in ("values", "lowest", "highest")}
+        return Witness(x=np.array(saved["x"], dtype), is_mean=saved["is_mean"], **values)
     return None

@@ -10,7 +10,6 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,7 @@ from jaxcc.storage import earlier_portfolio
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
-from jaxcc.system.files import Json, atomic_file, check_format, move_into_place, write_text
+from jaxcc.system.files import Json, atomic_file, check_format, json_numbers, move_into_place, write_text
 
 FORMAT = 5
 MOST_RUNS = 100_000  # Of a cell. Each is a file.
@@ -235,6 +234,14 @@ def _read_piece(file: Path, runs: range) -> Json:
     return piece
 
 
+def first_record(folder: Path) -> Json | None:
+    """Of the cell's first run that is finished, and can be read."""
+    for file, runs in _pieces(folder).items():
+        with contextlib.suppress(_Damaged):
+            return _read_piece(file, runs)["runs"][0]
+    return None
+
+
 def set_damaged_aside(folder: Path) -> None:
     """Rename a cell's unreadable pieces, so that their runs count as missing."""
     for file, runs in _pieces(folder).items():
@@ -245,12 +252,6 @@ def set_damaged_aside(folder: Path) -> None:
                 aside = move_into_place(file, file.with_suffix(".damaged"))
                 message = f"{file} is damaged, and is computed again. It is kept as {aside.name}"
                 warnings.warn(message, stacklevel=2)
-
-
-def json_numbers(values: object) -> Any:
-    """Numbers for strict JSON, which has no infinity: that is written as a string."""
-    array = np.asarray(values)
-    return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
 def environment(device: jax.Device, batching: str, engine: str) -> dict[str, str]:

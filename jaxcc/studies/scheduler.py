@@ -6,7 +6,6 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from pathlib import Path
 from typing import NamedTuple
@@ -22,8 +21,8 @@ from jaxcc.problem.problem import is_benchmark
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import algorithm_identity
-from jaxcc.storage.witness import Witness, load_witness, save_witness, witness_of
 from jaxcc.studies import folder, locks
+from jaxcc.studies.witnesses import keep_a_witness
 from jaxcc.system.files import move_into_place
 from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
@@ -74,17 +73,6 @@ class Piece(NamedTuple):
     def progress_file(self) -> Path:
         """A checkpoint, kept until the piece is finished, under a time limit or for a Python objective."""
         return folder.piece_file(self.folder, self.runs).with_suffix(".npz")
-
-    @property
-    def witness_file(self) -> Path:
-        """The best point of a finished run on its problem, by which a later call is checked."""
-        return self.folder.parent / "best.npz"
-
-
-def unfinished_witnesses(cell: Piece) -> Iterator[Witness | None]:
-    for file in sorted(cell.folder.glob("runs-*.npz")):
-        with contextlib.suppress(ValueError, OSError):  # The scheduler sets a damaged one aside.
-            yield cell.work.resumed(checkpoint.load(file)).witness()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,12 +165,8 @@ class Scheduler:
             seconds = search_seconds() - began
         if self.abandoned.is_set() or (results.status == TIME_UP).any():
             return False
-        if not (is_benchmark(work.task.problem) and work.task.objective) and not load_witness(
-            piece.witness_file
-        ):
-            first_run = jax.tree.map(lambda leaf: leaf[0], runs.snapshot().states)
-            if witness := witness_of(first_run):
-                save_witness(piece.witness_file, witness)
+        if not (work.task.objective and is_benchmark(work.task.problem)):
+            keep_a_witness(work, piece.folder, runs)
         where = folder.environment(hardware.devices[0], hardware.batching, work.engine)
         folder.write_piece(piece.folder, piece.runs, results, seconds, where, self.keep_points)
         piece.progress_file.unlink(missing_ok=True)

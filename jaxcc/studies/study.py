@@ -31,15 +31,14 @@ from jaxcc.storage.checkpoint import former_default, method_that_made
 from jaxcc.storage.identity import (
     Identity,
     algorithm_identity,
-    check_earlier_digests,
     check_same,
     entry,
     proves_same_objective,
 )
-from jaxcc.storage.witness import load_witness
 from jaxcc.studies import folder
 from jaxcc.studies.folder import Study, load_study
-from jaxcc.studies.scheduler import Piece, Scheduler, crew_for, unfinished_witnesses
+from jaxcc.studies.scheduler import Piece, Scheduler, crew_for
+from jaxcc.studies.witnesses import check_values
 from jaxcc.system.files import Json, shown
 
 
@@ -144,7 +143,7 @@ def study(
         else:
             format1.check_same(old, format1.algorithm_identity(plans[name]), grid[kind][name], what)
         if kind == "problems" and not proves_same_objective(old, identities[name]):
-            _check_values(cells[name], old, what)
+            check_values({cell.folder: cell.work for cell in cells[name]}, what)
 
     folder.register(path, grid, check_entry)
     every_cell = list(itertools.chain(*cells.values()))
@@ -189,17 +188,6 @@ def _settings(goal: Goal, seed: int, dtype: str) -> Identity:
     ends = {"target": goal.target, "patience": goal.patience, "tol": goal.tol}
     settings |= {"maximize": True} if goal.maximize else {}
     return settings | {name: float(value) for name, value in ends.items() if value is not None}
-
-
-def _check_values(cells: list[Piece], saved: Identity, what: str) -> None:
-    """Of one problem: at the best point of a finished run or, with none, of one that is under way."""
-    task = cells[0].work.task
-    with task.mode():
-        witnesses = itertools.chain([load_witness(cells[0].witness_file)], *map(unfinished_witnesses, cells))
-        if witness := next(filter(None, witnesses), None):
-            task.check_values(witness, what)
-        elif task.python:
-            check_earlier_digests(saved, task.problem, task.fun, task.args, what)
 
 
 def _labelled(algorithms: Any, saved: Mapping[str, Identity]) -> dict[str, Algorithm]:

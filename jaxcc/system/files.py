@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 Json = dict[str, Any]  # An object of a JSON file.
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # Seconds.
 
@@ -74,3 +76,9 @@ def move_into_place(source: Path, target: Path) -> Path:
         except PermissionError:
             time.sleep(pause)
     return source.replace(target)
+
+
+def json_numbers(values: object) -> Any:
+    """Numbers for strict JSON, which has no infinity: that is written as a string."""
+    array = np.asarray(values)
+    return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()

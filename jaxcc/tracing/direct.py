@@ -93,7 +93,7 @@ def _difference(entry: int, seen: float, direct: float, is_rounding: bool, dtype
     fault = f"compiled, {name} gives {seen:.9g} where a direct call gives {direct:.9g}"
     if is_rounding and dtype == np.float32:
         return Uncompilable(f"{fault}, because float32 rounds too much", FLOAT32_ADVICE)
-    causes = "an update in place such as +=, or an except that hides a tracing error"
+    causes = f"an update in place such as +=, an except that hides a tracing error, or {dtype}'s rounding"
     return Uncompilable(f"{fault}, as after {causes}")
 
 

@@ -31,7 +31,7 @@ from jaxcc.problem.scales import Scales
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
 from jaxcc.tracing.direct import Sample
 from jaxcc.tracing.objective import Objective
-from jaxcc.tracing.program import Samples, trace
+from jaxcc.tracing.program import Samples, check_by_calls, trace
 from jaxcc.tracing.slopes import values_and_slopes
 
 _NEAR = 0.1  # Of the box. One sample lies so near its middle, where values often differ most from the rest.
@@ -57,8 +57,10 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
 
     def objective(function: Callable[..., Array], samples: Samples | None) -> Objective:
         x = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)
-        program, constants = traced(function, x, words, data, owner=fun, samples=samples)
+        program, constants = traced(function, x, words, data, owner=fun)
         check_nothing_wrapped(arguments, constants)
+        if samples is not None:
+            check_by_calls(function, program, constants, samples, fun)
         return Objective(program, (data, constants), None, shares_key=description.traits.shares_key)
 
     # Constraints read whole points, so with them structure saves nothing.
@@ -148,13 +150,14 @@ def _frozen(structure: Structure, description: Description, traced: Callable[...
         x = jax.ShapeDtypeStruct(() if terms.variables is None else terms.variables.shape[1:], dtype)
         row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), terms.data)
         frozen = copy.copy(terms)
-        frozen.fun, constants = traced(value, x, row, terms.shared, owner=terms.fun, samples=Samples(make))
+        frozen.fun, constants = traced(value, x, row, terms.shared, owner=terms.fun)
+        check_by_calls(value, frozen.fun, constants, Samples(make), terms.fun)
         frozen.shared = (*terms.shared, constants)
         return frozen
 
     totals = [(dtype.type(total),) * len(structure.terms) for total in (0.7, 30)]
-    samples = Samples(lambda _: totals)
-    finish, constants = traced(structure.finish, *totals[0], owner=structure.finish, samples=samples)
+    finish, constants = traced(structure.finish, *totals[0], owner=structure.finish)
+    check_by_calls(structure.finish, finish, constants, Samples(lambda _: totals), structure.finish)
     frozen = Structure(*map(traced_terms, structure.terms), finish=finish)
     frozen.constants = tuple(constants)
     return frozen

@@ -22,7 +22,7 @@ from jax.extend import core
 from jaxcc.compiling.jaxprs import equations, opened, without_key
 from jaxcc.compiling.kept import is_nested
 from jaxcc.compiling.options import Mode
-from jaxcc.problem.arrays import Function, Vector, as_jax, is_traced
+from jaxcc.problem.arrays import Function, Uncompilable, Vector, as_jax, is_traced
 from jaxcc.problem.numerics import full_precision
 from jaxcc.tracing.direct import Compiled, Sample, check_values, frozen_draws
 from jaxcc.tracing.reach import (
@@ -31,6 +31,7 @@ from jaxcc.tracing.reach import (
     may_be_narrowed,
     refresh_narrowed_copies,
     states_of,
+    tracing_afresh,
 )
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -160,18 +161,29 @@ def _check_draws_nothing(fun: Function, shapes: tuple, program: Program, constan
         raise frozen_draws()
 
 
-def _check_values(fun: Function, program: Program, constants: list, samples: Samples, owner: Any) -> None:
-    """Callbacks may count or cost, so a function that has any is not called."""
+def check_by_calls(fun: Function, program: Program, constants: list, samples: Samples, owner: Any) -> None:
+    """Compare what `trace` gave with direct calls, unless it has passed before.
+
+    Callbacks may count or cost, so a function that has any is not called.
+    """
     key: Any = program.digest, getattr(inspect.unwrap(owner), "__code__", type(owner)), samples.summary
     if key in _passed or program.callbacks or is_traced(constants):
         return
     if listed := samples.make(_FEW_SAMPLES if is_costly(program) else _SAMPLES):
         dtypes = _float_types(program.jaxpr)
         eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-        compiled = Compiled(jax.jit(lambda *given: program(*given)), constants, dtypes[0], eps)
+
+        def checked(*arguments: object) -> jax.Array:
+            return program(*arguments)
+
+        compiled = Compiled(jax.jit(checked), constants, dtypes[0], eps)
         outside_any_trace = jax.ensure_compile_time_eval() if is_nested() else contextlib.nullcontext()
-        with outside_any_trace, Mode.unchecked().entered():
-            check_values(fun, compiled, listed)
+        with outside_any_trace, full_precision(), Mode.unchecked().entered():
+            try:
+                check_values(fun, compiled, listed)
+            except Uncompilable:  # An inner `jit` or `scan` may hold what a global was before.
+                with tracing_afresh(fun):
+                    check_values(fun, compiled, listed)
         _passed.append(key)
 
 
@@ -186,7 +198,6 @@ def trace(
     fun: Callable[..., jax.Array],
     *shapes: object,
     owner: object,
-    samples: Samples | None,
     twice: bool,
     gradient: bool,
 ) -> tuple[Program, list[jax.Array]]:
@@ -196,7 +207,6 @@ def trace(
         fun: Returns one array.
         *shapes: Of its arguments.
         owner: The user's function behind it.
-        samples: Where to compare the program with direct calls, unless it has passed before.
         twice: Trace it again, to see that it draws nothing. Otherwise only a program that is new is.
         gradient: Whether the program will be differentiated in its first argument.
     """
@@ -210,8 +220,6 @@ def trace(
             _check_draws_nothing(fun, shapes, program, traced.consts)
             _passed.extend({program.digest} - set(_passed))
         constants = [as_jax("an array that the objective reads", constant) for constant in traced.consts]
-        if samples is not None:
-            _check_values(fun, program, constants, samples, owner)
         if gradient and program.has_rules:
             slope = fresh_jaxpr(jax.grad(lambda *arguments: fun(*arguments).sum()), *shapes)
             rules = _read(opened(slope)).digest + "".join(map(array_digest, slope.consts))

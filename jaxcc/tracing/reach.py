@@ -152,11 +152,16 @@ def states_of(generators: list[Any]) -> list[str]:
 
 def fresh_jaxpr(fun: Function, *shapes: object) -> Any:
     """`jax.make_jaxpr`, with every inner function traced again too."""
+    with tracing_afresh(fun):
+        return jax.make_jaxpr(lambda *arguments: fun(*arguments))(*shapes)
+
+
+def tracing_afresh(fun: Function) -> Any:
+    """A context in which JAX remembers no earlier trace of what `fun` calls."""
     number = next(_trace_numbers)
     if number % _TRACES_KEPT == 0:
         _drop_inner_traces(fun)
-    with _trace_number(number):
-        return jax.make_jaxpr(lambda *arguments: fun(*arguments))(*shapes)
+    return _trace_number(number)
 
 
 def _drop_inner_traces(fun: Function) -> None:

@@ -68,7 +68,8 @@ def test_json_and_checkpoint_through_python_m(command):
 
 def test_a_users_file(command, tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
-    assert "--no-jit" in command("run model.py:problem --algorithm decc", 2).err
+    assert "--no-jit" in command("run model.py:problem --algorithm decc --jit", 2).err
+    assert "plain Python" in command("run model.py:problem --algorithm decc --out auto").err
     for _ in range(2):
         printed = json.loads(command("run model.py:problem --no-jit --algorithm model.py:method --json").out)
     best = np.loadtxt(tmp_path / "model-result" / "best.txt")
@@ -149,8 +150,8 @@ def test_workers_imply_plain_python_and_numbers_may_have_exponents(command, tmp_
     assert "with def at the top level" in command("run plain.py:problem --algorithm decc --workers 2", 2).err
     line = "study --problems named.py:problem --algorithms decc --runs 1 --max-evals 100 --out s"
     (tmp_path / "named.py").write_text(MODEL.replace("dim=3", "dim=3, name='mine'"))
-    assert "--no-jit" in command(line, 2).err
-    assert "mine" in command(f"{line} --no-jit").out
+    assert "--no-jit" in command(f"{line} --jit", 2).err
+    assert "mine" in command(line).out
     assert (
         json.loads(command("run cec2008:f1 --dim 1e1 --algorithm decc --max-evals 1e3 --json").out)["dim"]
         == 10

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,4 +156,19 @@ def test_a_missing_value_has_its_line_named(tmp_path, cell, line):
         "".join(f"{name},{cell if at == line else 1.5}\n" for at, name in enumerate("abc", 1))
     )
     with pytest.raises(ValueError, match=f"line {line}"):
+        read_vector("--x0", str(tmp_path / "x"), 3)
+
+
+@pytest.mark.parametrize("separator", [" ", ",", ";", "\t"])
+def test_one_long_line(tmp_path, separator):
+    vector = np.random.default_rng(0).normal(size=6000)
+    np.savetxt(tmp_path / "x", vector[None], delimiter=separator)
+    np.testing.assert_array_equal(read_vector("--x0", str(tmp_path / "x"), 6000), vector)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#NAME?", "#WERT!"])
+@pytest.mark.parametrize("layout", ["{},2,3", "1\n{}\n3", "a,1\nb,{}\nc,3"])
+def test_a_cell_with_a_spreadsheets_error_is_named(tmp_path, cell, layout):
+    (tmp_path / "x").write_text("# a comment\n" + layout.format(cell))
+    with pytest.raises(ValueError, match=re.escape(repr(cell))):
         read_vector("--x0", str(tmp_path / "x"), 3)

@@ -58,8 +58,7 @@ def test_they_take_each_runs_own_path_wherever_they_pause(options, tmp_path):
     }
     together = options | {"batching": "vmap", "engine": "fused", "checkpoint": tmp_path / "c"}
     assert jaxcc.minimize(ridge, callback=lambda result: result.nit.min() > 3, **together).nfev.max() < 5000
-    with pytest.warns(UserWarning, match="calls back"):
-        shared = jaxcc.minimize(ridge, **together)
+    shared = jaxcc.minimize(ridge, **together)
     alone = jaxcc.minimize(ridge, **options)
     assert_same((shared.nfev, shared.nit), (alone.nfev, alone.nit))
     np.testing.assert_allclose(shared.x, alone.x, rtol=1e-9)

@@ -268,9 +268,12 @@ def test_a_time_limit_does_not_change_the_path_of_the_fused_engine(tmp_path, clo
         ({"constraints": LinearConstraint(np.ones(4), 0, 1)}, r"constraints\[0\] has 4 columns"),
         ({"constraints": NonlinearConstraint(lambda x: x, [0, 0], 1)}, r"constraints\[0\] gives 3 value"),
         ({"constraints": NonlinearConstraint(sphere, 1, 0)}, "no value lies within row 0"),
-        ({"constraints": NonlinearConstraint(lambda x: float(x[0]), 0, 1)}, "cannot trace constraints"),
+        (
+            {"constraints": NonlinearConstraint(lambda x: float(x[0]), 0, 1), "jit": True},
+            "cannot trace constraints",
+        ),
         ({"constraints": sphere}, "must be SciPy's"),
-        ({"noisy": True}, "key"),
+        ({"noisy": True, "jit": True}, "key"),
         ({"time_limit": -1}, "positive number of seconds"),
     ],
 )

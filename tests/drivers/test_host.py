@@ -90,7 +90,9 @@ def test_as_a_scipy_method():
     points = []
     found = solve(callback=points.append)
     assert isinstance(found, scipy.optimize.OptimizeResult)
-    assert (found.success, found.nfev) == (True, 20_000)
+    assert (found.success, found.status, found.nfev) == (False, 1, 20_000)
+    converged = solve(tol=1e-3)
+    assert (converged.success, converged.status) == (True, 0)
     np.testing.assert_allclose([found.x, points[-1]], 2, atol=1e-3)
     with pytest.warns(RuntimeWarning, match="hess"):
         assert solve(callback=stop_at_third, hess="2-point").nit == 3

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import NAMES, bowl, compilations, output_of, sphere, start_python
+from support import NAMES, assert_same, bowl, compilations, output_of, sphere, start_python
 
 import jaxcc
 
@@ -58,7 +58,8 @@ def test_bad_input_is_explained(name, options, message):
         ({"runs": 0}, "runs"),
         ({"batching": "fast"}, "batching"),
         ({"devices": 99}, "devices must be at most"),
-        ({"workers": 2}, "jit=False"),
+        ({"workers": 2, "jit": True}, "leave out jit=True"),
+        ({"jit": "yes"}, "jit must be one of"),
         ({"jit": False, "workers": 2, "vectorized": True}, "not both"),
     ],
 )
@@ -98,9 +99,13 @@ def assigns(x):
     "function",
     [lambda x: np.linalg.norm(x), lambda x: math.sin(x[0]), lambda x: 1 if x[0] > 0 else 2, assigns],
 )
-def test_a_numpy_objective_is_told_what_to_set(function):
+def test_a_numpy_objective_is_called_as_plain_python(function, capsys):
+    options = {"algorithm": "decc", "max_evals": 200, **BOX}
+    assert_same(jaxcc.minimize(function, **options), jaxcc.minimize(function, jit=False, **options))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "plain Python, which is slower, since JAX cannot trace the objective" in line
     with pytest.raises(TypeError, match="jit=False"):
-        jaxcc.minimize(function, algorithm="decc", **BOX)
+        jaxcc.minimize(function, jit=True, **options)
 
 
 @dataclasses.dataclass
@@ -128,7 +133,8 @@ def test_parameters_come_back_in_their_form(jit):
 
 
 @pytest.mark.parametrize("engine", ["stepwise", "fused"])
-def test_new_data_compiles_nothing_and_a_call_traces_twice(engine):
+def test_new_data_compiles_nothing_and_a_program_is_checked_once(engine, monkeypatch):
+    monkeypatch.setattr("jaxcc.tracing.program._passed", [])
     traces, checks = [], []
 
     def counted(x, centre, power, label):
@@ -141,7 +147,7 @@ def test_new_data_compiles_nothing_and_a_call_traces_twice(engine):
                 counted, args=(np.array(centre), 2, "text"), algorithm="decc", engine=engine, **BOX
             )
         np.testing.assert_allclose(result.x, centre, atol=1e-3)
-    assert (compiled, len(traces), len(checks)) == ([], 4, 4)
+    assert (compiled, len(traces), len(checks)) == ([], 4, 8)
     assert f"nfev: {result.nfev:,}" in repr(result)
 
 

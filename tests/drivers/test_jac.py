@@ -9,6 +9,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_d
 from support import assert_same, sphere
 
 import jaxcc
+from jaxcc.methods.handling import jac_check
 
 long = pytest.mark.long
 X0, BOX = np.full(20, -1.0), {"lower": -5, "upper": 5}
@@ -21,6 +22,15 @@ def valley(x):
 
 def both(x):
     return rosen(x), rosen_der(x)
+
+
+def shrunk(x):
+    """JAX has only its forward mode for this."""
+    return jax.lax.while_loop(lambda y: y > 1e9, jnp.sqrt, sphere(x - 2))
+
+
+square = jax.custom_vjp(lambda x: x * x)  # And only its reverse mode for this.
+square.defvjp(lambda x: (x * x, x), lambda x, slope: (2 * x * slope,))
 
 
 def is_quick(result):
@@ -67,7 +77,7 @@ def test_each_form_solves_rosenbrock_in_a_few_hundred_points(fun, keywords):
 def test_a_wrong_gradient_gives_way_to_differences(gradient):
     with pytest.warns(RuntimeWarning, match="so differences took its place"):
         result = jaxcc.minimize(rosen, jac=gradient, jit=False, **FEW | {"max_evals": 30_000, "target": 1e-6})
-    assert result.success and result.njev == 5
+    assert result.success and result.njev == 15
 
 
 def test_probes_stand_in_where_the_gradient_is_not_finite():
@@ -85,12 +95,8 @@ def test_probes_stand_in_where_the_gradient_is_not_finite():
         (valley, {"jac": lambda x: None}, "but returned None"),
         (valley, {"jac": True}, r"must return \(value, gradient\)"),
         (rosen, {"jac": "autodiff", "jit": False}, "with jit=False, pass a function"),
-        (valley, {"jac": "2-point"}, 'jac must be "autodiff"'),
-        (
-            lambda x: jax.lax.while_loop(lambda y: y > 1, jnp.sqrt, sphere(x)),
-            {"jac": "autodiff"},
-            "cannot differ",
-        ),
+        (valley, {"jac": "exact"}, 'jac must be "autodiff"'),
+        (lambda x: square(shrunk(x)), {"jac": "autodiff"}, "cannot differ"),
     ],
 )
 def test_mistakes_are_explained(fun, keywords, message):
@@ -163,6 +169,80 @@ def test_sqp_takes_the_jacobian(way):
     elif way == "python":
         result = jaxcc.minimize(rosen, jac=rosen_der, jit=False, **settings)
     else:
-        with pytest.warns(RuntimeWarning, match="differences took"), pytest.warns(match=r"\[0\] has no jac"):
+        with pytest.warns(RuntimeWarning, match=r"\[0\] has no jac, so differences") as heard:
             result = jaxcc.minimize(rosen, jac=rosen_der, jit=False, **settings)
-    assert result.success and (result.njev == 5) == result.diagnostics["jac_refused"] == ("without" in way)
+        assert len(heard) == 1
+    assert result.success and (result.njev == 15) == result.diagnostics["jac_refused"] == ("without" in way)
+
+
+@long
+def test_autodiff_takes_for_each_function_the_mode_that_works():
+    limit = NonlinearConstraint(lambda x: jnp.append(square(x), square(x[0] + x[1])), -np.inf, [1, 1, 1, 9])
+    result = jaxcc.minimize(shrunk, -5, 5, 3, jac="autodiff", constraints=limit, max_evals=1000)
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
+    assert result.njev > 10 and not result.diagnostics["jac_refused"]
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=long)])
+def test_a_term_that_the_gradient_lacks_is_found_once_it_matters(dtype):
+    def cost(x):
+        return 1e6 * (x[0] - 1) ** 2 + valley(x[1:])
+
+    settings = FEW | {"max_evals": 100_000, "target": 1e-3, "dtype": dtype}
+    with pytest.warns(RuntimeWarning, match="disagrees with the values"):
+        assert jaxcc.minimize(
+            cost, jac=lambda x: jnp.zeros(20).at[0].set(2e6 * (x[0] - 1)), **settings
+        ).success
+
+
+def griewank(x):
+    return 1 + sphere(120 * x) / 4000 - jnp.prod(jnp.cos(120 * x / jnp.sqrt(jnp.arange(1, len(x) + 1))))
+
+
+ROUGH = {
+    "griewank": griewank,
+    "rastrigin": lambda x: jnp.sum(x**2 - 10 * jnp.cos(40 * np.pi * x)),
+    "kinks": lambda x: jnp.abs(x).sum() + jnp.maximum(x, 0).max(),
+    "norm": jnp.linalg.norm,
+    "offset": lambda x: 1e6 + sphere(x),
+    "valley": valley,
+}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", ROUGH)
+def test_hardly_any_line_makes_an_exact_gradient_suspect(name, dtype):
+    """From far off, and from ever nearer to a minimum."""
+    rng, reach = np.random.default_rng(0), 10 * np.finfo(dtype).eps ** 0.25
+    starts = rng.uniform(-5, 5, (2000, 1, 4)) * 10 ** rng.uniform(-9, 0, (2000, 1, 1)) + (name == "valley")
+    lines = (starts + jac_check.PLACES[:, None] * reach * rng.uniform(-1, 1, (2000, 1, 4))).astype(dtype)
+
+    def is_wrong(points):
+        values, slopes = jax.vmap(jax.value_and_grad(ROUGH[name]))(points)
+        return jac_check.is_wrong(points, values[:, None].astype(dtype), slopes[..., None])
+
+    assert jax.jit(jax.vmap(is_wrong))(lines).mean() < 0.01  # So three in a row do once in a million.
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_with_whole_variables_an_exact_gradient_is_kept_and_no_point_is_evaluated_twice(vectorized):
+    values, gradients = [], []
+
+    def objective(x):
+        values.extend(map(bytes, np.atleast_2d(x)))
+        return sphere(x - 300.3)
+
+    def gradient(x):
+        gradients.extend(np.atleast_2d(x))
+        return 2 * (x - 300.3)
+
+    options = {"integrality": [1, 0, 0], "jit": False, "vectorized": vectorized, "max_evals": 3000}
+    result = jaxcc.minimize(objective, 0, 1000, 3, jac=gradient, **options)
+    assert (len(set(values)), len(values), len(gradients)) == (result.nfev, result.nfev, result.njev)
+    assert result.fun == pytest.approx(0.09) and not result.diagnostics["jac_refused"]
+
+
+def test_a_study_says_so_too(tmp_path):
+    problem = jaxcc.Problem(rosen, x0=X0, jac=lambda x: -rosen_der(x), name="valley", **BOX)
+    with pytest.warns(RuntimeWarning, match="so differences took its place"):
+        jaxcc.study(["auto"], [problem], runs=1, max_evals=300, jit=False, out=tmp_path)

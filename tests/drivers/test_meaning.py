@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from support import bowl, sphere
+from support import assert_same, bowl, sphere
 
 import jaxcc
 
@@ -52,12 +52,12 @@ def test_labels_in_another_order_are_refused():
 def test_masks_are_honoured_or_refused():
     data = np.ma.array([1.0, 1e6], mask=[False, True])
     with pytest.raises(ValueError, match=r"args\[0\] is a masked array"):
-        jaxcc.minimize(bowl, args=(data,), **BOX)
+        jaxcc.minimize(bowl, args=(data,), jit=True, **BOX)
     for make in (lambda: jaxcc.Terms(bowl, data=data), lambda: jaxcc.AskTell(lower=0, upper=data)):
         with pytest.raises(ValueError, match="masked array"):
             make()
     problem = jaxcc.Problem(lambda x, data: sphere(x - data.mean()), args=(data,), **BOX)
-    np.testing.assert_allclose(jaxcc.minimize(problem, jit=False, **OPTIONS).x, 1, atol=1e-3)
+    np.testing.assert_allclose(jaxcc.minimize(problem, **OPTIONS).x, 1, atol=1e-3)
 
     def masked_on_the_left(rows):
         return np.ma.array(sphere(rows + 1), mask=rows[..., 0] < 0)
@@ -70,7 +70,7 @@ def test_masks_are_honoured_or_refused():
 @pytest.mark.parametrize("stamps", [np.array([2**40, 0]), pd.Series([2**40, 0]), np.int64(2**40)])
 def test_integers_that_would_wrap_are_refused(stamps):
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"args\[0\] holds int64.*overflow int32"):
-        jaxcc.minimize(bowl, args=(stamps,), **BOX)
+        jaxcc.minimize(bowl, args=(stamps,), jit=True, **BOX)
 
 
 @pytest.mark.parametrize("fun", [bowl, lambda x, y: bowl(y, x), lambda x, y: bowl(x, y.to_numpy())])
@@ -105,7 +105,7 @@ COARSE = {
 
 
 @pytest.mark.parametrize("case", COARSE)
-def test_float32_warns_once_and_float64_needs_no_flag(case, tmp_path):
+def test_points_that_go_to_python_are_in_float64_with_no_flag(case, tmp_path):
     fun, lower, upper, optimum = COARSE[case]
     modes = set()
 
@@ -114,11 +114,12 @@ def test_float32_warns_once_and_float64_needs_no_flag(case, tmp_path):
         return fun(x)
 
     with jax.enable_x64(False):
-        with pytest.warns(RuntimeWarning, match='float32, the default.*dtype="float64"') as caught:
-            assert jaxcc.minimize(fun, lower, upper, 2, jit=False, **OPTIONS).x.dtype == np.float32
-        assert len(caught) == 1
-        result = jaxcc.minimize(watched, lower, upper, 2, jit=False, dtype="float64", **OPTIONS)
-        jaxcc.AskTell(lower=lower, upper=upper, dim=2, dtype="float64", **OPTIONS).save(tmp_path / "c")
+        result = jaxcc.minimize(watched, lower, upper, 2, jit=False, callback=lambda _: watched(0), **OPTIONS)
+        problem = jaxcc.Problem(watched, lower, upper, 2, name="p")
+        assert_same(jaxcc.minimize(problem, **OPTIONS), result)
+        study = jaxcc.study(["decc"], [problem], runs=1, max_evals=OPTIONS["max_evals"], out=tmp_path / "s")
+        assert study.cells[0].fun == result.fun
+        jaxcc.AskTell(lower=lower, upper=upper, dim=2, **OPTIONS).save(tmp_path / "c")
         search = jaxcc.AskTell.load(tmp_path / "c")
         while not search.done:
             search.tell(fun(search.ask()))
@@ -204,12 +205,9 @@ def test_large_integers_in_a_table_are_refused_only_if_they_are_read():
             lambda x, table: bowl(x, table["y"].to_numpy()), args=(table,), **BOX, **OPTIONS
         ).success
         with pytest.raises(ValueError, match=r"stamp of args\[0\] holds int64"):
-            jaxcc.minimize(lambda x, table: bowl(x, table["stamp"].to_numpy()), args=(table,), **BOX)
-
-
-def test_a_problem_warns_of_a_coarse_box_too():
-    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="too coarse for the box at index 1"):
-        jaxcc.Problem(sphere, [0, 2460300], [1, 2460320])
+            jaxcc.minimize(
+                lambda x, table: bowl(x, table["stamp"].to_numpy()), args=(table,), jit=True, **BOX
+            )
 
 
 def test_an_objective_can_be_debugged_with_jit_disabled():

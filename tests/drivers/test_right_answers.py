@@ -1,7 +1,6 @@
 """What a result says of feasibility, failures and its value is so, by the user's own functions."""
 
 import contextlib
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -93,8 +92,9 @@ def test_constraints_come_in_any_collection():
     assert_same(listed, solve(dict(enumerate(both())).values()))
     assert listed.success and listed.x[0] > 3 - 1e-6
     assert (solve([Bounds([3, 1], 9)]).x > [3 - 1e-6, 1 - 1e-6]).all()
-    with pytest.warns(UserWarning, match="nothing left"):
+    with pytest.raises(ValueError, match="nothing left"):
         jaxcc.Problem(total, 0, 1, 2, constraints=used)
+    assert jaxcc.Problem(total, 0, 1, 2, constraints=(each for each in [])).dim == 2
 
 
 @long
@@ -171,29 +171,15 @@ def test_the_names_of_a_series_are_matched_to_those_of_x0():
     assert jaxcc.AskTell("decc", bounds=table, x0=x0).ask()["width"].max() <= 3
     with pytest.raises(ValueError, match="not those of the variables"):
         jaxcc.Problem(total, table.low.rename({"width": "height"}), 9, x0=x0)
-    with pytest.warns(UserWarning, match="not of its index"):
+    with pytest.raises(ValueError, match="order of its rows, or of its index"):
         jaxcc.Problem(total, 0, 9, x0=pd.Series([2.0, 1.0]).sort_values())
     with pytest.raises(ValueError, match="different labels"):
         jaxcc.Problem(total, table.low, table.high[::-1], x0=[np.ones(2)])
-    with pytest.warns(UserWarning, match="not of its index"):
+    with pytest.raises(ValueError, match="order of its rows, or of its index"):
         jaxcc.Problem(total, 0, pd.Series([9.0, 8.0]).sort_values(), x0={"a": np.ones(2)})
 
 
-@pytest.mark.parametrize(
-    ("upper", "log_scale", "warns"),
-    [(2**24, False, False), (1e9, False, True), (1e5, True, False), (1e7, True, True)],
-)
-def test_whole_numbers_that_float32_skips_get_a_warning(upper, log_scale, warns):
-    with (
-        pytest.warns(RuntimeWarning, match="every whole number")
-        if warns
-        else warnings.catch_warnings(action="error")
-    ):
-        jaxcc.Problem(total, 1, upper, 1, integrality=True, log_scale=log_scale, dtype="float32")
-
-
 @long
-@pytest.mark.filterwarnings("ignore:.*every whole number")
 @pytest.mark.parametrize(("dtype", "whole"), [("float32", True), ("float64", False)])
 @pytest.mark.parametrize("jit", [False, True])
 def test_x0_on_a_log_scale_is_evaluated_exactly(dtype, whole, jit):

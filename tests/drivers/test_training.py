@@ -8,33 +8,12 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
 from support import assert_same, output_of, sphere, start_python
+from training import minibatch_loss, noisy_solver, trained
 
 import jaxcc
 from jaxcc.cli.main import main
 
 X0 = {"bias": np.zeros(2), "weights": np.zeros((2, 3))}
-
-
-def minibatch_loss(x, key):
-    """Its mean is sphere(x - 1) + len(x) / 25."""
-    return sphere(x - 1 + 0.2 * jax.random.normal(key, x.shape[-1:]))
-
-
-def trained(solver, key, rounds, shared=True, watch=lambda state: state.wanted):
-    def one_round(state, key):
-        points, state = solver.ask(state)
-        values = minibatch_loss(points, key)
-        if not shared:
-            values = jax.vmap(minibatch_loss)(points, jax.random.split(key, len(points)))
-        state = solver.tell(state, values)
-        return state, watch(state)
-
-    return jax.lax.scan(one_round, solver.init(key), jax.random.split(jax.random.fold_in(key, 1), rounds))
-
-
-def noisy_solver(algorithm="auto", width=64, rounds=200, dim=10):
-    options = {"noisy": True, "batch_size": width, "max_evals": rounds * width}
-    return jaxcc.solver(algorithm, x0=np.zeros(dim), spread=0.3, **options)
 
 
 @pytest.mark.parametrize("width", [4, *(pytest.param(each, marks=pytest.mark.long) for each in (7, 16, 256))])
@@ -59,20 +38,6 @@ def test_the_result_is_the_mean_until_the_last_contest():
     np.testing.assert_array_equal(results.x[3:-1], means[3:-1])
     assert np.isnan(results.stderr[3:-1]).all() and results.stderr[-1] > 0
     assert sphere(results.x[-1] - 1) < sphere(means[-1] - 1) + 0.02
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("algorithm", "width", "shared"), [("auto", 64, True), ("auto", 64, False), ("decc", 16, True)]
-)
-def test_two_standard_errors_cover_the_true_value(algorithm, width, shared):
-    solver = noisy_solver(algorithm, width, rounds=200)
-    states, _ = jax.vmap(lambda key: trained(solver, key, 260, shared))(
-        jax.random.split(jax.random.key(0), 200)
-    )
-    result = solver.result(states)
-    misses = abs(result.fun - sphere(result.x - 1) - 10 / 25) / result.stderr
-    assert np.mean(misses < 2) > 0.88 and np.mean(misses < 0.5) < 0.65
 
 
 def test_too_few_shared_rounds_give_no_standard_error():

@@ -158,9 +158,10 @@ def test_stop_and_resume_twice_is_bit_for_bit(name, tmp_path):
     assert (first.success, first.nit, first.message) == (False, 1, "The callback stopped the run.")
     solve(name, sphere, checkpoint=path, callback=lambda result: result.nit == 2)
     assert_same(solve(name, sphere, checkpoint=path), expected)
-    np.testing.assert_array_equal(WITNESS.points, points[-len(WITNESS.points) :])
+    # A resume first checks the value of the best point.
+    np.testing.assert_array_equal(WITNESS.points[1:], points[1 - len(WITNESS.points) :])
     longer = solve(name, sphere, checkpoint=shutil.copy(path, tmp_path / "longer.npz"), max_evals=6000)
-    assert longer.nfev == expected.nfev + len(WITNESS.points) > 5950
+    assert longer.nfev == expected.nfev + len(WITNESS.points) - 1 > 5950
     assert longer.history.best[0] == expected.history.best[0]
     assert longer.fun == longer.history.best[-1] <= expected.fun
 

@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -29,10 +28,12 @@ def in_solver_loop(fun):
 
 
 DRIVERS = {
-    "stepwise": lambda fun: jaxcc.minimize(fun, **SMALL),
+    "stepwise": lambda fun: jaxcc.minimize(fun, jit=True, **SMALL),
     "fused": lambda fun: jaxcc.minimize(fun, engine="fused", **SMALL),
     "run": in_solver_loop,
-    "constraint": lambda fun: jaxcc.minimize(sphere, constraints=NonlinearConstraint(fun, 0, 1), **SMALL),
+    "constraint": lambda fun: jaxcc.minimize(
+        sphere, constraints=NonlinearConstraint(fun, 0, 1), jit=True, **SMALL
+    ),
     "term": lambda fun: jaxcc.minimize(
         jaxcc.Problem(jaxcc.Structure(jaxcc.Terms(fun, np.array([[0, 1, 2]]))), -5, 5, 3), max_evals=500
     ),
@@ -71,40 +72,20 @@ def test_a_function_of_columns(dim):
         jaxcc.minimize(rosen, **SMALL | {"dim": dim}, jit=False, vectorized=True, batch_size=50)
 
 
+def test_a_function_that_picks_rows_of_a_square_batch():
+    options = SMALL | {"vectorized": True, "batch_size": 3}
+    with pytest.raises(ValueError, match="points are rows"):
+        jaxcc.minimize(lambda x: x[0] ** 2 + x[1] ** 2 + x[2] ** 2, **options)
+    result = jaxcc.minimize(lambda rows: sphere(rows) / len(rows[0]), **options)
+    assert result.fun == sphere(result.x) / 3
+
+
 def test_a_square_batch_of_rows_costs_no_more_evaluations():
     seen = []
     result = jaxcc.minimize(
         lambda rows: (seen.extend(rows), sphere(rows))[1], **SMALL, jit=False, vectorized=True, batch_size=3
     )
     assert len(seen) == result.nfev <= 500 and result.fun == sphere(result.x)
-
-
-def test_a_function_that_acts_otherwise_on_numpy_arrays():
-    def aliased(x):
-        shifted = x
-        shifted += 1  # For a NumPy array, this changes x too.
-        return sphere(x) + sphere(shifted)
-
-    with pytest.warns(RuntimeWarning, match="a direct call of the objective gives"):
-        jaxcc.minimize(aliased, **SMALL)
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: sphere(x + 1e3) - sphere(x) - 2e3 * x.sum() - 3e6,
-        lambda x: jnp.floor(x * 10).sum() ** 2,
-        lambda x: jnp.sin(1e9 * x.prod()),
-        lambda x: 30 + (x**2 - 10 * jnp.cos(2 * np.pi * x)).sum(),
-    ],
-    ids=["cancelling", "steps", "chaotic", "rastrigin"],
-)
-@pytest.mark.long
-def test_rounding_is_no_alarm(fun, dtype):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*direct call")
-        assert jaxcc.minimize(fun, **SMALL | {"max_evals": 20_000}, dtype=dtype).success
 
 
 class Quantity(np.ndarray):

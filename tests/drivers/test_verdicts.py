@@ -64,7 +64,7 @@ def test_a_search_that_runs_off_says_so():
 
 @pytest.mark.parametrize("kind", ["integrality", "log_scale"])
 def test_a_mask_of_one_entry_may_be_meant_as_an_index(kind):
-    with pytest.warns(UserWarning, match="not a list of indices"):
+    with pytest.raises(ValueError, match="a mask for all 3 variables, or the indices"):
         jaxcc.Problem(sphere, 1, 5, 3, **{kind: [1]})
     with warnings.catch_warnings(action="error"):
         jaxcc.Problem(sphere, 1, 5, 3, **{kind: True})

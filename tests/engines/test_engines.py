@@ -91,5 +91,4 @@ def test_a_users_whole_vector_search(options, tmp_path):
     np.testing.assert_array_equal(batches[3][0], batches[0][sphere(batches[0]).argmin()] / 8)
     assert abs(np.concatenate(batches)).max() == 5
     jaxcc.minimize(WITNESS, -5, 5, 3, checkpoint=tmp_path / "c", callback=lambda _: True, **settings)
-    with pytest.warns(UserWarning, match="could not compare the Python that it calls back"):
-        assert_same(jaxcc.minimize(WITNESS, -5, 5, 3, checkpoint=tmp_path / "c", **settings), result)
+    assert_same(jaxcc.minimize(WITNESS, -5, 5, 3, checkpoint=tmp_path / "c", **settings), result)

@@ -37,9 +37,8 @@ def test_an_interrupt_carries_every_value_so_far_and_a_resume_repeats_none(calls
     result = caught.value.result
     assert (result.nfev, result.fun, result.success) == (calls, min(seen[:-1]), False)
     assert result.fun == sphere(result.x)
-    with pytest.warns(UserWarning, match="has changed"):
-        resumed = jaxcc.minimize(interrupted, jit=False, checkpoint=tmp_path / "c", **OPTIONS)
-    assert len(seen) == 301
+    resumed = jaxcc.minimize(interrupted, jit=False, checkpoint=tmp_path / "c", **OPTIONS)
+    assert len(seen) == 302 and seen[calls + 1] == result.fun  # With the one that checks the best point.
     assert_same(resumed, jaxcc.minimize(sphere, jit=False, **OPTIONS))
 
 

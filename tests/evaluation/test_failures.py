@@ -112,7 +112,7 @@ def test_a_hung_point_keeps_neither_the_run_nor_the_values_beside_it(stop, tmp_p
         assert first.message == "The time limit is reached."
     assert (first.nfev, first.fun) == (49, sphere(first.x)) and not multiprocessing.active_children()
     assert_same(jaxcc.minimize(hangs_once, **options), jaxcc.minimize(sphere, **OPTIONS))
-    assert len(calls_in(folder)) == 300
+    assert len(calls_in(folder)) == 300 + 1  # The resume checks its best point.
 
 
 @pytest.mark.long
@@ -140,7 +140,7 @@ def test_after_a_kill_in_the_middle_of_a_batch_only_the_rest_is_evaluated(call, 
     process.kill()
     process.communicate(timeout=120)  # The workers hold its pipes until they end.
     assert start_python(program, tmp_path, **environment).wait(300) == 0
-    assert len(calls_in(tmp_path)) == 300
+    assert len(calls_in(tmp_path)) == 300 + 1  # The resume checks its best point.
 
 
 @pytest.mark.parametrize("workers", ["none", "threads", "list", pytest.param("own", marks=pytest.mark.long)])
@@ -224,8 +224,8 @@ def test_other_pools_do_what_they_can(tmp_path):
     [
         ({"on_error": "ignore"}, "'raise', 'skip'"),
         ({"eval_timeout": 0}, "positive number of seconds"),
-        ({"eval_timeout": 1, "jit": True}, "eval_timeout: pass jit=False"),
-        ({"on_error": "skip", "jit": True}, "on_error: pass jit=False"),
+        ({"eval_timeout": 1, "jit": True}, "eval_timeout: leave out jit=True"),
+        ({"on_error": "skip", "jit": True}, "on_error: leave out jit=True"),
         ({"on_error": "skip", "vectorized": True}, "vectorized or on_error"),
         ({"eval_timeout": 1, "workers": map}, "your own map"),
         ({"eval_timeout": 1}, "eval_timeout uses a worker process"),

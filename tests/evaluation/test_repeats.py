@@ -67,7 +67,7 @@ def test_a_checkpoint_remembers_the_points(stop_at, tmp_path):
         jaxcc.minimize(counter, checkpoint=tmp_path / "c", **options)
     assert caught.value.result.nfev == stop_at
     result = jaxcc.minimize(counter, checkpoint=tmp_path / "c", **options)
-    assert len(set(counter.points)) == len(counter.points) == result.nfev
+    assert len(set(counter.points)) == len(counter.points) - 1 == result.nfev  # A resume checks one again.
     assert_same(result, jaxcc.minimize(Counter(), **options))
 
 

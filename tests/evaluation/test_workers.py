@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
-from support import assert_same
+from support import assert_same, output_of, start_python
 from worker_objectives import Design, bits, logged_draw
 
 import jaxcc
@@ -58,14 +59,29 @@ def test_a_constraint_reads_what_its_own_points_objective_stored(workers):
     stored = solve(design, design.stored_area, workers=workers)
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         assert_same(stored, solve(Design(), lambda x: x[0] * x[1], workers=workers))
-    assert_same(stored, solve(design, lambda x: design.area))
+    assert_same(stored, solve(design, lambda x: design.area, workers=workers))
     assert stored.x.prod() > 4 - 1e-6
 
 
-def test_a_constraint_that_cannot_follow_the_objective_gets_a_warning():
-    design = Design()
-    design.area = 9
-    with pytest.warns(RuntimeWarning, match="cannot be sent to the workers"):
-        jaxcc.minimize(
-            design.cost, constraints={"type": "ineq", "fun": lambda x: design.area - 4}, workers=2, **OPTIONS
-        )
+def test_a_lambda_reads_the_global_that_the_objective_of_a_script_stores(tmp_path):
+    (script := tmp_path / "script.py").write_text("""if True:
+    import jaxcc
+    def simulate(x):
+        global stress
+        stress = x[0] + x[1]
+        return float(((x - 3) ** 2).sum())
+    if __name__ == "__main__":
+        import math
+        stress, most = 0.0, 2
+        limit = {"type": "ineq", "fun": lambda x: math.fsum([most, -stress])}
+        options = {"workers": 2, "constraints": limit, "algorithm": "decc", "max_evals": 2000}
+        print(jaxcc.minimize(simulate, -5, 5, 2, **options).x.sum())
+    """)
+    assert float(output_of(start_python(script))) == pytest.approx(2, abs=0.05)
+
+
+def test_a_constraint_that_cannot_follow_the_objective_is_refused():
+    design, lock = Design(), threading.Lock()
+    limit = {"type": "ineq", "fun": lambda x: lock and design.area - 4}
+    with pytest.raises(ValueError, match="may read what the objective stores"):
+        jaxcc.minimize(design.cost, constraints=limit, workers=2, **OPTIONS)

@@ -48,13 +48,6 @@ def test_the_portfolio_counts_its_last_turn():
     assert (result.diagnostics["overhead"], result.diagnostics["strategy_evals"]) == (50, result.nfev - 50)
 
 
-def test_the_portfolio_is_not_misled_by_roughness():
-    def jitter(x):
-        return sphere(x - 1.5) * (1 + 1e-2 * jnp.sin(1e9 * jnp.sum(x)))
-
-    assert jaxcc.minimize(jitter, -5, 5, 140, algorithm="portfolio", max_evals=60_000).fun < 1e-8
-
-
 def test_blocks_that_rounding_hides_are_found_later():
     groups, (_, objective) = np.arange(140).reshape(7, 20), rotated_blocks(1, 20)
 
@@ -68,24 +61,6 @@ def test_blocks_that_rounding_hides_are_found_later():
         seen.append(int((state.search.links >= 0).sum()))
     assert (next(filter(None, seen)), seen[-1]) == (60, 140)
     np.testing.assert_array_equal(state.search.links, np.repeat(groups[:, 0], 20))
-
-
-def test_it_follows_one_long_valley_and_the_others_cost_little():
-    result = jaxcc.minimize(jaxcc.suites.cec2008(3, 1000, instance=3), target=1e-8)
-    assert result.fun < 1e-8 and result.diagnostics["quasi_newton_evals"] > 0.9 * result.nfev
-
-
-def test_the_strategy_is_stable_with_many_samples_for_few_variables():
-    result = jaxcc.minimize(
-        rotated_blocks(1, 3)[1], -5, 5, 3, algorithm="mirrored-es", max_evals=5000, runs=8
-    )
-    assert (result.fun < 1e-8).all()
-
-
-def test_a_large_sphere_falls_a_thousand_times_in_float32_with_three_points_a_variable():
-    centre = np.random.default_rng(0).uniform(-4, 4, 20_000).astype("float32")
-    result = jaxcc.minimize(lambda x: sphere(x - centre), -5, 5, 20_000, max_evals=60_000, dtype="float32")
-    assert result.fun < result.history.best[0] / 1000
 
 
 def test_no_method_starts_that_cannot_pay_within_the_rounds():

@@ -14,7 +14,7 @@ import jaxcc
 from jaxcc.reports import comparison, markup, tables
 from jaxcc.reports.figures import convergence_figure
 from jaxcc.reports.grid import grids
-from jaxcc.reports.markup import Best
+from jaxcc.reports.markup import Best, markdown_text
 from jaxcc.reports.statistics import holm, order_statistics
 from jaxcc.results.summary import quantiles
 from jaxcc.studies import folder
@@ -258,3 +258,7 @@ def test_medians_are_medians(runs):
     line = draw_convergence(new_axes(), {"a": History(np.arange(3), values)}).get_lines()[0]
     np.testing.assert_allclose(line.get_ydata(), np.median(values, axis=0))
     assert quantiles([1, 2, np.inf], [0.5, 0.75, 1]).tolist() == [2, np.inf, np.inf]
+
+
+def test_a_name_stays_text_in_markdown():
+    assert markdown_text("~~old~~ *a* <b>") == r"\~\~old\~\~ \*a\* &lt;b&gt;"

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxcc.reports.comparison import _outcome_by_means
 from jaxcc.reports.statistics import can_reach_significance, chance_of_lower, compare, p_text, rank_sum_test
 
 
@@ -50,3 +51,13 @@ def test_the_note_on_power_agrees_with_the_test(runs, problems, wins):
         pairs = [(cell(np.zeros(runs)), cell(others))] * problems
         assert can_reach_significance(pairs) == wins
         assert {test.outcome for test in compare(pairs)} == {"win" if wins else "tie"}
+
+
+def test_a_verdict_on_a_published_mean_allows_for_the_spread_of_our_runs():
+    def verdict(deviation):
+        values = 191 + deviation * stats.zscore(np.arange(6), ddof=1)
+        return _outcome_by_means(
+            types.SimpleNamespace(fun=values, problem="p", target=None, maximize=False), 150
+        )
+
+    assert (verdict(82), verdict(20)) == ("tie", "loss")

@@ -72,8 +72,8 @@ def test_a_damaged_file_is_not_overwritten(saved, damage):
 
 def test_a_newer_format_is_refused(saved):
     arrays = dict(np.load(saved))
-    np.savez(saved, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"format": 5})})
-    with pytest.raises(ValueError, match="format 5, newer"):
+    np.savez(saved, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"format": 99})})
+    with pytest.raises(ValueError, match="format 99, newer"):
         jaxcc.minimize(checkpoint=saved, **OPTIONS)
 
 

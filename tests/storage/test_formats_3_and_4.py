@@ -35,7 +35,7 @@ def test_an_ask_tell_file(saved, name, constraints, least, tolerance):
     assert search.result().success and search.result().fun == pytest.approx(least, abs=tolerance)
 
 
-@pytest.mark.filterwarnings("ignore:the objective's code|points failed|.*could not compare")
+@pytest.mark.filterwarnings("ignore:points failed")
 def test_a_study_with_failures_repeats_and_a_stopped_run(tmp_path):
     def whole(x):
         calls.append(tuple(x))
@@ -50,10 +50,11 @@ def test_a_study_with_failures_repeats_and_a_stopped_run(tmp_path):
     (cell,) = jaxcc.study(
         ["decc"], [problem], runs=2, out=folder, jit=False, on_error="skip", max_evals=600
     ).cells
-    assert cell.fun[0] == first.fun[0] and cell.nfev.sum() == 729 + len(calls) == 729 + len(set(calls))
+    assert cell.fun[0] == first.fun[0] and cell.nfev.sum() == 729 + len(calls[1:]) == 729 + len(
+        set(calls[1:])
+    )
 
 
-@pytest.mark.filterwarnings("ignore:the objective's code|.*could not compare")
 def test_a_study_with_gradients_gains_a_run(tmp_path):
     folder = shutil.copytree(DATA / "format-4" / "study", tmp_path / "study")
     (first,) = jaxcc.load_study(folder).cells

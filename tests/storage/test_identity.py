@@ -4,9 +4,7 @@ import dataclasses
 import functools
 import json
 import shutil
-import threading
 import types
-import warnings
 
 import jax
 import numpy as np
@@ -14,7 +12,7 @@ import optax
 import pandas as pd
 import pytest
 import scipy.sparse
-from support import DATA, assert_same, bowl, output_of, plan_of, sphere, start_python
+from support import DATA, bowl, output_of, plan_of, sphere, start_python
 
 import jaxcc
 from jaxcc.cycle.plan import state_shapes
@@ -56,17 +54,8 @@ MAKERS = {
 
 
 @pytest.mark.parametrize("kind", MAKERS)
-def test_other_args_are_refused_and_equal_ones_resume(kind, tmp_path):
-    def solve(number):
-        args = (MAKERS[kind](number),)
-        return jaxcc.minimize(
-            lambda x, _: sphere(x), args=args, jit=False, checkpoint=tmp_path / "c", **OPTIONS
-        )
-
-    with warnings.catch_warnings(action="error"):
-        assert_same(solve(1), solve(1))
-    with pytest.raises(ValueError, match="other args"):
-        solve(2)
+def test_a_digest_tells_values_apart(kind):
+    assert entry(MAKERS[kind](1)) == entry(MAKERS[kind](1)) != entry(MAKERS[kind](2))
 
 
 @pytest.mark.long
@@ -80,19 +69,6 @@ def digests():
     problem = jaxcc.Problem(lambda x: jax.nn.relu(x.at[0].add(1)).sum() + jax.numpy.sort(x)[0], -1, 1, 3)
     refined = algorithm_identity(plan_of(jaxcc.decc(refine=optax.lbfgs())))
     return [[entry(make(1)) for make in MAKERS.values()], refined, Task.of(problem, False, None).identity()]
-
-
-def test_what_cannot_be_compared_is_said(tmp_path):
-    options = {"args": (threading.Lock(),), "jit": False, "checkpoint": tmp_path / "c", **OPTIONS}
-    jaxcc.minimize(lambda x, _: sphere(x), **options)
-    with pytest.warns(UserWarning, match="could not compare a lock in the args"):
-        jaxcc.minimize(lambda x, _: sphere(x), **options)
-
-
-def test_a_mended_python_objective_resumes_with_a_warning(tmp_path):
-    jaxcc.minimize(lambda x: sphere(x), jit=False, checkpoint=tmp_path / "c", **OPTIONS)
-    with pytest.warns(UserWarning, match="objective's code, or data that it holds, has changed"):
-        jaxcc.minimize(lambda x: sphere(x - 1), jit=False, checkpoint=tmp_path / "c", **OPTIONS)
 
 
 def test_other_keys_are_refused(tmp_path):
@@ -156,15 +132,15 @@ def test_saved_work_on_a_users_function_resumes_and_stays_on_its_engine(jit, ver
     }
     options |= {"algorithm": "decc", "max_evals": 3000}
     before = np.load(path)["ledger.best"][0]
-    with pytest.raises(ValueError, match=r"other (problem data|args)"):
+    with pytest.raises(ValueError, match="other problem data" if jit else "the problem has changed"):
         jaxcc.minimize(misfit, args=(np.zeros(3),), **options)
-    if jit and jax.__version__ == "0.10.2":  # That of the files. Under another, this is a warning.
-        with pytest.raises(ValueError, match="other problem function"):
-            jaxcc.minimize(lambda p, wanted: 2 * misfit(p, wanted), args=(np.ones(3),), **options)
+    # Under another JAX than that of the files, only values can tell.
+    with pytest.raises(ValueError, match=r"other problem function|the problem has changed"):
+        jaxcc.minimize(lambda p, wanted: 2 * misfit(p, wanted), args=(np.ones(3),), **options)
     result = jaxcc.minimize(misfit, args=(np.ones(3),), **options)
     assert (result.nfev, result.fun < before) == (3000, True)
     header = json.loads(str(np.load(path)["header"]))
-    assert (header["format"], header["engine"]) == (4, "fused" if jit and version == 1 else "stepwise")
+    assert (header["format"], header["engine"]) == (5, "fused" if jit and version == 1 else "stepwise")
     if jit:
         with pytest.raises(ValueError, match="made with engine"):
             jaxcc.minimize(

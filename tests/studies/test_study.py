@@ -105,7 +105,7 @@ def test_the_format_1_folder_opens_reports_and_grows(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [("{", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 5}', "newer")]
+    ("content", "message"), [("{", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 99}', "newer")]
 )
 @pytest.mark.parametrize("file", ["study.json", "results/cec2008.f1-d10/decc/runs-0001-0001.json"])
 def test_an_unreadable_file_is_named(tmp_path, file, content, message):
@@ -196,7 +196,7 @@ def test_a_time_limit_saves_the_run_that_is_under_way(tmp_path, clock, capsys):
 
     calls, problems = [], [jaxcc.Problem(lambda rows: slow(rows), -5, 5, 4, name="slow")]
     options = {"runs": 2, "max_evals": 1000, "jit": False, "vectorized": True}
-    with warnings.catch_warnings(action="ignore"):  # The objective's list of calls changes.
+    with warnings.catch_warnings(action="error"):
         finished = [
             len(
                 jaxcc.study(["decc"], problems, out=tmp_path, time_limit=14.5, progress=True, **options)
@@ -205,7 +205,7 @@ def test_a_time_limit_saves_the_run_that_is_under_way(tmp_path, clock, capsys):
             )
             for _ in range(3)
         ]
-    assert (finished, sum(calls)) == ([0, 1, 2], 2000)
+    assert (finished, sum(calls)) == ([0, 1, 2], 2000 + 2)  # Each later call checks one point.
     assert "with 2 run(s) to go" in (errors := capsys.readouterr().err) and "resuming" in errors
     (cell,) = jaxcc.load_study(tmp_path).cells
     assert_same(cell.history.best, jaxcc.minimize(problems[0], algorithm="decc", **options).history.best)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import gc
+import random
 import sys
 import types
 import warnings
@@ -132,7 +133,7 @@ def test_a_new_objective_compiles_only_itself():
     jaxcc.minimize(from_global, **BOX, **OPTIONS)
     with compilations() as compiled:
         jaxcc.minimize(lambda x: jnp.sum(jnp.cosh(x - 0.123)), **BOX, **OPTIONS)
-    assert compiled == ["jit(_of_rows)"]
+    assert set(compiled) - {"jit(cosh)", "jit(_reduce_sum)"} == {"jit(checked)", "jit(_of_rows)"}
 
 
 def from_table(x):
@@ -197,7 +198,7 @@ def test_old_traces_are_dropped_and_the_users_compiled_code_is_not(monkeypatch):
     assert compiled == []
 
 
-def test_frozen_random_draws_get_a_warning():
+def test_random_draws_are_never_frozen():
     def add_draw(total, entry):
         return total + entry * rng.normal(), None
 
@@ -206,9 +207,12 @@ def test_frozen_random_draws_get_a_warning():
         lambda x: bowl(x, rng.normal(size=2)),
         lambda x: bowl(x, 0) + rng.normal(),
         jax.jit(lambda x: bowl(x, rng.normal(size=2))),
+        lambda x: bowl(x, 1 if rng.random() < 1e-9 else 0),
+        lambda x: bowl(x, 1 if np.random.rand() < 1e-9 else 0),
+        lambda x: bowl(x, 1 if random.random() < 1e-9 else 0),
         lambda x: jax.lax.scan(add_draw, 0.0, x)[0],
     ):
-        with pytest.warns(RuntimeWarning, match="two traces.*differ"):
+        with pytest.raises(TypeError, match="draws random numbers"):
             objective_of(jaxcc.Problem(fun, **BOX))
     with warnings.catch_warnings(action="error"):
         objective_of(jaxcc.Problem(lambda x: bowl(x, np.random.default_rng(0).normal(size=2)), **BOX))

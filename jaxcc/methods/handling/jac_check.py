@@ -3,7 +3,7 @@
 The line starts at the context vector, and has four segments, each about four times as long as the last.
 Over each, the mean of the slopes at its ends should give the rise. What is left over grows as the cube of the
 length where the objective is smooth, and by no rule at kinks, steps or ripples. Only a wrong gradient leaves
-the same error for each unit of length.
+the same error for each unit of length, apart from chance. So three lines in a row must show that.
 
 A term that the gradient lacks may be small beside the others until a descent has stalled. So the check is
 made again whenever the evaluations have doubled.
@@ -18,22 +18,23 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import Batch, Batches, Report, Sloped, Stage, counter, rounding_of
+from jaxcc.parts.stage import Batch, Batches, Report, Sloped, Stage, counter, int32, rounding_of
 from jaxcc.parts.state import Budget, Search, Told, polytope_of
 from jaxcc.problem.numerics import eps_of
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode, encode
 
-_PLACES = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1])  # Of the points, along the line.
+PLACES = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1])  # Of the points, along the line.
+_LINES = 3
 _PLAINLY_WRONG = 0.02  # Of what the slope at the first point promises.
 _HARMLESS = 1e-3  # Of a rise. Near a minimum, a gradient by differences is wrong by about so much.
 _ALIKE = 0.2  # By how much the errors of two segments may differ, for each unit of their lengths.
 
 
 class CheckMemory(NamedTuple):
-    is_due: Array
+    lines_left: Array  # In this check. It ends at the first that shows nothing wrong.
     last_spent: Array
-    checks: Array
+    has_passed: Array
 
 
 def _ask(search: Search, memory: CheckMemory, key: Array) -> Asked[CheckMemory]:
@@ -42,7 +43,7 @@ def _ask(search: Search, memory: CheckMemory, key: Array) -> Asked[CheckMemory]:
     move = jnp.where((x + move < search.lower) | (x + move > search.upper), -move, move)
     if scales is not None and scales.whole is not None:  # They have no slopes.
         move = jnp.where(scales.whole, 0, move)
-    points = decode(scales, x + _PLACES[:, None].astype(x.dtype) * move)
+    points = decode(scales, x + PLACES[:, None].astype(x.dtype) * move)
     return memory, encode(scales, kept_within(polytope_of(search), points)).T
 
 
@@ -52,18 +53,19 @@ def is_wrong(points: Array, values: Array, slopes: Array) -> Array:
     errors = rises - ((slopes[:-1] + slopes[1:]) / 2 * moves).sum(axis=1)
     rounding = rounding_of(abs(values[0]) + (abs(slopes[0]) * abs(points[0, :, None])).sum(axis=0))
     room = _PLAINLY_WRONG * abs((slopes[0] * moves).sum(axis=1)) + _HARMLESS * abs(rises) + 10 * rounding
-    is_large, rates = abs(errors) > room, errors / np.diff(_PLACES)[:, None].astype(errors.dtype)
+    is_large, rates = abs(errors) > room, errors / np.diff(PLACES)[:, None].astype(errors.dtype)
     is_as_next = is_large[:-1] & is_large[1:] & (abs(jnp.diff(rates, axis=0)) < _ALIKE * abs(rates[1:]))
     return (is_as_next[:-1] & is_as_next[1:]).any(axis=0)
 
 
 def _tell(search: Search, memory: CheckMemory, points: Array, told: Sloped) -> Told[CheckMemory]:
-    values, slopes = told.values.reshape(len(_PLACES), -1), told.slopes.reshape(len(_PLACES), len(points), -1)
+    values, slopes = told.values.reshape(len(PLACES), -1), told.slopes.reshape(len(PLACES), len(points), -1)
     # Probes stand in wherever slopes are not finite. If they are not so at the start, they may never be.
     has_none = jnp.isfinite(values).all() & ~jnp.isfinite(slopes).all(axis=(1, 2)).any()
-    is_refused = is_wrong(points.T, values, slopes).any() | (has_none & (memory.checks == 0))
-    checked = memory._replace(is_due=jnp.array(False), checks=memory.checks + 1)
-    return search._replace(trusts_jac=~is_refused), checked
+    is_suspect = is_wrong(points.T, values, slopes).any() | (has_none & ~memory.has_passed)
+    lines_left = jnp.where(is_suspect, memory.lines_left - 1, 0)
+    search = search._replace(trusts_jac=~(is_suspect & (lines_left == 0)))
+    return search, memory._replace(lines_left=lines_left, has_passed=memory.has_passed | ~is_suspect)
 
 
 class JacCheck(Stage):
@@ -71,16 +73,16 @@ class JacCheck(Stage):
         return search._replace(trusts_jac=jnp.array(True))
 
     def init(self, search: Search) -> CheckMemory:
-        return CheckMemory(is_due=jnp.array(False), last_spent=counter(), checks=counter())
+        return CheckMemory(lines_left=int32(0), last_spent=counter(), has_passed=jnp.array(False))
 
     def begin(self, search: Search, memory: CheckMemory, key: Array, budget: Budget) -> Told[CheckMemory]:
         is_due = jnp.isfinite(search.value) & (budget.spent // 2 >= memory.last_spent)
         is_due &= jnp.asarray(search.trusts_jac)
         last_spent = jnp.where(is_due, budget.spent, memory.last_spent)
-        return search, memory._replace(is_due=is_due, last_spent=last_spent)
+        return search, memory._replace(lines_left=_LINES * int32(is_due), last_spent=last_spent)
 
     def batches(self) -> Batches:
-        check = Batch(len(_PLACES), lambda _, memory: memory.is_due, _ask, _tell, takes_slopes=True)
+        check = Batch(len(PLACES), lambda _, memory: memory.lines_left > 0, _ask, _tell, takes_slopes=True)
         return Batches((dataclasses.replace(check, takes_table=self.shape.traits.is_constrained),))
 
     def report(self, search: Search, memory: CheckMemory) -> Report:
