@@ -12,6 +12,18 @@ from jaxcc.drivers.scipy_bridge import scipy_method
 from jaxcc.drivers.solver import solver
 from jaxcc.methods.algorithm import Algorithm
 from jaxcc.methods.cooperative.cooperative import cooperative
+from jaxcc.methods.cooperative.groupings.rdg import rdg2, rdg3
+from jaxcc.methods.cooperative.groupings.simple import delta_grouping, fixed_groups, random_grouping
+from jaxcc.methods.cooperative.optimizers.cma import cma
+from jaxcc.methods.cooperative.optimizers.sansde import sansde
+from jaxcc.methods.cooperative.optimizers.shade import shade
+from jaxcc.methods.cooperative.schedules import (
+    contribution,
+    fixed_size,
+    record_sizes,
+    round_robin,
+    uniform_sizes,
+)
 from jaxcc.methods.cooperative.weighting import adaptive_weighting
 from jaxcc.methods.recipes import (
     auto,
@@ -27,11 +39,9 @@ from jaxcc.methods.recipes import (
     portfolio,
     shade_qn,
 )
-from jaxcc.parts.groupings.rdg import rdg2, rdg3
-from jaxcc.parts.groupings.simple import delta_grouping, fixed_groups, random_grouping
-from jaxcc.parts.optimizers.cma import cma
-from jaxcc.parts.optimizers.sansde import sansde
-from jaxcc.parts.optimizers.shade import shade
+from jaxcc.methods.searches.coordinates import coordinate_search
+from jaxcc.methods.searches.descent.quasi_newton import quasi_newton
+from jaxcc.methods.searches.strategy.evolution_strategy import evolution_strategy
 from jaxcc.parts.protocol import (
     Allocation,
     Context,
@@ -43,10 +53,6 @@ from jaxcc.parts.protocol import (
     Survey,
     cut,
 )
-from jaxcc.parts.schedules import contribution, fixed_size, record_sizes, round_robin, uniform_sizes
-from jaxcc.parts.searches.coordinates import coordinate_search
-from jaxcc.parts.searches.evolution_strategy import evolution_strategy
-from jaxcc.parts.searches.quasi_newton import quasi_newton
 from jaxcc.problem.problem import Problem
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.reports.probability import cycles_needed, grouping_probability

@@ -12,7 +12,7 @@ from jaxcc.cycle.progress import first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
-from jaxcc.parts.optimizers.evolution import uniform_in
+from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import cut
 from jaxcc.parts.stage import Closes, Descends, Shape, Stages, counter, int32
 from jaxcc.parts.state import Search

@@ -10,7 +10,7 @@ from jaxcc.cycle.plan import Plan, start
 from jaxcc.cycle.setup import Goal, read_setup
 from jaxcc.engines.runs import unlimited
 from jaxcc.methods.algorithm import one_cycle
-from jaxcc.parts.groupings.rdg import LearnedGrouping, rdg2
+from jaxcc.methods.cooperative.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
 from jaxcc.parts.stage import Shape
 from jaxcc.problem.problem import Problem, description_of

@@ -16,9 +16,9 @@ from jaxcc.cycle.state import State
 from jaxcc.methods.handling.constraints import Multipliers, Restoration
 from jaxcc.methods.handling.jac_check import JacCheck
 from jaxcc.methods.handling.reevaluation import Reevaluation
+from jaxcc.methods.handling.refine import Refine
 from jaxcc.methods.handling.variables import MovingBox, WholeSteps
 from jaxcc.parts.protocol import checked_part
-from jaxcc.parts.searches.refine import Refine
 from jaxcc.parts.stage import Shape, Stage, Stages
 from jaxcc.problem.arrays import PyTree, is_traced
 from jaxcc.problem.checks import whole_number

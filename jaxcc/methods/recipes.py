@@ -7,23 +7,23 @@ from typing import Any
 
 from jaxcc.methods.algorithm import Algorithm, algorithm_of
 from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS, cooperative
+from jaxcc.methods.cooperative.groupings.rdg import rdg2, rdg3
+from jaxcc.methods.cooperative.groupings.simple import delta_grouping, random_grouping
+from jaxcc.methods.cooperative.optimizers.cma import cma
+from jaxcc.methods.cooperative.optimizers.sansde import sansde
+from jaxcc.methods.cooperative.optimizers.shade import shade
+from jaxcc.methods.cooperative.population import ScoreMembers
+from jaxcc.methods.cooperative.schedules import fixed_size, record_sizes, round_robin, uniform_sizes
 from jaxcc.methods.cooperative.sweep import Sweep
 from jaxcc.methods.cooperative.weighting import adaptive_weighting
-from jaxcc.methods.portfolio.blocks import BlockStrategies
-from jaxcc.methods.portfolio.focused_quasi_newton import FocusedQuasiNewton
-from jaxcc.methods.portfolio.mirrored_search import MirroredSearch
 from jaxcc.methods.portfolio.portfolio import Portfolio
-from jaxcc.parts.groupings.rdg import rdg2, rdg3
-from jaxcc.parts.groupings.simple import delta_grouping, random_grouping
+from jaxcc.methods.searches.blocks.blocks import BlockStrategies
+from jaxcc.methods.searches.coordinates import CoordinateMethod
+from jaxcc.methods.searches.descent.focused_quasi_newton import FocusedQuasiNewton
+from jaxcc.methods.searches.descent.quasi_newton import quasi_newton
+from jaxcc.methods.searches.strategy.mirrored_search import MirroredSearch
 from jaxcc.parts.method import Method, local_search_of
-from jaxcc.parts.optimizers.cma import cma
-from jaxcc.parts.optimizers.sansde import sansde
-from jaxcc.parts.optimizers.shade import shade
 from jaxcc.parts.protocol import LocalSearch
-from jaxcc.parts.schedules import fixed_size, record_sizes, round_robin, uniform_sizes
-from jaxcc.parts.searches.coordinates import CoordinateMethod
-from jaxcc.parts.searches.population import ScoreMembers
-from jaxcc.parts.searches.quasi_newton import quasi_newton
 from jaxcc.parts.stage import Stage
 from jaxcc.problem.checks import one_of
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 
 from jaxcc.cycle.plan import Plan
-from jaxcc.methods.portfolio.hops import Hops
 from jaxcc.methods.portfolio.portfolio import Dormant, Turn
+from jaxcc.methods.searches.hops.hops import Hops
 from jaxcc.parts.stage import Stage
 from jaxcc.problem.arrays import PyTree
 

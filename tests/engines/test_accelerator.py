@@ -16,7 +16,7 @@ import jaxcc
 from jaxcc.cli.main import main
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.engines import memory, runs, sharded
-from jaxcc.parts import quadratic
+from jaxcc.methods.searches.descent import quadratic
 from jaxcc.problem import numerics
 
 long = pytest.mark.long

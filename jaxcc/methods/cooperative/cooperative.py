@@ -4,15 +4,15 @@ from typing import Literal, cast
 
 from jaxcc.methods.algorithm import Algorithm, algorithm_of
 from jaxcc.methods.cooperative.at_once import FillsBatches, SweepAtOnce
+from jaxcc.methods.cooperative.groupings.simple import random_grouping
+from jaxcc.methods.cooperative.optimizers.sansde import sansde
+from jaxcc.methods.cooperative.population import Centroid, Restart, ScoreMembers
+from jaxcc.methods.cooperative.schedules import fixed_size, round_robin
 from jaxcc.methods.cooperative.sweep import ForCycles, Generations, Sweep
 from jaxcc.methods.cooperative.weighting import TARGETS
 from jaxcc.parts import protocol
-from jaxcc.parts.groupings.simple import random_grouping
 from jaxcc.parts.method import local_search_of
-from jaxcc.parts.optimizers.sansde import sansde
 from jaxcc.parts.protocol import Allocation, Grouping, LocalSearch, Optimizer, SizePolicy, checked_part
-from jaxcc.parts.schedules import fixed_size, round_robin
-from jaxcc.parts.searches.population import Centroid, Restart, ScoreMembers
 from jaxcc.parts.stage import Stage
 from jaxcc.problem.checks import one_of, whole_number
 

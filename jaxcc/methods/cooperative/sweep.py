@@ -19,10 +19,10 @@ import numpy as np
 from jax import Array
 
 from jaxcc.compiling.jaxprs import key_from
+from jaxcc.methods.cooperative.schedules import round_robin
 from jaxcc.parts import protocol
 from jaxcc.parts.method import Method, Needs, batch_of, check_shapes_kept
 from jaxcc.parts.protocol import Asked, Group, Grouping, Groups, Memory, Optimizer, optional
-from jaxcc.parts.schedules import round_robin
 from jaxcc.parts.stage import Batch, Batches, GroupBatches, InTurn, Report, counter, int32, select
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.arrays import Count, PyTree

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations, uniform_in
+from jaxcc.parts.operators import crossover_mask, reflect, rotations, uniform_in
 from jaxcc.parts.protocol import Asked, group_numbers
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, Search, Told

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcc.parts import draws
 from jaxcc.parts.differences import probe_layout
 from jaxcc.parts.method import of_one_width
-from jaxcc.parts.optimizers.evolution import uniform_in
+from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, Search, Told, scales_of

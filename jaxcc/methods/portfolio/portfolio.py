@@ -29,12 +29,12 @@ import numpy as np
 from jax import Array
 
 from jaxcc.cycle.lockstep import when
-from jaxcc.methods.portfolio.adapted_strategy import AdaptedStrategy
-from jaxcc.methods.portfolio.blocks import BlockStrategies, FindBlocks, has_blocks, is_affordable
-from jaxcc.methods.portfolio.focused_quasi_newton import FocusedQuasiNewton
-from jaxcc.methods.portfolio.hops import Hops, least_budget
-from jaxcc.methods.portfolio.mirrored_search import MirroredSearch
-from jaxcc.methods.portfolio.sqp import Sqp
+from jaxcc.methods.searches.blocks.blocks import BlockStrategies, FindBlocks, has_blocks, is_affordable
+from jaxcc.methods.searches.descent.focused_quasi_newton import FocusedQuasiNewton
+from jaxcc.methods.searches.descent.sqp import Sqp
+from jaxcc.methods.searches.hops.hops import Hops, least_budget
+from jaxcc.methods.searches.strategy.adapted_strategy import AdaptedStrategy
+from jaxcc.methods.searches.strategy.mirrored_search import MirroredSearch
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Memory, gain_of
 from jaxcc.parts.stage import Batch, Batches, Shape, Stage, Stages, counter, int32, rounding_of

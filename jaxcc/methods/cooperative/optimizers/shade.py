@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.optimizers.evolution import crossover_mask, rotations, selected
+from jaxcc.parts.operators import crossover_mask, rotations, selected
 from jaxcc.parts.protocol import Asked, Group, Memory, Optimizer, gain_of
 from jaxcc.parts.stage import int32
 from jaxcc.problem.numerics import computed_once, iota, put, ranks_of, take

@@ -13,11 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.cycle.lockstep import when
-from jaxcc.methods.portfolio.blocks import has_blocks, is_in_block
+from jaxcc.methods.searches.blocks.blocks import has_blocks, is_in_block
+from jaxcc.methods.searches.descent.quasi_newton import (
+    ActiveSet,
+    QuasiNewton,
+    QuasiNewtonMemory,
+    afresh,
+    tell_steps,
+)
 from jaxcc.parts.differences import probe_layout
 from jaxcc.parts.method import USUAL_SHARE, AfterStep, Needs, unchanged
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.searches.quasi_newton import ActiveSet, QuasiNewton, QuasiNewtonMemory, afresh, tell_steps
 from jaxcc.parts.stage import Batches, int32, select
 from jaxcc.parts.state import Budget, Search, Told, shares_of
 from jaxcc.problem.numerics import eps_of

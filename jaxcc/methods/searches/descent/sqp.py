@@ -21,7 +21,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcc.cycle.ranking import adopted, exact_rows, merit, offered, violations
-from jaxcc.parts import differences, quadratic
+from jaxcc.methods.searches.descent import quadratic
+from jaxcc.parts import differences
 from jaxcc.parts.differences import probe_layout
 from jaxcc.parts.method import AfterStep, Method, Needs, unchanged
 from jaxcc.parts.protocol import Asked, Memory

@@ -90,7 +90,8 @@ def test_the_programs_for_an_accelerator_and_for_a_short_budget_take_the_same_pa
     whole, branches = outcome(jax.jit(solve).trace(9000), 9000)
     # Differences at a kink would magnify the rounding of sums in another order, so the sums stay as they are.
     sums_stay = [
-        mock.patch(f"jaxcc.{name}.on_accelerator", bool) for name in ("parts.mirrored", "problem.numerics")
+        mock.patch(f"jaxcc.{name}.on_accelerator", bool)
+        for name in ("methods.searches.strategy.mirrored", "problem.numerics")
     ]
     with as_on_an_accelerator(), sums_stay[0], sums_stay[1]:
         traced = jax.jit(lambda: solve(9000)).trace()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.compiling.jaxprs import key_from
-from jaxcc.parts import strategy as es
+from jaxcc.methods.cooperative import strategy as es
 from jaxcc.parts.protocol import Group, Optimizer
 from jaxcc.parts.stage import int32
 from jaxcc.problem.checks import whole_number

@@ -5,7 +5,7 @@ corner of the box particles would coincide. A set stops growing once many variab
 so blocks that overlap stay apart while a thin chain is followed to its end. And since rounding hides the
 links of variables whose effect is small, those are tested again once the value has fallen.
 
-Each block has a strategy of `parts/mirrored.py`, and a visit goes to the one with most expected gain. That is
+Each block has a strategy of `mirrored.py`, and a visit goes to the one with most expected gain. That is
 its last gain or, if that is more, the spread of its samples' values: a strategy that is still behind
 the context vector gains nothing for a while. It fades while the block gains nothing. When no block is
 expected to gain more than rounding, those whose values once varied most restart, with more damping.
@@ -22,8 +22,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcc.parts import draws, mirrored, restarts
-from jaxcc.parts.groupings.rdg import OPTIONAL_LEAST_BUDGET, FindLinksAtOnce, SetsMemory
+from jaxcc.methods.cooperative.groupings.rdg import OPTIONAL_LEAST_BUDGET, FindLinksAtOnce, SetsMemory
+from jaxcc.methods.searches.strategy import mirrored, restarts
+from jaxcc.parts import draws
 from jaxcc.parts.method import Method, Needs, of_one_width
 from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.stage import Batch, Batches, Stage, Tree, int32, rounding_of, select

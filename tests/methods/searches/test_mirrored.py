@@ -9,8 +9,9 @@ import pytest
 from scipy import stats
 from support import sphere
 
-from jaxcc.methods.portfolio.blocks import WIDEST_BLOCK, _on_fewest_rows
-from jaxcc.parts import draws, mirrored
+from jaxcc.methods.searches.blocks.blocks import WIDEST_BLOCK, _on_fewest_rows
+from jaxcc.methods.searches.strategy import mirrored
+from jaxcc.parts import draws
 from jaxcc.problem.numerics import mid_ranks
 
 ROWS, PAIRS, DIM = 22, 10, 6

@@ -1,4 +1,4 @@
-"""The strategy of `parts/mirrored.py` on all variables. It keeps to its own path, with restarts.
+"""The strategy of `mirrored.py` on all variables. It keeps to its own path, with restarts.
 
 On a rough or noisy objective, successive gradients oppose each other whatever the step, which would then
 shrink before the search has found its valley. So it shrinks more slowly the more the mean's own value jumps
@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxcc.cycle.lockstep import when
-from jaxcc.methods.portfolio.blocks import WIDEST_BLOCK, is_divided
-from jaxcc.parts import mirrored, restarts
+from jaxcc.methods.searches.blocks.blocks import WIDEST_BLOCK, is_divided
+from jaxcc.methods.searches.strategy import mirrored, restarts
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Batches, Report, int32

@@ -7,7 +7,7 @@ from support import WITNESS, sphere
 
 import jaxcc
 from jaxcc.methods.cooperative.weighting import weight_ranges
-from jaxcc.parts.searches import quasi_newton
+from jaxcc.methods.searches.descent import quasi_newton
 
 KEYS = jax.random.split(jax.random.key(0), 4000)
 

@@ -20,7 +20,7 @@ from jax import Array
 from jaxcc.parts import draws
 from jaxcc.parts.differences import probe_layout, probe_mask
 from jaxcc.parts.method import Method, Needs, of_one_width
-from jaxcc.parts.optimizers.evolution import uniform_in
+from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.stage import Batch, Batches, Stage, int32, rounding_of
 from jaxcc.parts.state import Budget, Search, Told

@@ -7,8 +7,8 @@ import pytest
 from support import WITNESS, rotated_blocks, sphere
 
 import jaxcc
-from jaxcc.parts import strategy as es
-from jaxcc.parts.searches import quasi_newton
+from jaxcc.methods.cooperative import strategy as es
+from jaxcc.methods.searches.descent import quasi_newton
 
 
 @pytest.mark.parametrize("doublings", [0, 2])

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.parts.groupings.simple import Memoryless, cut_around
+from jaxcc.methods.cooperative.groupings.simple import Memoryless, cut_around
 from jaxcc.parts.protocol import Asked, Grouping, Groups, Survey
 from jaxcc.parts.stage import Batch, Batches, Shape, Stage, int32, select
 from jaxcc.parts.state import Budget, Search, Told

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.optimizers.evolution import uniform_in
+from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, int32, select
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import eps_of

@@ -7,7 +7,8 @@ import pytest
 from support import sphere
 
 import jaxcc
-from jaxcc.parts import annealing, draws, moves
+from jaxcc.methods.searches.hops import annealing, moves
+from jaxcc.parts import draws
 
 KEY = jax.random.key(0)
 

@@ -8,7 +8,7 @@ digits. Those are made up by a polish, which is a descent from the run's best po
     a jump     the best of many far moves of one small group
     a shake    a move of all variables, which widens while it falls back into the same minimum
     a switch   new values for a few whole variables
-    annealing  a run of `parts/annealing.py`
+    annealing  a run of `annealing.py`
 """
 
 import dataclasses
@@ -21,9 +21,10 @@ from jax import Array
 
 from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.ranking import adopted, exact_rows, merit, total_violation
-from jaxcc.methods.portfolio.focused_quasi_newton import FocusedQuasiNewton
-from jaxcc.methods.portfolio.sqp import Sqp
-from jaxcc.parts import annealing, draws, moves
+from jaxcc.methods.searches.descent.focused_quasi_newton import FocusedQuasiNewton
+from jaxcc.methods.searches.descent.sqp import Sqp
+from jaxcc.methods.searches.hops import annealing, moves
+from jaxcc.parts import draws
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Batches, Shape, int32, select

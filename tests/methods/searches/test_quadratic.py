@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcc.parts import quadratic
+from jaxcc.methods.searches.descent import quadratic
 
 
 @pytest.mark.parametrize("dim", [8, 230], ids=["dense", "as updates"])

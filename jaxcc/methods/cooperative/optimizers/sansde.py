@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.optimizers.evolution import crossover_mask, reflect, rotations, selected
+from jaxcc.parts.operators import crossover_mask, reflect, rotations, selected
 from jaxcc.parts.protocol import Asked, Group, Memory, Optimizer, gain_of
 from jaxcc.parts.stage import int32, select
 from jaxcc.problem.checks import whole_number

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.parts import restarts
-from jaxcc.parts import strategy as es
+from jaxcc.methods.cooperative import strategy as es
+from jaxcc.methods.searches.strategy import restarts
 from jaxcc.parts.method import Method
 from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, int32, select

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.moves import FAR
+from jaxcc.methods.searches.hops.moves import FAR
 from jaxcc.parts.stage import rounding_of, select
 from jaxcc.problem.numerics import lowest
 

@@ -24,8 +24,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.ranking import adopted, exact_rows, gaps, merit
-from jaxcc.methods.portfolio.mirrored_search import MirroredMemory, MirroredSearch
-from jaxcc.parts import draws, mirrored
+from jaxcc.methods.searches.strategy import mirrored
+from jaxcc.methods.searches.strategy.mirrored_search import MirroredMemory, MirroredSearch
+from jaxcc.parts import draws
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batches, Report, rounding_of, select

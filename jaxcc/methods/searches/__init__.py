@@ -1,0 +1,1 @@
+"""The searches that the default shares its budget among. Each owns its state and its settings."""

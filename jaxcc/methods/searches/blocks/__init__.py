@@ -1,0 +1,1 @@
+"""Finding blocks of variables that interact, and a strategy for each."""

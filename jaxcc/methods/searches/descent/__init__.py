@@ -1,0 +1,1 @@
+"""Descents to a local minimum: quasi-Newton steps and, under constraints, SQP."""

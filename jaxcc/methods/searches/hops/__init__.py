@@ -1,0 +1,1 @@
+"""Hops between local minima, which wrap a descent."""

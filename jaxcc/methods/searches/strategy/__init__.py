@@ -1,0 +1,1 @@
+"""The evolution strategy, with mirrored samples."""

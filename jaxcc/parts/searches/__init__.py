@@ -1,1 +1,0 @@
-"""Searches that work on whole vectors."""
