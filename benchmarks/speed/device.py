@@ -39,10 +39,11 @@ class Sizes(NamedTuple):
     trials: int
     seeds: tuple[int, int, int]
     rounds: int
+    stride: int = 1  # Of the paper's runs, only every so many is timed.
 
 
 FULL = Sizes(dim=1000, trials=5_000_000, seeds=(1, 25, 1000), rounds=2000)
-SMALL = Sizes(dim=20, trials=5000, seeds=(1, 3, 256), rounds=40)
+SMALL = Sizes(dim=20, trials=5000, seeds=(1, 3, 256), rounds=40, stride=7)
 
 
 class Job(NamedTuple):
@@ -69,7 +70,8 @@ def round_job(sizes, method, is_constrained=False):
 
 def paper_groups(sizes):
     """Those of the project's goal come first."""
-    for dtype, problem, seeds in itertools.product(("float64", "float32"), PROBLEMS, sizes.seeds):
+    every = list(itertools.product(("float64", "float32"), PROBLEMS, sizes.seeds))
+    for dtype, problem, seeds in every[:: sizes.stride]:
         job = paper_job(sizes, problem, seeds, dtype)
         on_cpu = job._replace(label="on up to 8 CPU cores", on_cpu=True)
         peer = job._replace(label="evosax's DE", kind="evosax_de", needs_evosax=True)
