@@ -31,6 +31,8 @@ _KERNEL_NAMES = """
     rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic shift_right_logical sign sin
     slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
 """
+# In these versions, XLA fails on a scatter within one kernel.
+_KERNELS_TAKE_SCATTERS = not (0, 11, 1) <= jax.__version_info__ < (0, 12, 1)
 _KERNEL_PRIMITIVES = frozenset(_KERNEL_NAMES.split())
 
 
@@ -144,7 +146,7 @@ def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
             return sum(length > 1 for length in getattr(equation.outvars[0].aval, "shape", ())) < 2
         return equation.primitive.name in _KERNEL_PRIMITIVES
 
-    return is_for_cpu() and all(map(fits, equations(jaxpr)))
+    return is_for_cpu() and _KERNELS_TAKE_SCATTERS and all(map(fits, equations(jaxpr)))
 
 
 def as_one_kernel(function: Callable[..., object]) -> Callable[..., Any]:
