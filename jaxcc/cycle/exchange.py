@@ -1,21 +1,30 @@
 """One batch: ask a stage for points, and tell it their values. Every engine is built from these."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.progress import Progress, counted, keep_best, ranked, record, record_apart, with_best
-from jaxcc.cycle.ranking import as_table, best_value, calibrated, merit, noting, offered, pulls, value_shape
-from jaxcc.cycle.setup import after_batch
+from jaxcc.cycle.ranking import (
+    PointAt,
+    as_table,
+    best_value,
+    calibrated,
+    merit,
+    noting_far_outside,
+    offered,
+    pulls,
+    value_shape,
+)
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Sloped, int32, select
-from jaxcc.parts.state import Search, outer_box
-from jaxcc.problem.arrays import Flag
-from jaxcc.problem.numerics import clipped, put, take, times
+from jaxcc.parts.state import Ranking, Search, outer_box
+from jaxcc.problem.arrays import Count, Flag
+from jaxcc.problem.numerics import clipped, put, times
 from jaxcc.problem.scales import Scales, for_columns, snap, stretch
 
 
@@ -27,16 +36,30 @@ class StageState(NamedTuple):
     progress: Progress
 
 
-TABLES = ("population", "x", "lower", "upper", "scales")  # Of the search: each has a row a variable.
+class Embedding(NamedTuple):
+    """How the points of a batch on groups become whole points: they are embedded in the context vector."""
+
+    context: Array
+    scales: Scales | None  # Of all variables.
+    variables: Array  # Of the group.
+    is_at_once: bool  # If so, variables, points and values have a leading axis of groups.
+
+    def whole_point(self, points: Array, place: Array) -> Array:
+        """The point of this place among all those of the batch."""
+        if not self.is_at_once:
+            return put(self.context, self.variables, points[:, place])
+        group, member = jnp.divmod(place, points.shape[-1])
+        return put(self.context, self.variables[group], points[group, :, member])
+
+
 Here = Callable[[StageState], Array]  # Whether a run may have a batch of this stage now.
-Evaluate = Callable[..., Array]  # Takes points, keys and, for whole points, how many are wanted.
 
 
 def propose(batch: Batch, state: StageState) -> Asked[Memory]:
     """The stage's next points, each inside the box whatever the stage made of it."""
     search, memory, progress = state
     memory, points = batch.ask(search, memory, batch_key(progress))
-    if batch.point:
+    if batch.point:  # A lean plan keeps no points. `drawn_point` gives each when it is needed.
         return memory, jnp.zeros((0, batch.size), search.x.dtype)
     return memory, inside(batch, search, points)
 
@@ -61,16 +84,8 @@ def inside(batch: Batch, search: Search, points: Array) -> Array:
 
 def returned_shape(batch: Batch, search: Search) -> tuple[int, ...]:
     """Of what an engine returns for one point. Its slopes in each variable follow its values."""
-    return (1 + search.x.shape[-1],) * batch.takes_slopes + value_shape(search.ranking)
-
-
-class Embedding(NamedTuple):
-    """How the points of a batch on groups become whole points: they are embedded in the context vector."""
-
-    context: Array
-    scales: Scales | None  # Of all variables.
-    variables: Array  # Of the group.
-    is_at_once: bool  # If so, variables, points and values have a leading axis of groups.
+    values = value_shape(search.ranking)
+    return (1 + search.x.shape[-1], *values) if batch.takes_slopes else values
 
 
 def accept(
@@ -82,89 +97,98 @@ def accept(
     live: Flag,
     embedding: Embedding | None = None,
 ) -> StageState:
-    """Record what the objective returned. A run that is not `live` stays as it was."""
-    search, is_trial = state.search, batch.kind == "trial"
-    count = batch.wanted_points(search, state.memory)
+    """Record what the objective returned, and tell the stage. A run that is not `live` stays as it was.
+
+    `asked` and `points` are what `propose` gave for `state`.
+    """
+    search, memory, progress = state
+    count = batch.wanted_points(search, memory)
     evaluated = jnp.where(live, count, 0)
     returned, slopes = (returned[:, 0], returned[:, 1:]) if batch.takes_slopes else (returned, None)
-
-    def wanted_only(values: Array) -> Array:
-        is_wanted = jnp.arange(values.size).reshape(values.shape) < count
-        return values if batch.count is None else jnp.where(is_wanted, values, jnp.inf)
 
     def column(place: Array) -> Array:
         return drawn_point(batch, state._replace(memory=asked), place) if batch.point else points[:, place]
 
-    def whole_point(place: Array) -> Array:
-        if embedding is None:
-            return column(place)
-        if not embedding.is_at_once:
-            return put(embedding.context, embedding.variables, points[:, place])
-        group, member = jnp.divmod(place, points.shape[-1])
-        return put(embedding.context, embedding.variables[group], points[group, :, member])
+    whole_point = column if embedding is None else functools.partial(embedding.whole_point, points)
 
+    # 1. Give each point one number to minimise. With constraints or noise, the ranking keeps the answer.
     if search.ranking is None:
-        told = values = wanted_only(ranked(state.progress, returned))
+        table = values = _wanted_only(batch, count, ranked(progress, returned))
     else:
-        table = as_table(search.ranking, state.progress.sign, returned)
-        table = table.at[..., 0].set(wanted_only(table[..., 0]))
+        table = as_table(search.ranking, progress.sign, returned)
+        table = table.at[..., 0].set(_wanted_only(batch, count, table[..., 0]))
         ranking = calibrated(search.ranking, table) if batch.kind == "rescore" else search.ranking
-        values, listed = wanted_only(merit(ranking, table)), table.reshape(-1, table.shape[-1])
+        values = _wanted_only(batch, count, merit(ranking, table))
         scales = search.scales if embedding is None else embedding.scales
-        candidates = listed.at[:-1, 0].set(jnp.inf) if batch.offers_last else listed
-        ranking = offered(ranking, scales, candidates, whole_point)
-        if ranking.rows and search.scales is not None:  # Only a moving box needs to know.
-            ranking = noting(ranking, listed, values.ravel(), search.value)
+        ranking = _with_candidates(batch, ranking, scales, table, whole_point)
+        if ranking.rows and scales is not None:  # Only a moving box needs to know.
+            ranking = noting_far_outside(ranking, _listed(table), values.ravel(), search.value)
         search = search._replace(ranking=select(live, ranking, search.ranking))
-        told = table if batch.takes_table else values
+
+    # 2. Count the points, and let a better one become the context vector.
+    is_trial = batch.kind == "trial"
     if embedding and embedding.is_at_once:  # The context vector stays frozen.
-        best = whole_point(jnp.argmin(values))
-        progress = record_apart(state.progress, best, values.min(), evaluated, is_trial)
-    elif batch.takes_table:
-        progress = counted(state.progress, search.value, evaluated, is_trial)
+        progress = record_apart(progress, whole_point(jnp.argmin(values)), values.min(), evaluated, is_trial)
+    elif batch.takes_table:  # The stage itself decides.
+        progress = counted(progress, search.value, evaluated, is_trial)
     else:
-        progress, search = record(state.progress, search, column, values, evaluated, is_trial)
-    progress = keep_best(progress, search) if batch.leaves_context else progress
-    given: Array | Sloped = told
+        progress, search = record(progress, search, column, values, evaluated, is_trial)
+    if batch.leaves_context:
+        progress = keep_best(progress, search)
+
+    # 3. Tell the stage.
+    numbers = table if batch.takes_table else values
+    told: Array | Sloped = numbers
     if slopes is not None:
         progress = progress._replace(njev=progress.njev + evaluated)
-        slopes = slopes.reshape(*slopes.shape[:2], -1).at[..., 0].multiply(progress.sign)
-        if search.scales is not None:
-            factors = stretch(search.scales, points.T)[..., None]
-            slopes = jnp.where(factors > 0, slopes * factors, 0)
-        if search.ranking is not None and not batch.takes_table:
-            slopes = slopes[..., :1] + times(slopes[..., 1:], pulls(search.ranking, table)[..., None])
-        given = Sloped(told, slopes if batch.takes_table else slopes[..., 0])
-    search, memory = select(live, batch.tell(search, asked, points, given), (search, state.memory))
+        told = Sloped(numbers, _slopes_for(batch, search, progress.sign, points, table, slopes))
+    search, memory = select(live, batch.tell(search, asked, points, told), (search, memory))
     return StageState(search, memory, with_answer(progress, search))
+
+
+def _wanted_only(batch: Batch, count: Count, values: Array) -> Array:
+    """Points past the first `count` were not evaluated, and get +inf."""
+    if batch.count is None:
+        return values
+    return jnp.where(jnp.arange(values.size).reshape(values.shape) < count, values, jnp.inf)
+
+
+def _listed(table: Array) -> Array:
+    """With no axis of groups."""
+    return table.reshape(-1, table.shape[-1])
+
+
+def _with_candidates(
+    batch: Batch, ranking: Ranking, scales: Scales | None, table: Array, point: PointAt
+) -> Ranking:
+    """After it is offered those of the batch's points that may be the answer."""
+    candidates = _listed(table)
+    if batch.offers_last:
+        candidates = candidates.at[:-1, 0].set(jnp.inf)
+    return offered(ranking, scales, candidates, point)
+
+
+def _slopes_for(
+    batch: Batch, search: Search, sign: Array, points: Array, table: Array, slopes: Array
+) -> Array:
+    """The user's slopes, in the search's sign and units: those of the table, or else of the merit."""
+    slopes = slopes.reshape(*slopes.shape[:2], -1).at[..., 0].multiply(sign)
+    if search.scales is not None:
+        factors = stretch(search.scales, points.T)[..., None]
+        slopes = jnp.where(factors > 0, slopes * factors, 0)
+    if batch.takes_table:
+        return slopes
+    if search.ranking is not None:
+        slopes = slopes[..., :1] + times(slopes[..., 1:], pulls(search.ranking, table)[..., None])
+    return slopes[..., 0]
 
 
 def with_answer(progress: Progress, search: Search) -> Progress:
     """The last word on a batch: what the run would now return, and whether that is a gain."""
-    ranking = search.ranking
-    progress = progress if ranking is None else with_best(progress, best_value(ranking))
-    if progress.patience is None:
+    ranking, patience = search.ranking, progress.patience
+    if ranking is not None:
+        progress = with_best(progress, best_value(ranking))
+    if patience is None:
         return progress
-    violation = progress.patience.violation if ranking is None else ranking.answer.violation
-    return progress._replace(patience=after_batch(progress.patience, progress.best, violation, progress.nfev))
-
-
-def group_rows(state: StageState, variables: Array) -> StageState:
-    """The state with only a group's rows of its arrays that have one row a variable."""
-    search, memory, progress = state
-    tables = {name: getattr(search, name) for name in TABLES}
-    rows, notes = jax.tree.map(lambda table: take(table, variables), (tables, memory.notes))
-    return StageState(search._replace(**rows), memory._replace(notes=notes), progress)
-
-
-def with_group_rows(whole: StageState, before: StageState, after: StageState, variables: Array) -> StageState:
-    """Undo `group_rows`, which gave `before`, keeping the changes."""
-
-    def merged(table: Array, old_rows: Array, new_rows: Array) -> Array:
-        return table if new_rows is old_rows else put(table, variables, new_rows)
-
-    tables = [(each.search.population, each.search.x, each.memory.notes) for each in (whole, before, after)]
-    population, x, notes = jax.tree.map(merged, *tables)
-    box = {name: getattr(whole.search, name) for name in ("lower", "upper", "scales")}
-    search = after.search._replace(population=population, x=x, **box)
-    return StageState(search, after.memory._replace(notes=notes), after.progress)
+    violation = patience.violation if ranking is None else ranking.answer.violation
+    return progress._replace(patience=patience.after_batch(progress.best, violation, progress.nfev))

@@ -44,8 +44,11 @@ def written_together(new: Tree, old: Tree, count: Array) -> Tree:
     if not is_unbranched.get():
         return new
     leaves, tree = jax.tree.flatten(new)
-    pairs = enumerate(zip(leaves, jax.tree.leaves(old), strict=True))
-    changed = {n: leaf for n, (leaf, was) in pairs if leaf is not was and leaf.size and not is_key(leaf)}
+    changed = {
+        place: leaf
+        for place, (leaf, was) in enumerate(zip(leaves, jax.tree.leaves(old), strict=True))
+        if leaf is not was and leaf.size and not is_key(leaf)
+    }
     alike = Counter(leaf.shape for leaf in changed.values())
     is_true, changed = lax.optimization_barrier((count >= 0, changed))
     for place, leaf in changed.items():
@@ -75,8 +78,10 @@ def switch_over_runs(conditions: Sequence[Array], branches: Sequence[Callable[[]
 
     if is_unbranched.get():
         return each_its_own()
-    most = max_over_runs(index := jnp.argmax(jnp.stack(conditions)))
-    return lax.switch(jnp.where(max_over_runs(index < most), len(branches), most), [*branches, each_its_own])
+    index = jnp.argmax(jnp.stack(conditions))
+    highest = max_over_runs(index)
+    runs_differ = max_over_runs(index < highest)
+    return lax.switch(jnp.where(runs_differ, len(branches), highest), [*branches, each_its_own])
 
 
 def unless_vmapped(alone: Callable[..., Tree], together: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -4,18 +4,21 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.compiling.options import on_accelerator
 from jaxcc.cycle import exchange
-from jaxcc.cycle.exchange import Embedding, Evaluate, Here, StageState
+from jaxcc.cycle.exchange import Embedding, Here, StageState
+from jaxcc.cycle.group_rows import in_group, out_of_group, width_index
 from jaxcc.cycle.hoisted import can_hoist, hoisted_scan
 from jaxcc.cycle.lockstep import if_any, max_over_runs, true_if_alone
+from jaxcc.cycle.passage import any_due, leave_stage
 from jaxcc.cycle.progress import admit, has_room, ranked, record
 from jaxcc.cycle.ranking import as_table, merit
-from jaxcc.cycle.state import State, any_due, leave_stage, stage_state, width_index, with_stage_state
+from jaxcc.cycle.state import Going, State, stage_state, with_stage_state
 from jaxcc.parts.stage import Batch, Descends, Descent, GroupBatches, Stages
 from jaxcc.problem.arrays import Count
 from jaxcc.problem.scales import decode, for_columns, snap
@@ -23,11 +26,21 @@ from jaxcc.tracing.objective import Objective, noise_keys
 from jaxcc.tracing.partial import Cache, build_cache, restrict, restrict_each
 
 _MOST_VISITS = 4096  # In one scan, so that an engine gets a turn within a very long cycle.
-Wrapper = Callable[[Callable[..., StageState]], Callable[..., StageState]]
+
+Scan = Callable[..., StageState]  # A scan over groups, or a round of them, as a function of arrays.
+Wrapper = Callable[[Scan], Scan]
+Evaluate = Callable[[Array, Array | None], Array]  # Takes a group's points, and their keys under noise.
 
 
-def unwrapped(function: Callable[..., StageState]) -> Callable[..., StageState]:
-    return function
+def unwrapped(scan: Scan) -> Scan:
+    return scan
+
+
+class _Visited(NamedTuple):
+    """The group, or the groups, that a batch changes."""
+
+    embedding: Embedding
+    evaluate: Evaluate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +51,7 @@ class Fused:
     # A count of evaluations at which to stop within a scan too, which may change how later sums are rounded.
     pause_at: Array | None = None
 
-    def advance(self, state: State, going: Callable[[State], Array]) -> State:
+    def advance(self, state: State, going: Going) -> State:
         """Run while `going`. It is tested between scans, so where it stops never changes the path."""
 
         def is_running(state: State) -> Array:
@@ -58,8 +71,7 @@ class Fused:
                 visit = self._visit_at_once if batches.grouped.slots else self._visit_groups
                 own = visit(batches.grouped, here, own)
             for batch in batches.whole:
-                evaluate = functools.partial(self._of_whole_points, batch)
-                one_batch = functools.partial(self._exchange, batch, evaluate, here, None)
+                one_batch = functools.partial(self._exchange, batch, here, None)
                 own = if_any(_wanted(batch, here, own), one_batch, own)
             if isinstance(stage, Descends):
                 own = self._descend(stage.descent(), here, own)
@@ -94,48 +106,58 @@ class Fused:
         together = functools.partial(self.objective.of_columns, keys=keys)
         return self.objective.padded_if_free(one_by_one, together, points)
 
-    def _exchange(
-        self, batch: Batch, evaluate: Evaluate, here: Here, embedding: Embedding | None, state: StageState
+    def _one_batch(
+        self, batch: Batch, visited: _Visited | None, state: StageState, live: Array
     ) -> StageState:
-        """One batch, or a string of them if it repeats."""
+        """Ask, evaluate and tell."""
+        search = state.search
+        asked, points = exchange.propose(batch, state)
+        shape = (*points.shape[:-2], points.shape[-1])  # One entry for each point.
+
+        def drawn(row: Array) -> Array:
+            return decode(search.scales, exchange.drawn_point(batch, state._replace(memory=asked), row))
+
+        def evaluated() -> Array:
+            keys = self._keys(state, shape)
+            if batch.point:
+                return self.objective.of_drawn(drawn, batch.size, keys, search.x)
+            decoded = decode(for_columns(search.scales), points)
+            if visited:
+                return visited.evaluate(decoded, keys)
+            return self._of_whole_points(batch, decoded, keys, batch.wanted_points(search, state.memory))
+
+        def skipped() -> Array:
+            return jnp.zeros(shape + exchange.returned_shape(batch, search), points.dtype)
+
+        # A single run really skips the objective here, so it never sees a point that is not counted.
+        returned = lax.cond(live, evaluated, skipped)
+        return exchange.accept(
+            batch, state, asked, points, returned, live, visited.embedding if visited else None
+        )
+
+    def _exchange(self, batch: Batch, here: Here, visited: _Visited | None, state: StageState) -> StageState:
+        """One batch if it is due and fits in the budget, or a string of them if it repeats."""
+        once = functools.partial(self._one_batch, batch, visited)
 
         def admitted(state: StageState) -> tuple[StageState, Array]:
             count = batch.wanted_points(state.search, state.memory)
             progress, live = admit(state.progress, batch, count, _wanted(batch, here, state))
             return state._replace(progress=progress), live
 
-        def once(state: StageState, live: Array) -> StageState:
-            count = batch.wanted_points(state.search, state.memory)
-            asked, points = exchange.propose(batch, state)
-            shape, scales = (*points.shape[:-2], points.shape[-1]), for_columns(state.search.scales)
-
-            def point(row: Array) -> Array:
-                drawn = exchange.drawn_point(batch, state._replace(memory=asked), row)
-                return decode(state.search.scales, drawn)
-
-            def evaluated() -> Array:
-                keys = self._keys(state, shape)
-                if batch.point:
-                    return self.objective.of_drawn(point, batch.size, keys, state.search.x)
-                return evaluate(decode(scales, points), keys, *([] if embedding else [count]))
-
-            # A single run really skips the objective here, so it never sees a point that is not counted.
-            each = exchange.returned_shape(batch, state.search)
-            returned = lax.cond(live, evaluated, lambda: jnp.zeros(shape + each, points.dtype))
-            return exchange.accept(batch, state, asked, points, returned, live, embedding)
-
         state, entered = admitted(state)
-        if not batch.repeats and (embedding or on_accelerator()):
+        if not batch.repeats and (visited or on_accelerator()):
             return once(state, entered)
         if not batch.repeats:  # On a CPU, a branch is cheaper than a selection of all that it changes.
             return if_any(entered, lambda state: once(state, true_if_alone(entered)), state)
 
         def all_go_on(carry: tuple[StageState, Array]) -> Array:
             # Stop when the first run is through, so that it does not wait for a longer visit of another.
-            return max_over_runs(entered) & ~max_over_runs(entered & ~carry[1])
+            _, live = carry
+            return max_over_runs(entered) & ~max_over_runs(entered & ~live)
 
         def again(carry: tuple[StageState, Array]) -> tuple[StageState, Array]:
-            return admitted(once(carry[0], true_if_alone(carry[1])))
+            state, live = carry
+            return admitted(once(state, true_if_alone(live)))
 
         return lax.while_loop(all_go_on, again, (state, entered))[0]
 
@@ -162,51 +184,68 @@ class Fused:
 
     def _visit_groups(self, grouped: GroupBatches, here: Here, state: StageState) -> StageState:
         """A scan over groups. For one run that is its cycle; under vmap, the cycle of the widest run."""
-
-        def scan_at(width: int, state: StageState, cache: Cache) -> StageState:
-            def visit(carry: tuple[StageState, Cache], _: None) -> tuple[tuple[StageState, Cache], None]:
-                whole, cache = carry
-                variables = grouped.variables(whole.search, whole.memory, width)
-                restriction = restrict(self.objective, cache, _context(whole), variables)
-                before = after = exchange.group_rows(whole, variables)
-                embedding = Embedding(whole.search.x, whole.search.scales, variables, is_at_once=False)
-                for batch in grouped.batches:
-                    after = self._exchange(batch, restriction.evaluate, here, embedding, after)
-                whole = exchange.with_group_rows(whole, before, after, variables)
-                return (whole, restriction.close(_context(after))), None
-
-            visits = min(-(-len(state.search.x) // width), _MOST_VISITS)
-            if on_accelerator() and can_hoist(grouped, state):
-                return hoisted_scan(grouped, self.objective, here, width, visits, state, cache)
-            return lax.scan(visit, (state, cache), length=visits)[0][0]
+        wanted = here(state) & any_due(grouped.batches, state)
 
         def scan_at_widest(state: StageState) -> StageState:
             widest = max_over_runs(jnp.where(wanted, width_index(grouped, state), 0))
-            branches = [self.wrap_scan(functools.partial(scan_at, width)) for width in grouped.widths]
-            return lax.switch(widest, branches, state, build_cache(self.objective, _context(state)))
+            scans = [
+                self.wrap_scan(functools.partial(self._scan, grouped, here, width))
+                for width in grouped.widths
+            ]
+            return lax.switch(widest, scans, state, build_cache(self.objective, _context(state)))
 
-        wanted = here(state) & any_due(grouped.batches, state)
         return if_any(wanted, scan_at_widest, state)
+
+    def _scan(
+        self, grouped: GroupBatches, here: Here, width: int, state: StageState, cache: Cache
+    ) -> StageState:
+        """`cache` has the objective's terms at the context vector, so that a visit computes only its own."""
+
+        def visit(carry: tuple[StageState, Cache], _: None) -> tuple[tuple[StageState, Cache], None]:
+            whole, cache = carry
+            variables = grouped.variables(whole.search, whole.memory, width)
+            restriction = restrict(self.objective, cache, _context(whole), variables)
+            whole, rows = self._visit(grouped, here, variables, restriction.evaluate, whole)
+            return (whole, restriction.close(_context(rows))), None
+
+        visits = min(-(-len(state.search.x) // width), _MOST_VISITS)
+        if on_accelerator() and can_hoist(grouped, state):
+            return hoisted_scan(grouped, self.objective, here, width, visits, state, cache)
+        (state, _), _ = lax.scan(visit, (state, cache), length=visits)
+        return state
 
     def _visit_at_once(self, grouped: GroupBatches, here: Here, state: StageState) -> StageState:
         """A round of groups. Each run has it at its own width, since a wider one would have fewer slots."""
 
-        def round_at(width: int, mine: Array, whole: StageState) -> StageState:
-            variables, context = grouped.variables(whole.search, whole.memory, width), whole.search.x
-            groups = max_over_runs(jnp.where(mine, (variables[:, 0] < len(context)).sum(dtype=jnp.int32), 0))
+        def round_at(width: int, is_mine: Array, whole: StageState) -> StageState:
+            variables = grouped.variables(whole.search, whole.memory, width)
+            slots_used = (variables[:, 0] < len(whole.search.x)).sum(dtype=jnp.int32)
+            groups = max_over_runs(jnp.where(is_mine, slots_used, 0))
             evaluate = restrict_each(self.objective, _context(whole), variables, groups)
-            before = after = exchange.group_rows(whole, variables)
-            embedding = Embedding(context, whole.search.scales, variables, is_at_once=True)
-            for batch in grouped.batches:
-                after = self._exchange(batch, evaluate, lambda now: mine & here(now), embedding, after)
-            return exchange.with_group_rows(whole, before, after, variables)
+            return self._visit(grouped, lambda now: is_mine & here(now), variables, evaluate, whole)[0]
 
-        wanted, index = here(state) & any_due(grouped.batches, state), width_index(grouped, state)
+        wanted = here(state) & any_due(grouped.batches, state)
+        own_width = width_index(grouped, state)
         for number, width in enumerate(grouped.widths):
-            mine = wanted & (index == number)
+            is_mine = wanted & (own_width == number)
             one_round = self.wrap_scan(functools.partial(round_at, width))
-            state = if_any(mine, functools.partial(one_round, mine), state)
+            state = if_any(is_mine, functools.partial(one_round, is_mine), state)
         return state
+
+    def _visit(
+        self, grouped: GroupBatches, here: Here, variables: Array, evaluate: Evaluate, whole: StageState
+    ) -> tuple[StageState, StageState]:
+        """The state after the batches on these variables: whole, and with only their rows."""
+        embedding = Embedding(
+            context=whole.search.x,
+            scales=whole.search.scales,
+            variables=variables,
+            is_at_once=bool(grouped.slots),
+        )
+        before = after = in_group(whole, variables)
+        for batch in grouped.batches:
+            after = self._exchange(batch, here, _Visited(embedding, evaluate), after)
+        return out_of_group(whole, before, after, variables), after
 
 
 def _wanted(batch: Batch, here: Here, state: StageState) -> Array:

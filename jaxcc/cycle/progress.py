@@ -6,25 +6,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.cycle.patience import Patience
 from jaxcc.cycle.ranking import PointAt
-from jaxcc.cycle.setup import Patience, Repeats, Setup, settled
+from jaxcc.cycle.repeats import Repeats
+from jaxcc.cycle.setup import Setup
 from jaxcc.parts.stage import Batch, counter, select
 from jaxcc.parts.state import Search
+from jaxcc.problem.arrays import Count, Flag
 from jaxcc.problem.numerics import lowest
 
 EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
-MARKS = EARLY_MARKS + 100
-_BUDGET_TO_RESERVE = 30
+MARKS = EARLY_MARKS + 100  # All the counts of evaluations at which the history is kept.
+_BUDGET_TO_RESERVE = 30  # Under noise, one part in so many is kept for the last re-evaluation.
 
 
 class Progress(NamedTuple):
     seed: Array  # Two random words, from which every key of the run is derived.
-    batches: Array
+    batches: Array  # So far. It numbers their keys.
     nfev: Array
     njev: Array
     spent: Array  # What the budget has been charged.
     budget: Array
-    trials_only: Array
+    trials_only: Array  # Whether it is charged only for trials.
     sign: Array  # -1 to maximise. Everything below is in the minimised sign.
     target: Array  # NaN for none.
     exhausted: Array  # Whether the next batch did not fit.
@@ -41,7 +44,7 @@ class Progress(NamedTuple):
     repeats: Repeats | None = None  # Only for a Python objective of whole numbers. `spent` includes them.
 
     @property
-    def is_out_of_patience(self) -> Array | bool:
+    def is_out_of_patience(self) -> Flag:
         if self.patience is None:
             return False
         is_out = self.nfev - self.patience.nfev >= self.patience.evals
@@ -67,6 +70,7 @@ class Progress(NamedTuple):
 
     @property
     def usable(self) -> Array:
+        """The most that `spent` may reach."""
         if self.repeats is not None:
             return self.budget + self.repeats.refunded
         return self.budget if self.reserve is None else self.budget - self.reserve
@@ -93,29 +97,45 @@ def history_marks(budget: Array, members: int) -> Array:
 
 def first_progress(seed: Array, search: Search, setup: Setup) -> Progress:
     marks = history_marks(setup.budget, len(search.row_values))
-    counts = jnp.uint32(0), counter(), counter(), counter()  # Batches, nfev, njev and evaluations spent.
-    goal = setup.budget, setup.trials_only, setup.sign, setup.sign * setup.target
-    best, history = (search.value, search.x, search.value), jnp.full(marks.shape, search.value)
-    progress = Progress(seed, *counts, *goal, jnp.array(False), *best, marks, history)
-    return progress._replace(patience=setup.patience, repeats=setup.repeats)
+    return Progress(
+        seed=seed,
+        batches=jnp.uint32(0),
+        nfev=counter(),
+        njev=counter(),
+        spent=counter(),
+        budget=setup.budget,
+        trials_only=setup.trials_only,
+        sign=setup.sign,
+        target=setup.sign * setup.target,
+        exhausted=jnp.array(False),
+        best=search.value,
+        kept_x=search.x,
+        kept_value=search.value,
+        marks=marks,
+        history=jnp.full(marks.shape, search.value),
+        patience=setup.patience,
+        repeats=setup.repeats,
+    )
 
 
 def with_budget(progress: Progress, budget: Array, members: int) -> Progress:
     """Carry on under a larger budget. A new mark that has passed falls back to the old mark before it."""
     marks = history_marks(budget, members)
     earlier = jnp.maximum(jnp.searchsorted(progress.marks, marks, side="right") - 1, 0)
-    passed = marks < progress.charged
-    progress = progress._replace(marks=jnp.where(passed, progress.marks[earlier], marks))
-    history = jnp.where(passed, progress.history[earlier], progress.best)
-    # The budget is a copy, since drivers donate a state's buffers.
-    return progress._replace(budget=jnp.array(budget), exhausted=jnp.array(False), history=history)
+    has_passed = marks < progress.charged
+    return progress._replace(
+        budget=jnp.array(budget),  # A copy, since drivers donate a state's buffers.
+        exhausted=jnp.array(False),
+        marks=jnp.where(has_passed, progress.marks[earlier], marks),
+        history=jnp.where(has_passed, progress.history[earlier], progress.best),
+    )
 
 
-def has_room(progress: Progress, evals: Array | int) -> Array:
+def has_room(progress: Progress, evals: Count) -> Array:
     return evals <= progress.usable - progress.spent
 
 
-def admit(progress: Progress, batch: Batch, points: Array | int, wanted: Array) -> tuple[Progress, Array]:
+def admit(progress: Progress, batch: Batch, points: Count, wanted: Array) -> tuple[Progress, Array]:
     """Whether a batch that is wanted may run. The first one that does not fit ends the run."""
     wanted &= ~progress.is_blocked
     fits = has_room(progress, points)
@@ -147,13 +167,19 @@ def record_apart(progress: Progress, x: Array, value: Array, evaluated: Array, i
 
 
 def counted(progress: Progress, value: Array, evaluated: Array, is_trial: bool) -> Progress:
+    """After a batch of `evaluated` points, which left this value as the least."""
     cost = evaluated if is_trial else jnp.where(progress.trials_only, 0, evaluated)
-    batches = progress.batches + (evaluated > 0).astype(jnp.uint32)
-    tallied = progress._replace(batches=batches, nfev=progress.nfev + evaluated, spent=progress.spent + cost)
-    if (repeats := progress.repeats) is not None:
-        nfev = tallied.nfev - repeats.in_batch
-        tallied = tallied._replace(nfev=nfev, repeats=settled(repeats, evaluated, cost))
-    return with_best(tallied, jnp.minimum(progress.best, value))
+    nfev, repeats = progress.nfev + evaluated, progress.repeats
+    if repeats is not None:
+        nfev -= repeats.in_batch
+        repeats = repeats.after_batch(evaluated, cost)
+    progress = progress._replace(
+        batches=progress.batches + (evaluated > 0).astype(jnp.uint32),
+        nfev=nfev,
+        spent=progress.spent + cost,
+        repeats=repeats,
+    )
+    return with_best(progress, jnp.minimum(progress.best, value))
 
 
 def with_best(progress: Progress, best: Array) -> Progress:
@@ -169,5 +195,6 @@ def with_minima(progress: Progress, charged: Array, minima: Array) -> Progress:
 
 
 def keep_best(progress: Progress, search: Search) -> Progress:
+    """Keep the context vector if it is the best so far, before a stage may put a worse one in its place."""
     kept = progress._replace(kept_x=search.x, kept_value=search.value)
     return select(search.value < progress.kept_value, kept, progress)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.parts.stage import select
 from jaxcc.parts.state import Candidate, Ranking, Search, ranking_of
@@ -24,23 +24,47 @@ from jaxcc.problem.scales import Scales, decode, for_columns
 from jaxcc.problem.tolerances import Limits
 
 MOST_FAILURES = 0.5  # The failure rate above which a point is no answer.
+_FAR_OUTSIDE = 0.25  # The violation that is far from feasible, as a share of the constraint's variation.
+
 PointAt = Callable[[Array], Array]  # The whole point of a row.
-_FAR_OUTSIDE = 0.25  # Of a constraint's variation.
 
 
 def no_candidate(x: Array, rows: int) -> Candidate:
+    """One that any point beats, with so many rows of constraints."""
     unknown, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype)
-    return Candidate(x, unknown, unknown if rows else zero, jnp.array(not rows), zero, zero)
+    return Candidate(
+        x=x,
+        value=unknown,
+        violation=unknown if rows else zero,
+        is_feasible=jnp.array(not rows),
+        stderr=zero,
+        failure_rate=zero,
+    )
 
 
 def first_ranking(x: Array, limits: Limits | None, noisy: bool) -> Ranking | None:
+    """None for a problem with neither constraints nor noise."""
     if limits is None and not noisy:
         return None
-    limits = limits or Limits(x[:0], x[:0], x[:0], x[:0], jnp.zeros(0, bool))
-    zeros, empty = jnp.zeros_like(limits.lower), no_candidate(x, len(limits.lower))
-    seen = zeros + jnp.inf, zeros - jnp.inf
-    under_noise = (empty, empty.value * jnp.nan) if noisy else (None, None)
-    return Ranking(limits, *seen, zeros, zeros, jnp.array(False), empty, zeros + jnp.nan, *under_noise)
+    if limits is None:
+        empty = x[:0]
+        limits = Limits(
+            lower=empty, upper=empty, least_tolerance=empty, most_tolerance=empty, is_given=jnp.zeros(0, bool)
+        )
+    zeros = jnp.zeros_like(limits.lower)
+    nobody = no_candidate(x, len(zeros))
+    return Ranking(
+        limits=limits,
+        lowest=zeros + jnp.inf,
+        highest=zeros - jnp.inf,
+        multipliers=zeros,
+        penalties=zeros,
+        is_far_outside=jnp.array(False),
+        found=nobody,
+        found_rows=zeros + jnp.nan,
+        confirmed=nobody if noisy else None,
+        at_mean=nobody.value * jnp.nan if noisy else None,
+    )
 
 
 def value_shape(ranking: Ranking | None) -> tuple[int, ...]:
@@ -55,7 +79,8 @@ def as_table(ranking: Ranking, sign: Array, returned: Array) -> Array:
 
 def gaps(ranking: Ranking, table: Array) -> Array:
     shift = ranking.multipliers / or_one(ranking.penalties)
-    rows, (lower, upper, *_) = table[..., 1:], ranking.limits
+    lower, upper = ranking.limits.lower, ranking.limits.upper
+    rows = table[..., 1:]
     is_slack = (rows + shift > lower) & (rows + shift < upper)
     # An infinite value on the open side of a constraint keeps it.
     is_slack |= ((rows == upper) | (rows == lower)) & jnp.isinf(rows)
@@ -79,7 +104,7 @@ def pulls(ranking: Ranking, table: Array) -> Array:
 
 
 def violations(ranking: Ranking, rows: Array) -> Array:
-    lower, upper, *_ = ranking.limits
+    lower, upper = ranking.limits.lower, ranking.limits.upper
     outside = jnp.where(rows < lower, lower - rows, jnp.where(rows > upper, rows - upper, 0))
     return jnp.where(jnp.isnan(rows), jnp.inf, outside)
 
@@ -113,25 +138,34 @@ def best_of(values: Vector, violation: Vector, is_feasible: Vector) -> Array:
 def offered(
     ranking: Ranking, scales: Scales | None, table: Array, point: PointAt, rounding: ArrayLike = 0
 ) -> Ranking:
-    """The ranking after a batch."""
-    found, rows = ranking.found, table[:, 1:]
-    counts = jnp.isfinite(rows) & (table[:, :1] < jnp.inf)  # Padding has no value.
-    lowest = jnp.minimum(ranking.lowest, rows.min(axis=0, where=counts, initial=jnp.inf))
-    highest = jnp.maximum(ranking.highest, rows.max(axis=0, where=counts, initial=-jnp.inf))
-    ranking = ranking._replace(lowest=lowest, highest=highest)
+    """After a batch, whose best point may replace the one found. `rounding` widens the tolerance."""
+    ranking = _with_extremes(ranking, table)
     tolerance = tolerance_at(ranking, scales, lambda: jax.vmap(point)(jnp.arange(len(table))))
     violation, is_feasible = judged(ranking, table, jnp.maximum(tolerance, rounding))
-    values, violation = jnp.append(found.value, table[:, 0]), jnp.append(found.violation, violation)
+
+    # The point found so far goes first, and so wins a tie.
+    found = ranking.found
+    values = jnp.append(found.value, table[:, 0])
+    violation = jnp.append(found.violation, violation)
     is_feasible = jnp.append(found.is_feasible, is_feasible)
     place = best_of(values, violation, is_feasible)
-    challenger = found._replace(x=point(jnp.maximum(place - 1, 0)), value=values[place])
-    challenger = challenger._replace(violation=violation[place], is_feasible=is_feasible[place])
-    won, kept = (challenger, rows[jnp.maximum(place - 1, 0)]), (found, ranking.found_rows)
-    found, found_rows = select(place > 0, won, kept)
-    return ranking._replace(found=found, found_rows=found_rows)
+    row = jnp.maximum(place - 1, 0)
+    winner = found._replace(
+        x=point(row), value=values[place], violation=violation[place], is_feasible=is_feasible[place]
+    )
+    return select(place > 0, ranking._replace(found=winner, found_rows=table[:, 1:][row]), ranking)
 
 
-def noting(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> Ranking:
+def _with_extremes(ranking: Ranking, table: Array) -> Ranking:
+    rows = table[:, 1:]
+    counts = jnp.isfinite(rows) & (table[:, :1] < jnp.inf)  # Padding has no value.
+    return ranking._replace(
+        lowest=jnp.minimum(ranking.lowest, rows.min(axis=0, where=counts, initial=jnp.inf)),
+        highest=jnp.maximum(ranking.highest, rows.max(axis=0, where=counts, initial=-jnp.inf)),
+    )
+
+
+def noting_far_outside(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> Ranking:
     """Note whether the point of the batch that becomes the context vector, if any, is far from feasible."""
     nearest = jnp.clip(ranking.limits.lower, ranking.lowest, ranking.highest)
     excess = violations(ranking, table[jnp.argmin(merits), 1:]) - violations(ranking, nearest)
@@ -139,13 +173,19 @@ def noting(ranking: Ranking, table: Array, merits: Array, to_beat: Array) -> Ran
     return ranking._replace(is_far_outside=jnp.where(merits.min() <= to_beat, is_far, ranking.is_far_outside))
 
 
+def largest_penalty(dtype: DTypeLike) -> float:
+    """It leaves room to multiply by a gap. Multipliers have the same limit."""
+    return float(jnp.finfo(dtype).max) ** 0.75
+
+
 def calibrated(ranking: Ranking, table: Array) -> Ranking:
     """The first penalties: a usual gap in the population costs a usual difference between its values."""
     finite = jnp.where(jnp.isfinite(table), table, jnp.nan)
     deviations = jnp.abs(finite - nanmedian(finite))
     usual = or_one(nanmedian(jnp.where(deviations > 0, deviations, jnp.nan)))
-    limits = np.finfo(table.dtype)
-    first = (usual[0] / usual[1:] / usual[1:]).clip(float(limits.tiny), float(limits.max) ** 0.75)
+    first = (usual[0] / usual[1:] / usual[1:]).clip(
+        float(np.finfo(table.dtype).tiny), largest_penalty(table.dtype)
+    )
     return ranking._replace(penalties=jnp.where(ranking.penalties > 0, ranking.penalties, first))
 
 

@@ -1,4 +1,4 @@
-"""A run's checked settings, and what ends it before its budget: no gain, or no new point to try."""
+"""A run's settings, checked and turned into arrays."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,56 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcc.parts.stage import select
+from jaxcc.cycle.patience import Patience
+from jaxcc.cycle.repeats import Repeats
 from jaxcc.problem.arrays import is_traced, namespace_of
 from jaxcc.problem.checks import check_start, is_real, one_of, whole_number
 from jaxcc.problem.description import Description
 from jaxcc.problem.problem import EVALS_PER_VARIABLE, Problem
 from jaxcc.problem.scales import Scales, starting_at
 from jaxcc.problem.tolerances import Limits, limits_of
-
-MOST_REPEATS = 20_000  # In a row. They cost no evaluation, so no budget would end them.
-_ROUNDING = 4  # In units of the last place.
-
-
-class Patience(NamedTuple):
-    evals: Array  # That may pass with no gain.
-    tol: Array
-    # As they were at the last gain. Small gains add up, since each is measured from here.
-    value: Array
-    violation: Array
-    nfev: Array
-
-
-def after_batch(patience: Patience, value: Array, violation: Array, nfev: Array) -> Patience:
-    """Until there is a feasible `value`, a lower violation is a gain."""
-    rounding = _ROUNDING * jnp.finfo(value.dtype).eps
-    is_lower = patience.value - value > jnp.maximum(patience.tol, rounding * jnp.abs(value))
-    is_nearer = (violation > 0) & (violation * (1 + rounding) < patience.violation)
-    gained = jnp.where(value < jnp.inf, is_lower, is_nearer)
-    return select(gained, patience._replace(value=value, violation=violation, nfev=nfev), patience)
-
-
-class Repeats(NamedTuple):
-    """Counts of the points whose values were looked up, since the objective had already had them."""
-
-    in_batch: Array
-    in_a_row: Array
-    total: Array
-    refunded: Array  # Those that the budget was charged for.
-    has_seen_all: Array  # Whether the objective has had every point of the box.
-
-    @property
-    def ends_run(self) -> Array:
-        return (self.in_a_row >= MOST_REPEATS) | (self.has_seen_all & (self.in_batch == 0))
-
-
-def settled(repeats: Repeats, evaluated: Array, charged: Array) -> Repeats:
-    """After a batch of `evaluated` points, for which the budget was `charged`."""
-    in_a_row = jnp.where(repeats.in_batch == evaluated, repeats.in_a_row + evaluated, 0)
-    total = repeats.total + repeats.in_batch
-    refunded = repeats.refunded + jnp.minimum(repeats.in_batch, charged)
-    return Repeats(jnp.zeros_like(total), in_a_row, total, refunded, repeats.has_seen_all)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,9 +41,9 @@ class Setup(NamedTuple):
     lower: Array
     upper: Array
     budget: Array
-    trials_only: Array
-    sign: Array
-    target: Array
+    trials_only: Array  # Whether the budget is charged only for trials.
+    sign: Array  # -1 to maximise.
+    target: Array  # NaN for none.
     x0: Array | None
     scales: Scales | None
     limits: Limits | None  # Of the constraints.
@@ -95,17 +53,28 @@ class Setup(NamedTuple):
 
 def read_setup(description: Description, goal: Goal, members: int) -> Setup:
     one_of("count", goal.count, ("all", "trials"))
-    lower, upper, scales, dtype = description.lower, description.upper, description.scales, description.dtype
-    budget = _budget(goal, description.dim, members * (3 if description.traits.noisy else 1))
+    lower, upper = description.lower, description.upper
+    scales, dtype = description.scales, description.dtype
+    # The first population and, under noise, a race and a check.
+    fewest_evals = 3 * members if description.traits.noisy else members
+    budget = _budget(goal, description.dim, fewest_evals)
     if goal.target is not None and not is_traced(goal.target) and np.isnan(float(goal.target)):
         raise ValueError("target must be a number, got NaN")
     x0 = None if description.x0 is None else check_start(description.x0, lower, upper)
-    trials_only, sign = _as_data(goal.count == "trials", bool), _as_data(-1 if goal.maximize else 1, dtype)
-    target = _as_data(np.nan if goal.target is None else goal.target, dtype)
-    scales = scales if scales is None or x0 is None else starting_at(scales, x0)
-    limits = limits_of(description.constraints, dtype, description.polytope)
-    patience = _patience(goal.patience, goal.tol, budget.dtype, dtype)
-    return Setup(lower, upper, budget, trials_only, sign, target, x0, scales, limits, patience)
+    if scales is not None and x0 is not None:
+        scales = starting_at(scales, x0)
+    return Setup(
+        lower=lower,
+        upper=upper,
+        budget=budget,
+        trials_only=_as_data(goal.count == "trials", bool),
+        sign=_as_data(-1 if goal.maximize else 1, dtype),
+        target=_as_data(np.nan if goal.target is None else goal.target, dtype),
+        x0=x0,
+        scales=scales,
+        limits=limits_of(description.constraints, dtype, description.polytope),
+        patience=_patience(goal.patience, goal.tol, budget.dtype, dtype),
+    )
 
 
 def _as_data(value: ArrayLike, dtype: DTypeLike) -> Array:
@@ -120,9 +89,12 @@ def _budget(goal: Goal, dim: int, fewest_evals: int) -> Array:
     if not is_traced(max_evals):
         max_evals = whole_number("max_evals", max_evals, least=fewest_evals)
         if max_evals > most_evals:
-            advice = ', or call jax.config.update("jax_enable_x64", True), which still allows dtype="float32"'
+            advice = "lower it"
+            if integer != np.int64:
+                advice += ', or call jax.config.update("jax_enable_x64", True)'
+                advice += ', which still allows dtype="float32"'
             fault = f"max_evals = {max_evals:.4g} overflows the {integer.name} counters"
-            raise ValueError(f"{fault}, which allow {most_evals:,}; lower it{advice * (integer != np.int64)}")
+            raise ValueError(f"{fault}, which allow {most_evals:,}; {advice}")
     return _as_data(max_evals, integer)
 
 
@@ -135,10 +107,19 @@ def _patience(evals: float | None, tol: float | None, integer: np.dtype, dtype: 
         evals = min(whole_number("patience", evals), np.iinfo(integer).max)
     if tol is not None and not is_traced(tol) and not (is_real(tol) and 0 <= tol < np.inf):
         raise ValueError(f"tol must be a finite number that is not negative, got {tol!r}")
-    least_gain, unknown = _as_data(0 if tol is None else tol, dtype), _as_data(np.inf, dtype)
-    return Patience(_as_data(evals, integer), least_gain, unknown, unknown, _as_data(0, integer))
+    return Patience(
+        evals=_as_data(evals, integer),
+        tol=_as_data(0 if tol is None else tol, dtype),
+        value=_as_data(np.inf, dtype),
+        violation=_as_data(np.inf, dtype),
+        nfev=_as_data(0, integer),
+    )
 
 
 def skipping_repeats(setup: Setup) -> Setup:
+    """For a run whose engine looks up the points that the objective has already had."""
     zero = _as_data(0, setup.budget.dtype)
-    return setup._replace(repeats=Repeats(zero, zero, zero, zero, _as_data(False, bool)))
+    repeats = Repeats(
+        in_batch=zero, in_a_row=zero, total=zero, refunded=zero, has_seen_all=_as_data(False, bool)
+    )
+    return setup._replace(repeats=repeats)

@@ -7,10 +7,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxcc.compiling.options import default_device
-from jaxcc.cycle.plan import Plan, state_shapes
+from jaxcc.cycle.first_state import state_shapes
+from jaxcc.cycle.places import capacity, places_in
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
-from jaxcc.cycle.steps import capacity, places_in
 from jaxcc.engines.hardware import Hardware
 from jaxcc.methods.algorithm import Algorithm, bind
 from jaxcc.parts.stage import Shape
@@ -28,20 +29,21 @@ class Footprint(NamedTuple):
     """An estimate for one run, in bytes."""
 
     state: int
-    search: int  # These two are needed only while it advances.
-    objective: int
+    search: int  # For the search's temporaries, only while it advances.
+    objective: int  # Likewise for the objective's.
 
 
 def footprint(plan: Plan, state: State, objective: Objective | None) -> Footprint:
     """Only the shapes of `state` are read."""
     x = state.search.x
     held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    search = _WORKING_COPIES * (1 if plan.shape.is_lean else plan.shape.members) * x.size * x.dtype.itemsize
+    members_held = 1 if plan.shape.is_lean else plan.shape.members
+    search = _WORKING_COPIES * members_held * x.size * x.dtype.itemsize
     if objective is None or not objective.programs:  # A benchmark's terms take no more than the search does.
-        return Footprint(held, search, 0)
+        return Footprint(state=held, search=search, objective=0)
     widest = max(capacity(place.proposal_shapes(state)) for place in places_in(plan.stages))
     points = widest if objective.structure else min(widest, objective.most_points(x))
-    return Footprint(held, search, _LIVE_ARRAYS * points * objective.largest_bytes(x))
+    return Footprint(state=held, search=search, objective=_LIVE_ARRAYS * points * objective.largest_bytes(x))
 
 
 def waves_needed(each: Footprint, hardware: Hardware) -> int:
@@ -56,14 +58,18 @@ def waves_needed(each: Footprint, hardware: Hardware) -> int:
 
 def check_size(dim: int, members: int, dtype: DTypeLike, is_lean: bool = False) -> None:
     """Refuse a size at which not even one batch can be worked on, or if lean one point."""
-    needed = (1 + _WORKING_COPIES) * (dim + members if is_lean else dim * members) * np.dtype(dtype).itemsize
+    numbers = dim + members if is_lean else dim * members
+    needed = (1 + _WORKING_COPIES) * numbers * np.dtype(dtype).itemsize
     check_fits(needed, f"a batch of {members:,} points in {dim:,} variables", [default_device()])
 
 
 def check_size_of(algorithm: Algorithm, description: Description, batch_size: int | None) -> None:
+    """`check_size`, for the widest batch that the algorithm would ask for."""
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
-    plan = bind(algorithm, Shape(description.dim, algorithm.members, batch_size, description.traits))
-    _check_widest_batch(plan, description.dtype)
+    shape = Shape(
+        dim=description.dim, members=algorithm.members, batch_size=batch_size, traits=description.traits
+    )
+    _check_widest_batch(bind(algorithm, shape), description.dtype)
 
 
 def _check_widest_batch(plan: Plan, dtype: np.dtype) -> None:
@@ -73,7 +79,7 @@ def _check_widest_batch(plan: Plan, dtype: np.dtype) -> None:
 
 def check_memory(plan: Plan, setup: Setup, objective: Objective | None, hardware: Hardware) -> None:
     """Refuse, before anything is allocated, runs that cannot fit even one at a time."""
-    shape, runs, devices = plan.shape, hardware.runs, hardware.devices
+    runs, devices = hardware.runs, hardware.devices
     _check_widest_batch(plan, setup.lower.dtype)
     state = state_shapes(plan, setup)
     each = footprint(plan, state, objective)
@@ -81,7 +87,7 @@ def check_memory(plan: Plan, setup: Setup, objective: Objective | None, hardware
     at_once = min(runs, max(threads, len(devices)))
     is_in_waves = hardware.batching == "vmap" and waves_needed(each, hardware) > 1
     needed = runs * each.state * (_STATE_COPIES if is_in_waves else 1) + at_once * each.search
-    what = f"{runs:,} run(s) in {shape.dim:,} variables"
+    what = f"{runs:,} run(s) in {plan.shape.dim:,} variables"
     check_fits(needed, what, devices)
     if objective is not None and needed + at_once * each.objective > memory_limit(devices):
         needed += at_once * _compiled_bytes(objective, plan, state)

@@ -17,21 +17,27 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcc.compiling.jaxprs import equations, is_key
 from jaxcc.compiling.options import Mode
 from jaxcc.cycle.advance import advance_by, is_short_of, pause_at, shares_rounds
+from jaxcc.cycle.first_state import state_shapes
 from jaxcc.cycle.loop import Fused
-from jaxcc.cycle.plan import Plan, state_shapes
+from jaxcc.cycle.places import places_in
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.state import State
-from jaxcc.cycle.steps import find_batch, places_in
+from jaxcc.cycle.steps import find_batch
 from jaxcc.engines.hardware import Hardware, spans_hosts
 from jaxcc.engines.memory import footprint, waves_needed
-from jaxcc.engines.runs import Runs, Starts, unlimited
+from jaxcc.engines.runs import Runs, Starts, as_count
 from jaxcc.problem.arrays import PyTree
 from jaxcc.results.result import Result, result_of
 from jaxcc.storage.checkpoint import Snapshot
 from jaxcc.system.signals import held
 from jaxcc.tracing.objective import Objective, compiled_for
 
-_SHARDING_PRIMITIVES = ("sharding_constraint", "shard_map", "reshard")
-SUBSETS = 8
+_SHARDING_PRIMITIVES = (
+    "sharding_constraint",
+    "shard_map",
+    "reshard",
+)  # By which a user spreads an objective.
+SUBSETS = 8  # The fewest waves, where runs are sorted into them by the widths of their groups.
 FEWEST_FOR_SUBSETS = 256  # Runs. Each subset is a chain of launches of its own, so it needs many.
 
 
@@ -47,14 +53,15 @@ def waves_for(plan: Plan, objective: Objective, state: State, hardware: Hardware
     """Only the shapes of `state`, which is one run's, are read."""
     runs = hardware.runs_a_device
     if hardware.batching == "loop":
-        return Waves(runs, 1)
+        return Waves(total=runs, runs=1)
     count = waves_needed(footprint(plan, state, objective), hardware)
     # The fused loop pads vmapped runs to the widest, so many runs are split into subsets of like width.
-    is_padded = any(place.width > 0 for place in places_in(plan.stages))
-    is_padded = is_padded and not shares_rounds(plan, objective) and not plan.needs_gradients
+    has_many_widths = any(place.width > 0 for place in places_in(plan.stages))
+    is_padded = has_many_widths and not shares_rounds(plan, objective) and not plan.needs_gradients
     by_width = is_padded and runs >= FEWEST_FOR_SUBSETS and count < runs
-    count = max(count, SUBSETS) if by_width else count
-    return Waves(count, -(-runs // count), by_width)
+    if by_width:
+        count = max(count, SUBSETS)
+    return Waves(total=count, runs=-(-runs // count), by_width=by_width)
 
 
 def _wave_by_wave(advance: Callable[[State], State], waves: Waves, states: State) -> State:
@@ -69,10 +76,20 @@ def _wave_by_wave(advance: Callable[[State], State], waves: Waves, states: State
 def _advance_on_one_device(
     plan: Plan, pauses: bool, waves: Waves, objective: Objective, first: State, evals: Array, cycles: Array
 ) -> State:
-    if not waves.by_width:
-        in_rounds = shares_rounds(plan, objective) and waves.runs > 1
-        one = functools.partial(advance_by, plan, pauses, objective, evals=evals, cycles=cycles)
-        return _wave_by_wave(functools.partial(one, in_rounds=in_rounds), waves, first)
+    if waves.by_width:
+        return _advance_by_width(plan, pauses, waves, objective, first, evals, cycles)
+    in_rounds = shares_rounds(plan, objective) and waves.runs > 1
+
+    def advance_run(state: State) -> State:
+        return advance_by(plan, pauses, objective, state, evals, cycles, in_rounds=in_rounds)
+
+    return _wave_by_wave(advance_run, waves, first)
+
+
+def _advance_by_width(
+    plan: Plan, pauses: bool, waves: Waves, objective: Objective, first: State, evals: Array, cycles: Array
+) -> State:
+    """Before each pass of the fused loop, the runs are sorted so that those of a wave have like widths."""
 
     def one_pass(state: State) -> State:
         pause = pause_at(state, evals) if pauses else None
@@ -112,7 +129,8 @@ def _hardware_for(objective: Objective, hardware: Hardware) -> tuple[Hardware, M
 
 def _padded_shard(starts: Starts, numbers: np.ndarray, runs: int, device: jax.Device) -> State:
     """Numbers past the last run get copies of it that have ended."""
-    states, is_padding = starts.of_runs(numbers.clip(max=runs - 1), device), numbers >= runs
+    states = starts.of_runs(numbers.clip(max=runs - 1), device)
+    is_padding = numbers >= runs
     progress = states.progress
     if is_padding.any():
         reserve = jax.tree.map(lambda reserve: jnp.where(is_padding, 0, reserve), progress.reserve)
@@ -123,21 +141,24 @@ def _padded_shard(starts: Starts, numbers: np.ndarray, runs: int, device: jax.De
 class ShardedRuns(Runs):
     def __init__(self, plan: Plan, starts: Starts, objective: Objective, pauses: bool, on: Hardware) -> None:
         on, self._mesh = _hardware_for(objective, on)
-        self._plan, self._runs, self._spans_hosts = plan, on.runs, spans_hosts(on.devices)
+        self._plan = plan
+        self._runs = on.runs
+        self._spans_hosts = spans_hosts(on.devices)
         waves = waves_for(plan, objective, state_shapes(plan, starts.setup), on)
-        statics = plan, pauses, self._mesh, waves
-        self._advance = compiled_for(objective, advance_sharded, *statics, donate_argnums=1)
+        self._advance = compiled_for(
+            objective, advance_sharded, plan, pauses, self._mesh, waves, donate_argnums=1
+        )
         numbers = np.arange(len(on.devices) * waves.total * waves.runs).reshape(len(on.devices), -1)
         shards = [
             _padded_shard(starts, own, on.runs, device)
             for device, own in zip(on.devices, numbers, strict=True)
             if not spans_hosts([device])
         ]
-        nothing = type(unlimited())(0)
         with Mode.for_search().entered():
-            self._states, self._data = self._joined(shards), self._on_every_device(jax.tree.leaves(objective))
+            self._states = self._joined(shards)
+            self._data = self._on_every_device(jax.tree.leaves(objective))
             # Compile now, while no signal is held.
-            self._states = self._advance(self._data, self._states, nothing, nothing)
+            self._states = self._advance(self._data, self._states, as_count(0), as_count(0))
         self.results()
 
     def _joined(self, shards: list[State]) -> State:
@@ -154,7 +175,8 @@ class ShardedRuns(Runs):
     def _on_every_device(self, data: list[Array]) -> list[Array]:
         if self._mesh is None:
             return data
-        everywhere, leaves = NamedSharding(self._mesh, PartitionSpec()), jax.device_get(data)
+        everywhere = NamedSharding(self._mesh, PartitionSpec())
+        leaves = jax.device_get(data)
         return [jax.make_array_from_callback(x.shape, everywhere, x.__getitem__) for x in leaves]
 
     def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
@@ -170,7 +192,7 @@ class ShardedRuns(Runs):
             return self._fetch(jax.vmap(functools.partial(result_of, self._plan))(self._states))
 
     def snapshot(self) -> Snapshot:
-        return Snapshot("fused", self._fetch(self._states))
+        return Snapshot(engine="fused", states=self._fetch(self._states))
 
     def agree(self, seconds: float) -> float:
         if not self._spans_hosts:

@@ -1,7 +1,7 @@
 """One run, advanced batch by batch. The search is compiled apart from the objective, as a run reaches it."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -10,14 +10,16 @@ from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
 from jaxcc.compiling.options import Mode, host_device, on_device
-from jaxcc.cycle.plan import Plan, state_shapes
+from jaxcc.cycle.first_state import state_shapes
+from jaxcc.cycle.places import Position
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State, with_part_told
-from jaxcc.cycle.steps import Position
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
+from jaxcc.parts.stage import Shape
 from jaxcc.parts.state import polytope_of
-from jaxcc.problem.arrays import is_traced
+from jaxcc.problem.arrays import Vector, is_traced
 from jaxcc.problem.numerics import WIDE_BATCH, as_rows
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
@@ -27,14 +29,12 @@ from jaxcc.system.resources import stop_page_faults
 from jaxcc.system.signals import held
 from jaxcc.tracing.objective import BATCH_BYTES, noise_keys
 
-_PIECE_BYTES = 2**24
+_PIECE_BYTES = 2**24  # The most in one window of a lean plan's points, where small windows lose nothing.
 _LARGE_BYTES = 2**16  # With an array so large, a step would get fresh pages for its temporaries each time.
-_HEAD = len(Position._fields) + 2  # The numbers that lead a step's output: a position, a batch and a count.
-
-
-def _transposed(shape: tuple[int, ...], floats: jax.Array) -> jax.Array:
-    """For a wide batch, XLA does this much faster than NumPy."""
-    return as_rows(floats.reshape(shape))
+# A step's output is two buffers. The integers are a position, a batch, its size, and then any variables of
+# groups. The floats are any base, and then the points.
+_BATCH = len(Position._fields)  # The place of the batch among the integers.
+_HEAD = _BATCH + 2  # That of the first variable.
 
 
 class Stepper:
@@ -46,37 +46,44 @@ class Stepper:
         if plan.needs_gradients:
             where = 'neither with jit=False or engine="stepwise", nor through ask/tell'
             raise ValueError(f"refine needs gradients, so it works {where}")
-        self._plan, self._layout, self.mode = plan, Layout.of(state), Mode.for_search()
+        self._plan = plan
+        self.mode = Mode.for_search()
+
+        # The state lives on the device, as a few buffers.
+        self._layout = Layout.of(state)
         self._buffers = jax.device_put(self._layout.pack(state, np))
         if max(buffer.nbytes for buffer in self._buffers) > _LARGE_BYTES:
             stop_page_faults()
         self._steps = compiled_steps(plan, self._layout, self.mode)
         self._find_batch = self._steps.find_batch()
-        self._values: np.ndarray = np.empty(0, state.search.x.dtype)
+
+        # The host keeps what it needs for every batch.
+        self._dim = len(state.search.x)
         self._scales = jax.tree.map(np.array, state.search.scales)
-        self._each = value_shape(state.search.ranking)
         self._polytope = jax.tree.map(np.array, polytope_of(state.search))
+        self._value_shape = value_shape(state.search.ranking)
         self._seed = np.array(state.progress.seed)
-        repeats = 0 if state.progress.repeats is None else int(state.progress.repeats.in_batch)
+        self._window_size = _window_size(plan.shape, state.search.x.nbytes, in_pieces)
+        self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values))
         if state.progress.repeats is not None:
             self._with_repeats = self._steps.with_repeats()
-        self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values)) - repeats
-        self._is_told, self._told = np.zeros(0, bool), 0
-        self._is_over, self._dim = False, len(state.search.x)
-        # Whole points of a wide batch may not fit in memory together.
-        fitting = max(plan.shape.members, BATCH_BYTES // state.search.x.nbytes)
-        if plan.shape.is_lean and in_pieces:
-            fitting = max(1, _PIECE_BYTES // state.search.x.nbytes)
-        elif plan.shape.traits.noisy and not in_pieces:  # Two windows may have different noise.
-            fitting = max(fitting, plan.shape.rows)
-        self._most = min(fitting, plan.shape.batch_size or fitting)
+            self.nfev -= int(state.progress.repeats.in_batch)
+
+        # The open batch.
+        self._values: np.ndarray = np.empty(0, state.search.x.dtype)
+        self._is_told = np.zeros(0, bool)
+        self._told = 0
+        self._is_over = False
         if pending is None:
             self._call(self._find_batch)
-            return
+        else:
+            self._reopen(pending)
+            self._is_over = bool(state.done)  # Under a new target.
+
+    def _reopen(self, pending: Pending) -> None:
         exchange = self._steps.exchange(int(pending.position.stage), int(pending.position.width))
-        self._read(exchange.function.outputs.pack(pending[:2], np))
+        self._read(exchange.function.outputs.pack((pending.position, pending.proposal), np))
         self._store(pending.values, pending.rows)
-        self._is_over = bool(state.done)  # Under a new target.
 
     @property
     def done(self) -> bool:
@@ -95,8 +102,9 @@ class Stepper:
         return kept_within(self._polytope, decode(self._scales, rows, np), np)
 
     def _window(self) -> tuple[int, int]:
-        first = self._told // self._most * self._most
-        return first, min(self._count, first + self._most)
+        """The first of its rows, and one past the last."""
+        first = self._told // self._window_size * self._window_size
+        return first, min(self._count, first + self._window_size)
 
     @property
     def is_in_last_window(self) -> bool:
@@ -104,11 +112,11 @@ class Stepper:
 
     @property
     def is_partly_told(self) -> bool:
-        return self._told % self._most > 0
+        return self._told % self._window_size > 0
 
     @property
     def wants_slopes(self) -> bool:
-        return self._values.ndim > 1 + len(self._each)
+        return self._values.ndim > 1 + len(self._value_shape)
 
     def owed(self) -> np.ndarray:
         """The numbers of the rows of `ask` that have no value yet."""
@@ -117,8 +125,8 @@ class Stepper:
 
     def keys(self, count: int) -> np.ndarray:
         """For the points of the last `ask`, where the objective is noisy."""
-        first, is_shared = np.int64(self.nfev - self._told), self._plan.shape.traits.shares_key
-        return noise_keys(self._seed, first, self._told, count, is_shared, np)
+        nfev_before = np.int64(self.nfev - self._told)
+        return noise_keys(self._seed, nfev_before, self._told, count, self._plan.shape.traits.shares_key, np)
 
     def _no_values(self, exchange: Exchange) -> np.ndarray:
         return np.zeros(max(map(math.prod, exchange.value_shapes)), self._values.dtype)
@@ -139,14 +147,16 @@ class Stepper:
 
     def _store(self, values: np.ndarray, rows: np.ndarray | slice) -> None:
         # A constraint's value keeps its sign, however small it is for the dtype.
-        if self._each and not self.wants_slopes:
-            values = values.reshape(-1, *self._each)
-            others, tiny = values[:, 1:], np.finfo(self._values.dtype).tiny
+        if self._value_shape and not self.wants_slopes:
+            values = values.reshape(-1, *self._value_shape)
+            others = values[:, 1:]
+            tiny = np.finfo(self._values.dtype).tiny
             others = np.where(abs(others) < tiny, np.sign(others) * tiny, others)
             values = np.column_stack([values[:, 0], others])
         with np.errstate(over="ignore", under="ignore"):
             self._values[rows] = values
-        self._is_told[rows], self._told = True, self._told + len(values)
+        self._is_told[rows] = True
+        self._told += len(values)
 
     def close(self) -> None:
         """Leave nothing running."""
@@ -159,52 +169,49 @@ class Stepper:
         if self._stage < 0 and not self._has_passed_stages:
             self._call(self._find_batch)
 
-    def _call(self, function: InPlace, *inputs: Any) -> None:
+    def _call(self, function: InPlace, *inputs: Sequence[Vector] | None) -> None:
         with held, self.mode.entered():  # The run keeps the mode that it began in.
             self._read(function(self._buffers, *inputs), function is self._find_batch)
 
-    def _read(self, outputs: list[Any], passed_stages: bool = False) -> None:
+    def _read(self, outputs: Sequence[Vector], passed_stages: bool = False) -> None:
+        """Take in what a step gave: a position and, unless it only `passed_stages`, a proposal."""
         self._outputs = outputs
         self._integers = np.asarray(outputs[0])
         self._has_passed_stages = passed_stages
         self._stage, self._width, _, self.cycles, *proposed = self._integers[:_HEAD].tolist()
-        self._count, self._told = proposed[1] if proposed else 0, 0
+        batch, count = proposed or (-1, 0)
+        self._count: int = count
+        self._told = 0
         if self._count:
             self._exchange: Exchange = self._steps.exchange(self._stage, self._width)
             self._flat_values = self._no_values(self._exchange)
-            shape = self._exchange.value_shapes[proposed[0]]
+            shape = self._exchange.value_shapes[batch]
             self._values = self._flat_values[: math.prod(shape)].reshape(shape)
             self._is_told = np.zeros(len(self._values), bool)
 
     def _rows(self, first: int, end: int, is_only_read: bool = False) -> np.ndarray:
-        floats = np.asarray(self._outputs[1])
-        variables = self._integers[_HEAD:]
+        """These of the batch's points, whole and in the search's units."""
         shape = self._exchange.points_shape
+        if len(self._integers) > _HEAD:
+            return _embedded(
+                np.asarray(self._outputs[1]), self._integers[_HEAD:], shape, self._dim, first, end
+            )
         if shape[0] == 0:
-            count, numbers = min(self._most, shape[1]), np.array([self._integers[_HEAD - 2], first], np.int32)
-            with self.mode.entered():
-                (drawn,) = self._steps.points(self._stage, count)(self._buffers, [numbers])
-            rows = np.asarray(drawn).reshape(count, -1)[: end - first]
-            return rows if is_only_read else rows.copy()
-        if len(variables) == 0:
-            if (end - first) * self._dim < WIDE_BATCH:
-                return floats.reshape(shape).T[first:end].copy()
+            rows = self._drawn_rows(first, min(self._window_size, shape[1]))[: end - first]
+        elif (end - first) * self._dim < WIDE_BATCH:
+            return np.asarray(self._outputs[1]).reshape(shape).T[first:end].copy()
+        else:
             stop_page_faults()
             with self.mode.entered():
                 rows = np.asarray(kept_jit(_transposed, shape, maps=SMALL_MAPS)(self._outputs[1]))[first:end]
-            return rows if is_only_read else rows.copy()
-        dim = self._dim
-        rows, points = np.empty((end - first, dim), floats.dtype), floats[dim:].reshape(shape)
-        rows[:] = floats[:dim]
-        if len(shape) == 2:
-            _put_columns(rows, variables, points[:, first:end])
-            return rows
-        _, width, members = shape
-        for group in range(first // members, -(-end // members)):
-            start, stop = max(first, group * members), min(end, (group + 1) * members)
-            columns = points[group, :, start - group * members : stop - group * members]
-            _put_columns(rows[start - first : stop - first], variables[group * width :][:width], columns)
-        return rows
+        return rows if is_only_read else rows.copy()
+
+    def _drawn_rows(self, first: int, count: int) -> np.ndarray:
+        """A lean plan keeps no points, and draws them again."""
+        numbers = np.array([self._integers[_BATCH], first], np.int32)
+        with self.mode.entered():
+            (drawn,) = self._steps.points(self._stage, count)(self._buffers, [numbers])
+        return np.asarray(drawn).reshape(count, -1)
 
     def state(self) -> State:
         """Its large arrays last until the next `ask` or `tell`."""
@@ -214,7 +221,12 @@ class Stepper:
         if self._count == 0:
             return None
         position, proposal = self._exchange.function.outputs.unpack(list(map(np.array, self._outputs)))
-        return Pending(position, proposal, self._values[self._is_told], self._is_told.nonzero()[0])
+        return Pending(
+            position=position,
+            proposal=proposal,
+            values=self._values[self._is_told],
+            rows=self._is_told.nonzero()[0],
+        )
 
     def __reduce__(self) -> tuple[object, ...]:
         """A copy shares the compiled steps where it can, and nothing that changes."""
@@ -234,7 +246,7 @@ class Stepper:
                 state = with_part_told(state, values, self._is_told, self._point, np)
         return state
 
-    def _point(self, row: Any) -> Any:
+    def _point(self, row: jax.Array) -> jax.Array:
         if is_traced(row):  # Every row is wanted.
             return jax.numpy.asarray(self._rows(0, self._count))[row]
         return self._rows(int(row), int(row) + 1)[0]
@@ -249,6 +261,39 @@ def compile_ahead(plan: Plan, setup: Setup) -> None:
 def _rebuilt(plan: Plan, state: State, pending: Pending | None, x64: bool) -> Stepper:
     with jax.enable_x64(x64), on_device(host_device()):
         return Stepper(plan, state, pending)
+
+
+def _window_size(shape: Shape, point_bytes: int, in_pieces: bool) -> int:
+    """The most points that one `ask` gives. Whole points of a wide batch may not fit in memory together."""
+    fitting = max(shape.members, BATCH_BYTES // point_bytes)
+    if shape.is_lean and in_pieces:
+        fitting = max(1, _PIECE_BYTES // point_bytes)
+    elif shape.traits.noisy and not in_pieces:  # Two windows may have different noise.
+        fitting = max(fitting, shape.rows)
+    return min(fitting, shape.batch_size or fitting)
+
+
+def _transposed(shape: tuple[int, ...], floats: jax.Array) -> jax.Array:
+    """For a wide batch, XLA does this much faster than NumPy."""
+    return as_rows(floats.reshape(shape))
+
+
+def _embedded(
+    floats: np.ndarray, variables: np.ndarray, shape: tuple[int, ...], dim: int, first: int, end: int
+) -> np.ndarray:
+    """Rows of a batch on groups: each is the context vector, with its group's variables put in."""
+    points = floats[dim:].reshape(shape)
+    rows = np.empty((end - first, dim), floats.dtype)
+    rows[:] = floats[:dim]
+    if len(shape) == 2:
+        _put_columns(rows, variables, points[:, first:end])
+        return rows
+    _, width, members = shape
+    for group in range(first // members, -(-end // members)):
+        start, stop = max(first, group * members), min(end, (group + 1) * members)
+        columns = points[group, :, start - group * members : stop - group * members]
+        _put_columns(rows[start - first : stop - first], variables[group * width :][:width], columns)
+    return rows
 
 
 def _put_columns(rows: np.ndarray, variables: np.ndarray, columns: np.ndarray) -> None:

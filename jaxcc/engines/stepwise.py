@@ -1,93 +1,23 @@
-"""The stepwise engine: Python hands each batch to the objective, and logs failures and repeated points."""
+"""The stepwise engine: Python hands each batch to the objective."""
 
-import collections
 import dataclasses
 import functools
-import hashlib
 import math
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from jax.typing import DTypeLike
 
 from jaxcc.cycle.plan import Plan
+from jaxcc.engines.call_log import CallLog, digests_of, points_in
 from jaxcc.engines.runs import Runs, Starts, stacked
 from jaxcc.engines.stepper import Stepper
 from jaxcc.evaluation.protocol import Evaluator, Failure
-from jaxcc.problem.scales import Scales
-from jaxcc.results.result import Failures, Result
-from jaxcc.storage.checkpoint import Snapshot
+from jaxcc.results.result import Result
+from jaxcc.storage.checkpoint import Snapshot, Start
 
-MOST_BYTES = 64_000_000  # For the values of a run. Beyond that, those that were used longest ago are dropped.
-_DIGEST_BYTES, _ENTRY_BYTES = 16, 200
 _FIRST_BATCH_SECONDS = 3  # However short the time limit, a run gets these, and so a point to return.
-
-
-def points_in(scales: Scales) -> float:
-    """How many different points the box holds."""
-    lower, upper = np.asarray(scales.lower, float), np.asarray(scales.upper, float)
-    values = np.where(np.asarray(scales.whole), np.floor(upper) - np.ceil(lower) + 1, np.inf)
-    with np.errstate(over="ignore"):
-        return float(np.where(lower == upper, 1, values).prod())
-
-
-def digests_of(points: np.ndarray) -> list[bytes]:
-    rows = np.ascontiguousarray(points + 0.0)  # Which turns -0 into 0.
-    return [hashlib.blake2b(row, digest_size=_DIGEST_BYTES).digest() for row in rows]
-
-
-class CallLog:
-    def __init__(self, saved: Mapping[str, np.ndarray]) -> None:
-        self.failures = Failures(*saved["failures"].tolist()) if "failures" in saved else Failures()
-        self.traceback = str(saved.get("traceback", ""))
-        # By the digest of a point: its value, and then any constraints' values, as bytes of float64.
-        pairs = zip(map(bytes, saved.get("digests", ())), map(bytes, saved.get("values", ())), strict=True)
-        self._values = collections.OrderedDict[bytes, bytes](pairs)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def note(self, failure: Failure) -> None:
-        self.failures = self.failures._replace(**{failure.kind: getattr(self.failures, failure.kind) + 1})
-        self.traceback = self.traceback or failure.text
-
-    def new_among(self, digests: list[bytes]) -> np.ndarray:
-        """A mask of the first of each point that has no value yet."""
-        firsts = dict(zip(reversed(digests), reversed(range(len(digests))), strict=True))
-        is_new = np.zeros(len(digests), bool)
-        is_new[[row for digest, row in firsts.items() if digest not in self._values]] = True
-        return is_new
-
-    def keep(self, digests: list[bytes], values: np.ndarray) -> None:
-        rows = np.ascontiguousarray(values, np.float64).reshape(len(digests), -1)
-        self._values.update(zip(digests, map(bytes, rows), strict=True))
-
-    def values_of(self, digests: list[bytes]) -> np.ndarray:
-        """With a row for each."""
-        for digest in digests:
-            self._values.move_to_end(digest)
-        return _table([self._values[digest] for digest in digests], np.float64)
-
-    def trim(self) -> None:
-        most = MOST_BYTES // (_ENTRY_BYTES + len(next(iter(self._values.values()), b"")))
-        while len(self._values) > most:
-            self._values.popitem(last=False)
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        """For a checkpoint."""
-        arrays = dict[str, np.ndarray]()
-        if any(self.failures):
-            arrays |= {"failures": np.array(self.failures), "traceback": np.array(self.traceback)}
-        if self._values:
-            arrays["digests"] = _table(self._values.keys(), np.uint8)
-            arrays["values"] = _table(self._values.values(), np.float64)
-        return arrays
-
-
-def _table(rows: Any, dtype: DTypeLike) -> np.ndarray:
-    return np.frombuffer(b"".join(rows), dtype).reshape(len(rows), -1)
 
 
 class Source(NamedTuple):
@@ -102,24 +32,37 @@ class _Run:
     """One run, as the receiver of the values that it is owed."""
 
     def __init__(self, plan: Plan, starts: Starts, number: int, deadline: float, source: Source) -> None:
-        self._plan, self._start = plan, functools.partial(starts.of_run, number)
-        state, pending, calls = self._start()
-        self.stepper, self.log = Stepper(plan, state, pending, in_pieces=True), CallLog(calls)
-        self._deadline, self._source, self.wants_values = deadline, source, True
+        self._plan = plan
+        self._start = functools.partial(starts.of_run, number)
+        self._deadline = deadline
+        self._source = source
+        self.wants_values = True
         self._rows: np.ndarray | None = None  # Of `ask`, that the evaluator has. None for all.
         self._digests: np.ndarray | None = None  # Of those points, where repeats are looked up.
-        scales = None if state.progress.repeats is None else state.search.scales
+        start = self._start()
+        self._begin_at(start)
+        scales = None if start.state.progress.repeats is None else start.state.search.scales
         self._points_in_box = None if scales is None else points_in(scales)
+
+    def _begin_at(self, start: Start) -> None:
+        self.stepper = Stepper(self._plan, start.state, start.pending, in_pieces=True)
+        self.log = CallLog(start.calls)
 
     def evaluate(self, meanwhile: Callable[[], bool]) -> bool:
         """Get the values of the stepper's next points. False if it is time to stop."""
-        if self.stepper.nfev and time.monotonic() > self._deadline:
+        nfev = self.stepper.nfev
+        if nfev and time.monotonic() > self._deadline:
             return False
         points = self.stepper.ask(is_only_read=self._source.is_compiled)
-        self._is_cut_short, self._meanwhile, nfev = False, meanwhile, self.stepper.nfev
+
+        # What the evaluator may ask of this receiver.
+        self.wants_slopes = self.stepper.wants_slopes
         self.is_on_trial = nfev == sum(self.log.failures) and self.stepper.is_in_last_window
+        self._meanwhile = meanwhile
         self._earliest_stop = -math.inf if nfev else time.monotonic() + _FIRST_BATCH_SECONDS
-        self._rows, self._digests, self.wants_slopes = None, None, self.stepper.wants_slopes
+        self._is_cut_short = False
+
+        self._rows = self._digests = None
         if self.stepper.is_partly_told:
             self._rows = self.stepper.owed()
             points = points[self._rows]
@@ -132,13 +75,18 @@ class _Run:
     def _evaluate_new(self, points: np.ndarray) -> None:
         """Evaluate the points that the objective has not had, and look up the others."""
         digests = np.array(digests_of(points), object)
-        is_new, owed = self.log.new_among(digests.tolist()), self.stepper.owed()
-        is_new |= self.wants_slopes and not self._source.has_jac_apart
-        self._rows, self._digests, self.wants_values = owed[is_new], digests[is_new], True
+        rows = self.stepper.owed()
+        is_new = self.log.new_among(digests.tolist())
+        is_new |= self.wants_slopes and not self._source.has_jac_apart  # The slopes need a call anyway.
+
+        self._rows, self._digests = rows[is_new], digests[is_new]
+        self.wants_values = True
         if is_new.any():
             self._source.evaluator(points[is_new], self)
+
         if not is_new.all() and not self._is_cut_short:
-            self._rows, self._digests, self.wants_values = owed[~is_new], digests[~is_new], False
+            self._rows, self._digests = rows[~is_new], digests[~is_new]
+            self.wants_values = False
             if self.wants_slopes:
                 self._source.evaluator(points[~is_new], self)
             else:
@@ -146,12 +94,13 @@ class _Run:
         self.log.trim()
 
     def _tell_repeats(self, values: np.ndarray, rows: np.ndarray) -> None:
-        self.stepper.tell_repeats(values, rows, len(self.log) == self._points_in_box)
+        self.stepper.tell_repeats(values, rows, has_seen_all=len(self.log) == self._points_in_box)
 
     def start_afresh(self) -> int:
-        failed, (state, pending, calls) = self.stepper.nfev, self._start()
+        failed = self.stepper.nfev
+        start = self._start()
         with self.stepper.mode.entered():
-            self.stepper, self.log = Stepper(self._plan, state, pending, in_pieces=True), CallLog(calls)
+            self._begin_at(start)
         return failed
 
     def keys(self, count: int) -> np.ndarray:
@@ -161,16 +110,16 @@ class _Run:
         chosen = slice(None) if rows is None else rows
         rows = rows if self._rows is None else self._rows[chosen]
         if self._digests is None:
-            return self.stepper.tell(values, rows)
-        digests, without_slopes = (
-            self._digests[chosen].tolist(),
-            values[:, 0] if self.wants_slopes else values,
-        )
+            self.stepper.tell(values, rows)
+            return
+        digests = self._digests[chosen].tolist()
+        without_slopes = values[:, 0] if self.wants_slopes else values
         if self.wants_values:
             self.log.keep(digests, without_slopes)
-            return self.stepper.tell(values, rows)
-        without_slopes[:] = self.log.values_of(digests).reshape(without_slopes.shape)
-        return self._tell_repeats(values, np.asarray(rows))
+            self.stepper.tell(values, rows)
+        else:
+            without_slopes[:] = self.log.values_of(digests).reshape(without_slopes.shape)
+            self._tell_repeats(values, np.asarray(rows))
 
     def note(self, failure: Failure) -> None:
         self.log.note(failure)
@@ -204,6 +153,9 @@ class StepwiseRuns(Runs):
         return dataclasses.replace(stacked([run.result() for run in self._runs]), traceback=first)
 
     def snapshot(self) -> Snapshot:
-        states = stacked([run.stepper.state() for run in self._runs])
-        pending = [run.stepper.pending() for run in self._runs]
-        return Snapshot("stepwise", states, pending, [run.log.arrays() for run in self._runs])
+        return Snapshot(
+            engine="stepwise",
+            states=stacked([run.stepper.state() for run in self._runs]),
+            pending=[run.stepper.pending() for run in self._runs],
+            calls=[run.log.arrays() for run in self._runs],
+        )

@@ -2,57 +2,29 @@
 
 import contextlib
 import math
-import os
-import sys
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 
-from jaxcc.engines.runs import Runs, unlimited
+from jaxcc.engines.runs import Runs, as_count, unlimited
 from jaxcc.problem.checks import seconds
 from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result, budget_spent, with_status
 from jaxcc.results.summary import quantiles
 from jaxcc.storage.checkpoint import Snapshot
-from jaxcc.system.stopwatch import around_compiling
 
-_CHUNK_SECONDS, _LAST_CHUNK_SECONDS = 1.0, 0.1
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_CHUNK_SECONDS = 1.0  # The length that a chunk aims at.
+_LAST_CHUNK_SECONDS = 0.1  # Chunks shrink towards a time limit, down to this.
+_MOST_GROWTH = 8  # From the evaluations of one chunk to those of the next.
+_MOST_EVALS = 1e9  # In a chunk. That many fit any counter.
 _SAVING_SHARE = 0.05  # The most of the time that goes to checkpoints.
-
 
 Callback = Callable[[Result], object]
 Save = Callable[[Snapshot], None]
-
-
-def progress_bar(show: bool, total: float, name: str) -> Any:
-    """A bar on standard error, for terminals and notebooks only."""
-    from tqdm import tqdm
-
-    options = {"desc": name, "unit": "eval", "unit_scale": True, "smoothing": 0}
-    if show and "ipykernel" in sys.modules:
-        from tqdm.auto import tqdm as notebook_tqdm
-
-        return notebook_tqdm(total=total, **options)
-    # Some terminals, as in containers, report a size of zero. tqdm would draw nothing there.
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        if 0 in os.get_terminal_size(sys.stderr.fileno()):
-            options |= {"ncols": 79, "nrows": 23}
-    return tqdm(total=total, disable=None if show else True, **options)
-
-
-def shown_on(bar: Any, pauses: bool = False) -> contextlib.AbstractContextManager[None]:
-    """While this thread compiles, the bar says so. If it `pauses`, its estimate leaves that time out."""
-
-    @contextlib.contextmanager
-    def saying_so() -> Iterator[None]:
-        bar.set_postfix_str("compiling")
-        yield
-        if pauses:
-            bar.unpause()
-        bar.set_postfix_str("", refresh=False)
-
-    return contextlib.nullcontext() if bar.disable else around_compiling(saying_so)
 
 
 def deadline_in(time_limit: object) -> float:
@@ -62,15 +34,17 @@ def deadline_in(time_limit: object) -> float:
 
 def supervise(
     runs: Runs,
-    bar: object = None,
+    bar: "tqdm | None" = None,
     callback: Callback | None = None,
     save: Save | None = None,
     abandoned: Callable[[], bool] = lambda: False,
     present: Callable[[Result], Result] = lambda results: results,
     deadline: float = math.inf,
 ) -> Result:
-    """Advance runs to their end. Whatever cuts them short, they are saved, and it carries their `result`."""
-    # `present` gives results the form that the user sees. `deadline` is a reading of `time.monotonic`.
+    """Advance runs to their end. Whatever cuts them short, they are saved, and it carries their `result`.
+
+    `present` gives results the form that the user sees. `deadline` is a reading of `time.monotonic`.
+    """
 
     def asks_to_stop(results: Result) -> bool:
         try:
@@ -89,7 +63,7 @@ def supervise(
         runs.close()
 
 
-def _is_true(returned: Any) -> bool:
+def _is_true(returned: object) -> bool:
     """A callback that logs may return something by the way, such as a count of characters."""
     is_flag = isinstance(returned, bool) or str(getattr(returned, "dtype", "")).endswith("bool")
     return is_flag and bool(returned)
@@ -111,21 +85,28 @@ def _rescue(error: BaseException, runs: Runs, save: Save | None, present: Callab
 class _Reporter:
     """Saves the runs when that is due, and moves the bar."""
 
-    def __init__(self, runs: Runs, bar: Any, save: Save | None) -> None:
-        self._runs, self._bar, self._save = runs, bar, save
-        self._began = self.last = time.monotonic()
-        self._next_save, self._saved_at = 0.0, -1
+    def __init__(self, runs: Runs, bar: "tqdm | None", save: Save | None) -> None:
+        self._runs = runs
+        self._bar = bar
+        self._save = save
+        self._began = time.monotonic()
+        self.last = self._began  # When it last reported.
+        self._next_save = 0.0  # By `clock`.
+        self._saved_nfev = -1
 
     def clock(self) -> float:
+        """Seconds since it began, the same on every host."""
         return self._runs.agree(time.monotonic() - self._began)
 
     def save(self, results: Result, is_last: bool = False) -> None:
         if self._save is None:
             return
-        now, nfev = self.clock(), int(results.nfev.sum())
-        if is_last or (now >= self._next_save and nfev != self._saved_at):
+        now = self.clock()
+        nfev = int(results.nfev.sum())
+        if is_last or (now >= self._next_save and nfev != self._saved_nfev):
             self._save(self._runs.snapshot())
-            self._next_save, self._saved_at = now + (self.clock() - now) / _SAVING_SHARE, nfev
+            self._next_save = now + (self.clock() - now) / _SAVING_SHARE
+            self._saved_nfev = nfev
 
     def report(self, results: Result) -> None:
         self.save(results)
@@ -139,8 +120,7 @@ def _advance_in_chunks(
     runs: Runs, reporter: _Reporter, callback: Callback | None, abandoned: Callable[[], bool], deadline: float
 ) -> Result:
     """A chunk lasts about a second, and with a callback at most a cycle."""
-    most, integer, results = unlimited(), type(unlimited()), runs.results()
-    evals, stopped, is_late = 1.0, False, False
+    results = runs.results()
     # The clock must not decide where several runs stand when the callback sees them.
     whole_cycles = callback is not None and len(results.status) > 1 and deadline == math.inf
     time_limit = runs.agree(deadline - time.monotonic())
@@ -150,18 +130,32 @@ def _advance_in_chunks(
             reporter.report(runs.results())
         return abandoned()
 
-    if not (results.status == RUNNING).any():
+    if not _any_running(results):
         return results
     reporter.save(results)  # A path that cannot be written fails before any evaluation is spent.
-    while (results.status == RUNNING).any() and not (stopped or is_late):
-        before = reporter.clock()
-        runs.advance(most if whole_cycles else integer(evals), integer(1) if callback else most, meanwhile)
-        now, previous, results = reporter.clock(), results, runs.results()
-        length = min(_CHUNK_SECONDS, max((time_limit - now) / 3, _LAST_CHUNK_SECONDS))
+    cycles = as_count(1) if callback else unlimited()
+    evals = 1.0
+    stopped = is_late = False
+    while _any_running(results) and not (stopped or is_late):
+        began = reporter.clock()
+        runs.advance(unlimited() if whole_cycles else as_count(evals), cycles, meanwhile)
+        now = reporter.clock()
+        previous, results = results, runs.results()
         is_late = now >= time_limit
-        evals = min(max(1, evals * min(8, length / max(now - before, 1e-6))), 1e9)
+        evals = _next_chunk(evals, took=now - began, time_left=time_limit - now)
         reporter.report(results)
-        moved_on = (results.nit > previous.nit).any() or (results.status != RUNNING).all()
+        moved_on = (results.nit > previous.nit).any() or not _any_running(results)
         stopped = abandoned() or (callback is not None and moved_on and bool(callback(results)))
     reporter.save(results, is_last=True)
     return with_status(results, STOPPED if stopped else TIME_UP)
+
+
+def _any_running(results: Result) -> bool:
+    return bool((results.status == RUNNING).any())
+
+
+def _next_chunk(evals: float, took: float, time_left: float) -> float:
+    """Its evaluations, after a chunk of `evals` that `took` so many seconds."""
+    length = min(_CHUNK_SECONDS, max(time_left / 3, _LAST_CHUNK_SECONDS))
+    growth = min(_MOST_GROWTH, length / max(took, 1e-6))
+    return min(max(1, evals * growth), _MOST_EVALS)

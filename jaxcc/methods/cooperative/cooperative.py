@@ -1,14 +1,27 @@
-"""Joining parts into an algorithm."""
+"""Cooperative co-evolution, joined from parts. The paper's five algorithms differ in three of them:
+
+             group size                generations a visit      weighting
+    DECC-G   100                       enough for 50 cycles     adaptive
+    DECC-NW  100                       enough for 50 cycles     none
+    DECC     100                       1                        none
+    MLCC     drawn by its record       the group size           none
+    DECC-ML  drawn when a cycle fails  1                        none
+
+All regroup the variables at random in each cycle, and run SaNSDE on each group.
+`methods/recipes.py` names them.
+"""
 
 from typing import Literal, cast
 
 from jaxcc.methods.algorithm import Algorithm, algorithm_of
+from jaxcc.methods.cooperative.allocation import round_robin
 from jaxcc.methods.cooperative.at_once import FillsBatches, SweepAtOnce
+from jaxcc.methods.cooperative.generations import read_generations
 from jaxcc.methods.cooperative.groupings.simple import random_grouping
 from jaxcc.methods.cooperative.optimizers.sansde import sansde
 from jaxcc.methods.cooperative.population import Centroid, Restart, ScoreMembers
-from jaxcc.methods.cooperative.schedules import fixed_size, round_robin
-from jaxcc.methods.cooperative.sweep import ForCycles, Generations, Sweep
+from jaxcc.methods.cooperative.sizes import fixed_size
+from jaxcc.methods.cooperative.sweep import Sweep
 from jaxcc.methods.cooperative.weighting import TARGETS
 from jaxcc.parts import protocol
 from jaxcc.parts.method import local_search_of
@@ -16,7 +29,7 @@ from jaxcc.parts.protocol import Allocation, Grouping, LocalSearch, Optimizer, S
 from jaxcc.parts.stage import Stage
 from jaxcc.problem.checks import one_of, whole_number
 
-DEFAULT_MEMBERS = 50
+DEFAULT_MEMBERS = 50  # The size of the paper's population.
 
 
 def cooperative(
@@ -60,44 +73,44 @@ def cooperative(
         >>> jaxcc.cooperative(sizes=jaxcc.uniform_sizes([5, 10]), optimizer=jaxcc.shade(), name="mine")
         Algorithm(name='mine', members=50)
     """
-    given = cast(SizePolicy, sizes if hasattr(sizes, "choose") else fixed_size(sizes))
-    grouping = checked_part("grouping", grouping or random_grouping(), "init", "split")
-    policy = checked_part("sizes", given, "init", "sizes")
-    optimizer = checked_part("optimizer", optimizer or sansde(), "init", "ask", "tell")
-    allocation = checked_part("allocation", allocation or round_robin(), "init", "next")
-    length = _generations(generations, cycles, TARGETS if weighting else 0)
-    sweep = Sweep(grouping, policy, optimizer, allocation, length)
+    policy = cast(SizePolicy, sizes if hasattr(sizes, "choose") else fixed_size(sizes))
+    sweep = Sweep(
+        grouping=checked_part("grouping", grouping or random_grouping(), "init", "split"),
+        sizes=checked_part("sizes", policy, "init", "sizes"),
+        optimizer=checked_part("optimizer", optimizer or sansde(), "init", "ask", "tell"),
+        allocation=checked_part("allocation", allocation or round_robin(), "init", "next"),
+        generations=read_generations(generations, cycles, extra_visits=TARGETS if weighting else 0),
+    )
     if hasattr(sweep.grouping, "pending"):
         checked_part("a grouping with pending", sweep.grouping, "ask", "tell")
-    stages: tuple[Stage | None, ...] = (
-        ScoreMembers(every_cycle=False),
-        protocol.optional(Grouping, sweep.grouping, "stage"),
-        local_search_of("local_search", local_search) if local_search else None,
-        _visits(sweep, at_once),
-        ScoreMembers(every_cycle=True) if sweep.scores_parents else None,
-        Centroid() if centroid else None,
-        weighting and checked_part("weighting", weighting, "batches"),
-        None if restart_after is None else Restart(whole_number("restart_after", restart_after)),
-    )
-    return algorithm_of(name, members, filter(None, stages), refine)
+
+    # The stages of a cycle, in their order.
+    stages: list[Stage] = [ScoreMembers(every_cycle=False)]
+    if link_tests := protocol.optional(Grouping, sweep.grouping, "stage"):
+        stages.append(link_tests)
+    if local_search:
+        stages.append(local_search_of("local_search", local_search))
+    stages.append(_visiting(sweep, at_once))
+    if sweep.scores_parents:
+        stages.append(ScoreMembers(every_cycle=True))
+    if centroid:
+        stages.append(Centroid())
+    if weighting:
+        stages.append(checked_part("weighting", weighting, "batches"))
+    if restart_after is not None:
+        stages.append(Restart(whole_number("restart_after", restart_after)))
+    return algorithm_of(name, members, stages, refine)
 
 
-def _visits(sweep: Sweep, at_once: int | str) -> Stage:
+def _visiting(sweep: Sweep, at_once: int | str) -> Stage:
+    """The sweep, in the form that visits so many groups at once."""
     if isinstance(at_once, str):
         one_of("at_once, unless it is a number,", at_once, ("all", "batch"))
-    is_free = sweep.allocation == round_robin()
-    if at_once in (1, "batch"):
-        return FillsBatches(sweep) if is_free and at_once == "batch" else sweep
-    if not is_free:
+    groups_take_turns = sweep.allocation == round_robin()
+    if at_once == 1:
+        return sweep
+    if at_once == "batch":
+        return FillsBatches(sweep) if groups_take_turns else sweep
+    if not groups_take_turns:
         raise ValueError("an allocation chooses one group after another, so it needs at_once=1")
     return SweepAtOnce(sweep, None if at_once == "all" else whole_number("at_once", at_once))
-
-
-def _generations(generations: object, cycles: int | None, extra_visits: int) -> Generations:
-    if cycles is not None:
-        if generations is not None:
-            raise ValueError("give generations or cycles, not both: each sets the length of a visit")
-        return ForCycles(whole_number("cycles", cycles), extra_visits)
-    if generations == "size":
-        return "size"
-    return whole_number("generations", 1 if generations is None else generations)

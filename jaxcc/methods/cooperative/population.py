@@ -9,9 +9,12 @@ from jax import Array
 
 from jaxcc.parts import draws
 from jaxcc.parts.operators import uniform_in
+from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, int32, select
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import eps_of
+
+_LEAST_GAIN = 100  # That puts off a restart, in units of the value's last place.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +31,7 @@ class ScoreMembers(Stage):
         return search._replace(unscored=search.unscored | self.every_cycle), memory
 
     def batches(self) -> Batches:
-        def ask(search: Search, memory: None, key: Array) -> tuple[None, Array]:
+        def ask(search: Search, memory: None, key: Array) -> Asked[None]:
             return memory, search.population
 
         def tell(search: Search, memory: None, points: Array, values: Array) -> Told[None]:
@@ -39,8 +42,15 @@ class ScoreMembers(Stage):
             drawn = uniform_in(unit.astype(search.x.dtype)[:, None], search.lower, search.upper)[:, 0]
             return jnp.where(row == 0, search.x, drawn)
 
-        scores = Batch(self.shape.members, lambda search, _: search.unscored, ask, tell, kind="rescore")
-        return Batches(whole=(dataclasses.replace(scores, point=self.if_lean(point)),))
+        scores = Batch(
+            size=self.shape.members,
+            due=lambda search, _: search.unscored,
+            ask=ask,
+            tell=tell,
+            kind="rescore",
+            point=self.if_lean(point),
+        )
+        return Batches(whole=(scores,))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,16 +64,19 @@ class Centroid(Stage):
         return search, jnp.array(True)
 
     def batches(self) -> Batches:
-        def ask(search: Search, due: Array, key: Array) -> tuple[Array, Array]:
+        def ask(search: Search, due: Array, key: Array) -> Asked[Array]:
             x = search.x[:, None]
             return due, x + ((search.population - x) / self.shape.members).sum(axis=1, keepdims=True)
 
-        return Batches((Batch(1, lambda _, due: due, ask, lambda search, *_: (search, jnp.array(False))),))
+        def tell(search: Search, due: Array, points: Array, values: Array) -> Told[Array]:
+            return search, jnp.array(False)
+
+        return Batches(whole=(Batch(size=1, due=lambda _, due: due, ask=ask, tell=tell),))
 
 
 class Stagnation(NamedTuple):
-    value: Array
-    cycles: Array
+    value: Array  # At the last gain.
+    cycles: Array  # Since then.
     restarts: Array
 
 
@@ -74,10 +87,10 @@ class Restart(Stage):
     cycles: int
 
     def init(self, search: Search) -> Stagnation:
-        return Stagnation(search.value, int32(0), int32(0))
+        return Stagnation(value=search.value, cycles=int32(0), restarts=int32(0))
 
     def begin(self, search: Search, stagnation: Stagnation, key: Array, budget: Budget) -> Told[Stagnation]:
-        rounding = 100 * eps_of(search.value) * jnp.abs(search.value)
+        rounding = _LEAST_GAIN * eps_of(search.value) * jnp.abs(search.value)
         gained = search.value + rounding < stagnation.value
         renewed = stagnation._replace(value=search.value, cycles=int32(0))
         stagnation = select(gained, renewed, stagnation._replace(cycles=stagnation.cycles + 1))
@@ -86,9 +99,10 @@ class Restart(Stage):
             unit = jax.random.uniform(key, search.population.shape, search.x.dtype)
             population = uniform_in(unit, search.lower, search.upper)
             unknown = jnp.full_like(search.value, jnp.inf)
-            search = search._replace(population=population, x=population[:, 0], value=unknown)
-            afresh = Stagnation(unknown, int32(0), stagnation.restarts + 1)
-            return search._replace(unscored=jnp.array(True)), afresh
+            search = search._replace(
+                population=population, x=population[:, 0], value=unknown, unscored=jnp.array(True)
+            )
+            return search, Stagnation(value=unknown, cycles=int32(0), restarts=stagnation.restarts + 1)
 
         is_due = stagnation.cycles >= self.cycles
         return jax.lax.cond(is_due, afresh, lambda *same: same, search, stagnation)

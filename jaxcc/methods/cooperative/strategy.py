@@ -1,4 +1,4 @@
-"""An evolution strategy that adapts the shape of its samples. `cma` and `evolution_strategy` use it.
+"""An evolution strategy that adapts the shape of its samples. `cma` runs one on each group.
 
 It is CMA-ES in the form that needs no decomposition (MA-ES; Beyer and Sendhoff, 2017). With z ~ N(0, I), and
 w the weights of the samples by rank, positive for the better half and negative for the rest:
@@ -40,8 +40,8 @@ class Strategy(NamedTuple):
 
     mean: Array
     shape: Array  # M. In the linear form, a column of scales and then one for each direction.
-    path: Array
-    sigma: Array
+    path: Array  # s
+    sigma: Array  # In widths of the box.
     doublings: Array  # Of the number of batches in a generation.
 
 
@@ -73,8 +73,12 @@ def first_shape(size: int, linear: bool, dtype: jnp.dtype) -> Array:
 
 
 def no_generation(rows: int, samples: int, dtype: jnp.dtype, doublings: int = DOUBLINGS) -> Generation:
-    seeds, values = jnp.zeros((2**doublings, 2), jnp.uint32), jnp.zeros((2**doublings, samples), dtype)
-    return Generation(seeds, values, int32(0), jnp.zeros((rows, samples), dtype))
+    return Generation(
+        seeds=jnp.zeros((2**doublings, 2), jnp.uint32),
+        values=jnp.zeros((2**doublings, samples), dtype),
+        told=int32(0),
+        steps=jnp.zeros((rows, samples), dtype),
+    )
 
 
 def fold(points: Array, lower: Array, upper: Array) -> Array:
@@ -103,6 +107,7 @@ def _normals(seed: Array, like: Array, size: Array) -> Array:
 
 
 def _shaped(shape: Array, normals: Array, linear: bool) -> Array:
+    """M z"""
     if not linear:
         return times(shape, normals)
 
@@ -116,9 +121,12 @@ def _shaped(shape: Array, normals: Array, linear: bool) -> Array:
     return shape[:, :1] * lax.fori_loop(0, _DIRECTIONS, stretch, normals)
 
 
-def sample(own: Strategy, generation: Generation, key: Array, size: Array, box: Box, linear: bool) -> Asked:
+def sample(
+    own: Strategy, generation: Generation, key: Array, size: Array, box: Box, linear: bool
+) -> Asked[Generation]:
     """A batch of points, as columns."""
-    seed, (lower, upper) = jax.random.key_data(key), box
+    lower, upper = box
+    seed = jax.random.key_data(key)
     steps = _shaped(own.shape, _normals(seed, generation.steps, size), linear)
     points = own.mean[:, None] + (own.sigma * (upper - lower))[:, None] * steps
     generation = generation._replace(seeds=generation.seeds.at[generation.told].set(seed), steps=steps)
@@ -131,14 +139,31 @@ def learn(
     """Take the values of a batch, and update the strategy if that ends a generation."""
     values = generation.values.at[generation.told].set(values)
     generation = generation._replace(values=values, told=generation.told + 1)
-    ended, nothing = generation.told >= 1 << strategy.doublings, jnp.zeros_like(strategy.sigma)
+    ended = generation.told >= 1 << strategy.doublings
+    nothing = jnp.zeros_like(strategy.sigma)
     update = functools.partial(_updated, strategy, generation, size, widths, linear)
     strategy, best, spread = lax.cond(ended, update, lambda: (strategy, nothing, nothing))
     generation = generation._replace(told=jnp.where(ended, 0, generation.told))
     return strategy, generation, Outcome(ended, best, spread)
 
 
+class _Rates(NamedTuple):
+    """The numbers of the equations, for one size of group and of generation."""
+
+    n: Array  # Variables.
+    samples: Array  # In the generation.
+    mu_eff: Array
+    c_1: Array
+    c_mu: Array
+    c_d: Array
+    c_s: Array
+    d_s: Array
+    negative: Array  # What the negative weights are multiplied by.
+
+
 class _Sums(NamedTuple):
+    """Over the samples of a generation."""
+
     normal: Array  # w z, over the better half.
     step: Array  # w M z, likewise.
     squares: Array  # w (z^2 - 1)
@@ -150,73 +175,123 @@ class _Sums(NamedTuple):
 def _updated(
     strategy: Strategy, generation: Generation, size: Array, widths: Array, linear: bool
 ) -> tuple[Strategy, Array, Array]:
-    (batches, samples), dtype = generation.values.shape, strategy.mean.dtype
-    table, mu_effs = (jnp.asarray(each, dtype) for each in _weights(samples, batches.bit_length() - 1))
-    n, mu, count = size.astype(dtype), mu_effs[strategy.doublings], generation.told * samples
-    is_variable, place = iota(len(widths)) < size, iota(samples)
+    """The strategy after a generation, with the best value and the spread of its `Outcome`."""
+    dtype = strategy.mean.dtype
+    batches, batch_size = generation.values.shape
+    weights, mu_effs = (jnp.asarray(each, dtype) for each in _weights(batch_size, batches.bit_length() - 1))
+    is_variable = iota(len(widths)) < size
+    rates = _rates(size.astype(dtype), generation.told * batch_size, mu_effs[strategy.doublings])
+    sums = _sums(strategy, generation, size, weights, rates, linear)
+    n, c_s = rates.n, rates.c_s
 
-    # The rates are those of Akimoto and Hansen, for a full matrix and for a diagonal.
-    gathered = mu + 1 / mu - 2 + count.astype(dtype) / (2 * count.astype(dtype) + 10)
-    c_1, c_diagonal = (1 / (2 * (freedom + 1) * (n + 1) ** 0.75 + mu / 2) for freedom in ((n + 1) / 2, 1))
-    c_mu, c_d = jnp.minimum(gathered * c_1, 1 - c_1), jnp.minimum(gathered * c_diagonal / 2, 0.3)
-    negative = jnp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (n * c_mu)).clip(0, 1.5)
+    mean = strategy.mean + strategy.sigma * widths * sums.step
+    path = (1 - c_s) * strategy.path + jnp.sqrt(c_s * (2 - c_s) * rates.mu_eff) * sums.normal
+    path = jnp.where(is_variable, path, 0)
+
+    # The longest row of M is kept at 1, and sigma takes up its length, so that neither drifts out of range.
+    scales = jnp.exp(rates.c_d / 2 * (sums.squares - sums.squares.sum() / n))
+    scales = computed_once(jnp.where(is_variable, scales, 1))
+    if linear:
+        shape = _linear_shape(strategy.shape, scales, sums, rates)
+        reach = shape[:, 0].max()
+        shape = shape.at[:, 0].divide(reach)
+    else:
+        shape = _full_shape(strategy.shape, path, sums, rates) * scales
+        reach = jnp.sqrt(jnp.where(is_variable, (shape**2).sum(axis=1), 0).max())
+        shape = shape / reach
+
+    usual_length = jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # E|z|
+    growth = jnp.exp(jnp.minimum(c_s / rates.d_s * (jnp.sqrt((path**2).sum()) / usual_length - 1), 1))
+    sigma = (strategy.sigma * growth * reach).clip(float(jnp.finfo(dtype).tiny) ** 0.9, _WIDEST)
+
+    updated = strategy._replace(mean=mean, shape=shape, path=path, sigma=sigma)
+    spread = sums.median - sums.best
+    return select(jnp.isfinite(reach), updated, strategy), sums.best, jnp.where(jnp.isnan(spread), 0, spread)
+
+
+def _rates(n: Array, samples: Array, mu: Array) -> _Rates:
+    """Those of Akimoto and Hansen, for a full matrix and for a diagonal."""
+
+    def rank_one_rate(freedom: Array | int) -> Array:
+        return 1 / (2 * (freedom + 1) * (n + 1) ** 0.75 + mu / 2)
+
+    count = samples.astype(n.dtype)
+    gathered = mu + 1 / mu - 2 + count / (2 * count + 10)
+    c_1 = rank_one_rate((n + 1) / 2)
+    c_mu = jnp.minimum(gathered * c_1, 1 - c_1)
     # With many variables the usual rates shrink sigma far more slowly than the strategy could converge.
     c_s = (mu + 2) / (n + mu + 5)
     c_s = jnp.maximum(c_s, jnp.minimum(c_s * (n / 60).clip(1, 3), 0.3))
-    damping = (1 + c_s + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)) / (n / 40).clip(1, 2)
+    return _Rates(
+        n=n,
+        samples=samples,
+        mu_eff=mu,
+        c_1=c_1,
+        c_mu=c_mu,
+        c_d=jnp.minimum(gathered * rank_one_rate(1) / 2, 0.3),
+        c_s=c_s,
+        d_s=(1 + c_s + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)) / (n / 40).clip(1, 2),
+        negative=jnp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (n * c_mu)).clip(0, 1.5),
+    )
 
-    def add_batch(number: Array, sums: _Sums) -> _Sums:
-        own, normals = generation.values[number], _normals(generation.seeds[number], generation.steps, size)
 
-        def add_ahead(other: Array, ranks: Array) -> Array:
-            rivals = generation.values[other][:, None]
-            is_earlier = (other * samples + place)[:, None] < number * samples + place
-            return ranks + ((rivals < own) | ((rivals == own) & is_earlier)).sum(axis=0, dtype=jnp.int32)
+def _ranks(generation: Generation, batch: Array) -> Array:
+    """Of one batch's values, among those of the whole generation. Ties go to the earlier."""
+    own = generation.values[batch]
+    place = iota(len(own))
 
-        ranks = lax.fori_loop(int32(0), generation.told, add_ahead, 0 * place)
-        weights = table[strategy.doublings, ranks]
+    def add_those_ahead(other: Array, ranks: Array) -> Array:
+        rivals = generation.values[other][:, None]
+        is_earlier = (other * len(own) + place)[:, None] < batch * len(own) + place
+        return ranks + ((rivals < own) | ((rivals == own) & is_earlier)).sum(axis=0, dtype=jnp.int32)
+
+    return lax.fori_loop(int32(0), generation.told, add_those_ahead, 0 * place)
+
+
+def _sums(
+    strategy: Strategy,
+    generation: Generation,
+    size: Array,
+    weights_by_rank: Array,
+    rates: _Rates,
+    linear: bool,
+) -> _Sums:
+    def add_batch(batch: Array, sums: _Sums) -> _Sums:
+        values = generation.values[batch]
+        normals = _normals(generation.seeds[batch], generation.steps, size)
+        ranks = _ranks(generation, batch)
+        weights = weights_by_rank[strategy.doublings, ranks]
         redrawn = functools.partial(_shaped, strategy.shape, normals, linear)
-        steps = lax.cond(number == generation.told - 1, lambda: generation.steps, redrawn)
+        steps = lax.cond(batch == generation.told - 1, lambda: generation.steps, redrawn)
         # A long bad step counts as one of the usual length, so that M keeps its rank.
         lengths = jnp.maximum((normals**2).sum(axis=0), 1e-6)
-        signed = computed_once(jnp.where(weights > 0, weights, negative * weights * n / lengths))
+        signed = computed_once(jnp.where(weights > 0, weights, rates.negative * weights * rates.n / lengths))
         better = computed_once(jnp.maximum(weights, 0))
         return _Sums(
-            sums.normal + (normals * better).sum(axis=1),
-            sums.step + (steps * better).sum(axis=1),
-            sums.squares + (normals**2 * signed).sum(axis=1),
-            sums.products if linear else sums.products + times(steps * signed, normals.T),
-            jnp.minimum(sums.best, own.min()),
-            jnp.minimum(sums.median, jnp.where(ranks >= count // 2, own, jnp.inf).min()),
+            normal=sums.normal + (normals * better).sum(axis=1),
+            step=sums.step + (steps * better).sum(axis=1),
+            squares=sums.squares + (normals**2 * signed).sum(axis=1),
+            products=sums.products if linear else sums.products + times(steps * signed, normals.T),
+            best=jnp.minimum(sums.best, values.min()),
+            median=jnp.minimum(sums.median, jnp.where(ranks >= rates.samples // 2, values, jnp.inf).min()),
         )
 
-    zeros, unknown = jnp.zeros_like(strategy.mean), jnp.full_like(strategy.sigma, jnp.inf)
-    products = jnp.zeros(() if linear else strategy.shape.shape, dtype)
-    sums = _Sums(zeros, zeros, zeros, products, unknown, unknown)
-    sums = lax.fori_loop(int32(0), generation.told, add_batch, sums)
+    zeros = jnp.zeros_like(strategy.mean)
+    unknown = jnp.full_like(strategy.sigma, jnp.inf)
+    products = jnp.zeros(() if linear else strategy.shape.shape, zeros.dtype)
+    empty = _Sums(normal=zeros, step=zeros, squares=zeros, products=products, best=unknown, median=unknown)
+    return lax.fori_loop(int32(0), generation.told, add_batch, empty)
 
-    path = jnp.where(is_variable, (1 - c_s) * strategy.path + jnp.sqrt(c_s * (2 - c_s) * mu) * sums.normal, 0)
-    scales = jnp.exp(c_d / 2 * (sums.squares - sums.squares.sum() / n))
-    scales = computed_once(jnp.where(is_variable, scales, 1))
-    if linear:
-        spans = (4.0 ** np.arange(_DIRECTIONS) * len(widths)).astype(dtype)
-        rates = jnp.minimum(count.astype(dtype) / spans, 0.5)
-        weights = jnp.sqrt(mu * rates * (2 - rates))
-        directions = (1 - rates) * strategy.shape[:, 1:] + weights * sums.normal[:, None]
-        shape = jnp.concatenate([strategy.shape[:, :1] * scales[:, None], directions], axis=1)
-        reach = shape[:, 0].max()
-    else:
-        kept = 1 - (c_1 + c_mu * (1 - negative)) / 2
-        rank_one = c_1 / 2 * times(strategy.shape, path)[:, None] * path
-        shape = kept * strategy.shape + rank_one + c_mu / 2 * sums.products
-        shape *= scales
-        reach = jnp.sqrt(jnp.where(is_variable, (shape**2).sum(axis=1), 0).max())
-    expected = jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
-    growth = jnp.exp(jnp.minimum(c_s / damping * (jnp.sqrt((path**2).sum()) / expected - 1), 1))
-    mean = strategy.mean + strategy.sigma * widths * sums.step
-    # The longest row is kept at 1, so that neither M nor sigma drifts out of range.
-    shape = shape.at[:, 0].divide(reach) if linear else shape / reach
-    sigma = (strategy.sigma * growth * reach).clip(float(jnp.finfo(dtype).tiny) ** 0.9, _WIDEST)
-    updated = Strategy(mean, shape, path, sigma, strategy.doublings)
-    spread = sums.median - sums.best
-    return select(jnp.isfinite(reach), updated, strategy), sums.best, jnp.where(jnp.isnan(spread), 0, spread)
+
+def _full_shape(shape: Array, path: Array, sums: _Sums, rates: _Rates) -> Array:
+    kept = 1 - (rates.c_1 + rates.c_mu * (1 - rates.negative)) / 2
+    rank_one = rates.c_1 / 2 * times(shape, path)[:, None] * path
+    return kept * shape + rank_one + rates.c_mu / 2 * sums.products
+
+
+def _linear_shape(shape: Array, scales: Array, sums: _Sums, rates: _Rates) -> Array:
+    """Each direction is a path like s, which remembers four times as many samples as the one before it."""
+    spans = (4.0 ** np.arange(_DIRECTIONS) * len(shape)).astype(shape.dtype)
+    c = jnp.minimum(rates.samples.astype(shape.dtype) / spans, 0.5)
+    directions = (1 - c) * shape[:, 1:] + jnp.sqrt(rates.mu_eff * c * (2 - c)) * sums.normal[:, None]
+    return jnp.concatenate([shape[:, :1] * scales[:, None], directions], axis=1)

@@ -5,7 +5,6 @@ A candidate is x with group j multiplied by w_j. The weights evolve by DE/rand/1
     mutant = c + 0.5 (a - b),    crossed with its parent at the rate 0.9
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -19,24 +18,28 @@ from jaxcc.parts.stage import Batch, Batches, Report, Stage, counter, int32, sel
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import put
 
-TARGETS = 3  # The context vector, the worst member and a random member.
-_SCALE, _CROSSOVER_RATE = 0.5, 0.9
+TARGETS = (
+    3  # The vectors that are weighted in a cycle: the context vector, the worst member and a random one.
+)
+_SCALE = 0.5  # F, of the differential evolution.
+_CROSSOVER_RATE = 0.9  # CR, likewise.
+_NO_WEIGHTS = -1  # In place of a generation: the target has no population of weights yet.
 
 
 class WeightsMemory(NamedTuple):
-    target: Array
-    generation: Array  # -1 until the target has a population of weights.
+    target: Array  # The one being weighted. TARGETS once all are done.
+    generation: Array  # Done for this target, or _NO_WEIGHTS.
     members: Array  # Which member each target is; unused for the context vector.
-    group_of: Array
-    vector: Array
-    lower: Array
-    upper: Array
-    weights: Array
-    values: Array
-    trials: Array
-    best_before: Array
+    group_of: Array  # Each variable's group.
+    vector: Array  # The target.
+    lower: Array  # The least weight of each group.
+    upper: Array  # The greatest.
+    weights: Array  # Their population, shape (groups, members).
+    values: Array  # Of those.
+    trials: Array  # The weights that await their values.
+    best_before: Array  # The context vector's value when this attempt began.
     attempts: Array
-    successes: Array
+    successes: Array  # The attempts that lowered it.
 
 
 def weight_ranges(x: Array, lower: Array, upper: Array, group_of: Array, groups: int) -> tuple[Array, Array]:
@@ -57,8 +60,10 @@ def _ask_first(search: Search, memory: WeightsMemory, key: Array) -> Asked[Weigh
     vector = jnp.where(memory.target == 0, search.x, search.population[:, memory.members[memory.target]])
     lower, upper = weight_ranges(vector, search.lower, search.upper, memory.group_of, len(memory.weights))
     weights = uniform_in(jax.random.uniform(key, memory.weights.shape, vector.dtype), lower, upper)
-    memory = memory._replace(vector=vector, lower=lower, upper=upper, best_before=search.value)
-    return memory._replace(weights=weights), _candidates(memory, weights)
+    memory = memory._replace(
+        vector=vector, lower=lower, upper=upper, weights=weights, best_before=search.value
+    )
+    return memory, _candidates(memory, weights)
 
 
 def _tell_first(search: Search, memory: WeightsMemory, _: Array, values: Array) -> Told[WeightsMemory]:
@@ -79,44 +84,74 @@ def _tell_trials(search: Search, memory: WeightsMemory, _: Array, values: Array)
     weights, values = select(won, (memory.trials, values), (memory.weights, memory.values))
     memory = memory._replace(weights=weights, values=values, generation=memory.generation + 1)
     is_over = memory.generation >= search.generations
-    return jax.lax.cond(is_over, _conclude, lambda *same: same, search, memory)
+    return jax.lax.cond(is_over, _concluded, lambda *same: same, search, memory)
 
 
-def _conclude(search: Search, memory: WeightsMemory) -> Told[WeightsMemory]:
-    """End an attempt. Any better candidate is already the context vector."""
-    best, member = jnp.argmin(memory.values), memory.members[memory.target]
+def _concluded(search: Search, memory: WeightsMemory) -> Told[WeightsMemory]:
+    """End an attempt. Any better candidate is already the context vector, and may now replace its member."""
+    best = jnp.argmin(memory.values)
     candidate = jnp.clip(memory.vector * memory.weights[memory.group_of, best], search.lower, search.upper)
+    member = memory.members[memory.target]
     replaces = (memory.target > 0) & (memory.values[best] < search.row_values[member])
-    own = search.population[:, member], search.row_values[member]
-    column, value = select(replaces, (candidate, memory.values[best]), own)
-    search = search._replace(population=search.population.at[:, member].set(column))
-    search = search._replace(row_values=search.row_values.at[member].set(value))
-    successes = memory.successes + (search.value < memory.best_before).astype(int)
-    memory = memory._replace(target=memory.target + 1, attempts=memory.attempts + 1, successes=successes)
-    return search, memory._replace(generation=int32(-1))
+    incumbent = search.population[:, member], search.row_values[member]
+    column, value = select(replaces, (candidate, memory.values[best]), incumbent)
+    search = search._replace(
+        population=search.population.at[:, member].set(column),
+        row_values=search.row_values.at[member].set(value),
+    )
+    return search, memory._replace(
+        target=memory.target + 1,
+        generation=int32(_NO_WEIGHTS),
+        attempts=memory.attempts + 1,
+        successes=memory.successes + (search.value < memory.best_before).astype(int),
+    )
 
 
 class AdaptiveWeighting(Stage):
     def init(self, search: Search) -> WeightsMemory:
-        weights = jnp.ones((len(search.groups.edges) - 1, len(search.row_values)), search.x.dtype)
-        place = int32(TARGETS), int32(-1), jnp.zeros(TARGETS, jnp.int32)  # All targets are done.
-        problem = search.groups.order, search.x, weights[:, 0], weights[:, 0]
-        evolution, tallies = (weights, search.row_values, weights, search.value), (counter(), counter())
-        return WeightsMemory(*place, *problem, *evolution, *tallies)
+        most_groups = len(search.groups.edges) - 1
+        weights = jnp.ones((most_groups, self.shape.members), search.x.dtype)
+        return WeightsMemory(
+            target=int32(TARGETS),
+            generation=int32(_NO_WEIGHTS),
+            members=jnp.zeros(TARGETS, jnp.int32),
+            group_of=search.groups.order,
+            vector=search.x,
+            lower=weights[:, 0],
+            upper=weights[:, 0],
+            weights=weights,
+            values=search.row_values,
+            trials=weights,
+            best_before=search.value,
+            attempts=counter(),
+            successes=counter(),
+        )
 
     def begin(self, search: Search, memory: WeightsMemory, key: Array, budget: Budget) -> Told[WeightsMemory]:
-        worst, anyone = jnp.argmax(search.row_values), draws.integers(key, 0, (), len(search.row_values))
-        members = jnp.stack([int32(0), int32(worst), anyone])
-        group_of = put(memory.group_of, search.groups.order, group_numbers(search.groups))
-        return search, memory._replace(target=int32(0), members=members, group_of=group_of)
+        worst = int32(jnp.argmax(search.row_values))
+        anyone = draws.integers(key, 0, (), self.shape.members)
+        return search, memory._replace(
+            target=int32(0),
+            members=jnp.stack([int32(0), worst, anyone]),
+            group_of=put(memory.group_of, search.groups.order, group_numbers(search.groups)),
+        )
 
     def batches(self) -> Batches:
-        def first_due(search: Search, memory: WeightsMemory) -> Array:
-            return (memory.target < TARGETS) & (memory.generation < 0)
-
-        first = Batch(self.shape.members, first_due, _ask_first, _tell_first, kind="setup")
-        trials = Batch(first.size, lambda _, memory: memory.generation >= 0, _ask_trials, _tell_trials)
-        return Batches(whole=(first, dataclasses.replace(trials, repeats=True)))
+        first = Batch(
+            size=self.shape.members,
+            due=lambda _, memory: (memory.target < TARGETS) & (memory.generation < 0),
+            ask=_ask_first,
+            tell=_tell_first,
+            kind="setup",
+        )
+        trials = Batch(
+            size=self.shape.members,
+            due=lambda _, memory: memory.generation >= 0,
+            ask=_ask_trials,
+            tell=_tell_trials,
+            repeats=True,
+        )
+        return Batches(whole=(first, trials))
 
     def report(self, search: Search, memory: WeightsMemory) -> Report:
         return {"weighting_attempts": memory.attempts, "weighting_successes": memory.successes}

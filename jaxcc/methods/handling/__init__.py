@@ -1,1 +1,1 @@
-"""The stages that handle constraints, noise, whole numbers and open bounds, for any algorithm."""
+"""What a problem adds to any algorithm, one stage to a file: for constraints, noise and the like."""

@@ -9,7 +9,6 @@ A term that the gradient lacks may be small beside the others until a descent ha
 made again whenever the evaluations have doubled.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,16 +24,18 @@ from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode, encode
 
 PLACES = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1])  # Of the points, along the line.
-_LINES = 3
-_PLAINLY_WRONG = 0.02  # Of what the slope at the first point promises.
+_LINES = 3  # That must show it wrong, in a row.
+_PLAINLY_WRONG = (
+    0.02  # The least error that counts, as a share of what the slope at the first point promises.
+)
 _HARMLESS = 1e-3  # Of a rise. Near a minimum, a gradient by differences is wrong by about so much.
 _ALIKE = 0.2  # By how much the errors of two segments may differ, for each unit of their lengths.
 
 
 class CheckMemory(NamedTuple):
     lines_left: Array  # In this check. It ends at the first that shows nothing wrong.
-    last_spent: Array
-    has_passed: Array
+    last_spent: Array  # At the last check.
+    has_passed: Array  # Whether any line has shown nothing wrong.
 
 
 def _ask(search: Search, memory: CheckMemory, key: Array) -> Asked[CheckMemory]:
@@ -51,15 +52,20 @@ def is_wrong(points: Array, values: Array, slopes: Array) -> Array:
     """For each function. The shapes are (points, variables), (points, functions) and all three."""
     moves, rises = jnp.diff(points, axis=0)[..., None], jnp.diff(values, axis=0)
     errors = rises - ((slopes[:-1] + slopes[1:]) / 2 * moves).sum(axis=1)
+
+    promised = (slopes[0] * moves).sum(axis=1)
     rounding = rounding_of(abs(values[0]) + (abs(slopes[0]) * abs(points[0, :, None])).sum(axis=0))
-    room = _PLAINLY_WRONG * abs((slopes[0] * moves).sum(axis=1)) + _HARMLESS * abs(rises) + 10 * rounding
-    is_large, rates = abs(errors) > room, errors / np.diff(PLACES)[:, None].astype(errors.dtype)
+    is_large = abs(errors) > _PLAINLY_WRONG * abs(promised) + _HARMLESS * abs(rises) + 10 * rounding
+
+    # Three segments in a row must have large errors that are alike, for each unit of their lengths.
+    rates = errors / np.diff(PLACES)[:, None].astype(errors.dtype)
     is_as_next = is_large[:-1] & is_large[1:] & (abs(jnp.diff(rates, axis=0)) < _ALIKE * abs(rates[1:]))
     return (is_as_next[:-1] & is_as_next[1:]).any(axis=0)
 
 
 def _tell(search: Search, memory: CheckMemory, points: Array, told: Sloped) -> Told[CheckMemory]:
-    values, slopes = told.values.reshape(len(PLACES), -1), told.slopes.reshape(len(PLACES), len(points), -1)
+    values = told.values.reshape(len(PLACES), -1)
+    slopes = told.slopes.reshape(len(PLACES), len(points), -1)
     # Probes stand in wherever slopes are not finite. If they are not so at the start, they may never be.
     has_none = jnp.isfinite(values).all() & ~jnp.isfinite(slopes).all(axis=(1, 2)).any()
     is_suspect = is_wrong(points.T, values, slopes).any() | (has_none & ~memory.has_passed)
@@ -82,8 +88,15 @@ class JacCheck(Stage):
         return search, memory._replace(lines_left=_LINES * int32(is_due), last_spent=last_spent)
 
     def batches(self) -> Batches:
-        check = Batch(len(PLACES), lambda _, memory: memory.lines_left > 0, _ask, _tell, takes_slopes=True)
-        return Batches((dataclasses.replace(check, takes_table=self.shape.traits.is_constrained),))
+        line = Batch(
+            size=len(PLACES),
+            due=lambda _, memory: memory.lines_left > 0,
+            ask=_ask,
+            tell=_tell,
+            takes_table=self.shape.traits.is_constrained,
+            takes_slopes=True,
+        )
+        return Batches(whole=(line,))
 
     def report(self, search: Search, memory: CheckMemory) -> Report:
         return {"jac_refused": search.trusts_jac is not None and ~search.trusts_jac}

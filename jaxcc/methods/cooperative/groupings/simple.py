@@ -1,4 +1,8 @@
-"""Groupings that cost no evaluations."""
+"""Groupings that cost no evaluations: at random, by recent change, or as the user gives them.
+
+The paper's is the first. Variables that interact must share a group to move together, and each new shuffle
+gives them another chance to.
+"""
 
 import dataclasses
 from collections.abc import Iterable
@@ -18,6 +22,8 @@ def shuffled(key: Array, dim: int) -> Array:
 
 
 class Memoryless(Grouping):
+    """A grouping that carries nothing from one cycle to the next."""
+
     def init(self, population: Array) -> None:
         return None
 
@@ -67,9 +73,11 @@ def cut_around(key: Array, labels: Array, size: Array, keep_up_to: int) -> Group
     dim = len(labels)
     order = shuffled(key, dim)
     order = order[jnp.argsort(labels[order], stable=True)]
-    placed = labels[order]
-    members = jnp.zeros(dim + 1, jnp.int32).at[labels + 1].add(1)[placed + 1]
-    return cut(order, jnp.where((placed >= 0) & (members <= keep_up_to), members, size), placed)
+    ordered_labels = labels[order]
+    label_counts = jnp.zeros(dim + 1, jnp.int32).at[labels + 1].add(1)  # From the label -1, which means none.
+    whole_sizes = label_counts[ordered_labels + 1]
+    stays_whole = (ordered_labels >= 0) & (whole_sizes <= keep_up_to)
+    return cut(order, jnp.where(stays_whole, whole_sizes, size), ordered_labels)
 
 
 @dataclasses.dataclass(frozen=True)
