@@ -49,6 +49,7 @@ class Sweep(Method):
         regrouped = self._regrouped(search, memory, key, budget)
         if not has_own_points(self.grouping):
             return regrouped
+        # While a grouping awaits points of its own, a cycle has no visits.
         return select(pending_points(self.grouping, memory) > 0, (search, memory), regrouped)
 
     def _regrouped(
