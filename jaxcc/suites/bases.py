@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +11,16 @@ from jax import Array
 from jaxcc.problem.numerics import before_reducing, log, sin_pi, times, versine
 from jaxcc.problem.structure import Structure, Terms
 
-TITLES = {"elliptic": "elliptic", "rastrigin": "Rastrigin", "ackley": "Ackley"}
-TITLES |= {"schwefel": "Schwefel 1.2", "rosenbrock": "Rosenbrock"}
-BOUNDS = {"rastrigin": 5.0, "ackley": 32.0}  # 100 for the other
-_PREFIX_RUN = 25
+TITLES = {
+    "elliptic": "elliptic",
+    "rastrigin": "Rastrigin",
+    "ackley": "Ackley",
+    "schwefel": "Schwefel 1.2",
+    "rosenbrock": "Rosenbrock",
+}
+# Each variable lies within plus or minus this.
+BOUNDS = {"elliptic": 100.0, "rastrigin": 5.0, "ackley": 32.0, "schwefel": 100.0, "rosenbrock": 100.0}
+_PREFIX_RUN = 25  # The side of the triangular products that make Schwefel's sums.
 
 
 def rastrigin(z: Array) -> Array:
@@ -48,7 +53,7 @@ def rosenbrock_terms(chains: np.ndarray, optimum: np.ndarray, weight: float = 1.
 
 
 def benchmark_name(suite: str, number: int, instance: int = 0) -> str:
-    return f"{suite}:f{number}" + (f":i{instance}" if instance else "")
+    return f"{suite}:f{number}:i{instance}" if instance else f"{suite}:f{number}"
 
 
 def _sine(angle: Array) -> Array:
@@ -128,14 +133,17 @@ class _EntryTerm:
         return weight * formula(self.base.prepare(x - shift, place))
 
 
-def block_terms(base: Base, variables: Any, shifts: Any, weights: Any, rotation: np.ndarray | None) -> Terms:
+def block_terms(
+    base: Base, variables: np.ndarray, shifts: np.ndarray, weights: np.ndarray, rotation: np.ndarray | None
+) -> Terms:
     """Blocks of one size, one a row. Each is a row vector times `rotation`."""
     shared = () if rotation is None else rotation
     return Terms(_BlockTerm(base), variables, data=(shifts, weights), shared=shared)
 
 
 def _with_ackley_rest(*totals: Array) -> Array:
-    return sum(totals[:-2], ackley(*totals[-2:]))
+    *blocks, mean_square, mean_versine = totals
+    return sum(blocks, ackley(mean_square, mean_versine))
 
 
 def assemble(blocks: Sequence[Terms], base: Base, rest: np.ndarray, shift: np.ndarray) -> Structure:

@@ -21,7 +21,9 @@ class Name(NamedTuple):
 
 def parse_name(text: str) -> Name | None:
     match = re.fullmatch(r"(cec20\d\d):f?(\d+)(?::i(\d+))?", text, re.IGNORECASE)
-    return Name(match[1].lower(), int(match[2]), int(match[3] or 0)) if match else None
+    if match is None:
+        return None
+    return Name(suite=match[1].lower(), function=int(match[2]), instance=int(match[3] or 0))
 
 
 def build(name: Name, dim: int | None, data_dir: str | os.PathLike[str] | None, dtype: DTypeLike) -> Problem:

@@ -12,23 +12,33 @@ def _xorshift(word: int) -> int:
     return word ^ (word << 5) & 0xFFFFFFFF
 
 
-@functools.lru_cache(maxsize=8)
-def subtract_with_borrow(seed: int, count: int) -> np.ndarray:
-    """The first uniform numbers of Marsaglia's subtract-with-borrow generator, as MATLAB 5 had it."""
-    words, state = [], seed
+def _first_words(seed: int) -> list[int]:
+    """The generator's 32 words of 53 bits."""
+    words = []
+    state = seed
     for _ in range(32):
         word = 0
         for _ in range(53):
             state = _xorshift(state)
             word = word << 1 | state >> 19 & 1
         words.append(word)
-    state, borrow, drawn, masks = seed, 0, [], []
+    return words
+
+
+@functools.lru_cache(maxsize=8)
+def subtract_with_borrow(seed: int, count: int) -> np.ndarray:
+    """The first uniform numbers of Marsaglia's subtract-with-borrow generator, as MATLAB 5 had it."""
+    words = _first_words(seed)
+    state = seed
+    borrow = 0
+    drawn, masks = [], []
     for step in range(count):
         word = words[(step + 20) % 32] - words[(step + 5) % 32] - borrow
         borrow = int(word < 0)
         words[step % 32] = word = word % 2**53
-        low, state = state, _xorshift(state)
         drawn.append(word / 2**53)
+        # A second generator scrambles the 52 bits of each number's fraction.
+        low, state = state, _xorshift(state)
         masks.append((state & 0xFFFFF) << 32 | low)
     return (np.array(drawn).view(np.uint64) ^ np.array(masks, np.uint64)).view(np.float64)
 

@@ -1,7 +1,5 @@
 """The CEC 2008 large-scale suite (Tang, Yao, Suganthan, MacNish, Chen, Chen and Yang)."""
 
-import functools
-import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,29 +12,33 @@ from jaxcc.problem.numerics import versine
 from jaxcc.problem.problem import Problem, as_benchmark
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.suites import bases
+from jaxcc.suites.fractal import fractal_terms
 from jaxcc.suites.streams import subtract_with_borrow
 
-_CELLS = [(scale, cell) for scale in (1, 2, 4) for cell in range(1, scale + 1)]
-_UNIFORMS, _COUNTS = 16384, 256
+_FRACTAL = 7  # The one function that has no shift, and no known optimum.
 
 
 class _Function(NamedTuple):
     title: str
-    bound: float
-    bias: float
-    separable: bool
+    bound: float  # Each variable lies within plus or minus this.
+    bias: float  # What the official program adds to the error.
+    is_separable: bool = False
     shift_range: tuple[float, float] = (0, 0)
-    stream_offset: int = 0
+    stream_offset: int = 0  # Where the official shift begins in its random stream.
 
 
 _FUNCTIONS = {
-    1: _Function("sphere", 100, -450, True, (-100, 100), 2000),
-    2: _Function("Schwefel 2.21", 100, -450, False, (-100, 0), 3000),
-    3: _Function("Rosenbrock", 100, 390, False, (-90, 90), 3000),
-    4: _Function("Rastrigin", 5, -330, True, (-5, 5), 2_006_000),
-    5: _Function("Griewank", 600, -180, False, (-600, 600)),
-    6: _Function("Ackley", 32, -140, True, (-30, 30)),
-    7: _Function("FastFractal DoubleDip", 1, 0, False),
+    1: _Function(
+        "sphere", bound=100, bias=-450, is_separable=True, shift_range=(-100, 100), stream_offset=2000
+    ),
+    2: _Function("Schwefel 2.21", bound=100, bias=-450, shift_range=(-100, 0), stream_offset=3000),
+    3: _Function("Rosenbrock", bound=100, bias=390, shift_range=(-90, 90), stream_offset=3000),
+    4: _Function(
+        "Rastrigin", bound=5, bias=-330, is_separable=True, shift_range=(-5, 5), stream_offset=2_006_000
+    ),
+    5: _Function("Griewank", bound=600, bias=-180, shift_range=(-600, 600)),
+    6: _Function("Ackley", bound=32, bias=-140, is_separable=True, shift_range=(-30, 30)),
+    7: _Function("FastFractal DoubleDip", bound=1, bias=0),
 }
 TITLES = {number: function.title for number, function in _FUNCTIONS.items()}
 
@@ -116,54 +118,12 @@ def cec2008(function: int, dim: int = 1000, *, instance: int = 0, dtype: DTypeLi
         0.0
     """
     number = whole_number("the CEC 2008 function", function, 1, len(_FUNCTIONS))
-    dim, instance = whole_number("dim", dim, 2), whole_number("instance", instance, 0)
+    dim = whole_number("dim", dim, 2)
+    instance = whole_number("instance", instance, 0)
     facts = _FUNCTIONS[number]
-    shift = None if number == 7 else _shift(number, dim, instance)
+    shift = None if number == _FRACTAL else _shift(number, dim, instance)
     structure = fractal_terms(dim, 1 + instance) if shift is None else _structure(number, shift)
     name = bases.benchmark_name("cec2008", number, instance)
     problem = Problem(structure, -facts.bound, facts.bound, dim, name=name, x_opt=shift, dtype=dtype)
-    return as_benchmark(problem, problem.protocol, [] if facts.separable else [np.arange(dim)], facts.bias)
-
-
-def _uniforms(seed: int) -> np.ndarray:
-    states = [seed]
-    for _ in range(_UNIFORMS + 1):
-        states.append((1664525 * states[-1] + 1013904223) % 2**32)
-    return np.array(states[2:]) / (2**32 - 1)
-
-
-def _dips(dim: int, seed: int) -> np.ndarray:
-    """Shape (variables, 3, dips): each dip's centre, 2 / width, and depth (0 where there is none)."""
-    uniforms = _uniforms(seed)
-    counts = np.floor(3 * uniforms[:_COUNTS])
-    dips = []
-    for scale, cell in _CELLS:
-        entry = 6 * np.arange(dim) + scale + cell
-        for dip in range(2):
-            width = 1 / (scale * (2 - uniforms[(entry + 2 * dip) % _UNIFORMS]))
-            centre = (cell - uniforms[(entry + 2 * dip + 1) % _UNIFORMS]) / scale
-            dips.append([centre, 2 / width, np.where(dip < counts[entry % _COUNTS], width, 0)])
-    table = np.transpose(dips)
-    # No variable has all 14: put those that exist first, and drop the slots that none uses.
-    table = np.take_along_axis(table, np.argsort(table[:, 2:] == 0, axis=2, kind="stable"), axis=2)
-    return table[..., : max(1, np.count_nonzero(table[:, 2], axis=1).max())]
-
-
-def _depth(pair: Array, dips: Array) -> Array:
-    previous = pair[0] - jnp.trunc(pair[0])
-    position = pair[1] + 4 * (previous * (1 - previous)) ** 2
-
-    def dip(centre: Array, steepness: Array, depth: Array) -> Array:
-        # No dip is wider than the period, so only its nearest image counts. The cubic is 0 at its rim.
-        distance = position - centre
-        square = ((distance - jnp.round(distance)) * steepness) ** 2
-        square = jnp.where(square > 1, 1, square)
-        return depth * (((193 - 96 * square) * square - 98) * square + 1)
-
-    return functools.reduce(operator.add, (dip(*dips[:, number]) for number in range(dips.shape[1])))
-
-
-def fractal_terms(dim: int, seed: int) -> Terms:
-    """FastFractal "DoubleDip" (MacNish)."""
-    variables = np.arange(dim)
-    return Terms(_depth, np.stack([np.roll(variables, 1), variables], axis=1), data=_dips(dim, seed))
+    groups = [] if facts.is_separable else [np.arange(dim)]
+    return as_benchmark(problem, problem.protocol, groups, facts.bias)

@@ -1,5 +1,7 @@
 """The CEC 2010 large-scale suite (Tang, Li, Suganthan, Yang and Weise)."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -9,17 +11,39 @@ from jaxcc.suites import bases
 from jaxcc.suites.bases import BOUNDS, Base, assemble, block_terms
 from jaxcc.suites.streams import JavaRandom
 
-DIM, _BLOCK = 1000, 50
+DIM = 1000
 PROTOCOL = Protocol(max_evals=3_000_000, checkpoints=(4, 20, 100))
+_BLOCK = 50  # The variables of a block.
+_LONE_WEIGHT = 1e6  # Of a block that is the only one, among separable variables.
+
+
+class _Form(NamedTuple):
+    base: str
+    blocks: int = 0
+    size: int = _BLOCK
+
+    @property
+    def title(self) -> str:
+        links = f"{self.blocks} x {self.size} linked" if self.blocks else "separable"
+        return f"{bases.TITLES[self.base]}, {links}"
+
+
 _BASES = ("elliptic", "rastrigin", "ackley", "schwefel", "rosenbrock")
-# Each function's base, number of blocks and block size.
-_FORMS = [(base, 0, _BLOCK) for base in _BASES[:3]]
-_FORMS += [(base, blocks, _BLOCK) for blocks in (1, 10, 20) for base in _BASES]
-_FUNCTIONS = dict(enumerate([*_FORMS, *((base, 1, DIM) for base in _BASES[3:])], start=1))
-TITLES = {
-    number: f"{bases.TITLES[base]}, " + (f"{blocks} x {size} linked" if blocks else "separable")
-    for number, (base, blocks, size) in _FUNCTIONS.items()
-}
+_FORMS = (
+    *(_Form(base) for base in ("elliptic", "rastrigin", "ackley")),  # f1 to f3
+    *(_Form(base, blocks=1) for base in _BASES),  # f4 to f8
+    *(_Form(base, blocks=10) for base in _BASES),  # f9 to f13
+    *(_Form(base, blocks=20) for base in _BASES),  # f14 to f18
+    *(_Form(base, blocks=1, size=DIM) for base in ("schwefel", "rosenbrock")),  # f19 and f20
+)
+_FUNCTIONS = dict(enumerate(_FORMS, start=1))
+TITLES = {number: form.title for number, form in _FUNCTIONS.items()}
+
+
+def _stream(number: int, instance: int) -> JavaRandom:
+    if instance:
+        return JavaRandom(int(np.random.default_rng([2010, number, instance]).integers(2**48)))
+    return JavaRandom(number)
 
 
 def _shift(stream: JavaRandom, low: float, high: float) -> np.ndarray:
@@ -62,22 +86,27 @@ def cec2010(function: int, *, instance: int = 0, dtype: DTypeLike | None = None)
     """
     number = whole_number("the CEC 2010 function", function, 1, len(_FUNCTIONS))
     instance = whole_number("instance", instance, 0)
-    name, count, size = _FUNCTIONS[number]
-    base, bound = Base(name, distorted=False), BOUNDS.get(name, 100.0)
-    seeded = np.random.default_rng([2010, number, instance]).integers(2**48)
-    stream = JavaRandom(int(seeded) if instance else number)
-    shift = _shift(stream, -bound, bound - 1 if name == "rosenbrock" else bound)
-    order = _permutation(stream) if count and size < DIM else np.arange(DIM)
-    blocks, rest = order[: count * size].reshape(count, size), order[count * size :]
-    weight = 1e6 if (count, size) == (1, _BLOCK) else 1.0
-    if not count:
+    form = _FUNCTIONS[number]
+    base = Base(form.base, distorted=False)
+    bound = BOUNDS[form.base]
+
+    # The official program draws a shift, a permutation and a rotation, in that order.
+    stream = _stream(number, instance)
+    shift = _shift(stream, -bound, bound - 1 if form.base == "rosenbrock" else bound)
+    order = _permutation(stream) if form.blocks and form.size < DIM else np.arange(DIM)
+    linked, rest = np.split(order, [form.blocks * form.size])
+    blocks = linked.reshape(form.blocks, form.size)
+    weight = _LONE_WEIGHT if form.blocks == 1 and form.size < DIM else 1.0
+    if not form.blocks:
         terms = []
-    elif name == "rosenbrock":
+    elif form.base == "rosenbrock":
         shift[blocks] += 1  # Its optimum lies at z = 1.
         terms = [bases.rosenbrock_terms(blocks, shift, weight)]
     else:
-        rotation = None if name == "schwefel" else _rotation(stream)
-        terms = [block_terms(base, blocks, shift[blocks], np.full(count, weight), rotation)]
-    title, structure = bases.benchmark_name("cec2010", number, instance), assemble(terms, base, rest, shift)
-    problem = Problem(structure, -bound, bound, DIM, name=title, x_opt=shift, dtype=dtype)
+        rotation = None if form.base == "schwefel" else _rotation(stream)
+        terms = [block_terms(base, blocks, shift[blocks], np.full(form.blocks, weight), rotation)]
+
+    structure = assemble(terms, base, rest, shift)
+    name = bases.benchmark_name("cec2010", number, instance)
+    problem = Problem(structure, -bound, bound, DIM, name=name, x_opt=shift, dtype=dtype)
     return as_benchmark(problem, PROTOCOL, list(blocks))
