@@ -3,28 +3,35 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcc.reports.grid import Grid, label
+from jaxcc.reports.grid import Grid
 from jaxcc.reports.probability import grouping_probability
 from jaxcc.reports.statistics import has_known_optimum
-from jaxcc.reports.tables import Curves
-from jaxcc.results.summary import draw_convergence, line_style, plain
+from jaxcc.reports.targets import Curves
+from jaxcc.reports.words import label
+from jaxcc.results.plots import draw_convergence, line_style, plain
 from jaxcc.system.files import atomic_file
 
-
-def _panels(count: int) -> tuple[Any, list[Any]]:
+if TYPE_CHECKING:  # Matplotlib is slow to import.
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    columns = min(count, 4)
+_MOST_COLUMNS = 4  # Of panels.
+
+
+def _panels(count: int) -> tuple["Figure", list["Axes"]]:
+    from matplotlib.figure import Figure
+
+    columns = min(count, _MOST_COLUMNS)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(max(2.8 * columns, 6), 2.3 * rows + 0.7), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, panel + 1) for panel in range(count)]
 
 
-def save_figure(figure: Any, stem: Path) -> list[Path]:
+def save_figure(figure: "Figure", stem: Path) -> list[Path]:
     from matplotlib import rc_context
 
     paths = [stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf")]
@@ -35,22 +42,27 @@ def save_figure(figure: Any, stem: Path) -> list[Path]:
     return paths
 
 
-def convergence_figure(grid: Grid, algorithms: Sequence[str], unit: str) -> Any:
+def convergence_figure(grid: Grid, algorithms: Sequence[str], unit: str) -> "Figure":
     figure, panels = _panels(len(grid))
-    lines: dict[str, Any] = {}
     for ax, (problem, row) in zip(panels, grid.items(), strict=True):
         draw_convergence(ax, {algorithm: cell.history for algorithm, cell in row.items()}, algorithms, unit)
         ax.set_title(plain(label(*problem)), fontsize="medium")
         if all(map(has_known_optimum, row.values())):
             ax.set_ylabel("error")
-        ax.get_legend().remove()
-        lines |= {line.get_label(): line for line in ax.get_lines()}
-    style = {"ncols": min(len(lines), 5 if len(panels) > 2 else 3), "frameon": False, "handlelength": 3}
-    figure.legend(handles=list(lines.values()), loc="outside lower center", **style)
+        if legend := ax.get_legend():  # One serves all the panels.
+            legend.remove()
+    lines = {line.get_label(): line for ax in panels for line in ax.get_lines()}
+    figure.legend(
+        handles=list(lines.values()),
+        loc="outside lower center",
+        ncols=min(len(lines), 5 if len(panels) > 2 else 3),
+        frameon=False,
+        handlelength=3,
+    )
     return figure
 
 
-def targets_figure(curves: Curves, algorithms: Sequence[str], unit: str) -> Any:
+def targets_figure(curves: Curves, algorithms: Sequence[str], unit: str) -> "Figure":
     figure, (ax,) = _panels(1)
     figure.set_size_inches(8, 3.4)
     for name, curve in curves.items():
@@ -61,7 +73,7 @@ def targets_figure(curves: Curves, algorithms: Sequence[str], unit: str) -> Any:
     return figure
 
 
-def probability_figure(groups: int) -> Any:
+def probability_figure(groups: int) -> "Figure":
     """The paper's Figures 2 and 3."""
     figure, (by_variables, by_cycles) = _panels(2)
     figure.set_size_inches(9, 3.6)

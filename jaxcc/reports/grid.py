@@ -1,63 +1,46 @@
-"""A study's cells, laid out by problem and algorithm, and the words that captions use for them."""
+"""A study's cells, laid out by problem and algorithm."""
 
-from jaxcc.reports.statistics import is_error
 from jaxcc.studies.folder import Cell, Study
-from jaxcc.suites.catalogue import TITLES, parse_name
+from jaxcc.suites.catalogue import parse_name
 
-Grid = dict[tuple[str, int], dict[str, Cell]]  # By problem and size, then by algorithm.
-UNITS = {"all": "evaluations", "trials": "trials"}  # What a budget counts.
+Key = tuple[str, int]  # A problem's name and size.
+Grid = dict[Key, dict[str, Cell]]  # By problem, then by algorithm.
+
+
+def _place_of(cell: Cell) -> tuple[str, int, int]:
+    """Its suite, the size of its section or 0, and its function's number."""
+    name = parse_name(cell.problem)
+    if name is None:
+        return "own problems", 0, 0
+    has_sizes = name.suite == "cec2008"
+    return name.suite, cell.dim if has_sizes else 0, name.function
 
 
 def grids(study: Study) -> dict[str, Grid]:
     """The cells that have runs, split into sections: one for each suite and size."""
     sections: dict[str, Grid] = {}
-
-    def order(cell: Cell) -> tuple[str, int, int]:
-        if (name := parse_name(cell.problem)) is None:
-            return "own problems", 0, 0
-        return name.suite, cell.dim * (name.suite == "cec2008"), name.function  # Only that suite has sizes.
-
-    for cell in sorted(study.cells, key=order):
-        suite, dim, _ = order(cell)
+    for cell in sorted(study.cells, key=_place_of):
+        suite, dim, _ = _place_of(cell)
         if len(cell.runs):
             grid = sections.setdefault(f"{suite}, D = {dim}" if dim else suite, {})
             grid.setdefault((cell.problem, cell.dim), {})[cell.algorithm] = cell
     return sections
 
 
-def labels_in(grid: Grid) -> list[str]:
+def algorithms_in(grid: Grid) -> list[str]:
     return list(dict.fromkeys(algorithm for row in grid.values() for algorithm in row))
-
-
-def label(problem: str, dim: int) -> str:
-    """Within a section, which names the suite."""
-    name = parse_name(problem)
-    if name is None:
-        return f"{problem} (D = {dim})"
-    base = TITLES.get(name.suite, {}).get(name.function, "").partition(",")[0]
-    return f"f{name.function} {base}".strip() + f", instance {name.instance}" * bool(name.instance)
 
 
 def cells_in(grid: Grid) -> list[Cell]:
     return [cell for row in grid.values() for cell in row.values()]
 
 
+def any_cell(grid: Grid, key: Key) -> Cell:
+    """For what all the cells of a problem share."""
+    return next(iter(grid[key].values()))
+
+
 def full_rows(grid: Grid) -> Grid:
     """The problems on which every algorithm has runs."""
-    return {problem: row for problem, row in grid.items() if len(row) == len(labels_in(grid))}
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def runs_in(cells: list[Cell]) -> str:
-    fewest, most = (extreme(len(cell.runs) for cell in cells) for extreme in (min, max))
-    return counted(most, "run") if fewest == most else f"{fewest} to {most} runs"
-
-
-def on_ties(grid: Grid) -> str:
-    cell = cells_in(grid)[0]
-    has_errors = not cell.maximize and any(is_error(problem) for problem, _ in grid)
-    note = " Benchmark errors under 1e-8 count as equal." * has_errors
-    return note if cell.target is None else f"{note} Runs stop at {cell.target:g}, and all that reach it tie."
+    algorithms = algorithms_in(grid)
+    return {problem: row for problem, row in grid.items() if len(row) == len(algorithms)}

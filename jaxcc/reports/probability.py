@@ -4,9 +4,12 @@ import math
 
 from jaxcc.problem.checks import whole_number
 
+_LEAST_CHANCE = 1e-290  # Below this, the cycles needed may not fit in a float.
+
 
 def chance_per_cycle(variables: int, groups: int, dim: int | None) -> float:
-    variables, groups = whole_number("variables", variables), whole_number("groups", groups)
+    variables = whole_number("variables", variables)
+    groups = whole_number("groups", groups)
     if dim is None:
         return float(groups) ** (1 - variables)
     dim = whole_number("dim", dim, max(variables, groups))
@@ -25,7 +28,7 @@ def _binomial_tail(chance: float, cycles: int, at_least: int) -> float:
 
 
 def grouping_probability(
-    variables: int, groups: int, cycles: int, *, at_least: int = 1, dim: int | None = None
+    variables: int, groups: int, cycles: float, *, at_least: int = 1, dim: int | None = None
 ) -> float:
     """The probability that some given variables share a group in `at_least` of `cycles` random groupings.
 
@@ -56,14 +59,17 @@ def cycles_needed(
     """
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence}")
-    chance, at_least = chance_per_cycle(variables, groups, dim), whole_number("at_least", at_least)
-    if chance < 1e-290:
+    chance = chance_per_cycle(variables, groups, dim)
+    at_least = whole_number("at_least", at_least)
+    if chance < _LEAST_CHANCE:
         raise ValueError(f"no number of cycles is enough: the chance in each is {chance:g}")
     too_few, enough = at_least - 1, at_least
     while _binomial_tail(chance, enough, at_least) < confidence:
         too_few, enough = enough, 2 * enough
     while enough - too_few > 1:
         middle = (too_few + enough) // 2
-        is_short = _binomial_tail(chance, middle, at_least) < confidence
-        too_few, enough = (middle, enough) if is_short else (too_few, middle)
+        if _binomial_tail(chance, middle, at_least) < confidence:
+            too_few = middle
+        else:
+            enough = middle
     return enough

@@ -19,11 +19,13 @@ class Published(NamedTuple):
 
 @functools.cache
 def _means() -> dict[tuple[Name, int, int], dict[str, Published]]:
+    """By benchmark, size and budget, and then by algorithm."""
     means: dict[tuple[Name, int, int], dict[str, Published]] = {}
     text = resources.files("jaxcc.reports").joinpath("published.csv").read_text(encoding="utf-8")
     for row in csv.DictReader(text.splitlines()):
         if row["statistic"] == "mean":
-            key = Name(row["suite"], int(row["function"])), int(row["dim"]), int(row["evals"])
+            name = Name(row["suite"], int(row["function"]))
+            key = name, int(row["dim"]), int(row["evals"])
             figure = Published(float(row["value"]), row["source"])
             means.setdefault(key, {}).setdefault(row["algorithm"], figure)
     return means
@@ -36,7 +38,9 @@ def published_means(
     # There are none for a benchmark that is maximised or described anew, or for runs that a target stops.
     name = parse_name(problem)
     stops_early = target is not None and (target > SOLVED or not is_error(problem))
-    return {} if name is None or is_other or stops_early else _means().get((name, dim, max_evals), {})
+    if name is None or is_other or stops_early:
+        return {}
+    return _means().get((name, dim, max_evals), {})
 
 
 def published_for(cell: Cell) -> dict[str, Published]:

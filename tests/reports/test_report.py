@@ -8,18 +8,19 @@ import subprocess
 import numpy as np
 import pytest
 from scipy import stats
-from support import bowl
 
 import jaxcc
-from jaxcc.reports import comparison, markup, tables
+from jaxcc.reports import comparison, latex, tables, targets
 from jaxcc.reports.figures import convergence_figure
 from jaxcc.reports.grid import grids
-from jaxcc.reports.markup import Best, markdown_text
-from jaxcc.reports.statistics import holm, order_statistics
+from jaxcc.reports.markup import markdown_text
+from jaxcc.reports.significance import holm
+from jaxcc.reports.statistics import order_statistics
+from jaxcc.reports.table import Best
+from jaxcc.results.plots import draw_convergence, new_axes
+from jaxcc.results.result import History
 from jaxcc.results.summary import quantiles
 from jaxcc.studies import folder
-
-pytestmark = pytest.mark.xdist_group("study")
 
 
 def made_up_study(path, finals, **settings):
@@ -118,17 +119,17 @@ def test_means_and_deviations_have_the_same_digits(tmp_path):
 @pytest.mark.parametrize(("methods", "environment"), [("ab", "table"), ("abcdefg", "table*")])
 def test_a_narrow_table_takes_one_column(methods, environment, tmp_path):
     grid = made_up_study(tmp_path, {"p": {name: [1, 2] for name in methods}})
-    (source,) = markup.table_floats(comparison.results_table("", grid, "a", "all"), "results")
+    (source,) = latex.table_floats(comparison.results_table("", grid, "a", "all"), "results")
     assert source.startswith(rf"\begin{{{environment}}}")
 
 
 def test_the_share_of_targets(tmp_path):
     grid = made_up_study(tmp_path, {"cec2010:f1": {"a": [0, 0.9]}, "cec2010:f2": {"a": [9e4] * 3}})
-    evals, shares = tables.target_curves(grid)["a"]
+    evals, shares = targets.target_curves(grid)["a"]
     # An error of 0.9 reaches the targets from 1 to 1e10, and one of 9e4 those from 1e5.
     assert shares[evals < 1e6].max() == 0
     np.testing.assert_allclose(shares[evals > 1e6], ((91 + 51) / 2 + 26) / 2 / 91)
-    assert [row[1] for row in tables.targets_table("", grid).rows] == ["0.000", "0.000", f"{shares[-1]:.3f}"]
+    assert [row[1] for row in targets.targets_table("", grid).rows] == ["0.000", "0.000", f"{shares[-1]:.3f}"]
 
 
 def test_figures_read_in_greyscale_and_have_no_type_3_fonts(tmp_path):
@@ -141,17 +142,24 @@ def test_figures_read_in_greyscale_and_have_no_type_3_fonts(tmp_path):
     assert [(b"/Type3" in each, b"/FontFile2" in each) for each in figures] == [(False, True)] * 2
 
 
+@pytest.mark.xdist_group("study")
 @pytest.mark.parametrize(("count", "unit"), [("all", "evaluations"), ("trials", "trials")])
 def test_a_results_plot_says_what_its_axis_counts(count, unit):
     result = jaxcc.minimize(jaxcc.suites.cec2008(1, 10), algorithm="decc", max_evals=1000, count=count)
     assert result.plot().get_xlabel() == unit
 
 
-def test_names_in_latex():
-    assert (
-        markup.escaped("DECC-\u03b1 \u0394 Pe\u00f1a \u4e2d_")
-        == r"DECC-$\alpha${} $\Delta${} Pe\~{n}a U+4E2D\_"
-    )
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        ("DECC-\u03b1 \u0394", r"DECC-\ensuremath{\alpha} \ensuremath{\Delta}"),
+        ("Pen\u0303a", r"Pe\~na"),
+        ("\u4e2d\u0436_", r"U+4E2DU+0436\_"),
+        ("[a]*|\n5%", r"{[}a]{*}{\textbar} 5\%"),
+    ],
+)
+def test_names_in_latex(name, source):
+    assert latex.escaped(name) == source
 
 
 @pytest.mark.long
@@ -183,12 +191,11 @@ def test_the_latex_compiles_and_fits_in_one_column_and_in_two(methods, tmp_path)
 
 
 def test_a_report_has_the_right_numbers_and_names_stay_text(tmp_path):
-    names = {"=1+1": 1.0, "<b>x</b> $_{ & ../y": 2.0, "no value": np.nan}
-    problems = [jaxcc.Problem(bowl, -5, 5, 4, args=centre, name=name) for name, centre in names.items()]
-    algorithms = {"@good": jaxcc.decc(), "_poor$": jaxcc.decc(members=1000)}
-    done = jaxcc.study(algorithms, problems, runs=7, max_evals=3000, out=tmp_path)
+    good, poor = np.random.default_rng(0).random((2, 7)) + np.array([[1], [3]])
+    finals = {name: {"@good": good, "_poor$": poor} for name in ("=1+1", "<b>x</b> $_{ & ../y")}
+    made_up_study(tmp_path, finals | {"no value": {"@good": [np.inf] * 7, "_poor$": [np.inf] * 7}})
     page = jaxcc.report(tmp_path)
-    text, good, poor = page.read_text(), done.cells[0].fun, done.cells[1].fun
+    text = page.read_text()
     assert f"<td><strong>{good.mean():.2e}</strong></td><td>{poor.mean():.2e}</td>" in text
     assert f"<td>{good.std(ddof=1):.2e}</td><td>{poor.std(ddof=1):.2e}</td>" in text
     assert text.index("@good has the best average rank") < text.index("<table>")
@@ -197,7 +204,7 @@ def test_a_report_has_the_right_numbers_and_names_stay_text(tmp_path):
     )
     assert "<b>" not in text + (page.parent / "report.md").read_text()
     assert 'src="data:image/png' in text
-    assert r"\textless{}b\textgreater{}x" in (page.parent / "tables.tex").read_text()
+    assert r"\ensuremath{<}b\ensuremath{>}x" in (page.parent / "tables.tex").read_text()
     test = next(csv.DictReader((page.parent / "tests.csv").read_text().splitlines()))
     assert (test["problem"], test["baseline"], test["outcome"]) == ("'=1+1", "'@good", "win")
     assert float(test["p_value"]) == pytest.approx(stats.mannwhitneyu(good, poor).pvalue)
@@ -226,32 +233,23 @@ def test_statistics():
     [([1e6, 1e-9], "log"), ([1e6, 1e-9, 0], "symlog"), ([-5, -1500], "linear"), ([np.inf, np.inf], "linear")],
 )
 def test_zeros_and_negative_values_are_drawn(best, scale):
-    from jaxcc.results.result import History
-    from jaxcc.results.summary import draw_convergence, new_axes
-
     ax = draw_convergence(new_axes(), {"a": History(np.arange(len(best)), np.array(best, float))})
     assert ax.get_yscale() == scale
     assert np.isinf(best[-1]) or ax.get_ylim()[0] < best[-1] < ax.get_ylim()[1]
 
 
-def test_too_few_runs_are_said_to_be_too_few(tmp_path):
-    algorithms = {"good": jaxcc.decc(), "poor": jaxcc.decc(members=1000)}
-    problems = [jaxcc.Problem(bowl, -5, 5, 4, args=centre / 9, name=f"p{centre}") for centre in range(7)]
-    for runs, is_weak in ((5, True), (6, False)):
-        jaxcc.study(algorithms, problems, runs=runs, max_evals=3000, out=tmp_path)
-        grid = grids(jaxcc.load_study(tmp_path))["own problems"]
-        table = comparison.tests_table("", grid, "good")
-        assert ("cannot reach significance" in table.note and "at least 6 runs" in table.note) == is_weak
-        assert table.foot[0][1] == ("0/7/0" if is_weak else "0/0/7")
-    median = tables.progress_table("", grid, "good", "all").rows[2][4]
-    assert median == f"{np.median(grid['p0', 4]['good'].fun):.2e}"
+@pytest.mark.parametrize(("runs", "is_weak"), [(5, True), (6, False)])
+def test_too_few_runs_are_said_to_be_too_few(tmp_path, runs, is_weak):
+    good = np.random.default_rng(0).random(runs)
+    grid = made_up_study(tmp_path, {f"p{n}": {"good": good, "poor": good + 1} for n in range(7)})
+    table = comparison.tests_table("", grid, "good")
+    assert ("cannot reach significance" in table.note and "at least 6 runs" in table.note) == is_weak
+    assert table.foot[0][1] == ("0/7/0" if is_weak else "0/0/7")
+    assert tables.progress_table("", grid, "good", "all").rows[2][4] == f"{np.median(good):.2e}"
 
 
 @pytest.mark.parametrize("runs", [1, 2, 5, 6])
 def test_medians_are_medians(runs):
-    from jaxcc.results.result import History
-    from jaxcc.results.summary import draw_convergence, new_axes
-
     values = np.random.default_rng(runs).random((runs, 3))
     np.testing.assert_allclose(quantiles(values, [0.25, 0.5]), np.quantile(values, [0.25, 0.5], axis=0))
     assert np.median(values[:, 0]) in order_statistics(values[:, 0]).values()

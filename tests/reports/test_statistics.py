@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcc.reports.comparison import _outcome_by_means
-from jaxcc.reports.statistics import can_reach_significance, chance_of_lower, compare, p_text, rank_sum_test
+from jaxcc.reports.significance import can_reach_significance, chance_of_lower, compare, p_text, rank_sum_test
+from jaxcc.reports.standings import outcome_by_means
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -56,7 +56,7 @@ def test_the_note_on_power_agrees_with_the_test(runs, problems, wins):
 def test_a_verdict_on_a_published_mean_allows_for_the_spread_of_our_runs():
     def verdict(deviation):
         values = 191 + deviation * stats.zscore(np.arange(6), ddof=1)
-        return _outcome_by_means(
+        return outcome_by_means(
             types.SimpleNamespace(fun=values, problem="p", target=None, maximize=False), 150
         )
 
