@@ -3,50 +3,44 @@
 import contextlib
 import errno
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
 
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # How a file system says that it has none.
+_QUIET_SECONDS = 1  # A longer wait is announced.
+_FOR_EVER = -1  # As a timeout of filelock's.
 
 
 def _file(study: Path, name: str) -> Path:
     return study / "locks" / f"{name}.lock"
 
 
-def _has_locks(study: Path) -> bool:
-    """Without them, filelock would fall back to a file that outlives a killed holder, and wait for ever."""
-    (study / "locks").mkdir(parents=True, exist_ok=True)
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
+def _acquire(study: Path, name: str, seconds: float) -> filelock.FileLock | None:
+    # filelock would fall back to a plain file, which outlives a holder that is killed.
+    lock = filelock.FileLock(_file(study, name), fallback_to_soft=False)
     try:
-        with _file(study, "probe").open("a+") as probe:
-            fcntl.flock(probe.fileno(), fcntl.LOCK_SH | fcntl.LOCK_NB)
+        lock.acquire(timeout=seconds)
+    except filelock.Timeout:
+        return None
     except OSError as error:
         if error.errno not in _NO_LOCKS:
             raise
         fault = f"the file system of {study} has no locks (flock: {error.strerror})"
-        risk = "Processes that share it may repeat each other's work, and must all be given the same grid"
-        warnings.warn(f"{fault}, so the study goes on without them. {risk}", stacklevel=1)
-        return False
-    return True
+        raise OSError(f"{fault}; put the study on another, or have it mounted with flock") from error
+    return lock
 
 
 @contextlib.contextmanager
 def claim(study: Path, name: str, seconds: float = 0) -> Iterator[bool]:
     """Whether the lock was got within `seconds`. If so, it is held for the block."""
-    with contextlib.ExitStack() as stack:
-        try:
-            if _has_locks(study):
-                stack.enter_context(filelock.FileLock(_file(study, name)).acquire(timeout=seconds))
-            is_ours = True
-        except filelock.Timeout:
-            is_ours = False
-        yield is_ours
+    lock = _acquire(study, name, seconds)
+    try:
+        yield lock is not None
+    finally:
+        if lock is not None:
+            lock.release()
 
 
 def announce_wait(study: Path, name: str) -> None:
@@ -56,7 +50,7 @@ def announce_wait(study: Path, name: str) -> None:
 
 @contextlib.contextmanager
 def waiting_for(study: Path, name: str) -> Iterator[None]:
-    for seconds in (1, -1):
+    for seconds in (_QUIET_SECONDS, _FOR_EVER):
         with claim(study, name, seconds) as is_ours:
             if is_ours:
                 yield

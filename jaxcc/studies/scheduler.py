@@ -1,78 +1,58 @@
-"""Threads that compute a study's missing pieces. A piece is one run, or several that run together."""
+"""Threads that compute a study's missing pieces, and save them."""
 
 import contextlib
 import dataclasses
+import math
 import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 
 from jaxcc.compiling.options import Mode, on_device
-from jaxcc.drivers.task import Task, Work
-from jaxcc.engines.hardware import Hardware, choose_batching, choose_hardware
+from jaxcc.drivers.task import Work
 from jaxcc.engines.runs import FreshStarts
 from jaxcc.engines.supervise import progress_bar, shown_on, supervise
 from jaxcc.problem.problem import is_benchmark
 from jaxcc.results.result import TIME_UP
-from jaxcc.storage import checkpoint, format1
+from jaxcc.storage import checkpoint
 from jaxcc.storage.identity import algorithm_identity
 from jaxcc.studies import folder, locks
+from jaxcc.studies.pieces import Piece
 from jaxcc.studies.witnesses import keep_a_witness
 from jaxcc.system.files import move_into_place
-from jaxcc.system.resources import cores
 from jaxcc.system.signals import handling_signals
 from jaxcc.system.stopwatch import search_seconds
 
-_LOG_SECONDS = 60
+_LOG_SECONDS = 60  # Between lines of progress, where there is no terminal for a bar.
 _SECONDS_TO_SAVE = 2  # That threads get after a signal. One that is compiling cannot be stopped.
+_RETRY_SECONDS = 1  # Before another try at pieces that other processes hold.
+
+_Attempts = dict[Future[bool], Piece]  # Each future says whether its piece is now saved.
 
 
-class Crew(NamedTuple):
-    """What computes the pieces of one kind of objective, compiled or in plain Python."""
+class _Meter:
+    """Shows how many evaluations are done: on a bar, or in a log by a line now and then."""
 
-    hardware: Hardware
-    threads: int
-    is_together: bool  # Whether a cell's runs advance together.
+    def __init__(self, total: int, is_shown: bool) -> None:
+        self.bar = progress_bar(is_shown, total, "study")
+        self._is_logged = is_shown and self.bar.disable
+        self._total = total
+        self._done = 0
+        self._began = self._logged = time.monotonic()
 
-    @property
-    def runs_at_once(self) -> int:
-        return self.hardware.runs if self.is_together else self.threads
-
-
-def crew_for(task: Task, devices: object, runs: int, batching: str, all_runs: int) -> Crew:
-    if task.python:  # It may not be safe to call from two threads.
-        return Crew(choose_hardware(devices, runs, batching, jit=False), threads=1, is_together=False)
-    if devices is None:
-        batching = choose_batching(batching, jax.local_devices())
-        devices = jax.local_devices() if batching == "vmap" else jax.local_devices()[:1]
-    hardware = choose_hardware(devices, runs, batching)
-    is_together = hardware.batching == "vmap" or len(hardware.devices) > 1
-    return Crew(hardware, 1 if is_together else min(cores(), all_runs), is_together)
-
-
-class Piece(NamedTuple):
-    work: Work
-    folder: Path
-    runs: range
-    crew: Crew
-
-    @property
-    def evals(self) -> int:
-        return int(self.work.setup.budget) * len(self.runs)
-
-    @property
-    def lock_name(self) -> str:
-        return format1.digest(self.folder.parent.name, self.folder.name, self.runs[0])
-
-    @property
-    def progress_file(self) -> Path:
-        """A checkpoint, kept until the piece is finished, under a time limit or for a Python objective."""
-        return folder.piece_file(self.folder, self.runs).with_suffix(".npz")
+    def add(self, evals: int) -> None:
+        self._done += evals
+        self.bar.update(evals)
+        now = time.monotonic()
+        if self._is_logged and (now - self._logged > _LOG_SECONDS or self._done == self._total):
+            self._logged = now
+            left = self.bar.format_interval((now - self._began) * (self._total - self._done) / self._done)
+            print(f"study: {self._done / self._total:.0%} done, {left} left", file=sys.stderr, flush=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,39 +67,38 @@ class Scheduler:
     abandoned: threading.Event = dataclasses.field(default_factory=threading.Event)
 
     def compute(self, pieces: list[Piece], threads: int, progress: bool) -> None:
-        from tqdm import tqdm
-
-        total, done, announced = sum(piece.evals for piece in pieces), 0, set()
-        began = logged = time.monotonic()
-        with contextlib.ExitStack() as stack:
-            bar = progress_bar(progress, total, "study")
-            stack.enter_context(bar)
-            stack.enter_context(handling_signals())
-            pool, futures = ThreadPoolExecutor(threads), dict[Future[bool], Piece]()
-            stack.callback(pool.shutdown, wait=False)
-            stack.callback(lambda: wait(futures, _SECONDS_TO_SAVE))
-            stack.callback(self.abandoned.set)
+        meter = _Meter(sum(piece.evals for piece in pieces), progress)
+        announced: set[str] = set()
+        with meter.bar, handling_signals(), self._pool(threads) as (pool, attempts):
             while pieces and not self._is_over():
-                futures, pieces = {pool.submit(self._try, piece, bar): piece for piece in pieces}, []
-                for future in as_completed(futures):
-                    if not future.result():
-                        pieces.append(futures[future])
-                        continue
-                    done += futures[future].evals
-                    bar.update(futures[future].evals)
-                    now = time.monotonic()
-                    if progress and bar.disable and (now - logged > _LOG_SECONDS or done == total):
-                        logged, left = now, tqdm.format_interval((now - began) * (total - done) / done)
-                        print(f"study: {done / total:.0%} done, {left} left", file=sys.stderr, flush=True)
-                if pieces and not self._is_over():  # Others hold them. They will finish, or die and let go.
-                    if pieces[0].lock_name not in announced:
-                        announced.add(pieces[0].lock_name)
-                        locks.announce_wait(self.path, pieces[0].lock_name)
-                    time.sleep(1)
+                attempts.clear()
+                for piece in pieces:
+                    attempts[pool.submit(self._try, piece, meter.bar)] = piece
+                pieces = _still_missing(attempts, meter)
+                if pieces and not self._is_over():
+                    self._wait_for_others(pieces[0], announced)
         if pieces and progress:
             left = f"{sum(len(piece.runs) for piece in pieces)} run(s) to go"
             advice = "Run it again to carry on."
             print(f"study: the time limit is reached, with {left}. {advice}", file=sys.stderr)
+
+    @contextlib.contextmanager
+    def _pool(self, threads: int) -> Iterator[tuple[ThreadPoolExecutor, _Attempts]]:
+        """However the block ends, the attempts under way are told to stop, and get a moment to save."""
+        pool = ThreadPoolExecutor(threads)
+        attempts: _Attempts = {}
+        with contextlib.ExitStack() as stack:  # Each step is taken, though a second signal cuts one short.
+            stack.callback(pool.shutdown, wait=False)
+            stack.callback(wait, attempts, _SECONDS_TO_SAVE)
+            stack.callback(self.abandoned.set)
+            yield pool, attempts
+
+    def _wait_for_others(self, held: Piece, announced: set[str]) -> None:
+        """They will finish, or die and let go."""
+        if held.lock_name not in announced:
+            announced.add(held.lock_name)
+            locks.announce_wait(self.path, held.lock_name)
+        time.sleep(_RETRY_SECONDS)
 
     def _is_over(self) -> bool:
         return self.abandoned.is_set() or time.monotonic() >= self.deadline
@@ -151,17 +130,21 @@ class Scheduler:
         return work._replace(starts=FreshStarts(work.plan, self.key, work.setup, piece.runs[0])), 0.0
 
     def _run(self, piece: Piece) -> bool:
-        count, (work, earlier) = len(piece.runs), self._work(piece)
+        """Whether its runs came to their end, and so are saved."""
+        work, earlier_seconds = self._work(piece)
+        count = len(piece.runs)
         hardware = piece.crew.hardware._replace(devices=piece.crew.hardware.devices[:count], runs=count)
 
-        def save(snapshot: checkpoint.Snapshot) -> None:
-            identity, seconds = algorithm_identity(work.plan), search_seconds() - began
-            checkpoint.save(piece.progress_file, identity, work.plan, snapshot, seconds=seconds)
+        def save_progress(snapshot: checkpoint.Snapshot) -> None:
+            identity = algorithm_identity(work.plan)
+            checkpoint.save(
+                piece.progress_file, identity, work.plan, snapshot, seconds=search_seconds() - began
+            )
 
+        save = save_progress if self.deadline < math.inf or work.task.python else None
         with work.running(hardware, self.deadline) as runs:
-            began = search_seconds() - earlier
-            keeps = save if self.deadline < float("inf") or work.task.python else None
-            results = supervise(runs, save=keeps, abandoned=self.abandoned.is_set, deadline=self.deadline)
+            began = search_seconds() - earlier_seconds
+            results = supervise(runs, save=save, abandoned=self.abandoned.is_set, deadline=self.deadline)
             seconds = search_seconds() - began
         if self.abandoned.is_set() or (results.status == TIME_UP).any():
             return False
@@ -171,3 +154,14 @@ class Scheduler:
         folder.write_piece(piece.folder, piece.runs, results, seconds, where, self.keep_points)
         piece.progress_file.unlink(missing_ok=True)
         return True
+
+
+def _still_missing(attempts: _Attempts, meter: _Meter) -> list[Piece]:
+    """Once all the attempts have ended."""
+    missing = []
+    for future in as_completed(attempts):
+        if future.result():
+            meter.add(attempts[future].evals)
+        else:
+            missing.append(attempts[future])
+    return missing

@@ -33,16 +33,19 @@ def check_values(cells: Mapping[Path, Work], what: str) -> None:
     """`cells` are those of one problem, by their folders."""
     cell, work = next(iter(cells.items()))
     with work.task.mode():
-        kept = load_witness(_file_of(cell), work.task.problem.dtype)
-        others = itertools.chain(
-            _of_unfinished_runs(cells), itertools.starmap(_of_first_population, cells.items())
-        )
-        if witness := kept or next(filter(None, others), None):
-            work.task.check_values(witness, what)
-            if not kept:
-                save_witness(_file_of(cell), witness)
+        if kept := load_witness(_file_of(cell), work.task.problem.dtype):
+            work.task.check_values(kept, what)
+        elif recovered := _recovered_witness(cells):
+            work.task.check_values(recovered, what)
+            save_witness(_file_of(cell), recovered)
         elif any(map(finished_runs, cell.parent.glob("*/"))):
             warn_not_compared(["its values, since no point of it was kept"], what)
+
+
+def _recovered_witness(cells: Mapping[Path, Work]) -> Witness | None:
+    """From the runs themselves, where the problem has none on file."""
+    of_finished_runs = (_of_first_population(cell, work) for cell, work in cells.items())
+    return next(filter(None, itertools.chain(_of_unfinished_runs(cells), of_finished_runs)), None)
 
 
 def _of_unfinished_runs(cells: Mapping[Path, Work]) -> Iterator[Witness | None]:
@@ -54,11 +57,14 @@ def _of_unfinished_runs(cells: Mapping[Path, Work]) -> Iterator[Witness | None]:
 
 def _of_first_population(cell: Path, work: Work) -> Witness | None:
     """Up to format 4, a study kept no point. But a seed gives the members again, and a history their best."""
-    record, shape, sign = first_record(cell), work.plan.shape, float(work.setup.sign)
+    record = first_record(cell)
+    shape = work.plan.shape
+    sign = float(work.setup.sign)
     if record is None or shape.is_lean or shape.traits.is_constrained or shape.traits.noisy:
         return None
-    history, search = np.array(record["best"], float), work.starts.of_run(record["run"]).state.search
+    history = np.array(record["best"], float)
     first = int(np.isfinite(history).argmax())
+    search = work.starts.of_run(record["run"]).state.search
     points = decode(search.scales, search.population.T, np)
     with work.task.evaluating() as values_at:
         values = np.nan_to_num(sign * values_at(points)[:, 0], nan=np.inf, posinf=np.inf)

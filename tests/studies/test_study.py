@@ -132,15 +132,18 @@ def test_a_damaged_piece_is_named_and_recomputed(tmp_path, damage):
 
 
 @posix
-def test_a_file_system_with_no_locks_and_a_stale_lock_file(tmp_path, monkeypatch):
-    def no_locks(*_):
-        raise OSError(errno.ENOSYS, "Function not implemented")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_with_no_locks_is_refused(tmp_path, monkeypatch, code):
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(code, "No locks")))
+    with pytest.raises(OSError, match="has no locks"):
+        jaxcc.study(["decc"], [PROBLEM], runs=1, max_evals=1000, out=tmp_path)
+    assert not files_of(tmp_path)
 
+
+def test_a_stale_lock_file_stops_nothing(tmp_path):
     (tmp_path / "locks").mkdir()
     (tmp_path / "locks" / "manifest.lock").write_text("1\nanother-host\n")
-    monkeypatch.setattr("fcntl.flock", no_locks)
-    with pytest.warns(UserWarning, match="has no locks"):
-        assert len(jaxcc.study(["decc"], [PROBLEM], runs=2, max_evals=1000, out=tmp_path).cells[0].fun) == 2
+    assert len(jaxcc.study(["decc"], [PROBLEM], runs=1, max_evals=1000, out=tmp_path).cells[0].fun) == 1
 
 
 def test_a_wait_names_its_lock(tmp_path, monkeypatch, capsys):
