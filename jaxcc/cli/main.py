@@ -1,23 +1,27 @@
-"""The `jaxcc` command: its small subcommands, and how it reports mistakes."""
+"""The `jaxcc` command: its list of subcommands, and how it reports mistakes."""
 
 import sys
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any
 
 import click
 
 from jaxcc._version import __version__
-from jaxcc.cli import models, options
+from jaxcc.cli import models
+from jaxcc.cli.paper import probability_command, reproduce_command
 from jaxcc.cli.run import run_command
-from jaxcc.cli.studies import report_command, reproduce_command, study_command
+from jaxcc.cli.studies import report_command, study_command
 from jaxcc.methods.recipes import RECIPES
-from jaxcc.reports.figures import probability_figure, save_figure
-from jaxcc.reports.probability import cycles_needed, grouping_probability
 from jaxcc.suites.catalogue import TITLES
 from jaxcc.system.signals import Terminated, exit_now
 
+# These get one line and no traceback, unless the user's own code raised them.
 _MISTAKES = (click.ClickException, ValueError, TypeError, OSError, MemoryError, BrokenExecutor)
+_HEADINGS = {
+    "cec2008": "CEC 2008 (any --dim)",
+    "cec2010": "CEC 2010",
+    "cec2013": "CEC 2013 (needs --data-dir, or --instance)",
+}
 
 
 class _Commands(click.Group):
@@ -29,7 +33,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run_command, study_command, reproduce_command, report_command],
+    commands=[run_command, study_command, reproduce_command, report_command, probability_command],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="jaxcc")
@@ -40,46 +44,29 @@ def commands() -> None:
     """
 
 
-@commands.command()
-@click.option("--variables", type=options.WHOLE, required=True, help="How many variables interact.")
-@click.option("--groups", type=options.WHOLE, required=True, help="The number of groups.")
-@click.option("--cycles", type=float, metavar="N", help="Print the probability for this many cycles.")
-@click.option("--confidence", type=float, help="Print the cycles needed for this probability.")
-@click.option("--at-least", type=options.WHOLE, default=1, help="In how many cycles they must meet.")
-@click.option("--dim", type=options.WHOLE, help="The number of all variables, for the exact form.")
-@click.option("--out", type=options.FOLDER, help="Draw the paper's Figures 2 and 3 in this folder.")
-def probability(variables: int, groups: int, at_least: int, dim: int | None, **asked: Any) -> None:
-    """How likely random grouping is to put variables together (the paper's Theorem 1)."""
-    cycles, confidence, out = asked["cycles"], asked["confidence"], asked["out"]
-    if cycles is None and confidence is None and out is None:
-        raise ValueError("give --cycles for a probability, or --confidence for the cycles needed")
-    event = f"{variables} variables share a group in at least {at_least} of"
-    if cycles is not None:
-        chance = grouping_probability(variables, groups, cycles, at_least=at_least, dim=dim)
-        click.echo(f"P({event} {cycles:.0f} cycles) = {chance:{'.4f' if chance >= 0.01 else '.4g'}}")
-    if confidence is not None:
-        needed = cycles_needed(variables, groups, confidence, at_least=at_least, dim=dim)
-        click.echo(f"P({event} N cycles) reaches {confidence} at N = {needed}")
-    if out is not None:
-        click.echo("\n".join(map(str, save_figure(probability_figure(groups), out / "probability"))))
-
-
 @commands.command("list")
 def list_command() -> None:
     """List the algorithms and the benchmark problems."""
     click.echo("Algorithms")
     for name, recipe in RECIPES.items():
-        click.echo(f"  {name:<13}{(recipe.__doc__ or '').partition(chr(10))[0]}")
-    headings = {"cec2008": "2008 (any --dim)", "cec2013": "2013 (needs --data-dir, or --instance)"}
+        summary, _, _ = (recipe.__doc__ or "").partition("\n")
+        click.echo(f"  {name:<13}{summary}")
     for suite, titles in TITLES.items():
-        click.echo(f"\nCEC {headings.get(suite, '2010')}")
+        click.echo(f"\n{_HEADINGS[suite]}")
         for number, title in titles.items():
-            click.echo(f"  {f'{suite}:f{number}':<13}{title}")
+            name = f"{suite}:f{number}"
+            click.echo(f"  {name:<13}{title}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    status = _status_of(arguments)
-    if status > 128 and arguments is None:
+    """Returns the exit status. Without `arguments` it is the whole program, and reads the command line."""
+    search_path = sys.path.copy()  # Models add their folders to it, for this command only.
+    try:
+        status = _status_of(arguments)
+    finally:
+        sys.path[:] = search_path
+    is_signal = status > 128
+    if is_signal and arguments is None:
         exit_now(status)
     return status
 

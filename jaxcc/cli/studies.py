@@ -1,34 +1,93 @@
-"""`jaxcc study`, `jaxcc reproduce` and `jaxcc report`."""
+"""`jaxcc study` and `jaxcc report`."""
 
 import json
 from pathlib import Path
-from typing import Any
 
 import click
+from click import option
 
-from jaxcc.cli import models, options, output
+from jaxcc.cli import kinds, models, options
+from jaxcc.cli.kinds import FOLDER, NUMBERS, WHOLE
+from jaxcc.cli.outcomes import study_as_json
+from jaxcc.cli.problems import as_described, benchmark, configure_jax, dtype_for
+from jaxcc.cli.streams import stdout_to_stderr
 from jaxcc.methods.algorithm import Algorithm
-from jaxcc.problem.checks import one_of, whole_number
-from jaxcc.problem.problem import Problem
-from jaxcc.reports import tables
-from jaxcc.reports.figures import probability_figure, save_figure
 from jaxcc.reports.grid import grids
 from jaxcc.reports.markup import as_text
 from jaxcc.reports.report import report
-from jaxcc.studies import folder
+from jaxcc.reports.tables import means_table
 from jaxcc.studies.study import study
 from jaxcc.suites.catalogue import TITLES, Name
-from jaxcc.system.files import Json, json_numbers, shown
-from jaxcc.system.resources import cores
+from jaxcc.system.files import shown
 
-# Rough seconds for a million trials on one CPU core; docs/reproduction.md has the method.
-_PAPER_SECONDS = {"decc-ml": 0.15, "decc": 0.95, "decc-nw": 0.35, "decc-g": 0.4, "mlcc": 0.15}
-_FRACTAL_FACTOR, _COMPILE_SECONDS = 3, 5
+
+@click.command("study", cls=options.SearchCommand)
+@option("--suite", type=click.Choice(list(TITLES)), help="The benchmark suite.")
+@options.functions
+@option("--dims", type=NUMBERS, help="Numbers of variables, for cec2008.  [default: 1000]")
+@option("--problems", help="Your own, as file.py:name, with commas between.")
+@option("--algorithms", default="auto", help="Names or file.py:name, with commas between.")
+@options.study_runs
+@option("--out", type=FOLDER, required=True, help="The study's folder.")
+@option("--keep-points", is_flag=True, help="Save each run's best point too.")
+@option("--devices", type=WHOLE, help="Spread each cell's runs over this many devices.")
+@options.of_a_search
+def study_command(
+    *,
+    suite: str | None,
+    functions: list[int] | None,
+    dims: list[int] | None,
+    instance: int,
+    data_dir: Path | None,
+    problems: str | None,
+    described: options.Described,
+    dtype: str | None,
+    algorithms: str,
+    members: int | None,
+    runs: int,
+    search: options.Search,
+    out: Path,
+    keep_points: bool,
+    devices: int | None,
+    as_json: bool,
+) -> None:
+    """Run a grid of algorithms, problems and seeds, saving each finished run.
+
+    Run it again to carry on or to add to the grid. Several hosts may run it on one shared folder.
+    """
+    if suite is None and (problems is None or functions or dims):
+        raise ValueError("say what to run: give --suite, or --problems file.py:name")
+    configure_jax()
+    with stdout_to_stderr():
+        own = [models.load_problem(entry) for entry in kinds.names(problems)] if problems else []
+        dtype = dtype_for(dtype, search["jit"])
+        chosen = [as_described(problem, described, dtype) for problem in own]
+        if suite:
+            names = [Name(suite, function, instance) for function in functions or TITLES[suite]]
+            made = [benchmark(name, dim, data_dir, dtype) for dim in dims or [1000] for name in names]
+            chosen += [as_described(problem, described) for problem in made] if any(described) else made
+        done = study(
+            _algorithms(algorithms, members),
+            chosen,
+            out=out,
+            runs=runs,
+            keep_points=keep_points,
+            devices=devices,
+            progress=True,
+            **search,
+        )
+    if as_json:
+        click.echo(json.dumps(study_as_json(done)))
+        return
+    for section, grid in grids(done).items():
+        click.echo(as_text(means_table(section, grid)) + "\n")
+    click.echo(f"For tests, figures and tables: jaxcc report {done.path}")
 
 
 def _algorithms(text: str, members: int | None) -> dict[str, str | Algorithm]:
+    """By their labels."""
     chosen: dict[str, str | Algorithm] = {}
-    for entry in options.names(text):
+    for entry in kinds.names(text):
         label = entry.rpartition(":")[2] if models.is_reference(entry) else entry.lower().replace("_", "-")
         if label in chosen:
             raise ValueError(f"two algorithms are called {label}")
@@ -36,108 +95,12 @@ def _algorithms(text: str, members: int | None) -> dict[str, str | Algorithm]:
     return chosen
 
 
-def _summary(done: folder.Study) -> Json:
-    figures = ("runs", "fun", "nfev", "seconds", "maxcv", "stderr", "failure_rate")
-    cells = [
-        {name: getattr(cell, name) for name in ("problem", "dim", "algorithm", "max_evals", "planned")}
-        | {name: json_numbers(getattr(cell, name)) for name in figures}
-        | output.failures_of(cell)
-        for cell in done.cells
-    ]
-    return {"path": str(done.path), "cells": cells}
-
-
-@click.command("study", cls=options.Command)
-@click.option("--suite", type=click.Choice(list(TITLES)), help="The benchmark suite.")
-@options.functions
-@click.option("--dims", type=options.Numbers(), help="Numbers of variables, for cec2008.  [default: 1000]")
-@click.option("--problems", help="Your own, as file.py:name, with commas between.")
-@click.option("--algorithms", default="auto", help="Names or file.py:name, with commas between.")
-@options.study_runs
-@click.option("--out", type=options.FOLDER, required=True, help="The study's folder.")
-@click.option("--keep-points", is_flag=True, help="Save each run's best point too.")
-@click.option("--devices", type=options.WHOLE, help="Spread each cell's runs over this many devices.")
-@options.of_a_search
-def study_command(suite: str | None, problems: str | None, dtype: str | None, **settings: Any) -> None:
-    """Run a grid of algorithms, problems and seeds, saving each finished run.
-
-    Run it again to carry on or to add to the grid. Several hosts may run it on one shared folder.
-    """
-    functions, dims, instance, data_dir = map(settings.pop, ("functions", "dims", "instance", "data_dir"))
-    as_json = settings.pop("as_json")
-    if suite is None and (problems is None or functions or dims):
-        raise ValueError("say what to run: give --suite, or --problems file.py:name")
-    options.configure_jax()
-    options.resolve_jit(settings)
-    given = options.take_keywords(settings)
-    with output.stdout_to_stderr():
-        own = [models.load_problem(entry) for entry in options.names(problems)] if problems else []
-        dtype = options.dtype_for(dtype, settings["jit"])
-        grid = [options.described(problem, given, dtype) for problem in own]
-        if suite:
-            names = [Name(suite, function, instance) for function in functions or TITLES[suite]]
-            made = [options.benchmark(name, dim, data_dir, dtype) for dim in dims or [1000] for name in names]
-            grid += [options.described(problem, given) if given else problem for problem in made]
-        algorithms = _algorithms(settings.pop("algorithms"), settings.pop("members"))
-        done = study(algorithms, grid, progress=True, **settings)
-    if as_json:
-        click.echo(json.dumps(_summary(done)))
-        return
-    for section, cells in grids(done).items():
-        click.echo(as_text(tables.means_table(section, cells)) + "\n")
-    click.echo(f"For tests, figures and tables: jaxcc report {done.path}")
-
-
-def _expected_seconds(out: Path, algorithms: list[str], problems: list[Problem], runs: int) -> float:
-    seconds = 0.0
-    for problem in problems:
-        key = folder.problem_key(str(problem.name), problem.dim)
-        for algorithm in algorithms:
-            missing = len(set(range(runs)) - folder.finished_runs(folder.cell_folder(out, key, algorithm)))
-            rate = _PAPER_SECONDS[algorithm] * (_FRACTAL_FACTOR if problem.name == "cec2008:f7" else 1)
-            if missing:
-                seconds += _COMPILE_SECONDS + missing * rate * problem.protocol.max_evals / 1e6 / cores()
-    return seconds
-
-
-@click.command("reproduce")
-@click.option("--dims", type=options.Numbers(), default="100,500,1000", help="Numbers of variables.")
-@options.functions
-@click.option("--algorithms", default=",".join(_PAPER_SECONDS), help="Some of the paper's five.")
-@options.study_runs
-@click.option("--out", type=options.FOLDER, default="reproduction", help="The study's folder.")
-@options.count("trials")
-@options.seed
-@options.batching
-def reproduce_command(dims: list[int], algorithms: str, out: Path, runs: int, **settings: Any) -> None:
-    """Run the paper's experiments, and set each mean beside the published one.
-
-    It is a study, so it carries on where it was stopped.
-    """
-    options.configure_jax()
-    chosen = options.names(algorithms.lower())
-    for algorithm in chosen:
-        one_of("an algorithm of the paper", algorithm, _PAPER_SECONDS)
-    names = [Name("cec2008", function) for function in settings.pop("functions") or TITLES["cec2008"]]
-    problems = [options.benchmark(name, dim, None, options.dtype_for(None)) for dim in dims for name in names]
-    minutes = _expected_seconds(out, chosen, problems, whole_number("runs", runs, 1, folder.MOST_RUNS)) / 60
-    left = f"What is left should take about {max(minutes, 1):.0f} minute(s) on {cores()} CPU core(s)."
-    advice = "Stop at any time: the same command carries on."
-    click.echo(f"{len(chosen) * len(problems)} cells of {runs} runs. {left} {advice}", err=True)
-    done = study(chosen, problems, out=out, runs=runs, progress=True, **settings)
-    for section, cells in grids(done).items():
-        agreement = tables.agreement_table(section, cells, settings["count"])
-        click.echo(as_text(agreement if agreement.rows else tables.means_table(section, cells)) + "\n")
-    save_figure(probability_figure(10), out / "report" / "probability")
-    click.echo(f"Report: {shown(report(out))}")
-
-
 @click.command("report")
-@click.argument("path", metavar="DIR", type=options.FOLDER)
-@click.option("--out", type=options.FOLDER, help="Where to write.  [default: DIR/report]")
-@click.option("--baseline", help="The algorithm to test against the others.  [default: the first]")
-@click.option("--published", help="Published methods for the results table, such as shade-ils,best-known.")
+@click.argument("path", metavar="DIR", type=FOLDER)
+@option("--out", type=FOLDER, help="Where to write.  [default: DIR/report]")
+@option("--baseline", help="The algorithm to test against the others.  [default: the first]")
+@option("--published", help="Published methods for the results table, such as shade-ils,best-known.")
 def report_command(path: Path, out: Path | None, baseline: str | None, published: str | None) -> None:
     """Write a study's report, finished or not: HTML, Markdown, CSV, LaTeX, PNG and PDF."""
-    names = options.names(published) if published else ()
+    names = kinds.names(published) if published else ()
     click.echo(shown(report(path, out=out, baseline=baseline, published=names)))

@@ -1,10 +1,8 @@
 import errno
 import json
 import os
-import re
 import subprocess
 import sys
-import tempfile
 
 import numpy as np
 import pytest
@@ -26,16 +24,19 @@ method = jaxcc.decc(name="mine")
 
 
 @pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
+def command(capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("JAXCC_CEC2013_DIR", raising=False)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
 
     def call(line, status=0):
         assert main(line.split()) == status
-        return capsys.readouterr()
+        return capfd.readouterr()
 
-    return call
+    yield call
+    for name, module in list(sys.modules.items()):  # Another test's model may have helpers of the same names.
+        spec = vars(module).get("__spec__")
+        if spec and str(tmp_path) in f"{spec.origin} {spec.submodule_search_locations}":
+            del sys.modules[name]
 
 
 def test_run_prints_the_competitions_table(command):
@@ -53,9 +54,12 @@ def test_run_prints_the_competitions_table(command):
 @pytest.mark.parametrize(("target", "has_published"), [("1e-8", True), ("1e9", False)])
 def test_one_run_is_one_row_and_published_means_follow_the_reports_rule(command, target, has_published):
     line = "run cec2008:f1 --dim 100 --algorithm decc --engine stepwise"
+    if has_published:  # They are for the whole budget, which there is no need to spend.
+        line += " --time-limit 0.01"
     title, header, row, budget, *rest = command(f"{line} --target {target}").out.splitlines()
     assert title.endswith(", 1 run") and header.startswith("budget spent") and budget.startswith("The budget")
-    assert row.startswith("best value") and float(row.split()[-1]) <= float(target)
+    assert row.startswith("best value")
+    assert ("target is reached" in rest[0]) == (float(row.split()[-1]) <= float(target)) != has_published
     assert ("Published means" in rest[-1]) == has_published
 
 
@@ -158,22 +162,39 @@ def test_workers_imply_plain_python_and_numbers_may_have_exponents(command, tmp_
     )
 
 
-@pytest.mark.parametrize("mode", ["--jit", "--no-jit"])
-def test_each_model_gets_its_own_helpers(command, tmp_path, mode):
-    for name, floor in (("a", 100), ("b", 200)):
-        (tmp_path / name).mkdir()
-        (tmp_path / name / "helper.py").write_text(f"FLOOR = {floor}")
-        (tmp_path / name / "late.py").write_text(f"FLOOR = {10 * floor}")
-        (tmp_path / name / "model.py").write_text(
-            "import helper, jaxcc\n"
-            "def cost(x):\n    import late\n    return helper.FLOOR + late.FLOOR + x[0] ** 2\n"
-            f"problem = jaxcc.Problem(cost, -1, 1, 3, name='{name}')"
-        )
-    command(
-        "study --problems a/model.py:problem,b/model.py:problem --algorithms decc --runs 1 "
-        f"--max-evals 100 --out s {mode}"
+TWO_MODELS = "study --problems a/model.py:problem,b/model.py:problem --algorithms decc --runs 1 --out s"
+
+
+def write_model(folder, helper, floor, imports_late):
+    """Its least value is `floor`, which it reads from a helper at once or only when it is called."""
+    (folder / helper).parent.mkdir(parents=True)
+    (folder / helper).write_text(f"FLOOR = {floor}")
+    (folder / "plot.py").write_text("# A script that nothing reads.")
+    line = f"from {helper.removesuffix('.py').replace('/', '.')} import FLOOR"
+    early, late = ("", line) if imports_late else (line, "")
+    (folder / "model.py").write_text(
+        f"import jaxcc\n{early}\n"
+        f"def cost(x):\n    {late}\n    return FLOOR + x[0] ** 2\n"
+        f"problem = jaxcc.Problem(cost, -1, 1, 3, name='{folder.name}')"
     )
-    assert [round(cell.fun[0]) for cell in jaxcc.load_study("s").cells] == [1100, 2200]
+
+
+def test_each_model_gets_its_own_helpers(command, tmp_path):
+    write_model(tmp_path / "a", "first.py", 100, imports_late=True)
+    write_model(tmp_path / "b", "second.py", 200, imports_late=False)
+    search_path = sys.path.copy()
+    command(f"{TWO_MODELS} --max-evals 100 --no-jit")
+    assert [round(cell.fun[0]) for cell in jaxcc.load_study("s").cells] == [100, 200]
+    assert sys.path == search_path
+
+
+@pytest.mark.parametrize("imports_late", [False, True])
+@pytest.mark.parametrize("helper", ["helper.py", "helper/floors.py"])
+def test_helpers_that_share_a_name_are_refused(command, tmp_path, helper, imports_late):
+    write_model(tmp_path / "a", helper, 100, imports_late)
+    write_model(tmp_path / "b", helper, 200, imports_late)
+    assert "a and b both have a module called helper" in command(TWO_MODELS, 2).err
+    assert not (tmp_path / "s").exists()
 
 
 def test_a_syntax_error_gives_the_users_line(command, tmp_path):
@@ -200,13 +221,12 @@ def test_no_finite_value_gives_status_3_and_saves_nothing(command, tmp_path):
     assert list((tmp_path / "never-result").iterdir()) == []
 
 
-def test_a_program_that_prints_does_not_spoil_the_json(tmp_path):
+def test_a_program_that_prints_does_not_spoil_the_json(command, tmp_path):
     (tmp_path / "loud.py").write_text(
         "import os, jaxcc\nproblem = jaxcc.Problem(lambda x: os.system('echo hello') + x[0], -1, 1, 3)"
     )
-    line = f"{sys.executable} -m jaxcc run loud.py:problem --no-jit --algorithm decc --max-evals 50 --json"
-    finished = subprocess.run(line.split(), cwd=tmp_path, capture_output=True, check=True)
-    assert (json.loads(finished.stdout)["nfev"], finished.stderr.count(b"hello")) == ([50], 50)
+    out, errors = command("run loud.py:problem --no-jit --algorithm decc --max-evals 50 --json")
+    assert (json.loads(out)["nfev"], errors.count("hello")) == ([50], 50)
 
 
 def test_a_bad_folder_is_found_first_and_a_failed_save_loses_nothing(command, tmp_path, monkeypatch):
@@ -220,13 +240,13 @@ def test_a_bad_folder_is_found_first_and_a_failed_save_loses_nothing(command, tm
         sync(descriptor)
 
     monkeypatch.setattr(os, "fsync", fills_up)
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     out, errors = command(f"{RUN} --out o", 2)
     assert (out, "cannot write to o: No space" in errors) == ("", True)
     out, errors = command(f"{RUN} --out o --seed 1 --json", 2)
     assert "could not save in o: No space" in errors
     assert {file: file.read_bytes() for file in (tmp_path / "o").iterdir()} == before
-    rescued = np.loadtxt(re.search(r"saved as (\S+)", errors)[1])
+    assert errors.endswith("The best point is printed above\n")
+    rescued = np.loadtxt(errors.splitlines()[:10])
     assert float(jaxcc.suites.cec2008(1, 10)(rescued)) == pytest.approx(json.loads(out)["fun"][0])
 
 
