@@ -6,6 +6,7 @@ import time
 import types
 from pathlib import Path
 
+import hypothesis
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -16,6 +17,10 @@ import jaxcc
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=50
+)
+hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
@@ -32,19 +37,34 @@ def _choose_the_device(config):
         jax.config.update("jax_platforms", "cpu")
 
 
+def _quick_compilation():
+    """XLA's flags for programs that take longer to compile than to run. The docs' tests do without them."""
+    flags = ["--xla_backend_optimization_level=0"]
+    if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it does not know.
+        # The older emitters compile twice as fast, and the other worker needs the second core.
+        flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+    return " ".join(flags)
+
+
+def _share_one_cache(config):
+    """Compiling is most of the suite's time, so its processes share a cache, which lasts one session."""
+    if "JAXCC_TEST_CACHE" not in os.environ:
+        temporary = tempfile.TemporaryDirectory(prefix="jaxcc-tests-")
+        config.add_cleanup(temporary.cleanup)
+        os.environ["JAXCC_TEST_CACHE"] = temporary.name
+    folder = os.environ["JAXCC_TEST_CACHE"]
+    for name in ("XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR", "HYPOTHESIS_STORAGE_DIRECTORY"):
+        os.environ[name] = folder
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jaxcc.enable_cache(folder)
+
+
 def pytest_configure(config):
     _choose_the_device(config)
     gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
-    if config.getoption("markexpr") == "not long":  # Their programs take longer to optimise than to run.
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-    # Compiling is most of the suite's time, so its processes share one cache, which lasts one session.
-    if "JAXCC_TEST_CACHE" not in os.environ:
-        folder = tempfile.TemporaryDirectory(prefix="jaxcc-tests-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAXCC_TEST_CACHE"] = folder.name
-    os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXCC_TEST_CACHE"]
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    jaxcc.enable_cache(os.environ["JAXCC_TEST_CACHE"])
+    if config.getoption("markexpr") != "gpu":
+        os.environ.setdefault("XLA_FLAGS", _quick_compilation())
+    _share_one_cache(config)
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import platform
 import subprocess
 import sys
 import textwrap
@@ -24,11 +25,15 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signa
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 NAMES = [name for name in RECIPES if name != "auto"]
-# One worker takes all the tests of an algorithm, and so compiles it once.
-ALGORITHMS = [
-    pytest.param(name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.long] * (name == "mirrored-es")])
-    for name in NAMES
-]
+# For a process that does much arithmetic. At this level, LLVM can abort on code for AVX-512.
+OPTIMISED = "--xla_backend_optimization_level=1"
+if platform.machine() == "x86_64":
+    OPTIMISED += " --xla_cpu_max_isa=AVX2"
+
+
+def long_case(*values, **keywords):
+    """A case of a parametrised test that plain pytest leaves out."""
+    return pytest.param(*values, marks=pytest.mark.long, **keywords)
 
 
 class Witness:
@@ -72,6 +77,11 @@ def bowl(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
+def ridge(x):
+    """Exact in any order of evaluation, so that every way of running must take the same path."""
+    return jnp.max(jnp.abs(x - 0.3))
+
+
 def lennard_jones(atoms):
     first, second = np.triu_indices(len(atoms), 1)
     sixth = sphere(atoms[first] - atoms[second]) ** -3
@@ -111,7 +121,11 @@ def as_on_an_accelerator():
     """The programs that a GPU would get, run on the CPU."""
     forget_all()
     try:
-        with mock.patch("jax.default_backend", return_value="gpu"):
+        # The store would mix them up with the CPU's own.
+        with (
+            mock.patch("jax.default_backend", return_value="gpu"),
+            mock.patch.dict(os.environ, JAXCC_CACHE="0"),
+        ):
             yield
     finally:
         forget_all()

@@ -21,7 +21,7 @@ JAXCC = r"(\w+=\S+ )?jaxcc (.*)"
 # As printed, many take an hour. Flags that come later take the place of the printed ones.
 SMALLER = {
     "run": "--max-evals 2000",
-    "study": "--functions 1 --runs 1 --target 1e-8 --engine stepwise",
+    "study": "--functions 1 --runs 1 --max-evals 2000 --engine stepwise",
     "reproduce": "--dims 5 --functions 1 --runs 1 --algorithms decc",
 }
 

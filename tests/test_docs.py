@@ -8,7 +8,7 @@ import runpy
 import numpy as np
 import pytest
 import scipy.optimize
-from support import ROOT, output_of, start_python
+from support import OPTIMISED, ROOT, output_of, start_python
 
 pytestmark = pytest.mark.long
 PAGES = [
@@ -31,6 +31,11 @@ EXPECTED = {
     "wind_farm": r"fun: 4(1[5-9]|2\d)",
     "neural_controller": r"1\.687 with no control, 0\.[1-7]",
 }
+
+
+@pytest.fixture(autouse=True)
+def _optimised(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", OPTIMISED)
 
 
 @pytest.fixture

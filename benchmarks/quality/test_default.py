@@ -46,3 +46,15 @@ def test_two_standard_errors_cover_the_true_value(algorithm, width, shared):
     result = solver.result(states)
     misses = abs(result.fun - sphere(result.x - 1) - 10 / 25) / result.stderr
     assert np.mean(misses < 2) > 0.88 and np.mean(misses < 0.5) < 0.65
+
+
+def test_the_default_method_fills_a_wide_batch():
+    sizes = []
+
+    def rastrigin(rows):
+        sizes.append(len(rows))
+        return (rows**2 - 10 * np.cos(6 * rows)).sum(axis=1)
+
+    result = jaxcc.minimize(rastrigin, -4, 5, 1000, jit=False, vectorized=True, batch_size=500, max_evals=5e5)
+    assert (max(sizes), sum(sizes)) == (500, result.nfev)
+    assert np.mean(sizes) >= 400

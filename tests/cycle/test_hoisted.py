@@ -63,10 +63,8 @@ PROBLEMS = {
     ("problem", "options", "count"),
     [
         ("separable", {}, "trials"),
-        pytest.param("overlapping", {}, "all", marks=long),
-        pytest.param("whole", {}, "all", marks=long),
-        pytest.param("undeclared", {"optimizer": jaxcc.sansde(carry=True)}, "all", marks=long),
-        pytest.param("undeclared", {"optimizer": jaxcc.shade()}, "trials", marks=long),
+        pytest.param("overlapping", {"optimizer": jaxcc.shade()}, "trials", marks=long),
+        pytest.param("whole", {"optimizer": jaxcc.sansde(carry=True)}, "all", marks=long),
         pytest.param("undeclared", {"optimizer": Timid()}, "all", marks=long),
     ],
 )

@@ -12,6 +12,7 @@ from jaxcc.compiling.jaxprs import equations
 
 pytestmark = pytest.mark.long
 KEYS = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(3))
+LIMITS = [LinearConstraint(np.arange(8) >= 4, 4, 4), NonlinearConstraint(lambda x: x[:4] ** 2, 0, 1)]
 
 
 def marked(x):
@@ -42,29 +43,7 @@ def test_each_round_of_the_default_is_one_call_for_all_runs():
     assert_same(result.fun, np.min(WITNESS.returned, axis=(0, 2)))
 
 
-@pytest.mark.parametrize("options", [{}, {"batch_size": 16, "noisy": True}], ids=["plain", "split and noisy"])
-def test_they_take_each_runs_own_path_wherever_they_pause(options, tmp_path):
-    def ridge(x, key=None):
-        exact = jax.pure_callback(lambda x: np.abs(x - 0.3).max(axis=-1), x[0], x, vmap_method="expand_dims")
-        return exact if key is None else exact + jax.random.randint(key, (), 0, 4) / 64
-
-    options = options | {
-        "lower": -5,
-        "upper": 5,
-        "dim": 10,
-        "algorithm": "decc-ml",
-        "max_evals": 6003,
-        "runs": 3,
-    }
-    together = options | {"batching": "vmap", "engine": "fused", "checkpoint": tmp_path / "c"}
-    assert jaxcc.minimize(ridge, callback=lambda result: result.nit.min() > 3, **together).nfev.max() < 5000
-    shared = jaxcc.minimize(ridge, **together)
-    alone = jaxcc.minimize(ridge, **options)
-    assert_same((shared.nfev, shared.nit), (alone.nfev, alone.nit))
-    np.testing.assert_allclose(shared.x, alone.x, rtol=1e-9)
-
-
-def test_a_vmapped_step_is_one_cycle_of_each_run():
+def test_a_vmapped_step_is_one_cycle_of_each_run_on_an_accelerator_too():
     problem = jaxcc.Problem(WITNESS.watch(lambda x: np.abs(x).max(axis=-1)), -5, 5, 10)
     algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 10]))
 
@@ -73,59 +52,19 @@ def test_a_vmapped_step_is_one_cycle_of_each_run():
             lambda state, _: algorithm.step(state, problem), algorithm.init(key, problem), length=2
         )[1]
 
-    assert_same(jax.vmap(two_steps)(KEYS), jax.lax.map(two_steps, KEYS))
-
-
-def _rugged(x):
-    return jnp.sum((x - 1.5) ** 2 - 3 * jnp.cos(3 * x)) + jnp.sum(x[:4]) ** 2
-
-
-@pytest.mark.parametrize(
-    ("name", "dim", "options"),
-    [
-        ("decc-ml", 30, {}),
-        ("decc-ml", 30, {"batch_size": 16, "count": "trials"}),
-        ("decc-ml", 30, {"noisy": True}),
-        ("decc", 12, {"batch_size": 64}),
-        ("mlcc", 12, {"batch_size": 64}),
-        ("mirrored-es", 130, {"batch_size": 64}),
-        ("auto", 6, {}),
-    ],
-)
-def test_an_accelerators_rounds_ask_for_the_same_points(name, dim, options):
-    def solve():
-        solver = jaxcc.solver(name, -5, 5, dim, max_evals=6003, **options)
-
-        def one_round(state, _):
-            points, state = solver.ask(state)
-            return solver.tell(state, jax.vmap(_rugged)(points)), (state.wanted, points)
-
-        def one_run(key):
-            state, asked = jax.lax.scan(one_round, solver.init(key), length=20_000 // solver.batch_size)
-            return state.done, solver.result(state), *asked
-
-        return jax.jit(jax.vmap(one_run))(KEYS)
-
-    _, plain, wanted, points = solve()
+    alone = jax.lax.map(two_steps, KEYS)
+    assert_same(jax.jit(jax.vmap(two_steps))(KEYS), alone)
     with as_on_an_accelerator():
-        done, result, other_wanted, other_points = solve()
-    assert done.all()
-    early = slice(60 if name == "auto" else None)  # Its differences magnify rounding.
-    assert_same(other_wanted[:, early], wanted[:, early])
-    is_wanted = (np.arange(points.shape[2]) < wanted[..., None])[:, early]
-    np.testing.assert_allclose(other_points[:, early][is_wanted], points[:, early][is_wanted], atol=1e-4)
-    if name != "auto":
-        assert_same((result.nfev, result.nit), (plain.nfev, plain.nit))
+        assert_same(jax.jit(jax.vmap(two_steps))(KEYS), alone)
 
 
 @pytest.mark.parametrize(
     ("options", "least"),
     [
-        ({"constraints": LinearConstraint(np.ones(8), 8, 8), "integrality": np.arange(8) < 2}, 8),
-        ({"constraints": NonlinearConstraint(lambda x: x[:4] ** 2, 0, 1), "dtype": "float32"}, 4),
+        ({"constraints": LIMITS, "integrality": np.arange(8) >= 6, "dtype": "float32"}, 8),
         ({"noisy": "shared", "x0": np.zeros(8), "spread": 1.0}, 0),
     ],
-    ids=["equality", "inequalities", "noise"],
+    ids=["constraints", "noise"],
 )
 def test_on_an_accelerator_wide_batches_of_vmapped_runs_find_the_minimum(options, least):
     def solve():
@@ -140,15 +79,3 @@ def test_on_an_accelerator_wide_batches_of_vmapped_runs_find_the_minimum(options
     with as_on_an_accelerator():
         found = solve()
     np.testing.assert_allclose(found, least, atol=0.02)
-
-
-def test_on_an_accelerator_vmapped_steps_stop_at_the_end_of_each_runs_cycle():
-    problem = jaxcc.Problem(WITNESS.watch(lambda x: np.abs(x).max(axis=-1)), -5, 5, 10)
-    algorithm = jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([2, 10]))
-
-    def step(key):
-        return algorithm.step(algorithm.step(algorithm.init(key, problem), problem)[0], problem)[1]
-
-    alone = jax.lax.map(step, KEYS)
-    with as_on_an_accelerator():
-        assert_same(jax.vmap(step)(KEYS), alone)

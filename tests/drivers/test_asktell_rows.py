@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import NonlinearConstraint
 from support import assert_same, output_of, sphere, start_python
 
@@ -51,6 +53,24 @@ def test_any_order_and_any_copies_give_the_same_run(options, tmp_path):
             owed, told = owed - set(rows), told + len(rows)
         search = copiers[rng.integers(4)](search)
     assert_same(search.result(), finished(jaxcc.AskTell(**OPTIONS | options)))
+
+
+@settings(max_examples=20)
+@given(
+    order=st.permutations(range(50)), cuts=st.sets(st.integers(1, 49), max_size=5), seed=st.integers(0, 99)
+)
+def test_the_order_of_tell_changes_nothing_even_among_ties_and_failures(order, cuts, seed):
+    def plateaus(points):
+        return np.where(points[:, 0] > 3, np.nan, np.round(sphere(points) / 4))
+
+    shuffled, in_order = (jaxcc.AskTell(seed=seed, **OPTIONS) for _ in range(2))
+    while not in_order.done:
+        points = in_order.ask()
+        np.testing.assert_array_equal(shuffled.ask(), points)
+        in_order.tell(plateaus(points))
+        for rows in np.split(np.array(order), sorted(cuts)):
+            shuffled.tell(plateaus(points[rows]), rows=rows)
+    assert_same(shuffled.result(), in_order.result())
 
 
 @pytest.mark.parametrize("copier", [copy.copy, copy.deepcopy])

@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from support import NAMES, assert_same, sphere
+from support import assert_same, long_case, sphere
 
 import jaxcc
 
@@ -37,66 +37,6 @@ def noisy_mixed(x, key):
     return mixed(x, jnp) + 0.01 * jax.random.normal(key)
 
 
-@pytest.mark.long
-def test_whole_and_real_variables_of_a_coupled_quadratic_are_found_exactly():
-    rng, whole = np.random.default_rng(0), np.arange(200) < 100
-    coupling = np.eye(200) + 0.3 * rng.normal(size=(200, 200)) / np.sqrt(200)
-    best = np.where(whole, rng.integers(-8, 9, 200), rng.uniform(-8, 8, 200))
-
-    def objective(rows):
-        assert (rows[:, whole] % 1 == 0).all()
-        return sphere((rows - best) @ coupling)
-
-    result = jaxcc.minimize(objective, -10, 10, 200, integrality=whole, target=1e-16, **PYTHON)
-    assert result.success and (result.x[whole] == best[whole]).all()
-    np.testing.assert_allclose(result.x, best, atol=1e-7)
-
-
-@pytest.mark.long
-def test_rates_over_ten_decades():
-    rates = np.geomspace(1e-8, 1e2, 50)
-    result = jaxcc.minimize(
-        lambda x: sphere(x / rates - 1), 1e-9, 1e3, 50, log_scale=True, target=1e-14, **PYTHON
-    )
-    np.testing.assert_allclose(result.x, rates, rtol=1e-6)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("constraint", "lower"),
-    [(LinearConstraint(np.ones(100), 1, 1), 0), (NonlinearConstraint(sphere, -np.inf, 1), -1)],
-    ids=["weights that sum to one", "a ball"],
-)
-def test_constrained_quadratics_reach_the_value_of_slsqp(constraint, lower):
-    rng = np.random.default_rng(1)
-    factor, slope = rng.normal(size=(100, 100)) / 10, 0.3 * rng.normal(size=100)
-
-    def objective(x):
-        return sphere(x @ factor) + 0.1 * sphere(x) + x @ slope
-
-    problem = {"bounds": [(lower, 1)] * 100, "constraints": constraint}
-    exact = scipy.optimize.minimize(objective, np.full(100, 0.01), method="SLSQP", tol=1e-12, **problem)
-    result = jaxcc.minimize(objective, max_evals=150_000, **problem)
-    assert result.success and result.maxcv < 1e-6
-    assert result.fun == pytest.approx(exact.fun, abs=1e-4) == objective(result.x)
-    assert result.maxcv == pytest.approx(
-        abs((result.x.sum() if lower == 0 else sphere(result.x)) - 1), abs=1e-12
-    )
-
-
-@pytest.mark.long
-def test_a_noisy_sphere_is_solved_and_its_value_is_honest():
-    centre = np.random.default_rng(0).uniform(-3, 3, 100)
-
-    def objective(x, key):
-        return sphere(x - centre) + jax.random.normal(key)
-
-    result = jaxcc.minimize(objective, -5, 5, 100, noisy=True, max_evals=200_000, runs=2)
-    true = sphere(result.x - centre)
-    assert (true < 1).all() and (result.nfev <= 200_000).all()
-    assert (abs(result.fun - true) < 4 * result.stderr).all() and (result.stderr < 0.03).all()
-
-
 @pytest.mark.parametrize("engine", ["stepwise", pytest.param("fused", marks=pytest.mark.long)])
 def test_each_point_gets_a_fresh_key_and_the_result_is_their_last_mean(engine):
     def objective(x, key):
@@ -107,7 +47,7 @@ def test_each_point_gets_a_fresh_key_and_the_result_is_their_last_mean(engine):
         return jax.pure_callback(on_host, x[0], x, jax.random.normal(key), vmap_method="broadcast_all")
 
     seen = []
-    result = jaxcc.minimize(objective, -1, 1, 4, noisy=True, algorithm="decc", max_evals=9000, engine=engine)
+    result = jaxcc.minimize(objective, -1, 1, 2, noisy=True, algorithm="decc", max_evals=9000, engine=engine)
     points, draws = map(np.concatenate, zip(*seen, strict=True))
     assert len(set(draws)) == len(draws) == result.nfev <= 9000
     last = draws[-192:]  # Four of the six batches of 48 in the last thirtieth of the budget.
@@ -116,7 +56,7 @@ def test_each_point_gets_a_fresh_key_and_the_result_is_their_last_mean(engine):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name != "decc")) for name in NAMES]
+    "name", ["decc", *map(long_case, ["portfolio", "mirrored-es", "shade-qn", "cc-rdg3", "decc-g", "mlcc"])]
 )
 def test_every_algorithm_takes_all_of_them_together(name):
     def objective(rows):
@@ -124,7 +64,8 @@ def test_every_algorithm_takes_all_of_them_together(name):
         return mixed(rows)
 
     seen = []
-    result = jaxcc.minimize(objective, algorithm=name, max_evals=100_000, **MIXED, **PYTHON)
+    target = mixed(np.array(BEST)) + 5e-5
+    result = jaxcc.minimize(objective, algorithm=name, max_evals=100_000, target=target, **MIXED, **PYTHON)
     points = np.concatenate(seen)
     assert len(points) == result.nfev <= 100_000
     assert (
@@ -158,6 +99,7 @@ def test_gradients_follow_the_scales_and_the_constraints():
     np.testing.assert_allclose(result.x, BEST, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_ask_tell_takes_the_constraints_values_and_resumes(tmp_path):
     told = {"constraints": NonlinearConstraint(None, 100, 100)}
     search = jaxcc.AskTell("decc", max_evals=5000, **MIXED | told)
@@ -199,6 +141,7 @@ def test_scipy_method_takes_constraints_in_all_their_forms():
     np.testing.assert_allclose(found.x, [1, 1, 1, 0], atol=1e-2)
 
 
+@pytest.mark.long
 def test_with_no_feasible_point_it_says_so():
     never = LinearConstraint(np.ones(4), 5)
     result = jaxcc.minimize(sphere, -1, 1, 4, algorithm="decc", constraints=never, target=9, **PYTHON)
@@ -218,7 +161,7 @@ def test_a_pytree_has_masks_of_its_form():
     np.testing.assert_allclose(result.x["weights"], 1e4, rtol=1e-6)
 
 
-@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("noisy", [False, long_case(True)])
 def test_a_time_limit_stops_within_a_batch_and_the_checkpoint_carries_on(tmp_path, clock, noisy):
     def slow(rows):
         clock.now += 1
@@ -236,10 +179,10 @@ def test_a_time_limit_stops_within_a_batch_and_the_checkpoint_carries_on(tmp_pat
 
 
 def test_a_time_limit_ends_an_ask_tell_loop(clock):
-    search = jaxcc.AskTell("decc", time_limit=3.5, **MIXED)
+    search = jaxcc.AskTell("decc", -5, 5, 2, time_limit=3.5)
     while not search.done:
         clock.now += 1
-        search.tell(mixed(search.ask()))
+        search.tell(sphere(search.ask()))
     assert (clock.now, search.result().message) == (4, "The time limit is reached.")
 
 

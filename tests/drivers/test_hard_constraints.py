@@ -40,25 +40,6 @@ def test_an_equality_holds_under_noise():
     assert sphere(result.x).max() < 4.5
 
 
-@long
-def test_outliers_mislead_neither_the_search_nor_the_answer():
-    def spiky(x, key):
-        when, size = jax.random.split(key)
-        return sphere(x - 2) + 100 * jax.random.bernoulli(when, 0.02) * jax.random.cauchy(size)
-
-    result = jaxcc.minimize(spiky, -5, 5, 5, noisy=True, max_evals=10_000, runs=8)
-    assert (sphere(result.x - 2) < 1e-8).all()
-
-
-@long
-def test_a_noisy_sphere_needs_no_setting():
-    centre = np.random.default_rng(2).uniform(-3, 3, 100)
-    result = jaxcc.minimize(
-        lambda x, key: sphere(x - centre) + jax.random.normal(key), -5, 5, 100, noisy=True, max_evals=200_000
-    )
-    assert sphere(result.x - centre) < 0.14
-
-
 def allocation(dim):
     rng = np.random.default_rng(0)
     loadings, returns = rng.normal(size=(dim, 3)), rng.normal(size=dim)

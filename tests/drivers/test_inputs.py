@@ -125,7 +125,8 @@ def test_parameters_come_back_in_their_form(jit):
 
     x0 = {"layer": Layer(np.zeros((2, 2)), 0.0), "more": [np.zeros(2)]}
     box = {"lower": {"layer": -3, "more": [np.array([-1, -2])]}, "upper": {"layer": Layer(3, 4), "more": 0}}
-    found = jaxcc.minimize(cost, x0=x0, algorithm="decc", max_evals=30_000, jit=jit, runs=2, **box).x
+    goal = {"max_evals": 30_000, "target": 5**2 + 8**2 + 7**2 + 0.005}
+    found = jaxcc.minimize(cost, x0=x0, algorithm="decc", jit=jit, runs=2, **goal, **box).x
     assert (type(found["layer"]), type(found["more"])) == (Layer, list)
     np.testing.assert_allclose(found["layer"].weights, np.ones((2, 2, 2)), atol=0.1)
     np.testing.assert_allclose(found["layer"].bias, [4, 4], atol=0.01)

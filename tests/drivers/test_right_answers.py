@@ -16,6 +16,8 @@ import jaxcc
 pytestmark = pytest.mark.xdist_group("right answers")
 PYTHON = {"jit": False, "vectorized": True}
 SMALL = {"lower": 0, "upper": 10, "dim": 2, "algorithm": "decc", "max_evals": 3000}
+# Any two of four switches take all four of their joint settings in these rows.
+EVERY_PAIR = [(1, 1, 1, 1), (1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1)]
 long = pytest.mark.long
 
 
@@ -191,10 +193,11 @@ def test_x0_on_a_log_scale_is_evaluated_exactly(dtype, whole, jit):
 
 
 @long
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(15))
 def test_any_combination_agrees_with_the_users_functions(seed):
     rng, dim = np.random.default_rng(seed), 4
-    whole, logs, spread, noisy, workers, maximize = rng.random(6) < 0.5
+    whole, logs, spread, noisy = np.array(EVERY_PAIR[seed % 5], bool)
+    workers, maximize = rng.random(2) < 0.5
     centre, weights, unit = rng.uniform(1, 9, dim), rng.uniform(0.5, 2, dim), 10.0 ** rng.integers(-9, 10)
     lower = unit * np.array([rng.uniform(10, 70), -np.inf])  # Past about 45, no point may be feasible.
     upper, sign, seen = (

@@ -1,4 +1,4 @@
-"""The pure solver, against `AskTell` and outside counters, under JAX's transformations."""
+"""The pure solver, against outside counters, under JAX's transformations."""
 
 import json
 import pickle
@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from support import NAMES, assert_same, output_of, sphere, start_python
+from support import assert_same, output_of, sphere, start_python
 
 import jaxcc
 
@@ -29,46 +29,6 @@ def finished(solver, key, objective):
         return solver.tell(state, objective(points))
 
     return solver.result(jax.lax.while_loop(lambda state: ~state.done, one_round, solver.init(key)))
-
-
-def follow_ask_tell(algorithm, **options):
-    solver, search = jaxcc.solver(algorithm, **options), jaxcc.AskTell(algorithm, **options)
-    state = solver.init(KEY)
-    while not search.done:
-        (points, state), theirs = solver.ask(state), search.ask()
-        assert points.shape == (solver.batch_size, options["dim"]) and abs(points).max() <= 5
-        np.testing.assert_array_equal(points[: state.wanted], theirs)
-        values = np.full(len(points), -np.inf)  # Were padding read, it would win.
-        values[: len(theirs)] = rugged(theirs)
-        search.tell(values[: len(theirs)])
-        state = solver.tell(state, values)
-        assert (state.done, solver.result(state).nfev) == (search.done, search.result().nfev)
-        assert solver.result(state).fun == search.result().fun
-    assert_same(jax.tree.leaves(solver.result(state)), jax.tree.leaves(search.result()))
-    assert state.wanted == 0
-    assert_same(solver.tell(state, np.zeros(solver.batch_size)).run, state.run)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[long] * (name != "decc"))
-        for name in NAMES
-        if name not in ("portfolio", "mirrored-es", "shade-qn")
-    ],
-)
-def test_the_published_algorithms_ask_what_ask_tell_asks(name):
-    follow_ask_tell(name, lower=-5, upper=5, dim=13, max_evals=4003)
-
-
-@long
-@pytest.mark.parametrize(
-    ("algorithm", "batch_size"),
-    [(jaxcc.decc(sizes=3), 16), (jaxcc.decc(sizes=3), 64), (jaxcc.decc(sizes=2, at_once="all"), 70)],
-    ids=["split", "padded", "at once"],
-)
-def test_any_batch_size_gives_the_same_points(algorithm, batch_size):
-    follow_ask_tell(algorithm, batch_size=batch_size, max_evals=2003, **BOX)
 
 
 @long
@@ -161,7 +121,7 @@ def test_a_state_is_saved_as_any_pytree_is(tmp_path):
             state = solver.tell(state, rugged(solver.ask(state)[0]))
         return state
 
-    solver = jaxcc.solver("decc", -5, 5, 13, max_evals=4003)
+    solver = jaxcc.solver("decc", -5, 5, 5, max_evals=4003)
     state = after(solver.init(KEY), 3)
     np.savez(tmp_path / "state.npz", *jax.tree.leaves(state))
     loaded = jax.tree.unflatten(jax.tree.structure(state), np.load(tmp_path / "state.npz").values())

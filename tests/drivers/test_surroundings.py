@@ -57,8 +57,11 @@ CALLS = [
     pytest.param(lambda: solved(sphere, **SMALL), id="solver", marks=long),
     pytest.param(lambda: jaxcc.minimize(sphere, engine="fused", runs=2, **SMALL), id="fused", marks=long),
     pytest.param(lambda: jaxcc.minimize(sphere, batching="vmap", runs=2, **SMALL), id="vmap", marks=long),
-    pytest.param(lambda: jaxcc.minimize(sphere, 0, 1, 3, dtype="float32"), id="float32", marks=long),
-    pytest.param(lambda: jaxcc.minimize(sphere, x0=np.zeros(3), spread=1), id="no bounds", marks=long),
+    pytest.param(
+        lambda: jaxcc.minimize(sphere, x0=np.zeros(3), spread=1, dtype="float32"),
+        id="no bounds, in float32",
+        marks=long,
+    ),
     pytest.param(
         lambda: jaxcc.minimize(sphere, 0, 9, 3, x0=np.zeros(3), integrality=[1, 0, 0], jit=False),
         id="whole",
@@ -116,22 +119,31 @@ def test_a_large_dense_constraint_takes_a_few_copies():
 @long
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it reads Linux's list of memory maps")
 def test_what_is_kept_stays_within_its_maps():
-    """The limit is lowered, so that a dozen calls pass it several times over."""
+    """The largest programs hold no more maps than they are charged, and free them when others need room."""
     program = """
         import gc, jax, jaxcc
         from jaxcc.compiling import kept
-        kept.MOST_MAPS = 2500
         def maps():
             gc.collect()
             return open("/proc/self/maps").read().count("\\n")
-        def call(dim):
+        def call(algorithm):
             for engine in ("fused", "stepwise"):
-                jaxcc.minimize(lambda x: (x**2).sum() + dim, -1, 1, dim, max_evals=3000, engine=engine)
-        call(2)
+                options = {"algorithm": algorithm, "max_evals": 3000, "engine": engine}
+                jaxcc.minimize(lambda x: (x**2).sum(), -1, 1, 3, **options)
+        def add(number, x):
+            return x + number
+        def crowd_out(numbers):
+            for number in numbers:
+                kept.kept_jit(add, number, maps=kept.MOST_MAPS // 4)(1.0)
+        call("decc")  # It starts all that a process starts only once.
+        crowd_out(range(5))
         before = maps()
-        for dim in range(3, 8):
-            call(dim)
+        call("auto")
+        print(maps() - before)
+        crowd_out(range(5, 10))
         print(maps() - before)
     """
+    held, left = map(int, output_of(start_python(program)).split())
     assert kept.MOST_MAPS < 65_530 / 4
-    assert int(output_of(start_python(program, XLA_FLAGS="--xla_backend_optimization_level=0"))) < 2500
+    assert held < kept.LOOP_MAPS + kept.START_MAPS + 2 * kept.ROUND_MAPS
+    assert left < held / 4

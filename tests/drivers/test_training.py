@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
-from support import assert_same, output_of, sphere, start_python
+from support import assert_same, long_case, output_of, sphere, start_python
 from training import minibatch_loss, noisy_solver, trained
 
 import jaxcc
@@ -16,7 +16,8 @@ from jaxcc.cli.main import main
 X0 = {"bias": np.zeros(2), "weights": np.zeros((2, 3))}
 
 
-@pytest.mark.parametrize("width", [4, *(pytest.param(each, marks=pytest.mark.long) for each in (7, 16, 256))])
+@pytest.mark.long
+@pytest.mark.parametrize("width", [4, 7, 256])
 def test_a_plain_scan_ends_the_run_and_every_generation_is_one_round(width):
     solver = noisy_solver(width=width, rounds=600)
     state, (wanted, points, means) = trained(
@@ -30,19 +31,32 @@ def test_a_plain_scan_ends_the_run_and_every_generation_is_one_round(width):
     assert is_generation.sum() * width == result.diagnostics["strategy_evals"] > 0.8 * result.nfev
 
 
+def states_of(solver, rounds):
+    """The state after each round. From Python, all budgets share the compiled `ask` and `tell`."""
+    key, loss = jax.random.key(0), jax.jit(minibatch_loss)
+    states = [solver.init(key)]
+    for noise_key in jax.random.split(jax.random.fold_in(key, 1), rounds):
+        points, state = solver.ask(states[-1])
+        states.append(solver.tell(state, loss(points, noise_key)))
+    return states[1:]
+
+
+@pytest.mark.xdist_group("noisy solver")
 def test_the_result_is_the_mean_until_the_last_contest():
     solver = noisy_solver()
-    _, (results, means) = trained(
-        solver, jax.random.key(0), 200, watch=lambda state: (solver.result(state), solver.mean(state))
-    )
-    np.testing.assert_array_equal(results.x[3:-1], means[3:-1])
-    assert np.isnan(results.stderr[3:-1]).all() and results.stderr[-1] > 0
-    assert sphere(results.x[-1] - 1) < sphere(means[-1] - 1) + 0.02
+    *before, last = states_of(solver, 200)
+    for state in before[3:]:
+        result = solver.result(state)
+        np.testing.assert_array_equal(result.x, solver.mean(state))
+        assert np.isnan(result.stderr)
+    result = solver.result(last)
+    assert result.stderr > 0 and sphere(result.x - 1) < sphere(solver.mean(last) - 1) + 0.02
 
 
+@pytest.mark.xdist_group("noisy solver")
 def test_too_few_shared_rounds_give_no_standard_error():
     solver = noisy_solver(rounds=30)
-    result = solver.result(trained(solver, jax.random.key(0), 30)[0])
+    result = solver.result(states_of(solver, 30)[-1])
     assert result.success and np.isnan(result.stderr)
 
 
@@ -50,7 +64,7 @@ def test_too_few_shared_rounds_give_no_standard_error():
     "options",
     [
         {"algorithm": "decc"},
-        {},
+        long_case({}),
         pytest.param({"engine": "fused"}, marks=pytest.mark.long),
         pytest.param({"batching": "vmap", "batch_size": 10}, marks=pytest.mark.long),
         pytest.param({"algorithm": "decc", "batch_size": 10}, marks=pytest.mark.long),
@@ -65,7 +79,7 @@ def test_all_points_of_a_batch_share_a_key_and_no_two_batches_do(options):
         return sphere(x) + jax.pure_callback(note, x[0], jax.random.key_data(key), vmap_method="expand_dims")
 
     batches = []
-    jaxcc.minimize(objective, -5, 5, 3, noisy="shared", max_evals=1000, **options)
+    jaxcc.minimize(objective, -5, 5, 2, noisy="shared", max_evals=1000, **options)
     assert all((batch == batch[0]).all() for batch in batches) and len(batches) >= 20
     _, repeats = np.unique([batch[0] for batch in batches], axis=0, return_counts=True)
     assert repeats.max() == (5 if "batch_size" in options else 1)  # The members' batch comes in five parts.
@@ -122,20 +136,21 @@ def test_a_spread_of_zero_freezes_a_leaf(options):
     ("algorithm", "dim"),
     [
         ("mirrored-es", 6),
-        ("mirrored-es", 40_000),
         ("decc", 6),
+        long_case("mirrored-es", 40_000),
         pytest.param("mirrored-es", 200, marks=pytest.mark.long),
     ],
 )
 def test_a_point_is_its_row_of_the_batch(algorithm, dim):
+    @jax.jit
+    def rows_of(state):
+        return jax.lax.map(lambda row: solver.point(state, row)["w"], jnp.arange(24), batch_size=5)
+
     solver = jaxcc.solver(algorithm, -2, 2, x0={"w": np.zeros((2, dim // 2))}, batch_size=24)
     state = solver.init(jax.random.key(0))
     for _ in range(5):
         points = solver.ask(state)[0]["w"]
-        rows = jax.lax.map(
-            lambda row, state=state: solver.point(state, row)["w"], jnp.arange(24), batch_size=5
-        )
-        np.testing.assert_allclose(rows, points, atol=1e-12)
+        np.testing.assert_allclose(rows_of(state), points, atol=1e-12)
         state = solver.tell(state, sphere(points - 1).sum(axis=1))
     with pytest.raises(ValueError, match="from 0 to 23"):
         solver.point(state, 24)
@@ -199,10 +214,11 @@ def test_minimize_evaluates_a_wide_batch_in_pieces(engine):
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("noisy solver")
 def test_orbax_saves_and_restores_the_state(tmp_path):
     checkpointer = pytest.importorskip("orbax.checkpoint").StandardCheckpointer()
     solver = noisy_solver()
-    state, _ = trained(solver, jax.random.key(0), 10)
+    state = states_of(solver, 10)[-1]
     checkpointer.save(tmp_path / "state", state)
     checkpointer.wait_until_finished()
     restored = checkpointer.restore(tmp_path / "state", solver.init(jax.random.key(1)))

@@ -1,4 +1,4 @@
-"""Inputs that trip up optimisers, for every algorithm. An outside witness sees each evaluated point."""
+"""Inputs that trip up optimisers, for every kind of algorithm. A witness sees each evaluated point."""
 
 import shutil
 
@@ -7,13 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import ALGORITHMS, NAMES, WITNESS, assert_same, sphere
+from support import WITNESS, assert_same, sphere
 
 import jaxcc
 from jaxcc.methods.recipes import as_algorithm
 
-pytestmark = pytest.mark.parametrize("name", ALGORITHMS)
 DIM = 5
+
+
+def for_algorithms(*names):
+    """One worker takes all the tests of an algorithm, and so compiles it once."""
+
+    def marks(name):
+        same_worker = pytest.mark.xdist_group(name)
+        return [same_worker, pytest.mark.long] if name == "mirrored-es" else [same_worker]
+
+    return pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in names])
+
+
+# Between them, these hold every part of every recipe.
+for_every_part = for_algorithms(
+    "portfolio", "mirrored-es", "shade-qn", "cc-rdg3", "decc-dml", "decc-g", "mlcc"
+)
+# For what the drivers do alike for all: a population, the portfolio, and a plan that keeps no points.
+for_every_kind_of_plan = for_algorithms("decc", "portfolio", "mirrored-es")
 
 
 def solve(name, function, **options):
@@ -27,6 +44,7 @@ MEANS |= dict.fromkeys(("portfolio", "mirrored-es"), "stages.mirrored.distributi
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
+@for_every_part
 def test_half_the_box_has_no_value(name, bad, tmp_path):
     result = solve(
         name, lambda x: np.where(x[:, 0] > 0, bad, sphere(x)), max_evals=8000, checkpoint=tmp_path / "c"
@@ -42,6 +60,7 @@ def test_half_the_box_has_no_value(name, bad, tmp_path):
         assert (searched[0, 0] <= (0.1 if name in MEANS else 0)).mean() > 0.8
 
 
+@for_every_part
 def test_always_nan(name):
     result = solve(name, lambda x: np.full(len(x), np.nan))
     assert result.success is False
@@ -49,6 +68,7 @@ def test_always_nan(name):
     assert (abs(result.x) <= 5).all()
 
 
+@for_every_part
 def test_every_point_is_inside_the_box(name):
     result = solve(name, sphere, lower=1, upper=2, max_evals=20_000)
     assert WITNESS.points.min() >= 1
@@ -56,12 +76,14 @@ def test_every_point_is_inside_the_box(name):
     assert result.fun < DIM * 1.01
 
 
+@for_every_part
 def test_a_fixed_variable_never_moves(name):
     result = solve(name, sphere, lower=[1, 3, 0, -1, -1], upper=[5, 3, 0, 1, 1])
     assert (WITNESS.points[:, 1:3] == [3, 0]).all()
     assert result.fun < 10.1
 
 
+@for_algorithms("decc")
 def test_bounds_of_any_type_give_the_same_result(name):
     lower, upper = [0, 2, -1, -3, 1], [1, 3, 4, 3, 7]
     expected = solve(name, sphere, lower=np.array(lower, float), upper=np.array(upper, float), max_evals=500)
@@ -75,10 +97,12 @@ def test_bounds_of_any_type_give_the_same_result(name):
 
 
 @pytest.mark.parametrize("x0", [np.zeros(DIM), np.full(DIM, 5)])
+@for_every_kind_of_plan
 def test_never_worse_than_x0(name, x0):
     assert solve(name, lambda x: sphere(x - x0), x0=x0, max_evals=500).fun == 0
 
 
+@for_every_kind_of_plan
 def test_seeds(name):
     before = np.random.get_state()[1].copy()
     first, *same, other = (
@@ -98,6 +122,7 @@ def test_seeds(name):
 
 
 @pytest.mark.parametrize("budget", [50, 1003, 3e3])
+@for_every_part
 def test_the_budget_is_kept_and_used(name, budget):
     result = solve(name, sphere, max_evals=budget)
     assert budget - 50 < len(WITNESS.points) == result.nfev <= budget
@@ -108,12 +133,14 @@ def test_the_budget_is_kept_and_used(name, budget):
         solve(name, sphere, max_evals=10)
 
 
+@for_every_part
 def test_counting_trials_still_reports_every_point(name):
     result = solve(name, sphere, max_evals=2000, count="trials")
     assert 1950 < result.history.evals[-1] <= 2000 < result.nfev == len(WITNESS.points)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1, 1e6), (1, -1e6), (1e-18, 0)])
+@for_every_part
 def test_scale_and_offset_do_not_matter(name, scale, offset):
     def function(x):
         return scale * sphere(x - 1) + offset
@@ -125,6 +152,7 @@ def test_scale_and_offset_do_not_matter(name, scale, offset):
     assert result.fun == WITNESS.values.min() == function(result.x)
 
 
+@for_every_part
 def test_maximize(name):
     result = solve(
         name,
@@ -139,6 +167,7 @@ def test_maximize(name):
     assert (np.diff(result.history.best) >= 0).all()
 
 
+@for_every_part
 def test_another_seed_or_a_resume_does_not_compile(name, tmp_path, caplog):
     for seed in (1, 2):
         caplog.clear()
@@ -151,6 +180,7 @@ def test_another_seed_or_a_resume_does_not_compile(name, tmp_path, caplog):
     assert "Compiling" in caplog.text
 
 
+@for_every_part
 def test_stop_and_resume_twice_is_bit_for_bit(name, tmp_path):
     expected = solve(name, sphere)
     points, path = WITNESS.points, tmp_path / "run.npz"
@@ -166,6 +196,7 @@ def test_stop_and_resume_twice_is_bit_for_bit(name, tmp_path):
     assert longer.fun == longer.history.best[-1] <= expected.fun
 
 
+@for_every_part
 def test_ask_tell_follows_the_compiled_path_through_saves(name, tmp_path):
     def function(x):
         return sphere(x - 1) + x[:, 0] * x[:, 3]
@@ -182,6 +213,7 @@ def test_ask_tell_follows_the_compiled_path_through_saves(name, tmp_path):
     assert_same(search.result(), expected)
 
 
+@for_every_kind_of_plan
 def test_a_host_objective_may_change_its_argument_and_call_jax(name):
     def vandal(x):
         value = jnp.asarray(sphere(x))
@@ -192,8 +224,18 @@ def test_a_host_objective_may_change_its_argument_and_call_jax(name):
     assert_same(result, solve(name, sphere, max_evals=1000))
 
 
-@pytest.mark.parametrize("kind", [ZeroDivisionError, StopIteration, KeyboardInterrupt])
-def test_a_host_failure_arrives_and_loses_nothing(name, kind, tmp_path):
+@for_every_part
+def test_a_host_failure_arrives_and_loses_nothing(name, tmp_path):
+    assert_survives(name, ZeroDivisionError, tmp_path / "c")
+
+
+@for_algorithms("decc", "portfolio")
+@pytest.mark.parametrize("kind", [StopIteration, KeyboardInterrupt])
+def test_so_does_one_that_python_treats_apart(name, kind, tmp_path):
+    assert_survives(name, kind, tmp_path / "c")
+
+
+def assert_survives(name, kind, checkpoint):
     calls = []
 
     def flaky(x):
@@ -202,7 +244,7 @@ def test_a_host_failure_arrives_and_loses_nothing(name, kind, tmp_path):
             raise kind("mine")
         return sphere(x)
 
-    options = {"algorithm": name, "max_evals": 1000, "jit": False, "checkpoint": tmp_path / "c"}
+    options = {"algorithm": name, "max_evals": 1000, "jit": False, "checkpoint": checkpoint}
     with pytest.raises(kind, match="mine"):
         jaxcc.minimize(flaky, -5, 5, DIM, **options)
     result = jaxcc.minimize(flaky, -5, 5, DIM, **options)
@@ -211,9 +253,20 @@ def test_a_host_failure_arrives_and_loses_nothing(name, kind, tmp_path):
 
 
 @pytest.mark.long
-def test_odd_sizes_in_float32(name):
-    """Each algorithm takes one size here. test_parts.py has every size for every grouping."""
-    dim = [1, 2, 3, 1009, 101, 7, 2, 3][NAMES.index(name) % 8]
+@pytest.mark.parametrize(
+    ("name", "dim"),
+    [
+        ("portfolio", 1),
+        ("mirrored-es", 2),
+        ("shade-qn", 3),
+        ("cc-rdg3", 101),
+        ("decc-ml", 7),
+        ("decc-g", 3),
+        ("mlcc", 1),
+        ("decc-d", 1009),
+    ],
+)
+def test_odd_sizes_in_float32(name, dim):
     problem = jaxcc.Problem(lambda x: jnp.sum((x - 1) ** 2, keepdims=True), -5, 5, dim, dtype="float32")
     algorithm = as_algorithm(name)
     with jax.numpy_dtype_promotion("strict"):

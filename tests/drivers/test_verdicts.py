@@ -18,10 +18,12 @@ SMALL = {"lower": -5, "upper": 5, "dim": 3, "algorithm": "decc", "max_evals": 50
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("algorithm", ["auto", "decc-ml"])
 @pytest.mark.parametrize(
-    "order",
-    [LinearConstraint([-1, 1, 0], -np.inf, 0), NonlinearConstraint(lambda k: k[1] - k[0], -np.inf, 0)],
+    ("order", "algorithm"),
+    [
+        (LinearConstraint([-1, 1, 0], -np.inf, 0), "auto"),
+        (NonlinearConstraint(lambda k: k[1] - k[0], -np.inf, 0), "decc-ml"),
+    ],
     ids=["linear", "nonlinear"],
 )
 def test_a_constraint_between_variables_on_a_log_scale(order, algorithm):

@@ -10,7 +10,17 @@ import numpy as np
 import pytest
 import worker_objectives
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from support import ROOT, WITNESS, as_on_an_accelerator, assert_same, bowl, output_of, sphere, start_python
+from support import (
+    ROOT,
+    WITNESS,
+    as_on_an_accelerator,
+    assert_same,
+    bowl,
+    output_of,
+    ridge,
+    sphere,
+    start_python,
+)
 
 import jaxcc
 from jaxcc.cli.main import main
@@ -30,11 +40,6 @@ BLOCKS = jaxcc.Terms(lambda x: jnp.abs(x).max(), np.arange(0, 48, 8)[:, None] + 
 def _accelerator():
     with as_on_an_accelerator():
         yield
-
-
-def ridge(x):
-    """Exact in any order of evaluation, so that every way of running must take the same path."""
-    return jnp.max(jnp.abs(x - 0.3))
 
 
 def is_deterministic(scatter):
@@ -162,6 +167,7 @@ def test_with_constraints_only_the_rounds_that_need_it_factorise(monkeypatch):
     assert 0 < counts["least_step"] < rounds * 2 / 3
 
 
+@long
 def test_seeds_start_together_and_as_they_would_alone():
     options = {"algorithm": "decc", "runs": 5, "max_evals": 500, "engine": "fused"}
     loop = jaxcc.minimize(ridge, -5, 5, 4, **options)

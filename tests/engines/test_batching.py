@@ -2,29 +2,12 @@ import json
 import socket
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import WITNESS, assert_same, output_of, start_python
+from support import WITNESS, assert_same, output_of, ridge, start_python
 
 import jaxcc
 from jaxcc.methods.recipes import as_algorithm
-
-
-def ridge(x):
-    """Exact in any order of evaluation, so that every way of running must take the same path."""
-    return jnp.max(jnp.abs(x - 0.3))
-
-
-@pytest.mark.parametrize("name", ["decc-ml", "mlcc", "decc-g"])
-@pytest.mark.long
-def test_vmap_takes_the_path_of_the_loop(name):
-    problem = jaxcc.Problem(jaxcc.Terms(lambda x: jnp.abs(x - 0.3), reduce="max"), -5, 5, 10)
-    options = {"algorithm": name, "max_evals": 20_003}
-    loop = jaxcc.minimize(problem, runs=5, **options)
-    assert_same(jaxcc.minimize(problem, runs=5, batching="vmap", **options), loop)
-    assert_same(jaxcc.minimize(problem, runs=2, **options), jax.tree.map(lambda leaf: leaf[:2], loop))
-    assert len(set(loop.fun)) == 5
 
 
 @pytest.mark.long
@@ -46,8 +29,16 @@ def test_vmap_evaluates_once_a_batch_and_no_run_waits_out_a_long_cycle():
     assert len(WITNESS.batches) < 800
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(("name", "function"), [("decc-ml", 7), ("mlcc", 4), ("decc-g", 5), ("auto", 3)])
+@pytest.mark.parametrize(
+    ("name", "function", "platform"),
+    [
+        ("decc-ml", 7, "tpu"),
+        ("mlcc", 4, "cuda"),
+        ("decc-g", 5, "tpu"),
+        ("auto", 3, "cuda"),
+        ("auto", 3, "tpu"),
+    ],
+)
 @pytest.mark.long
 def test_it_lowers_for_accelerators_with_no_callback(name, function, platform):
     problem = jaxcc.suites.cec2008(function, 10, dtype="float32" if platform == "tpu" else "float64")

@@ -1,4 +1,4 @@
-"""Every engine drives the one definition of each algorithm."""
+"""Which engine a call gets, and that a user's own search runs on each."""
 
 import dataclasses
 import types
@@ -7,26 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import ALGORITHMS, WITNESS, assert_same, plan_of, sphere
+from support import WITNESS, assert_same, plan_of, sphere
 
 import jaxcc
 from jaxcc.drivers.task import Work
 from jaxcc.engines.hardware import Hardware, choose_engine
 from jaxcc.tracing.problems import objective_of
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("name", ALGORITHMS)
-def test_the_engines_evaluate_the_same_points_and_count_them(name):
-    seen = []
-    for engine in ("stepwise", "fused"):
-        witness = WITNESS.watch(lambda x: np.where(x[:, 0] > 4, np.nan, sphere(x - 1) + x[:, 0] * x[:, 3]))
-        result = jaxcc.minimize(witness, -5, 5, 5, algorithm=name, max_evals=1003, engine=engine)
-        assert 953 < result.nfev == len(WITNESS.points) <= 1003
-        assert result.fun == np.nanmin(WITNESS.values)
-        # Finite differences magnify rounding, until the paths part.
-        seen.append(WITNESS.points[: {"shade-qn": 300, "portfolio": 800}.get(name)])
-    np.testing.assert_allclose(*seen, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from support import output_of, sphere, start_python
 import jaxcc
 from jaxcc.engines.hardware import Hardware
 
-TWO_DEVICES = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"}
+TWO_DEVICES = {"JAX_NUM_CPU_DEVICES": "2"}
 
 
 @pytest.mark.long

@@ -13,7 +13,7 @@ from concurrent.futures.process import BrokenProcessPool
 
 import numpy as np
 import pytest
-from support import assert_same, posix, sphere, start_python
+from support import OPTIMISED, assert_same, posix, sphere, start_python
 from worker_objectives import Parcel, dies_near_the_optimum, with_parcel
 
 import jaxcc
@@ -176,6 +176,8 @@ def test_a_signal_does_not_wait_for_the_compiler(command, sent, tmp_path):
         sent = int(sys.argv.pop())
         sys.exit(main())
     """
-    process = start_python(program, *command.split(), int(sent), tmp_path)
+    process = start_python(
+        program, *command.split(), int(sent), tmp_path, XLA_FLAGS=OPTIMISED
+    )  # It must take its time.
     errors = process.communicate(timeout=600)[1]
     assert (process.returncode, "compiled" in errors) == (128 + sent, False), errors

@@ -18,9 +18,14 @@ import jaxcc
 
 pytestmark = pytest.mark.long
 OPTIONS = {"lower": 0, "upper": 10, "dim": 2, "algorithm": "decc", "max_evals": 400, "jit": False}
+# One worker of pytest takes all the tests of a kind, and so starts its pool once.
+KINDS = [
+    pytest.param(kind, marks=pytest.mark.xdist_group(kind))
+    for kind in ("own", "processes", "threads", "dask")
+]
 
 
-@pytest.fixture(scope="module", params=["own", "processes", "threads", "dask"])
+@pytest.fixture(scope="module", params=KINDS)
 def workers(request):
     with contextlib.ExitStack() as stack:
         if request.param == "dask":

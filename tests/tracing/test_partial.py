@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxcc
 from jaxcc.suites import cec2008, cec2010, cec2013
@@ -26,12 +28,13 @@ def visit(objective, cache, context, variables, points):
 def descend(problem, centre, moving, scales):
     """Bring some variables ever closer to `centre`, through one cache. Returns the values on the way."""
     rng, context, seen = np.random.default_rng(0), np.array(centre), []
-    cache = jax.jit(build_cache)(objective_of(problem), context)
+    objective = objective_of(problem)
+    cache = jax.jit(build_cache)(objective, context)
     for scale in scales:
         for group in np.array_split(rng.permutation(moving), -(-len(moving) // WIDTH)):
             variables = np.pad(group, (0, WIDTH - len(group)), constant_values=problem.dim).astype(np.int32)
             points = np.take(centre, variables, mode="clip")[:, None] + scale * rng.uniform(-1, 1, (WIDTH, 3))
-            partial, whole, cache, context = visit(objective_of(problem), cache, context, variables, points)
+            partial, whole, cache, context = visit(objective, cache, context, variables, points)
             # Griewank's 1 - product cannot be finer than rounding near 1, by either route.
             np.testing.assert_allclose(
                 partial, whole, rtol=1e-11, atol=2e-15 * (problem.name == "cec2008:f5")
@@ -66,6 +69,24 @@ def test_partial_matches_whole_on_blocks(name, request):
     assert min(seen) < 1e-25
 
 
+@settings(max_examples=15)
+@given(
+    groups=st.lists(
+        st.lists(st.integers(0, 149), min_size=1, max_size=WIDTH, unique=True), min_size=1, max_size=6
+    ),
+    seed=st.integers(0, 2**16),
+)
+def assert_any_visits_match_whole_evaluation(objective, context, groups, seed):
+    """Groups may come in any order and overlap, and each visit leaves its cache to the next."""
+    rng, cache = np.random.default_rng(seed), jax.jit(build_cache)(objective, context)
+    for group in groups:
+        variables = np.pad(group, (0, WIDTH - len(group)), constant_values=len(context)).astype(np.int32)
+        partial, whole, cache, context = visit(
+            objective, cache, context, variables, rng.uniform(-1, 1, (WIDTH, 3))
+        )
+        np.testing.assert_allclose(partial, whole, rtol=1e-11)
+
+
 @pytest.mark.parametrize("reduce", ["sum", "product", "max"])
 @pytest.mark.parametrize("shape", [(200,), (3, 2), (300, 3), (9, 20)])
 def test_any_declared_terms_match_numpy(reduce, shape):
@@ -81,6 +102,7 @@ def test_any_declared_terms_match_numpy(reduce, shape):
     )
     assert problem(x) == pytest.approx(expected)
     descend(problem, x, np.arange(150), [0.5, 0.5])
+    assert_any_visits_match_whole_evaluation(objective_of(problem), x)
 
 
 @pytest.mark.parametrize(

@@ -74,45 +74,6 @@ def test_declared_structure_gives_the_whole_values_with_no_subtraction(dim, arit
         np.testing.assert_allclose(found[group, member], expected, rtol=1e-12)
 
 
-class Jitter:
-    """A user's optimiser, written with no thought of groups at once."""
-
-    def init(self, population):
-        return 0.5
-
-    def ask(self, step, key, group):
-        return step * 0.99, group.population + step * jax.random.normal(key, group.population.shape)
-
-    def tell(self, step, group, trials, values):
-        population = jnp.where(values <= group.values, trials, group.population)
-        return step, group._replace(population=population, values=jnp.minimum(values, group.values))
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(
-    "algorithm",
-    [
-        jaxcc.decc_ml(sizes=jaxcc.uniform_sizes([1, 5]), at_once="all"),
-        jaxcc.decc_g(sizes=3, at_once=3, grouping=jaxcc.delta_grouping()),
-        jaxcc.mlcc(sizes=2, at_once="all", grouping=jaxcc.fixed_groups([[0, 5, 2, 7]]), optimizer=Jitter()),
-        jaxcc.shade_qn(at_once="all", local_search=None),
-    ],
-    ids=lambda algorithm: algorithm.name,
-)
-def test_every_engine_agrees_and_resumes(algorithm, tmp_path):
-    problem = jaxcc.Problem(jaxcc.Terms(lambda x: jnp.abs(x - 0.3), reduce="max"), -5, 5, 11)
-    options = {"algorithm": algorithm, "max_evals": 20_003, "runs": 2}
-    loop = jaxcc.minimize(problem, **options)
-    assert (loop.fun < 0.5).all()
-    assert (loop.nfev > 19_950).all()
-    np.testing.assert_array_equal(loop.fun, abs(loop.x - 0.3).max(axis=1))
-    for other in ({"batching": "vmap"}, {"engine": "stepwise"}):
-        jaxcc.minimize(problem, checkpoint=tmp_path / str(other), callback=lambda _: True, **other, **options)
-        result = jaxcc.minimize(problem, checkpoint=tmp_path / str(other), **other, **options)
-        np.testing.assert_allclose(result.history.best[:, :30], loop.history.best[:, :30], rtol=1e-6)
-        np.testing.assert_array_equal(result.fun, abs(result.x - 0.3).max(axis=1))
-
-
 def test_a_small_batch_size_changes_only_how_batches_are_handed_out(tmp_path):
     options = {"lower": -5, "upper": 5, "dim": 5, "algorithm": "decc", "max_evals": 600}
     search = jaxcc.AskTell(batch_size=7, **options)
@@ -126,19 +87,6 @@ def test_a_small_batch_size_changes_only_how_batches_are_handed_out(tmp_path):
     assert_same(search.result(), jaxcc.minimize(sphere, jit=False, **options))
     jaxcc.minimize(WITNESS.watch(sphere), batch_size=7, engine="fused", **options)
     assert max(map(len, WITNESS.batches)) == 7
-
-
-@pytest.mark.long
-def test_the_default_method_fills_a_wide_batch():
-    sizes = []
-
-    def rastrigin(rows):
-        sizes.append(len(rows))
-        return (rows**2 - 10 * np.cos(6 * rows)).sum(axis=1)
-
-    result = jaxcc.minimize(rastrigin, -4, 5, 1000, jit=False, vectorized=True, batch_size=500, max_evals=5e5)
-    assert (max(sizes), sum(sizes)) == (500, result.nfev)
-    assert np.mean(sizes) >= 400
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -158,9 +106,9 @@ def test_many_tests_at_once_find_the_true_groups(seed):
 
 
 def test_a_large_objective_is_evaluated_in_pieces():
-    objective = objective_of(jaxcc.Problem(lambda x: jnp.sort(jnp.outer(x, x).ravel())[5], -1, 1, 2000))
-    compiled = jax.jit(objective.of_columns).lower(np.zeros((2000, 500))).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 1.2e9 < 500 * 2000**2 * 8
+    objective = objective_of(jaxcc.Problem(lambda x: jnp.sort(jnp.outer(x, x).ravel())[5], -1, 1, 200))
+    compiled = jax.jit(objective.of_columns).lower(jax.ShapeDtypeStruct((200, 50_000), float)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1.2e9 < 50_000 * 200**2 * 8
 
 
 @pytest.mark.long

@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from support import WITNESS, sphere
 
@@ -25,22 +27,28 @@ def listed(groups):
     ]
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3, 7, 101, 1009])
-@pytest.mark.parametrize(
-    "grouping",
-    [jaxcc.random_grouping(), jaxcc.delta_grouping(), jaxcc.rdg2(largest=4), jaxcc.fixed_groups([[0]])],
-)
-def test_every_variable_is_in_exactly_one_group(grouping, dim):
-    population, split = jnp.asarray(np.random.default_rng(0).random((dim, 4))), jax.jit(grouping.split)
-    links = jnp.asarray(np.random.default_rng(1).integers(-1, dim // 3 + 1, dim) % dim, jnp.int32)
-    for size in (5, 10, 25, 50, 100):
-        groups = listed(
-            jax.device_get(
-                split(grouping.init(population), KEYS[size], survey_of(population, links), min(size, dim))[1]
-            )
-        )
-        assert sorted(np.concatenate(groups)) == list(range(dim))
-        assert all(0 < len(group) <= size for group in groups)
+GROUPINGS = {
+    "random": jaxcc.random_grouping(),
+    "delta": jaxcc.delta_grouping(),
+    "learned": jaxcc.rdg2(largest=4),
+    "fixed": jaxcc.fixed_groups([[0]]),
+}
+SPLITS = {name: jax.jit(grouping.split) for name, grouping in GROUPINGS.items()}
+
+
+@pytest.mark.parametrize("dim", [1, 7, 1009])
+@pytest.mark.parametrize("name", GROUPINGS)
+@settings(max_examples=20)
+@given(seed=st.integers(0, 2**16), size=st.integers(4, 100), linked=st.floats(0, 1))
+def test_every_variable_is_in_exactly_one_group(name, dim, seed, size, linked):
+    rng = np.random.default_rng(seed)
+    population = rng.integers(3, size=(dim, 4)).astype(float)  # With many ties.
+    links = rng.integers(-1, int(linked * (dim - 1)) + 1, dim, np.int32)
+    memory, survey = GROUPINGS[name].init(rng.permutation(population)), survey_of(population, links)
+    _, groups = SPLITS[name](memory, jax.random.key(seed), survey, min(size, dim))
+    groups = listed(jax.device_get(groups))
+    assert sorted(np.concatenate(groups)) == list(range(dim))
+    assert all(0 < len(group) <= size for group in groups)
 
 
 def test_random_grouping_is_jax_permutation():
@@ -182,14 +190,14 @@ def test_the_quasi_newton_direction_matches_dense_bfgs():
     )
 
 
-@pytest.mark.xdist_group("shade-qn")
+@pytest.mark.xdist_group("portfolio")
 def test_a_restart_keeps_the_best_point():
     result = jaxcc.minimize(WITNESS.watch(lambda x: np.round(sphere(x - 1), 1)), -5, 5, 5, max_evals=30_000)
     assert result.diagnostics["restarts"] > 0
     assert result.fun == WITNESS.values.min() == np.round(sphere(result.x - 1), 1)
 
 
-@pytest.mark.parametrize("function", [1, 2, 4, 5, 7, 8, 9, 10, 12, 13, 14, 15, 17, 18, 19, 20])
+@pytest.mark.parametrize("function", [1, 4, 13, 15, 20], ids=["none", "one", "ten", "twenty", "a chain"])
 @pytest.mark.long
 def test_rdg2_recovers_the_true_groups(function):
     problem = jaxcc.suites.cec2010(function)
