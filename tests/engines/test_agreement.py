@@ -160,9 +160,13 @@ def test_the_solver_asks_what_ask_tell_asks(name):
 
 @pytest.mark.parametrize("name", cases_of("accelerator's solver"))
 def test_an_accelerators_vmapped_solver_asks_what_ask_tell_asks(name):
+    def objective(rows):
+        # A re-evaluation averages equal values. Were they not exact, rounding would pass for a gain.
+        return (64 * rugged(rows)).round() / 64 if "noisy" in options else rugged(rows)
+
     def one_round(state, _):
         points, state = solver.ask(state)
-        return solver.tell(state, rugged(points)), (state.wanted, points)
+        return solver.tell(state, objective(points)), (state.wanted, points)
 
     def one_run(key):
         state, asked = jax.lax.scan(one_round, solver.init(key), length=20_000 // solver.batch_size)
@@ -182,7 +186,7 @@ def test_an_accelerators_vmapped_solver_asks_what_ask_tell_asks(name):
             if count:
                 theirs = search.ask()
                 np.testing.assert_allclose(batch[:count], theirs, atol=1e-4)
-                search.tell(rugged(theirs))
+                search.tell(objective(theirs))
         if last_round is None:
             assert search.done
             assert (result.nfev[seed], result.nit[seed]) == (search.result().nfev, search.result().nit)
