@@ -21,7 +21,7 @@ JAXCC = r"(\w+=\S+ )?jaxcc (.*)"
 # As printed, many take an hour. Flags that come later take the place of the printed ones.
 SMALLER = {
     "run": "--max-evals 2000",
-    "study": "--functions 1 --runs 1 --max-evals 2000 --engine stepwise",
+    "study": "--functions 1 --runs 1 --target 1e-8 --engine stepwise",
     "reproduce": "--dims 5 --functions 1 --runs 1 --algorithms decc",
 }
 
@@ -45,6 +45,8 @@ def test_a_pages_jaxcc_commands_run_in_order(page, tmp_path, monkeypatch, reques
         name, *printed = shlex.split(found[2])
         commands.commands[name].make_context(name, printed.copy())
         arguments = [name, *printed, *SMALLER.get(name, "").split()]
+        if (page, name) == ("benchmarks", "study"):  # No report there needs a published budget.
+            arguments += ["--max-evals", "2000"]
         if found[1]:  # JAX reads its settings only as it starts.
             environment = os.environ | dict([found[1].strip().split("=")])
             subprocess.run([sys.executable, "-m", "jaxcc", *arguments], env=environment, check=True)
