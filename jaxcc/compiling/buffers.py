@@ -4,12 +4,12 @@ A compiled call costs microseconds for each array that it takes or returns, and 
 scalars. So small arrays are joined by dtype, and a call gets only the buffers that it reads or overwrites.
 """
 
+import collections
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,15 @@ from jax.extend import core
 from jax.typing import DTypeLike
 
 from jaxcc.compiling.jaxprs import is_key, opened
-from jaxcc.compiling.options import as_one_kernel, fits_one_kernel, search_jit, tracing
+from jaxcc.compiling.kernels import as_one_kernel, fits_one_kernel
+from jaxcc.compiling.options import search_jit, tracing
 
 _SMALL = 1024  # Elements. Joining a larger array would cost more than passing it.
+
+
+class Place(NamedTuple):
+    buffer: int
+    offset: int | None  # None if the leaf has the buffer to itself.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,20 +36,20 @@ class Layout:
 
     tree: jax.tree_util.PyTreeDef
     shapes: tuple[jax.ShapeDtypeStruct, ...]
-    places: tuple[tuple[int, int | None], ...]  # A buffer, and an offset unless the leaf has it to itself.
+    places: tuple[Place, ...]
 
     @classmethod
     def of(cls, pytree: Any, small: float = _SMALL) -> "Layout":
         leaves, tree = jax.tree.flatten(pytree)
-        buffers: dict[object, int] = {}
-        lengths: dict[object, int] = {}
-        places: list[tuple[int, int | None]] = []
+        buffers: dict[str | int, int] = {}  # By the name of a dtype, or the number of a large leaf.
+        filled = collections.Counter[int]()
+        places = []
         for number, leaf in enumerate(leaves):
-            joins = math.prod(leaf.shape) <= small and not is_key(leaf)
-            name = _stored_as(leaf.dtype).name if joins else number
-            buffer = buffers.setdefault(name, len(buffers))
-            places.append((buffer, lengths.setdefault(name, 0) if joins else None))
-            lengths[name] = lengths.get(name, 0) + math.prod(leaf.shape)
+            size = math.prod(leaf.shape)
+            joins = size <= small and not is_key(leaf)
+            buffer = buffers.setdefault(_stored_as(leaf.dtype).name if joins else number, len(buffers))
+            places.append(Place(buffer, offset=filled[buffer] if joins else None))
+            filled[buffer] += size
         return cls(tree, tuple(ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), tuple(places))
 
     @property
@@ -68,10 +74,12 @@ class Layout:
         return [each[0] if len(each) == 1 else xp.concatenate(each) for each in pieces.values()]
 
     def leaf(self, buffers: Any, number: int) -> Any:
-        (buffer, offset), like = self.places[number], self.shapes[number]
+        buffer, offset = self.places[number]
+        array = buffers[buffer]
         if offset is None:
-            return buffers[buffer]
-        array, end = buffers[buffer], offset + math.prod(like.shape)
+            return array
+        like = self.shapes[number]
+        end = offset + math.prod(like.shape)
         if isinstance(array, np.ndarray):
             return array[offset:end].reshape(like.shape).astype(like.dtype, copy=False)
         piece = lax.reshape(lax.slice(array, (offset,), (end,)), like.shape)
@@ -94,60 +102,79 @@ class InPlace:
     """`function(state, *inputs) -> (state, outputs)`, compiled. Outputs come as buffers, one a dtype."""
 
     def __init__(
-        self, function: Callable, layout: Layout, inputs: tuple, optimised: bool, suffix: str
+        self,
+        function: Callable[..., tuple[object, object]],
+        layout: Layout,
+        inputs: tuple[Layout, ...],
+        optimised: bool,
+        suffix: str,
     ) -> None:
         with tracing():
-            kernel, shapes = self._on_buffers(function, layout, inputs, suffix)
-            lowered = search_jit(kernel, optimised, donate_argnums=0).lower(*shapes)
+            kernel = self._on_buffers(function, layout, inputs, suffix)
+            state = self._taken_from(layout.buffer_shapes)
+            others = [each.buffer_shapes for each in inputs]
+            lowered = search_jit(kernel, optimised, donate_argnums=0).lower(*state, *others)
         self._compiled = lowered.compile()
 
-    def _on_buffers(self, function: Callable, layout: Layout, inputs: tuple[Layout, ...], suffix: str) -> Any:
+    def _on_buffers(
+        self, function: Callable[..., object], layout: Layout, inputs: tuple[Layout, ...], suffix: str
+    ) -> Callable[..., object]:
+        """Trace the function, to learn which buffers it needs, and restate it in terms of those."""
         likes = (each.like for each in (layout, *inputs))
         traced, (_, outputs) = jax.make_jaxpr(function, return_shape=True)(*likes)
-        jaxpr, count = opened(traced), len(layout.places)
+        jaxpr = opened(traced)
+        count = len(layout.places)
+        changed, read = _changed_and_read(jaxpr, count)
         self.outputs = Layout.of(outputs, math.inf)
-        changed = [n for n in range(count) if jaxpr.outvars[n] is not jaxpr.invars[n]]
-        atoms = [*itertools.chain(*(equation.invars for equation in jaxpr.eqns)), *jaxpr.outvars[count:]]
-        atoms += [jaxpr.outvars[n] for n in changed]
-        used = {atom for atom in atoms if not isinstance(atom, core.Literal)}
-        read = [n for n in range(count) if jaxpr.invars[n] in used]
-        self._written = sorted({layout.places[n][0] for n in changed})
-        self._only_read = sorted({layout.places[n][0] for n in read} - set(self._written))
+        self._written = sorted({layout.places[n].buffer for n in changed})
+        self._only_read = sorted({layout.places[n].buffer for n in read} - set(self._written))
 
-        def on_buffers(written: list[Array], only_read: list[Array], *given: list[Array]) -> Any:
+        def on_buffers(written: list[Array], only_read: list[Array], *given: list[Array]) -> object:
             buffers = dict(zip([*self._written, *self._only_read], [*written, *only_read], strict=True))
             leaves = [layout.leaf(buffers, n) if n in read else None for n in range(count)]
             others = jax.tree.leaves(list(map(Layout.unpack, inputs, given)))
             results = jax.core.eval_jaxpr(jaxpr, traced.consts, *leaves, *others)
             for buffer in self._written:
-                mine = {n: results[n] for n in changed if layout.places[n][0] == buffer}
+                mine = {n: results[n] for n in changed if layout.places[n].buffer == buffer}
                 buffers[buffer] = _rewritten(layout, buffers[buffer], mine)
             packed = self.outputs.pack([jnp.asarray(result) for result in results[count:]], jnp)
             return packed, [buffers[buffer] for buffer in self._written]
 
         on_buffers.__name__ = getattr(function, "func", function).__name__ + suffix
         # XLA would split a kernel that only reads among threads, by a routine that it cannot link.
-        kernel = as_one_kernel(on_buffers) if changed and fits_one_kernel(jaxpr) else on_buffers
-        whole = layout.buffer_shapes
-        shapes = [[whole[n] for n in numbers] for numbers in (self._written, self._only_read)]
-        return kernel, shapes + [each.buffer_shapes for each in inputs]
+        return as_one_kernel(on_buffers) if changed and fits_one_kernel(jaxpr) else on_buffers
+
+    def _taken_from(self, buffers: Sequence[object]) -> tuple[list[object], list[object]]:
+        return [buffers[n] for n in self._written], [buffers[n] for n in self._only_read]
 
     def __call__(self, buffers: list[Any], *inputs: object) -> list[Array]:
         """Update `buffers`, and return the outputs."""
-        state = ([buffers[n] for n in numbers] for numbers in (self._written, self._only_read))
-        outputs, written = self._compiled(*state, *inputs)
+        outputs, written = self._compiled(*self._taken_from(buffers), *inputs)
         for number, array in zip(self._written, written, strict=True):
             buffers[number] = array
         return outputs
 
 
+def _changed_and_read(jaxpr: core.Jaxpr, count: int) -> tuple[list[int], list[int]]:
+    """Among the leaves of the state, which are the first `count` inputs and outputs."""
+    changed = [n for n in range(count) if jaxpr.outvars[n] is not jaxpr.invars[n]]
+    operands = [atom for equation in jaxpr.eqns for atom in equation.invars]
+    results = [*(jaxpr.outvars[n] for n in changed), *jaxpr.outvars[count:]]
+    used = {atom for atom in (*operands, *results) if not isinstance(atom, core.Literal)}
+    return changed, [n for n in range(count) if jaxpr.invars[n] in used]
+
+
 def _rewritten(layout: Layout, buffer: Array, leaves: dict[int, Array]) -> Array:
-    pieces, end = [], 0
+    """The buffer with new values for these of its leaves, by their numbers."""
+    pieces = []
+    end = 0
     for number, leaf in leaves.items():
-        offset, size = layout.places[number][1], math.prod(layout.shapes[number].shape)
+        offset = layout.places[number].offset
         if offset is None:
             return leaf
-        pieces += [lax.slice(buffer, (end,), (offset,))] if offset > end else []
+        if offset > end:
+            pieces.append(lax.slice(buffer, (end,), (offset,)))
+        size = math.prod(layout.shapes[number].shape)
         pieces.append(lax.reshape(lax.convert_element_type(leaf, buffer.dtype), (size,)))
         end = offset + size
     return lax.concatenate([*pieces, lax.slice(buffer, (end,), buffer.shape)], 0)

@@ -14,11 +14,15 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxcc.compiling.options import Mode, search_jit
+from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import search_jit
 
-MOST_MAPS = 15_000
+MOST_MAPS = 15_000  # Of all entries together.
 # Generous counts of the maps of one program, as XLA compiles it for a CPU.
-SMALL_MAPS, START_MAPS, ROUND_MAPS, LOOP_MAPS = 40, 150, 500, 1200
+SMALL_MAPS = 40  # An objective, or a reading of a state.
+START_MAPS = 150  # The start of a run, or its result.
+ROUND_MAPS = 500  # One round of ask and tell.
+LOOP_MAPS = 1200  # A whole search.
 _MOST_WITH_OWNERS = 6  # Entries that hold a user's callbacks or arrays, which may be large.
 Made = TypeVar("Made")
 
@@ -26,13 +30,14 @@ Made = TypeVar("Made")
 @dataclasses.dataclass
 class _Entry:
     value: object
-    watches: list[object]
+    watches: list[object]  # Weak references to its owners.
     last_use: int = 0
     maps: int = 0
 
 
 _entries: dict[Hashable, _Entry] = {}
-_uses, _lock = itertools.count(), threading.RLock()
+_uses = itertools.count()
+_lock = threading.RLock()
 
 
 def kept(key: Hashable, make: Callable[[], Made], owners: Sequence[object] = ()) -> Made:
@@ -56,7 +61,8 @@ def charge(key: Hashable, maps: int) -> None:
             _entries.pop(key, None)
         total = with_owners = 0
         for other, each in sorted(_entries.copy().items(), key=lambda pair: -pair[1].last_use):
-            total, with_owners = total + each.maps, with_owners + bool(each.watches)
+            total += each.maps
+            with_owners += bool(each.watches)
             if total > MOST_MAPS or (each.watches and with_owners > _MOST_WITH_OWNERS):
                 _entries.pop(other, None)
 
@@ -88,7 +94,8 @@ def kept_jit(
     return kept(key, make, owners)
 
 
-_staged_zero, _brief_jit = jax.jit(lambda: 0), functools.partial(search_jit, optimised=False)
+_staged_zero = jax.jit(lambda: 0)  # Within a trace, even this gives a tracer.
+_brief_jit = functools.partial(search_jit, optimised=False)
 
 
 def is_nested(*arguments: object) -> bool:
@@ -97,16 +104,19 @@ def is_nested(*arguments: object) -> bool:
 
 
 def nestable_jit(maps: int) -> Callable[[Callable[..., Made]], Callable[..., Made]]:
-    """Compile a function for calls from Python or from within a user's transformations."""
-    # Its first argument is static, and has a `plan`. From Python it is compiled as the stepwise engine is,
-    # and so rounds alike.
+    """Compile a function for calls from Python or from within a user's transformations.
+
+    Its first argument is static, and has a `plan`. From Python it is compiled as the stepwise engine is,
+    and so rounds alike.
+    """
 
     def call(function: Callable[..., Made], static: Any, *arguments: object) -> Made:
         if jax.sharding.get_abstract_mesh().explicit_axes:  # The search says nothing of how it is sharded.
-            inner, whole = kept_jit(function, static, maps=maps), jax.sharding.PartitionSpec()
-            return jax.sharding.auto_axes(inner, out_sharding=whole)(*arguments)
+            inner = kept_jit(function, static, maps=maps)
+            return jax.sharding.auto_axes(inner, out_sharding=jax.sharding.PartitionSpec())(*arguments)
         with Mode.unchecked().entered():
-            jit = jax.jit if is_nested(arguments) else _brief_jit if static.plan.is_brief else search_jit
+            from_python = _brief_jit if static.plan.is_brief else search_jit
+            jit = jax.jit if is_nested(arguments) else from_python
             return kept_jit(function, static, maps=maps, jit=jit)(*arguments)
 
     return lambda function: functools.partial(call, function)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcc.compiling.options import on_device
+from jaxcc.compiling.devices import on_device
 from jaxcc.cycle.setup import Goal
 from jaxcc.cycle.state import State
 from jaxcc.drivers.calling import Calling, read_calling, task_for

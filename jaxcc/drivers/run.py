@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxcc.compiling.jaxprs import is_key, key_from
-from jaxcc.compiling.options import Mode
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.advance import advance_while
 from jaxcc.cycle.lockstep import max_over_runs
 from jaxcc.cycle.plan import Plan, start

@@ -23,7 +23,7 @@ from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import PyTree, as_numpy, in_row_order, is_traced, unmasked
 from jaxcc.problem.constraint_values import check_given_values, traced_values
 from jaxcc.problem.description import Description, Keywords
-from jaxcc.problem.numerics import as_rows
+from jaxcc.problem.hints import as_rows
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.precision import description_for_jax

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcc.compiling.options import Mode
+from jaxcc.compiling.mode import Mode
 from jaxcc.evaluation.calls import Answer, Call, Remote, Variable, variables_of
 from jaxcc.evaluation.lambdas import sendable
 from jaxcc.evaluation.protocol import PULSE_SECONDS, Evaluator, Failure, Guarded, Receiver, Replies, pickled

@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxcc.problem.arrays import X64, PyTree, as_jax, as_numpy, is_traced
 from jaxcc.problem.checks import as_tuple, one_of
-from jaxcc.problem.numerics import REDUCTIONS, Reduction, before_reducing
+from jaxcc.problem.hints import before_reducing
+from jaxcc.problem.reductions import REDUCTIONS, Reduction
 
 T = TypeVar("T")
 _HARMLESS_ERROR = 1e-3  # Of the range of an array of data.

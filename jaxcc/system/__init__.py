@@ -1,1 +1,1 @@
-"""The machine: its memory, cores, signals and clock."""
+"""The machine: its memory, cores, files, signals and clock."""

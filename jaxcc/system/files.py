@@ -14,7 +14,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 Json = dict[str, Any]  # An object of a JSON file.
-_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # Seconds.
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # Seconds between tries to move a file.
+_PROBE_BYTES = 2**20  # The most that is written to see whether a folder takes it.
 
 
 @contextlib.contextmanager
@@ -40,7 +41,7 @@ def check_writable(folder: Path, size: int) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as probe:
-            probe.write(bytes(min(size, 2**20)))
+            probe.write(bytes(min(size, _PROBE_BYTES)))
             probe.flush()
             os.fsync(probe.fileno())
         if shutil.disk_usage(folder).free < size:

@@ -1,18 +1,19 @@
 """The processor, the cores and the memory that this process may use."""
 
 import functools
+import math
 import os
 import platform
 import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-_ROOT = Path("/")
+_ROOT = Path("/")  # Of the system's files.
+_FREED_BYTES = 30_000_000  # Just under the largest block that glibc can be taught to keep.
 
 
 def _read(path: Path) -> str:
@@ -39,7 +40,7 @@ def cores() -> int:
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = [text.split() for text in _cgroup_files("cpu", "cpu.max")]
     older = zip(*(_cgroup_files("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period")), strict=False)
-    shares = [-(-int(quota) // int(period)) for quota, period in [*quotas, *older] if quota.isdigit()]
+    shares = [math.ceil(int(quota) / int(period)) for quota, period in [*quotas, *older] if quota.isdigit()]
     return max(1, min([count, *shares]))
 
 
@@ -54,24 +55,32 @@ def processor() -> str:
 def stop_page_faults() -> None:
     """Have malloc reuse the arrays of a wide batch, whose fresh pages would take a third of a round."""
     # glibc returns freed memory to the system unless the program has once freed a larger block, as here.
-    np.empty(30_000_000, np.uint8)
+    np.empty(_FREED_BYTES, np.uint8)
 
 
-def memory_limit(devices: Sequence[Any] | None) -> float:
-    stats = jax.local_devices()[0].memory_stats() if devices and devices[0].platform != "cpu" else None
-    if devices and stats and "bytes_limit" in stats:
+def memory_limit(devices: Sequence[jax.Device] | None) -> float:
+    """In bytes, over all the devices. With none, that of this host."""
+    if not devices:
+        return _host_memory()
+    stats = None if devices[0].platform == "cpu" else jax.local_devices()[0].memory_stats()
+    if stats and "bytes_limit" in stats:
         return stats["bytes_limit"] * len(devices)
-    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
+    return _host_memory() * len({device.process_index for device in devices})
+
+
+def _host_memory() -> float:
+    fitted = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
     limits = _cgroup_files("memory", "memory.max") + _cgroup_files("memory", "memory.limit_in_bytes")
-    limit = min([limit, *(int(text) for text in limits if text.isdigit()), *_room_under_ulimit()])
-    return limit * (len({device.process_index for device in devices}) if devices else 1)
+    return min([fitted, *(int(text) for text in limits if text.isdigit()), *_room_under_ulimit()])
 
 
-def check_fits(needed: float, what: str, devices: Sequence[object] | None = None) -> None:
+def check_fits(needed: float, what: str, devices: Sequence[jax.Device] | None = None) -> None:
     """Refuse so many bytes before they are allocated. With no `devices`, they are on the host."""
     if needed > (limit := memory_limit(devices)):
-        fault = f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit is"
-        raise MemoryError(f"{fault} {limit / 1e9:,.1f} GB; use fewer runs or members, or float32")
+        raise MemoryError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
+            f"{limit / 1e9:,.1f} GB; use fewer runs or members, or float32"
+        )
 
 
 def _room_under_ulimit() -> Iterator[int]:
@@ -82,6 +91,7 @@ def _room_under_ulimit() -> Iterator[int]:
 
     status = _read(_ROOT / "proc/self/status")
     for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        limit, used = resource.getrlimit(kind)[0], re.search(rf"{field}:\s*(\d+) kB", status)
+        limit, _ = resource.getrlimit(kind)
+        used = re.search(rf"{field}:\s*(\d+) kB", status)
         if limit != resource.RLIM_INFINITY:
             yield max(0, limit - (1024 * int(used[1]) if used else 0))

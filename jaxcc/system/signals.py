@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 
@@ -23,7 +23,7 @@ class _Hold(threading.local):
     """A compiled call uses up the state that it is given. Until the new one is stored, a signal waits."""
 
     is_on = False
-    waiting: Callable[[], Any] | None = None
+    waiting: Callable[[], object] | None = None
 
     def __enter__(self) -> None:
         self.is_on = True
@@ -38,7 +38,7 @@ class _Hold(threading.local):
 held = _Hold()
 
 
-def _holdable(handler: Callable[..., object]) -> Callable[..., Any]:
+def _holdable(handler: Callable[..., object]) -> Callable[[int, object], None]:
     def handle(number: int, frame: object) -> None:
         if held.is_on and held.waiting is None:
             held.waiting = lambda: handler(number, None)

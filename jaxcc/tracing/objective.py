@@ -12,7 +12,8 @@ from jax import Array
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.kept import LOOP_MAPS, kept_jit
 from jaxcc.problem.arrays import Function, PyTree, Vector
-from jaxcc.problem.numerics import as_rows, put
+from jaxcc.problem.hints import as_rows
+from jaxcc.problem.indexing import put
 from jaxcc.problem.structure import Structure, evaluate_structure
 from jaxcc.tracing.program import Program, largest_array
 

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.problem.numerics import Reduction, computed_once, iota, put, put_with_repeats, take
+from jaxcc.problem.hints import computed_once
+from jaxcc.problem.indexing import iota, put, put_with_repeats, take
+from jaxcc.problem.reductions import Reduction
 from jaxcc.problem.structure import Structure, Terms, every_term, finish_totals, reduction_of, term_values
 from jaxcc.tracing.objective import Objective
 

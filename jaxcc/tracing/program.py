@@ -21,7 +21,7 @@ from jax.extend import core
 
 from jaxcc.compiling.jaxprs import equations, opened, without_key
 from jaxcc.compiling.kept import is_nested
-from jaxcc.compiling.options import Mode
+from jaxcc.compiling.mode import Mode
 from jaxcc.problem.arrays import Function, Uncompilable, Vector, as_jax, is_traced
 from jaxcc.problem.numerics import full_precision
 from jaxcc.tracing.direct import Compiled, Sample, check_values, frozen_draws

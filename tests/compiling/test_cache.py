@@ -1,27 +1,37 @@
-"""The cache of compiled code."""
+"""JAX's own cache of compiled code."""
+
+from unittest import mock
 
 import pytest
 from support import output_of, start_python
 
+from jaxcc.compiling import cache, entries
+
 
 @pytest.mark.long
-def test_a_cache_entry_cut_short_is_replaced(tmp_path):
+def test_an_entry_cut_short_changes_no_result(tmp_path):
     program = """
         import sys, warnings, jaxcc
-        warnings.simplefilter("error")
         jaxcc.enable_cache(sys.argv[1])
-        jaxcc.minimize(lambda x: x[0], -1, 1, 2, algorithm="decc", max_evals=200)
+        with warnings.catch_warnings(record=True) as caught:
+            print(jaxcc.Problem(lambda x: x @ x, -5, 5, 2)([1.0, 2.0]))
+        print(any("compilation cache" in str(each.message) for each in caught))
     """
-    output_of(start_python(program, tmp_path, JAXCC_CACHE="0"))
-    entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
-    entry.write_bytes(entry.read_bytes()[:100])
-    output_of(start_python(program, tmp_path, JAXCC_CACHE="0"))
-    assert entry.stat().st_size > 100
+    assert output_of(start_python(program, tmp_path)).split() == ["5.0", "False"]
+    for entry in tmp_path.glob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert output_of(start_python(program, tmp_path)).split() == ["5.0", "True"]
 
 
-@pytest.mark.long
-def test_a_users_file_in_the_cache_stays(tmp_path):
-    for name in ("results-cache", ".checked"):
-        (tmp_path / name).write_text("mine")
-    output_of(start_python("import sys, jaxcc; jaxcc.enable_cache(sys.argv[1])", tmp_path))
-    assert (tmp_path / "results-cache").read_text() == (tmp_path / ".checked").read_text() == "mine"
+def test_only_jaxs_own_entries_are_trimmed(tmp_path, monkeypatch):
+    home = tmp_path / "jaxcc"
+    home.mkdir(0o700)
+    for name in ("results-cache", f"jit_f-{'0' * 64}-cache"):
+        (home / name).write_text("content")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAXCC_CACHE", raising=False)
+    monkeypatch.setattr(entries, "MOST_BYTES", 0)
+    monkeypatch.setattr(cache, "jax", mock.Mock(**{"config.values": {"jax_compilation_cache_dir": None}}))
+    monkeypatch.setattr(cache, "enable_cache", mock.Mock())
+    cache.enable_cache_if_safe()
+    assert [path.name for path in home.iterdir()] == ["results-cache"] and cache.enable_cache.called

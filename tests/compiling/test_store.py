@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, output_of, plan_of, posix, sphere, start_python
 
 import jaxcc
-from jaxcc.compiling import kept, options, store
+from jaxcc.compiling import entries, kept, options, store
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def test_the_entries_that_were_used_longest_ago_go_first(folder, monkeypatch):
     compiles(2), compiles(3)
     for entry in folder.iterdir():
         os.utime(entry, (1, 1))
-    monkeypatch.setattr(store, "MOST_BYTES", 2.5 * entry.stat().st_size)
+    monkeypatch.setattr(entries, "MOST_BYTES", 2.5 * entry.stat().st_size)
     assert [compiles(2), compiles(4), compiles(2), compiles(3)] == [False, True, False, True]
     assert len(list(folder.iterdir())) == 2
 
@@ -138,7 +138,7 @@ def test_a_users_part_is_never_kept():
 
 @pytest.mark.parametrize(("function", "is_stored"), [(jax.numpy.linalg.inv, False), (jax.numpy.sin, True)])
 def test_an_unknown_jax_stores_no_program_that_calls_a_routine(function, is_stored, folder, monkeypatch):
-    monkeypatch.setattr(store, "_KNOWN_JAX", (0, 0))
+    monkeypatch.setattr(entries, "_KNOWN_JAX", (0, 0))
     made = store.stored(lambda _: jax.jit(function).lower(np.eye(2)).compile(), "routine")
     np.testing.assert_allclose(made(np.eye(2)), function(np.eye(2)))
     assert any(folder.glob("*")) == is_stored
