@@ -2,10 +2,11 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 
+_Value = TypeVar("_Value")
 _NO_CHANGE = contextlib.nullcontext()
 
 
@@ -39,8 +40,8 @@ class Mode(NamedTuple):
     def entered(self) -> contextlib.AbstractContextManager[None]:
         return _NO_CHANGE if self == self.now() else self._entered()
 
-    def entered_for(self, function: Callable[..., object]) -> Callable[..., object]:
-        def in_mode(*arguments: object) -> object:
+    def entered_for(self, function: Callable[..., _Value]) -> Callable[..., _Value]:
+        def in_mode(*arguments: object) -> _Value:
             with self.entered():
                 return function(*arguments)
 

@@ -16,6 +16,8 @@ from jaxcc.parts.stage import Shape
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.summary import new_axes
 
+_MOST_LABELS = 20  # Of groups, on the axis of a plot.
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FoundGroups:
@@ -33,9 +35,10 @@ class FoundGroups:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a row for each group, with a tick at each of its variables. Returns the axes."""
-        ax, names = ax or new_axes(), [f"group {number + 1}" for number in range(len(self.groups))]
+        ax = ax or new_axes()
+        names = [f"group {number + 1}" for number in range(len(self.groups))]
         ax.eventplot([*self.groups, self.separable], colors="0.15", linelengths=0.8, linewidths=0.7)
-        shown = [*range(0, len(names), len(names) // 20 + 1), len(names)]
+        shown = [*range(0, len(names), len(names) // _MOST_LABELS + 1), len(names)]
         ax.set_yticks(shown, [[*names, "separable"][row] for row in shown])
         ax.set(xlabel="variable", ylim=(len(names) + 0.6, -0.6))
         ax.set_title(f"{len(self.groups)} groups, {len(self.separable)} separable variables")
@@ -65,9 +68,10 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
     if description.traits.noisy or description.traits.is_constrained:
         raise ValueError("find_groups compares exact values: it takes no noise or constraints")
     shape = Shape(problem.dim, members=2)
-    tests = Plan("rdg", shape, (dataclasses.replace(grouping.stage, optional=False).bound(shape),))
-    state = start(tests, jax.random.key(0), read_setup(description, Goal(int(unlimited())), shape.members))
-    state, _ = one_cycle(tests, problem, state)
+    stage = dataclasses.replace(grouping.stage, optional=False).bound(shape)
+    plan = Plan("rdg", shape, (stage,))
+    setup = read_setup(description, Goal(max_evals=int(unlimited())), shape.members)
+    state, _ = one_cycle(plan, problem, start(plan, jax.random.key(0), setup))
     links = np.asarray(state.search.links)
     groups = [np.flatnonzero(links == label) for label in np.unique(links[links >= 0])]
-    return FoundGroups(groups, np.flatnonzero(links < 0), int(state.nfev))
+    return FoundGroups(groups=groups, separable=np.flatnonzero(links < 0), nfev=int(state.nfev))

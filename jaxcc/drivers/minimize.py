@@ -1,44 +1,34 @@
 """`minimize`: one call from an objective to a result."""
 
 import dataclasses
-import functools
 import math
-import operator
 import os
-import sys
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.devices import on_device
 from jaxcc.cycle.setup import Goal
-from jaxcc.cycle.state import State
 from jaxcc.drivers.calling import Calling, read_calling, task_for
+from jaxcc.drivers.recheck import checked_again
+from jaxcc.drivers.resuming import CheckpointFile
 from jaxcc.drivers.run import as_key
-from jaxcc.drivers.task import Task, Work
-from jaxcc.engines.hardware import choose_engine, choose_hardware, spans_hosts
+from jaxcc.drivers.task import Work
+from jaxcc.engines.hardware import choose_engine, choose_hardware
 from jaxcc.engines.memory import check_memory, check_size_of
 from jaxcc.engines.supervise import deadline_in, progress_bar, shown_on, supervise
 from jaxcc.methods.algorithm import Algorithm, is_refined, prepare, refined
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import Function, PyTree
-from jaxcc.problem.checks import FLOAT64, as_tuple, float_type, whole_number
+from jaxcc.problem.bounds import Box
+from jaxcc.problem.checks import as_tuple, whole_number
 from jaxcc.problem.description import Keywords
-from jaxcc.problem.problem import Problem, description_of, problem_of, with_args, with_keywords
-from jaxcc.problem.space import Box
+from jaxcc.problem.dtypes import float_type
+from jaxcc.problem.problem import Problem, description_of, problem_of, with_keywords
 from jaxcc.problem.structure import Structure, Terms
-from jaxcc.problem.tolerances import limits_of
-from jaxcc.results.result import CHANGED, Result, in_user_form, only_run, warn_of_failures
-from jaxcc.storage import checkpoint as checkpoints
-from jaxcc.storage import format1
-from jaxcc.storage.checkpoint import Saved, method_that_made
-from jaxcc.storage.identity import Identity, check_same, proves_same_objective
-from jaxcc.storage.witness import witness_of
-from jaxcc.system.files import shown
+from jaxcc.results.result import Result, in_user_form, only_run, warn_of_failures
+from jaxcc.storage.checkpoint import method_that_made
 from jaxcc.system.signals import handling_signals
 from jaxcc.tracing.reach import may_change
 
@@ -173,108 +163,81 @@ def minimize(
         >>> bool(result.fun < 1e-6)
         True
     """
+    # Read the call.
     deadline = deadline_in(time_limit)
     total = 1 if runs is None else whole_number("runs", runs)
     calling = read_calling(jit, vectorized, workers, eval_timeout, on_error)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
-    path = None if checkpoint is None else Path(checkpoint).absolute()  # The objective may change directory.
-    saved = checkpoints.load(path) if path and path.exists() else None
-    as_saved = saved.header["identity"] if saved else {}
+    file = CheckpointFile.at(checkpoint)
     algorithm = refined(as_algorithm(algorithm), refine)
-    algorithm = method_that_made(as_saved, algorithm) if saved else algorithm
-    given, args = (
-        Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol, jac),
-        as_tuple(args),
+    algorithm = method_that_made(file.identity, algorithm) if file.saved else algorithm
+    args = as_tuple(args)
+    box = Box(lower=lower, upper=upper, dim=dim, bounds=bounds)
+    given = Keywords(
+        x0=x0,
+        integrality=integrality,
+        log_scale=log_scale,
+        spread=spread,
+        constraints=constraints,
+        noisy=noisy,
+        constraint_tol=constraint_tol,
+        jac=jac,
     )
-    problem = _described(fun, Box(lower, upper, dim, bounds), args, dtype, given, calling)
-    goal = Goal(max_evals, count, maximize, target, patience, tol).on(problem)
+    problem = _described(fun, box, args, dtype, given, calling)
+    goal = Goal(
+        max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
+    )
 
+    # Settle how the objective is called, and where.
     hardware = choose_hardware(devices, total, batching, calling.may_compile)
     with on_device(hardware.default_device(calling.may_compile)):
         check_size_of(algorithm, description_of(problem), batch_size)  # Before the objective is tried.
-        task = task_for(problem, calling, as_saved, is_refined(algorithm), engine == "fused")
+        task = task_for(problem, calling, file.identity, is_refined(algorithm), engine == "fused")
     if task.python:  # It gets the very objects that the user passed, and not copies.
         task = dataclasses.replace(task, args=args or task.args)
         hardware = choose_hardware(devices, total, batching, jit=False)
+    description = description_of(task.problem)
+
+    def as_given(results: Result) -> Result:
+        return in_user_form(only_run(results) if runs is None else results, description)
 
     with task.mode(), on_device(hardware.default_device(task.python is None)):
-        key, description = as_key(seed), description_of(task.problem)
-        plan, setup = prepare(algorithm, description, goal, batch_size)
+        # Plan the runs.
+        key = as_key(seed)
+        plan, setup = prepare(algorithm, description, goal.on(problem), batch_size)
         check_memory(plan, setup, task.objective, hardware)
         evals = total * int(setup.budget)
         chosen = choose_engine(engine, plan, task.objective, evals, hardware, time_limit or math.inf)
-        work, save = Work.of(task, plan, setup, chosen, key, total), None
-        if path:
-            work = work.resumed(saved) if saved else work
-            identity = checkpoints.run_identity(work.plan, setup, key, total) | task.identity()
-            if saved:
-                _check_resumes(saved, identity, work, engine, progress)
-            is_writer = not spans_hosts(hardware.devices) or jax.process_index() == 0
-            writing = functools.partial(checkpoints.save, path, identity, work.plan)
-            save = writing if is_writer else lambda _: None
+        work = Work.of(task, plan, setup, chosen, key, total)
+        work, save = file.joined(work, key, hardware, engine, announce=progress)
 
-        def as_given(results: Result) -> Result:
-            return in_user_form(only_run(results) if runs is None else results, description)
-
+        # Advance them to their end.
         on_cycle = callback and calling.python.mode.entered_for(callback)
         bar = progress_bar(progress, evals, plan.name)
         with handling_signals(), bar, shown_on(bar, pauses=True), work.running(hardware, deadline) as going:
             results = supervise(going, bar, on_cycle, save, present=as_given, deadline=deadline)
             if callback is not None and may_change(callback, (task.problem, args)):
-                results = _checked_again(results, going.snapshot().states, task, args)
+                results = checked_again(results, going.snapshot().states, task, args)
         result = as_given(results)
     warn_of_failures(result.failures, "The result's `traceback` shows the first.")
     task.warn_of_jac(plan, bool(np.any(result.diagnostics.get("jac_refused", False))))
     return result
 
 
-def _described(fun: Any, box: Box, args: tuple, dtype: Any, given: Keywords, calling: Calling) -> Problem:
+def _described(
+    fun: object,
+    box: Box,
+    args: tuple[object, ...],
+    dtype: DTypeLike | None,
+    given: Keywords,
+    calling: Calling,
+) -> Problem:
     if isinstance(fun, Problem):
         if args or any(each is not None for each in box):
             raise ValueError("a Problem brings its own bounds, dim and args: do not pass them again")
         return with_keywords(fun, dtype, given)
     if not calling.may_compile and not callable(fun):
         raise TypeError(f"with jit=False the objective must be a function, got {type(fun).__name__}")
-    return problem_of(
-        fun, args if calling.may_compile else (), box, None if dtype is None else float_type(dtype), given
-    )
-
-
-def _check_resumes(saved: Saved, identity: Identity, work: Work, engine: str, announce: bool) -> None:
-    what, x0, as_saved = f"the checkpoint {saved.path}", work.setup.x0, saved.header["identity"]
-    if saved.header["format"] == 1:
-        others = format1.algorithm_identity(work.plan) | {"x0": None if x0 is None else format1.digest(x0)}
-        work.task.check_format_1(as_saved, identity, others, what)
-    else:
-        check_same(as_saved, identity, what)
-    if engine != "auto":
-        check_same({"engine": work.engine}, {"engine": engine}, what)
-    if not proves_same_objective(as_saved, identity):
-        work.task.check_values(work.witness(), what)
-    if announce:
-        evaluations = checkpoints.evaluations_in(saved)
-        print(f"Resuming from {shown(saved.path)}, after {evaluations:,} evaluations.", file=sys.stderr)
-
-
-def _checked_again(results: Result, states: State, task: Task, args: tuple) -> Result:
-    """After a callback that could change the problem. A run whose values have changed has not succeeded."""
-    if task.python is None:
-        task = Task.of(with_args(task.problem, args) if args else task.problem, False, None)
-    runs = range(len(results.fun))
-    changes = task.changes_at([witness_of(jax.tree.map(operator.itemgetter(run), states)) for run in runs])
-    if not any(changes):
-        return results
-    with task.evaluating() as values_at:
-        table = values_at(results.x)
-    limits = limits_of(description_of(task.problem).constraints, FLOAT64, None)
-    is_changed, maxcv, feasible = np.array(list(map(bool, changes))), results.maxcv, results.feasible
-    if limits is not None:
-        broken = np.maximum(limits.lower - table[:, 1:], table[:, 1:] - limits.upper).clip(0)
-        maxcv = np.where(is_changed, broken.max(axis=1), maxcv)
-        feasible = np.where(is_changed, (broken <= limits.most_tolerance).all(axis=1), feasible)
-    fun, status = (
-        np.where(is_changed, table[:, 0], results.fun),
-        np.where(is_changed, CHANGED, results.status),
-    )
-    return dataclasses.replace(results, fun=fun, status=status, maxcv=maxcv, feasible=feasible)
+    data = args if calling.may_compile else ()  # Plain Python needs no copies of them.
+    return problem_of(fun, data, box, None if dtype is None else float_type(dtype), given)

@@ -63,8 +63,12 @@ def run(
         >>> results.x.shape
         (3, 10)
     """
-    goal, description = Goal(max_evals, count, maximize, target, patience, tol), description_of(problem, x0)
+    description = description_of(problem, x0)
+    goal = Goal(
+        max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
+    )
     plan, setup = prepare(as_algorithm(algorithm), description, goal.on(problem))
-    state, objective = start(plan, as_key(key), setup), objective_of(problem, gradient=plan.needs_gradients)
+    state = start(plan, as_key(key), setup)
+    objective = objective_of(problem, gradient=plan.needs_gradients)
     with Mode.unchecked().entered():
         return result_of(plan, compiled_for(objective, _finish, plan)(jax.tree.leaves(objective), state))

@@ -2,30 +2,61 @@
 
 import importlib
 import inspect
+import math
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcc.drivers.minimize import minimize
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import Function, PyTree
+from jaxcc.problem.bounds import split_bounds
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import EVALS_PER_VARIABLE
-from jaxcc.problem.space import split_bounds
 from jaxcc.results.result import BUDGET_SPENT, STOPPED, TARGET_MISSED, Result
 
-_SCIPY_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
-_SCIPY_SUCCESS, _SCIPY_AT_MAXFEV, _SCIPY_AT_MAXITER, _SCIPY_STOPPED = 0, 1, 2, 99
-_PATIENCE_A_VARIABLE, _LEAST_PATIENCE = 100, 2000
+_SCIPY_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}  # With those of `minimize`.
+_PATIENCE_A_VARIABLE = 100  # Evaluations, where `tol` is given without `patience`.
+_LEAST_PATIENCE = 2000  # Likewise, in all.
+_FIELDS = (  # Of a `Result`, that SciPy's user gets.
+    "x",
+    "fun",
+    "nfev",
+    "njev",
+    "nit",
+    "success",
+    "status",
+    "message",
+    "history",
+    "algorithm",
+    "maxcv",
+    "stderr",
+    "feasible",
+    "failure_rate",
+    "failures",
+    "traceback",
+)
+# How a search can end, as SciPy's own methods report it.
+_SUCCEEDED = {"status": 0}
+_AT_MAXFEV = {"status": 1, "success": False, "message": "The limit of evaluations is reached."}
+_AT_MAXITER = {"status": 2, "success": False, "message": "The limit of maxiter is reached."}
+_STOPPED = {"status": 99, "message": "`callback` raised `StopIteration`."}
 
 
-def _for_scipy(result: Result) -> Any:
-    from scipy.optimize import OptimizeResult
+class _Iterations(NamedTuple):
+    """What `maxiter` and `nit` count, in evaluations."""
 
-    names = "x fun nfev njev nit success status message history algorithm maxcv stderr feasible failure_rate"
-    return OptimizeResult({name: getattr(result, name) for name in (*names.split(), "failures", "traceback")})
+    first: int  # The first population, which comes before them.
+    each: int
+
+    def evaluations_in(self, count: int) -> int:
+        return self.first + count * self.each
+
+    def begun_in(self, evaluations: int) -> int:
+        return math.ceil((evaluations - self.first) / self.each)
 
 
 def scipy_method(
@@ -62,51 +93,75 @@ def scipy_method(
     """
     if bounds is None and options.get("spread") is None:
         raise ValueError('jaxcc needs a scale to search at: pass finite bounds, or options={"spread": ...}')
+    dim = np.size(x0)
     has_maxfev = any(options.get(name) is not None for name in ("maxfev", "maxfun"))
-    options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
+    maxiter = options.pop("maxiter", None)
+    keywords = _as_keywords(options, dim)
     if type(fun).__name__ == "MemoizeJac":  # SciPy's wrapper for jac=True, which JAX cannot trace.
-        fun, options["jac"] = vars(fun)["fun"], True
-    members = as_algorithm(options.get("algorithm", "auto")).members
-    iteration, maxiter = max(members, np.size(x0) + 1), options.pop("maxiter", None)
+        fun = vars(fun)["fun"]
+        keywords["jac"] = True
+
+    members = as_algorithm(keywords.get("algorithm", "auto")).members
+    iterations = _Iterations(first=members, each=max(members, dim + 1))
+    if_spent = _AT_MAXFEV if has_maxfev else None
     if maxiter is not None:
-        most = members + whole_number("maxiter", maxiter, 0) * iteration
-        options["max_evals"] = min(options.get("max_evals", EVALS_PER_VARIABLE * np.size(x0)), most)
-    if "tol" in options:
-        options.setdefault("patience", max(_PATIENCE_A_VARIABLE * np.size(x0), _LEAST_PATIENCE))
-    # SciPy asks methods to accept what they do not know, since it may pass more in future.
-    unused = [name for name in options if name not in inspect.signature(minimize).parameters]
-    if unused:
-        warnings.warn(f"jaxcc does not use {', '.join(unused)}", RuntimeWarning, stacklevel=3)
+        most = iterations.evaluations_in(whole_number("maxiter", maxiter, 0))
+        if most <= keywords.setdefault("max_evals", EVALS_PER_VARIABLE * dim):
+            keywords["max_evals"] = most
+            if_spent = _AT_MAXITER
+
+    lower, upper, x0 = _box_and_start(bounds, x0)
+    on_cycle = None if callback is None else _on_cycle(callback)
+    given: dict[str, Any] = {"x0": x0, "args": args, "constraints": constraints, "callback": on_cycle}
+    found = _for_scipy(minimize(fun, lower, upper, **given | keywords))
+    if maxiter is not None:
+        found.nit = iterations.begun_in(found.nfev)
+    if found.status == STOPPED:
+        found.update(_STOPPED)
+    elif found.status in (BUDGET_SPENT, TARGET_MISSED) and if_spent:
+        found.update(if_spent)
+    elif found.success:
+        found.update(_SUCCEEDED)
+    return found
+
+
+def _as_keywords(options: Mapping[str, object], dim: int) -> dict[str, Any]:
+    """For `minimize`. SciPy asks methods to accept unknown options, since it may pass more in future."""
+    given = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
+    known = inspect.signature(minimize).parameters
+    if unused := [name for name in given if name not in known]:
+        warnings.warn(f"jaxcc does not use {', '.join(unused)}", RuntimeWarning, stacklevel=4)
+    defaults: dict[str, object] = {"jit": False}
+    if "tol" in given:
+        defaults["patience"] = max(_PATIENCE_A_VARIABLE * dim, _LEAST_PATIENCE)
+    return defaults | {name: value for name, value in given.items() if name in known}
+
+
+def _box_and_start(bounds: PyTree, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    x0 = np.asarray(x0, np.float64)
+    sides = (-np.inf, np.inf) if bounds is None else split_bounds(bounds, None)
+    if np.size(sides[0]) not in (1, len(x0)):
+        raise ValueError(f"there are {np.size(sides[0])} bounds, and x0 has {len(x0)} variables")
+    lower, upper = (np.broadcast_to(np.asarray(side, np.float64), x0.shape) for side in sides)
+    return lower, upper, np.clip(x0, lower, upper)
+
+
+def _for_scipy(result: Result) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    return OptimizeResult({name: getattr(result, name) for name in _FIELDS})
+
+
+def _on_cycle(callback: Function) -> Callable[[Result], None]:
+    """SciPy has two forms of callback. What either returns is ignored."""
 
     def on_cycle(result: Result) -> None:
-        assert callback is not None
         if _parameters(callback) == {"intermediate_result"}:
             callback(intermediate_result=_for_scipy(result))
         else:
             callback(np.copy(result.x))
 
-    used = {name: value for name, value in options.items() if name not in unused}
-    used.setdefault("jit", False)
-    x0 = np.asarray(x0, np.float64)
-    box = (-np.inf, np.inf) if bounds is None else split_bounds(bounds, None)
-    if np.size(box[0]) not in (1, len(x0)):
-        raise ValueError(f"there are {np.size(box[0])} bounds, and x0 has {len(x0)} variables")
-    lower, upper = (np.broadcast_to(np.asarray(side, np.float64), x0.shape) for side in box)
-    x0 = np.clip(x0, lower, upper)
-    given = {"x0": x0, "args": args, "constraints": constraints, "callback": callback and on_cycle}
-    found = _for_scipy(minimize(fun, lower, upper, **given | used))
-    if maxiter is not None:
-        found.nit = -((members - found.nfev) // iteration)
-    is_spent = found.status in (BUDGET_SPENT, TARGET_MISSED)
-    if found.status == STOPPED:
-        found.update(status=_SCIPY_STOPPED, message="`callback` raised `StopIteration`.")
-    elif is_spent and maxiter is not None and options["max_evals"] == most:
-        found.update(success=False, status=_SCIPY_AT_MAXITER, message="The limit of maxiter is reached.")
-    elif is_spent and has_maxfev:
-        found.update(success=False, status=_SCIPY_AT_MAXFEV, message="The limit of evaluations is reached.")
-    elif found.success:
-        found.status = _SCIPY_SUCCESS
-    return found
+    return on_cycle
 
 
 def _parameters(function: Function) -> set[str]:

@@ -20,15 +20,16 @@ from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.parts.stage import int32
 from jaxcc.parts.state import polytope_of
-from jaxcc.problem.arrays import PyTree, as_numpy, in_row_order, is_traced, unmasked
+from jaxcc.problem.arrays import PyTree, as_numpy, holds_jax_arrays, is_traced, unmasked
+from jaxcc.problem.bounds import Box
 from jaxcc.problem.constraint_values import check_given_values, traced_values
 from jaxcc.problem.description import Description, Keywords
 from jaxcc.problem.hints import as_rows
+from jaxcc.problem.labels import in_row_order
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.precision import description_for_jax
 from jaxcc.problem.scales import decode
-from jaxcc.problem.space import Box
 from jaxcc.results.result import Result, in_user_form, result_of
 
 
@@ -72,9 +73,10 @@ def _point(rounds: Rounds, state: SolverState, row: Array) -> Array:
 
 @nestable_jit(SMALL_MAPS)
 def _mean(rounds: Rounds, state: SolverState) -> Array:
-    search, memories, *_ = _whole(state).run
+    run = _whole(state).run
+    search = run.search
     mean = search.x
-    for stage, memory in zip(rounds.plan.stages, memories, strict=True):
+    for stage, memory in zip(rounds.plan.stages, run.memories, strict=True):
         mean = stage.mean(memory, mean)
     return kept_within(polytope_of(search), decode(search.scales, mean))
 
@@ -145,7 +147,9 @@ class Solver:
             constraint_values: A row for each point, with the values of all constraints in order. Without it,
                 `tell` calls the constraints' functions, which must be written in `jax.numpy`.
         """
-        state, constraints, rows = self._checked(state), self._description.constraints, self.batch_size
+        state = self._checked(state)
+        constraints = self._description.constraints
+        rows = self.batch_size
         values = _as_array("values", values)
         if values.shape not in ((rows,), (rows, 1)) or jnp.iscomplexobj(values):
             wanted = f"{rows} real values, one for each row of points, padding included"
@@ -178,14 +182,15 @@ class Solver:
         return state
 
     def __repr__(self) -> str:
-        name, dim = self._rounds.plan.name, self._description.dim
-        return f"Solver({name!r}, dim={dim}, batch_size={self.batch_size})"
+        return (
+            f"Solver({self._rounds.plan.name!r}, dim={self._description.dim}, batch_size={self.batch_size})"
+        )
 
 
 def _as_array(name: str, given: object) -> Array:
     try:
         values = unmasked(name, as_numpy(in_row_order(name, given)))
-        if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(values)):
+        if not holds_jax_arrays(values):
             values = np.asarray(values)
             values = values.astype(float) if values.dtype.kind in "iu" else values  # Or JAX would wrap them.
         return jnp.asarray(values)
@@ -233,9 +238,19 @@ def solver(
         >>> bool(state.done), int(solver.result(state).nfev)
         (True, 1000)
     """
-    given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
-    description = description_for_jax(Box(lower, upper, dim, bounds), dtype, given)
-    goal = Goal(max_evals, count, maximize, target, patience, tol)
+    given = Keywords(
+        x0=x0,
+        integrality=integrality,
+        log_scale=log_scale,
+        spread=spread,
+        constraints=constraints,
+        noisy=noisy,
+        constraint_tol=constraint_tol,
+    )
+    description = description_for_jax(Box(lower=lower, upper=upper, dim=dim, bounds=bounds), dtype, given)
+    goal = Goal(
+        max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
+    )
     plan, setup = prepare(as_algorithm(algorithm), description, goal, batch_size)
     if refine is not None or plan.needs_gradients:
         raise ValueError("refine needs gradients, and a solver is told only values: use minimize or run")

@@ -10,8 +10,6 @@ import math
 import multiprocessing
 import os
 import pickle
-import signal
-import subprocess
 import threading
 import time
 import uuid
@@ -23,14 +21,12 @@ from multiprocessing.connection import Connection, wait
 import jax
 import numpy as np
 
+from jaxcc.evaluation.family import heading_a_family, kill_family
 from jaxcc.evaluation.protocol import PULSE_SECONDS, Failure, Mapper, Replies
 
-_MARK = "JAXCC_WORKER"
-# It waits for the end of its input, leaves the worker a second to end its family, and ends their group.
-_WATCHDOG = ["/bin/sh", "-c", "read _; sleep 1; kill -KILL 0"]
 _SECONDS_TO_EXIT = 3  # For an idle worker to close its files, and to run what it has registered with atexit.
-_READY = "ready"
-_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_READY = "ready"  # A worker's first message.
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"  # Whether JAX takes most of a GPU's memory at once.
 _environment_lock = threading.Lock()
 
 
@@ -46,62 +42,6 @@ def _sharing_the_gpu() -> Iterator[None]:
         finally:
             if not is_users:
                 del os.environ[_PREALLOCATE]
-
-
-@contextlib.contextmanager
-def heading_a_family(name: str) -> Iterator[None]:
-    """For a worker. What it starts is marked, is out of the terminal's reach, and ends with its parent."""
-    parent, watchdog = multiprocessing.parent_process(), None
-    assert parent is not None
-    os.environ[_MARK] = name
-    with open(os.devnull) as nothing:  # noqa: PTH123
-        os.dup2(nothing.fileno(), 0)
-    if hasattr(os, "setsid"):
-        os.setsid()
-        # The thread below cannot run while the objective holds the GIL, but another process can.
-        with contextlib.suppress(OSError):
-            quiet = subprocess.DEVNULL
-            watchdog = subprocess.Popen(_WATCHDOG, stdin=parent.sentinel, stdout=quiet, stderr=quiet)
-
-    def end_with_parent() -> None:
-        parent.join()
-        kill_family(os.getpid(), name)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    try:
-        yield
-    finally:
-        for child in multiprocessing.active_children():  # Python would wait for a pool that is kept.
-            child.terminate()
-        if watchdog is not None and parent.is_alive():
-            watchdog.kill()
-            watchdog.wait()
-
-
-def kill_family(pid: int, name: str) -> None:
-    """A program can leave the tree of processes, their group or their environment, but seldom all three."""
-    import psutil
-
-    # Not all of psutil's errors are its own: on macOS, reading an environment can raise SystemError.
-    family, ignored = [], contextlib.suppress(Exception)
-    with ignored:
-        family.append(head := psutil.Process(pid))
-        family[:0] = head.children(recursive=True)
-    with ignored:
-        began = psutil.Process().create_time() - 1
-        for process in psutil.process_iter():
-            with ignored:
-                if process.create_time() >= began and process.environ().get(_MARK) == name:
-                    family.insert(0, process)
-    # A process that ends its own family must do so last, and as one of the group.
-    for process in (each for each in family if each.pid != os.getpid()):
-        with ignored:
-            process.kill()
-    if hasattr(os, "killpg"):
-        with contextlib.suppress(OSError):
-            os.killpg(pid, signal.SIGKILL)
-    if pid == os.getpid():
-        os._exit(1)
 
 
 def _serve(pipe: Connection, x64: bool, family: str) -> None:
@@ -125,21 +65,26 @@ def _serve(pipe: Connection, x64: bool, family: str) -> None:
 
 class _Worker:
     def __init__(self, call: bytes, x64: bool) -> None:
+        self._call = call
+        self._family = uuid.uuid4().hex
         # Forking a process in which JAX has started its threads can hang, so workers start afresh.
-        context, self._call, self._family = multiprocessing.get_context("spawn"), call, uuid.uuid4().hex
+        context = multiprocessing.get_context("spawn")
         self.pipe, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(theirs, x64, self._family))
         with theirs, _sharing_the_gpu():
             self._process.start()
         self.row: int | None = None  # None while it starts.
-        self.is_busy, self._due = True, math.inf
+        self.is_busy = True
+        self._due = math.inf
 
     def give(self, row: int, point: np.ndarray, timeout: float) -> bool:
         """False if it has died while idle, for which no point is to blame."""
         with contextlib.suppress(OSError):
             if self._process.is_alive():
                 self.pipe.send(point)
-                self.row, self.is_busy, self._due = row, True, time.monotonic() + timeout
+                self.row = row
+                self.is_busy = True
+                self._due = time.monotonic() + timeout
         return self.is_busy
 
     def outcomes(self, timeout: float) -> list[object]:
@@ -177,12 +122,16 @@ class _Worker:
 
 class _Pool:
     def __init__(self, count: int, call: bytes, x64: bool, timeout: float) -> None:
-        self._count, self._call, self._x64, self._timeout = count, call, x64, timeout
+        self._count = count
+        self._call = call
+        self._x64 = x64
+        self._timeout = timeout
         self._workers: list[_Worker] = []
         self._has_started = False
 
     def replies(self, points: list[np.ndarray]) -> Iterator[Replies]:
-        waiting, unanswered = collections.deque(range(len(points))), len(points)
+        waiting = collections.deque(range(len(points)))
+        unanswered = len(points)
         arrived: Replies = []
         try:
             while unanswered:
@@ -234,7 +183,9 @@ class _Pool:
         self._end(self._workers, by_force=kind is not None)
 
 
-def in_processes(count: int, call: object, x64: bool, timeout: float) -> _Pool:
+def in_processes(
+    count: int, call: object, x64: bool, timeout: float
+) -> contextlib.AbstractContextManager[Mapper]:
     try:
         return _Pool(count, pickle.dumps(call), x64, timeout)
     except (pickle.PicklingError, AttributeError, TypeError) as error:

@@ -112,7 +112,9 @@ Mapper = Callable[[list[np.ndarray]], Iterable[Replies]]
 class _Collector:
     """A receiver of values that no run awaits."""
 
-    wants_slopes, wants_values, is_on_trial = False, True, False
+    wants_slopes = False
+    wants_values = True
+    is_on_trial = False
 
     def __init__(self, count: int, entries: int) -> None:
         self.table = np.full((count, entries), np.nan)
@@ -135,5 +137,6 @@ class _Collector:
 
 def values_from(evaluator: Evaluator, entries: int, points: np.ndarray) -> np.ndarray:
     """Outside any search: a row of so many entries for each point."""
-    evaluator(points.copy(), collector := _Collector(len(points), entries))
+    collector = _Collector(len(points), entries)
+    evaluator(points.copy(), collector)
     return collector.table

@@ -24,12 +24,13 @@ from jaxcc.problem.arrays import Function
 from jaxcc.problem.checks import whole_number
 from jaxcc.system.resources import cores
 
-Call = Callable[[np.ndarray], object]
+_Answerer = Callable[[np.ndarray], object]  # The objective, for one request.
 _LARGE = 100_000  # Bytes. A smaller objective goes along with each point of a user's map.
-_held: dict[str, Call] = {}  # In a worker: the objectives that it has been sent.
+_held: dict[str, _Answerer] = {}  # In a worker: the objectives that it has been sent.
 
 
 def _owner(workers: object) -> Any:
+    """The pool, whether it was passed itself or as its `map`."""
     return getattr(workers, "__self__", workers)
 
 
@@ -46,7 +47,7 @@ def are_users_own(workers: object) -> bool:
 
 
 def mapper_for(
-    workers: object, call: Call, x64: bool, timeout: float
+    workers: object, call: _Answerer, x64: bool, timeout: float
 ) -> contextlib.AbstractContextManager[Mapper]:
     if is_dask(workers):
         return _on_dask(_owner(workers), call)
@@ -58,9 +59,10 @@ def mapper_for(
     return contextlib.nullcontext(lambda points: ([(row, call(x))] for row, x in enumerate(points)))
 
 
-def _map_of(workers: Any) -> Callable[..., Any]:
+def _map_of(workers: Any) -> Function:
     """The standard pools' `map` holds each value back for those before it, so their futures stand in."""
-    pool, users_map = _owner(workers), workers if callable(workers) else workers.map
+    pool = _owner(workers)
+    users_map = workers if callable(workers) else workers.map
     if users_map == getattr(pool, "map", None):
         if isinstance(pool, Executor):
             return lambda call, points: [pool.submit(call, point) for point in points]
@@ -69,7 +71,7 @@ def _map_of(workers: Any) -> Callable[..., Any]:
     return users_map
 
 
-def _submitted(pool: multiprocessing.pool.Pool, call: Call, point: np.ndarray) -> Future[object]:
+def _submitted(pool: multiprocessing.pool.Pool, call: _Answerer, point: np.ndarray) -> Future[object]:
     future = Future[object]()
     future.set_running_or_notify_cancel()  # Such a pool cannot take a point back.
     pool.apply_async(call, (point,), callback=future.set_result, error_callback=future.set_exception)
@@ -119,12 +121,12 @@ def _counted(returned: Any, count: int) -> Iterator[object]:
         raise ValueError(f"expected {count} values from the workers' map, one for each point; got {got}")
 
 
-def _apply(point: np.ndarray, call: Call) -> object:
+def _apply(point: np.ndarray, call: _Answerer) -> object:
     return call(point)
 
 
 @contextlib.contextmanager
-def _on_dask(client: Any, call: Call) -> Iterator[Mapper]:
+def _on_dask(client: Any, call: _Answerer) -> Iterator[Mapper]:
     if not client.nthreads():
         print("jaxcc: waiting for the first Dask worker", file=sys.stderr, flush=True)
         client.wait_for_workers(1)
@@ -145,7 +147,7 @@ class _ByToken(NamedTuple):
     """Calls the objective that a worker holds. With `call`, it first gives it to the worker."""
 
     token: str
-    call: Call | None = None
+    call: _Answerer | None = None
 
     def __call__(self, point: np.ndarray) -> object:
         if self.call is not None and self.token not in _held:
@@ -155,9 +157,10 @@ class _ByToken(NamedTuple):
         return _Lacking(f"{platform.node()} {os.getpid()}") if call is None else call(point)
 
 
-def _by_token(users_map: Function, call: Call, token: str, points: list[object]) -> Iterator[Replies]:
+def _by_token(users_map: Function, call: _Answerer, token: str, points: list[object]) -> Iterator[Replies]:
     """We cannot address a map's workers. Those that lack the objective say so, and as many copies go out."""
-    waiting, copies = list(range(len(points))), 0
+    waiting = list(range(len(points)))
+    copies = 0
     while waiting:
         sent, waiting = (waiting[:copies], waiting[copies:]) if copies else (waiting, [])
         returned = users_map(_ByToken(token, call if copies else None), [points[row] for row in sent])
@@ -171,7 +174,7 @@ def _by_token(users_map: Function, call: Call, token: str, points: list[object])
 
 
 @contextlib.contextmanager
-def _through_map(users_map: Function, call: Call, is_local: bool) -> Iterator[Mapper]:
+def _through_map(users_map: Function, call: _Answerer, is_local: bool) -> Iterator[Mapper]:
     # The user's map may need no pickle, or have a better one.
     if is_local or len(pickled(call) or b"") <= _LARGE:
         yield lambda points: _as_they_come(users_map(call, points), len(points))

@@ -9,16 +9,27 @@ from jax.typing import ArrayLike
 
 from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.arrays import PyTree, Vector, is_traced
+from jaxcc.problem.bounds import Box
 from jaxcc.problem.checks import one_of
-from jaxcc.problem.constraint_values import given_rows, read_jac, split_pair, value_and_gradient
-from jaxcc.problem.constraints import Constraints, is_linear, read_constraints, with_tolerance
-from jaxcc.problem.packing import Packing, check_depth, opened_dataclasses, pack_start
+from jaxcc.problem.constraints import (
+    Constraints,
+    count_rows,
+    given_rows,
+    is_linear,
+    read_constraints,
+    with_tolerance,
+)
+from jaxcc.problem.gradients import read_jac
+from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.polytope import Polytope, read_polytope
+from jaxcc.problem.returned import Returned, split_returned
 from jaxcc.problem.scales import Scales
-from jaxcc.problem.space import Box, Space, by_name, read_space
+from jaxcc.problem.space import Kinds, Space, read_space
+from jaxcc.problem.trees import check_depth, opened_dataclasses
 
-_JACOBIAN_SIDE, _JACOBIAN_ENTRIES = 200, 2**22  # The most for its shorter side, and in all.
-_MOST_EQUALITIES = 32
+_JACOBIAN_SIDE = 200  # The most for the shorter side of a Jacobian that is solved with.
+_JACOBIAN_ENTRIES = 2**22  # The most for any Jacobian.
+_MOST_EQUALITIES = 32  # Linear ones, that the search is told of.
 
 
 class Keywords(NamedTuple):
@@ -32,6 +43,10 @@ class Keywords(NamedTuple):
     noisy: bool | str = False
     constraint_tol: ArrayLike | None = None
     jac: object = None
+
+    @property
+    def kinds(self) -> Kinds:
+        return Kinds(integrality=self.integrality, log_scale=self.log_scale, spread=self.spread)
 
 
 class Traits(NamedTuple):
@@ -58,6 +73,8 @@ class Traits(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Description:
+    """Checked, and in one form. A `Problem` holds the bounds itself, and None for them here."""
+
     lower: Any
     upper: Any
     x0: Vector | None
@@ -76,32 +93,46 @@ class Description:
     def dtype(self) -> np.dtype:
         return self.lower.dtype
 
-    def split(self, returned: object) -> tuple[Any, Any]:
-        """What the objective returned for one point: its value, and any that it gives for constraints."""
-        returned = value_and_gradient(returned)[0] if self.jac == Opaque(True) else returned
-        return split_pair(returned, given_rows(self.constraints))
+    def split(self, returned: object) -> Returned:
+        """What the objective returned for one point."""
+        return split_returned(returned, self.jac == Opaque(True), given_rows(self.constraints))
 
 
 def describe(space: Space, constraints: Constraints, noisy: bool | str, jac: object = None) -> Description:
     one_of("noisy", noisy, (False, True, "shared"))
-    scales, dim, rows = space.scales, len(space.lower), sum(len(each.lower) for each in constraints)
+    gradient = read_jac(jac, given_rows(constraints))
+    return Description(
+        lower=space.lower,
+        upper=space.upper,
+        x0=space.x0,
+        scales=space.scales,
+        constraints=constraints,
+        polytope=read_polytope(constraints, space),
+        jac=gradient,
+        packing=space.packing,
+        traits=_traits(space, constraints, noisy, has_jac=gradient is not None),
+    )
+
+
+def _traits(space: Space, constraints: Constraints, noisy: bool | str, has_jac: bool) -> Traits:
+    scales = space.scales or Scales(space.lower, space.upper)
+    dim = len(space.lower)
+    rows = count_rows(constraints)
+    jacobian_fits = dim * rows <= _JACOBIAN_ENTRIES
     is_equality = [(each.lower == each.upper) & is_linear(each) for each in constraints]
     equalities = np.flatnonzero(np.concatenate([[], *is_equality])).tolist()
-    gradient = read_jac(jac, given_rows(constraints))
-    traits = Traits(
-        whole=0 if scales is None or scales.whole is None else int(scales.whole.sum()),
-        has_spread=scales is not None and scales.spread is not None,
+    return Traits(
+        whole=0 if scales.whole is None else int(scales.whole.sum()),
+        has_spread=scales.spread is not None,
         is_constrained=rows > 0,
         noisy=bool(noisy),
         shares_key=noisy == "shared",
         is_linear=rows > 0 and all(map(is_linear, constraints)),
-        has_small_jacobian=0 < min(dim, rows) <= _JACOBIAN_SIDE and dim * rows <= _JACOBIAN_ENTRIES,
+        has_small_jacobian=0 < min(dim, rows) <= _JACOBIAN_SIDE and jacobian_fits,
         equalities=tuple(equalities) if len(equalities) <= _MOST_EQUALITIES else (),
         row_lengths=() if space.packing is None else space.packing.row_lengths,
-        has_jac=gradient is not None and not noisy and dim * rows <= _JACOBIAN_ENTRIES,
+        has_jac=has_jac and not noisy and jacobian_fits,
     )
-    polytope = read_polytope(constraints, space)
-    return Description(*space[:3], scales, constraints, polytope, gradient, space.packing, traits)
 
 
 def has_tracers(box: Box, given: Keywords) -> bool:
@@ -111,33 +142,47 @@ def has_tracers(box: Box, given: Keywords) -> bool:
 
 
 def read_description(box: Box, dtype: np.dtype, given: Keywords) -> Description:
-    kinds = {"integrality": given.integrality, "log_scale": given.log_scale, "spread": given.spread}
-    space = read_space(box, given.x0, dtype, kinds)
+    space = read_space(box, given.x0, dtype, given.kinds)
     constraints = with_tolerance(read_constraints(given.constraints, space), given.constraint_tol)
     return describe(space, constraints, given.noisy, given.jac)
 
 
 def restated(own: Description, dtype: np.dtype, given: Keywords) -> Description:
     """With each setting that is given in place of its own. Constraints are added to its own."""
-    scales, packing = own.scales or Scales(own.lower, own.upper), own.packing
-    x0 = given.x0 if packing is None else by_name("x0", given.x0, packing)
-    start, form = pack_start(x0, integers=given.integrality is not None or scales.whole is not None)
-    if form is not None and packing is None:
-        raise ValueError("this Problem takes vectors, so x0 must be one; for a pytree, give Problem its x0")
-    if form and packing and (form.treedef, form.shapes) != (packing.treedef, packing.shapes):
-        form_text = f"{packing.names}, {packing.shapes}"
-        raise ValueError(f"x0 must be a vector, or have the problem's form: {form_text}")
-
-    def chosen(name: str, otherwise: Vector | None) -> PyTree:
-        value = getattr(given, name) if packing is None else by_name(name, getattr(given, name), packing)
-        is_tree = not jax.tree_util.all_leaves([value])
-        return otherwise if value is None else packing.pack(name, value) if packing and is_tree else value
-
-    own_kinds = {"integrality": scales.whole, "log_scale": scales.logs, "spread": scales.spread}
-    kinds = {name: chosen(name, otherwise) for name, otherwise in own_kinds.items()}
-    x0 = own.x0 if start is None else start
-    space = read_space(Box(own.lower, own.upper), x0, dtype, kinds)._replace(packing=packing)
+    scales = own.scales or Scales(own.lower, own.upper)
+    x0 = _restated_start(own, given.x0, integers=given.integrality is not None or scales.whole is not None)
+    kinds = _restated_kinds(scales, given.kinds, own.packing)
+    space = read_space(Box(lower=own.lower, upper=own.upper), x0, dtype, kinds)._replace(packing=own.packing)
     constraints = own.constraints + read_constraints(given.constraints, space)
     constraints = with_tolerance(constraints, given.constraint_tol)
     jac = own.jac.value if given.jac is None and own.jac else given.jac
     return describe(space, constraints, given.noisy or own.traits.noise, jac)
+
+
+def _restated_start(own: Description, x0: PyTree, integers: bool) -> Vector | None:
+    packing = own.packing
+    start, form = pack_start(x0 if packing is None else packing.by_name("x0", x0), integers)
+    if form is not None:
+        if packing is None:
+            advice = "for a pytree, give Problem its x0"
+            raise ValueError(f"this Problem takes vectors, so x0 must be one; {advice}")
+        if (form.treedef, form.shapes) != (packing.treedef, packing.shapes):
+            wanted = f"{packing.names}, {packing.shapes}"
+            raise ValueError(f"x0 must be a vector, or have the problem's form: {wanted}")
+    return own.x0 if start is None else start
+
+
+def _restated_kinds(own: Scales, given: Kinds, packing: Packing | None) -> Kinds:
+    """With any trees packed, since the space is read again from vectors."""
+    given = given if packing is None else given.by_name(packing)
+
+    def chosen(name: str, value: PyTree, otherwise: Vector | None) -> PyTree:
+        if value is None:
+            return otherwise
+        return value if packing is None or jax.tree_util.all_leaves([value]) else packing.pack(name, value)
+
+    return Kinds(
+        integrality=chosen("integrality", given.integrality, own.whole),
+        log_scale=chosen("log_scale", given.log_scale, own.logs),
+        spread=chosen("spread", given.spread, own.spread),
+    )

@@ -1,16 +1,15 @@
 """What float32 would lose of a problem. Unless a user asks for that precision, none of it may be lost."""
 
-from typing import Any
-
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxcc.problem.arrays import FLOAT32_ADVICE
-from jaxcc.problem.checks import FLOAT32, FLOAT64, distinct_entries, is_x64, resolve_dtype
+from jaxcc.problem.bounds import Box
+from jaxcc.problem.box import distinct_entries
 from jaxcc.problem.description import Description, Keywords, has_tracers, read_description, restated
+from jaxcc.problem.dtypes import FLOAT32, FLOAT64, is_x64, resolve_dtype
 from jaxcc.problem.scales import skips_whole_numbers
-from jaxcc.problem.space import Box
 from jaxcc.problem.tolerances import is_lost_in_float32
+from jaxcc.problem.uncompilable import FLOAT32_ADVICE
 
 _FLOATS = np.finfo(FLOAT32)
 _FEWEST_FLOATS = 2**16  # A range with fewer float32 numbers than this has lost most of its digits.
@@ -31,7 +30,7 @@ def float32_loss(description: Description) -> str | None:
     return _coarse_box(description) or _skipped_whole_numbers(description) or _lost_limit(description)
 
 
-def _is_coarse(lower: Any, upper: Any) -> Any:
+def _is_coarse(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     sizes = np.maximum(abs(lower), abs(upper)).clip(2 * float(_FLOATS.tiny / _FLOATS.eps))
     return (upper > lower) & (upper - lower < _FEWEST_FLOATS * sizes * float(_FLOATS.eps) / 2)
 
@@ -54,5 +53,7 @@ def _skipped_whole_numbers(description: Description) -> str | None:
 
 
 def _lost_limit(description: Description) -> str | None:
-    lost = (number for number, each in enumerate(description.constraints) if is_lost_in_float32(each))
-    return next((f"float32 cannot hold a limit of constraints[{number}]" for number in lost), None)
+    for number, constraint in enumerate(description.constraints):
+        if is_lost_in_float32(constraint):
+            return f"float32 cannot hold a limit of constraints[{number}]"
+    return None

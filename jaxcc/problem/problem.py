@@ -1,9 +1,8 @@
-"""An objective with its box, and a call of it at one point."""
+"""An objective with its description, and what the other layers may read of it or change."""
 
 import contextlib
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,26 +14,17 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
-from jaxcc.problem.arguments import Arguments, Opaque, data_of, is_untraceable, read_arguments, untraceable
-from jaxcc.problem.arrays import (
-    FLOAT32_ADVICE,
-    X64,
-    Function,
-    PyTree,
-    Uncompilable,
-    as_jax,
-    as_numpy,
-    check_one_number,
-    is_pandas,
-    is_tensor,
-)
-from jaxcc.problem.checks import FLOAT32, FLOAT64, as_tuple, float_type, is_x64, resolve_dtype
+from jaxcc.problem.arguments import Arguments, Opaque, data_of, read_arguments
+from jaxcc.problem.arrays import Function, PyTree, as_jax, as_numpy
+from jaxcc.problem.bounds import Box
+from jaxcc.problem.caller import Caller
+from jaxcc.problem.checks import as_tuple
 from jaxcc.problem.description import Description, Keywords, has_tracers, read_description, restated
+from jaxcc.problem.dtypes import FLOAT32, FLOAT64, float_type, is_x64, resolve_dtype
 from jaxcc.problem.numerics import full_precision
-from jaxcc.problem.packing import in_form
 from jaxcc.problem.precision import float32_loss
-from jaxcc.problem.space import Box
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure, register_attributes, with_readers
+from jaxcc.problem.uncompilable import FLOAT32_ADVICE, X64, Uncompilable
 
 EVALS_PER_VARIABLE = 5000  # The default budget, as in CEC 2008.
 
@@ -98,7 +88,7 @@ class Problem:
         args: object = (),
         name: str | None = None,
         x_opt: object = None,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         x0: PyTree = None,
         spread: PyTree = None,
         integrality: PyTree = None,
@@ -108,30 +98,45 @@ class Problem:
         constraint_tol: ArrayLike | None = None,
         jac: object = None,
     ) -> None:
-        given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol, jac)
-        self._hold(fun, args, Box(lower, upper, dim), None if dtype is None else resolve_dtype(dtype), given)
-        self.name, self.x_opt = name, None if x_opt is None else jnp.asarray(x_opt, self.dtype)
+        given = Keywords(
+            x0=x0,
+            integrality=integrality,
+            log_scale=log_scale,
+            spread=spread,
+            constraints=constraints,
+            noisy=noisy,
+            constraint_tol=constraint_tol,
+            jac=jac,
+        )
+        box = Box(lower=lower, upper=upper, dim=dim)
+        self._hold(fun, args, box, None if dtype is None else resolve_dtype(dtype), given)
+        self.name = name
+        self.x_opt = None if x_opt is None else jnp.asarray(x_opt, self.dtype)
 
-    def _hold(self, fun: Any, args: object, box: Box, dtype: np.dtype | None, given: Keywords) -> None:
+    def _hold(self, fun: object, args: object, box: Box, dtype: np.dtype | None, given: Keywords) -> None:
         is_unrounded = dtype is None and not has_tracers(box, given)
-        dtype = FLOAT64 if is_unrounded else resolve_dtype(None) if dtype is None else dtype
+        if dtype is None:
+            dtype = FLOAT64 if is_unrounded else resolve_dtype(None)
         self._describe(read_description(box, dtype, given), is_unrounded)
-        self.name, self.x_opt, self.bias = None, None, 0.0
+        self.name = None
+        self.x_opt = None
+        self.bias = 0.0
         self.protocol = Protocol(EVALS_PER_VARIABLE * self.dim)
         self._groups: list[np.ndarray] | None = None
         self._args = read_arguments(as_tuple(args))
-        self._objective: Structure | Opaque
-        if isinstance(fun, Terms | Structure):
-            if self._args.tree:
-                raise ValueError("declared structure takes no args: pass arrays as the terms' data or shared")
-            if self._description.packing is not None:
-                raise ValueError("declared structure reads a vector, so x0 must be one")
-            structure = with_readers(Structure(fun) if isinstance(fun, Terms) else fun, self.dim)
-            self._objective = _in_dtype(structure, self.dtype)
-        elif callable(fun):
-            self._objective = Opaque(fun)
-        else:
-            raise TypeError(f"the objective must be a function, got {type(fun).__name__}")
+        self._objective = self._read_objective(fun)
+
+    def _read_objective(self, fun: object) -> Structure | Opaque:
+        if not isinstance(fun, Terms | Structure):
+            if not callable(fun):
+                raise TypeError(f"the objective must be a function, got {type(fun).__name__}")
+            return Opaque(fun)
+        if self._args.tree:
+            raise ValueError("declared structure takes no args: pass arrays as the terms' data or shared")
+        if self._description.packing is not None:
+            raise ValueError("declared structure reads a vector, so x0 must be one")
+        structure = Structure(fun) if isinstance(fun, Terms) else fun
+        return _in_dtype(with_readers(structure, self.dim), self.dtype)
 
     def _describe(self, description: Description, is_unrounded: bool) -> None:
         self._unrounded = description if is_unrounded else None
@@ -173,8 +178,8 @@ class Problem:
         with full_precision():
             if isinstance(self._objective, Structure):
                 return evaluate_structure(self._objective, x[:, None])[0]
-            caller = Caller(self._description, self._args, data_of(self._args, self.dtype))
-            return caller.value(self._objective.value, x, key)[0]
+            caller = Caller(self._description, self._args.with_data(data_of(self._args, self.dtype)))
+            return caller.value(self._objective.value, x, key).value
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, dim={self.dim}, dtype={self.dtype.name})"
@@ -184,7 +189,8 @@ def _in_dtype(structure: Structure, dtype: np.dtype) -> Structure:
     return jax.tree.map(lambda leaf: as_jax("the terms' data", leaf, dtype), structure)
 
 
-def problem_of(fun: Any, args: object, box: Box, dtype: np.dtype | None, given: Keywords) -> Problem:
+def problem_of(fun: object, args: object, box: Box, dtype: np.dtype | None, given: Keywords) -> Problem:
+    """Unlike the constructor, it takes `bounds`, and float64 with no flag."""
     problem = Problem.__new__(Problem)
     problem._hold(fun, args, box, dtype, given)
     return problem
@@ -233,16 +239,20 @@ def is_benchmark(problem: Problem) -> bool:
 
 
 def as_benchmark(problem: Problem, protocol: Protocol, groups: list[np.ndarray], bias: float = 0) -> Problem:
-    problem.protocol, problem.bias = protocol, float(bias)
+    problem.protocol = protocol
+    problem.bias = float(bias)
     problem._groups = [np.sort(group) for group in groups]
     return problem
 
 
 def with_keywords(problem: Problem, dtype: DTypeLike | None, given: Keywords) -> Problem:
-    described, own = copy.copy(problem), problem._unrounded or description_of(problem)
+    """A copy, with its description `restated`."""
+    own = problem._unrounded or description_of(problem)
     is_unrounded = dtype is None and has_default_dtype(problem) and not has_tracers(Box(), given)
-    dtype = FLOAT64 if is_unrounded else problem.dtype if dtype is None else float_type(dtype)
-    described._describe(restated(own, dtype, given), is_unrounded)
+    if dtype is None:
+        dtype = FLOAT64 if is_unrounded else problem.dtype
+    described = copy.copy(problem)
+    described._describe(restated(own, float_type(dtype), given), is_unrounded)
     if isinstance(problem._objective, Structure) and described.dtype != problem.dtype:
         described._objective = _in_dtype(problem._objective, described.dtype)
     return described
@@ -256,14 +266,15 @@ def with_args(problem: Problem, args: tuple[object, ...]) -> Problem:
 
 def with_functions(problem: Problem, wrap: Callable[[Any], Callable[..., Any]]) -> Problem:
     """The problem with each of the user's functions wrapped."""
-    wrapped, structure = copy.copy(problem), problem._objective
-    if isinstance(structure, Opaque):
-        wrapped._objective = Opaque(wrap(structure.value))
-    elif problem._groups is None:
-        families = [copy.copy(terms) for terms in structure.terms]
+    wrapped = copy.copy(problem)
+    objective = problem._objective
+    if isinstance(objective, Opaque):
+        wrapped._objective = Opaque(wrap(objective.value))
+    elif not is_benchmark(problem):
+        families = [copy.copy(terms) for terms in objective.terms]
         for terms in families:
             terms.fun = wrap(terms.fun)
-        wrapped._objective = Structure(*families, finish=wrap(structure.finish))
+        wrapped._objective = Structure(*families, finish=wrap(objective.finish))
     return wrapped
 
 
@@ -272,44 +283,3 @@ def python_objective(problem: Problem) -> tuple[Function, tuple[object, ...]]:
     fun, arguments = parts_of(problem)
     on_host = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.array(leaf, subok=True), arguments)
     return problem if isinstance(fun, Structure) else fun, on_host.given()
-
-
-@dataclasses.dataclass(frozen=True)
-class Caller:
-    """Calls a user's JAX functions at one point, with `data` as the leaves of their further arguments."""
-
-    description: Description
-    arguments: Arguments
-    data: list[Array]
-
-    def value(self, fun: Function, x: Array, key: Array | None = None) -> tuple[Array, object]:
-        """The objective's, and any values that it gives for constraints."""
-        value, others = self.description.split(self.returned("the objective", fun, x, key))
-        check_one_number(value)
-        return jnp.asarray(as_numpy(value), x.dtype).reshape(()), others
-
-    def returned(self, name: str, fun: Function, x: Array, key: Array | None = None) -> object:
-        """Mistakes are explained."""
-        arguments = jax.tree.unflatten(jax.tree.structure(self.arguments), self.data)
-        parameters, keys = in_form(self.description.packing, x), () if key is None else (key,)
-
-        def is_table(constant: object) -> bool:
-            return is_pandas(constant) or is_tensor(constant)
-
-        def as_array(attempt: int, constant: object) -> object:
-            is_wanted = is_table(constant) and attempt > hasattr(constant, "columns")
-            return as_jax("a table in args", constant, x.dtype) if is_wanted else constant
-
-        # It may use a table by its own methods, or as an array. Convert none, all but frames, then all.
-        errors = []
-        for attempt in range(3 if any(map(is_table, jax.tree.leaves(arguments.given()))) else 1):
-            try:
-                return fun(parameters, *keys, *arguments.given(functools.partial(as_array, attempt)))
-            except Exception as error:
-                errors.append(error)
-        if is_untraceable(errors[0]):
-            raise untraceable(name, errors[0]) from errors[0]
-        if keys and isinstance(errors[0], TypeError) and "positional argument" in str(errors[0]):
-            fault = "with noisy=True a compiled objective is called as fun(x, key, *args)"
-            raise Uncompilable(fault, f"This one is not: {errors[0]}")
-        raise errors[0]

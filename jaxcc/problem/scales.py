@@ -42,11 +42,12 @@ def frozen(scales: Scales, xp: ModuleType = jnp) -> Scales:
     if scales.spread is None or scales.x0 is None:
         return scales
     x0 = scales.x0 if scales.whole is None else xp.where(scales.whole, xp.round(scales.x0), scales.x0)
-    lower, upper = (xp.where(scales.spread == 0, x0, side) for side in scales[:2])
+    lower, upper = (xp.where(scales.spread == 0, x0, side) for side in (scales.lower, scales.upper))
     return scales._replace(lower=lower, upper=upper)
 
 
 def anchored(scales: Scales) -> Scales:
+    """With `log_x0`, where that applies."""
     if scales.logs is None or scales.x0 is None:
         return scales
     return scales._replace(log_x0=encode(scales._replace(log_x0=None), scales.x0))
@@ -66,9 +67,11 @@ def decode(scales: Scales | None, point: Any, xp: ModuleType = jnp) -> Any:
         return point
     if scales.logs is not None:
         x = xp.where(scales.logs, xp.exp(xp.where(scales.logs, point, 0)), point)
-        # x0 itself, with the gradient of x.
-        x0 = scales.x0 if xp is np or scales.log_x0 is None else scales.x0 + (x - jax.lax.stop_gradient(x))
-        point = x if scales.log_x0 is None else xp.where(point == scales.log_x0, x0, x)
+        if scales.log_x0 is not None:
+            # x0 itself, with the gradient of x.
+            x0 = scales.x0 if xp is np else scales.x0 + (x - jax.lax.stop_gradient(x))
+            x = xp.where(point == scales.log_x0, x0, x)
+        point = x
     if scales.whole is not None:
         point = xp.where(scales.whole, xp.where(abs(point) <= 0.5, 0, xp.round(point)), point)
     # Unlike a clip, this keeps the whole gradient on a bound.
@@ -89,14 +92,19 @@ def snap(scales: Scales | None, point: Array) -> Array:
     return jnp.where(scales.whole, encode(scales, decode(scales, point)), point)
 
 
+def largest_size(dtype: np.dtype) -> float:
+    """Of a bound or a spread. A few widths of the box must not overflow."""
+    return float(np.finfo(dtype).max) / 8
+
+
 def limits(scales: Scales) -> tuple[Array, Array]:
     """The finite box that the search never leaves."""
-    margin = 0 if scales.whole is None else jnp.where(scales.whole, _HALF_STEP, 0).astype(scales.lower.dtype)
-    largest = float(np.finfo(scales.lower.dtype).max) / 8  # A few widths must not overflow.
-    sides = scales.lower - margin, scales.upper + margin
+    dtype = scales.lower.dtype
+    margin = 0 if scales.whole is None else jnp.where(scales.whole, _HALF_STEP, 0).astype(dtype)
+    lower, upper = scales.lower - margin, scales.upper + margin
     if scales.spread is not None:
-        sides = sides[0].clip(-largest), sides[1].clip(max=largest)
-    return encode(scales, sides[0]), encode(scales, sides[1])
+        lower, upper = lower.clip(-largest_size(dtype)), upper.clip(max=largest_size(dtype))
+    return encode(scales, lower), encode(scales, upper)
 
 
 def box_around(scales: Scales, centre: Any) -> tuple[Array, Array]:

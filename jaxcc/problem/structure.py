@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.arrays import X64, PyTree, as_jax, as_numpy, is_traced
+from jaxcc.problem.arrays import PyTree, as_jax, as_numpy, is_traced
 from jaxcc.problem.checks import as_tuple, one_of
 from jaxcc.problem.hints import before_reducing
 from jaxcc.problem.reductions import REDUCTIONS, Reduction
+from jaxcc.problem.uncompilable import X64
 
 T = TypeVar("T")
-_HARMLESS_ERROR = 1e-3  # Of the range of an array of data.
+_HARMLESS_ERROR = 1e-3  # Of rounding an array of data, as a share of its range.
 
 
 def register_attributes(data: Sequence[str], static: Sequence[str]) -> Callable[[type[T]], type[T]]:
@@ -90,7 +91,8 @@ class Terms:
         if not callable(fun):
             raise TypeError(f"Terms needs a function, got {type(fun).__name__}")
         one_of("reduce", reduce, REDUCTIONS)
-        self.fun, self.reduce = fun, reduce
+        self.fun = fun
+        self.reduce = reduce
         self.variables: Any = None if variables is None else np.asarray(variables)
         self.data = _as_arrays("data", data)
         self.shared = _as_arrays("shared", shared)
@@ -130,14 +132,15 @@ def with_readers(structure: Structure, dim: int) -> Structure:
 
 
 def _terms_with_readers(terms: Terms, dim: int) -> Terms:
-    bound, count = copy.copy(terms), dim
+    bound = copy.copy(terms)
+    count = dim
     if terms.variables is not None:
         variables = np.asarray(terms.variables)
         if variables.dtype.kind not in "iu" or variables.ndim not in (1, 2) or variables.size == 0:
             got = f"{variables.dtype} {variables.shape}"
             raise ValueError(f"variables must be integers of shape (T,) or (T, k), got {got}")
-        if (least := variables.min()) < 0 or variables.max() >= dim:
-            read = f"{least} to {variables.max()}"
+        if variables.min() < 0 or variables.max() >= dim:
+            read = f"{variables.min()} to {variables.max()}"
             raise ValueError(f"terms read variables {read}; the problem has 0 to {dim - 1}")
         count = len(variables)
         bound.variables = jnp.asarray(variables, jnp.int32)
@@ -157,6 +160,10 @@ def _readers(variables: np.ndarray, dim: int) -> np.ndarray:
     table = np.full((dim, rank.max() + 1), count)
     table[variable, rank] = term
     return table
+
+
+def count_terms(terms: Terms, dim: int) -> int:
+    return dim if terms.variables is None else len(terms.variables)
 
 
 def reduction_of(terms: Terms) -> Reduction:

@@ -1,6 +1,7 @@
 """By how much a feasible point may break a constraint. The default follows each constraint's units."""
 
 import warnings
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,10 @@ from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.constraints import Constraint, Constraints, is_linear
 from jaxcc.problem.polytope import Polytope
 
-MILLIONTH, _THOUSANDTH = 1e-6, 1e-3
+MILLIONTH = 1e-6  # The default tolerance, as a share of a constraint's scale.
+_THOUSANDTH = 1e-3  # The share of a variable on a log scale, where a millionth would be too strict.
 _NO_SIZE = 1e20  # For a variable on a linear scale, which leaves the tolerance of its rows as it is.
-_ROUNDING = 2  # In units of the dtype's epsilon.
+_ROUNDING = 2  # Of a limit, in units of the dtype's epsilon.
 
 
 class Limits(NamedTuple):
@@ -51,31 +53,45 @@ class Limits(NamedTuple):
 
 def is_lost_in_float32(constraint: Constraint) -> bool:
     """Whether a limit would become 0, or one that no value can meet."""
-    lower, upper, floats = constraint.lower, constraint.upper, np.finfo(np.float32)
-    sizes = abs(np.concatenate([lower, upper]))
-    return bool(((sizes > 0) & (sizes < floats.tiny)).any() or (np.maximum(lower, -upper) > floats.max).any())
+    floats = np.finfo(np.float32)
+    sizes = abs(np.concatenate([constraint.lower, constraint.upper]))
+    vanishes = (sizes > 0) & (sizes < floats.tiny)
+    overflows = np.maximum(constraint.lower, -constraint.upper) > floats.max
+    return bool(vanishes.any() or overflows.any())
 
 
 def limits_of(constraints: Constraints, dtype: np.dtype, polytope: Polytope | None) -> Limits | None:
     if not constraints:
         return None
-    xp, columns = namespace_of(constraints), []
+    xp = namespace_of(constraints)
     if dtype == np.float32 and xp is np and any(map(is_lost_in_float32, constraints)):  # Never by default.
         warnings.warn("float32 cannot hold a limit of a constraint: rescale it", RuntimeWarning, stacklevel=2)
-    for _, lower, upper, given, *_ in constraints:
-        sizes = xp.stack([abs(lower), abs(upper)])
-        # An inequality can always be met, but an equality only as far as its limit is rounded.
-        rounding = _ROUNDING * float(np.finfo(dtype).eps) * sizes.min(axis=0)
-        least = xp.where(upper - lower < rounding, rounding, 0)
-        most = xp.maximum(least, MILLIONTH * xp.where(sizes > 0, sizes, 1).min(axis=0).clip(max=1))
-        columns.append(xp.stack([lower, upper, *((least, most) if given is None else (given, given))]))
 
+    @np.errstate(over="ignore", under="ignore")
     def in_dtype(array: Any) -> Any:
-        with np.errstate(over="ignore", under="ignore"):
-            return array.astype(dtype if array.dtype.kind == "f" else np.int32)
+        return array.astype(dtype if array.dtype.kind == "f" else np.int32)
 
-    is_given = np.concatenate([np.full(len(each.lower), each.tolerance is not None) for each in constraints])
-    bare = tuple(Constraint(*each[:3]) for each in constraints)
-    linear = jax.tree.map(in_dtype, bare) if all(map(is_linear, constraints)) else None
-    with np.errstate(over="ignore", under="ignore"):
-        return Limits._make([*xp.concatenate(columns, axis=1).astype(dtype), is_given, polytope, linear])
+    columns = [xp.stack([each.lower, each.upper, *_tolerances(each, dtype, xp)]) for each in constraints]
+    lower, upper, least, most = in_dtype(xp.concatenate(columns, axis=1))
+    is_given: Any = np.concatenate([np.full(len(c.lower), c.tolerance is not None) for c in constraints])
+    bare = tuple(Constraint(rule=each.rule, lower=each.lower, upper=each.upper) for each in constraints)
+    return Limits(
+        lower=lower,
+        upper=upper,
+        least_tolerance=least,
+        most_tolerance=most,
+        is_given=is_given,
+        polytope=polytope,
+        linear=jax.tree.map(in_dtype, bare) if all(map(is_linear, constraints)) else None,
+    )
+
+
+def _tolerances(constraint: Constraint, dtype: np.dtype, xp: ModuleType) -> tuple[Vector, Vector]:
+    """The least and the most, for each row."""
+    if constraint.tolerance is not None:
+        return constraint.tolerance, constraint.tolerance
+    sizes = xp.stack([abs(constraint.lower), abs(constraint.upper)])
+    # An inequality can always be met, but an equality only as far as its limit is rounded.
+    rounding = _ROUNDING * float(np.finfo(dtype).eps) * sizes.min(axis=0)
+    least = xp.where(constraint.upper - constraint.lower < rounding, rounding, 0)
+    return least, xp.maximum(least, MILLIONTH * xp.where(sizes > 0, sizes, 1).min(axis=0).clip(max=1))

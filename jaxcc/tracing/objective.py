@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jaxcc.compiling.kept import LOOP_MAPS, kept_jit
 from jaxcc.problem.arrays import Function, PyTree, Vector
 from jaxcc.problem.hints import as_rows
 from jaxcc.problem.indexing import put
-from jaxcc.problem.structure import Structure, evaluate_structure
-from jaxcc.tracing.program import Program, largest_array
+from jaxcc.problem.structure import Structure, count_terms, evaluate_structure
+from jaxcc.tracing.cost import largest_array
+from jaxcc.tracing.program import Program
 
 BATCH_BYTES = 2**28  # The most that one array of a batch may take. A wider batch is evaluated in pieces.
 
@@ -29,7 +30,6 @@ class Objective:
     data: PyTree
     structure: Structure | None
     batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
-
     shares_key: bool = dataclasses.field(default=False, metadata={"static": True})  # Within a batch.
     # With `jac`. What it gives for a point has a leading axis: the value, and its slope in each variable.
     sloped: "Objective | None" = None
@@ -66,20 +66,22 @@ class Objective:
             return exact(*given)
         return jax.lax.platform_dependent(*given, cpu=exact, default=padded)
 
-    def largest_bytes(self, x: Any) -> int:
+    def largest_bytes(self, x: Vector | jax.ShapeDtypeStruct) -> int:
         """Of any array that it makes for one point like `x`."""
-        numbers = [x.size, *(largest_array(program.jaxpr) for program in self.programs)]
-        for terms in self.structure.terms if self.structure else ():
-            if isinstance(terms.fun, Program):
-                count = x.size if terms.variables is None else len(terms.variables)
-                numbers.append(count * largest_array(terms.fun.jaxpr))
-        return max(numbers) * x.dtype.itemsize
+        families = self.structure.terms if self.structure else ()
+        traced = (terms for terms in families if isinstance(terms.fun, Program))
+        sizes = [
+            count_terms(terms, x.size) * largest_array(cast(Program, terms.fun).jaxpr) for terms in traced
+        ]
+        return max([self._largest_in_one_call(x), *sizes]) * x.dtype.itemsize
 
-    def most_points(self, x: Any) -> int:
+    def most_points(self, x: Vector | jax.ShapeDtypeStruct) -> int:
         """How many points like `x` can be evaluated together in bounded memory."""
-        numbers = max([x.size, *(largest_array(program.jaxpr) for program in self.programs)])
-        fitting = max(1, BATCH_BYTES // (numbers * x.dtype.itemsize))
+        fitting = max(1, BATCH_BYTES // (self._largest_in_one_call(x) * x.dtype.itemsize))
         return min(fitting, self.batch_size or fitting)
+
+    def _largest_in_one_call(self, x: Vector | jax.ShapeDtypeStruct) -> int:
+        return max([x.size, *(largest_array(program.jaxpr) for program in self.programs)])
 
     def _mapped(self, function: Callable[..., Array], rows: Array, keys: Array | None, x: Array) -> Array:
         most = self.most_points(x)
@@ -108,23 +110,39 @@ class Objective:
 def noise_keys(seed: Vector, first: Any, told: Any, count: int, is_shared: bool, xp: ModuleType = jnp) -> Any:
     """Keys, as two raw words each, for the next points of a batch that began at a run's point `first`."""
     # No two batches have a key in common. Nor do two points, unless their batch shares one.
-    numbers = first + (told + xp.arange(count, dtype=first.dtype)) * int(not is_shared)
-    high, low = (numbers >> 16 >> 16).astype(xp.uint32), numbers.astype(xp.uint32)
+    stride = 0 if is_shared else 1
+    numbers = first + (told + xp.arange(count, dtype=first.dtype)) * stride
+    high = (numbers >> 16 >> 16).astype(xp.uint32)  # In two shifts, since they may have only 32 bits.
+    low = numbers.astype(xp.uint32)
     return xp.stack([seed[0] ^ high, seed[1] ^ low], axis=1)
 
 
-def _with_objective(function: Function, settings: tuple, tree: Any, leaves: list, *arguments: Any) -> Any:
-    return function(*settings, jax.tree.unflatten(tree, leaves), *arguments)
-
-
 def compiled_for(
-    objective: Objective, function: Callable, *settings: Hashable, maps: int = LOOP_MAPS, **options: Any
+    objective: Objective, function: Function, *settings: Hashable, maps: int = LOOP_MAPS, **options: Any
 ) -> Any:
-    """`function(*settings, objective, *arguments)`, compiled, as a function of `(leaves, *arguments)`."""
-    # `leaves` are those of the objective. A program may hold a user's callback or arrays: its code then goes
-    # when that user's function does.
-    programs, tree = objective.programs, jax.tree.structure(objective)
-    owners = [program.owner and program.owner() for program in programs if program.holds_users_objects]
-    maps += sum(1 for program in programs for _ in equations(program.jaxpr))
-    options |= {"maps": maps, "owners": owners, "name": function.__name__}
-    return kept_jit(_with_objective, function, settings, tree, **options)
+    """`function(*settings, objective, *arguments)`, compiled, as a function of `(leaves, *arguments)`.
+
+    `leaves` are those of the objective. A program may hold a user's callback or arrays: its code then goes
+    when that user's function does.
+    """
+    programs = objective.programs
+    return kept_jit(
+        _with_objective,
+        function,
+        settings,
+        jax.tree.structure(objective),
+        maps=maps + sum(1 for program in programs for _ in equations(program.jaxpr)),
+        owners=[program.owner and program.owner() for program in programs if program.holds_users_objects],
+        name=function.__name__,
+        **options,
+    )
+
+
+def _with_objective(
+    function: Function,
+    settings: tuple[Hashable, ...],
+    tree: jax.tree_util.PyTreeDef,
+    leaves: list[Array],
+    *arguments: object,
+) -> object:
+    return function(*settings, jax.tree.unflatten(tree, leaves), *arguments)

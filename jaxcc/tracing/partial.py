@@ -15,15 +15,24 @@ from jax import Array, lax
 from jaxcc.problem.hints import computed_once
 from jaxcc.problem.indexing import iota, put, put_with_repeats, take
 from jaxcc.problem.reductions import Reduction
-from jaxcc.problem.structure import Structure, Terms, every_term, finish_totals, reduction_of, term_values
+from jaxcc.problem.structure import (
+    Structure,
+    Terms,
+    count_terms,
+    every_term,
+    finish_totals,
+    reduction_of,
+    term_values,
+)
 from jaxcc.tracing.objective import Objective
 
 _FAN = 16  # Children of a node of the tree.
 _TOP = 1024  # Reducing this many numbers costs less than another level.
 _BLOCK = 16  # Terms of this many variables are costly enough to take one at a time.
-
-Levels = tuple[Array, ...]
 _MASKING_WORK = 200  # Terms for each one moved. Up to here, masking them all is cheaper than a tree.
+
+Levels = tuple[Array, ...]  # Of a tree: the values of one family's terms, and then ever fewer totals.
+_Update = Callable[[Terms, Levels, Array, Array], Levels]  # Gives a tree with new values for some terms.
 
 
 class Cache(NamedTuple):
@@ -47,9 +56,10 @@ class _Moved(NamedTuple):
 
 def build_cache(objective: Objective, context: Array) -> Cache:
     families = objective.structure.terms if objective.structure else ()
-    values = (every_term(terms, context[:, None])[:, 0] for terms in families)
-    trees = list(map(_plant, values, map(reduction_of, families)))
-    return Cache(tuple(trees), jnp.zeros(len(context), jnp.int32))
+    trees = tuple(
+        _plant(every_term(terms, context[:, None])[:, 0], reduction_of(terms)) for terms in families
+    )
+    return Cache(trees, slots=jnp.zeros(len(context), jnp.int32))
 
 
 def restrict(objective: Objective, cache: Cache, context: Array, variables: Array) -> Restriction:
@@ -65,26 +75,32 @@ def restrict(objective: Objective, cache: Cache, context: Array, variables: Arra
 
 
 def _restricted(
-    structure: Structure, cache: Cache, context: Array, variables: Array, update: Callable[..., Levels]
+    structure: Structure, cache: Cache, context: Array, variables: Array, update: _Update
 ) -> Restriction:
     families = []
     for terms, tree in zip(structure.terms, cache.trees, strict=True):
-        moved, reduction = moved_terms(terms, context, variables, cache.slots), reduction_of(terms)
-        blanked = update(terms, tree, moved.ids, jnp.full(moved.ids.shape, reduction.identity, context.dtype))
-        families.append((terms, blanked, reduction, moved))
-    rests = [reduction.along(tree[-1]) for _, tree, reduction, _ in families]
+        moved = moved_terms(terms, context, variables, cache.slots)
+        blanks = jnp.full(moved.ids.shape, reduction_of(terms).identity, context.dtype)
+        families.append((terms, moved, update(terms, tree, moved.ids, blanks)))
+    rests = [reduction_of(terms).along(blanked[-1]) for terms, _, blanked in families]
 
     def evaluate(points: Array, keys: None = None) -> Array:
-        pairs = zip(rests, families, strict=True)
-        totals = [by.combine(rest, by.along(moved.values(points), axis=0)) for rest, (*_, by, moved) in pairs]
+        pairs = zip(families, rests, strict=True)
+        totals = [_total(terms, rest, moved.values(points)) for (terms, moved, _), rest in pairs]
         return finish_totals(structure, totals)
 
     def close(kept: Array) -> Cache:
-        own = kept[:, None]
-        trees = (update(terms, tree, mine.ids, mine.values(own)[:, 0]) for terms, tree, _, mine in families)
+        point = kept[:, None]
+        trees = [update(terms, tree, moved.ids, moved.values(point)[:, 0]) for terms, moved, tree in families]
         return cache._replace(trees=tuple(trees))
 
     return Restriction(evaluate, close)
+
+
+def _total(terms: Terms, rest: Array, moved: Array) -> Array:
+    """Of a family at each point, from the total of the terms that stay and the values of the others."""
+    reduction = reduction_of(terms)
+    return reduction.combine(rest, reduction.along(moved, axis=0))
 
 
 def restrict_by_slots(
@@ -94,7 +110,8 @@ def restrict_by_slots(
 
     It reads by these where it can, in place of writing by `variables`. That is more work in fewer launches.
     """
-    structure, is_moved = objective.structure, slots < len(variables)
+    structure = objective.structure
+    is_moved = slots < len(variables)
 
     def of_whole_points(points: Array) -> Array:
         if points.shape[1] > objective.most_points(context):
@@ -133,8 +150,10 @@ def reads_own_variable(terms: Terms) -> bool:
 
 
 def moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) -> _Moved:
-    dim, width = len(context), len(variables)
-    count = dim if terms.variables is None else len(terms.variables)
+    """The cheapest way to find and evaluate them depends on how many variables a term reads."""
+    dim = len(context)
+    width = len(variables)
+    count = count_terms(terms, dim)
     identity = reduction_of(terms).identity
 
     def masked(ids: Array, inputs: Array) -> Array:
@@ -151,13 +170,7 @@ def moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) ->
         outside = take(context, take(terms.variables, ids))[..., None]
         return masked(ids, jnp.where((position < width)[..., None], take(points, position), outside))
 
-    if terms.variables is None:
-        return _Moved(variables, lambda points: masked(variables, points))
-    readers = jnp.where((variables < dim)[:, None], take(terms.readers, variables), count)
-    if reads_own_variable(terms):
-        return _Moved(readers[:, 0], lambda points: masked(readers[:, 0], points))
-
-    if terms.variables[0].size >= _BLOCK:
+    def one_at_a_time(readers: Array) -> _Moved:
         touched = put_with_repeats(jnp.zeros(count, bool), readers.ravel(), jnp.ones(readers.size, bool))
         ids = jnp.flatnonzero(touched, size=min(count, readers.size), fill_value=count).astype(jnp.int32)
         position = positions(ids)
@@ -171,20 +184,34 @@ def moved_terms(terms: Terms, context: Array, variables: Array, slots: Array) ->
 
         return _Moved(ids, block_values)
 
-    if readers.size >= count:
+    def every_one() -> _Moved:
         ids = iota(count)
-        position = positions(ids)
-    else:
-        # A term that reads two variables of the group is listed under both: keep the first.
+        return _Moved(ids, functools.partial(values_of, ids, positions(ids)))
+
+    def those_listed(readers: Array) -> _Moved:
+        """A term that reads two variables of the group is listed under both: keep the first."""
         position = positions(readers.ravel())
-        first = position.reshape(*readers.shape, -1).min(axis=-1) == jnp.arange(width)[:, None]
-        ids = jnp.where(first, readers, count).ravel()
-    return _Moved(ids, lambda points: values_of(ids, position, points))
+        is_first = position.reshape(*readers.shape, -1).min(axis=-1) == jnp.arange(width)[:, None]
+        ids = jnp.where(is_first, readers, count).ravel()
+        return _Moved(ids, functools.partial(values_of, ids, position))
+
+    if terms.variables is None:
+        return _Moved(variables, lambda points: masked(variables, points))
+    readers = jnp.where((variables < dim)[:, None], take(terms.readers, variables), count)
+    if reads_own_variable(terms):
+        return _Moved(readers[:, 0], lambda points: masked(readers[:, 0], points))
+    if terms.variables[0].size >= _BLOCK:
+        return one_at_a_time(readers)
+    return every_one() if readers.size >= count else those_listed(readers)
 
 
-def restrict_each(objective: Objective, context: Array, variables: Array, count: Array) -> Callable:
-    """A function from points, shape (groups, width, members), to their values, shape (groups, members)."""
-    # `variables` has a row for each group, padded as in `restrict`. Only the first `count` groups matter.
+def restrict_each(
+    objective: Objective, context: Array, variables: Array, count: Array
+) -> Callable[..., Array]:
+    """A function from points, shape (groups, width, members), to their values, shape (groups, members).
+
+    `variables` has a row for each group, padded as in `restrict`. Only the first `count` groups matter.
+    """
     if objective.structure is not None:
         return _with_structure(objective.structure, context, variables)
 
@@ -216,10 +243,10 @@ def _with_structure(structure: Structure, context: Array, variables: Array) -> C
         return rest(computed_once(every_term(terms, context[:, None])[:, 0]), ids, reduction_of(terms))
 
     def of_group(group: Array, rests: list[Array], points: Array) -> Array:
-        totals = []
-        for terms, rest in zip(structure.terms, rests, strict=True):
-            moved, reduction = (moved_terms(terms, context, group, slots).values(points), reduction_of(terms))
-            totals.append(reduction.combine(rest, reduction.along(moved, axis=0)))
+        totals = [
+            _total(terms, rest, moved_terms(terms, context, group, slots).values(points))
+            for terms, rest in zip(structure.terms, rests, strict=True)
+        ]
         return finish_totals(structure, totals)
 
     rests = [rest_of(terms) for terms in structure.terms]

@@ -1,12 +1,10 @@
-"""What a user's function can read, and getting round what JAX remembers of that from earlier traces."""
+"""What a user's function can read, and what it can change."""
 
 import collections
-import contextlib
 import dis
 import gc
 import inspect
 import itertools
-import random
 import sysconfig
 import types
 from collections.abc import Iterator
@@ -15,32 +13,29 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxcc.compiling.jaxprs import opened
-from jaxcc.problem.arrays import Function, Uncompilable
-from jaxcc.problem.checks import is_x64
-
+# Libraries that hold none of a user's state.
 _NUMERICAL = ("jax", "jaxlib", "jaxcc", "numpy", "scipy", "pandas", "torch", "builtins")
-_STANDARD = sysconfig.get_path("stdlib")
-_INSTALLED = sysconfig.get_path("purelib"), sysconfig.get_path("platlib")
-_MOST_OBJECTS = 200_000  # The nearest come first.
-_CONSTANT = (tuple, frozenset, type, np.generic, np.dtype, jax.Array, property, staticmethod, classmethod)
+_STANDARD = sysconfig.get_path("stdlib")  # The folder of the standard library.
+_INSTALLED = (sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))  # Those of packages.
+_MOST_OBJECTS = 200_000  # That are looked at. The nearest come first.
+# Types that hold nothing else, and types that cannot be changed in place.
 _PLAIN = frozenset([int, float, complex, bool, str, bytes, type(None)])
-# JAX keeps the traces of inner functions, such as the body of a scan, by identity. A new number hides them.
-_trace_number = jax.make_user_context(0)
-_trace_numbers = itertools.count(1)
-_TRACES_KEPT = 256  # Each takes some 30 kB, for as long as the functions that it called exist.
-_NARROWED = {np.dtype(kind + "8"): np.dtype(kind + "4") for kind in "fiu"} | {np.dtype("c16"): np.dtype("c8")}
+_CONSTANT = (tuple, frozenset, type, np.generic, np.dtype, jax.Array, property, staticmethod, classmethod)
 
 
-def codes_in(code: types.CodeType) -> list[types.CodeType]:
+def _codes_in(code: types.CodeType) -> list[types.CodeType]:
     """With that of its inner functions."""
     inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
-    return [code, *itertools.chain(*map(codes_in, inner))]
+    return [code, *itertools.chain(*map(_codes_in, inner))]
+
+
+def instructions_in(code: types.CodeType) -> list[dis.Instruction]:
+    return [step for each in _codes_in(code) for step in dis.get_instructions(each)]
 
 
 def names_in(code: types.CodeType) -> list[str]:
     """The globals and attributes that the code mentions."""
-    return [name for each in codes_in(code) for name in each.co_names]
+    return [name for each in _codes_in(code) for name in each.co_names]
 
 
 def origin_of(thing: object) -> Literal["core", "installed", "own"]:
@@ -64,7 +59,8 @@ def is_users(thing: object) -> bool:
 
 def _named(namespace: dict[str, object], names: set[str]) -> Iterator[Any]:
     """Through modules too, as in `package.settings.table`."""
-    waiting, seen = [namespace], {id(namespace)}
+    waiting = [namespace]
+    seen = {id(namespace)}
     while waiting:
         found = waiting.pop()
         for value in (found[name] for name in names if name in found):
@@ -101,108 +97,39 @@ def reachable(*roots: object) -> list[Any]:
 
 def may_change(writer: object, reader: object) -> bool:
     """Whether the code in `writer` can change anything in memory that the code in `reader` can read."""
+    written, read = _changeable_by(writer), _readable_by(reader)
+    return not set(map(id, written)).isdisjoint(map(id, read))
 
-    def functions_among(things: list[Any]) -> list[types.FunctionType]:
-        return [each for each in things if isinstance(each, types.FunctionType) and is_users(each)]
 
-    def steps_of(function: types.FunctionType) -> set[str]:
-        return {each.opname for code in codes_in(function.__code__) for each in dis.get_instructions(code)}
-
-    def modules_of(function: types.FunctionType) -> list[object]:
-        named = map(function.__globals__.get, names_in(function.__code__))
-        return [vars(each) for each in named if isinstance(each, types.ModuleType) and is_users(each)]
-
+def _changeable_by(writer: object) -> list[object]:
     def is_changeable(thing: object) -> bool:
         return not (isinstance(thing, _CONSTANT) or (callable(thing) and not is_users(type(thing))))
 
-    written, read = reachable(writer), reachable(reader)
-    changed = list(filter(is_changeable, written))
-    for function in functions_among(written):
-        steps, names = steps_of(function), names_in(function.__code__)
-        changed += [function.__globals__] * ("STORE_GLOBAL" in steps or "globals" in names)
+    reached = reachable(writer)
+    found = list(filter(is_changeable, reached))
+    for function in _users_functions(reached):
+        steps = {each.opname for each in instructions_in(function.__code__)}
+        names = names_in(function.__code__)
+        if "STORE_GLOBAL" in steps or "globals" in names:
+            found.append(function.__globals__)
         if "STORE_ATTR" in steps or "setattr" in names:
-            changed += modules_of(function) + [x for x in written if isinstance(x, type) and is_users(x)]
-    for function in functions_among(read):
-        read += [function.__globals__, *modules_of(function)]
-    return not set(map(id, changed)).isdisjoint(map(id, read))
+            found += _modules_named_by(function)
+            found += [each for each in reached if isinstance(each, type) and is_users(each)]
+    return found
 
 
-def is_generator(thing: object) -> bool:
-    """Of random numbers."""
-    kind = type(thing)
-    is_torch = kind.__name__ == "Generator" and kind.__module__.startswith("torch")
-    return is_torch or issubclass(kind, np.random.BitGenerator | np.random.RandomState | random.Random)
+def _readable_by(reader: object) -> list[object]:
+    found = reachable(reader)
+    for function in _users_functions(found):
+        found += [function.__globals__, *_modules_named_by(function)]
+    return found
 
 
-def generators_in(fun: Function) -> list[Any]:
-    """Those that it can read, with the global ones of NumPy and Python."""
-    return [np.random, random, *filter(is_generator, reachable(fun))]
+def _users_functions(things: list[object]) -> list[types.FunctionType]:
+    return [each for each in things if isinstance(each, types.FunctionType) and is_users(each)]
 
 
-def states_of(generators: list[Any]) -> list[str]:
-    def state_of(generator: Any) -> object:
-        if isinstance(generator, random.SystemRandom):
-            return None
-        getter = getattr(generator, "getstate", getattr(generator, "get_state", None))
-        return generator.state if getter is None else getter()
-
-    with np.printoptions(threshold=1000):
-        return [repr(state_of(generator)) for generator in generators]
-
-
-def fresh_jaxpr(fun: Function, *shapes: object) -> Any:
-    """`jax.make_jaxpr`, with every inner function traced again too."""
-    with tracing_afresh(fun):
-        return jax.make_jaxpr(lambda *arguments: fun(*arguments))(*shapes)
-
-
-def tracing_afresh(fun: Function) -> Any:
-    """A context in which JAX remembers no earlier trace of what `fun` calls."""
-    number = next(_trace_numbers)
-    if number % _TRACES_KEPT == 0:
-        _drop_inner_traces(fun)
-    return _trace_number(number)
-
-
-def _drop_inner_traces(fun: Function) -> None:
-    """Those of `jax.numpy`, which is made of jitted functions, and of all that `fun` can call."""
-    jitted = type(jax.jit(fun))
-    wrapped = (getattr(each, "__wrapped__", None) for each in gc.get_objects() if type(each) is jitted)
-    of_jax = (each for each in wrapped if str(getattr(each, "__module__", "")).startswith("jax."))
-    own = (each for each in reachable(fun) if callable(each) and is_users(each))
-    function: Any
-    for function in itertools.chain(of_jax, own):
-        # Traces go by the function alone. Compiled code goes by the options too, so under these it stays.
-        with contextlib.suppress(TypeError, ValueError):  # Not all that is callable can be jitted.
-            jax.jit(function, compiler_options={"unused": True}).clear_cache()  # type: ignore[attr-defined]
-
-
-def may_be_narrowed(constant: object) -> bool:
-    return isinstance(constant, np.ndarray) and constant.dtype in _NARROWED.values()
-
-
-def refresh_narrowed_copies(fun: Function) -> bool:
-    """Bring JAX's 32-bit copies of the arrays that `fun` can read up to date. Whether any was stale."""
-    # JAX finds such a copy by the identity of its array, in either mode, for as long as any trace holds it.
-    was_stale = False
-    for array in reachable(fun):
-        if type(array) is not np.ndarray or array.dtype not in _NARROWED:
-            continue
-        with np.errstate(over="ignore", under="ignore"):
-            kept, now = _as_traced(array), array.astype(_NARROWED[array.dtype])
-        if may_be_narrowed(kept) and is_x64():
-            fault = f"the objective reads an array of shape {array.shape}, of which JAX kept a 32-bit copy"
-            advice = "Turn that on at the start, or use a copy of the array"
-            raise Uncompilable(f"{fault} before 64-bit mode was on", advice)
-        if may_be_narrowed(kept) and not np.array_equal(kept, now, equal_nan=True):
-            with contextlib.suppress(ValueError):  # Another JAX may keep a copy that cannot be changed.
-                kept[...], was_stale = now, True
-            if not np.array_equal(_as_traced(array), now, equal_nan=True):
-                fault = f"the objective reads an array of shape {array.shape}, which has changed since"
-                raise Uncompilable(f"{fault} JAX made a copy of it", "Pass it in args, or use a new array")
-    return was_stale
-
-
-def _as_traced(array: np.ndarray) -> Any:
-    traced = jax.make_jaxpr(lambda: array)()
-    return traced.consts[0] if traced.consts else getattr(opened(traced).outvars[0], "val", None)
+def _modules_named_by(function: types.FunctionType) -> list[dict[str, object]]:
+    """The namespaces of those that are the user's."""
+    named = map(function.__globals__.get, names_in(function.__code__))
+    return [vars(each) for each in named if isinstance(each, types.ModuleType) and is_users(each)]

@@ -1,5 +1,6 @@
 """The slopes of a compiled problem: the user's own, or by whichever of JAX's modes works."""
 
+import functools
 import re
 from collections.abc import Callable
 
@@ -8,43 +9,49 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.problem.arrays import Function
-from jaxcc.problem.constraint_values import (
-    as_slopes,
-    given_rows,
-    row_slopes,
-    traced_values,
-    value_and_gradient,
-)
-from jaxcc.problem.problem import Caller
+from jaxcc.problem.caller import Caller
+from jaxcc.problem.constraint_values import traced_values
+from jaxcc.problem.constraints import given_rows, is_given
+from jaxcc.problem.gradients import as_slopes, row_slopes
+
+_WRONG_MODE = re.compile("JVP|jvp|ifferentiation|autodiff")  # In JAX's error, if a mode does not work.
 
 
 def values_and_slopes(caller: Caller, fun: Function, x: Array) -> Array:
     """A row of values, and then a row of slopes for each variable. JAX differentiates what has no `jac`."""
     constraints, packing = caller.description.constraints, caller.description.packing
-    jac = caller.description.jac and caller.description.jac.value
-
-    def of_constraint(number: int) -> Array:
-        constraint, first = constraints[number], given_rows(constraints[:number])
-
-        def rows_at(x: Array) -> Array:
-            given = (
-                jnp.ravel(jnp.asarray(caller.value(fun, x)[1]))[first:] if given_rows((constraint,)) else None
-            )
-            return traced_values((constraint,), x, packing, given)
-
-        return _jacobian(rows_at, x, len(constraint.lower))
-
-    value, others = caller.value(fun, x)
-    rows = traced_values(constraints, x, packing, others) if constraints else x[:0]
-    if jac == "autodiff":
-        gradient = _jacobian(lambda x: caller.value(fun, x)[0], x, 1)
-    else:
-        returned = caller.returned("jac", jac if callable(jac) else fun, x)
-        given = returned if callable(jac) else value_and_gradient(returned)[1]
-        gradient = as_slopes("jac", given, packing, x.shape)
-    slopes = jnp.vstack([gradient, *row_slopes(constraints, x, packing, of_constraint)])
+    value, given, _ = caller.value(fun, x)
+    rows = traced_values(constraints, x, packing, given) if constraints else x[:0]
+    gradient = _gradient(caller, fun, x)
+    by_autodiff = functools.partial(_jacobian_of_constraint, caller, fun, x)
+    slopes = jnp.vstack([gradient, *row_slopes(constraints, x, packing, by_autodiff)])
     table = jnp.vstack([jnp.append(value, rows), slopes.T]).astype(x.dtype)
     return table if constraints else table[:, 0]
+
+
+def _gradient(caller: Caller, fun: Function, x: Array) -> Array:
+    description = caller.description
+    jac = description.jac and description.jac.value
+    if jac == "autodiff":
+        return _jacobian(lambda x: caller.value(fun, x).value, x, 1)
+    if callable(jac):
+        given = caller.returned("jac", jac, x)
+    else:
+        given = description.split(caller.returned("jac", fun, x)).gradient
+    return as_slopes("jac", given, description.packing, x.shape)
+
+
+def _jacobian_of_constraint(caller: Caller, fun: Function, x: Array, number: int) -> Array:
+    constraints = caller.description.constraints
+    constraint = constraints[number]
+
+    def rows_at(x: Array) -> Array:
+        given = None
+        if is_given(constraint):
+            given = jnp.ravel(jnp.asarray(caller.value(fun, x).given))[given_rows(constraints[:number]) :]
+        return traced_values((constraint,), x, caller.description.packing, given)
+
+    return _jacobian(rows_at, x, len(constraint.lower))
 
 
 def _jacobian(function: Callable[[Array], Array], x: Array, rows: int) -> Array:
@@ -54,9 +61,8 @@ def _jacobian(function: Callable[[Array], Array], x: Array, rows: int) -> Array:
         try:
             return mode(function)(x)
         except (TypeError, ValueError, NotImplementedError) as error:
-            if not re.search("JVP|jvp|ifferentiation|autodiff", str(error)):
+            if not _WRONG_MODE.search(str(error)):
                 raise
             errors.append(error)
-    raise ValueError(
-        f"JAX cannot differentiate the problem, so give jac a function: {errors[0]}"
-    ) from errors[0]
+    first = errors[0]
+    raise ValueError(f"JAX cannot differentiate the problem, so give jac a function: {first}") from first

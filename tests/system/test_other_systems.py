@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from jaxcc.evaluation.pool import kill_family
+from jaxcc.evaluation.family import kill_family
 from jaxcc.system import files
 from jaxcc.system.files import atomic_file
 
