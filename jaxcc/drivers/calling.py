@@ -56,8 +56,11 @@ def read_calling(jit: object, vectorized: bool, workers: object, limit: object, 
     if wanted["eval_timeout"] and are_users_own(workers):
         fault = "eval_timeout ends a point's process, which jaxcc cannot do on Dask or through your own map"
         raise ValueError(f"{fault}: pass a number as workers, or set a time limit inside the objective")
-    python = Python(vectorized=vectorized, workers=workers, timeout=timeout, skips=skips)
-    return Calling(may_compile=bool(jit) and not needs_python, may_be_python=not must_compile, python=python)
+    may_compile = bool(jit) and not needs_python
+    python = Python(
+        vectorized=vectorized, workers=workers, timeout=timeout, skips=skips, may_need_jax=may_compile
+    )
+    return Calling(may_compile=may_compile, may_be_python=not must_compile, python=python)
 
 
 def task_for(problem: Problem, calling: Calling, saved: Identity, gradient: bool, is_fused: bool) -> Task:

@@ -145,8 +145,8 @@ def minimize(
 
     Args: An objective in plain Python
         jit: `"auto"` compiles `fun` if JAX can trace it, and if it then agrees with a few direct calls.
-            Otherwise it says why, and calls it as plain Python, with NumPy arrays. True makes that an error.
-            False, and each keyword below, asks for plain Python.
+            Otherwise it says why, and calls it as plain Python, with NumPy arrays unless it needs `x.at`.
+            True makes that an error. False, and each keyword below, asks for plain Python.
         vectorized: `fun` takes one point a row, and returns one value a row.
         workers: A number of processes (-1 for every core), or a function like `map`.
         eval_timeout: Seconds that one point may take. Its process, and all that this started, is then ended.
