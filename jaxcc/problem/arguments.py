@@ -17,6 +17,7 @@ from jaxcc.problem.arrays import (
     unit_of,
 )
 from jaxcc.problem.trees import KeyOrders, check_depth, key_orders, rebuilt
+from jaxcc.problem.uncompilable import Uncompilable
 
 
 @jax.tree_util.register_static
@@ -44,7 +45,8 @@ class Arguments:
     """Arrays and floats are leaves, in the dtypes that they came in. Anything else is a constant."""
 
     tree: tuple[object, ...]
-    orders: KeyOrders = dataclasses.field(metadata={"static": True})
+    # None if JAX cannot flatten them, as when it cannot sort a dict's keys. Each is then one constant.
+    orders: KeyOrders | None = dataclasses.field(metadata={"static": True})
 
     def with_data(self, leaves: Sequence[object]) -> "Arguments":
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
@@ -55,7 +57,8 @@ class Arguments:
         def read(leaf: object) -> object:
             return convert(leaf.value) if isinstance(leaf, Opaque) else leaf
 
-        return rebuilt(jax.tree.map(read, self.tree, is_leaf=_is_opaque), self.orders)
+        values = jax.tree.map(read, self.tree, is_leaf=_is_opaque)
+        return values if self.orders is None else rebuilt(values, self.orders)
 
     def named(self) -> Iterator[tuple[str, Any]]:
         """Each leaf and each `Opaque` constant, with its name for a message."""
@@ -74,11 +77,16 @@ def read_arguments(args: tuple[object, ...]) -> Arguments:
         return leaf if isinstance(leaf, np.floating | jax.Array | float) else Opaque(leaf)
 
     check_depth({"args": args})
-    return Arguments(jax.tree.map(read, args), key_orders(args))
+    try:
+        return Arguments(jax.tree.map(read, args), key_orders(args))
+    except (TypeError, ValueError):
+        return Arguments(tuple(map(Opaque, args)), orders=None)
 
 
 def data_of(arguments: Arguments, dtype: np.dtype) -> list[Array]:
     """The leaves, ready for compiled code."""
+    if arguments.orders is None:
+        raise Uncompilable("JAX cannot flatten args", "Give each dict in them keys of one type")
     data = []
     for name, leaf in arguments.named():
         if not _is_opaque(leaf):
