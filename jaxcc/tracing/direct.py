@@ -92,7 +92,8 @@ def check_by_calls(
     An index that is out of range raises NumPy's error. Callbacks may count or cost, so a function that has
     any is not called.
     """
-    key: Any = program.digest, getattr(inspect.unwrap(owner), "__code__", type(owner)), samples.summary
+    code = getattr(inspect.unwrap(owner), "__code__", type(owner))
+    key: Any = program.digest, program.data_size, code, samples.summary
     if key in _passed or program.callbacks or is_traced(constants):
         return
     listed = samples.make(_FEW_SAMPLES if is_costly(program) else _SAMPLES)

@@ -2,8 +2,10 @@
 
 import dataclasses
 import hashlib
+import math
+import sys
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from jax.extend import core
 from jaxcc.compiling.jaxprs import opened, without_key
 from jaxcc.problem.arrays import Vector
 
+_LARGE = 2**12  # Data beyond this has lost half its digits in float32.
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")  # The primitives that hold a user's.
 
 
@@ -26,6 +29,7 @@ class Program:
     has_rules: bool  # For derivatives. Only the digest of a gradient covers them.
     arrays: tuple[Vector, ...]  # Those that inner functions hold. Their owner may change them in place.
     rules: str = ""  # That digest, where the program is differentiated.
+    data_size: int = 0  # The `size_class` of the arrays that it read. It is no part of what it computes.
     owner: weakref.ref[object] | None = None  # The user's function.
 
     def __call__(self, *arguments: Any) -> jax.Array:
@@ -124,6 +128,14 @@ def program_of(jaxpr: core.Jaxpr) -> Program:
         has_rules=reader.has_rules,
         arrays=tuple(reader.arrays),
     )
+
+
+def size_class(arrays: Iterable[object]) -> int:
+    """0 unless NumPy's floats among them are large. It then rises by one for each factor of 16."""
+    floats = (each for each in arrays if isinstance(each, np.ndarray | np.floating | float))
+    sizes = (np.abs(np.asarray(each)) for each in floats if np.result_type(each).kind == "f")
+    largest = max((float(np.fmax.reduce(each, axis=None, initial=0)) for each in sizes), default=0)
+    return 0 if largest <= _LARGE else math.ceil(math.log(min(largest, sys.float_info.max), 16))
 
 
 def same_arrays(first: Sequence[object], second: Sequence[object]) -> bool:

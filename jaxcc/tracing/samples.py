@@ -9,9 +9,9 @@ from jaxcc.problem.description import Description
 from jaxcc.problem.problem import Problem, description_of, has_default_dtype
 from jaxcc.problem.scales import Scales
 from jaxcc.tracing.direct import Sample, Samples
+from jaxcc.tracing.program import size_class
 
 _NEAR = 0.1  # Of the box. One sample lies so near its middle, where values often differ most from the rest.
-_LARGE = 2**12  # Data beyond this has lost half its digits in float32.
 
 
 def samples_of(problem: Problem, arguments: Arguments, words: np.ndarray | None) -> Samples | None:
@@ -25,11 +25,8 @@ def samples_of(problem: Problem, arguments: Arguments, words: np.ndarray | None)
     def make(count: int) -> list[Sample]:
         return [(x.astype(dtype), words, leaves) for x in sample_points(description, count)]
 
-    on_host = (np.asarray(leaf) for leaf in leaves if not isinstance(leaf, jax.Array))
-    with np.errstate(all="ignore"):
-        has_large_data = any((abs(leaf) > _LARGE).any() for leaf in on_host if leaf.dtype == np.float64)
     box = float(np.min(description.lower)), float(np.max(description.upper))
-    return Samples(make, (np.dtype(dtype), box, has_large_data))
+    return Samples(make, (np.dtype(dtype), box, size_class(leaves), size_class([description.x0])))
 
 
 def sample_points(description: Description, count: int) -> np.ndarray:

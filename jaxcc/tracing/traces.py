@@ -18,7 +18,7 @@ from jaxcc.problem.arrays import Function, Vector, as_jax
 from jaxcc.problem.numerics import full_precision
 from jaxcc.tracing.fresh import fresh_jaxpr, may_be_narrowed, refresh_narrowed_copies
 from jaxcc.tracing.generators import frozen_draws, generators_in, states_of
-from jaxcc.tracing.program import Program, array_digest, program_of, same_arrays
+from jaxcc.tracing.program import Program, array_digest, program_of, same_arrays, size_class
 
 _draw_nothing = collections.deque[str](maxlen=512)  # The digests of programs whose functions were seen to.
 
@@ -45,6 +45,7 @@ def trace(
         if is_new:
             _draw_nothing.append(program.digest)
         constants = [as_jax("an array that the objective reads", array) for array in read]
+        program = dataclasses.replace(program, data_size=size_class([*read, *program.arrays]))
         if gradient and program.has_rules:
             program = dataclasses.replace(program, rules=_digest_of_gradient(fun, shapes))
     with contextlib.suppress(TypeError):  # Not everything has weak references.
