@@ -13,6 +13,7 @@ from jaxcc.problem.uncompilable import FLOAT32_ADVICE
 
 _FLOATS = np.finfo(FLOAT32)
 _FEWEST_FLOATS = 2**16  # A range with fewer float32 numbers than this has lost most of its digits.
+_FEWEST_IN_SPREAD = 2**8  # Likewise around x0, where a small spread may be meant only as a first step.
 
 
 def description_for_jax(box: Box, dtype: DTypeLike | None, given: Keywords) -> Description:
@@ -27,20 +28,36 @@ def description_for_jax(box: Box, dtype: DTypeLike | None, given: Keywords) -> D
 
 def float32_loss(description: Description) -> str | None:
     """The first thing that it would lose of a description in float64, in words."""
-    return _coarse_box(description) or _skipped_whole_numbers(description) or _lost_limit(description)
+    checks = _coarse_box, _coarse_spread, _skipped_whole_numbers, _lost_limit
+    return next(filter(None, (check(description) for check in checks)), None)
 
 
-def _is_coarse(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _is_coarse(lower: np.ndarray, upper: np.ndarray, fewest: int) -> np.ndarray:
     sizes = np.maximum(abs(lower), abs(upper)).clip(2 * float(_FLOATS.tiny / _FLOATS.eps))
-    return (upper > lower) & (upper - lower < _FEWEST_FLOATS * sizes * float(_FLOATS.eps) / 2)
+    return (upper > lower) & (upper - lower < fewest * sizes * float(_FLOATS.eps) / 2)
 
 
 def _coarse_box(description: Description) -> str | None:
     lower, upper = np.broadcast_arrays(*map(distinct_entries, (description.lower, description.upper)))
-    if not (is_coarse := _is_coarse(lower, upper)).any():
+    if not (is_coarse := _is_coarse(lower, upper, _FEWEST_FLOATS)).any():
         return None
     index = int(is_coarse.argmax())
     return f"float32 is too coarse for the box at index {index}, which is [{lower[index]}, {upper[index]}]"
+
+
+def _coarse_spread(description: Description) -> str | None:
+    if (scales := description.scales) is None or scales.spread is None:
+        return None
+    x0, spread = np.asarray(scales.x0), np.asarray(scales.spread)
+    is_coarse = _is_coarse(x0 - spread, x0 + spread, _FEWEST_IN_SPREAD)
+    if scales.whole is not None:  # Those need only every whole number.
+        is_coarse &= ~scales.whole
+    if not is_coarse.any():
+        return None
+    index = int(is_coarse.argmax())
+    return (
+        f"float32 is too coarse for the spread at index {index}, which is {spread[index]} around {x0[index]}"
+    )
 
 
 def _skipped_whole_numbers(description: Description) -> str | None:
