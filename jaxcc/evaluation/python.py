@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +62,7 @@ def _on_arrays_that_serve(call: Call, description: Description) -> Function:
     """NumPy's, until the user's code reaches for `x.at`. That point, and all after it, then get JAX's."""
     needs_jax = False
 
-    def answer(request: Any) -> float | Answer:
+    def answer(request: np.ndarray) -> float | Answer:
         nonlocal needs_jax
         if not needs_jax:
             try:
@@ -73,6 +73,6 @@ def _on_arrays_that_serve(call: Call, description: Description) -> Function:
             if description.dtype == FLOAT64 and not is_x64() and (loss := float32_loss(description)):
                 raise ValueError(f"the objective needs JAX's arrays, for x.at, and {loss}. {FLOAT32_ADVICE}")
             needs_jax = True
-        return call(jnp.asarray(request))
+        return call(cast(np.ndarray, jnp.asarray(request)))
 
     return answer

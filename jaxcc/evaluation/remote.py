@@ -18,7 +18,7 @@ from jaxcc.evaluation.protocol import pickled
 from jaxcc.evaluation.variables import Variable, set_variables, variables_of
 from jaxcc.evaluation.workers import are_users_own, is_dask, shares_memory
 from jaxcc.problem.arguments import Opaque
-from jaxcc.problem.constraints import Constraint, functions_of, is_linear
+from jaxcc.problem.constraints import Constraint, functions_of
 from jaxcc.tracing.generators import is_generator
 from jaxcc.tracing.reach import may_change, reachable
 
@@ -26,6 +26,7 @@ _last_search: list[str] = []  # In a worker: the search for which its generators
 
 
 def for_workers(call: Call, workers: object, x64: bool, noisy: bool) -> "Remote":
+    """With all else that the objective reads, as it stands now."""
     sent = _with_constraints_to_send(call, workers)
     variables: tuple[Variable, ...] = ()
     if not shares_memory(workers):
@@ -48,9 +49,9 @@ def _with_constraints_to_send(call: Call, workers: object) -> Call:
         return alone  # Its workers may be unable to import the constraints' module.
 
     def by_code(constraint: Constraint) -> Constraint:
-        rule = (
-            constraint.rule if is_linear(constraint) else Opaque(sendable(constraint.rule.value, objective))
-        )
+        rule = constraint.rule
+        if isinstance(rule, Opaque):
+            rule = Opaque(sendable(rule.value, objective))
         return constraint._replace(rule=rule, jac=None)
 
     together = dataclasses.replace(call, constraints=tuple(map(by_code, call.constraints)))
@@ -97,7 +98,7 @@ class Remote:
     home: tuple[str, int] = dataclasses.field(default_factory=_process)
     search: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
-    def __call__(self, x: np.ndarray) -> float | Answer:
+    def __call__(self, request: np.ndarray) -> float | Answer:
         if _last_search != [self.search] and self.home != _process():
             with jax.enable_x64(self.x64):
                 set_variables(self.variables, self.call)
@@ -105,7 +106,7 @@ class Remote:
             _seed_afresh(filter(is_generator, gc.get_objects()) if self.noisy else self.generators)
             _last_search[:] = [self.search]
         with jax.enable_x64(self.x64):
-            return self.call(x)
+            return self.call(request)
 
     def __reduce__(self) -> tuple[object, ...]:
         # Arguments are unpickled in order, so JAX arrays arrive, and modules load, in the user's mode.

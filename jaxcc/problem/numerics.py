@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 _MANTISSA_BITS = 52  # Of a float64.
 _EXPONENT_BIAS = 1023  # What its bits hold for an exponent of 0.
-_LOG_TERMS = 11  # Of the series, which then reaches its rounding.
+_LOG_TERMS = 11  # Of the series for a logarithm, which then reaches float64's rounding.
+_SINE_TERMS = 11  # Likewise for a sine.
+_SINE_TERMS_IN_FLOAT32 = 7
 
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:
@@ -23,7 +25,7 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 
 def sin_pi(turns: Array) -> Array:
     """sin(pi t) for |t| <= 1/2, to rounding: a Taylor polynomial vectorises, and XLA's sine does not."""
-    length = 11 if turns.dtype == jnp.float64 else 7
+    length = _SINE_TERMS if turns.dtype == jnp.float64 else _SINE_TERMS_IN_FLOAT32
     series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(length)]
     return turns * _polynomial(series, turns * turns)
 

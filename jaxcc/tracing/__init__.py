@@ -1,1 +1,1 @@
-"""From a user's function to a program and its data. All that leans on JAX's inner workings is here."""
+"""From a user's function to a program and its data. It leans most on JAX's inner workings."""

@@ -26,7 +26,7 @@ def samples_of(problem: Problem, arguments: Arguments, words: np.ndarray | None)
         return [(x.astype(dtype), words, leaves) for x in sample_points(description, count)]
 
     box = float(np.min(description.lower)), float(np.max(description.upper))
-    return Samples(make, (np.dtype(dtype), box, size_class(leaves), size_class([description.x0])))
+    return Samples(make, summary=(np.dtype(dtype), box, size_class(leaves), size_class([description.x0])))
 
 
 def sample_points(description: Description, count: int) -> np.ndarray:

@@ -20,7 +20,7 @@ from jaxcc.tracing.fresh import fresh_jaxpr, may_be_narrowed, refresh_narrowed_c
 from jaxcc.tracing.generators import frozen_draws, generators_in, states_of
 from jaxcc.tracing.program import Program, array_digest, program_of, same_arrays, size_class
 
-_draw_nothing = collections.deque[str](maxlen=512)  # The digests of programs whose functions were seen to.
+_draw_nothing = collections.deque[str](maxlen=512)  # The digests of programs that have passed that check.
 
 
 def trace(
