@@ -202,13 +202,14 @@ def test_a_stored_search_that_calls_lapack():
 @pytest.mark.long
 @pytest.mark.parametrize(
     "change",
-    ["mirrored.WIDEST /= 2", "mirrored.pairs_in = lambda *_: 0"],
+    ["draws._GOLDEN += 2", "indexing.put = lambda *_: 0"],
     ids=["a constant", "a function"],
 )
 def test_code_that_was_changed_in_memory_is_not_shared(change, folder):
     program = f"""
         from jaxcc.compiling import store
-        from jaxcc.parts import mirrored
+        from jaxcc.parts import draws
+        from jaxcc.problem import indexing
         assert store.key_of("a program")
         {change}
         assert store.key_of("a program") is None
