@@ -135,7 +135,7 @@ def test_parameters_come_back_in_their_form(jit):
 
 @pytest.mark.parametrize("engine", ["stepwise", "fused"])
 def test_new_data_compiles_nothing_and_a_program_is_checked_once(engine, monkeypatch):
-    monkeypatch.setattr("jaxcc.tracing.program._passed", [])
+    monkeypatch.setattr("jaxcc.tracing.direct._passed", [])
     traces, checks = [], []
 
     def counted(x, centre, power, label):

@@ -27,7 +27,7 @@ from jaxcc.cli.main import main
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.engines import memory, runs, sharded
 from jaxcc.methods.searches.descent import quadratic
-from jaxcc.problem import numerics
+from jaxcc.problem import indexing
 
 long = pytest.mark.long
 SIZES = jaxcc.uniform_sizes([3, 7])
@@ -75,13 +75,13 @@ def test_every_scatter_is_deterministic(name):
 @long
 @pytest.mark.parametrize("name", [*SCATTERING][:-1])
 def test_indices_that_are_declared_unique_are_so(name, monkeypatch):
-    (algorithm, problem), repeats, put_unique = SCATTERING[name](), [], numerics._put_unique
+    (algorithm, problem), repeats, put_unique = SCATTERING[name](), [], indexing._put_unique
 
     def watched(array, indices, rows):
         jax.debug.callback(lambda seen: repeats.append(seen.size - len(np.unique(seen))), indices)
         return put_unique(array, indices, rows)
 
-    monkeypatch.setattr(numerics, "_put_unique", watched)
+    monkeypatch.setattr(indexing, "_put_unique", watched)
     result = jaxcc.run(algorithm, problem, jax.random.key(0), 12_000)
     assert result.fun == pytest.approx(problem(result.x))
     assert repeats and not any(repeats)
@@ -91,9 +91,9 @@ def test_indices_that_are_declared_unique_are_so(name, monkeypatch):
 def test_writing_rows_with_padding_and_repeats(length):
     indices, wanted = np.array([5, length, 2, length, 0]), np.zeros(length)
     wanted[[5, 2, 0]] = 5, 2, 0
-    assert_same(numerics.put(jnp.zeros(length), indices, 1.0 * indices), wanted)
+    assert_same(indexing.put(jnp.zeros(length), indices, 1.0 * indices), wanted)
     twice = np.tile(indices, 2)
-    assert_same(numerics.put_with_repeats(jnp.zeros(length), twice, 1.0 * twice), wanted)
+    assert_same(indexing.put_with_repeats(jnp.zeros(length), twice, 1.0 * twice), wanted)
 
 
 @pytest.mark.parametrize(

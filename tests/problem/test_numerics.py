@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxcc.parts import draws
-from jaxcc.problem import numerics
+from jaxcc.problem import numerics, reductions
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -63,4 +63,4 @@ def test_padding_does_not_change_the_draws():
 @pytest.mark.parametrize("rows", [1, 4, 9, 70])
 def test_the_median_by_counting_is_numpys(rows):
     table = np.random.default_rng(0).choice([-1.5, 0, 2, 2, 7, np.inf, np.nan], (rows, 300))
-    np.testing.assert_array_equal(numerics.nanmedian(jnp.asarray(table)), np.nanmedian(table, axis=0))
+    np.testing.assert_array_equal(reductions.nanmedian(jnp.asarray(table)), np.nanmedian(table, axis=0))
