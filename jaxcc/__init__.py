@@ -3,7 +3,7 @@
 from jaxcc import suites
 from jaxcc._version import __version__
 from jaxcc.compiling import store as _store
-from jaxcc.compiling.store import enable_cache
+from jaxcc.compiling.cache import enable_cache
 from jaxcc.drivers.asktell import AskTell
 from jaxcc.drivers.find_groups import find_groups
 from jaxcc.drivers.minimize import minimize
@@ -11,19 +11,14 @@ from jaxcc.drivers.run import run
 from jaxcc.drivers.scipy_bridge import scipy_method
 from jaxcc.drivers.solver import solver
 from jaxcc.methods.algorithm import Algorithm
+from jaxcc.methods.cooperative.allocation import contribution, round_robin
 from jaxcc.methods.cooperative.cooperative import cooperative
 from jaxcc.methods.cooperative.groupings.rdg import rdg2, rdg3
 from jaxcc.methods.cooperative.groupings.simple import delta_grouping, fixed_groups, random_grouping
 from jaxcc.methods.cooperative.optimizers.cma import cma
 from jaxcc.methods.cooperative.optimizers.sansde import sansde
 from jaxcc.methods.cooperative.optimizers.shade import shade
-from jaxcc.methods.cooperative.schedules import (
-    contribution,
-    fixed_size,
-    record_sizes,
-    round_robin,
-    uniform_sizes,
-)
+from jaxcc.methods.cooperative.sizes import fixed_size, record_sizes, uniform_sizes
 from jaxcc.methods.cooperative.weighting import adaptive_weighting
 from jaxcc.methods.recipes import (
     auto,

@@ -11,7 +11,7 @@ from support import DATA, ROOT
 
 import jaxcc
 from jaxcc.cli.main import commands
-from jaxcc.cycle.advance import SolverState
+from jaxcc.cycle.rounds import SolverState
 from jaxcc.drivers.find_groups import FoundGroups
 from jaxcc.drivers.solver import Solver
 from jaxcc.methods.algorithm import Info

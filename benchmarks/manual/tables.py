@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxcc.reports.grid import label
 from jaxcc.reports.published import BEST_KNOWN, published_means
 from jaxcc.reports.statistics import SOLVED, agrees, is_error, mean_and_deviation
+from jaxcc.reports.words import label
 from jaxcc.suites.catalogue import parse_name
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -6,7 +6,8 @@ import numpy as np
 
 import jaxcc
 from jaxcc.reports.grid import grids
-from jaxcc.reports.statistics import comparable, compare
+from jaxcc.reports.significance import compare
+from jaxcc.reports.statistics import comparable
 
 PAIRS = [("decc", "decc-nw"), ("decc", "decc-g"), ("decc-nw", "decc-g"), ("decc-ml", "mlcc")]
 

@@ -8,7 +8,8 @@ import click
 from click import Choice, option
 
 from jaxcc.cli.kinds import FOLDER, NUMBERS, WHOLE
-from jaxcc.engines.hardware import BATCHINGS, ENGINES
+from jaxcc.engines.choice import ENGINES
+from jaxcc.engines.hardware import BATCHINGS
 from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS
 
 Status = TypeVar("Status")

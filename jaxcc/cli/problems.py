@@ -8,7 +8,7 @@ import numpy as np
 from jaxcc.cli import models
 from jaxcc.cli.options import Described
 from jaxcc.cli.vectors import read_vector
-from jaxcc.compiling.store import enable_cache_if_safe
+from jaxcc.compiling.cache import enable_cache_if_safe
 from jaxcc.engines.memory import check_size
 from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS
 from jaxcc.problem.arrays import Function

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcc.cli import cells
 from jaxcc.cli.layouts import Reading, Wanted, WrongLength, labelled_reading, plain_reading
-from jaxcc.problem.arrays import are_in_order
+from jaxcc.problem.labels import are_in_order
 from jaxcc.problem.packing import Packing
 
 

@@ -11,8 +11,8 @@ from jaxcc.cycle.loop import Fused, Wrapper, unwrapped
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.rounds import Rounds, SolverState, rounds_of
 from jaxcc.cycle.state import Going, State
+from jaxcc.tracing.cost import is_costly
 from jaxcc.tracing.objective import Objective, noise_keys
-from jaxcc.tracing.program import is_costly
 
 
 def advance_in_rounds(rounds: Rounds, run: State, objective: Objective, going: Going) -> State:

@@ -24,7 +24,8 @@ from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Sloped, int32, select
 from jaxcc.parts.state import Ranking, Search, outer_box
 from jaxcc.problem.arrays import Count, Flag
-from jaxcc.problem.numerics import clipped, put, times
+from jaxcc.problem.indexing import put
+from jaxcc.problem.numerics import clipped, times
 from jaxcc.problem.scales import Scales, for_columns, snap, stretch
 
 

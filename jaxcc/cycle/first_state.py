@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.compiling.kept import START_MAPS, kept_jit
-from jaxcc.compiling.options import Mode
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.progress import first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking

@@ -8,7 +8,7 @@ from jaxcc.cycle.exchange import StageState
 from jaxcc.parts.stage import GroupBatches
 from jaxcc.parts.state import Search
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.numerics import put, take
+from jaxcc.problem.indexing import put, take
 
 
 def width_index(grouped: GroupBatches, state: StageState) -> Array:

@@ -20,7 +20,7 @@ from jaxcc.cycle.progress import admit, counted, has_room, ranked, with_minima
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batch, GroupBatches, InTurn
 from jaxcc.problem.arrays import Count, PyTree
-from jaxcc.problem.numerics import iota, put, take
+from jaxcc.problem.indexing import iota, put, take
 from jaxcc.problem.scales import decode, for_columns
 from jaxcc.tracing.objective import Objective
 from jaxcc.tracing.partial import Cache, restrict_by_slots

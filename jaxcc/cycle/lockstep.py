@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.parts.stage import Tree, select
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.numerics import is_unbranched
+from jaxcc.problem.indexing import is_unbranched
 
 
 @jax.custom_batching.custom_vmap

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.compiling.options import on_accelerator
+from jaxcc.compiling.devices import on_accelerator
 from jaxcc.cycle import exchange
 from jaxcc.cycle.exchange import Embedding, Here, StageState
 from jaxcc.cycle.group_rows import in_group, out_of_group, width_index

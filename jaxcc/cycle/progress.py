@@ -13,7 +13,7 @@ from jaxcc.cycle.setup import Setup
 from jaxcc.parts.stage import Batch, counter, select
 from jaxcc.parts.state import Search
 from jaxcc.problem.arrays import Count, Flag
-from jaxcc.problem.numerics import lowest
+from jaxcc.problem.reductions import lowest
 
 EARLY_MARKS = 20  # Spaced by ratio below 1% of the budget. One mark for each percent follows.
 MARKS = EARLY_MARKS + 100  # All the counts of evaluations at which the history is kept.

@@ -19,7 +19,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxcc.parts.stage import select
 from jaxcc.parts.state import Candidate, Ranking, Search, ranking_of
 from jaxcc.problem.arrays import Vector
-from jaxcc.problem.numerics import nanmedian, or_one, times
+from jaxcc.problem.numerics import or_one, times
+from jaxcc.problem.reductions import nanmedian
 from jaxcc.problem.scales import Scales, decode, for_columns
 from jaxcc.problem.tolerances import Limits
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.compiling.options import on_accelerator
+from jaxcc.compiling.devices import on_accelerator
 from jaxcc.cycle import steps
 from jaxcc.cycle.lockstep import if_any, true_if_alone, written_together
 from jaxcc.cycle.places import WHOLE, Place, Position, Proposal, capacity, nowhere, places_in
@@ -21,7 +21,7 @@ from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, with_part_told
 from jaxcc.parts.stage import int32, select
 from jaxcc.problem.arrays import Flag
-from jaxcc.problem.numerics import iota, put, take, unbranched
+from jaxcc.problem.indexing import iota, put, take, unbranched
 from jaxcc.problem.scales import decode, for_columns
 
 

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxcc.cycle.patience import Patience
 from jaxcc.cycle.repeats import Repeats
 from jaxcc.problem.arrays import is_traced, namespace_of
-from jaxcc.problem.checks import check_start, is_real, one_of, whole_number
+from jaxcc.problem.box import check_start
+from jaxcc.problem.checks import is_real, one_of, whole_number
 from jaxcc.problem.description import Description
 from jaxcc.problem.problem import EVALS_PER_VARIABLE, Problem
 from jaxcc.problem.scales import Scales, starting_at

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.compiling.options import on_accelerator
+from jaxcc.compiling.devices import on_accelerator
 from jaxcc.cycle import exchange
 from jaxcc.cycle.exchange import Embedding, StageState
 from jaxcc.cycle.group_rows import in_group, out_of_group, width_index
@@ -23,7 +23,7 @@ from jaxcc.cycle.progress import admit
 from jaxcc.cycle.state import State, stage_state, with_stage_state
 from jaxcc.parts.stage import Batch, Closes, Stages, Tree, int32
 from jaxcc.problem.arrays import Count, Flag
-from jaxcc.problem.numerics import iota, is_unbranched
+from jaxcc.problem.indexing import iota, is_unbranched
 
 Found = tuple[State, Position]
 Output = TypeVar("Output")

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.cycle.plan import Plan, start
+from jaxcc.cycle.first_state import start
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal, read_setup
 from jaxcc.engines.runs import unlimited
 from jaxcc.methods.algorithm import one_cycle
@@ -14,7 +15,7 @@ from jaxcc.methods.cooperative.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
 from jaxcc.parts.stage import Shape
 from jaxcc.problem.problem import Problem, description_of
-from jaxcc.results.summary import new_axes
+from jaxcc.results.plots import new_axes
 
 _MOST_LABELS = 20  # Of groups, on the axis of a plot.
 

@@ -15,9 +15,11 @@ from jaxcc.drivers.recheck import checked_again
 from jaxcc.drivers.resuming import CheckpointFile
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Work
-from jaxcc.engines.hardware import choose_engine, choose_hardware
+from jaxcc.engines.bar import progress_bar, shown_on
+from jaxcc.engines.choice import choose_engine
+from jaxcc.engines.hardware import choose_hardware
 from jaxcc.engines.memory import check_memory, check_size_of
-from jaxcc.engines.supervise import deadline_in, progress_bar, shown_on, supervise
+from jaxcc.engines.supervise import deadline_in, supervise
 from jaxcc.methods.algorithm import Algorithm, is_refined, prepare, refined
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import Function, PyTree

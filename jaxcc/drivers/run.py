@@ -8,8 +8,9 @@ from jax import Array
 from jaxcc.compiling.jaxprs import is_key, key_from
 from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.advance import advance_while
+from jaxcc.cycle.first_state import start
 from jaxcc.cycle.lockstep import max_over_runs
-from jaxcc.cycle.plan import Plan, start
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal
 from jaxcc.cycle.state import State
 from jaxcc.methods.algorithm import Algorithm, prepare

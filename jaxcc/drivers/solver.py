@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.kept import ROUND_MAPS, SMALL_MAPS, START_MAPS, nestable_jit
-from jaxcc.cycle.advance import Rounds, SolverState
+from jaxcc.cycle.first_state import start
 from jaxcc.cycle.lockstep import for_each_run
-from jaxcc.cycle.plan import start
+from jaxcc.cycle.rounds import Rounds, SolverState
 from jaxcc.cycle.setup import Goal, Setup
 from jaxcc.drivers.run import as_key
 from jaxcc.engines.memory import check_size

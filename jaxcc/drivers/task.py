@@ -15,16 +15,17 @@ from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup, skipping_repeats
 from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
-from jaxcc.engines.runs import FreshStarts, Runs, SavedStarts, Starts
+from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.sharded import ShardedRuns
+from jaxcc.engines.starts import FreshStarts, SavedStarts
 from jaxcc.engines.stepper import Stepper, compile_ahead
 from jaxcc.engines.stepwise import Source, StepwiseRuns
 from jaxcc.evaluation.compiled import compiled_evaluator
 from jaxcc.evaluation.protocol import Evaluator, values_from
 from jaxcc.evaluation.python import Python, python_evaluator
 from jaxcc.problem.arguments import Opaque
-from jaxcc.problem.checks import mode_for
 from jaxcc.problem.constraints import is_linear
+from jaxcc.problem.dtypes import mode_for
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.problem import Problem, description_of, python_objective
 from jaxcc.storage import checkpoint, format1

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
 from jaxcc.compiling.kept import SMALL_MAPS, charge, kept
-from jaxcc.compiling.options import Mode
+from jaxcc.compiling.mode import Mode
 from jaxcc.compiling.store import stored
 from jaxcc.cycle import steps
 from jaxcc.cycle.exchange import returned_shape
@@ -24,7 +24,7 @@ from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.state import State
 from jaxcc.parts.stage import int32
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.numerics import iota
+from jaxcc.problem.indexing import iota
 from jaxcc.system.resources import cores
 from jaxcc.system.stopwatch import compiling
 

@@ -6,7 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from jaxcc.compiling.options import Mode, is_for_cpu, search_jit
+from jaxcc.compiling.devices import is_for_cpu
+from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import search_jit
 from jaxcc.cycle.advance import advance_by
 from jaxcc.cycle.plan import Plan
 from jaxcc.engines.hardware import Hardware

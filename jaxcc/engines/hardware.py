@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxcc.compiling.options import default_device, host_device
+from jaxcc.compiling.devices import default_device, host_device
 from jaxcc.problem.checks import one_of, whole_number
 
 BATCHINGS = ("auto", "vmap", "loop")  # What a user may ask for.

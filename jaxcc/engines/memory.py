@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxcc.compiling.options import default_device
+from jaxcc.compiling.devices import default_device
 from jaxcc.cycle.first_state import state_shapes
 from jaxcc.cycle.places import capacity, places_in
 from jaxcc.cycle.plan import Plan

@@ -4,16 +4,16 @@ import jax
 from jax import Array
 
 from jaxcc.compiling.jaxprs import equations, opened
-from jaxcc.compiling.options import as_one_kernel, fits_one_kernel
+from jaxcc.compiling.kernels import as_one_kernel, fits_one_kernel
 from jaxcc.cycle.advance import advance_by
 from jaxcc.cycle.exchange import StageState
 from jaxcc.cycle.loop import Scan
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.state import State
 from jaxcc.problem.arrays import PyTree
+from jaxcc.tracing.cost import size_of
 from jaxcc.tracing.objective import Objective
 from jaxcc.tracing.partial import reads_own_variable
-from jaxcc.tracing.program import size_of
 
 # In one kernel these functions are not vectorised.
 _TRANSCENDENTAL = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh", "logistic", "erf", "atan")

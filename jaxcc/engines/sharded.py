@@ -15,7 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcc.compiling.jaxprs import equations, is_key
-from jaxcc.compiling.options import Mode
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.advance import advance_by, is_short_of, pause_at, shares_rounds
 from jaxcc.cycle.first_state import state_shapes
 from jaxcc.cycle.loop import Fused

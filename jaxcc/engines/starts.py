@@ -7,8 +7,10 @@ import numpy as np
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
+from jaxcc.compiling.devices import on_accelerator
 from jaxcc.compiling.kept import START_MAPS, charge, kept, kept_jit
-from jaxcc.compiling.options import Mode, on_accelerator, search_jit, tracing
+from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import search_jit, tracing
 from jaxcc.compiling.store import stored
 from jaxcc.cycle.first_state import start
 from jaxcc.cycle.plan import Plan

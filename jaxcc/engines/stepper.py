@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.buffers import InPlace, Layout
+from jaxcc.compiling.devices import host_device, on_device
 from jaxcc.compiling.jaxprs import is_key
 from jaxcc.compiling.kept import SMALL_MAPS, kept_jit
-from jaxcc.compiling.options import Mode, host_device, on_device
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.first_state import state_shapes
 from jaxcc.cycle.places import Position
 from jaxcc.cycle.plan import Plan
@@ -20,7 +21,7 @@ from jaxcc.engines.compiled_steps import Exchange, compiled_steps
 from jaxcc.parts.stage import Shape
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import Vector, is_traced
-from jaxcc.problem.numerics import WIDE_BATCH, as_rows
+from jaxcc.problem.hints import WIDE_BATCH, as_rows
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
 from jaxcc.results.result import Result, result_of

@@ -8,16 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.compiling.options import Mode
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.advance import advance_while
-from jaxcc.cycle.plan import Plan, start
+from jaxcc.cycle.first_state import start
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal, Setup, read_setup
 from jaxcc.cycle.state import State
-from jaxcc.methods.handling.constraints import Multipliers, Restoration
 from jaxcc.methods.handling.jac_check import JacCheck
+from jaxcc.methods.handling.moving_box import MovingBox
+from jaxcc.methods.handling.multipliers import Multipliers
 from jaxcc.methods.handling.reevaluation import Reevaluation
 from jaxcc.methods.handling.refine import Refine
-from jaxcc.methods.handling.variables import MovingBox, WholeSteps
+from jaxcc.methods.handling.restoration import Restoration
+from jaxcc.methods.handling.whole_steps import WholeSteps
 from jaxcc.parts.protocol import checked_part
 from jaxcc.parts.stage import Shape, Stage, Stages
 from jaxcc.problem.arrays import PyTree, is_traced

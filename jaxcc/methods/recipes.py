@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from jaxcc.methods.algorithm import Algorithm, algorithm_of
+from jaxcc.methods.cooperative.allocation import round_robin
 from jaxcc.methods.cooperative.cooperative import DEFAULT_MEMBERS, cooperative
 from jaxcc.methods.cooperative.groupings.rdg import rdg2, rdg3
 from jaxcc.methods.cooperative.groupings.simple import delta_grouping, random_grouping
@@ -13,7 +14,7 @@ from jaxcc.methods.cooperative.optimizers.cma import cma
 from jaxcc.methods.cooperative.optimizers.sansde import sansde
 from jaxcc.methods.cooperative.optimizers.shade import shade
 from jaxcc.methods.cooperative.population import ScoreMembers
-from jaxcc.methods.cooperative.schedules import fixed_size, record_sizes, round_robin, uniform_sizes
+from jaxcc.methods.cooperative.sizes import fixed_size, record_sizes, uniform_sizes
 from jaxcc.methods.cooperative.sweep import Sweep
 from jaxcc.methods.cooperative.weighting import adaptive_weighting
 from jaxcc.methods.portfolio.portfolio import Portfolio

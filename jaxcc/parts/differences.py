@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.numerics import iota, or_one, times
+from jaxcc.problem.indexing import iota
+from jaxcc.problem.numerics import or_one, times
 
 
 def probe_layout(dim: int, most: int) -> tuple[int, int]:

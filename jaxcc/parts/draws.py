@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcc.compiling.jaxprs import key_from
-from jaxcc.problem.numerics import computed_once, sin_pi
+from jaxcc.problem.hints import computed_once
+from jaxcc.problem.numerics import sin_pi
 
 _GOLDEN = 0x9E3779B9
 

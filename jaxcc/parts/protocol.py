@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.numerics import iota, take
+from jaxcc.problem.indexing import iota, take
 
 Memory = PyTree  # A pytree of arrays that a part carries from call to call, with fixed shapes and types.
 M = TypeVar("M")

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -262,8 +261,6 @@ def with_args(problem: Problem, args: tuple[object, ...]) -> Problem:
     changed = copy.copy(problem)
     changed._args = read_arguments(args)
     return changed
-
-
 
 
 def python_objective(problem: Problem) -> tuple[Function, tuple[object, ...]]:

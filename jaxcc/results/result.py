@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.compiling.kept import START_MAPS, kept_jit
-from jaxcc.compiling.options import Mode
+from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.cycle.state import State, answer, best_point
@@ -156,7 +156,7 @@ class Result:
             >>> result.plot().get_xlabel()
             'evaluations'
         """
-        from jaxcc.results.summary import draw_convergence, new_axes
+        from jaxcc.results.plots import draw_convergence, new_axes
 
         unit = "trials" if np.any(self._counts_trials) else "evaluations"
         return draw_convergence(ax or new_axes(), {self.algorithm: self.history}, unit=unit)

@@ -15,14 +15,15 @@ import numpy as np
 
 from jaxcc._version import __version__
 from jaxcc.compiling.jaxprs import is_key, without_key
-from jaxcc.cycle.plan import Plan, state_shapes
+from jaxcc.cycle.first_state import state_shapes
+from jaxcc.cycle.places import Position, Proposal
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.progress import with_budget, with_reserve
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
-from jaxcc.cycle.steps import Position, Proposal
 from jaxcc.methods.algorithm import Algorithm, options_of_auto
-from jaxcc.methods.handling.constraints import Restoration
 from jaxcc.methods.handling.reevaluation import Reevaluation
+from jaxcc.methods.handling.restoration import Restoration
 from jaxcc.methods.recipes import shade_qn
 from jaxcc.storage import earlier_portfolio, format1
 from jaxcc.storage.earlier_portfolio import Arrays

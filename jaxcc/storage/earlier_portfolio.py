@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.cycle.plan import Plan, start
+from jaxcc.cycle.first_state import start
+from jaxcc.cycle.places import WHOLE
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup
-from jaxcc.cycle.steps import WHOLE
 from jaxcc.methods.portfolio.portfolio import REVISION
 from jaxcc.parts.stage import Batch, Batches, Stage
 from jaxcc.storage.names import leaf_names, saved_stages

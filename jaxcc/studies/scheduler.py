@@ -13,10 +13,12 @@ from pathlib import Path
 
 import jax
 
-from jaxcc.compiling.options import Mode, on_device
+from jaxcc.compiling.devices import on_device
+from jaxcc.compiling.mode import Mode
 from jaxcc.drivers.task import Work
-from jaxcc.engines.runs import FreshStarts
-from jaxcc.engines.supervise import progress_bar, shown_on, supervise
+from jaxcc.engines.bar import progress_bar, shown_on
+from jaxcc.engines.starts import FreshStarts
+from jaxcc.engines.supervise import supervise
 from jaxcc.problem.problem import is_benchmark
 from jaxcc.results.result import TIME_UP
 from jaxcc.storage import checkpoint

@@ -15,7 +15,7 @@ from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.calling import Calling, read_calling, task_for
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Work
-from jaxcc.engines.hardware import choose_engine
+from jaxcc.engines.choice import choose_engine
 from jaxcc.engines.memory import check_memory
 from jaxcc.engines.supervise import deadline_in
 from jaxcc.methods.algorithm import Algorithm, is_refined, prepare

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.problem.numerics import before_reducing, log, sin_pi, times, versine
+from jaxcc.problem.hints import before_reducing
+from jaxcc.problem.numerics import log, sin_pi, times, versine
 from jaxcc.problem.structure import Structure, Terms
 
 TITLES = {

@@ -44,7 +44,20 @@ def with_a_hidden_error(x):
         return 1e10
 
 
+def branches_on_jax_arrays(x):
+    x -= 1
+    return sphere(x.at[0].add(-1)) * (2 if x[1] > 3 else 1)
+
+
 NEED_PYTHON = {
+    "if and at": (branches_on_jax_arrays, {}, [2, 1], "cannot trace"),
+    "mixed keys": (lambda x, table: sphere(x - table[1]), {"args": {1: 1.0, "a": 2}}, 1, "cannot flatten"),
+    "spread": (
+        lambda x: bowl(x, 1.7e9 + 7),
+        {"lower": None, "upper": None, "x0": np.full(2, 1.7e9), "spread": 3600},
+        1.7e9 + 7,
+        "float32",
+    ),
     "unix time": (lambda x: sphere((1.7e9 + x) - (1.7e9 + 1.5)), {}, 1.5, "float32"),
     "fixed cost": (lambda x: 1e8 + sphere(x - 1), {}, 1, "float32"),
     "data": (line_fit, {"args": TIMES}, [2, 0.5], "float32"),
@@ -79,6 +92,8 @@ def test_drivers_that_only_compile_name_float32_until_it_is_asked_for():
     hour = {"lower": 1.7e9, "upper": 1.7e9 + 3600, "dim": 2}
     with pytest.raises(ValueError, match="float32 is too coarse"):
         jaxcc.solver(**hour)
+    with pytest.raises(ValueError, match="float32"):
+        jaxcc.solver(x0=[1.7e9], spread=3600)
     with pytest.raises(ValueError, match="float32 is too coarse"):
         jaxcc.run("decc", jaxcc.Problem(sphere, **hour), jax.random.key(0))
     with pytest.raises(ValueError, match="float32 cannot hold the terms' data"):
@@ -141,10 +156,17 @@ def test_terms_that_cancel_are_no_alarm_in_a_dtype_that_is_asked_for(dtype):
         assert objective_of(jaxcc.Problem(zero, -5, 5, 3, dtype=dtype)).program
 
 
-def test_a_program_that_has_passed_is_checked_again_with_large_data():
-    assert objective_of(jaxcc.Problem(line_fit, -5, 5, 2, args=TIMES - TIMES[0])).program
+@pytest.mark.parametrize("way", ["args", "closure"])
+def test_a_program_that_has_passed_is_checked_again_with_large_data(way):
+    def problem_with(times):
+        def lag(x, times=times):
+            return sphere((times + x[0]) - times - 1.5)
+
+        return jaxcc.Problem(lag, -5, 5, 2, args=(times,) if way == "args" else ())
+
+    assert objective_of(problem_with(np.arange(5.0))).program
     with pytest.raises(TypeError, match="float32"):
-        objective_of(jaxcc.Problem(line_fit, -5, 5, 2, args=TIMES))
+        objective_of(problem_with(np.arange(5.0) + 1.7e9))
 
 
 def test_a_study_takes_each_problem_in_its_own_way(tmp_path):

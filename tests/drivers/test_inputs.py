@@ -93,6 +93,7 @@ def test_errors_say_what_the_objective_returned(function, message, jit):
 
 def assigns(x):
     x[0] = 0
+    return x.sum()
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ from support import (
 import jaxcc
 from jaxcc.cli.main import main
 from jaxcc.compiling.jaxprs import equations
-from jaxcc.engines import memory, runs, sharded
+from jaxcc.engines import memory, sharded, starts
 from jaxcc.methods.searches.descent import quadratic
 from jaxcc.problem import indexing
 
@@ -171,7 +171,7 @@ def test_with_constraints_only_the_rounds_that_need_it_factorise(monkeypatch):
 def test_seeds_start_together_and_as_they_would_alone():
     options = {"algorithm": "decc", "runs": 5, "max_evals": 500, "engine": "fused"}
     loop = jaxcc.minimize(ridge, -5, 5, 4, **options)
-    with mock.patch.object(runs.FreshStarts, "of_run", side_effect=AssertionError):
+    with mock.patch.object(starts.FreshStarts, "of_run", side_effect=AssertionError):
         assert_same(jaxcc.minimize(ridge, -5, 5, 4, batching="vmap", **options), loop)
 
 

@@ -11,7 +11,8 @@ from support import WITNESS, assert_same, plan_of, sphere
 
 import jaxcc
 from jaxcc.drivers.task import Work
-from jaxcc.engines.hardware import Hardware, choose_engine
+from jaxcc.engines.choice import choose_engine
+from jaxcc.engines.hardware import Hardware
 from jaxcc.tracing.problems import objective_of
 
 

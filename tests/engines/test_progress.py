@@ -8,7 +8,7 @@ import types
 import pytest
 import tqdm
 
-from jaxcc.engines.supervise import progress_bar, shown_on
+from jaxcc.engines.bar import progress_bar, shown_on
 from jaxcc.system.stopwatch import compiling
 
 termios = pytest.importorskip("termios")

@@ -6,7 +6,7 @@ from scipy.optimize import NonlinearConstraint
 from support import assert_same
 
 import jaxcc
-from jaxcc.engines import stepwise
+from jaxcc.engines import call_log
 
 pytestmark = [pytest.mark.xdist_group("repeats"), pytest.mark.filterwarnings("ignore:the objective's code")]
 GRID = {"lower": 0, "upper": 9, "dim": 3, "integrality": True, "jit": False, "algorithm": "decc"}
@@ -72,7 +72,7 @@ def test_a_checkpoint_remembers_the_points(stop_at, tmp_path):
 
 
 def test_the_memory_is_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(stepwise, "MOST_BYTES", 5000)
+    monkeypatch.setattr(call_log, "MOST_BYTES", 5000)
     counter = Counter()
     result = jaxcc.minimize(counter, checkpoint=tmp_path / "c", max_evals=300, **GRID)
     assert len(np.load(tmp_path / "c")["calls.0.values"]) < 30

@@ -15,7 +15,7 @@ import scipy.sparse
 from support import DATA, bowl, output_of, plan_of, sphere, start_python
 
 import jaxcc
-from jaxcc.cycle.plan import state_shapes
+from jaxcc.cycle.first_state import state_shapes
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.task import Task
 from jaxcc.methods.algorithm import prepare

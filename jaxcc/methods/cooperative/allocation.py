@@ -9,7 +9,7 @@ from jaxcc.methods.cooperative.sweep_memory import NO_GROUP
 from jaxcc.parts.protocol import Allocation, Chosen
 from jaxcc.parts.stage import int32
 from jaxcc.problem.checks import whole_number
-from jaxcc.problem.numerics import iota
+from jaxcc.problem.indexing import iota
 
 
 @dataclasses.dataclass(frozen=True)

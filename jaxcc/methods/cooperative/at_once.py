@@ -37,7 +37,8 @@ from jaxcc.parts.stage import (
     select,
 )
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import iota, ranks_of
+from jaxcc.problem.indexing import iota
+from jaxcc.problem.reductions import ranks_of
 
 _MERGE = -2  # In place of a generation: the round's winners have yet to be merged.
 _CHANCES = (0.5, 0.95)  # That a random set of a merge holds a given winner: in the first set, and the last.

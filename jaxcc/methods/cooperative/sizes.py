@@ -12,7 +12,7 @@ from jaxcc.parts import draws
 from jaxcc.parts.protocol import SizePolicy
 from jaxcc.parts.stage import int32
 from jaxcc.problem.checks import whole_number
-from jaxcc.problem.numerics import iota
+from jaxcc.problem.indexing import iota
 
 PAPER_SIZES = (5, 10, 25, 50, 100)  # Those that DECC-ML and MLCC choose from.
 _GREED = 7  # MLCC draws a size with odds exp(7 record).

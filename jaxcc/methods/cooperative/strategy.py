@@ -28,7 +28,9 @@ from jaxcc.parts import draws
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import int32, select
 from jaxcc.parts.state import Box
-from jaxcc.problem.numerics import computed_once, iota, or_one, times
+from jaxcc.problem.hints import computed_once
+from jaxcc.problem.indexing import iota
+from jaxcc.problem.numerics import or_one, times
 
 DOUBLINGS = 5  # A generation has up to 2^5 batches.
 _DIRECTIONS = 6  # Of the linear form. Further ones would learn too slowly to matter.

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.state import Search
 from jaxcc.problem.arrays import Count
-from jaxcc.problem.numerics import iota
+from jaxcc.problem.indexing import iota
 
 PARENTS = -1  # In place of a generation: the visit's parents have yet to be scored.
 NO_GROUP = -1  # In place of a group: the sweep is over.

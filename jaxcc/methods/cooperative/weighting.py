@@ -16,7 +16,7 @@ from jaxcc.parts.operators import crossover_mask, reflect, rotations, uniform_in
 from jaxcc.parts.protocol import Asked, group_numbers
 from jaxcc.parts.stage import Batch, Batches, Report, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import put
+from jaxcc.problem.indexing import put
 
 TARGETS = (
     3  # The vectors that are weighted in a cycle: the context vector, the worst member and a random one.

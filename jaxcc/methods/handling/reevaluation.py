@@ -22,7 +22,7 @@ from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, Candidate, Search, Tell, Told, outer_box, ranking_of, revalued
 from jaxcc.problem.arrays import Vector
-from jaxcc.problem.numerics import mid_ranks
+from jaxcc.problem.reductions import mid_ranks
 
 _CANDIDATES = 4  # The last winner, the best point seen since, and the two running means.
 _REST = 20  # Batches between re-evaluations, of which each takes two.

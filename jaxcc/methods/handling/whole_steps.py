@@ -11,7 +11,7 @@ from jaxcc.parts.method import of_one_width
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, select
 from jaxcc.parts.state import Budget, Search, Told, scales_of
-from jaxcc.problem.numerics import iota, take
+from jaxcc.problem.indexing import iota, take
 from jaxcc.problem.scales import decode, encode
 
 _REST = 20  # Between turns, in multiples of what a turn costs.

@@ -40,7 +40,7 @@ from jaxcc.parts.protocol import Memory, gain_of
 from jaxcc.parts.stage import Batch, Batches, Shape, Stage, Stages, counter, int32, rounding_of
 from jaxcc.parts.state import Budget, Search, Shares, Told, shares_of
 from jaxcc.problem.description import Traits
-from jaxcc.problem.numerics import iota
+from jaxcc.problem.indexing import iota
 
 _HOPEFUL = 3
 _TRIAL = 100  # Evaluations a variable.

@@ -24,7 +24,8 @@ from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.stage import Batch, Batches, Stage, int32, rounding_of
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import iota, or_one, take
+from jaxcc.problem.indexing import iota, take
+from jaxcc.problem.numerics import or_one
 
 _FIRST_STEP = 0.2  # In widths of the box.
 _PASSES = 10  # In a turn.

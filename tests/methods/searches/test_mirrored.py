@@ -12,7 +12,7 @@ from support import sphere
 from jaxcc.methods.searches.blocks.blocks import WIDEST_BLOCK, _on_fewest_rows
 from jaxcc.methods.searches.strategy import mirrored
 from jaxcc.parts import draws
-from jaxcc.problem.numerics import mid_ranks
+from jaxcc.problem.reductions import mid_ranks
 
 ROWS, PAIRS, DIM = 22, 10, 6
 BOX = jnp.full(DIM, -1e3), jnp.full(DIM, 1e3)

@@ -15,7 +15,7 @@ from jaxcc.methods.cooperative.groupings.interaction import interact, is_skipped
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import Batch, Batches, Stage, int32
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import first_places, iota, most_at, put, take, totals_at
+from jaxcc.problem.indexing import first_places, iota, most_at, put, take, totals_at
 
 # The steps of a phase. Halvings follow these two, and the last step tests the one variable that is left.
 _ALONE = 0  # Each set moves by itself.

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts.protocol import Grouping, Groups, Survey, cut
-from jaxcc.problem.numerics import iota
+from jaxcc.problem.indexing import iota
 
 
 def shuffled(key: Array, dim: int) -> Array:

@@ -12,7 +12,7 @@ from jaxcc.methods.cooperative import strategy as es
 from jaxcc.parts.protocol import Asked, Group, Optimizer
 from jaxcc.parts.stage import int32
 from jaxcc.problem.checks import whole_number
-from jaxcc.problem.numerics import iota
+from jaxcc.problem.indexing import iota
 
 _FIRST_SIGMA = 0.3  # In widths of the box, as in CC-RDG3.
 

@@ -21,7 +21,7 @@ from jaxcc.parts.operators import crossover_mask, reflect, rotations, selected
 from jaxcc.parts.protocol import Asked, Group, Optimizer, gain_of
 from jaxcc.parts.stage import int32, select
 from jaxcc.problem.checks import whole_number
-from jaxcc.problem.numerics import computed_once
+from jaxcc.problem.hints import computed_once
 
 LEARNING_PERIOD = 24  # Generations between updates of p, fp and CRm.
 RATE_PERIOD = 5  # Generations for which a member keeps its CR.

@@ -21,7 +21,9 @@ from jaxcc.parts import draws
 from jaxcc.parts.operators import crossover_mask, rotations, selected
 from jaxcc.parts.protocol import Asked, Group, Optimizer, gain_of
 from jaxcc.parts.stage import int32
-from jaxcc.problem.numerics import computed_once, iota, put, ranks_of, take
+from jaxcc.problem.hints import computed_once
+from jaxcc.problem.indexing import iota, put, take
+from jaxcc.problem.reductions import ranks_of
 
 _HISTORY = 10  # The pairs (MF, MCR) that are remembered.
 _SPREAD = 0.1  # Of F and CR around their remembered means.

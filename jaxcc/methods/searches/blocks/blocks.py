@@ -22,7 +22,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcc.methods.cooperative.groupings.rdg import OPTIONAL_LEAST_BUDGET, FindLinksAtOnce, SetsMemory
+from jaxcc.methods.cooperative.groupings.interaction import OPTIONAL_LEAST_BUDGET
+from jaxcc.methods.cooperative.groupings.links_at_once import FindLinksAtOnce, SetsMemory
 from jaxcc.methods.searches.strategy import mirrored, restarts
 from jaxcc.parts import draws
 from jaxcc.parts.method import Method, Needs, of_one_width
@@ -30,7 +31,8 @@ from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.stage import Batch, Batches, Stage, Tree, int32, rounding_of, select
 from jaxcc.parts.state import Box, Budget, Search, Told, shares_of
 from jaxcc.problem.arrays import PyTree
-from jaxcc.problem.numerics import eps_of, first_places, iota, most_at, put, take, totals_at
+from jaxcc.problem.indexing import first_places, iota, most_at, put, take, totals_at
+from jaxcc.problem.numerics import eps_of
 
 WIDEST_BLOCK, _MOST_VARIABLES = 128, 5000
 _LARGEST = 2 * WIDEST_BLOCK  # A group up to this size is cut in two. A larger one is left to other methods.

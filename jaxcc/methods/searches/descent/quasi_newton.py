@@ -23,7 +23,9 @@ from jaxcc.parts.method import AfterStep, Method, of_one_width, unchanged
 from jaxcc.parts.protocol import Asked, Memory, gain_of
 from jaxcc.parts.stage import Batch, Batches, Sloped, Stage, counter, int32, rounding_of, select
 from jaxcc.parts.state import Ask, Budget, Search, Tell, Told, ask_context, outer_box
-from jaxcc.problem.numerics import eps_of, iota, or_one, put, sums, take, times
+from jaxcc.problem.indexing import iota, put, take
+from jaxcc.problem.numerics import eps_of, or_one, times
+from jaxcc.problem.reductions import sums
 
 _PAIRS = 30
 # Powers of two to try along a direction, all in one batch; the most useful first.

@@ -28,7 +28,8 @@ from jaxcc.parts.method import AfterStep, Method, Needs, unchanged
 from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.stage import Batch, Batches, Sloped, int32, rounding_of, select
 from jaxcc.parts.state import Ask, Budget, Search, Tell, Told, polytope_of, ranking_of
-from jaxcc.problem.numerics import eps_of, or_one, put, times
+from jaxcc.problem.indexing import put
+from jaxcc.problem.numerics import eps_of, or_one, times
 
 _EXACT = -1  # In place of a chunk of probes: the batch that calls `jac`.
 _FIRST_STEP = 0.1

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcc.methods.searches.hops.moves import FAR
 from jaxcc.parts.stage import rounding_of, select
-from jaxcc.problem.numerics import lowest
+from jaxcc.problem.reductions import lowest
 
 _HOTTEST, _COLDEST = 1 / 5, 1 / 80  # Of the lower quartile of far moves' changes.
 _QUENCH = 0.15  # The last share of a run, in which the temperature and the least steps shrink a thousandfold.

@@ -11,7 +11,8 @@ from jax import Array
 from jaxcc.parts import draws
 from jaxcc.parts.stage import int32, select
 from jaxcc.parts.state import Search
-from jaxcc.problem.numerics import eps_of, iota, take, times
+from jaxcc.problem.indexing import iota, take
+from jaxcc.problem.numerics import eps_of, times
 from jaxcc.problem.scales import for_columns, snap
 
 FAR = 0.1  # In widths of the box: a move that is likely to leave its valley.

@@ -31,7 +31,8 @@ from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.stage import Batches, Report, rounding_of, select
 from jaxcc.parts.state import Budget, Search, Told, ranking_of
-from jaxcc.problem.numerics import nanmedian, times
+from jaxcc.problem.numerics import times
+from jaxcc.problem.reductions import nanmedian
 from jaxcc.problem.scales import snap
 
 _FEW_PAIRS = 3  # With no more, the usual rate is slow enough, and the usual stride too long.

@@ -26,13 +26,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxcc.compiling.devices import on_accelerator
 from jaxcc.compiling.jaxprs import key_from
-from jaxcc.compiling.options import on_accelerator
 from jaxcc.parts import draws
 from jaxcc.parts.stage import select
 from jaxcc.parts.state import Box
 from jaxcc.problem.arrays import Count
-from jaxcc.problem.numerics import before_reducing, computed_once, iota, mid_ranks, or_one, sums, times
+from jaxcc.problem.hints import before_reducing, computed_once
+from jaxcc.problem.indexing import iota
+from jaxcc.problem.numerics import or_one, times
+from jaxcc.problem.reductions import mid_ranks, sums
 
 WIDEST = 0.2  # A deviation, in widths of the box. Beyond it, mirroring at the bounds blurs the slope.
 # With more variables, a path would take thousands of generations to fill, and z has nearly its length as it
