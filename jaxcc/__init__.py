@@ -63,15 +63,63 @@ from jaxcc.studies.study import study
 
 _store.note_imported_code()
 
-__all__ = ["AskTell", "Result", "__version__", "enable_cache", "minimize", "run", "scipy_method", "solver"]
-# Problems, studies and the paper's theorem.
-__all__ += ["Problem", "Structure", "Terms", "find_groups", "load_study", "report", "study", "suites"]
-__all__ += ["cycles_needed", "grouping_probability"]
-# Algorithms.
-__all__ += ["Algorithm", "auto", "cc_rdg3", "cooperative", "mirrored_es", "portfolio", "shade_qn"]
-__all__ += ["decc", "decc_d", "decc_dml", "decc_g", "decc_ml", "decc_nw", "mlcc"]
-# Parts, and the protocols that a user's own parts follow.
-__all__ += ["cma", "delta_grouping", "fixed_groups", "random_grouping", "rdg2", "rdg3", "sansde", "shade"]
-__all__ += ["contribution", "fixed_size", "record_sizes", "round_robin", "uniform_sizes"]
-__all__ += ["adaptive_weighting", "coordinate_search", "cut", "evolution_strategy", "quasi_newton"]
-__all__ += ["Allocation", "Context", "Group", "Grouping", "LocalSearch", "Optimizer", "SizePolicy", "Survey"]
+__all__ = [
+    "Algorithm",
+    "Allocation",
+    "AskTell",
+    "Context",
+    "Group",
+    "Grouping",
+    "LocalSearch",
+    "Optimizer",
+    "Problem",
+    "Result",
+    "SizePolicy",
+    "Structure",
+    "Survey",
+    "Terms",
+    "__version__",
+    "adaptive_weighting",
+    "auto",
+    "cc_rdg3",
+    "cma",
+    "contribution",
+    "cooperative",
+    "coordinate_search",
+    "cut",
+    "cycles_needed",
+    "decc",
+    "decc_d",
+    "decc_dml",
+    "decc_g",
+    "decc_ml",
+    "decc_nw",
+    "delta_grouping",
+    "enable_cache",
+    "evolution_strategy",
+    "find_groups",
+    "fixed_groups",
+    "fixed_size",
+    "grouping_probability",
+    "load_study",
+    "minimize",
+    "mirrored_es",
+    "mlcc",
+    "portfolio",
+    "quasi_newton",
+    "random_grouping",
+    "rdg2",
+    "rdg3",
+    "record_sizes",
+    "report",
+    "round_robin",
+    "run",
+    "sansde",
+    "scipy_method",
+    "shade",
+    "shade_qn",
+    "solver",
+    "study",
+    "suites",
+    "uniform_sizes",
+]

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxcc.compiling.options import host_device, on_device
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal
+from jaxcc.drivers.resuming import method_that_made, plan_that_made
 from jaxcc.drivers.run import as_key
 from jaxcc.engines.hardware import choose_hardware
 from jaxcc.engines.memory import check_memory
@@ -29,9 +30,9 @@ from jaxcc.problem.description import Description, Keywords, describe, read_desc
 from jaxcc.problem.packing import Packing, in_form, pack_start
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Box, Space
-from jaxcc.results.result import TIME_UP, Result, in_user_form, only_run, with_status
+from jaxcc.results.result import Result, in_user_form, only_run, with_status
+from jaxcc.results.status import TIME_UP
 from jaxcc.storage import checkpoint, format1
-from jaxcc.storage.checkpoint import method_that_made, plan_that_made
 from jaxcc.storage.identity import Identity, algorithm_identity, check_same, space_identity
 from jaxcc.storage.witness import change_at, refusal, witness_of
 from jaxcc.system.files import Json
@@ -42,14 +43,54 @@ def _form(packing: Packing | None) -> list[list[int]] | None:
     return None if packing is None else [list(shape) for shape in packing.shapes]
 
 
+def _saved_method(identity: Identity, algorithm: str | Algorithm | None, what: str) -> Algorithm:
+    if algorithm is None and identity["algorithm"] not in RECIPES:
+        raise ValueError(f"{what} was made with a custom algorithm: pass it as algorithm=")
+    method = method_that_made(identity, as_algorithm(algorithm or identity["algorithm"]))
+    check_same({"algorithm": identity["algorithm"]}, {"algorithm": method.name}, what)
+    return method
+
+
+def _saved_packing(saved: checkpoint.Saved, x0: PyTree, what: str) -> Packing | None:
+    form = saved.header["form"]
+    is_one_array = form and saved.header["identity"].get("form") == f"x0 {tuple(form[0])}"
+    if x0 is None and is_one_array:
+        x0 = np.zeros(form[0])
+    packing = pack_start(x0, integers=True)[1]
+    if _form(packing) != form:
+        raise ValueError(f"{what} needs an x0 of the form that it had; its leaves were {form}")
+    return packing
+
+
+def _saved_goal(saved: checkpoint.Saved, max_evals: float | None, patience: float | None) -> Goal:
+    """With the budget and the patience that are given now, if any."""
+    identity = saved.header["identity"]
+    ledger = {
+        name.removeprefix("ledger."): rows[0]
+        for name, rows in saved.arrays.items()
+        if name.startswith("ledger.")
+    }
+    target = ledger["sign"] * ledger["target"]
+    return Goal(
+        max_evals=ledger["budget"] if max_evals is None else max_evals,
+        count=identity["count"],
+        maximize=identity["maximize"],
+        target=None if np.isnan(target) else target,
+        patience=ledger.get("patience.evals") if patience is None else patience,
+        tol=ledger.get("patience.tol"),
+    )
+
+
 def _saved_description(saved: checkpoint.Saved, packing: Packing | None, constraints: object) -> Description:
-    prefix, arrays = "search.scales.", saved.arrays.items()
-    found = {name.removeprefix(prefix): rows[0] for name, rows in arrays if name.startswith(prefix)}
+    prefix = "search.scales."
+    found = {
+        name.removeprefix(prefix): rows[0] for name, rows in saved.arrays.items() if name.startswith(prefix)
+    }
     scales = Scales(**found) if found else None
     lower, upper = (saved.arrays[f"search.{side}"][0] for side in ("lower", "upper"))
     if "bounds" in saved.arrays:
         lower, upper = saved.arrays["bounds"]
-    space = Space(lower, upper, found.get("x0"), packing, scales=scales)
+    space = Space(lower=lower, upper=upper, x0=found.get("x0"), packing=packing, scales=scales)
     return describe(space, read_constraints(constraints, space), saved.header["identity"].get("noisy", False))
 
 
@@ -118,11 +159,24 @@ class AskTell:
         patience: float | None = None,
         tol: float | None = None,
     ) -> None:
-        self._deadline, self._is_late = deadline_in(time_limit), False
-        given = Keywords(x0, integrality, log_scale, spread, constraints, noisy, constraint_tol)
-        goal = Goal(max_evals, count, maximize, target, patience, tol)
+        self._deadline = deadline_in(time_limit)
+        self._is_late = False
+        given = Keywords(
+            x0=x0,
+            integrality=integrality,
+            log_scale=log_scale,
+            spread=spread,
+            constraints=constraints,
+            noisy=noisy,
+            constraint_tol=constraint_tol,
+        )
+        goal = Goal(
+            max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
+        )
         floats = FLOAT64 if dtype is None else float_type(dtype)
-        self._description = read_description(Box(lower, upper, dim, bounds), floats, given)
+        self._description = read_description(
+            Box(lower=lower, upper=upper, dim=dim, bounds=bounds), floats, given
+        )
         with mode_for(floats), on_device(host_device()):
             key, method = as_key(seed), as_algorithm(algorithm)
             plan, setup = prepare(method, self._description, goal, batch_size)
@@ -130,7 +184,8 @@ class AskTell:
             compile_ahead(plan, setup)
             self._stepper = Stepper(plan, FreshStarts(plan, key, setup).of_run(0).state, None)
         self._identity = checkpoint.run_identity(plan, setup, key, 1) | space_identity(self._description)
-        self._plan, self._asked = plan, 0
+        self._plan = plan
+        self._asked = 0  # The points of the open batch, once `ask` has given them.
 
     @property
     def done(self) -> bool:
@@ -234,10 +289,13 @@ class AskTell:
         """Write a checkpoint, at any moment: between an `ask` and its `tell`, too."""
         stepper, description = self._stepper, self._description
         snapshot = checkpoint.Snapshot("stepwise", stacked([stepper.state()]), [stepper.pending()])
-        extra: Json = {"form": _form(description.packing), "batch_size": self._plan.shape.batch_size}
         # With scales, the state holds another box than the user's.
         arrays = {"bounds": np.stack([description.lower, description.upper])} if description.scales else {}
-        extra |= {"asked": bool(self._asked)}
+        extra: Json = {
+            "form": _form(description.packing),
+            "batch_size": self._plan.shape.batch_size,
+            "asked": bool(self._asked),
+        }
         checkpoint.save(Path(path), self._identity, self._plan, snapshot, arrays, **extra)
 
     @classmethod
@@ -265,27 +323,18 @@ class AskTell:
             patience: In place of the saved search's.
         """
         saved = checkpoint.load(Path(path))
-        identity, arrays, what = saved.header["identity"], saved.arrays, f"the checkpoint {path}"
+        identity, what = saved.header["identity"], f"the checkpoint {path}"
         if "asked" not in saved.header:
             raise ValueError(f"{what} was written by minimize: resume it with minimize(checkpoint=...)")
-        if algorithm is None and identity["algorithm"] not in RECIPES:
-            raise ValueError(f"{what} was made with a custom algorithm: pass it as algorithm=")
-        method = method_that_made(identity, as_algorithm(algorithm or identity["algorithm"]))
-        check_same({"algorithm": identity["algorithm"]}, {"algorithm": method.name}, what)
-        form = saved.header["form"]
-        if x0 is None and form and identity.get("form") == f"x0 {tuple(form[0])}":  # One array, with rows.
-            x0 = np.zeros(form[0])
-        packing = pack_start(x0, integers=True)[1]
-        if _form(packing) != form:
-            raise ValueError(f"{what} needs an x0 of the form that it had; its leaves were {form}")
+        method = _saved_method(identity, algorithm, what)
+        packing = _saved_packing(saved, x0, what)
         if "constraints" in identity and not (constraints := listed(constraints)):
             raise ValueError(f"{what} was made with constraints: pass them again, as constraints=")
-        target = arrays["ledger.sign"][0] * arrays["ledger.target"][0]
-        budget = arrays["ledger.budget"][0] if max_evals is None else max_evals
-        had, tol = (arrays.get(f"ledger.patience.{name}", [None])[0] for name in ("evals", "tol"))
-        ends = None if np.isnan(target) else target, had if patience is None else patience, tol
-        goal, search = Goal(budget, identity["count"], identity["maximize"], *ends), cls.__new__(cls)
-        search._deadline, search._is_late = deadline_in(time_limit), False
+        goal = _saved_goal(saved, max_evals, patience)
+
+        search = cls.__new__(cls)
+        search._deadline = deadline_in(time_limit)
+        search._is_late = False
         with mode_for(identity["dtype"]), on_device(host_device()):
             search._description = description = _saved_description(saved, packing, constraints)
             plan, setup = prepare(method, description, goal, saved.header.get("batch_size"))

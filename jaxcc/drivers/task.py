@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup, skipping_repeats
+from jaxcc.drivers.resuming import plan_that_made
 from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import FreshStarts, Runs, SavedStarts, Starts
@@ -28,14 +29,13 @@ from jaxcc.problem.constraints import is_linear
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.problem import Problem, description_of, python_objective
 from jaxcc.storage import checkpoint, format1
-from jaxcc.storage.checkpoint import plan_that_made
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
 from jaxcc.storage.witness import Change, ValuesAt, Witness, change_at, refusal, witness_of
 from jaxcc.system.stopwatch import compiling
 from jaxcc.tracing.objective import Objective
 from jaxcc.tracing.problems import objective_of
 
-_MOST_BRIEF_RUNS = 10
+_MOST_BRIEF_RUNS = 10  # More would earn back the time that optimising their code takes.
 _WHERE_JAC_SERVES = "it needs a quasi-Newton search, no noise, and a Jacobian that fits in 32 MB"
 
 
@@ -57,7 +57,8 @@ class Task:
             raise ValueError('noisy="shared" shares a JAX key, which Python objectives lack: pass noisy=True')
         if description_of(problem).jac == Opaque("autodiff"):
             raise ValueError('jac="autodiff" needs a compiled objective: with jit=False, pass a function')
-        return cls(problem, None, python, *python_objective(problem))
+        fun, args = python_objective(problem)
+        return cls(problem=problem, objective=None, python=python, fun=fun, args=args)
 
     def mode(self) -> contextlib.AbstractContextManager[object]:
         """JAX's, for the search. A Python objective is still called in the user's."""
@@ -129,13 +130,12 @@ class Work(NamedTuple):
         # Whole numbers make points recur, and a Python objective is spared those unless it is noisy.
         if task.python and plan.shape.traits.whole and not plan.shape.traits.noisy:
             setup = skipping_repeats(setup)
-        return cls(task, plan, setup, engine, FreshStarts(plan, key, setup))
+        return cls(task=task, plan=plan, setup=setup, engine=engine, starts=FreshStarts(plan, key, setup))
 
     def resumed(self, saved: checkpoint.Saved) -> "Work":
         """Saved runs stay on their engine, since the two may round differently."""
         plan = plan_that_made(saved, self.plan)
-        engine = saved.header.get("engine", "stepwise" if self.task.python else "fused")
-        engine = "stepwise" if self.task.python else engine
+        engine = "stepwise" if self.task.python else saved.header.get("engine", "fused")
         return self._replace(plan=plan, engine=engine, starts=SavedStarts(saved, plan, self.setup))
 
     @contextlib.contextmanager

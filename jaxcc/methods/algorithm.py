@@ -1,7 +1,7 @@
 """An algorithm: a recipe with the functional interface `init` and `step`, and its binding to a problem."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,8 @@ from jaxcc.methods.handling.reevaluation import Reevaluation
 from jaxcc.methods.handling.refine import Refine
 from jaxcc.methods.handling.variables import MovingBox, WholeSteps
 from jaxcc.parts.protocol import checked_part
-from jaxcc.parts.stage import Shape, Stage, Stages
+from jaxcc.parts.shape import Shape
+from jaxcc.parts.stage import Stage, Stages
 from jaxcc.problem.arrays import PyTree, is_traced
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.description import Description
@@ -28,7 +29,9 @@ from jaxcc.tracing.objective import Objective, compiled_for
 from jaxcc.tracing.problems import objective_of
 
 _BRIEF = 4_000_000  # Variables and constraints, in all points. Ten such runs would earn back the optimising.
-_ROUNDS_OF_REST = 40
+_ROUNDS_OF_REST = 40  # Between two turns of a stage that does not fill its rounds.
+_FEWEST_TO_REEVALUATE = 4  # Points in a batch.
+_BUDGET_TO_REEVALUATION = 8  # One batch of it takes at most the budget over this.
 
 
 class Info(NamedTuple):
@@ -84,8 +87,10 @@ class Algorithm:
     ) -> State:
         """A new run, in which nothing has been evaluated yet. The keywords are those of `minimize`."""
         description = description_of(problem, x0)
-        goal = Goal(max_evals, count, maximize, target, patience, tol).on(problem)
-        plan, setup = prepare(self, description, goal)
+        goal = Goal(
+            max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
+        )
+        plan, setup = prepare(self, description, goal.on(problem))
         return start(plan, key, setup)
 
     def step(self, state: State, problem: Problem) -> tuple[State, Info]:
@@ -93,7 +98,7 @@ class Algorithm:
         if (problem.dim, problem.dtype) != (state.search.x.shape[-1], state.search.x.dtype):
             own = f"the state has {state.search.x.shape[-1]} variables of {state.search.x.dtype}"
             raise ValueError(f"{own}, but the problem has {problem.dim} of {problem.dtype}")
-        shape = Shape(problem.dim, self.members, traits=description_of(problem).traits)
+        shape = Shape(dim=problem.dim, members=self.members, traits=description_of(problem).traits)
         return one_cycle(bind(self, shape), problem, state)
 
 
@@ -127,24 +132,35 @@ def bind(algorithm: Algorithm, shape: Shape) -> Plan:
 def _plan(algorithm: Algorithm, shape: Shape) -> Plan:
     recipe = algorithm._recipe + (() if algorithm._refine is None else (Refine(algorithm._refine),))
     first, *others = (stage for part in recipe for stage in part.stages_for(shape))
+    handling = (stage.bound(shape) for stage in _handling(Plan(algorithm.name, shape, tuple(others))))
+    return Plan(algorithm.name, shape._replace(budget=None), (first, *handling, *others))
+
+
+def _handling(searches: Plan) -> Iterator[Stage]:
+    """The stages that the problem's traits add to these."""
+    shape, traits = searches.shape, searches.shape.traits
     # A portfolio fills its rounds, and these stages do not. So with wide batches, they must be rare.
-    traits, fills_rounds = shape.traits, any(stage.drifts for stage in others)
-    rest = _ROUNDS_OF_REST * shape.batch_size if shape.batch_size and fills_rounds else None
-    # A re-evaluation's batch is one round, since a round may share its noise. It must leave room to search.
-    size = max(shape.batch_size, 4) if shape.batch_size and not shape.wide_batch else None
+    rest = _ROUNDS_OF_REST * shape.batch_size if shape.batch_size and searches.drifts else None
+    if traits.has_jac and searches.takes_slopes:
+        yield JacCheck()
+    if traits.is_constrained:
+        yield Multipliers(rest)
+        yield Restoration(traits.is_linear, rest)
+    if traits.noisy:
+        yield Reevaluation(rest, _reevaluation_size(shape, fills_rounds=searches.drifts))
+    if traits.has_spread:
+        yield MovingBox()
+    if traits.whole:
+        yield WholeSteps(traits.whole)
+
+
+def _reevaluation_size(shape: Shape, fills_rounds: bool) -> int | None:
+    """Its batch is one round, since a round may share its noise. It must leave room to search."""
+    if fills_rounds and shape.budget is not None:
+        return min(shape.rows, max(shape.members, shape.budget // _BUDGET_TO_REEVALUATION))
     if fills_rounds:
-        size = shape.rows if shape.budget is None else min(shape.rows, max(shape.members, shape.budget // 8))
-    takes_slopes = Plan(algorithm.name, shape, tuple(others)).takes_slopes
-    handling = {
-        JacCheck(): traits.has_jac and takes_slopes,
-        Multipliers(rest): traits.is_constrained,
-        Restoration(traits.is_linear, rest): traits.is_constrained,
-        Reevaluation(rest, size): traits.noisy,
-        MovingBox(): traits.has_spread,
-        WholeSteps(traits.whole): traits.whole,
-    }
-    needed = (stage.bound(shape) for stage, is_needed in handling.items() if is_needed)
-    return Plan(algorithm.name, shape._replace(budget=None), (first, *needed, *others))
+        return shape.rows
+    return max(shape.batch_size, _FEWEST_TO_REEVALUATE) if shape.batch_size and not shape.wide_batch else None
 
 
 def prepare(
@@ -154,8 +170,15 @@ def prepare(
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
     setup = read_setup(description, goal, algorithm.members)
     budget = None if is_traced(setup.budget) else int(setup.budget)
-    shape = Shape(description.dim, algorithm.members, batch_size, description.traits, budget)
-    plan = bind(algorithm, shape._replace(has_start=setup.x0 is not None))
+    shape = Shape(
+        dim=description.dim,
+        members=algorithm.members,
+        batch_size=batch_size,
+        traits=description.traits,
+        budget=budget,
+        has_start=setup.x0 is not None,
+    )
+    plan = bind(algorithm, shape)
     numbers = shape.dim + (0 if setup.limits is None else len(setup.limits.lower))
     # Other methods compile quickly, and keep one path whatever the budget. With `jac`, each point is a step.
     is_brief = plan.drifts and not plan.takes_slopes and budget is not None and budget * numbers < _BRIEF
@@ -171,4 +194,4 @@ def one_cycle(plan: Plan, problem: Problem, state: State) -> tuple[State, Info]:
 def _step(plan: Plan, objective: Objective, state: State) -> tuple[State, Info]:
     after = advance_while(plan, lambda first, now: now.cycles == first.cycles, objective, state)
     widest = jnp.diff(after.search.groups.edges).max()
-    return after, Info(after.fun, after.nfev - state.nfev, widest, after.done)
+    return after, Info(fun=after.fun, nfev=after.nfev - state.nfev, group_size=widest, done=after.done)

@@ -1,7 +1,6 @@
 """The named algorithms, each a few lines over the public parts."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -13,22 +12,19 @@ from jaxcc.methods.cooperative.optimizers.cma import cma
 from jaxcc.methods.cooperative.optimizers.sansde import sansde
 from jaxcc.methods.cooperative.optimizers.shade import shade
 from jaxcc.methods.cooperative.population import ScoreMembers
-from jaxcc.methods.cooperative.schedules import fixed_size, record_sizes, round_robin, uniform_sizes
-from jaxcc.methods.cooperative.sweep import Sweep
+from jaxcc.methods.cooperative.schedules import record_sizes, uniform_sizes
 from jaxcc.methods.cooperative.weighting import adaptive_weighting
-from jaxcc.methods.portfolio.portfolio import Portfolio
-from jaxcc.methods.searches.blocks.blocks import BlockStrategies
-from jaxcc.methods.searches.coordinates import CoordinateMethod
-from jaxcc.methods.searches.descent.focused_quasi_newton import FocusedQuasiNewton
+from jaxcc.methods.lineup import BUILT_IN, Lineup, PortfolioSettings
 from jaxcc.methods.searches.descent.quasi_newton import quasi_newton
-from jaxcc.methods.searches.strategy.mirrored_search import MirroredSearch
-from jaxcc.parts.method import Method, local_search_of
+from jaxcc.parts.method import Method
+from jaxcc.parts.own_parts import local_search_of
 from jaxcc.parts.protocol import LocalSearch
 from jaxcc.parts.stage import Stage
 from jaxcc.problem.checks import one_of
 
 
 def _recipe(name: str, options: dict[str, object], **parts: Any) -> Algorithm:
+    """The user's options replace the recipe's parts. Either way to set a visit's length replaces both."""
     if "generations" in options or "cycles" in options:
         parts = {role: part for role, part in parts.items() if role not in ("generations", "cycles")}
     return cooperative(**{"name": name, **parts, **options})
@@ -38,6 +34,7 @@ def decc_ml(**options: object) -> Algorithm:
     """DECC-ML (Omidvar, Li, Yang and Yao, CEC 2010).
 
     Any keyword of `cooperative` replaces its part, here and in the other cooperative recipes.
+
     Examples:
         >>> jaxcc.decc_ml(members=30)
         Algorithm(name='decc-ml', members=30)
@@ -148,6 +145,7 @@ def portfolio(
     refine: object = None,
     without: Collection[str] = (),
     methods: Mapping[str, LocalSearch | Stage] | None = None,
+    settings: Mapping[str, float] | None = None,
 ) -> Algorithm:
     """Four methods, which share the budget by their measured gain.
 
@@ -155,36 +153,44 @@ def portfolio(
         members: The size of the first population and, without a `batch_size`, the most points in a batch.
         name: What results call it.
         refine: As in `cooperative`.
-        without: Methods to leave out: `"strategy"`, `"quasi_newton"`, `"coordinates"`, `"blocks"` or
-            `"shade"`. The last is SHADE on small groups, which runs only if the first three are left out.
+        without: Methods to leave out: `"strategy"`, `"quasi_newton"`, `"coordinates"` or `"blocks"`.
         methods: Your own, by name: each a `LocalSearch`, which takes turns by the same rule. Its points are
             counted in `Result.diagnostics`, as `NAME_evals`.
+        settings: Other values for the constants of its rule and its searches, such as `{"hops.rise": 0.2}`.
 
     Examples:
         >>> jaxcc.portfolio(without=["quasi_newton"])
         Algorithm(name='portfolio', members=50)
     """
-    built_in: dict[str, Method | None] = {"strategy": MirroredSearch(), "quasi_newton": FocusedQuasiNewton()}
-    built_in |= {"coordinates": CoordinateMethod(), "blocks": BlockStrategies(), "shade": None}
-    for role in without:
-        one_of("a method to leave out", role, built_in)
-    kept = {role: method for role, method in built_in.items() if role not in without}
-    if not isinstance(given := {} if methods is None else methods, Mapping):
-        raise TypeError(f'methods must be a dict by name, as in {{"mine": search}}; got {given!r}')
-    for role in given:
-        if not isinstance(role, str) or role in ("", "size", *kept):
-            raise ValueError(f"{role!r} cannot name a method: give a string that no other method has")
-    own = {role: local_search_of(f"methods[{role!r}]", each, goes_on=True) for role, each in given.items()}
-    if not (own or kept.keys() - {"blocks"}):
+    for left_out in without:
+        one_of("a method to leave out", left_out, BUILT_IN)
+    kept = tuple(each for each in BUILT_IN if each not in without)
+    own = _own_methods({} if methods is None else methods, taken=kept)
+    if not own and kept in ((), ("blocks",)):
         raise ValueError("keep at least one method besides blocks, which not every problem has")
-    if "shade" in kept and not kept.keys() - {"blocks", "shade"}:
-        kept["shade"] = Sweep(random_grouping(), fixed_size(3), shade(), round_robin(), generations=3)
-    turns = Portfolio((*kept, *own), (*kept.values(), *own.values()), len(kept))
-    return algorithm_of(name, members, (ScoreMembers(every_cycle=False), turns), refine)
+    lineup = Lineup(kept, own, PortfolioSettings().updated(settings))
+    return algorithm_of(name, members, (ScoreMembers(every_cycle=False), lineup), refine)
+
+
+def _own_methods(
+    given: Mapping[str, LocalSearch | Stage], taken: Collection[str]
+) -> tuple[tuple[str, Method], ...]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f'methods must be a dict by name, as in {{"mine": search}}; got {given!r}')
+    for name in given:
+        if not isinstance(name, str) or name in ("", "size", *taken):  # `size_evals` is a diagnostic.
+            raise ValueError(f"{name!r} cannot name a method: give a string that no other method has")
+    return tuple(
+        (name, local_search_of(f"methods[{name!r}]", each, goes_on=True)) for name, each in given.items()
+    )
 
 
 def mirrored_es(
-    *, members: int = DEFAULT_MEMBERS, name: str = "mirrored-es", refine: object = None
+    *,
+    members: int = DEFAULT_MEMBERS,
+    name: str = "mirrored-es",
+    refine: object = None,
+    settings: Mapping[str, float] | None = None,
 ) -> Algorithm:
     """The portfolio's evolution strategy by itself: for wide batches, rough objectives and networks.
 
@@ -195,31 +201,40 @@ def mirrored_es(
         >>> jaxcc.mirrored_es()
         Algorithm(name='mirrored-es', members=50)
     """
-    alone = Portfolio(("strategy",), (MirroredSearch(),), 1)
-    return algorithm_of(name, members, (ScoreMembers(every_cycle=False), alone), refine)
+    others = [each for each in BUILT_IN if each != "strategy"]
+    return portfolio(members=members, name=name, refine=refine, without=others, settings=settings)
 
 
 def auto(**options: Any) -> Algorithm:
     """The recommended method, now the portfolio. It may change between releases.
 
-    It takes the keywords of `portfolio`. With another keyword of `cooperative`, such as `grouping`, it warns
-    and is `shade_qn` with that part. Work that `shade-qn` saved under this name carries on with it.
+    It takes the keywords of `portfolio`. Work that `shade-qn` saved under this name carries on with it.
 
     Examples:
         >>> jaxcc.auto().name
         'portfolio'
     """
-    if parts := options.keys() - {"members", "name", "refine", "without", "methods"}:
-        algorithm = shade_qn(**options)
-        message = f"the portfolio has no {', '.join(sorted(parts))}, so auto gives shade_qn with that"
-        warnings.warn(f"{message}. To add a search to the portfolio, pass methods=", stacklevel=2)
-        return algorithm
-    return dataclasses.replace(portfolio(**options), _is_auto=not options.keys() & {"without", "methods"})
+    beyond_shared = options.keys() - {"members", "name", "refine"}  # Those that every recipe takes.
+    if unknown := beyond_shared - {"without", "methods", "settings"}:
+        advice = "Pass that to shade_qn or another cooperative recipe. To add a search, pass methods="
+        raise TypeError(f"auto is the portfolio, which has no {', '.join(sorted(unknown))}. {advice}")
+    return dataclasses.replace(portfolio(**options), _is_auto=not beyond_shared)
 
 
-_COOPERATIVE = shade_qn, cc_rdg3, decc_ml, decc, decc_nw, decc_g, mlcc, decc_d, decc_dml
-_NAMED: tuple[Callable[..., Algorithm], ...] = auto, portfolio, mirrored_es, *_COOPERATIVE
-RECIPES = {recipe.__name__.replace("_", "-"): recipe for recipe in _NAMED}
+RECIPES: dict[str, Callable[..., Algorithm]] = {
+    "auto": auto,
+    "portfolio": portfolio,
+    "mirrored-es": mirrored_es,
+    "shade-qn": shade_qn,
+    "cc-rdg3": cc_rdg3,
+    "decc-ml": decc_ml,
+    "decc": decc,
+    "decc-nw": decc_nw,
+    "decc-g": decc_g,
+    "mlcc": mlcc,
+    "decc-d": decc_d,
+    "decc-dml": decc_dml,
+}
 
 
 def as_algorithm(algorithm: str | Algorithm) -> Algorithm:

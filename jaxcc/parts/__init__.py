@@ -1,1 +1,1 @@
-"""The parts of an algorithm. They propose batches and accept values, and never see an objective."""
+"""The protocols of parts and stages, and the draws and operators that several methods share."""

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.parts.basics import ceil_div
 from jaxcc.problem.numerics import iota, or_one, times
 
 
 def probe_layout(dim: int, most: int) -> tuple[int, int]:
     """How many batches probe all variables, with at most so many in each, and how many each then has."""
-    chunks = -(-dim // most)
-    return chunks, -(-dim // chunks)
+    chunks = ceil_div(dim, most)
+    return chunks, ceil_div(dim, chunks)
 
 
 def probe_mask(variables: int, rows: int) -> Array:
@@ -22,14 +23,16 @@ def probes(x: Array, lengths: Array, is_moved: Array, width: int, further: bool 
     """Points as columns, in which the variables of `is_moved` go their signed `lengths` from x."""
     # Points beyond the first `width` probe again: on the other side, and then `further` out.
     again = np.arange(is_moved.shape[1]) // width
-    moves = lengths[:, None] * ((-1) ** again * (1 + further * (again // 2))).astype(x.dtype)
+    distances = 1 + again // 2 if further else 1
+    moves = lengths[:, None] * ((-1) ** again * distances).astype(x.dtype)
     return jnp.where(is_moved, x[:, None] + moves, x[:, None])
 
 
 def slopes(moves: Array, rises: Array) -> Array:
     """For each variable, that of the line through the base point that fits its probes best. 0 if unknown."""
     # `moves` has a column for each probe. `rises` has a row for each, with one function's change or several.
-    longest, is_known = abs(moves).max(axis=1, keepdims=True), jnp.isfinite(rises)
+    longest = abs(moves).max(axis=1, keepdims=True)
+    is_known = jnp.isfinite(rises)
     weights = moves / or_one(longest)  # Scaled, so that the squares do not underflow.
     sizes = times(weights * moves, is_known.astype(rises.dtype))
     fitted = times(weights, jnp.where(is_known, rises, 0)) / sizes

@@ -15,7 +15,8 @@ from jax import Array, lax
 from jaxcc.compiling.jaxprs import key_from
 from jaxcc.problem.numerics import computed_once, sin_pi
 
-_GOLDEN = 0x9E3779B9
+_GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio. Its multiples keep the streams apart.
+_EVEN_BYTES = np.uint32(0x00FF00FF)  # A mask.
 
 
 def _mix(word: Array) -> Array:
@@ -44,8 +45,8 @@ def uniform(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
 
 def nearly_normal(key: Array, stream: int, positions: Array) -> Array:
     """Sums of four uniform bytes, with mean 0 and variance 1. They cost a tenth of what normal numbers do."""
-    words, even = _hash(jax.random.key_data(key), stream, positions), np.uint32(0x00FF00FF)
-    halves = (words & even) + ((words >> 8) & even)
+    words = _hash(jax.random.key_data(key), stream, positions)
+    halves = (words & _EVEN_BYTES) + ((words >> 8) & _EVEN_BYTES)
     total = ((halves & np.uint32(0xFFFF)) + (halves >> 16)).astype(jnp.int32)
     return (total - 2 * 255).astype(jnp.float32) * math.sqrt(3 / (256**2 - 1))
 
@@ -72,7 +73,8 @@ def normal(unit: Array) -> Array:
 
 def normal_in_unit_interval(unit: Array, mean: Array, deviation: float) -> Array:
     """Normal numbers restricted to (0, 1), from uniform ones."""
-    mean, scale = mean.astype(unit.dtype), math.sqrt(2) * deviation
+    mean = mean.astype(unit.dtype)
+    scale = math.sqrt(2) * deviation
     low, high = lax.erf(-mean / scale), lax.erf((1 - mean) / scale)
     return jnp.clip(mean + scale * lax.erf_inv(low + unit * (high - low)), 0, 1)
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import select
 from jaxcc.parts.protocol import Group
-from jaxcc.parts.stage import select
 from jaxcc.problem.numerics import computed_once, or_one
 
 
@@ -43,8 +43,7 @@ def reflect(points: Array, lower: Array, upper: Array) -> Array:
 
 def selected(group: Group, trials: Array, values: Array) -> Group:
     """A trial replaces its parent if it is no worse."""
-    population, values = select(values <= group.values, (trials, values), (group.population, group.values))
-    return group._replace(population=population, values=values)
+    return select(values <= group.values, group._replace(population=trials, values=values), group)
 
 
 def uniform_in(unit: Array, lower: Array, upper: Array) -> Array:

@@ -1,7 +1,7 @@
 """What the stages of a run share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,8 @@ from jaxcc.problem.tolerances import Limits
 
 
 class Candidate(NamedTuple):
+    """A point that may be the answer."""
+
     x: Array
     value: Array
     violation: Array  # The largest amount by which a constraint is broken.
@@ -23,6 +25,8 @@ class Candidate(NamedTuple):
 
 
 class Ranking(NamedTuple):
+    """What turns a value and its constraints into one merit, and keeps the answer."""
+
     limits: Limits
     lowest: Array  # Of the finite values seen. These four have an entry for each row of the constraints.
     highest: Array
@@ -54,22 +58,19 @@ class Ranking(NamedTuple):
         return self.limits.tolerance(self.variation)
 
 
-class Shares(NamedTuple):
-    """How methods that take turns share the budget. From `rates` on, there is an entry for each method."""
+class Turns(Protocol):
+    """What stages that take turns keep in common. The stage that gives out the turns defines it."""
 
-    turn: Array  # Whose it is.
-    left: Array  # Evaluations.
-    used: Array
-    value_before: Array
-    is_opening: Array  # Whether one method still has all the turns.
-    rates: Array  # Gain for each evaluation, in its last turn. +inf before its first.
-    evals_owed: Array
-    least_shares: Array  # Its share when it does not lead.
-    evals_since_lead: Array
-    potentials: Array  # -1 where it has no path of its own.
-    finds: Array  # Its gains on a path of its own, the older ones counting less.
-    evals_since_find: Array
-    evals: Array
+    @property
+    def is_opening(self) -> Array:
+        """Whether one stage still has all the turns."""
+
+    @property
+    def evals(self) -> Array:
+        """What each stage has evaluated in its turns."""
+
+    def revalued(self, old: Array, new: Array) -> "Turns":
+        """After a change in the context vector's value, for which no stage gets credit or blame."""
 
 
 class Search(NamedTuple):
@@ -85,7 +86,7 @@ class Search(NamedTuple):
     groups: Groups
     generations: Array  # Of a visit, in this cycle.
     links: Array
-    shares: Shares | None = None
+    turns: Turns | None = None
     # A plain problem has neither of these.
     scales: Scales | None = None
     ranking: Ranking | None = None
@@ -130,26 +131,21 @@ def polytope_of(search: Search) -> Polytope | None:
     return None if search.ranking is None else search.ranking.limits.polytope
 
 
-def shares_of(search: Search) -> Shares:
-    """For a stage of a portfolio."""
-    assert search.shares is not None
-    return search.shares
+def is_opening(search: Search) -> Array:
+    return jnp.array(False) if search.turns is None else search.turns.is_opening
 
 
 def revalued(search: Search, value: Array) -> Search:
-    """The search with a new value of its context vector, for which no method gets credit or blame."""
-    if search.shares is None:
-        return search._replace(value=value)
-    before = search.shares.value_before + (value - search.value)
-    shares = search.shares._replace(value_before=jnp.where(jnp.isnan(before), value, before))
-    return search._replace(value=value, shares=shares)
+    """The search with a new value of its context vector, which is no stage's gain or loss."""
+    turns = None if search.turns is None else search.turns.revalued(search.value, value)
+    return search._replace(value=value, turns=turns)
 
 
 def context_of(search: Search) -> Context:
-    return Context(search.x, search.value, search.lower, search.upper)
+    return Context(x=search.x, value=search.value, lower=search.lower, upper=search.upper)
 
 
-def outer_box(search: Search) -> tuple[Array, Array]:
+def outer_box(search: Search) -> Box:
     """The user's bounds, which a moving box lies within. With constraints, f might outrun the penalty."""
     is_constrained = search.ranking is not None and search.ranking.rows > 0
     if search.scales is None or search.scales.spread is None or is_constrained:

@@ -20,37 +20,25 @@ from jaxcc.problem.arrays import PyTree, is_traced
 from jaxcc.problem.description import Description
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.scales import Scales, skips_whole_numbers
+from jaxcc.results.status import (
+    ALL_SEEN,
+    BUDGET_SPENT,
+    FAILING,
+    INFEASIBLE,
+    INFINITE,
+    NO_GAIN,
+    NO_NUMBER,
+    ONLY_REPEATS,
+    RUNNING,
+    TARGET_MISSED,
+    TARGET_REACHED,
+    TOO_COARSE,
+    UNBOUNDED,
+    message_of,
+)
 from jaxcc.results.summary import quantiles
 
-BUDGET_SPENT, TARGET_REACHED, TARGET_MISSED, NO_NUMBER, STOPPED = range(5)
-RUNNING, INTERRUPTED, TIME_UP, INFEASIBLE, FAILING = range(5, 10)
-NO_GAIN, ALL_SEEN, ONLY_REPEATS = range(10, 13)
-INFINITE, UNBOUNDED, CHANGED, TOO_COARSE = range(13, 17)
 _FAR = 1e15  # In spreads from x0.
-_MESSAGES = (
-    "The budget of evaluations is spent.",
-    "The target is reached.",
-    "The budget of evaluations is spent, and the target is not reached.",
-    "The objective returned no finite value: every point gave NaN or an infinity.",
-    "The callback stopped the run.",
-    "The run has not finished.",
-    "An interrupt or an error stopped the run.",
-    "The time limit is reached.",
-    "No feasible point was found: x is the point that breaks the constraints least, by maxcv.",
-    "The objective fails at x more often than not.",
-    "The run has gone for `patience` evaluations with no gain.",
-    "Every point within the bounds has been evaluated.",
-    "The search proposes only points that have been evaluated.",
-    "The objective is infinite at x, in the direction that is sought: check it there, or narrow the bounds.",
-    "The problem seems unbounded: x has run far off, where it has no bound. Give bounds, or a larger spread.",
-    "The callback changed the problem, so x was found for another. fun is the value that x has now.",
-    "x has a whole variable so large that the dtype skips whole numbers: use float64, or larger units.",
-)
-
-
-def _message(status: int, failure_rate: float) -> str:
-    failures = f" {100 * failure_rate:.2g}% of the last evaluations at x failed, and fun leaves them out."
-    return _MESSAGES[status] + (failures if 0 < failure_rate < 1 else "")
 
 
 class History(NamedTuple):
@@ -145,7 +133,7 @@ class Result:
     @property
     def message(self) -> Any:
         """`status` in words: a string, or a list with one for each run."""
-        in_words = np.vectorize(_message, otypes=[object])
+        in_words = np.vectorize(message_of, otypes=[object])
         return in_words(np.asarray(self.status), np.asarray(self.failure_rate)).tolist()
 
     def plot(self, ax: object = None) -> Any:
@@ -174,7 +162,8 @@ class Result:
             fields |= {"success": str(self.success), "fun": f"{fun:.6g}"}
         for name in ("stderr", "maxcv"):
             if np.any(getattr(self, name)):
-                fields[name] = f"{'up to ' * bool(fun.ndim)}{np.max(getattr(self, name)):.3g}"
+                greatest = np.max(getattr(self, name))
+                fields[name] = f"up to {greatest:.3g}" if fun.ndim else f"{greatest:.3g}"
         for name in ("nfev", "njev", "nit") if np.any(self.njev) else ("nfev", "nit"):
             least, greatest = np.min(getattr(self, name)), np.max(getattr(self, name))
             fields[name] = f"{least:,}" if least == greatest else f"{least:,} to {greatest:,}"
@@ -199,26 +188,39 @@ def _is_too_coarse(scales: Scales | None, x: Any, xp: ModuleType) -> Any:
 def _diagnostics(plan: Plan, state: State) -> Report:
     pairs = zip(plan.stages, state.memories, strict=True)
     found = {name: value for stage, own in pairs for name, value in stage.report(state.search, own).items()}
-    repeats, shares = state.progress.repeats, state.search.shares
+    repeats, turns = state.progress.repeats, state.search.turns
     if repeats is not None:
         found["repeats"] = repeats.total
-    if shares is not None:
-        found["overhead"] = state.nfev + found.get("repeats", 0) - shares.evals.sum()
+    if turns is not None:
+        found["overhead"] = state.nfev + found.get("repeats", 0) - turns.evals.sum()
     return found
 
 
-def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
-    dropped: Any = None  # These are large, and not needed.
-    large = "population", "groups", "links", "lower", "upper"
-    search = state.search._replace(**dict.fromkeys(large, dropped))
-    parts = state._replace(search=search._replace(scales=None), memories=()), _diagnostics(plan, state)
-    state, diagnostics = jax.tree.map(xp.array, parts)  # Copies, since a run goes on in the same buffers.
-    state = state._replace(search=state.search._replace(scales=jax.tree.map(xp.asarray, search.scales)))
-    progress, ranking = state.progress, state.search.ranking
-    zero = xp.zeros_like(progress.best)
-    plain = Candidate(dropped, progress.best, zero, zero == 0, zero, zero)
-    found = plain if ranking is None else answer(state, xp)
+def _copied(plan: Plan, xp: ModuleType, state: State) -> tuple[State, Report]:
+    """All but the large arrays, with the diagnostics. Copies, since a run goes on in the same buffers."""
+    dropped: Any = None
+    search = state.search._replace(
+        population=dropped, groups=dropped, links=dropped, lower=dropped, upper=dropped, scales=None
+    )
+    small, diagnostics = jax.tree.map(
+        xp.array, (state._replace(search=search, memories=()), _diagnostics(plan, state))
+    )
+    scales = jax.tree.map(xp.asarray, state.search.scales)
+    return small._replace(search=small.search._replace(scales=scales)), diagnostics
+
+
+def _found(state: State, xp: ModuleType) -> Candidate:
+    """The answer, in the user's units."""
     x = best_point(state, xp)
+    if state.search.ranking is not None:
+        return answer(state, xp)._replace(x=x)
+    best = state.progress.best
+    zero = xp.zeros_like(best)
+    return Candidate(x=x, value=best, violation=zero, is_feasible=zero == 0, stderr=zero, failure_rate=zero)
+
+
+def _status(state: State, found: Candidate, xp: ModuleType) -> jax.Array:
+    progress, x = state.progress, found.x
     causes = {  # The first that holds is given.
         INFINITE: progress.done & (progress.best == -np.inf),
         TARGET_REACHED: progress.best <= progress.target,
@@ -233,19 +235,40 @@ def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
         NO_GAIN: progress.is_out_of_patience,
         BUDGET_SPENT: xp.isnan(progress.target),
     }
-    status = xp.select(list(causes.values()), list(causes), TARGET_MISSED).astype(progress.nfev.dtype)
-    history = History(xp.minimum(progress.marks, progress.charged), progress.sign * progress.history)
-    head = x, progress.sign * found.value, progress.nfev, progress.njev, state.cycles, status, history
-    verdict = found.violation, found.stderr, progress.trials_only, found.is_feasible, found.failure_rate
-    failures = Failures(*[xp.zeros_like(progress.nfev)] * len(Failures._fields))
-    return Result(*head, diagnostics, "", *verdict, failures, _has_target=~xp.isnan(progress.target))
+    return xp.select(list(causes.values()), list(causes), TARGET_MISSED).astype(progress.nfev.dtype)
+
+
+def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
+    state, diagnostics = _copied(plan, xp, state)
+    progress, found = state.progress, _found(state, xp)
+    none = xp.zeros_like(progress.nfev)
+    return Result(
+        x=found.x,
+        fun=progress.sign * found.value,
+        nfev=progress.nfev,
+        njev=progress.njev,
+        nit=state.cycles,
+        status=_status(state, found, xp),
+        history=History(xp.minimum(progress.marks, progress.charged), progress.sign * progress.history),
+        diagnostics=diagnostics,
+        algorithm="",
+        maxcv=found.violation,
+        stderr=found.stderr,
+        feasible=found.is_feasible,
+        failure_rate=found.failure_rate,
+        failures=Failures(raised=none, died=none, timed_out=none),
+        _counts_trials=progress.trials_only,
+        _has_target=~xp.isnan(progress.target),
+    )
 
 
 def result_of(plan: Plan, state: State, xp: ModuleType = jnp) -> Result:
     """With NumPy as `xp`, it is made on the host, and nothing is compiled."""
     with Mode.unchecked().entered():
-        compiled = xp is jnp and kept_jit(_summarise, plan, jnp, maps=START_MAPS)
-        summary = compiled(state) if compiled else _summarise(plan, np, state)
+        if xp is jnp:
+            summary = kept_jit(_summarise, plan, jnp, maps=START_MAPS)(state)
+        else:
+            summary = _summarise(plan, np, state)
     # The name is set outside jit, for algorithms that differ only in name share a compilation.
     return dataclasses.replace(summary, algorithm=plan.name)
 
@@ -274,5 +297,5 @@ def only_run(results: Result) -> Result:
     """Drop the run axis, giving plain numbers as SciPy does."""
     result = jax.tree.map(lambda leaf: leaf[0], results)
     counts = {name: int(getattr(result, name)) for name in ("nfev", "njev", "nit", "status")}
-    failures, has_target = Failures(*map(int, result.failures)), bool(result._has_target)
-    return dataclasses.replace(result, **counts, failures=failures, _has_target=has_target)
+    failures = Failures._make(map(int, result.failures))
+    return dataclasses.replace(result, **counts, failures=failures, _has_target=bool(result._has_target))

@@ -15,20 +15,25 @@ from jaxcc.problem.arrays import as_numpy, is_pandas, is_tensor
 from jaxcc.tracing.program import array_digest
 from jaxcc.tracing.reach import names_in, origin_of
 
-_DEEPEST, _MOST_OBJECTS = 60, 1_000_000
+_DEEPEST = 60  # Of objects within objects. Beyond it, a structure counts as unread.
+_MOST_OBJECTS = 1_000_000  # Likewise.
 
 
 class Fingerprint:
-    """Attributes:
-    digest: Equal for equal values, in any process.
-    unread: The types of what the digest leaves out, such as locks and open files.
-    libraries: The versions that the digest depends on, where it covers code or a library's private state.
+    """The digest of one value.
+
+    Attributes:
+        digest: Equal for equal values, in any process.
+        unread: The types of what the digest leaves out, such as locks and open files.
+        libraries: The versions that the digest depends on, where it covers code or a library's private state.
     """
 
     def __init__(self, value: Any, *, methods: bool = False) -> None:
         self.unread: set[str] = set()
         self.libraries: set[str] = set()
-        self._methods, self._open, self._count = methods, dict[int, int](), 0
+        self._methods = methods
+        self._open: dict[int, int] = {}  # The depth of each object that is being read, by its id.
+        self._count = 0
         self._read: dict[int, tuple[Any, str]] = {}  # Holding each object keeps its id from being used again.
         self.digest = hashlib.sha256(self._text(value).encode()).hexdigest()[:16]
 

@@ -13,8 +13,7 @@ from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.constraints import is_linear
 from jaxcc.problem.description import Description
 from jaxcc.problem.problem import Problem, description_of, is_benchmark, parts_of
-from jaxcc.problem.scales import Scales
-from jaxcc.storage import earlier_portfolio
+from jaxcc.storage import earlier
 from jaxcc.storage.fingerprint import Fingerprint
 from jaxcc.storage.names import PARTS, own_class, saved_stages, settings_of
 from jaxcc.tracing.objective import Objective
@@ -27,8 +26,24 @@ PYTHON_OBJECTIVE = "Python objective"
 _TRACE = "problem function"
 # Release 1.2.0 recorded keep_feasible only if an inequality had it. Its checkpoints' arrays tell the rest.
 KEPT_ROWS = "rows with keep_feasible"
-_DIGESTS = {KEPT_ROWS, "bounds", "x0", "problem data", _TRACE, "integrality", "log_scale"}
-_DIGESTS |= {"spread", "constraints", "constraint_tol", "keep_feasible"}
+# The entries whose values would mean nothing in a message.
+_DIGESTS = {
+    KEPT_ROWS,
+    "bounds",
+    "x0",
+    "problem data",
+    _TRACE,
+    "integrality",
+    "log_scale",
+    "spread",
+    "constraints",
+    "constraint_tol",
+    "keep_feasible",
+}
+# Those of an objective. For one in plain Python, only its values can settle them.
+_OF_OBJECTIVE = {PYTHON_OBJECTIVE, "args", "problem data", _TRACE}
+_MOST_SHOWN = 20  # Items of a tuple. A longer one is a digest.
+_MOST_NAMED = 3  # Differences, in a message.
 
 
 def entry(value: object, *, methods: bool = False) -> Any:
@@ -41,7 +56,7 @@ def entry(value: object, *, methods: bool = False) -> Any:
 
 def _settings(value: Any, path: str) -> Identity:
     is_list = isinstance(value, tuple) and all(isinstance(x, int | str) for x in value)
-    if (is_list and 0 < len(value) < 20) or isinstance(value, str | int | float | None):
+    if (is_list and 0 < len(value) < _MOST_SHOWN) or isinstance(value, str | int | float | None):
         return {path: str(value)}
     if own_class(value) in PARTS:
         settings = {path: PARTS[own_class(value)]}
@@ -64,22 +79,37 @@ def algorithm_identity(plan: Plan) -> Identity:
 
 def space_identity(description: Description) -> Identity:
     """All but the objective. A setting that is not in use has no entry."""
-    packing, scales = description.packing, description.scales or Scales(description.lower, description.upper)
+    packing = description.packing
+    identity: Identity = {
+        "dim": description.dim,
+        "dtype": description.dtype.name,
+        "bounds": entry((np.asarray(description.lower), np.asarray(description.upper))),
+        "form": packing and ", ".join(map("{} {}".format, packing.names, packing.shapes)),
+    }
+    settings = _of_constraints(description)
+    if (scales := description.scales) is not None:
+        settings = {"integrality": scales.whole, "log_scale": scales.logs, "spread": scales.spread} | settings
+    identity |= {name: entry(value) for name, value in settings.items() if value is not None}
+    if description.traits.noisy:
+        identity["noisy"] = description.traits.noise
+    return identity
+
+
+def _of_constraints(description: Description) -> dict[str, object]:
     given, polytope = description.constraints, description.polytope
-    form = packing and ", ".join(map("{} {}".format, packing.names, packing.shapes))
-    bounds = entry((np.asarray(description.lower), np.asarray(description.upper)))
-    constraints = [(None if isinstance(rule, Opaque) else rule, *limits) for rule, *limits, _, _, _ in given]
-    tolerances = [each.tolerance for each in given]
-    keeps_inequality = any(c.kept is not None and (c.kept & (c.lower < c.upper)).any() for c in given)
-    settings: Identity = {"integrality": scales.whole, "log_scale": scales.logs, "spread": scales.spread}
-    settings["constraints"] = constraints or None
-    settings["keep_feasible"] = [each.kept for each in given] if keeps_inequality else None
-    settings["constraint_tol"] = tolerances if any(each is not None for each in tolerances) else None
+    settings: dict[str, object] = {}
+    if given:
+        rules = (None if isinstance(each.rule, Opaque) else each.rule for each in given)
+        settings["constraints"] = [
+            (rule, each.lower, each.upper) for rule, each in zip(rules, given, strict=True)
+        ]
+    if any(each.kept is not None and (each.kept & (each.lower < each.upper)).any() for each in given):
+        settings["keep_feasible"] = [each.kept for each in given]
+    if any(each.tolerance is not None for each in given):
+        settings["constraint_tol"] = [each.tolerance for each in given]
     if any(is_linear(each) and (each.lower == each.upper).any() for each in given):
         settings[KEPT_ROWS] = [] if polytope is None else polytope.places.tolist()
-    identity = {"dim": description.dim, "dtype": description.dtype.name, "bounds": bounds, "form": form}
-    identity |= {name: entry(value) for name, value in settings.items() if value is not None}
-    return identity | ({"noisy": description.traits.noise} if description.traits.noisy else {})
+    return settings
 
 
 def problem_identity(problem: Problem, objective: Objective) -> Identity:
@@ -116,32 +146,37 @@ def proves_same_objective(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -
 
 def check_same(saved: Mapping[str, object], wanted: Mapping[str, object], what: str) -> None:
     """Raise an error that names what differs. What only an objective's values can settle is left out."""
-    if earlier_portfolio.format_of(saved):
-        saved, wanted = earlier_portfolio.comparable(saved), earlier_portfolio.comparable(wanted)
-    by_values = (PYTHON_OBJECTIVE, "args", "problem data", _TRACE) * (is_python(saved) or is_python(wanted))
+    saved, wanted = earlier.comparable(saved, wanted)
+    skipped = _OF_OBJECTIVE if is_python(saved) or is_python(wanted) else set()
     different, doubts = [], []
-    for name in (each for each in {**wanted, **saved} if each not in by_values):
-        old, new = saved.get(name), wanted.get(name)
-        if name == KEPT_ROWS and None in (old, new):
-            doubts += [f"the {name}"] * (new not in (None, entry([])))
-            continue
-        if isinstance(old, dict) and isinstance(new, dict):
-            if old["digest"] != new["digest"] and old["versions"] != new["versions"]:
-                doubts += [f"the {name}, saved under {old['versions']}"] * (name != _TRACE)
-                continue
-            doubts += [f"{gap} in the {name}" for gap in new["unread"] if name != _TRACE]
-            old, new = old["digest"], new["digest"]
-        if old != new:
-            different.append(name)
+    for name in wanted | saved:
+        if name not in skipped:
+            differs, own_doubts = _compared(name, saved.get(name), wanted.get(name))
+            doubts += own_doubts
+            if differs:
+                different.append(name)
     if different:
-        shown = [
-            f"other {name}"
-            if name in _DIGESTS or name.endswith(")")
-            else f"{name} {saved.get(name)}, not {wanted.get(name)}"
-            for name in different[:3]
-        ]
-        raise ValueError(f"{what} was made with {'; '.join(shown)}. It is left as it is: use another path")
+        shown = "; ".join(
+            _difference(name, saved.get(name), wanted.get(name)) for name in different[:_MOST_NAMED]
+        )
+        raise ValueError(f"{what} was made with {shown}. It is left as it is: use another path")
     warn_not_compared(doubts, what)
+
+
+def _compared(name: str, old: object, new: object) -> tuple[bool, list[str]]:
+    """Whether an entry is sure to differ, and what could not be compared. Values settle doubts of a trace."""
+    if name == KEPT_ROWS and None in (old, new):
+        return False, [] if new in (None, entry([])) else [f"the {name}"]
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return old != new, []
+    differs = old["digest"] != new["digest"]
+    if differs and old["versions"] != new["versions"]:
+        return False, [] if name == _TRACE else [f"the {name}, saved under {old['versions']}"]
+    return differs, [] if name == _TRACE else [f"{gap} in the {name}" for gap in new["unread"]]
+
+
+def _difference(name: str, old: object, new: object) -> str:
+    return f"other {name}" if name in _DIGESTS or name.endswith(")") else f"{name} {old}, not {new}"
 
 
 def warn_not_compared(doubts: list[str], what: str) -> None:

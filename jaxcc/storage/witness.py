@@ -7,14 +7,14 @@ import contextlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcc.cycle.state import State, best_point
 from jaxcc.parts.state import polytope_of
-from jaxcc.problem.arrays import PyTree
+from jaxcc.problem.arrays import PyTree, Vector
 from jaxcc.problem.description import Description
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import decode
@@ -22,11 +22,13 @@ from jaxcc.system.files import json_numbers, write_text
 
 ValuesAt = Callable[[np.ndarray], np.ndarray]  # For each point a row: its value, and its constraints' values.
 _ROUNDINGS = 16  # By which a value, or a point that is tried for the scatter of values, may move.
-_FEW, _MORE = 2, 5  # Further evaluations. The first show whether the values have any scatter to speak of.
-_BEYOND_DOUBT = 1000
+_FEW = 2  # Further evaluations, which show whether the values have any scatter to speak of.
+_MORE = 5  # And those that then measure it.
+_BEYOND_DOUBT = 1000  # Deviations. So large a change needs no more evaluations.
 _MOST_SHOWN = 20  # Numbers of a point, in a message.
 # A lowest value is a lucky one, by up to five deviations, and eight draws tell the deviation only roughly.
-_DEVIATIONS_OF_A_LOWEST, _DEVIATIONS_OF_A_MEAN = 12, 6
+_DEVIATIONS_OF_A_LOWEST = 12
+_DEVIATIONS_OF_A_MEAN = 6  # Likewise, for a mean of fresh values.
 _DRAWS_OF_A_MEAN = 50  # About so many are behind a standard error.
 
 
@@ -63,12 +65,12 @@ def witness_of(state: State) -> Witness | None:
     )
 
 
-def witness_at(x: Any, value: Any, stderr: float = 0, is_mean: bool = False) -> Witness | None:
+def witness_at(x: Vector, value: Vector | float, stderr: float = 0, is_mean: bool = False) -> Witness | None:
     if not np.isfinite(value):
         return None
-    values = np.array([value], float)
+    x, values = np.array(x), np.array([value], float)
     room = _rounding(values, x) + _DEVIATIONS_OF_A_MEAN * _DRAWS_OF_A_MEAN**0.5 * stderr
-    return Witness(np.array(x), is_mean, values, values - room, values + room)
+    return Witness(x=x, is_mean=is_mean, values=values, lowest=values - room, highest=values + room)
 
 
 @np.errstate(all="ignore")

@@ -19,7 +19,7 @@ from jaxcc.cycle.progress import MARKS
 from jaxcc.cycle.ranking import MOST_FAILURES
 from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.results.result import Failures, History, Result
-from jaxcc.storage import earlier_portfolio
+from jaxcc.storage import earlier
 from jaxcc.storage.format1 import digest
 from jaxcc.storage.identity import Identity, check_same
 from jaxcc.studies.locks import waiting_for
@@ -28,7 +28,8 @@ from jaxcc.system.files import Json, atomic_file, check_format, json_numbers, mo
 FORMAT = 5
 MOST_RUNS = 100_000  # Of a cell. Each is a file.
 MANIFEST = "study.json"
-_KINDS = ("problems", "algorithms")
+_KINDS = ("problems", "algorithms")  # Of the identities in a manifest.
+# The entries of a problem's identity that say more than its box.
 _DESCRIPTION = ("x0", "spread", "integrality", "log_scale", "constraints", "noisy")
 
 
@@ -111,12 +112,11 @@ def cautions_of(study: Study) -> tuple[str, ...]:
 
 def has_refused_jac(study: Study, folder: Path) -> bool:
     """In any run of the cell that has this folder."""
-    cells = (
-        x
-        for x in study.cells
-        if cell_folder(study.path, problem_key(x.problem, x.dim), x.algorithm) == folder
+    return any(
+        np.any(cell.diagnostics.get("jac_refused", False))
+        for cell in study.cells
+        if cell_folder(study.path, problem_key(cell.problem, cell.dim), cell.algorithm) == folder
     )
-    return any(np.any(cell.diagnostics.get("jac_refused", False)) for cell in cells)
 
 
 def _file_name(name: str) -> str:
@@ -162,23 +162,28 @@ def register(path: Path, wanted: Json, check_entry: Callable[[str, str, Identity
     if strangers and not (path / MANIFEST).exists():
         raise ValueError(f"{path} is not empty, and is not a study folder; name a new folder")
     with waiting_for(path, "manifest"):
-        empty: Json = {"format": FORMAT, "settings": wanted["settings"]} | {x: {} for x in (*_KINDS, "cells")}
-        manifest = read_manifest(path) if (path / MANIFEST).exists() else empty
+        empty = {
+            "format": FORMAT,
+            "settings": wanted["settings"],
+            "problems": {},
+            "algorithms": {},
+            "cells": {},
+        }
+        manifest: Json = read_manifest(path) if (path / MANIFEST).exists() else empty
         check_same(manifest["settings"], wanted["settings"], f"the study in {path}")
         if manifest["format"] == 1:
             manifest["format 1"] = {kind: list(manifest[kind]) for kind in _KINDS}
         manifest["format"] = FORMAT
         for kind in _KINDS:
-            older = manifest.get("format 1", {}).get(kind, [])
+            entries = manifest[kind]
+            of_format_1 = manifest.get("format 1", {}).get(kind, [])
             for name, identity in wanted[kind].items():
-                if name in manifest[kind]:
-                    check_entry(
-                        kind, name, manifest[kind][name], f"{name} in the study {path}", name in older
-                    )
-                if name in older:
-                    older.remove(name)
-                    manifest[kind][name] = identity
-                manifest[kind].setdefault(name, identity)
+                if name in entries:
+                    check_entry(kind, name, entries[name], f"{name} in the study {path}", name in of_format_1)
+                if name in of_format_1:
+                    of_format_1.remove(name)
+                    entries[name] = identity
+                entries.setdefault(name, identity)
         for problem, planned in wanted["cells"].items():
             known = manifest["cells"].setdefault(problem, {})
             known |= {algorithm: max(runs, known.get(algorithm, 0)) for algorithm, runs in planned.items()}
@@ -290,11 +295,19 @@ def _is_answer(record: Json) -> bool:
     return is_feasible and record.get("failure_rate", 0) <= MOST_FAILURES
 
 
-def _cell(settings: Json, problem: Json, algorithm: str, planned: int, records: list, points: dict) -> Cell:
+def _cell(
+    settings: Json,
+    problem: Json,
+    algorithm: str,
+    planned: int,
+    records: list[Json],
+    points: dict[int, np.ndarray],
+) -> Cell:
     def column(name: str, dtype: type) -> np.ndarray:
         return np.array([record.get(name, 0) for record in records], dtype)
 
-    maximize, figures = settings.get("maximize", False), [record["diagnostics"] for record in records]
+    maximize = settings.get("maximize", False)
+    figures = [record["diagnostics"] for record in records]
     # Runs of an earlier release may lack some.
     names = [name for first in figures[:1] for name in first if all(name in each for each in figures)]
     no_point = np.full(problem["dim"], np.nan) if points else None
@@ -314,7 +327,7 @@ def _cell(settings: Json, problem: Json, algorithm: str, planned: int, records: 
         maxcv=column("maxcv", float),
         stderr=column("stderr", float),
         failure_rate=column("failure_rate", float),
-        failures=Failures(*(column(name, int) for name in Failures._fields)),
+        failures=Failures(**{name: column(name, int) for name in Failures._fields}),
         traceback=next((record["traceback"] for record in records if "traceback" in record), ""),
         x=np.array([points.get(record["run"], no_point) for record in records]) if points else None,
         maximize=maximize,
@@ -332,28 +345,47 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         [('decc', 2)]
     """
     path = Path(path)
-    manifest, cells, environments = read_manifest(path), [], []
-    revised = collections.Counter[str]()
+    manifest = read_manifest(path)
+    cells, environments = [], []
+    revised = collections.Counter[str]()  # The runs of each algorithm that a later revision of it made.
     for problem, planned in manifest["cells"].items():
+        described = manifest["problems"][problem]
         for algorithm, runs in planned.items():
-            records: dict[int, Json] = {}
-            described, points = manifest["problems"][problem], dict[int, np.ndarray]()
-            for file, span in _pieces(cell_folder(path, problem, algorithm)).items():
-                piece = _read_piece(file, span)
-                records = {record["run"]: record for record in piece["runs"]} | records
-                points |= _read_points(file.with_suffix(".npy"), span, described["dim"])
-                began_in = earlier_portfolio.format_of(manifest["algorithms"].get(algorithm, {})) or FORMAT
-                if piece["format"] > began_in:
-                    revised[algorithm] += len(span)
+            pieces, points = _read_cell(cell_folder(path, problem, algorithm), described["dim"])
+            cells.append(_cell(manifest["settings"], described, algorithm, runs, _records(pieces), points))
+            last_format = earlier.last_format_like(manifest["algorithms"].get(algorithm, {})) or FORMAT
+            for piece in pieces:
+                if piece["format"] > last_format:
+                    revised[algorithm] += len(piece["runs"])
                 if piece["environment"] not in environments:
                     environments.append(piece["environment"])
-            ordered = [records[run] for run in sorted(records)]
-            cells.append(_cell(manifest["settings"], described, algorithm, runs, ordered, points))
-    cautions = tuple(
-        f"{algorithm} mixes two revisions of the portfolio: an earlier release began it, and a later one "
-        f"finished {count} of its runs. To compare like with like, run it again under a new label."
-        for algorithm, count in revised.items()
-    )
+    cautions = tuple(_caution(name, manifest["algorithms"][name], count) for name, count in revised.items())
     for caution in cautions:
         warnings.warn(f"in the study {path}, {caution}", stacklevel=2)
-    return Study(path, manifest["settings"], cells, environments, cautions)
+    return Study(
+        path=path, settings=manifest["settings"], cells=cells, environments=environments, _cautions=cautions
+    )
+
+
+def _read_cell(folder: Path, dim: int) -> tuple[list[Json], dict[int, np.ndarray]]:
+    """Its pieces, and the points that were kept, by run."""
+    pieces: list[Json] = []
+    points: dict[int, np.ndarray] = {}
+    for file, runs in _pieces(folder).items():
+        pieces.append(_read_piece(file, runs))
+        points |= _read_points(file.with_suffix(".npy"), runs, dim)
+    return pieces, points
+
+
+def _records(pieces: list[Json]) -> list[Json]:
+    """In the order of the runs. Where pieces overlap, the first counts."""
+    by_run = {record["run"]: record for piece in reversed(pieces) for record in piece["runs"]}
+    return [by_run[run] for run in sorted(by_run)]
+
+
+def _caution(algorithm: str, identity: Identity, count: int) -> str:
+    revised = "the portfolio" if earlier.is_portfolio(identity) else "its local search"
+    return (
+        f"{algorithm} mixes two revisions of {revised}: an earlier release began it, and a later one "
+        f"finished {count} of its runs. To compare like with like, run it again under a new label."
+    )

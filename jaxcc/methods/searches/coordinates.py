@@ -1,16 +1,16 @@
-"""A coordinate search, with a step of its own for each variable, alone or as a portfolio's method.
+"""A coordinate search, with a step of its own for each variable, as a local search or a portfolio's method.
 
 A pass probes each variable a step up and a step down from the context vector. The parabola through the three
 values gives the variable a target, and its next step. One batch then tries all the targets together, taken in
 full or in part. On a separable function that is Newton's method, whatever the scales of the variables.
 
-In some passes a variable whose step has become small hops: it probes much further, to find a lower valley.
-Its hops run through all lengths evenly, and a length that has just worked for one variable is tried by all.
+In some passes a variable whose step has become small leaps: it probes much further, to find a lower valley.
+Its leaps run through all lengths evenly, and a length that has just worked for one variable is tried by all.
 """
 
 import dataclasses
-import functools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,41 +18,65 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import int32, rounding_of
+from jaxcc.parts.batches import Batch, Batches, of_one_width
 from jaxcc.parts.differences import probe_layout, probe_mask
-from jaxcc.parts.method import Method, Needs, of_one_width
+from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import Asked, gain_of
-from jaxcc.parts.stage import Batch, Batches, Stage, int32, rounding_of
+from jaxcc.parts.settings import Settings
+from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import iota, or_one, take
 
-_FIRST_STEP = 0.2  # In widths of the box.
-_PASSES = 10  # In a turn.
 _FRACTIONS = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 1.5)  # Of the way to the targets.
-_LONGEST_HOP, _SHORTEST_HOP = 0.5, 0.002  # In widths of the box.
-_ADDITIVE_SHARE = 0.85  # Of the sum of the expected gains. A pass that gains this shows separability.
+_THRESHOLDS = (1e-4, 0.8)  # Further rows take only targets that promise a share of the most, in this range.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly.
-_SURPRISE = 8  # A hop has crossed a ridge if it finds this many times less curvature than there is nearby.
-_GROWTH, _SHRINKING = 3, 5  # Of a step: where the probes show no bowl, and at most where they do.
-_HOP_TO_STEP = 10  # A variable hops only if that is this many times its step.
-_LANDING_TO_STEP = 12  # After a hop that gains, the step is the hop's length over this.
-_LEAST_STEP, _RESTARTED_STEP = 1e-30, _SHORTEST_HOP / 10
-_FEWEST_TO_ADD_UP = 4  # A pass shows separability only if it gains this many times its best variable's share.
-_TARGET_POINTS = 16  # The fewest in the batch that tries the targets.
-_MOST_HOP_PASSES = 80  # Passes of hops with no success. By then each variable has tried lengths 10% apart.
-_PASSES_TO_PAY, _FIRST_PASSES, _PASSES_ON_TRIAL = 8, 12, 12
-_PRIOR_UNDER_CONSTRAINTS = 0.1
-_SHARE_IN_THE_LEAD = 0.4  # Moving a few variables at a time often gains quickly at first, and then stalls.
+_LEAST_STEP = 1e-30
+
+
+@dataclasses.dataclass(frozen=True)
+class CoordinateSettings(Settings):
+    passes: int = 10  # In a turn.
+    first_step: float = 0.2  # In widths of the box, as are all lengths here.
+    longest_step: float = 0.4
+    restarted_step: float = 0.0002  # Of a variable whose step has become too small to move it.
+    jitter: float = 0.5  # Steps that vary over this range do not fall into step with a periodic function.
+    growth: float = 3  # Of a step, where the probes show no bowl.
+    shrinking: float = 5  # The most, where they do.
+    additive_share: float = (
+        0.85  # Of the sum of the expected gains. A pass that gains this shows separability,
+    )
+    fewest_to_add_up: float = 4  # if that is also so many times its best variable's.
+
+    longest_leap: float = 0.5
+    shortest_leap: float = 0.002
+    leap_to_step: float = 10  # A variable leaps only if that is this many times its step.
+    landing_to_step: float = 12  # After a leap that gains, the step is the leap's length over this.
+    surprise: float = 8  # A leap has crossed a ridge if it finds so many times less curvature than is nearby.
+    leap_period: int = 4  # One pass in so many has leaps or, while they succeed, has none.
+    passes_a_success: int = 20  # The passes of leaps that a success earns,
+    most_leap_passes: int = 80  # up to so many. By then each variable has tried lengths 10% apart.
+
+    # What the portfolio is told.
+    passes_to_pay: int = 8  # That the budget must have room for.
+    first_passes: int = 12  # That it needs to find its leaps, if another method has already descended.
+    grace: int = 12  # In passes. See `Needs`.
+    # Constraints link the variables, and each change of their multipliers gives it easy gains.
+    prior_under_constraints: float = 0.1
+    leading_share: float = (
+        0.4  # Moving a few variables at a time often gains quickly at first, and then stalls.
+    )
 
 
 class Coordinates(NamedTuple):
     """With one row a variable."""
 
     step: Array
-    target: Array
+    target: Array  # While its probes are out, where it stood.
     gain: Array  # That the target is expected to give.
     curvature: Array  # Near the context vector; 0 if the last probes found no bowl.
-    phase: Array  # Of its next hop, from 0 for the longest to 1 for the shortest.
+    phase: Array  # Of its next leap, from 0 for the longest to 1 for the shortest.
 
 
 class CoordinateMemory(NamedTuple):
@@ -63,169 +87,243 @@ class CoordinateMemory(NamedTuple):
     adds_up: Array  # Whether the last targets together gained about what each was expected to.
     passes_left: Array
     passes: Array
-    hop_passes: Array  # Passes for which it still expects a hop to succeed.
-    shared_hop: Array  # The length that all try in this pass; 0 for none.
-    good_hop: Array  # A length that has succeeded in this pass; 0 for none.
+    leap_passes: Array  # Passes for which it still expects a leap to succeed.
+    shared_leap: Array  # The length that all try in this pass; 0 for none.
+    good_leap: Array  # A length that has succeeded in this pass; 0 for none.
 
 
-def _is_hop_pass(memory: CoordinateMemory) -> Array:
-    """Three passes in four while hops succeed, and otherwise one."""
-    return (memory.passes % 4 == 3) ^ (memory.hop_passes > 0)
+class _Fit(NamedTuple):
+    """What its two probes show of each variable."""
+
+    move: Array  # To the parabola's vertex, or else to a probe that gained.
+    gain: Array  # That the move promises.
+    curvature: Array
+    is_bowl: Array
+    falls: Array  # Whether a probe gained.
+    is_flat: Array
+    has_moved: Array  # Whether the probes differ at all.
 
 
-def _hops(memory: CoordinateMemory) -> tuple[Array, Array]:
-    """Which variables hop, and how far."""
-    own = _LONGEST_HOP * jnp.exp(math.log(_SHORTEST_HOP / _LONGEST_HOP) * memory.notes.phase)
-    lengths = jnp.where(memory.shared_hop > 0, memory.shared_hop, own)
-    return _is_hop_pass(memory) & (_HOP_TO_STEP * memory.notes.step < lengths), lengths
-
-
-def _ask_probes(rows: int, search: Search, memory: CoordinateMemory, key: Array) -> Asked[CoordinateMemory]:
-    x, own = search.x, jnp.eye(len(search.x), dtype=bool)
-    # Steps that vary a little do not fall into step with a periodic function.
-    near = memory.notes.step * (0.75 + draws.uniform(key, 0, x.shape) / 2).astype(x.dtype)
-    step = jnp.where(*_hops(memory), near) * search.widths
-    sides = [jnp.where(own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)]
-    unit = draws.uniform(key, 1, (len(x), rows - 2 * len(x))).astype(x.dtype)
-    anywhere = uniform_in(unit, search.lower, search.upper)
-    points = jnp.concatenate([*sides, jnp.where(probe_mask(*anywhere.shape), anywhere, x[:, None])], axis=1)
-    pass_value = jnp.where(memory.chunk == 0, search.value, memory.pass_value)
-    notes = memory.notes._replace(target=x)
-    return memory._replace(notes=notes, value_before=search.value, pass_value=pass_value), points
-
-
-def _tell_probes(search: Search, memory: CoordinateMemory, points: Array, values: Array) -> Told:
-    (step, x, _, near_curvature, phase), widths = memory.notes, search.widths
-    own, (hops, lengths) = jnp.eye(len(x), dtype=bool), _hops(memory)
-    *sides, spare = jnp.split(points, [len(x), 2 * len(x)], axis=1)
-    down, up = (jnp.where(own, side, -jnp.inf).max(axis=1) - x for side in sides)
-    below, above, spare_rises = jnp.split(values - memory.value_before, [len(x), 2 * len(x)])
+def _fit(down: Array, up: Array, below: Array, above: Array, is_near: Array, rounding: Array) -> _Fit:
+    """From the moves down and up, and the rises there. Only probes that are near can show a bowl."""
     curvature = (above / up - below / down) / (up - down)
     vertex = (up - above / up / curvature) / 2
-    is_bowl = (curvature > 0) & jnp.isfinite(vertex) & (vertex >= down) & (vertex <= up) & ~hops
-    falls = jnp.minimum(below, above) < 0
-    move = jnp.where(is_bowl, vertex, jnp.where(falls, jnp.where(below < above, down, up), 0))
-    gain = jnp.where(is_bowl, curvature * vertex**2, gain_of(jnp.zeros_like(x), jnp.minimum(below, above)))
-    rounding = rounding_of(memory.value_before)
-    is_flat = jnp.maximum(jnp.abs(below), jnp.abs(above)) <= rounding
-    reached = jnp.abs(move) / or_one(widths)
-    near = jnp.where(is_flat | (falls & ~is_bowl), _GROWTH * step, reached.clip(step / _SHRINKING, step))
-    # A step too small to move its variable starts again.
-    can_move = (up - down > 0) & (near > _LEAST_STEP)
-    near = jnp.where(can_move, jnp.minimum(near, 2 * _FIRST_STEP), _RESTARTED_STEP)
-    landed = hops & (gain > rounding)
-    # Had the variable only slid along one bowl, the hop would have found that bowl's curvature.
-    crossed = landed & (curvature < near_curvature / _SURPRISE)
-    notes = Coordinates(
-        step=jnp.where(landed, lengths / _LANDING_TO_STEP, jnp.where(hops, step, near)),
-        target=x + jnp.where(is_flat, 0, move),
-        gain=jnp.where(jnp.isfinite(gain) & ~is_flat, gain, 0),
-        curvature=jnp.where(hops, near_curvature, jnp.where(is_bowl, curvature, 0)),
-        phase=jnp.where(hops & ~landed & (memory.shared_hop == 0), (phase + _GOLDEN) % 1, phase),
+    is_bowl = (curvature > 0) & jnp.isfinite(vertex) & (vertex >= down) & (vertex <= up) & is_near
+    lowest = jnp.minimum(below, above)
+    return _Fit(
+        move=jnp.where(is_bowl, vertex, jnp.where(lowest < 0, jnp.where(below < above, down, up), 0)),
+        gain=jnp.where(is_bowl, curvature * vertex**2, gain_of(jnp.zeros_like(lowest), lowest)),
+        curvature=curvature,
+        is_bowl=is_bowl,
+        falls=lowest < 0,
+        is_flat=jnp.maximum(jnp.abs(below), jnp.abs(above)) <= rounding,
+        has_moved=up - down > 0,
     )
-    if len(spare_rises):
-        notes = _with_lucky_probes(notes, spare, spare_rises)
-    good_hop = jnp.where(crossed.any(), lengths[jnp.argmax(jnp.where(crossed, gain, 0))], memory.good_hop)
-    return search, memory._replace(notes=notes, chunk=memory.chunk + 1, good_hop=good_hop)
 
 
 def _with_lucky_probes(notes: Coordinates, points: Array, rises: Array) -> Coordinates:
     """Rows to spare put a variable anywhere in its range. The best of those may become its target."""
     gains = jnp.where(probe_mask(*points.shape), gain_of(jnp.zeros_like(rises), rises), 0)
-    gain, place = gains.max(axis=1), jnp.take_along_axis(points, gains.argmax(axis=1)[:, None], axis=1)[:, 0]
-    target = jnp.where(gain > notes.gain, place, notes.target)
-    return notes._replace(target=target, gain=jnp.maximum(gain, notes.gain))
-
-
-def _tell_targets(search: Search, memory: CoordinateMemory, _: Array, values: Array) -> Told:
-    hopped, gain = _is_hop_pass(memory), gain_of(memory.pass_value, values[0])
-    adds_up = gain > jnp.maximum(_ADDITIVE_SHARE * memory.notes.gain.sum(), rounding_of(search.value))
-    adds_up &= gain > _FEWEST_TO_ADD_UP * memory.notes.gain.max()
-    hop_passes = memory.hop_passes + jnp.where(memory.good_hop > 0, _MOST_HOP_PASSES // 4, -int32(hopped))
-    memory = memory._replace(chunk=int32(0), passes_left=memory.passes_left - 1, passes=memory.passes + 1)
-    adds_up = jnp.where(hopped, memory.adds_up, adds_up)
-    memory = memory._replace(adds_up=adds_up, hop_passes=hop_passes.clip(0, _MOST_HOP_PASSES))
-    shared_hop = jnp.where(hopped, memory.good_hop, memory.shared_hop)
-    return search, memory._replace(shared_hop=shared_hop, good_hop=jnp.zeros_like(memory.good_hop))
+    gain = gains.max(axis=1)
+    place = jnp.take_along_axis(points, gains.argmax(axis=1)[:, None], axis=1)[:, 0]
+    return notes._replace(
+        target=jnp.where(gain > notes.gain, place, notes.target), gain=jnp.maximum(gain, notes.gain)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class CoordinateSearch(Method):
+    settings: CoordinateSettings = dataclasses.field(default_factory=CoordinateSettings)
+
+    @property
+    def _layout(self) -> tuple[int, int]:
+        return probe_layout(self.shape.dim, self.shape.rows // 2)
+
     def init(self, search: Search) -> CoordinateMemory:
         x, zero = search.x, jnp.zeros_like(search.value)
-        phase = jnp.arange(len(x), dtype=x.dtype) * 2**0.5 % 1
-        notes = Coordinates(jnp.full_like(x, _FIRST_STEP), x, jnp.zeros_like(x), jnp.zeros_like(x), phase)
-        none = int32(0)
-        return CoordinateMemory(notes, none, zero, zero, jnp.array(False), none, none, none, zero, zero)
+        return CoordinateMemory(
+            notes=Coordinates(
+                step=jnp.full_like(x, self.settings.first_step),
+                target=x,
+                gain=jnp.zeros_like(x),
+                curvature=jnp.zeros_like(x),
+                phase=jnp.arange(len(x), dtype=x.dtype) * 2**0.5 % 1,
+            ),
+            chunk=int32(0),
+            value_before=zero,
+            pass_value=zero,
+            adds_up=jnp.array(False),
+            passes_left=int32(0),
+            passes=int32(0),
+            leap_passes=int32(0),
+            shared_leap=zero,
+            good_leap=zero,
+        )
 
-    def begin(self, search: Search, memory: CoordinateMemory, key: Array, budget: Budget) -> Told:
-        return search, memory._replace(passes_left=jnp.where(jnp.isfinite(search.value), int32(_PASSES), 0))
+    def begin(
+        self, search: Search, memory: CoordinateMemory, key: Array, budget: Budget
+    ) -> Told[CoordinateMemory]:
+        passes = jnp.where(jnp.isfinite(search.value), int32(self.settings.passes), 0)
+        return search, memory._replace(passes_left=passes)
 
     def batches(self) -> Batches:
-        wide, members = self.shape.wide_batch, self.shape.members
-        chunks, width = probe_layout(self.shape.dim, (wide or members) // 2)
-        size = min(max(_TARGET_POINTS, 2 * width), wide) if wide else min(_TARGET_POINTS, members)
-        return self._batches(chunks, width, 2 * width, size)
+        chunks, width = self._layout
+        probes = Batch(
+            size=self.shape.rows,
+            due=lambda _, memory: (memory.passes_left > 0) & (memory.chunk < chunks),
+            ask=self._ask_probes,
+            tell=self._tell_probes,
+        )
+        targets = Batch(
+            size=self.shape.rows,
+            due=lambda _, memory: memory.chunk == chunks,
+            ask=self._ask_targets,
+            tell=self._tell_targets,
+        )
+        return Batches((targets,), of_one_width(probes, width, self._probed_variables))
+
+    # The probes.
+
+    def _probed_variables(self, search: Search, memory: CoordinateMemory, width: int) -> Array:
+        first = jnp.minimum(memory.chunk * width, self.shape.dim - width)
+        return take(search.groups.order, first + iota(width))
+
+    def _is_leap_pass(self, memory: CoordinateMemory) -> Array:
+        period = self.settings.leap_period
+        return (memory.passes % period == period - 1) ^ (memory.leap_passes > 0)
+
+    def _leaps(self, memory: CoordinateMemory) -> tuple[Array, Array]:
+        """Which variables leap, and how far."""
+        longest, shortest = self.settings.longest_leap, self.settings.shortest_leap
+        own = longest * jnp.exp(math.log(shortest / longest) * memory.notes.phase)
+        lengths = jnp.where(memory.shared_leap > 0, memory.shared_leap, own)
+        return self._is_leap_pass(memory) & (
+            self.settings.leap_to_step * memory.notes.step < lengths
+        ), lengths
+
+    def _ask_probes(self, search: Search, memory: CoordinateMemory, key: Array) -> Asked[CoordinateMemory]:
+        x, jitter = search.x, self.settings.jitter
+        near = memory.notes.step * (1 - jitter / 2 + draws.uniform(key, 0, x.shape) * jitter).astype(x.dtype)
+        leaps, lengths = self._leaps(memory)
+        step = jnp.where(leaps, lengths, near) * search.widths
+        is_own = jnp.eye(len(x), dtype=bool)
+        sides = [jnp.where(is_own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)]
+        unit = draws.uniform(key, 1, (len(x), self.shape.rows - 2 * len(x))).astype(x.dtype)
+        spare = jnp.where(probe_mask(*unit.shape), uniform_in(unit, search.lower, search.upper), x[:, None])
+        memory = memory._replace(
+            notes=memory.notes._replace(target=x),
+            value_before=search.value,
+            pass_value=jnp.where(memory.chunk == 0, search.value, memory.pass_value),
+        )
+        return memory, jnp.concatenate([*sides, spare], axis=1)
+
+    def _tell_probes(
+        self, search: Search, memory: CoordinateMemory, points: Array, values: Array
+    ) -> Told[CoordinateMemory]:
+        settings, old, x = self.settings, memory.notes, memory.notes.target
+        *sides, spare = jnp.split(points, [len(x), 2 * len(x)], axis=1)
+        down, up = (jnp.where(jnp.eye(len(x), dtype=bool), side, -jnp.inf).max(axis=1) - x for side in sides)
+        below, above, spare_rises = jnp.split(values - memory.value_before, [len(x), 2 * len(x)])
+        leaps, lengths = self._leaps(memory)
+        rounding = rounding_of(memory.value_before)
+        fit = _fit(down, up, below, above, ~leaps, rounding)
+
+        landed = leaps & (fit.gain > rounding)
+        step = jnp.where(leaps, old.step, self._next_step(old.step, fit, search.widths))
+        notes = Coordinates(
+            step=jnp.where(landed, lengths / settings.landing_to_step, step),
+            target=x + jnp.where(fit.is_flat, 0, fit.move),
+            gain=jnp.where(jnp.isfinite(fit.gain) & ~fit.is_flat, fit.gain, 0),
+            curvature=jnp.where(leaps, old.curvature, jnp.where(fit.is_bowl, fit.curvature, 0)),
+            phase=jnp.where(
+                leaps & ~landed & (memory.shared_leap == 0), (old.phase + _GOLDEN) % 1, old.phase
+            ),
+        )
+        if len(spare_rises):
+            notes = _with_lucky_probes(notes, spare, spare_rises)
+
+        # Had the variable only slid along one bowl, the leap would have found that bowl's curvature.
+        crossed = landed & (fit.curvature < old.curvature / settings.surprise)
+        best_leap = lengths[jnp.argmax(jnp.where(crossed, fit.gain, 0))]
+        good_leap = jnp.where(crossed.any(), best_leap, memory.good_leap)
+        return search, memory._replace(notes=notes, chunk=memory.chunk + 1, good_leap=good_leap)
+
+    def _next_step(self, step: Array, fit: _Fit, widths: Array) -> Array:
+        settings = self.settings
+        as_moved = (jnp.abs(fit.move) / or_one(widths)).clip(step / settings.shrinking, step)
+        step = jnp.where(fit.is_flat | (fit.falls & ~fit.is_bowl), settings.growth * step, as_moved)
+        can_move = fit.has_moved & (step > _LEAST_STEP)
+        return jnp.where(can_move, jnp.minimum(step, settings.longest_step), settings.restarted_step)
+
+    # The targets.
+
+    def _ask_targets(self, search: Search, memory: CoordinateMemory, key: Array) -> Asked[CoordinateMemory]:
+        """After the fractions: the targets with the most expected gain, and then fewer and fewer of them."""
+        rows, x, notes = self.shape.rows, search.x[:, None], memory.notes
+        further = max(0, rows - len(_FRACTIONS))
+        fractions = np.append(_FRACTIONS, np.ones(further))[:rows].astype(x.dtype)
+        least = np.append(np.zeros(len(_FRACTIONS)), np.geomspace(*_THRESHOLDS, further))[:rows].astype(
+            x.dtype
+        )
+        moved = x + fractions * (notes.target[:, None] - x)
+        return memory, jnp.where(notes.gain[:, None] > least * notes.gain.max(), moved, x)
+
+    def _tell_targets(
+        self, search: Search, memory: CoordinateMemory, _: Array, values: Array
+    ) -> Told[CoordinateMemory]:
+        settings, expected = self.settings, memory.notes.gain
+        has_leapt = self._is_leap_pass(memory)
+        gain = gain_of(memory.pass_value, values[0])
+        adds_up = gain > jnp.maximum(settings.additive_share * expected.sum(), rounding_of(search.value))
+        adds_up &= gain > settings.fewest_to_add_up * expected.max()
+        earned = jnp.where(memory.good_leap > 0, settings.passes_a_success, -int32(has_leapt))
+        return search, memory._replace(
+            chunk=int32(0),
+            adds_up=jnp.where(has_leapt, memory.adds_up, adds_up),
+            passes_left=memory.passes_left - 1,
+            passes=memory.passes + 1,
+            leap_passes=(memory.leap_passes + earned).clip(0, settings.most_leap_passes),
+            shared_leap=jnp.where(has_leapt, memory.good_leap, memory.shared_leap),
+            good_leap=jnp.zeros_like(memory.good_leap),
+        )
+
+    # What the portfolio is told.
+
+    def needs(self) -> Needs:
+        chunks, _ = self._layout
+        one_pass = (chunks + 1) * self.shape.rows
+        return Needs(
+            one_pass,
+            least_budget=self.settings.passes_to_pay * one_pass,
+            grace=self.settings.grace * one_pass,
+        )
+
+    def leading_share(self, search: Search) -> float:
+        return self.settings.leading_share
+
+    def prior(self, search: Search, budget: Budget) -> Array:
+        is_constrained = self.shape.traits.is_constrained
+        return jnp.full_like(search.value, self.settings.prior_under_constraints if is_constrained else 1)
+
+    def potential(self, search: Search, memory: CoordinateMemory) -> Array:
+        is_new = (memory.passes < self.settings.first_passes) & (not self.shape.traits.is_constrained)
+        is_hopeful = is_new | memory.adds_up | (memory.leap_passes > self.settings.passes_a_success)
+        return jnp.where(is_hopeful, jnp.inf, -jnp.ones_like(search.value))
 
     def can_pause(self, search: Search, memory: CoordinateMemory) -> Array:
         return memory.chunk == 0
 
-    def potential(self, search: Search, memory: CoordinateMemory) -> Array:
-        is_hopeful = memory.adds_up | (memory.hop_passes > _MOST_HOP_PASSES // 4)
-        return jnp.where(is_hopeful, jnp.inf, -jnp.ones_like(search.value))
 
-    def _batches(self, chunks: int, width: int, probe_rows: int, size: int) -> Batches:
-        def variables(search: Search, memory: CoordinateMemory, width: int) -> Array:
-            first = jnp.minimum(memory.chunk * width, self.shape.dim - width)
-            return take(search.groups.order, first + iota(width))
-
-        def ask_targets(search: Search, memory: CoordinateMemory, key: Array) -> Asked[CoordinateMemory]:
-            # After the fractions: the targets with the most expected gain, and then fewer and fewer of them.
-            fractions = np.array([*_FRACTIONS, *[1] * size][:size], search.x.dtype)
-            fewer = np.geomspace(1e-4, 0.8, max(0, size - len(_FRACTIONS)))
-            least = np.array([*[0] * len(_FRACTIONS), *fewer][:size], search.x.dtype)
-            x, (_, target, gain, *_) = search.x[:, None], memory.notes
-            moved = x + fractions * (target[:, None] - x)
-            return memory, jnp.where(gain[:, None] > least * gain.max(), moved, x)
-
-        def probes_due(search: Search, memory: CoordinateMemory) -> Array:
-            return (memory.passes_left > 0) & (memory.chunk < chunks)
-
-        probes = Batch(probe_rows, probes_due, functools.partial(_ask_probes, probe_rows), _tell_probes)
-        targets = Batch(size, lambda _, memory: memory.chunk == chunks, ask_targets, _tell_targets)
-        return Batches((targets,), of_one_width(probes, width, variables))
-
-
-def coordinate_search() -> Stage:
+def coordinate_search(*, settings: Mapping[str, float] | None = None) -> Stage:
     """Local search from the context vector along each variable, with a step of its own for each.
 
-    It makes ten passes in each cycle, of 2 D + 16 evaluations each. It suits separable variables of any
-    scales, also where each has many minima.
+    It makes ten passes in each cycle, of about 2 D evaluations and one batch more. It suits separable
+    variables of any scales, also where each has many minima.
+
+    Args:
+        settings: Other values for its constants, by name, such as `{"passes": 3}`.
 
     Examples:
         >>> algorithm = jaxcc.decc_ml(local_search=jaxcc.coordinate_search())
     """
-    return CoordinateSearch()
-
-
-class CoordinateMethod(CoordinateSearch):
-    def batches(self) -> Batches:
-        rows = self.shape.rows
-        return self._batches(*probe_layout(self.shape.dim, rows // 2), rows, rows)
-
-    def needs(self) -> Needs:
-        one_pass = (probe_layout(self.shape.dim, self.shape.rows // 2)[0] + 1) * self.shape.rows
-        return Needs(one_pass, _PASSES_TO_PAY * one_pass, trial=_PASSES_ON_TRIAL * one_pass)
-
-    def prior(self, search: Search, budget: Budget) -> Array:
-        """Constraints link the variables, and each change of their multipliers gives it easy gains."""
-        is_constrained = self.shape.traits.is_constrained
-        return jnp.full_like(search.value, _PRIOR_UNDER_CONSTRAINTS if is_constrained else 1)
-
-    def potential(self, search: Search, memory: CoordinateMemory) -> Array:
-        """It needs some passes to find its hops, if another method has already descended."""
-        is_new = (memory.passes < _FIRST_PASSES) & (not self.shape.traits.is_constrained)
-        return jnp.where(is_new, jnp.inf, super().potential(search, memory))
-
-    def leading_share(self, search: Search) -> float:
-        return _SHARE_IN_THE_LEAD
+    return CoordinateSearch(CoordinateSettings().updated(settings))

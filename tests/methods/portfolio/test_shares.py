@@ -10,7 +10,7 @@ from scipy.optimize import NonlinearConstraint
 from support import rotated_blocks, sphere
 
 import jaxcc
-from jaxcc.methods.portfolio.portfolio import Selector
+from jaxcc.methods.portfolio.turns import Selector
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.state import Budget
 

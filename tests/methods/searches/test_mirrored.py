@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 from support import sphere
 
-from jaxcc.methods.searches.blocks.blocks import WIDEST_BLOCK, _on_fewest_rows
+from jaxcc.methods.searches.blocks.blocks import _on_fewest_rows
+from jaxcc.methods.searches.links import WIDEST_BLOCK
 from jaxcc.methods.searches.strategy import mirrored
 from jaxcc.parts import draws
 from jaxcc.problem.numerics import mid_ranks

@@ -2,159 +2,181 @@
 
 Along a long valley, few variables move at a time. So when a step owes nearly all its gain to one batch's
 worth of variables, the next iterations probe only that active set, while that gains more an evaluation.
-
-It always descends from the context vector. So after a hop, its own point takes that place during its turns.
 """
 
-import functools
-from typing import NamedTuple
+import dataclasses
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.cycle.lockstep import when
-from jaxcc.methods.searches.blocks.blocks import has_blocks, is_in_block
-from jaxcc.methods.searches.descent.quasi_newton import (
+from jaxcc.methods.searches.descent import iteration
+from jaxcc.methods.searches.descent.iteration import (
     ActiveSet,
-    QuasiNewton,
+    Iteration,
+    IterationSettings,
     QuasiNewtonMemory,
-    afresh,
-    tell_steps,
 )
+from jaxcc.methods.searches.descent.protocol import Outset, Reached
+from jaxcc.methods.searches.links import has_blocks, is_in_block
+from jaxcc.parts.basics import int32, select
+from jaxcc.parts.batches import Batches
 from jaxcc.parts.differences import probe_layout
-from jaxcc.parts.method import USUAL_SHARE, AfterStep, Needs, unchanged
-from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batches, int32, select
-from jaxcc.parts.state import Budget, Search, Told, shares_of
+from jaxcc.parts.method import USUAL_SHARE, Method, Needs
+from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import eps_of
 
-_NEARLY_ALL = 0.9
-_FEWEST_CHUNKS = 4  # With fewer batches to a gradient, an active set saves too little.
-_BOWL = 3  # A bowl's curvature over the deviation of its values, allowing for the rounding of a long sum.
-_LONGEST_FIRST_PROBE = 0.1
-_ITERATIONS_TO_PAY = 15
-_SHARE_IN_THE_LEAD = 10  # While finite differences lead, the objective is smooth, and others seldom catch up.
-_OPENING_ITERATIONS, _BUDGET_TO_OPENING = 100, 20
-_NO_LIMIT = 2**30
+_NO_LIMIT = 2**30  # On its iterations, since the portfolio ends its turns.
 
 
-class Aside(NamedTuple):
-    """Its own point between its turns, and the run's best point during them, unless the two are one."""
-
-    x: Array
-    value: Array
-    is_apart: Array
-
-
-def _exchanged(search: Search, memory: QuasiNewtonMemory, is_wanted: Array) -> Told[QuasiNewtonMemory]:
-    aside = memory.aside
-    exchanged = search._replace(x=aside.x, value=aside.value), Aside(search.x, search.value, aside.is_apart)
-    search, aside = when(is_wanted & aside.is_apart, lambda _: exchanged, (search, aside))
-    return search, memory._replace(aside=aside)
-
-
-def _tell_and_narrow(chunks: int, search: Search, memory: QuasiNewtonMemory, *told: Array) -> Told:
-    search, memory = tell_steps(search, memory, *told)
-    if (active := memory.active) is None:
-        return search, memory
-    parts = abs(memory.last_gradient * (search.x - memory.last_x) / search.units)
-    largest, variables = lax.top_k(parts, len(active.variables))
-    pays, is_narrow = memory.last_gain > active.gain_to_match, largest.sum() > _NEARLY_ALL * parts.sum()
-    is_on = (memory.has_last & active.is_allowed) & jnp.where(active.is_on, pays, is_narrow)
-    found = ActiveSet(variables, is_on, 2 * memory.last_gain / (chunks + 1), active.is_allowed)
-    has_last = memory.has_last & (is_on | ~active.is_on)  # Others' last slopes are unknown.
-    active = select(active.is_on, active._replace(is_on=is_on), found)
-    chunk = int32(jnp.where(is_on, chunks - 1, 0))
-    return search, memory._replace(active=active, chunk=chunk, has_last=has_last)
+@dataclasses.dataclass(frozen=True)
+class FocusSettings(IterationSettings):
+    nearly_all: float = 0.9  # The share of a step's gain that makes its variables an active set.
+    fewest_chunks: int = 4  # With fewer batches to a gradient, an active set saves too little.
+    bowl: float = (
+        3  # A bowl's curvature over the deviation of its values, allowing for a long sum's rounding.
+    )
+    longest_first_probe: float = 0.1  # In widths of the box.
+    iterations_to_pay: int = 15  # That the budget must have room for.
+    # While finite differences lead, the objective is smooth, and others seldom catch up.
+    leading_share: float = 10
+    opening_iterations: int = 100  # The most that it has to itself at the start of a run,
+    budget_to_opening: int = 20  # within the budget over this.
+    budget_to_opening_with_jac: int = 2  # Likewise, with no limit on the iterations.
 
 
-def _in_widths(memory: QuasiNewtonMemory, old: Array, widths: Array) -> QuasiNewtonMemory:
-    growth, (steps, changes, *_) = jnp.where(widths > 0, widths / old, 1), memory.curvature
-    curvature = memory.curvature._replace(steps=steps / growth, changes=changes * growth)
-    memory = memory._replace(notes=memory.notes * growth, last_gradient=memory.last_gradient * growth)
-    return memory._replace(curvature=curvature, widths=widths)
+@dataclasses.dataclass(frozen=True)
+class FocusedQuasiNewton(Method):
+    """It always descends from the context vector."""
 
+    settings: FocusSettings = dataclasses.field(default_factory=FocusSettings)
 
-class FocusedQuasiNewton(QuasiNewton):
-    roams = True
+    @property
+    def _layout(self) -> tuple[int, int]:
+        return probe_layout(self.shape.dim, self.shape.rows)
 
     def init(self, search: Search) -> QuasiNewtonMemory:
-        chunks, width = probe_layout(self.shape.dim, self.shape.rows)
-        no, yes = jnp.array(False), jnp.array(True)
-        active = ActiveSet(jnp.zeros(width, jnp.int32), no, jnp.zeros_like(search.value), yes)
-        is_wide = chunks >= _FEWEST_CHUNKS and not self.shape.traits.has_jac
-        # The opening descent is from x0, though a random member may be better. NaN stands for its value.
-        is_from_x0 = self.shape.has_start and search.ranking is None
-        aside = Aside(search.x, search.value * jnp.nan, jnp.array(is_from_x0))
-        widths = search.widths if self.shape.traits.has_spread else None
-        return super().init(search)._replace(active=active if is_wide else None, aside=aside, widths=widths)
+        chunks, width = self._layout
+        active = ActiveSet(
+            variables=jnp.zeros(width, jnp.int32),
+            is_on=jnp.array(False),
+            gain_to_match=jnp.zeros_like(search.value),
+            is_allowed=jnp.array(True),
+        )
+        can_focus = chunks >= self.settings.fewest_chunks and not self.shape.traits.has_jac
+        return iteration.first_memory(search, self.settings.pairs, _NO_LIMIT)._replace(
+            active=active if can_focus else None,
+            widths=search.widths if self.shape.traits.has_spread else None,
+        )
 
-    def begin(self, search: Search, memory: QuasiNewtonMemory, key: Array, budget: Budget) -> Told:
-        memory = memory._replace(iterations_left=jnp.where(jnp.isfinite(search.value), int32(_NO_LIMIT), 0))
+    def begin(
+        self, search: Search, memory: QuasiNewtonMemory, key: Array, budget: Budget
+    ) -> Told[QuasiNewtonMemory]:
         if memory.widths is not None:
             memory = _in_widths(memory, memory.widths, search.widths)
-        x, value, is_apart = memory.aside
-        at_x0 = jnp.where(shares_of(search).is_opening, search.row_values[0], jnp.inf)
-        value = jnp.where(jnp.isnan(value), at_x0, value)
-        memory = memory._replace(aside=Aside(x, value, is_apart & (value < jnp.inf)))
-        search, memory = _exchanged(search, memory, jnp.array(True))
         if memory.stride is not None:
-            memory = select(search.value == memory.end_value, memory, afresh(search, memory))
-        return search, memory
+            memory = select(search.value == memory.end_value, memory, iteration.afresh(search, memory))
+        return search, memory._replace(
+            iterations_left=jnp.where(jnp.isfinite(search.value), int32(_NO_LIMIT), 0)
+        )
 
-    def end(self, search: Search, memory: QuasiNewtonMemory) -> Told[QuasiNewtonMemory]:
-        is_behind = memory.aside.is_apart & (search.value > memory.aside.value)
-        search, memory = _exchanged(search, memory, is_behind)
-        is_apart = is_behind & (memory.iterations_left > 0)
-        return search, memory._replace(aside=memory.aside._replace(is_apart=is_apart))
-
-    def restarted(self, search: Search, memory: Memory, x: Array, row: Array, is_hop: Array) -> Told:
-        """For a descent from `x`, which has this row of a table. After a hop, all variables must follow."""
-        search, memory = self.end(search, memory)
+    def restarted(self, search: Search, memory: QuasiNewtonMemory, outset: Outset) -> Told[QuasiNewtonMemory]:
+        """The outset becomes the context vector. After a hop, all variables must follow."""
         # What it knows of the curvature outlasts a jump, but not a move of every variable.
-        added = jnp.where(is_hop & (abs(x - search.x) > 0).all(), 0, memory.curvature.added)
-        active = memory.active and memory.active._replace(is_on=jnp.array(False), is_allowed=~is_hop)
-        aside = Aside(search.x, search.value, jnp.array(True))
-        curvature = memory.curvature._replace(added=added)
-        memory = afresh(search, memory)._replace(aside=aside, active=active, curvature=curvature)
-        memory = memory._replace(has_last=jnp.array(False), iterations_left=int32(_NO_LIMIT))
-        return search._replace(x=x, value=row[0]), memory
+        forgets = outset.is_hop & (abs(outset.x - search.x) > 0).all()
+        memory = iteration.afresh(search, memory)._replace(
+            curvature=memory.curvature._replace(added=jnp.where(forgets, 0, memory.curvature.added)),
+            has_last=jnp.array(False),
+            iterations_left=int32(_NO_LIMIT),
+            active=memory.active
+            and memory.active._replace(is_on=jnp.array(False), is_allowed=~outset.is_hop),
+        )
+        return search._replace(x=outset.x, value=outset.row[0]), memory
 
-    def reached(self, search: Search, memory: QuasiNewtonMemory) -> tuple[Array, Array, Array]:
-        """The point of its descent, the value there, and whether it can go no further."""
-        return search.x, search.value, memory.iterations_left == 0
+    def reached(self, search: Search, memory: QuasiNewtonMemory) -> Reached:
+        return Reached(search.x, search.value, has_converged=memory.iterations_left == 0)
 
-    def batches(self, then: AfterStep = unchanged) -> Batches:
-        rows = self.shape.rows
-        chunks, width = probe_layout(self.shape.dim, rows)
-        return self._batches((chunks, width, rows, rows), functools.partial(_tell_and_narrow, chunks), then)
+    def expected_gain(self, memory: QuasiNewtonMemory) -> Array:
+        """If it went on at its last pace for as long as an opening."""
+        return memory.last_gain * self.settings.opening_iterations
+
+    def batches(self) -> Batches:
+        chunks, width = self._layout
+        return Iteration(
+            shape=self.shape,
+            settings=self.settings,
+            chunks=chunks,
+            width=width,
+            probe_rows=self.shape.rows,
+            step_rows=self.shape.rows,
+            roams=True,
+            first_length=self._first_length,
+            tell_steps=self._tell_steps,
+        ).batches()
 
     def _first_length(self, search: Search) -> Array:
         """A sum of many terms rounds coarsely. The members' values suggest how curved each term is."""
         values, epsilon = search.row_values, eps_of(search.x)
         is_finite = jnp.isfinite(values)
         deviation = abs(values - values.mean(where=is_finite)).mean(where=is_finite)
-        balanced = jnp.sqrt(epsilon * abs(search.value) * self.shape.dim**0.5 / (_BOWL * deviation))
-        return jnp.fmax(balanced, epsilon**0.5).clip(max=_LONGEST_FIRST_PROBE)
+        balanced = jnp.sqrt(
+            epsilon * abs(search.value) * self.shape.dim**0.5 / (self.settings.bowl * deviation)
+        )
+        return jnp.fmax(balanced, epsilon**0.5).clip(max=self.settings.longest_first_probe)
 
-    def opening(self, budget: Budget) -> Array:
-        """On a smooth objective, whatever others spend before it has converged is lost."""
-        if self.shape.traits.has_jac:
-            return budget.total // 2
-        most = min(_OPENING_ITERATIONS * self.needs().step, _NO_LIMIT)
-        return jnp.minimum(budget.total // _BUDGET_TO_OPENING, most)
+    def _tell_steps(
+        self, search: Search, memory: QuasiNewtonMemory, points: Array, values: Array
+    ) -> Told[QuasiNewtonMemory]:
+        search, memory = iteration.tell_steps(search, memory, points, values)
+        return search, memory if memory.active is None else self._focused(search, memory, memory.active)
+
+    def _focused(self, search: Search, memory: QuasiNewtonMemory, active: ActiveSet) -> QuasiNewtonMemory:
+        """Turn the active set on or off, by what the last step gained."""
+        chunks, width = self._layout
+        gains = abs(memory.last_gradient * (search.x - memory.last_x) / search.units)
+        largest, variables = lax.top_k(gains, width)
+        is_narrow = largest.sum() > self.settings.nearly_all * gains.sum()
+        pays = memory.last_gain > active.gain_to_match
+        is_on = (memory.has_last & active.is_allowed) & jnp.where(active.is_on, pays, is_narrow)
+        # An iteration on it takes 2 batches, in place of chunks + 1.
+        found = active._replace(
+            variables=variables, is_on=is_on, gain_to_match=2 * memory.last_gain / (chunks + 1)
+        )
+        return memory._replace(
+            active=select(active.is_on, active._replace(is_on=is_on), found),
+            chunk=int32(jnp.where(is_on, chunks - 1, 0)),
+            has_last=memory.has_last & (is_on | ~active.is_on),  # Others' last slopes are unknown.
+        )
+
+    def can_pause(self, search: Search, memory: QuasiNewtonMemory) -> Array:
+        return iteration.is_between_iterations(memory)
 
     def needs(self) -> Needs:
         if self.shape.traits.has_jac:
             return Needs(self.shape.rows)
-        iteration = (probe_layout(self.shape.dim, self.shape.rows)[0] + 1) * self.shape.rows
-        return Needs(iteration, _ITERATIONS_TO_PAY * iteration)
+        chunks, _ = self._layout
+        step = (chunks + 1) * self.shape.rows
+        return Needs(step, least_budget=self.settings.iterations_to_pay * step)
 
-    def potential(self, search: Search, memory: QuasiNewtonMemory) -> Array:
-        is_behind = memory.aside.is_apart & (search.value > memory.aside.value)
-        return jnp.where(is_behind, memory.last_gain * _OPENING_ITERATIONS, -1)
+    def opening(self, budget: Budget) -> Array:
+        """On a smooth objective, whatever others spend before it has converged is lost."""
+        if self.shape.traits.has_jac:
+            return budget.total // self.settings.budget_to_opening_with_jac
+        most = min(self.settings.opening_iterations * self.needs().step, _NO_LIMIT)
+        return jnp.minimum(budget.total // self.settings.budget_to_opening, most)
 
     def leading_share(self, search: Search) -> Array:
         """A strategy on blocks gains little while it learns their shapes, and then overtakes."""
         has_rival = has_blocks(len(search.x)) and is_in_block(search.links).any()
-        return jnp.where(has_rival, USUAL_SHARE, _SHARE_IN_THE_LEAD)
+        return jnp.where(has_rival, USUAL_SHARE, self.settings.leading_share)
+
+
+def _in_widths(memory: QuasiNewtonMemory, old: Array, widths: Array) -> QuasiNewtonMemory:
+    """After the box has moved."""
+    growth = jnp.where(widths > 0, widths / old, 1)
+    curvature = memory.curvature
+    return memory._replace(
+        notes=memory.notes * growth,
+        curvature=curvature._replace(steps=curvature.steps / growth, changes=curvature.changes * growth),
+        last_gradient=memory.last_gradient * growth,
+        widths=widths,
+    )

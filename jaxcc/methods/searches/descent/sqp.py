@@ -7,12 +7,11 @@ constraints, and one batch tries many lengths of it. Two merits judge them, and 
     f + sum(weight violation), with each weight a little above its multiplier, which leads to feasible points
     the augmented Lagrangian with the step's multipliers, which allows long steps along curved constraints
 
-With `jac`, one point gives all the slopes. It keeps to its own path, which `hops.py` starts.
+With `jac`, one point gives all the slopes. It keeps to its own path, which the hops start.
 Steps are measured in widths of the box.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,27 +20,41 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcc.cycle.ranking import adopted, exact_rows, merit, offered, violations
+from jaxcc.methods.searches.descent import hessian as hessians
 from jaxcc.methods.searches.descent import quadratic
+from jaxcc.methods.searches.descent.hessian import Hessian
+from jaxcc.methods.searches.descent.protocol import LineSearch, Outset, Reached
 from jaxcc.parts import differences
+from jaxcc.parts.basics import int32, rounding_of, select
+from jaxcc.parts.batches import Batch, Batches, Sloped
 from jaxcc.parts.differences import probe_layout
-from jaxcc.parts.method import AfterStep, Method, Needs, unchanged
-from jaxcc.parts.protocol import Asked, Memory
-from jaxcc.parts.stage import Batch, Batches, Sloped, int32, rounding_of, select
-from jaxcc.parts.state import Ask, Budget, Search, Tell, Told, polytope_of, ranking_of
+from jaxcc.parts.method import Method, Needs
+from jaxcc.parts.protocol import Asked
+from jaxcc.parts.settings import Settings
+from jaxcc.parts.state import Budget, Ranking, Search, Told, polytope_of, ranking_of
 from jaxcc.problem.numerics import eps_of, or_one, put, times
 
 _EXACT = -1  # In place of a chunk of probes: the batch that calls `jac`.
-_FIRST_STEP = 0.1
-_LEAST_SIZE = 0.01  # That a variable is taken to have, for the length of its probes.
+# Of a step, all tried in one batch; the most useful first.
 _LENGTHS = (1, 0.5, 0.25, 0.1, 1.5, 0.7, 0.03, 0.01, 2.5, 1e-3, 1e-4, 4, 1e-6, 0.35, 0.85, 1.2)
-_BACK = (1, 1.5)
-_MARGIN = 1.3  # Of a weight over its multiplier.
-_MOST_FAILURES = 3  # Steps that fail in a row. Each starts the Hessian afresh.
-_STEPS_TO_PAY = 5
-_NEARLY_FEASIBLE = 1e-6  # In variations of the constraints.
-_PRIOR = 4
-_FEWEST_NEAR, _NEAR_A_VARIABLE = 200, 2  # Of very many constraints, a step heeds only the nearest.
-_STIFFNESS = 0.3  # Of a penalty, over the Hessian's curvature along the step.
+_FINER_LENGTHS = (0.003, 0.6)  # The range of those that fill a wider batch.
+_BACK = (1, 1.5)  # Of the step back onto the constraints, in the batch's last rows.
+
+
+@dataclasses.dataclass(frozen=True)
+class SqpSettings(Settings):
+    first_step: float = 0.1  # In widths of the box, while the curvature is unknown.
+    least_size: float = 0.01  # In widths, that a variable is taken to have for the length of its probes.
+    probe_range: float = 1000  # The longest probe over the shortest.
+    margin: float = 1.3  # Of a weight over its multiplier.
+    stiffness: float = 0.3  # Of a penalty, over the Hessian's curvature along the step.
+    nearly_met: float = 0.01  # The share of a step by which it may break the linearised constraints.
+    nearly_feasible: float = 1e-6  # In variations of the constraints.
+    fewest_near: int = 200  # Of very many constraints, a step heeds only the nearest: so many,
+    near_a_variable: int = 2  # or so many for each variable.
+    most_failures: int = 3  # Steps that fail in a row. Each starts the Hessian afresh.
+    steps_to_pay: int = 5  # That the budget must have room for.
+    prior: float = 4  # In the portfolio.
 
 
 class Probed(NamedTuple):
@@ -56,184 +69,268 @@ class SqpMemory(NamedTuple):
     here: Probed
     last: Probed
     has_last: Array
-    hessian: quadratic.Hessian
+    hessian: Hessian
     multipliers: Array  # Of the rows, and then of the bounds.
     weights: Array
     penalties: Array
     chunk: Array  # The next batch of probes. After the last one, the step is due.
     failures: Array
-    hops: Memory = None
 
 
-def _longest_probes(search: Search, x: Array) -> Array:
-    widths = search.widths
-    lengths = eps_of(x) ** 0.5 * abs(x).clip(_LEAST_SIZE * widths, widths)
-    return jnp.maximum(lengths, 2 * eps_of(x) * abs(x))
+class _Linearised(NamedTuple):
+    """The limits on a step: lower <= (jacobian step, step) <= upper."""
+
+    jacobian: Array  # Of the rows that are heeded, each scaled to length 1.
+    lower: Array
+    upper: Array
+    places: Array  # Of those rows and of the bounds, among the multipliers.
+    norms: Array  # That every row and bound was divided by.
 
 
-def _probe_lengths(search: Search, memory: SqpMemory) -> Array:
-    """Once the curvature is known, the length at which it and rounding spoil a difference equally."""
-    (x, values, slopes), longest = memory.here, _longest_probes(search, memory.here.x)
-    rounding = eps_of(x) * (abs(values[0]) + times(abs(slopes[:, 0]), abs(x)))
-    balanced = 2 * jnp.sqrt(rounding / quadratic.diagonal_of(memory.hessian)) * search.units
-    return jnp.where(memory.hessian.added > 0, jnp.fmin(jnp.fmax(balanced, longest / 1000), longest), longest)
+@dataclasses.dataclass(frozen=True)
+class Sqp(Method):
+    settings: SqpSettings = dataclasses.field(default_factory=SqpSettings)
 
+    @property
+    def _chunks(self) -> int:
+        return probe_layout(self.shape.dim, self.shape.rows)[0]
 
-def _ask_probes(rows: int, search: Search, memory: SqpMemory, key: Array) -> Asked[SqpMemory]:
-    x, lengths = memory.here.x, _probe_lengths(search, memory)
-    width = probe_layout(len(x), rows)[1]
-    variables = jnp.minimum(memory.chunk * width, len(x) - width) + np.arange(rows, dtype=np.int32) % width
-    # On the same side each time, errors cancel in the Hessian's update.
-    lengths = jnp.where(x + lengths <= search.upper, lengths, -lengths)
-    is_moved = jnp.arange(len(x))[:, None] == variables
-    return memory, differences.probes(x, lengths, is_moved, width, further=polytope_of(search) is None)
+    def init(self, search: Search) -> SqpMemory:
+        x, rows = search.x, ranking_of(search).rows
+        nowhere = Probed(
+            x, values=jnp.zeros(1 + rows, x.dtype), slopes=jnp.zeros((len(x), 1 + rows), x.dtype)
+        )
+        return SqpMemory(
+            here=nowhere,
+            last=nowhere,
+            has_last=jnp.array(False),
+            hessian=hessians.identity(len(x), jnp.ones_like(search.value)),
+            multipliers=jnp.zeros(rows + len(x), x.dtype),
+            weights=jnp.zeros(rows, x.dtype),
+            penalties=jnp.zeros(rows, x.dtype),
+            chunk=_first_chunk(search),
+            failures=int32(0),
+        )
 
+    def restarted(self, search: Search, memory: SqpMemory, outset: Outset) -> Told[SqpMemory]:
+        return search, self.init(search)._replace(here=memory.here._replace(x=outset.x, values=outset.row))
 
-def _tell_probes(search: Search, memory: SqpMemory, points: Array, table: Array) -> Told[SqpMemory]:
-    x, values, slopes = memory.here
-    moves = points - x[:, None]
-    fitted = differences.slopes(moves, exact_rows(search, points, table) - values)
-    slopes = jnp.where(moves.any(axis=1, keepdims=True), fitted, slopes)
-    return search, memory._replace(here=Probed(x, values, slopes), chunk=memory.chunk + 1)
+    def reached(self, search: Search, memory: SqpMemory) -> Reached:
+        """Its value is what it expects on the constraints, and infinite if it sees no way there."""
+        here, ranking = memory.here, ranking_of(search)
+        broken = violations(ranking, here.values[1:])
+        has_way = memory.has_last | (broken <= self.settings.nearly_feasible * ranking.variation).all()
+        value = here.values[0] + (memory.weights * broken).sum()
+        return Reached(
+            x=here.x,
+            value=jnp.where(has_way & ~jnp.isnan(value), value, jnp.inf),
+            has_converged=memory.failures >= self.settings.most_failures,
+        )
 
+    def batches(self) -> Batches:
+        exact = Batch(
+            size=1,
+            due=lambda _, memory: memory.chunk == _EXACT,
+            ask=lambda _, memory, key: (memory, memory.here.x[:, None]),
+            tell=self._tell_exact,
+            takes_table=True,
+            takes_slopes=True,
+        )
+        probes = Batch(
+            size=self.shape.rows,
+            due=lambda _, memory: (memory.chunk >= 0) & (memory.chunk < self._chunks),
+            ask=self._ask_probes,
+            tell=_tell_probes,
+            repeats=self._chunks > 1,
+            takes_table=True,
+        )
+        step = LineSearch(
+            size=self.shape.rows,
+            due=lambda _, memory: memory.chunk == self._chunks,
+            ask=self._ask_step,
+            tell=_tell_step,
+            takes_table=True,
+            factorises=True,
+        )
+        return Batches(whole=(exact, probes, step) if self.shape.traits.has_jac else (probes, step))
 
-def _tell_exact(chunks: int, search: Search, memory: SqpMemory, _: Array, told: Sloped) -> Told[SqpMemory]:
-    """Probes stand in for slopes that are not finite."""
-    is_sound = jnp.isfinite(told.slopes).all()
-    here = memory.here._replace(slopes=jnp.where(is_sound, told.slopes[0], 0))
-    return search, memory._replace(here=here, chunk=int32(is_sound) * chunks)
+    def needs(self) -> Needs:
+        gradient = 1 if self.shape.traits.has_jac else self._chunks * self.shape.rows
+        step = gradient + self.shape.rows
+        return Needs(step, least_budget=self.settings.steps_to_pay * step)
+
+    def prior(self, search: Search, budget: Budget) -> Array:
+        return jnp.full_like(search.value, self.settings.prior)
+
+    def can_pause(self, search: Search, memory: SqpMemory) -> Array:
+        return memory.chunk <= 0
+
+    # The slopes.
+
+    def _longest_probes(self, search: Search, x: Array) -> Array:
+        widths = search.widths
+        lengths = eps_of(x) ** 0.5 * abs(x).clip(self.settings.least_size * widths, widths)
+        return jnp.maximum(lengths, 2 * eps_of(x) * abs(x))
+
+    def _probe_lengths(self, search: Search, memory: SqpMemory) -> Array:
+        """Once the curvature is known, the length at which it and rounding spoil a difference equally."""
+        x, values, slopes = memory.here
+        longest = self._longest_probes(search, x)
+        rounding = eps_of(x) * (abs(values[0]) + times(abs(slopes[:, 0]), abs(x)))
+        balanced = 2 * jnp.sqrt(rounding / hessians.diagonal_of(memory.hessian)) * search.units
+        balanced = jnp.fmin(jnp.fmax(balanced, longest / self.settings.probe_range), longest)
+        return jnp.where(memory.hessian.added > 0, balanced, longest)
+
+    def _ask_probes(self, search: Search, memory: SqpMemory, key: Array) -> Asked[SqpMemory]:
+        x, rows = memory.here.x, self.shape.rows
+        _, width = probe_layout(len(x), rows)
+        variables = (
+            jnp.minimum(memory.chunk * width, len(x) - width) + np.arange(rows, dtype=np.int32) % width
+        )
+        # On the same side each time, errors cancel in the Hessian's update.
+        lengths = self._probe_lengths(search, memory)
+        lengths = jnp.where(x + lengths <= search.upper, lengths, -lengths)
+        is_moved = jnp.arange(len(x))[:, None] == variables
+        return memory, differences.probes(x, lengths, is_moved, width, further=polytope_of(search) is None)
+
+    def _tell_exact(self, search: Search, memory: SqpMemory, _: Array, told: Sloped) -> Told[SqpMemory]:
+        """Probes stand in for slopes that are not finite."""
+        is_sound = jnp.isfinite(told.slopes).all()
+        here = memory.here._replace(slopes=jnp.where(is_sound, told.slopes[0], 0))
+        return search, memory._replace(here=here, chunk=int32(is_sound) * self._chunks)
+
+    # The step.
+
+    def _learned(self, memory: SqpMemory, units: Array) -> Hessian:
+        """The Hessian of the Lagrangian, after the last step."""
+        (x, values, slopes), last = memory.here, memory.last
+        step = (x - last.x) / units
+        change = units * times(slopes - last.slopes, jnp.append(1, memory.multipliers[: len(values) - 1]))
+        curvature = times(step, change) / times(step, step)
+        is_first = (memory.hessian.added == 0) | hessians.is_full(memory.hessian)
+        scale = jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, memory.hessian.scale)
+        hessian = select(is_first, hessians.identity(len(x), scale), memory.hessian)
+        hessian = select(memory.has_last, hessians.updated(hessian, step, change), memory.hessian)
+        first_scale = jnp.linalg.norm(units * slopes[:, 0]) / self.settings.first_step
+        return select(hessian.added > 0, hessian, hessian._replace(scale=or_one(first_scale)))
+
+    def _linearised(self, search: Search, here: Probed) -> _Linearised:
+        x, values, slopes = here
+        units, limits = search.units, ranking_of(search).limits
+        count = len(values) - 1
+
+        norms = jnp.append(jnp.linalg.norm(slopes[:, 1:] * units[:, None], axis=0), jnp.ones_like(x))
+        is_usable = (norms > 0) & jnp.isfinite(norms) & jnp.isfinite(jnp.append(values[1:], x))
+        norms = jnp.where(is_usable, norms, 1)
+        lower = jnp.append(limits.lower - values[1:], (search.lower - x) / units) / norms
+        upper = jnp.append(limits.upper - values[1:], (search.upper - x) / units) / norms
+        lower, upper = jnp.where(is_usable, lower, -jnp.inf), jnp.where(is_usable, upper, jnp.inf)
+        if limits.polytope is not None:  # A probe that left it would be moved, and give a wrong slope.
+            room = jnp.minimum(2 * (self._longest_probes(search, x) / units).max(), (upper - lower) / 2)
+            lower, upper = lower + room, upper - room
+
+        near = jnp.arange(count)
+        most = max(self.settings.fewest_near, self.settings.near_a_variable * len(x))
+        if count > most:
+            slack = jnp.where(limits.lower == limits.upper, -jnp.inf, jnp.minimum(-lower, upper)[:count])
+            _, near = lax.top_k(-slack, most)
+        places = jnp.append(near, count + jnp.arange(len(x)))
+        return _Linearised(
+            jacobian=slopes.T[1 + near] * units / norms[near, None],
+            lower=lower[places],
+            upper=upper[places],
+            places=places,
+            norms=norms,
+        )
+
+    def _ask_step(self, search: Search, memory: SqpMemory, key: Array) -> Asked[SqpMemory]:
+        x, units, count = memory.here.x, search.units, ranking_of(search).rows
+        hessian = self._learned(memory, units)
+        jacobian, lower, upper, places, norms = self._linearised(search, memory.here)
+
+        # Solve the quadratic model.
+        gradient = units * memory.here.slopes[:, 0]
+        guess = (memory.multipliers * norms)[places]
+        step, pulls = quadratic.least_step(hessian, gradient, jacobian, lower, upper, guess)
+        multipliers = put(jnp.zeros_like(norms), places, pulls) / norms
+        # Where the linearised constraints conflict, their multipliers only grow.
+        reached = jnp.append(times(jacobian, step), step)
+        is_met = abs(reached - reached.clip(lower, upper)).max() <= self.settings.nearly_met * abs(step).max()
+
+        # Set the two merits.
+        needed = self.settings.margin * abs(multipliers[:count])
+        stiffness = self.settings.stiffness * times(step, hessians.product(hessian, step)) / times(step, step)
+        memory = memory._replace(
+            last=memory.here,
+            has_last=is_met,
+            hessian=hessian,
+            multipliers=jnp.where(is_met, multipliers, 0),
+            weights=jnp.maximum(needed, jnp.where(memory.has_last, (memory.weights + needed) / 2, 0)),
+            penalties=stiffness / norms[:count] ** 2,
+        )
+
+        # Iterates lie just outside curved constraints. The last rows step back, so that there is an answer.
+        back = quadratic.restoring_step(jacobian, jnp.zeros_like(lower).clip(lower, upper), pulls != 0)
+        moves = step[:, None] * _lengths(self.shape.rows, x.dtype)
+        moves = moves.at[:, -len(_BACK) :].set(back[:, None] * np.array(_BACK, x.dtype))
+        return memory, x[:, None] + moves * units[:, None]
 
 
 def _first_chunk(search: Search) -> Array:
     return int32(0 if search.trusts_jac is None else jnp.where(search.trusts_jac, _EXACT, 0))
 
 
-def _learned(memory: SqpMemory, units: Array) -> quadratic.Hessian:
-    (x, values, slopes), last = memory.here, memory.last
-    step = (x - last.x) / units
-    change = units * times(slopes - last.slopes, jnp.append(1, memory.multipliers[: len(values) - 1]))
-    curvature = times(step, change) / times(step, step)
-    is_first = (memory.hessian.added == 0) | quadratic.is_full(memory.hessian)
-    scale = jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, memory.hessian.scale)
-    hessian = select(is_first, quadratic.identity(len(x), scale), memory.hessian)
-    hessian = select(memory.has_last, quadratic.updated(hessian, step, change), memory.hessian)
-    first_scale = jnp.linalg.norm(units * slopes[:, 0]) / _FIRST_STEP
-    unlearned = hessian._replace(scale=or_one(first_scale))
-    return select(hessian.added > 0, hessian, unlearned)
-
-
-def _ask_step(rows: int, search: Search, memory: SqpMemory, key: Array) -> Asked[SqpMemory]:
-    (x, values, slopes), units, limits = memory.here, search.units, ranking_of(search).limits
-    hessian, count = _learned(memory, units), len(values) - 1
-    norms = jnp.append(jnp.linalg.norm(slopes[:, 1:] * units[:, None], axis=0), jnp.ones_like(x))
-    is_usable = (norms > 0) & jnp.isfinite(norms) & jnp.isfinite(jnp.append(values[1:], x))
-    norms = jnp.where(is_usable, norms, 1)
-    lower = jnp.append(limits.lower - values[1:], (search.lower - x) / units) / norms
-    upper = jnp.append(limits.upper - values[1:], (search.upper - x) / units) / norms
-    lower, upper = jnp.where(is_usable, lower, -jnp.inf), jnp.where(is_usable, upper, jnp.inf)
-    if limits.polytope is not None:  # A probe that left it would be moved, and give a wrong slope.
-        room = jnp.minimum(2 * (_longest_probes(search, x) / units).max(), (upper - lower) / 2)
-        lower, upper = lower + room, upper - room
-    near, most = jnp.arange(count), max(_FEWEST_NEAR, _NEAR_A_VARIABLE * len(x))
-    if count > most:
-        slack = jnp.where(limits.lower == limits.upper, -jnp.inf, jnp.minimum(-lower, upper)[:count])
-        near = lax.top_k(-slack, most)[1]
-    jacobian = slopes.T[1 + near] * units / norms[near, None]
-    near = jnp.append(near, count + jnp.arange(len(x)))
-    lower, upper, guess = lower[near], upper[near], (memory.multipliers * norms)[near]
-    step, pulls = quadratic.least_step(hessian, units * slopes[:, 0], jacobian, lower, upper, guess)
-    reached = jnp.append(times(jacobian, step), step)
-    # Where the linearised constraints conflict, their multipliers only grow.
-    is_met = abs(reached - reached.clip(lower, upper)).max() <= 0.01 * abs(step).max()
-    multipliers = put(jnp.zeros_like(norms), near, pulls) / norms
-    needed = _MARGIN * abs(multipliers[:count])
-    stiffness = _STIFFNESS * times(step, quadratic.product(hessian, step)) / times(step, step)
-    weights = jnp.maximum(needed, jnp.where(memory.has_last, (memory.weights + needed) / 2, 0))
-    memory = memory._replace(last=memory.here, has_last=is_met, hessian=hessian, weights=weights)
-    penalties = stiffness / norms[:count] ** 2
-    memory = memory._replace(penalties=penalties, multipliers=jnp.where(is_met, multipliers, 0))
-    # Iterates lie just outside curved constraints. Two rows step back, so that there is an answer.
-    back = quadratic.restoring_step(jacobian, jnp.zeros_like(lower).clip(lower, upper), pulls != 0)
-    moves = (step[:, None] * _lengths(rows, x.dtype)).at[:, -2:].set(back[:, None] * np.array(_BACK, x.dtype))
-    return memory, x[:, None] + moves * units[:, None]
+def _tell_probes(search: Search, memory: SqpMemory, points: Array, table: Array) -> Told[SqpMemory]:
+    here = memory.here
+    moves = points - here.x[:, None]
+    fitted = differences.slopes(moves, exact_rows(search, points, table) - here.values)
+    slopes = jnp.where(moves.any(axis=1, keepdims=True), fitted, here.slopes)
+    return search, memory._replace(here=here._replace(slopes=slopes), chunk=memory.chunk + 1)
 
 
 def _lengths(rows: int, dtype: DTypeLike) -> Array:
-    finer = np.geomspace(0.003, 0.6, max(0, rows - 2 - len(_LENGTHS)))
-    return jnp.array([*_LENGTHS[: rows - 2], *finer, 0, 0], dtype)
+    """Of the step, in each row. 0 in those that step back."""
+    forwards = rows - len(_BACK)
+    finer = np.geomspace(*_FINER_LENGTHS, max(0, forwards - len(_LENGTHS)))
+    return jnp.array([*_LENGTHS[:forwards], *finer, *np.zeros(len(_BACK))], dtype)
 
 
-def _tell_step(search: Search, memory: SqpMemory, points: Array, table: Array) -> Told[SqpMemory]:
-    ranking, own = ranking_of(search), exact_rows(search, points, table)
-
-    values = jnp.vstack([memory.here.values, own])
+def _chosen_row(ranking: Ranking, memory: SqpMemory, table: Array, lengths: Array) -> tuple[Array, Array]:
+    """The longer of the two merits' choices, and whether it gains."""
+    values = jnp.vstack([memory.here.values, table])
     penalised = values[:, 0] + (memory.weights * violations(ranking, values[:, 1:])).sum(axis=1)
     smooth = ranking._replace(multipliers=memory.multipliers[: ranking.rows], penalties=memory.penalties)
-    lengths = _lengths(len(own), own.dtype)
     # Across a constraint the Lagrangian may fall without end, so it is not trusted beyond the whole step.
     lagrangian = jnp.where(jnp.append(True, lengths <= 1), merit(smooth, values), jnp.inf)
     merits = jnp.stack([jnp.where(jnp.isnan(penalised), jnp.inf, penalised), lagrangian])
-    gains, places = merits[:, 0] - merits.min(axis=1), merits[:, 1:].argmin(axis=1)
+    gains = merits[:, 0] - merits.min(axis=1)
+    choices = merits[:, 1:].argmin(axis=1)
     counts = (gains > rounding_of(merits[:, 0])) & jnp.append(True, memory.has_last)
-    judge = jnp.argmax(jnp.where(counts, lengths[places], -1))
-    best, gained = places[judge], counts[judge]
+    judge = jnp.argmax(jnp.where(counts, lengths[choices], -1))
+    return choices[judge], counts[judge]
+
+
+def _with_point_offered(search: Search, here: Probed, is_stuck: Array) -> Search:
+    """Where no step gets nearer to an equality, it is rounding that makes the tolerance impossible."""
+    ranking = ranking_of(search)
+    limits = ranking.limits
+    rounding = jnp.finfo(here.x.dtype).eps * times(abs(here.x), abs(here.slopes[:, 1:]))
+    excused = jnp.where(is_stuck & (limits.lower == limits.upper) & ~limits.is_given, rounding, 0)
+    return search._replace(
+        ranking=offered(ranking, search.scales, here.values[None], lambda _: here.x, excused)
+    )
+
+
+def _tell_step(search: Search, memory: SqpMemory, points: Array, table: Array) -> Told[SqpMemory]:
+    exact = exact_rows(search, points, table)
+    lengths = _lengths(len(exact), exact.dtype)
+    best, gained = _chosen_row(ranking_of(search), memory, exact, lengths)
     failures = jnp.where(gained & (lengths[best] > 0), 0, memory.failures + 1)
-    # Where no step gets nearer to an equality, it is rounding that makes the tolerance impossible.
-    (x, values, slopes), limits = memory.here, ranking.limits
-    rounding = jnp.finfo(x.dtype).eps * times(abs(x), abs(slopes[:, 1:]))
-    excused = jnp.where((failures > 0) & (limits.lower == limits.upper) & ~limits.is_given, rounding, 0)
-    search = search._replace(ranking=offered(ranking, search.scales, values[None], lambda _: x, excused))
-    here = select(gained, memory.here._replace(x=points[:, best], values=own[best]), memory.here)
-    hessian = select(gained, memory.hessian, quadratic.identity(len(points), memory.hessian.scale))
-    memory = memory._replace(here=here, has_last=memory.has_last & gained, hessian=hessian)
-    return adopted(search, points, table), memory._replace(chunk=_first_chunk(search), failures=failures)
-
-
-class Sqp(Method):
-    def init(self, search: Search) -> SqpMemory:
-        x, rows = search.x, ranking_of(search).rows
-        nowhere = Probed(x, jnp.zeros(1 + rows, x.dtype), jnp.zeros((len(x), 1 + rows), x.dtype))
-        hessian, zeros = quadratic.identity(len(x), jnp.ones_like(search.value)), jnp.zeros(rows, x.dtype)
-        of_rows = jnp.zeros(rows + len(x), x.dtype), zeros, zeros
-        no, chunk = jnp.array(False), _first_chunk(search)
-        return SqpMemory(nowhere, nowhere, no, hessian, *of_rows, chunk, failures=int32(0))
-
-    def restarted(self, search: Search, memory: SqpMemory, x: Array, row: Array, is_hop: Array) -> Told:
-        return search, self.init(search)._replace(here=Probed(x, row, memory.here.slopes), hops=memory.hops)
-
-    def reached(self, search: Search, memory: SqpMemory) -> tuple[Array, Array, Array]:
-        """Its value is what it expects on the constraints, and infinite if it sees no way there."""
-        (x, values, _), ranking = memory.here, ranking_of(search)
-        broken = violations(ranking, values[1:])
-        has_way = memory.has_last | (broken <= _NEARLY_FEASIBLE * ranking.variation).all()
-        value = values[0] + (memory.weights * broken).sum()
-        return x, jnp.where(has_way & ~jnp.isnan(value), value, jnp.inf), memory.failures >= _MOST_FAILURES
-
-    def batches(self, then: AfterStep = unchanged) -> Batches:
-        rows = self.shape.rows
-        chunks = probe_layout(self.shape.dim, rows)[0]
-
-        def batch(first: int, last: int, size: int, ask: Ask, tell: Tell) -> Batch:
-            def due(search: Search, memory: SqpMemory) -> Array:
-                return (memory.chunk >= first) & (memory.chunk <= last)
-
-            plain = Batch(size, due, ask, tell, repeats=first < last, takes_table=True)
-            return dataclasses.replace(plain, takes_slopes=first == _EXACT)
-
-        tell_exact, ask_step = functools.partial(_tell_exact, chunks), functools.partial(_ask_step, rows)
-        exact = batch(_EXACT, _EXACT, 1, lambda _, memory, key: (memory, memory.here.x[:, None]), tell_exact)
-        probes = batch(0, chunks - 1, rows, functools.partial(_ask_probes, rows), _tell_probes)
-        step = batch(chunks, chunks, rows, ask_step, lambda *told: then(*_tell_step(*told)))
-        step = dataclasses.replace(step, factorises=True)
-        return Batches(whole=(*[exact] * self.shape.traits.has_jac, probes, step))
-
-    def needs(self) -> Needs:
-        probes = probe_layout(self.shape.dim, self.shape.rows)[0] * self.shape.rows
-        step = (1 if self.shape.traits.has_jac else probes) + self.shape.rows
-        return Needs(step, _STEPS_TO_PAY * step)
-
-    def prior(self, search: Search, budget: Budget) -> Array:
-        return jnp.full_like(search.value, _PRIOR)
-
-    def can_pause(self, search: Search, memory: SqpMemory) -> Array:
-        return memory.chunk <= 0
+    search = adopted(_with_point_offered(search, memory.here, failures > 0), points, table)
+    return search, memory._replace(
+        here=select(gained, memory.here._replace(x=points[:, best], values=exact[best]), memory.here),
+        has_last=memory.has_last & gained,
+        hessian=select(gained, memory.hessian, hessians.identity(len(points), memory.hessian.scale)),
+        chunk=_first_chunk(search),
+        failures=failures,
+    )

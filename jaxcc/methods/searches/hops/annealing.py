@@ -8,21 +8,36 @@ The temperature is a falling share of what a far move usually changes. Broken co
 penalty, whose weight keeps the walker near their limits.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.methods.searches.hops.moves import FAR
-from jaxcc.parts.stage import rounding_of, select
+from jaxcc.parts.basics import rounding_of, select
+from jaxcc.parts.settings import Settings
 from jaxcc.problem.numerics import lowest
 
-_HOTTEST, _COLDEST = 1 / 5, 1 / 80  # Of the lower quartile of far moves' changes.
-_QUENCH = 0.15  # The last share of a run, in which the temperature and the least steps shrink a thousandfold.
-_LONGEST, _SHORTEST = 0.7, 0.004  # Steps, in widths of the box.
-_INTERFERENCE = 3  # In temperatures.
-_USUAL_PENALTY = 0.02  # In temperatures, for each variable.
-_FIRST_WEIGHT, _WEIGHT_RATE, _WEIGHTS = 30, 0.03, (1e-2, 1e6)  # In units of that quartile.
+
+@dataclasses.dataclass(frozen=True)
+class WalkSettings(Settings):
+    usual_quantile: float = 0.25  # Of what far moves change. That is the usual change,
+    usual_rate: float = 0.2  # and it is followed at this rate, on a log scale.
+    hottest: float = 1 / 5  # The first temperature of a long run, in usual changes.
+    coldest: float = 1 / 80  # The last, before the quench.
+    quench: float = 0.15  # The last share of a run,
+    quenching: float = 1000  # in which the temperature and the least steps shrink so many times.
+    longest: float = 0.7  # Of a step, in widths of the box.
+    shortest: float = 0.004
+    nudge: float = 0.01  # A projection moves other variables a little. Below this share, that is no move.
+    interference: float = 3  # In temperatures, by which moves made together may miss what they promised.
+    bolder: float = 1.02  # What a batch with no interference multiplies the boldness by.
+    shyer: float = 0.7  # And one with it.
+    usual_penalty: float = 0.02  # For broken constraints: in temperatures, for each variable.
+    first_weight: float = 30  # Of that penalty, in usual changes.
+    least_weight: float = 1e-2
+    most_weight: float = 1e6
+    weight_rate: float = 0.03  # How far it moves in a batch, on a log scale.
 
 
 class Walk(NamedTuple):
@@ -36,65 +51,112 @@ class Walk(NamedTuple):
     heat: Array  # From 1 at the start of a run to 0 at its end.
 
 
-def first_walk(x: Array, sweeps: Array | float) -> Walk:
+class Tried(NamedTuple):
+    """A batch with its values. The first point is the walker."""
+
+    points: Array
+    distances: Array  # Of each variable from the walker's, in widths of the box.
+    values: Array
+    broken: Array  # How far each point breaks the constraints.
+    luck: Array  # Two rows of uniform numbers.
+
+
+def first_walk(settings: WalkSettings, x: Array, sweeps: Array | float) -> Walk:
     """For so many evaluations a variable. A short run begins cooler, since it could not recover from more."""
     zero = jnp.zeros((), x.dtype)
-    top = (jnp.log10(zero + sweeps) / 2 - 0.5).clip(0, 1)
-    return Walk(x, x, zero + jnp.inf, zero + 1, zero, zero + _FIRST_WEIGHT, top, zero + 1)
+    return Walk(
+        x=x,
+        fallback=x,
+        bar=zero + jnp.inf,
+        boldness=zero + 1,
+        usual_change=zero,
+        weight=zero + settings.first_weight,
+        top=(jnp.log10(zero + sweeps) / 2 - 0.5).clip(0, 1),  # From 0 at 10 sweeps to 1 at 1000.
+        heat=zero + 1,
+    )
 
 
-def _quenching(walk: Walk) -> Array:
-    return 1000 ** jnp.minimum(walk.heat / _QUENCH - 1, 0)
+def _quenching(settings: WalkSettings, walk: Walk) -> Array:
+    return settings.quenching ** jnp.minimum(walk.heat / settings.quench - 1, 0)
 
 
-def temperature_of(walk: Walk) -> Array:
-    return walk.usual_change * _COLDEST * (_HOTTEST / _COLDEST) ** (walk.top * walk.heat) * _quenching(walk)
+def temperature_of(settings: WalkSettings, walk: Walk) -> Array:
+    warmth = (settings.hottest / settings.coldest) ** (walk.top * walk.heat)
+    return walk.usual_change * settings.coldest * warmth * _quenching(settings, walk)
 
 
-def cooled(walk: Walk, share: Array, best: Array) -> Walk:
+def cooled(settings: WalkSettings, walk: Walk, share: Array, best: Array) -> Walk:
     """After this share of what was left of its run. The quench begins from the best point that it has met."""
     heat = walk.heat * jnp.maximum(1 - share, 0)
-    back = walk._replace(x=best, bar=jnp.full_like(heat, jnp.inf))
-    return select((heat < _QUENCH) & (walk.heat >= _QUENCH), back, walk)._replace(heat=heat)
+    begins_quench = (heat < settings.quench) & (walk.heat >= settings.quench)
+    return walk._replace(
+        x=jnp.where(begins_quench, best, walk.x), bar=jnp.where(begins_quench, jnp.inf, walk.bar), heat=heat
+    )
 
 
-def reaches(walk: Walk, unit: Array) -> Array:
+def reaches(settings: WalkSettings, walk: Walk, unit: Array) -> Array:
     """Of moves, from uniform numbers."""
-    return _LONGEST * (_SHORTEST * _quenching(walk) / _LONGEST) ** unit
+    return settings.longest * (settings.shortest * _quenching(settings, walk) / settings.longest) ** unit
 
 
 def merits(walk: Walk, values: Array, broken: Array) -> Array:
     return values + jnp.where(broken > 0, walk.weight * walk.usual_change * broken, 0)
 
 
-def stepped(walk: Walk, points: Array, distances: Array, values: Array, broken: Array, luck: Array) -> Walk:
-    """After a batch. `broken` is how far each point breaks the constraints, and `luck` is two rows of
-    uniform numbers."""
-    longest, change = distances.max(axis=0), abs(values - values[0])
-    counts = (longest > FAR) & (change > rounding_of(values[0])) & (change < jnp.inf)
-    below = (change < walk.usual_change).mean(where=counts, dtype=values.dtype)
-    usual = jnp.where(walk.usual_change > 0, walk.usual_change, change.min(where=counts, initial=jnp.inf))
-    usual = jnp.where(counts.any(), usual * jnp.exp(0.2 * (0.25 - below)), walk.usual_change)
-    temperature = temperature_of(walk._replace(usual_change=usual))
-
-    merit = merits(walk, values, broken)
+def stepped(settings: WalkSettings, walk: Walk, tried: Tried, far: float) -> Walk:
+    """After a batch. Moves that are longer than `far` set the temperature."""
+    points, values = tried.points, tried.values
+    usual_change = _usual_change(settings, walk.usual_change, tried, far)
+    temperature = temperature_of(settings, walk._replace(usual_change=usual_change))
+    merit = merits(walk, values, tried.broken)
     rises = merit - merit[0]
-    margins = jnp.where(longest > 0, rises + temperature * jnp.log(luck[0]).astype(values.dtype), jnp.inf)
+    is_made, best = _moves_to_make(settings, walk, tried, rises, temperature)
+
+    is_lax = merit[0] - values[0] > settings.usual_penalty * len(points) * temperature
+    weight = walk.weight * jnp.exp(jnp.where(is_lax, settings.weight_rate, -settings.weight_rate))
+    tuned = walk._replace(
+        usual_change=usual_change, weight=weight.clip(settings.least_weight, settings.most_weight)
+    )
+
+    # What the moves promise together, by the merit that will judge the next batch.
+    new_merit = merits(tuned, values, tried.broken)
+    promised = new_merit[0] + jnp.maximum((new_merit - new_merit[0]).sum(where=is_made), rises[best])
+    onward = tuned._replace(
+        x=points[:, 0] + jnp.where(is_made, points - points[:, :1], 0).sum(axis=1),
+        fallback=points[:, best],
+        bar=jnp.where(is_made.sum() > 1, promised + settings.interference * temperature, jnp.inf),
+        boldness=jnp.minimum(walk.boldness * settings.bolder, 1),
+    )
+    back = walk._replace(
+        x=walk.fallback, bar=jnp.full_like(walk.bar, jnp.inf), boldness=walk.boldness * settings.shyer
+    )
+    return select(merit[0] > walk.bar, back, onward)
+
+
+def _usual_change(settings: WalkSettings, old: Array, tried: Tried, far: float) -> Array:
+    """A running quantile of what far moves change."""
+    values = tried.values
+    change = abs(values - values[0])
+    counts = (tried.distances.max(axis=0) > far) & (change > rounding_of(values[0])) & (change < jnp.inf)
+    below = (change < old).mean(where=counts, dtype=values.dtype)
+    usual = jnp.where(old > 0, old, change.min(where=counts, initial=jnp.inf))
+    return jnp.where(
+        counts.any(), usual * jnp.exp(settings.usual_rate * (settings.usual_quantile - below)), old
+    )
+
+
+def _moves_to_make(
+    settings: WalkSettings, walk: Walk, tried: Tried, rises: Array, temperature: Array
+) -> tuple[Array, Array]:
+    """A mask of those that pass and share no variable with a better one, and the number of the best."""
+    dtype = rises.dtype
+    longest = tried.distances.max(axis=0)
+    margins = jnp.where(longest > 0, rises + temperature * jnp.log(tried.luck[0]).astype(dtype), jnp.inf)
     margins = jnp.where(margins < 0, margins, jnp.inf)
     least, best = lowest(margins)
-    margins = jnp.where((luck[1].astype(values.dtype) < walk.boldness) | (margins == least), margins, jnp.inf)
-    is_moved = distances > 0.01 * longest  # A projection moves other variables a little.
+    is_dared = (tried.luck[1].astype(dtype) < walk.boldness) | (margins == least)
+    margins = jnp.where(is_dared, margins, jnp.inf)
+    is_moved = tried.distances > settings.nudge * longest
     owners = jnp.argmin(jnp.where(is_moved, margins, jnp.inf), axis=1)[:, None]
-    is_made = (margins < jnp.inf) & ~(is_moved & (owners != jnp.arange(len(values)))).any(axis=0)
-
-    is_lax = merit[0] - values[0] > _USUAL_PENALTY * len(points) * temperature
-    weight = (walk.weight * jnp.exp(jnp.where(is_lax, _WEIGHT_RATE, -_WEIGHT_RATE))).clip(*_WEIGHTS)
-    after = walk._replace(usual_change=usual, weight=weight)
-    merit_after = merits(after, values, broken)
-    expected = merit_after[0] + jnp.maximum((merit_after - merit_after[0]).sum(where=is_made), rises[best])
-    x = points[:, 0] + jnp.where(is_made, points - points[:, :1], 0).sum(axis=1)
-    boldness = jnp.minimum(walk.boldness * 1.02, 1)
-    bar = jnp.where(is_made.sum() > 1, expected + _INTERFERENCE * temperature, jnp.inf)
-    after = after._replace(x=x, fallback=points[:, best], bar=bar, boldness=boldness)
-    back = walk._replace(x=walk.fallback, bar=jnp.full_like(usual, jnp.inf), boldness=walk.boldness * 0.7)
-    return select(merit[0] > walk.bar, back, after)
+    clashes = (is_moved & (owners != jnp.arange(len(rises)))).any(axis=0)
+    return (margins < jnp.inf) & ~clashes, best

@@ -4,68 +4,98 @@ A group is a row of the user's variables, where they have rows. Otherwise it is 
 neighbours, which often describe one thing. Some groups are of variables from anywhere.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.stage import int32, select
+from jaxcc.parts.basics import int32, select
+from jaxcc.parts.settings import Settings
 from jaxcc.parts.state import Search
 from jaxcc.problem.numerics import eps_of, iota, take, times
 from jaxcc.problem.scales import for_columns, snap
 
-FAR = 0.1  # In widths of the box: a move that is likely to leave its valley.
-_LONGEST_RUN, _KINDS = 3, 5  # The other kinds are two and three variables from anywhere.
-_RECALLED, _RECALLED_REACH = 0.25, 0.01
-_PASSES = 3  # Of a projection. Each holds the variables that the last took to a bound.
-_OWN_WEIGHT, _OTHERS_WEIGHT = 1e-3, 1e-6  # Beside that of the partner.
+_LONGEST_RUN = 3  # Of neighbours. Each length is a form of group.
+_THREE_SCATTERED = 4  # The last form. The one before it is two variables from anywhere.
+_RIDGE = 8  # In roundings. It allows equalities that repeat each other.
+
+
+@dataclasses.dataclass(frozen=True)
+class MoveSettings(Settings):
+    far: float = 0.1  # In widths of the box: a move that is likely to leave its valley.
+    mirrored: float = 0.5  # The share that is mirrored at the bounds. Others stop there, as many minima do.
+    recalled: float = 0.25  # The share of an annealing's moves under equalities that go near a member.
+    recalled_reach: float = 0.01  # How near, as a share of their reach.
+    passes: int = 3  # Of a projection. Each holds the variables that the last took to a bound.
+    own_weight: float = 1e-3  # How freely it changes the moved variables, beside their partner.
+    others_weight: float = 1e-6  # Likewise for all the rest.
 
 
 def small_groups(key: Array, dim: int, row_lengths: tuple[tuple[int, int], ...], count: int) -> Array:
     """A mask for each of `count` points. `row_lengths` is that of `Traits`."""
-    picks, kind = draws.integers(key, 0, (3, count), dim), draws.integers(key, 1, (count,), _KINDS)
-    start, length = int32(0), kind + 1
+    picks = draws.integers(key, 0, (3, count), dim)
+    form = draws.integers(key, 1, (count,), _THREE_SCATTERED + 1)
+    start, length = int32(0), form + 1
     if row_lengths:
         starts, lengths = np.array(row_lengths, np.int32).T
         leaf = (picks[0] >= starts[1:, None]).sum(axis=0)
-        start, own = take(jnp.asarray(starts), leaf), take(jnp.asarray(lengths), leaf)
-        length = jnp.where(own > 0, own, length)
-    variable, first = iota(dim)[:, None], picks[0] - (picks[0] - start) % length
-    scattered = (variable == picks[0]) | (variable == picks[1]) | ((variable == picks[2]) & (kind == 4))
-    return jnp.where(kind < _LONGEST_RUN, (variable >= first) & (variable < first + length), scattered)
+        start = take(jnp.asarray(starts), leaf)
+        row_length = take(jnp.asarray(lengths), leaf)
+        length = jnp.where(row_length > 0, row_length, length)
+    variable = iota(dim)[:, None]
+    first = picks[0] - (picks[0] - start) % length
+    neighbours = (variable >= first) & (variable < first + length)
+    third = (variable == picks[2]) & (form == _THREE_SCATTERED)
+    scattered = (variable == picks[0]) | (variable == picks[1]) | third
+    return jnp.where(form < _LONGEST_RUN, neighbours, scattered)
 
 
-def moved(key: Array, search: Search, x: Array, mask: Array, reach: Array, recalls: Array | None) -> Array:
+def moved(
+    settings: MoveSettings,
+    key: Array,
+    search: Search,
+    x: Array,
+    mask: Array,
+    reach: Array,
+    recalls: Array | None,
+) -> Array:
     """Normal steps, of `reach` widths. With `recalls`, some groups go near a member's values instead."""
     # That helps under equalities, where a move must suit two variables at once.
-    (dim, count), lower, upper = mask.shape, search.lower[:, None], search.upper[:, None]
+    dim, count = mask.shape
+    lower, upper = search.lower[:, None], search.upper[:, None]
     chances = draws.uniform(key, 2, (2, count))
     centres = x[:, None]
     if recalls is not None:
-        is_recalled, members = recalls & (chances[0] < _RECALLED), search.population
+        members = search.population
         recalled = take(members.T, draws.integers(key, 3, (count,), members.shape[1])).T
-        centres, reach = select(is_recalled, (recalled, _RECALLED_REACH * reach), (centres, reach))
+        is_recalled = recalls & (chances[0] < settings.recalled)
+        centres, reach = select(is_recalled, (recalled, settings.recalled_reach * reach), (centres, reach))
     normal = draws.nearly_normal(key, 4, jnp.arange(dim * count, dtype=jnp.uint32).reshape(dim, count))
     points = centres + normal.astype(x.dtype) * reach * (upper - lower)
-    # Half are mirrored at the bounds. The others stop there, since many minima lie on one.
     inside = points.clip(lower, upper)
-    points = jnp.where(chances[1] < 0.5, (2 * inside - points).clip(lower, upper), inside)
+    points = jnp.where(chances[1] < settings.mirrored, (2 * inside - points).clip(lower, upper), inside)
     return snap(for_columns(search.scales), jnp.where(mask, points, x[:, None]))
 
 
-def projected(key: Array, search: Search, x: Array, points: Array, normals: Array, aims: Array) -> Array:
+def projected(
+    settings: MoveSettings, key: Array, search: Search, x: Array, points: Array, normals: Array, aims: Array
+) -> Array:
     """Points y with normals (y - x) = aims. One other variable makes up for a move, or else the rest do."""
-    (dim, count), lower, upper = points.shape, search.lower[:, None], search.upper[:, None]
+    dim, count = points.shape
+    lower, upper = search.lower[:, None], search.upper[:, None]
     is_partner = iota(dim)[:, None] == draws.integers(key, 5, (count,), dim)
-    weights = jnp.where(points != x[:, None], _OWN_WEIGHT, jnp.where(is_partner, 1, _OTHERS_WEIGHT))
+    weights = jnp.where(
+        points != x[:, None], settings.own_weight, jnp.where(is_partner, 1, settings.others_weight)
+    )
     weights = weights.astype(x.dtype) * (upper - lower) ** 2
     if search.scales is not None and search.scales.whole is not None:
         weights = jnp.where(search.scales.whole[:, None], 0, weights)
-    for _ in range(_PASSES):
+    for _ in range(settings.passes):
         misses = aims[:, None] - times(normals, points - x[:, None])
         products = times(normals * weights.T[:, None], normals.T)
-        # The ridge allows equalities that repeat each other.
-        products *= 1 + 8 * eps_of(x) * jnp.eye(len(normals), dtype=x.dtype)
+        products *= 1 + _RIDGE * eps_of(x) * jnp.eye(len(normals), dtype=x.dtype)
         pulls = jnp.linalg.solve(products, misses.T[..., None])[..., 0]
         pulled = points + weights * times(jnp.where(jnp.isfinite(pulls), pulls, 0), normals).T
         points = pulled.clip(lower, upper)

@@ -1,0 +1,298 @@
+"""The rules of the hops: when a descent ends, which minimum is kept, and which hop comes next.
+
+They are pure functions of `Hopping`. Throughout, `best` is the run's best value.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcc.methods.searches.hops.annealing import first_walk
+from jaxcc.methods.searches.hops.settings import HopSettings
+from jaxcc.methods.searches.hops.state import (
+    ANNEALING,
+    AUDITION,
+    JUMP,
+    KINDS,
+    POLISH,
+    SHAKE,
+    Annealing,
+    Base,
+    Course,
+    Experience,
+    Hop,
+    Hopping,
+    fresh_course,
+)
+from jaxcc.parts.basics import int32, select
+from jaxcc.parts.shape import Shape
+from jaxcc.parts.state import Budget
+from jaxcc.problem.numerics import eps_of
+
+
+def polishing(hops: Hopping) -> Hopping:
+    """One batch first gives the values at the best point, which is its first row."""
+    return hops._replace(hop=hops.hop._replace(kind=int32(POLISH), left=jnp.ones_like(hops.hop.left)))
+
+
+def charged(hops: Hopping, evals: int) -> Hopping:
+    """With these evaluations put down to the kind under way."""
+    spent = hops.experience.spent + jnp.where(hops.hop.is_of_kind, evals, 0.0)
+    return hops._replace(experience=hops.experience._replace(spent=spent))
+
+
+@dataclasses.dataclass(frozen=True)
+class HopRules:
+    shape: Shape
+    settings: HopSettings
+
+    @property
+    def least_budget(self) -> int:
+        """With less, it only descends. SQP is always started by a hop's batch."""
+        shape, settings = self.shape, self.settings
+        if shape.traits.has_jac or shape.traits.is_constrained:
+            return 0
+        gradients = max(settings.least_gradients, settings.descents * shape.dim)
+        return max(gradients * shape.dim, settings.least_rounds * shape.rows)
+
+    def first(self, x: Array, entries: int) -> Hopping:
+        """A run begins with a polish. A row of its tables has so many entries."""
+        shape, settings = self.shape, self.settings
+        zero = jnp.zeros((), x.dtype)
+        never = zero + jnp.inf
+        for_each_kind = jnp.zeros(KINDS, x.dtype)
+        length = max(settings.first_annealing * shape.dim, settings.first_annealing_rounds * shape.rows)
+        return Hopping(
+            hop=Hop(
+                kind=int32(POLISH),
+                left=zero + (1 if shape.traits.is_constrained else 0),
+                start=x,
+                start_row=jnp.zeros(entries, x.dtype),
+                best_before=never,
+                luck=jnp.ones((2, shape.rows), jnp.float32),
+            ),
+            course=fresh_course(never),
+            base=Base(x=x, value=never, stale=zero, floor=never, barren=zero),
+            experience=Experience(
+                finds=for_each_kind,
+                spent=for_each_kind,
+                idle=zero,
+                gap=zero,
+                shake=zero + settings.first_shake,
+            ),
+            annealing=Annealing(walk=first_walk(settings.walk, x, 1), left=zero, length=zero + length),
+            is_on=jnp.array(False),
+            room=zero,
+            known=never,
+            polished=never,
+        )
+
+    def at_turn(self, hops: Hopping, best: Array, budget: Budget, iteration: int) -> tuple[Hopping, Array]:
+        """Also whether a hop gives way to a polish. An iteration of a descent takes so many evaluations."""
+        settings = self.settings
+        reserve = jnp.minimum(
+            settings.iterations_to_polish * iteration, budget.total // settings.budget_to_polish
+        )
+        room = (budget.total - budget.spent - reserve).astype(best.dtype)
+        is_last = (room < 0) & (hops.room >= 0) & (best < hops.polished) & (hops.annealing.left <= 0)
+        # Until hops have paid, they give way to polishing whatever another method finds.
+        is_news = self._is_gain(hops, hops.known, best) & ~hops.has_finds
+        gives_way = (is_last | is_news) & (hops.hop.kind < KINDS)
+        walk_left = jnp.minimum(hops.annealing.left, jnp.maximum(settings.annealing_room * room, 1))
+        hops = select(gives_way, polishing(hops), hops)._replace(
+            annealing=hops.annealing._replace(left=walk_left),
+            is_on=jnp.asarray(budget.total, best.dtype) >= float(self.least_budget),
+            room=room,
+        )
+        return hops, gives_way
+
+    # Measures that several rules use.
+
+    def _tolerance(self, hops: Hopping) -> Array:
+        """Once there are finds, even a good descent stops short of its last digits."""
+        return jnp.where(hops.has_finds, self.settings.course.last_gain * hops.experience.gap, 0)
+
+    def _is_gain(self, hops: Hopping, before: Array, after: Array) -> Array:
+        """Whether it is more than the last digits of one minimum."""
+        digits = eps_of(after) ** self.settings.digits * abs(after)
+        return before - after > jnp.maximum(self._tolerance(hops), digits)
+
+    def _bar(self, hops: Hopping) -> Array:
+        """The value below which a minimum is kept, by Metropolis's rule."""
+        gap = hops.experience.gap
+        temperature = self.settings.rise * (1 + hops.base.stale / self.settings.stale_hops) * gap
+        return hops.base.value - temperature * jnp.log(hops.hop.luck[0, 0]).astype(gap.dtype)
+
+    def _wants_digits(self, hops: Hopping) -> Array:
+        return (hops.room < 0) | (hops.experience.idle >= self.settings.hops_to_polish)
+
+    # During a descent.
+
+    def after_iteration(self, hops: Hopping, value: Array, best: Array) -> tuple[Hopping, Array]:
+        """Also whether the descent should end."""
+        settings = self.settings.course
+        is_polish = hops.hop.kind == POLISH
+        course = self._next_course(hops.course, value, is_polish)
+
+        is_no_find = ~is_polish & (value >= hops.hop.best_before)
+        tolerance = jnp.where(is_no_find, settings.last_gain * hops.experience.gap, self._tolerance(hops))
+        needs_digits = self._wants_digits(hops) & (value < hops.polished)
+        # Under constraints, the run must also have a feasible point about as good.
+        is_slow = (course.pace < tolerance) & ~needs_digits & (best < value + settings.near_best * tolerance)
+
+        outlook = settings.outlook_with_jac if self.shape.traits.has_jac else settings.outlook
+        is_hopeless = ~is_polish & (outlook * course.pace < value - self._bar(hops))
+
+        idle = jnp.where(is_polish, settings.idle_in_polish, settings.idle_iterations)
+        is_circling = course.iterations > settings.circling * course.lowest_at + idle
+        is_judged = course.iterations > settings.fewest_iterations
+        return hops._replace(course=course), ((is_slow | is_hopeless) & is_judged) | is_circling
+
+    def _next_course(self, course: Course, value: Array, is_polish: Array) -> Course:
+        settings = self.settings.course
+        change = jnp.where(value < jnp.inf, abs(course.value - value), jnp.inf)
+        # A slow iteration or two proves little.
+        near_change = settings.pace_over_change * change + settings.least_pace_memory * course.pace
+        slowing = jnp.where(
+            course.pace < jnp.inf, jnp.minimum(settings.pace_memory * course.pace, near_change), 0
+        )
+        is_lowest = (value < course.lowest) | (is_polish & (value == jnp.inf))
+        if self.shape.traits.has_jac:  # A step that fails is only shortened.
+            is_lowest |= change == 0
+        iterations = course.iterations + 1
+        return Course(
+            value=value,
+            pace=jnp.where(change > 0, jnp.maximum(change, slowing), course.pace),
+            iterations=iterations,
+            lowest=jnp.where(is_lowest, value, course.lowest),
+            lowest_at=jnp.where(is_lowest, iterations, course.lowest_at),
+        )
+
+    def with_audition(self, hops: Hopping, x: Array) -> Hopping:
+        """A first descent by differences may take most of the budget. So now and then, jumps are tried."""
+        if self.shape.traits.has_jac:
+            return hops
+        settings, course = self.settings, hops.course
+        is_due = (hops.hop.kind == POLISH) & (
+            course.iterations % settings.audition_period == settings.first_audition
+        )
+        is_due &= ~hops.has_finds & (course.value < jnp.inf) & (hops.room > 0)
+        left = jnp.full_like(hops.hop.left, settings.audition_candidates * self.shape.dim)
+        audition = hops._replace(
+            hop=hops.hop._replace(kind=int32(AUDITION), left=left), base=hops.base._replace(x=x)
+        )
+        return select(is_due, audition, hops)
+
+    def after_audition(self, hops: Hopping, x: Array, best: Array) -> Hopping:
+        """If one jump gained more than the descent would have, annealing takes over."""
+        gain = hops.course.value - best
+        won = hops._replace(
+            base=hops.base._replace(x=x, value=best),
+            experience=hops.experience._replace(gap=gain, finds=hops.experience.finds.at[ANNEALING].add(1)),
+            annealing=hops.annealing._replace(length=self._taking_over(hops, hops.annealing.length)),
+        )
+        lost = hops._replace(hop=hops.hop._replace(kind=int32(POLISH)))
+        return select(gain > self.settings.audition_gain * hops.course.pace, self.next_hop(won, best), lost)
+
+    def _taking_over(self, hops: Hopping, length: Array) -> Array:
+        """The next annealing's length, once it is known to suit. Infinite for all of a tight budget."""
+        return jnp.where(hops.room < self.settings.tight_budget * self.shape.dim, jnp.inf, length)
+
+    # After a descent.
+
+    def after_descent(self, hops: Hopping, x: Array, apart: Array, best: Array) -> tuple[Hopping, Array]:
+        """It ended at `x`, so many widths `apart` from the base. Also whether a polish is due."""
+        settings, hop, value = self.settings, hops.hop, hops.course.value
+        is_polish, is_walk = hop.kind == POLISH, hop.kind == ANNEALING
+        is_find = ~is_polish & self._is_gain(hops, hop.best_before, value) & (apart > settings.least_find)
+        is_success = is_walk & is_find & (hop.start_row[0] < hop.best_before) & (hops.polished < jnp.inf)
+
+        growth = jnp.where(is_success, settings.success, settings.annealing_growth)
+        length = hops.annealing.length * jnp.where(is_walk, growth, 1)
+        has_digits = (self._wants_digits(hops) | ~hops.has_finds) & (is_polish | is_find)
+        after = hops._replace(
+            base=self._next_base(hops, x),
+            experience=self._next_experience(hops, apart, is_find, is_success),
+            annealing=hops.annealing._replace(
+                length=jnp.where(is_success, self._taking_over(hops, length), length)
+            ),
+            polished=jnp.where(has_digits, best, hops.polished),
+        )
+        is_news = ~is_polish & self._is_gain(hops, jnp.minimum(hop.best_before, value), best)
+        return after, is_news | (self._wants_digits(after) & (best < after.polished))
+
+    def _next_base(self, hops: Hopping, x: Array) -> Base:
+        base, value = hops.base, hops.course.value
+        is_kept = (hops.hop.kind == POLISH) | (value < self._bar(hops))
+        has_moved = is_kept & self._is_gain(hops, value + abs(value - base.value), value)
+        return Base(
+            x=jnp.where(is_kept, x, base.x),
+            value=jnp.where(is_kept, value, base.value),
+            stale=jnp.where(has_moved, 0, base.stale + 1),
+            floor=jnp.minimum(base.floor, value),
+            barren=jnp.where(self._is_gain(hops, base.floor, value), 0, base.barren + 1),
+        )
+
+    def _next_experience(self, hops: Hopping, apart: Array, is_find: Array, is_success: Array) -> Experience:
+        settings, old = self.settings, hops.experience
+        is_polish = hops.hop.kind == POLISH
+        is_same = apart < settings.same_minimum * old.shake
+        credit = jnp.where(hops.hop.is_of_kind, jnp.where(is_success, settings.success, 1), 0)
+        gap = abs(hops.course.value - hops.base.value)
+        running_median = old.gap * jnp.where(gap > old.gap, settings.gap_growth, settings.gap_shrinking)
+        gap = jnp.where(old.gap > 0, running_median, gap)
+        widening = jnp.where(
+            hops.hop.kind == SHAKE, jnp.where(is_same, settings.widening, settings.narrowing), 1
+        )
+        return old._replace(
+            finds=jnp.where(is_find, settings.memory * old.finds + credit, old.finds),
+            idle=jnp.where(is_find | is_polish, 0, old.idle + 1),
+            gap=jnp.where(~is_polish & ~is_same & (gap < jnp.inf), gap, old.gap),
+            shake=(old.shake * widening).clip(settings.least_shake, settings.most_shake),
+        )
+
+    # The next hop.
+
+    def next_hop(self, hops: Hopping, best: Array) -> Hopping:
+        """An unfinished annealing goes on. One that would nearly fill the budget takes the rest."""
+        settings, dim, has_jac = self.settings, self.shape.dim, self.shape.traits.has_jac
+        annealing = hops.annealing
+        length = jnp.where(2 * annealing.length > hops.room, hops.room, annealing.length)
+
+        is_anew = hops.base.barren >= max(settings.fewest_to_restart, 2 * dim if has_jac else dim)
+        never = jnp.full_like(best, jnp.inf)
+        base = select(
+            is_anew, hops.base._replace(value=never, floor=never, barren=jnp.zeros_like(best)), hops.base
+        )
+        kind = jnp.where(is_anew, SHAKE, self._most_owed(hops, length))
+        kind = jnp.where(annealing.left > 0, ANNEALING, kind)
+
+        walk = first_walk(settings.walk, base.x, length.clip(1) / dim)
+        begun = annealing._replace(walk=walk._replace(usual_change=annealing.walk.usual_change), left=length)
+        candidates = settings.candidates_with_jac if has_jac else settings.candidates
+        hop = hops.hop._replace(
+            kind=kind,
+            left=jnp.where(kind == JUMP, candidates * dim, jnp.ones_like(best)),
+            start=base.x,
+            start_row=hops.hop.start_row.at[0].set(jnp.inf),
+            best_before=best,
+        )
+        begins_annealing = (kind == ANNEALING) & (annealing.left <= 0)
+        return hops._replace(hop=hop, base=base, annealing=select(begins_annealing, begun, annealing))
+
+    def _most_owed(self, hops: Hopping, length: Array) -> Array:
+        """The kind that has spent least for its finds. The next annealing would have this length."""
+        settings, traits, experience = self.settings, self.shape.traits, hops.experience
+        spent = (1 + experience.spent).at[ANNEALING].add(jnp.where(experience.spent.any(), length / 2, -1))
+        spent = spent.at[ANNEALING].multiply(jnp.where(hops.annealing.length < jnp.inf, 1, 0))
+        priors = [
+            settings.annealing_prior_on_equalities if traits.equalities else settings.annealing_prior,
+            settings.jump_prior,
+            settings.shake_prior,
+            settings.switch_prior if traits.whole else 0,
+        ]
+        used = spent / (np.array(priors, length.dtype) * (1 + experience.finds))
+        has_room = length > settings.first_annealing * self.shape.dim / 2
+        return int32(jnp.argmin(used.at[ANNEALING].add(jnp.where(has_room, 0, jnp.inf))))
