@@ -38,6 +38,8 @@ LAYERS = [
     "reports",
     "cli",
 ]
+# Within `methods/`. The files at its top assemble all of these.
+METHODS = ["handling", "cooperative", "searches", "portfolio"]
 PURE = "problem", "parts", "cycle", "methods"
 SOURCES = sorted((ROOT / "jaxcc").rglob("*.py"))
 
@@ -99,6 +101,7 @@ def imports_of(path):
 @pytest.mark.parametrize("layer", [*LAYERS, "suites"])
 def test_imports_point_one_way(layer):
     allowed = {"problem", "suites"} if layer == "suites" else {*LAYERS[: LAYERS.index(layer) + 1], "_version"}
+    allowed -= {"methods"} if layer == "storage" else set()
     allowed |= {"suites"} if layer in ("studies", "reports", "cli") else set()
     paths = list((ROOT / "jaxcc").glob(f"{layer}/**/*.py"))
     assert paths
@@ -108,6 +111,31 @@ def test_imports_point_one_way(layer):
             assert top != "jaxcc" or rest[0] in allowed, (path, name)
             assert "_src" not in rest, (path, name)
             assert layer not in PURE or top not in ("os", "sys", "pathlib", "time"), (path, name)
+
+
+def folders_of_methods_imported_by(folder):
+    paths = list((ROOT / "jaxcc" / "methods" / folder).rglob("*.py"))
+    assert paths
+    return {
+        name.split(".")[2] for path in paths for name in imports_of(path) if name.startswith("jaxcc.methods.")
+    }
+
+
+@pytest.mark.parametrize("folder", METHODS)
+def test_imports_point_one_way_within_the_methods(folder):
+    allowed = set(METHODS[: METHODS.index(folder) + 1])
+    if folder == "cooperative":  # Its `cooperative` joins parts into an `Algorithm`.
+        allowed.add("algorithm")
+    assert folders_of_methods_imported_by(folder) <= allowed
+
+
+def test_the_rule_names_no_search():
+    assert folders_of_methods_imported_by("portfolio") == {"portfolio"}
+
+
+def test_the_descent_knows_nothing_of_blocks_or_hops():
+    for path in (ROOT / "jaxcc" / "methods" / "searches" / "descent").glob("*.py"):
+        assert not [name for name in imports_of(path) if re.search(r"searches\.(blocks|hops)", name)], path
 
 
 def test_there_is_no_circle_of_imports():

@@ -107,10 +107,10 @@ def test_every_part_and_array_has_a_saved_name_of_its_own(name, batch_size):
     goal, problem = Goal(10**6), jaxcc.Problem(sphere, -1, 1, 130)
     plan, setup = prepare(RECIPES[name](refine=optax.sgd(0.1)), description_of(problem), goal, batch_size)
     state = state_shapes(plan, setup)
-    saved = list(names.leaf_names(state, stages=names.saved_stages(plan)))
+    saved = names.state_names(state, plan)
     assert len(set(saved)) == len(jax.tree.leaves(state))
     assert [key for key in algorithm_identity(plan) if "code" in key and "refine" not in key] == []
-    # A field that is renamed in the code must keep its saved name.
+    # A field that is renamed in the code needs a new format, and its old name in `storage/earlier.py`.
     pinned = (DATA / "saved-names.txt").read_text().split()
     assert [each for each in saved if each not in pinned] == []
 

@@ -1,21 +1,10 @@
-"""A study's unfinished runs carry on: those of an earlier portfolio, and those under noise."""
-
-import json
+"""A study's unfinished runs carry on."""
 
 import numpy as np
 import pytest
-from support import DATA, sphere
+from support import sphere
 
 import jaxcc
-from jaxcc.storage import checkpoint, earlier_portfolio
-
-
-@pytest.mark.parametrize("version", [2, 3])
-def test_an_earlier_portfolio_is_known_by_its_arrays(version, tmp_path):
-    arrays = dict(np.load(DATA / f"format-{version}" / "portfolio.npz"))
-    header = json.loads(str(arrays["header"])) | {"identity": {}}  # As a study wrote it.
-    np.savez(tmp_path / "run.npz", **arrays | {"header": json.dumps(header)})
-    assert earlier_portfolio.format_of(checkpoint.load(tmp_path / "run.npz").header["identity"]) == version
 
 
 @pytest.mark.long

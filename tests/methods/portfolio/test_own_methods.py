@@ -120,9 +120,9 @@ def test_bad_methods_are_refused(methods, message):
         jaxcc.portfolio(methods=methods)
 
 
-def test_auto_says_when_it_is_not_the_portfolio():
-    with pytest.warns(UserWarning, match="auto gives shade_qn"):
-        assert jaxcc.auto(local_search=Rounding()).name == "shade-qn"
+def test_auto_refuses_the_parts_of_other_recipes():
+    with pytest.raises(TypeError, match=r"has no local_search.*shade_qn"):
+        jaxcc.auto(local_search=Rounding())
 
 
 @pytest.mark.parametrize("engine", ["stepwise", pytest.param("fused", marks=pytest.mark.long)])

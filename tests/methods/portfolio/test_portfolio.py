@@ -100,10 +100,3 @@ def test_the_programs_for_an_accelerator_and_for_a_short_budget_take_the_same_pa
     assert whole.diagnostics["quasi_newton_evals"] > 0 < whole.diagnostics["coordinates_evals"]
     assert lean.diagnostics == whole.diagnostics
     np.testing.assert_allclose(lean.fun, whole.fun, rtol=1e-4)
-
-
-@pytest.mark.parametrize("kept", ["shade", "strategy"])
-def test_any_one_method_can_run_alone(kept):
-    alone = jaxcc.portfolio(without={"strategy", "quasi_newton", "coordinates", "blocks", "shade"} - {kept})
-    result = jaxcc.minimize(sphere, -5, 5, 6, algorithm=alone, max_evals=20_000)
-    assert result.fun < 1e-4 and result.diagnostics[f"{kept}_evals"] == result.nfev - 50

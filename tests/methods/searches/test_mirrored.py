@@ -1,7 +1,5 @@
 """The strategy on mirrored pairs, against plain NumPy."""
 
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,28 +7,40 @@ import pytest
 from scipy import stats
 from support import sphere
 
-from jaxcc.methods.searches.blocks.blocks import _on_fewest_rows
+from jaxcc.methods.searches.blocks.blocks import on_fewest_rows
 from jaxcc.methods.searches.links import WIDEST_BLOCK
 from jaxcc.methods.searches.strategy import mirrored
+from jaxcc.methods.searches.strategy.directions import Drawn, directions_of
 from jaxcc.parts import draws
 from jaxcc.problem.numerics import mid_ranks
 
 ROWS, PAIRS, DIM = 22, 10, 6
 BOX = jnp.full(DIM, -1e3), jnp.full(DIM, 1e3)
+SETTINGS = mirrored.MirroredSettings()
+
+
+def first_start(distribution, size, box):
+    dynamics = mirrored.dynamics_after(SETTINGS, jnp.int32(0), float)
+    return mirrored.Generation(
+        settings=SETTINGS, distribution=distribution, dynamics=dynamics, size=size, box=box
+    )
 
 
 @jax.jit
-def generation(distribution, z, value_of):
-    dynamics = mirrored.dynamics_after(jnp.int32(0), float)
-    points = mirrored.sample(distribution, dynamics, z, ROWS, DIM, BOX)
-    values = value_of(points.T)
-    return points, mirrored.learn(distribution, dynamics, z, values, DIM, BOX, mirrored.Rates())[0]
+def sampled(distribution, z):
+    return first_start(distribution, DIM, BOX).sample(z, ROWS)
+
+
+@jax.jit
+def learned(distribution, z, values):
+    return first_start(distribution, DIM, BOX).learn(z, values, mirrored.Rates()).distribution
 
 
 def first_generation(value_of):
-    z = mirrored.directions(mirrored.Drawn(jnp.zeros(2, jnp.uint32), PAIRS), DIM, DIM, float)
-    first = mirrored.centred_at(jnp.arange(1.0, DIM + 1), jnp.geomspace(0.1, 1, DIM), linear=False)
-    return first, np.asarray(z), *generation(first, z, jax.tree_util.Partial(value_of))
+    z = directions_of(Drawn(jnp.zeros(2, jnp.uint32), PAIRS), DIM, DIM, float)
+    first = mirrored.centred_at(SETTINGS, jnp.arange(1.0, DIM + 1), jnp.geomspace(0.1, 1, DIM), linear=False)
+    points = sampled(first, z)
+    return first, np.asarray(z), points, learned(first, z, value_of(points.T))
 
 
 @pytest.mark.parametrize("size", [9, 300])
@@ -77,25 +87,22 @@ def test_the_cheap_draws_have_the_moments_of_four_uniform_bytes():
     assert max(abs(np.mean(z[1:] * z[:-1])), abs(np.mean(z[:, 1:] * z[:, :-1]))) < 0.005
 
 
+@jax.jit
+def learned_on_all_and_on_fewest_rows(size, values):
+    widths = jnp.ones(WIDEST_BLOCK)
+    distribution = mirrored.centred_at(SETTINGS, 0 * widths, 0.1 * widths, linear=False)
+    generation = first_start(distribution, size, (-widths, widths))
+    z = directions_of(Drawn(jnp.ones(2, jnp.uint32), 8), WIDEST_BLOCK, size, float)
+
+    def learn(generation, z):
+        return generation.learn(z, values, mirrored.Rates()).distribution
+
+    return learn(generation, z), on_fewest_rows(learn, generation, z)
+
+
 @pytest.mark.parametrize("size", [20, 64, 65])
 def test_a_block_learns_the_same_on_fewer_rows(size):
-    rng, widths = np.random.default_rng(size), jnp.ones(WIDEST_BLOCK)
-    start, dynamics = (
-        mirrored.centred_at(0 * widths, 0.1 * widths, linear=False),
-        mirrored.dynamics_after(jnp.array(0), float),
-    )
-    z, values = (
-        mirrored.directions(mirrored.Drawn(jnp.ones(2, jnp.uint32), 8), WIDEST_BLOCK, size, float),
-        rng.random(17),
-    )
-
-    def learn(distribution, z, box):
-        return mirrored.learn(distribution, dynamics, z, values, size, box, mirrored.Rates())[0]
-
-    box = types.SimpleNamespace(lower=-widths, upper=widths)
-    whole, fewest = jax.jit(
-        lambda: (learn(start, z, (-widths, widths)), _on_fewest_rows(learn, box, start, z, size))
-    )()
+    whole, fewest = learned_on_all_and_on_fewest_rows(size, np.random.default_rng(size).random(17))
     for expected, found in zip(whole, fewest, strict=True):
         np.testing.assert_allclose(found[:size], expected[:size], atol=1e-12)
     assert fewest.shape[size:, size:].any(axis=1)[-1] == (size > 64)

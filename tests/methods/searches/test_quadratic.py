@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 
 from jaxcc.methods.searches.descent import quadratic
+from jaxcc.methods.searches.descent.hessian import identity, updated
 
 
 @pytest.mark.parametrize("dim", [8, 230], ids=["dense", "as updates"])
 def test_the_step_meets_the_conditions_of_karush_kuhn_and_tucker(dim):
-    rng, solve, update = np.random.default_rng(0), jax.jit(quadratic.least_step), jax.jit(quadratic.updated)
-    hessian, dense = quadratic.identity(dim, np.float64(2)), 2 * np.eye(dim)
+    rng, solve, update = np.random.default_rng(0), jax.jit(quadratic.least_step), jax.jit(updated)
+    hessian, dense = identity(dim, np.float64(2)), 2 * np.eye(dim)
     for step in rng.normal(size=(20, dim)):
         change = np.geomspace(1, 5, dim) * step
         hessian = update(hessian, step, change)

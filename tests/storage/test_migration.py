@@ -1,4 +1,4 @@
-"""Work that release 1.1.0 saved under the portfolio carries on with the present one."""
+"""Work that a search saved before it changed carries on with the present one."""
 
 import shutil
 
@@ -37,7 +37,8 @@ def test_the_points_that_were_asked_for_are_still_owed_and_still_count(name, alg
     after, passed = search.result(), arrays["ledger.marks"][0] < before.nfev
     assert after.fun < 0.99 * before.fun and after.nfev > arrays["ledger.budget"][0] - 50
     np.testing.assert_array_equal(after.history.best[passed], arrays["ledger.history"][0, passed])
-    assert after.diagnostics["shade_evals"] == arrays["search.shares.evals"][0, -1]
+    counts = [before.diagnostics[f"{method}_evals"] for method in ("coordinates", "blocks")]
+    assert counts == arrays["search.shares.evals"][0, -3:-1].tolist()  # The last place was SHADE's.
 
 
 @pytest.mark.parametrize(
