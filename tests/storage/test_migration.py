@@ -64,6 +64,7 @@ def test_runs_that_stopped_within_a_batch_finish_it_under_noise_and_a_constraint
 
     described = {"dtype": "float32", "noisy": True, "constraints": LinearConstraint([1, 1, 1, 1], ub=4)}
     result = jaxcc.minimize(noisy, -5, 5, 4, jit=False, runs=2, max_evals=4000, checkpoint=path, **described)
+    del calls[0]  # It checks the saved best point, and is not counted.
     assert result.nfev.sum() == 3332 + len(calls) > 7800
     for run, told in enumerate((0, 4)):
         seen = [(np.array(calls) == point).all(axis=1).any() for point in arrays[f"pending.{run}.points"].T]
@@ -80,3 +81,12 @@ def test_a_study_that_mixes_the_revisions_says_so(tmp_path):
     assert mixed.cells[0].fun[0] == first.fun[0] and len(mixed.cells[0].fun) == 2
     with pytest.warns(UserWarning, match="mixes two revisions"):
         assert "auto mixes two revisions" in jaxcc.report(folder).read_text()
+
+
+def test_a_run_that_was_saved_during_a_hop_goes_on_from_its_best_point(tmp_path):
+    arrays = dict(np.load(DATA / "format-4" / "portfolio.npz"))
+    x, value = arrays["search.x"], arrays["search.value"]
+    hopped = {"search.x": x / 2, "search.value": value + 1, "ledger.kept_x": x, "ledger.kept_value": value}
+    np.savez(tmp_path / "old.npz", **arrays | hopped)
+    jaxcc.AskTell.load(tmp_path / "old.npz").save(tmp_path / "new.npz")
+    np.testing.assert_array_equal(np.load(tmp_path / "new.npz")["search.x"], x)
