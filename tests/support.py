@@ -19,7 +19,7 @@ import pytest
 from jaxcc.compiling.kept import forget_all
 from jaxcc.methods.algorithm import bind
 from jaxcc.methods.recipes import RECIPES
-from jaxcc.parts.stage import Shape
+from jaxcc.parts.shape import Shape
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signals, limits or permissions")
 ROOT = Path(__file__).parents[1]

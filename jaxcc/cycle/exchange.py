@@ -19,9 +19,10 @@ from jaxcc.cycle.ranking import (
     pulls,
     value_shape,
 )
+from jaxcc.parts.basics import int32, select
+from jaxcc.parts.batches import Batch, Sloped
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Asked, Memory
-from jaxcc.parts.stage import Batch, Sloped, int32, select
 from jaxcc.parts.state import Ranking, Search, outer_box
 from jaxcc.problem.arrays import Count, Flag
 from jaxcc.problem.indexing import put

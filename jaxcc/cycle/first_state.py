@@ -11,9 +11,10 @@ from jaxcc.cycle.progress import first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
+from jaxcc.parts.basics import counter, int32
 from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import cut
-from jaxcc.parts.stage import Shape, counter, int32
+from jaxcc.parts.shape import Shape
 from jaxcc.parts.state import Search
 from jaxcc.problem.scales import anchored, box_around, encode, frozen, snap
 

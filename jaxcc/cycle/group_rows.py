@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.exchange import StageState
-from jaxcc.parts.stage import GroupBatches
+from jaxcc.parts.batches import GroupBatches
 from jaxcc.parts.state import Search
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.indexing import put, take

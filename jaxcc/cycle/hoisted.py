@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxcc.cycle.exchange import Here, StageState, accept, batch_key, inside, propose
 from jaxcc.cycle.group_rows import by_variable, in_group
 from jaxcc.cycle.progress import admit, counted, has_room, ranked, with_minima
+from jaxcc.parts.batches import Batch, GroupBatches, InTurn
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Batch, GroupBatches, InTurn
 from jaxcc.problem.arrays import Count, PyTree
 from jaxcc.problem.indexing import iota, put, take
 from jaxcc.problem.scales import decode, for_columns

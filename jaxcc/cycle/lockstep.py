@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.compiling.jaxprs import is_key
-from jaxcc.parts.stage import Tree, select
+from jaxcc.parts.basics import Tree, select
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.indexing import is_unbranched
 

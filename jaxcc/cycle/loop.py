@@ -19,7 +19,8 @@ from jaxcc.cycle.passage import any_due, leave_stage
 from jaxcc.cycle.progress import admit, has_room, ranked, record
 from jaxcc.cycle.ranking import as_table, merit
 from jaxcc.cycle.state import Going, State, stage_state, with_stage_state
-from jaxcc.parts.stage import Batch, Descends, Descent, GroupBatches, Stages
+from jaxcc.parts.batches import Batch, GroupBatches
+from jaxcc.parts.stage import Descends, Descent, Stages
 from jaxcc.problem.arrays import Count
 from jaxcc.problem.scales import decode, for_columns, snap
 from jaxcc.tracing.objective import Objective, noise_keys

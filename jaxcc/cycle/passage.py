@@ -9,8 +9,10 @@ from jaxcc.cycle.exchange import StageState
 from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.progress import Progress, keep_best
 from jaxcc.cycle.state import State, stage_state, with_stage_state
+from jaxcc.parts.basics import int32, select
+from jaxcc.parts.batches import Batch
 from jaxcc.parts.draws import derive_key
-from jaxcc.parts.stage import Batch, Closes, Stages, int32, select
+from jaxcc.parts.stage import Closes, Stages
 from jaxcc.parts.state import Budget
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.stage import select
+from jaxcc.parts.basics import select
 
 _ROUNDING = 4  # The least gain, whatever `tol` is, in units of the last place.
 

@@ -13,7 +13,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcc.cycle.state import State
-from jaxcc.parts.stage import Batch, GroupBatches, Stages, int32
+from jaxcc.parts.basics import int32
+from jaxcc.parts.batches import Batch, GroupBatches
+from jaxcc.parts.stage import Stages
 
 WHOLE = -1  # In place of a width's index, for batches of whole vectors.
 

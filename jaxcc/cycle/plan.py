@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from jaxcc.parts.stage import Closes, Descends, Shape, Stages
+from jaxcc.parts.shape import Shape
+from jaxcc.parts.stage import Closes, Descends, Stages
 
 
 @dataclasses.dataclass(frozen=True)

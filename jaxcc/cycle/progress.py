@@ -10,7 +10,8 @@ from jaxcc.cycle.patience import Patience
 from jaxcc.cycle.ranking import PointAt
 from jaxcc.cycle.repeats import Repeats
 from jaxcc.cycle.setup import Setup
-from jaxcc.parts.stage import Batch, counter, select
+from jaxcc.parts.basics import counter, select
+from jaxcc.parts.batches import Batch
 from jaxcc.parts.state import Search
 from jaxcc.problem.arrays import Count, Flag
 from jaxcc.problem.reductions import lowest

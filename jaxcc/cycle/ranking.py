@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcc.parts.stage import select
+from jaxcc.parts.basics import select
 from jaxcc.parts.state import Candidate, Ranking, Search, ranking_of
 from jaxcc.problem.arrays import Vector
 from jaxcc.problem.numerics import or_one, times

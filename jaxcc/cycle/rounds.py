@@ -19,7 +19,7 @@ from jaxcc.cycle.places import WHOLE, Place, Position, Proposal, capacity, nowhe
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.state import State, with_part_told
-from jaxcc.parts.stage import int32, select
+from jaxcc.parts.basics import int32, select
 from jaxcc.problem.arrays import Flag
 from jaxcc.problem.indexing import iota, put, take, unbranched
 from jaxcc.problem.scales import decode, for_columns

@@ -21,7 +21,9 @@ from jaxcc.cycle.passage import leave_stage
 from jaxcc.cycle.places import WHOLE, Place, Position, Proposal, nowhere
 from jaxcc.cycle.progress import admit
 from jaxcc.cycle.state import State, stage_state, with_stage_state
-from jaxcc.parts.stage import Batch, Closes, Stages, Tree, int32
+from jaxcc.parts.basics import Tree, int32
+from jaxcc.parts.batches import Batch
+from jaxcc.parts.stage import Closes, Stages
 from jaxcc.problem.arrays import Count, Flag
 from jaxcc.problem.indexing import iota, is_unbranched
 

@@ -10,26 +10,30 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcc.compiling.options import host_device, on_device
+from jaxcc.compiling.devices import host_device, on_device
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal
-from jaxcc.drivers.resuming import method_that_made, plan_that_made
 from jaxcc.drivers.run import as_key
+from jaxcc.drivers.saved_methods import method_that_made, plan_that_made
 from jaxcc.engines.hardware import choose_hardware
 from jaxcc.engines.memory import check_memory
-from jaxcc.engines.runs import FreshStarts, stacked
+from jaxcc.engines.runs import stacked
+from jaxcc.engines.starts import FreshStarts
 from jaxcc.engines.stepper import Stepper, compile_ahead
 from jaxcc.engines.supervise import deadline_in
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import RECIPES, as_algorithm
 from jaxcc.problem import constraint_values as row_values
-from jaxcc.problem.arrays import PyTree, as_floats, as_numpy, batch_values, by_position, in_row_order
-from jaxcc.problem.checks import FLOAT64, float_type, mode_for
+from jaxcc.problem.arrays import PyTree, as_floats, as_numpy
+from jaxcc.problem.bounds import Box
 from jaxcc.problem.constraints import functions_of, listed, read_constraints
 from jaxcc.problem.description import Description, Keywords, describe, read_description
+from jaxcc.problem.dtypes import FLOAT64, float_type, mode_for
+from jaxcc.problem.labels import by_position, in_row_order
 from jaxcc.problem.packing import Packing, in_form, pack_start
+from jaxcc.problem.returned import batch_values
 from jaxcc.problem.scales import Scales
-from jaxcc.problem.space import Box, Space
+from jaxcc.problem.space import Space
 from jaxcc.results.result import Result, in_user_form, only_run, with_status
 from jaxcc.results.status import TIME_UP
 from jaxcc.storage import checkpoint, format1

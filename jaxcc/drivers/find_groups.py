@@ -13,7 +13,7 @@ from jaxcc.engines.runs import unlimited
 from jaxcc.methods.algorithm import one_cycle
 from jaxcc.methods.cooperative.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
-from jaxcc.parts.stage import Shape
+from jaxcc.parts.shape import Shape
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.plots import new_axes
 

@@ -14,6 +14,7 @@ from jaxcc.drivers.calling import Calling, read_calling, task_for
 from jaxcc.drivers.recheck import checked_again
 from jaxcc.drivers.resuming import CheckpointFile
 from jaxcc.drivers.run import as_key
+from jaxcc.drivers.saved_methods import method_that_made
 from jaxcc.drivers.task import Work
 from jaxcc.engines.bar import progress_bar, shown_on
 from jaxcc.engines.choice import choose_engine
@@ -30,7 +31,6 @@ from jaxcc.problem.dtypes import float_type
 from jaxcc.problem.problem import Problem, description_of, problem_of, with_keywords
 from jaxcc.problem.structure import Structure, Terms
 from jaxcc.results.result import Result, in_user_form, only_run, warn_of_failures
-from jaxcc.storage.checkpoint import method_that_made
 from jaxcc.system.signals import handling_signals
 from jaxcc.tracing.reach import may_change
 

@@ -12,7 +12,8 @@ from jaxcc.drivers.task import Task
 from jaxcc.problem.dtypes import FLOAT64
 from jaxcc.problem.problem import description_of, with_args
 from jaxcc.problem.tolerances import limits_of
-from jaxcc.results.result import CHANGED, Result
+from jaxcc.results.result import Result
+from jaxcc.results.status import CHANGED
 from jaxcc.storage.witness import witness_of
 
 

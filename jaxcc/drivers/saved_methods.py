@@ -4,8 +4,8 @@ import dataclasses
 
 from jaxcc.cycle.plan import Plan
 from jaxcc.methods.algorithm import Algorithm, options_of_auto
-from jaxcc.methods.handling.constraints import Restoration
 from jaxcc.methods.handling.reevaluation import Reevaluation
+from jaxcc.methods.handling.restoration import Restoration
 from jaxcc.methods.recipes import shade_qn
 from jaxcc.storage.checkpoint import Saved
 from jaxcc.storage.earlier import is_portfolio

@@ -16,7 +16,8 @@ from jaxcc.problem.arrays import Function, PyTree
 from jaxcc.problem.bounds import split_bounds
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import EVALS_PER_VARIABLE
-from jaxcc.results.result import BUDGET_SPENT, STOPPED, TARGET_MISSED, Result
+from jaxcc.results.result import Result
+from jaxcc.results.status import BUDGET_SPENT, STOPPED, TARGET_MISSED
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}  # With those of `minimize`.
 _PATIENCE_A_VARIABLE = 100  # Evaluations, where `tol` is given without `patience`.

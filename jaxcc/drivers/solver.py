@@ -18,7 +18,7 @@ from jaxcc.drivers.run import as_key
 from jaxcc.engines.memory import check_size
 from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.methods.recipes import as_algorithm
-from jaxcc.parts.stage import int32
+from jaxcc.parts.basics import int32
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import PyTree, as_numpy, holds_jax_arrays, is_traced, unmasked
 from jaxcc.problem.bounds import Box

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup, skipping_repeats
-from jaxcc.drivers.resuming import plan_that_made
+from jaxcc.drivers.saved_methods import plan_that_made
 from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
 from jaxcc.engines.runs import Runs, Starts

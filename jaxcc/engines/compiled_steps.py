@@ -22,7 +22,7 @@ from jaxcc.cycle.exchange import returned_shape
 from jaxcc.cycle.places import WHOLE, Place, Position, capacity, nowhere
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.state import State
-from jaxcc.parts.stage import int32
+from jaxcc.parts.basics import int32
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.indexing import iota
 from jaxcc.system.resources import cores

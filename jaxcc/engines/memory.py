@@ -14,7 +14,7 @@ from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
 from jaxcc.engines.hardware import Hardware
 from jaxcc.methods.algorithm import Algorithm, bind
-from jaxcc.parts.stage import Shape
+from jaxcc.parts.shape import Shape
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.description import Description
 from jaxcc.system.resources import check_fits, cores, memory_limit

@@ -18,7 +18,7 @@ from jaxcc.cycle.ranking import value_shape
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State, with_part_told
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
-from jaxcc.parts.stage import Shape
+from jaxcc.parts.shape import Shape
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import Vector, is_traced
 from jaxcc.problem.hints import WIDE_BATCH, as_rows

@@ -10,7 +10,8 @@ import jax
 
 from jaxcc.engines.runs import Runs, as_count, unlimited
 from jaxcc.problem.checks import seconds
-from jaxcc.results.result import INTERRUPTED, RUNNING, STOPPED, TIME_UP, Result, budget_spent, with_status
+from jaxcc.results.result import Result, budget_spent, with_status
+from jaxcc.results.status import INTERRUPTED, RUNNING, STOPPED, TIME_UP
 from jaxcc.results.summary import quantiles
 from jaxcc.storage.checkpoint import Snapshot
 

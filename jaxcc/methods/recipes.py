@@ -12,7 +12,7 @@ from jaxcc.methods.cooperative.optimizers.cma import cma
 from jaxcc.methods.cooperative.optimizers.sansde import sansde
 from jaxcc.methods.cooperative.optimizers.shade import shade
 from jaxcc.methods.cooperative.population import ScoreMembers
-from jaxcc.methods.cooperative.schedules import record_sizes, uniform_sizes
+from jaxcc.methods.cooperative.sizes import record_sizes, uniform_sizes
 from jaxcc.methods.cooperative.weighting import adaptive_weighting
 from jaxcc.methods.lineup import BUILT_IN, Lineup, PortfolioSettings
 from jaxcc.methods.searches.descent.quasi_newton import quasi_newton

@@ -5,7 +5,8 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts.basics import ceil_div
-from jaxcc.problem.numerics import iota, or_one, times
+from jaxcc.problem.indexing import iota
+from jaxcc.problem.numerics import or_one, times
 
 
 def probe_layout(dim: int, most: int) -> tuple[int, int]:

@@ -8,7 +8,8 @@ from jax import Array, lax
 from jaxcc.parts import draws
 from jaxcc.parts.basics import select
 from jaxcc.parts.protocol import Group
-from jaxcc.problem.numerics import computed_once, or_one
+from jaxcc.problem.hints import computed_once
+from jaxcc.problem.numerics import or_one
 
 
 def rotations(population: Array, offsets: list[Array]) -> list[Array]:

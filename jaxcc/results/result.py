@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,9 @@ from jaxcc.results.status import (
     message_of,
 )
 from jaxcc.results.summary import quantiles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FAR = 1e15  # In spreads from x0.
 
@@ -136,7 +139,7 @@ class Result:
         in_words = np.vectorize(message_of, otypes=[object])
         return in_words(np.asarray(self.status), np.asarray(self.failure_rate)).tolist()
 
-    def plot(self, ax: object = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the convergence curve (the median and quartiles of several runs), and return the axes.
 
         Examples:

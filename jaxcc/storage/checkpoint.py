@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxcc._version import __version__
 from jaxcc.compiling.jaxprs import is_key, without_key
-from jaxcc.cycle.plan import Plan, state_shapes
+from jaxcc.cycle.first_state import state_shapes
+from jaxcc.cycle.places import Position, Proposal
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.progress import Progress, with_budget, with_reserve
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
-from jaxcc.cycle.steps import Position, Proposal
 from jaxcc.storage import earlier, leftovers, migration
 from jaxcc.storage.earlier import Arrays
 from jaxcc.storage.identity import KEPT_ROWS, Identity, algorithm_identity, entry
@@ -111,6 +112,8 @@ def load(path: Path) -> Saved:
     check_format(header.get("format"), FORMAT, f"the checkpoint {path}")
     if header["format"] < FORMAT:
         arrays = earlier.with_present_names(arrays)
+    if earlier.ran_only_shade(header["identity"]):  # As in format 3, none of its stages is still there.
+        header["format"] = min(header["format"], 3)
     if "constraints" in header["identity"]:
         places = arrays.get("search.ranking.limits.polytope.places", np.zeros((1, 0)))
         header["identity"].setdefault(KEPT_ROWS, entry(places[0].tolist()))

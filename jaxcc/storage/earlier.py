@@ -66,8 +66,14 @@ def _portfolio_format(identity: Mapping[str, Any]) -> int | None:
     if "algorithm turns" in identity:
         return 2
     if "algorithm shares" in identity:
-        return 4 if identity.get("algorithm shares.revision") == "4" else 3
+        is_as_now = identity.get("algorithm shares.revision") == "4" and not ran_only_shade(identity)
+        return 4 if is_as_now else 3
     return None
+
+
+def ran_only_shade(identity: Mapping[str, Any]) -> bool:
+    """Such a portfolio no longer exists. Any other may carry on from what it found."""
+    return "('shade',)" in (identity.get("algorithm turns.methods"), identity.get("algorithm shares.names"))
 
 
 def is_portfolio(identity: Mapping[str, Any]) -> bool:
@@ -93,7 +99,8 @@ def comparable(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> tuple[dic
             return _portfolio_choices(present, version)
         return _without_local_search(present) if is_replaced else present
 
-    return in_common_terms(saved), in_common_terms(wanted)
+    old, new = in_common_terms(saved), in_common_terms(wanted)
+    return old | {"methods": new["methods"]} if ran_only_shade(saved) else old, new
 
 
 def _without_local_search(identity: dict[str, Any]) -> dict[str, Any]:

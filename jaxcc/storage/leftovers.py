@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcc.cycle.places import WHOLE
 from jaxcc.cycle.plan import Plan
-from jaxcc.cycle.steps import WHOLE
 from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.stage import Stage
 from jaxcc.storage.earlier import Arrays

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from jaxcc.compiling.jaxprs import without_key
-from jaxcc.cycle.plan import Plan, start
+from jaxcc.cycle.first_state import start
+from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup
 from jaxcc.problem.tolerances import MILLIONTH
 from jaxcc.storage.earlier import Arrays, has_changed, with_present_names
@@ -100,7 +101,9 @@ def _between_turns(version: int, arrays: Arrays, plan: Plan) -> Arrays:
 
     # SHADE once had a place among the methods, before the user's own.
     evals, methods = arrays["search.shares.evals"], arrays["search.turns.evals"].shape[1]
-    if evals.shape[1] > methods:
+    if evals.shape[1] < methods:  # It ran alone.
+        evals = arrays["search.turns.evals"]
+    elif evals.shape[1] > methods:
         evals = np.delete(evals, methods - sum(name.startswith("method.") for name in names), axis=1)
     changes["search.turns.evals"] = evals
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 
+from jaxcc.drivers.saved_methods import former_default, method_that_made
 from jaxcc.methods.algorithm import Algorithm
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.description import Keywords
 from jaxcc.problem.problem import Problem, with_keywords
-from jaxcc.storage.checkpoint import former_default, method_that_made
 from jaxcc.storage.identity import Identity
 from jaxcc.studies.folder import problem_key
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.task import Task, Work
 from jaxcc.methods.algorithm import Algorithm, bind
-from jaxcc.parts.stage import Shape
+from jaxcc.parts.shape import Shape
 from jaxcc.storage import format1
 from jaxcc.storage.identity import Identity, algorithm_identity, check_same, entry, proves_same_objective
 from jaxcc.studies import folder

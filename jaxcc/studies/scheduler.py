@@ -20,7 +20,7 @@ from jaxcc.engines.bar import progress_bar, shown_on
 from jaxcc.engines.starts import FreshStarts
 from jaxcc.engines.supervise import supervise
 from jaxcc.problem.problem import is_benchmark
-from jaxcc.results.result import TIME_UP
+from jaxcc.results.status import TIME_UP
 from jaxcc.storage import checkpoint
 from jaxcc.storage.identity import algorithm_identity
 from jaxcc.studies import folder, locks

@@ -114,7 +114,9 @@ def test_points_that_go_to_python_are_in_float64_with_no_flag(case, tmp_path):
         return fun(x)
 
     with jax.enable_x64(False):
-        result = jaxcc.minimize(watched, lower, upper, 2, jit=False, callback=lambda _: watched(0), **OPTIONS)
+        result = jaxcc.minimize(
+            watched, lower, upper, 2, jit=False, callback=lambda now: watched(now.x), **OPTIONS
+        )
         problem = jaxcc.Problem(watched, lower, upper, 2, name="p")
         assert_same(jaxcc.minimize(problem, **OPTIONS), result)
         study = jaxcc.study(["decc"], [problem], runs=1, max_evals=OPTIONS["max_evals"], out=tmp_path / "s")

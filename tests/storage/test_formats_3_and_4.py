@@ -61,3 +61,13 @@ def test_a_study_with_gradients_gains_a_run(tmp_path):
     problem = jaxcc.Problem(sphere, -5, 5, 4, jac=lambda x: 2 * x, name="bowl")
     (cell,) = jaxcc.study(["auto"], [problem], runs=2, out=folder, jit=False, max_evals=300).cells
     assert cell.fun[0] == first.fun[0] and len(cell.fun) == 2 and cell.fun.max() < 1e-12
+
+
+def test_a_portfolio_that_ran_only_shade_carries_on_as_the_default():
+    search = jaxcc.AskTell.load(DATA / "format-4" / "shade-alone.npz")
+    before = search.result()
+    assert before.nfev == 302 and before.fun == pytest.approx(ridge(before.x))
+    assert sorted({*range(len(search.ask()))} - {*search.owed}) == [0, 2]
+    while not search.done:
+        search.tell(ridge(search.ask()[search.owed]))
+    assert search.result().success and search.result().fun < 1e-8

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.methods.cooperative.sweep_memory import NO_GROUP
+from jaxcc.parts.basics import int32
 from jaxcc.parts.protocol import Allocation, Chosen
-from jaxcc.parts.stage import int32
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.indexing import iota
 

@@ -22,20 +22,11 @@ from jaxcc.methods.cooperative.groupings.own_points import own_batches
 from jaxcc.methods.cooperative.sweep import Sweep
 from jaxcc.methods.cooperative.sweep_memory import NO_GROUP, PARENTS, SweepMemory, parents_due, trials_due
 from jaxcc.parts import draws
+from jaxcc.parts.basics import Tree, counter, int32, select
+from jaxcc.parts.batches import Batch, Batches, GroupBatches
 from jaxcc.parts.protocol import Asked, Group, Memory, size_of, variables_of
-from jaxcc.parts.stage import (
-    Batch,
-    Batches,
-    GroupBatches,
-    Report,
-    Shape,
-    Stage,
-    Stages,
-    Tree,
-    counter,
-    int32,
-    select,
-)
+from jaxcc.parts.shape import Shape
+from jaxcc.parts.stage import Report, Stage, Stages
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.indexing import iota
 from jaxcc.problem.reductions import ranks_of

@@ -24,7 +24,7 @@ from jaxcc.methods.cooperative.sizes import fixed_size
 from jaxcc.methods.cooperative.sweep import Sweep
 from jaxcc.methods.cooperative.weighting import TARGETS
 from jaxcc.parts import protocol
-from jaxcc.parts.method import local_search_of
+from jaxcc.parts.own_parts import local_search_of
 from jaxcc.parts.protocol import Allocation, Grouping, LocalSearch, Optimizer, SizePolicy, checked_part
 from jaxcc.parts.stage import Stage
 from jaxcc.problem.checks import one_of, whole_number

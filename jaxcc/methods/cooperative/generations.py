@@ -6,7 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts.stage import int32
+from jaxcc.parts.basics import int32
 from jaxcc.problem.arrays import Count
 from jaxcc.problem.checks import whole_number
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.methods.cooperative.sweep_memory import NO_GROUP, PARENTS, SweepMemory, trials_due
-from jaxcc.parts.method import check_shapes_kept
+from jaxcc.parts.basics import int32
+from jaxcc.parts.batches import Batch, InTurn
+from jaxcc.parts.own_parts import check_shapes_kept
 from jaxcc.parts.protocol import Asked, Group, Optimizer
-from jaxcc.parts.stage import Batch, InTurn, int32
 from jaxcc.parts.state import Search
 from jaxcc.problem.arrays import PyTree
 

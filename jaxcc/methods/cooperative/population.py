@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import int32, select
+from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import Batch, Batches, Report, Stage, int32, select
+from jaxcc.parts.stage import Report, Stage
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import eps_of
 

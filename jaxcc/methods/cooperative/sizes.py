@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import int32
 from jaxcc.parts.protocol import SizePolicy
-from jaxcc.parts.stage import int32
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.indexing import iota
 

@@ -25,8 +25,8 @@ from jax import Array, lax
 
 from jaxcc.compiling.jaxprs import key_from
 from jaxcc.parts import draws
+from jaxcc.parts.basics import int32, select
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import int32, select
 from jaxcc.parts.state import Box
 from jaxcc.problem.hints import computed_once
 from jaxcc.problem.indexing import iota

@@ -29,14 +29,16 @@ from jaxcc.methods.cooperative.groupings.own_points import has_own_points, own_b
 from jaxcc.methods.cooperative.in_turn import visits_in_turn
 from jaxcc.methods.cooperative.sweep_memory import NO_GROUP, PARENTS, SweepMemory, parents_due, trials_due
 from jaxcc.parts import protocol
-from jaxcc.parts.method import Method, Needs, check_shapes_kept
+from jaxcc.parts.basics import counter, int32, select
+from jaxcc.parts.batches import Batch, Batches, GroupBatches
+from jaxcc.parts.own_parts import check_shapes_kept
 from jaxcc.parts.protocol import Asked, Group, Grouping, Groups, Memory, Optimizer, optional
-from jaxcc.parts.stage import Batch, Batches, GroupBatches, Report, counter, int32, select
+from jaxcc.parts.stage import Report, Stage
 from jaxcc.parts.state import Budget, Search, Told
 
 
 @dataclasses.dataclass(frozen=True)
-class Sweep(Method):
+class Sweep(Stage):
     """The stage that divides the variables and visits the groups."""
 
     grouping: Grouping
@@ -186,12 +188,6 @@ class Sweep(Method):
 
     def report(self, search: Search, memory: SweepMemory) -> Report:
         return {"sizes": np.array(self.group_sizes, np.int32), "size_evals": memory.size_evals}
-
-    def can_pause(self, search: Search, memory: SweepMemory) -> Array:
-        return memory.generation == PARENTS
-
-    def needs(self) -> Needs:
-        return Needs(self.shape.members)
 
     # The optimiser, which may be a user's.
 

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import counter, int32, select
+from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.operators import crossover_mask, reflect, rotations, uniform_in
 from jaxcc.parts.protocol import Asked, group_numbers
-from jaxcc.parts.stage import Batch, Batches, Report, Stage, counter, int32, select
+from jaxcc.parts.stage import Report, Stage
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.indexing import put
 

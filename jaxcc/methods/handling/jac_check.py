@@ -16,8 +16,10 @@ import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import counter, int32, rounding_of
+from jaxcc.parts.batches import Batch, Batches, Sloped
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import Batch, Batches, Report, Sloped, Stage, counter, int32, rounding_of
+from jaxcc.parts.stage import Report, Stage
 from jaxcc.parts.state import Budget, Search, Told, polytope_of
 from jaxcc.problem.numerics import eps_of
 from jaxcc.problem.polytope import kept_within

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcc.parts.stage import rounding_of
+from jaxcc.parts.basics import rounding_of
 
 # Independent batches differ by less than this many times what their own values lead one to expect.
 _CHANCE = 10

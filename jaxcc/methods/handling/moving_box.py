@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import select
 from jaxcc.parts.operators import uniform_in
-from jaxcc.parts.stage import Stage, select
+from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told, scales_of
 from jaxcc.problem.scales import box_around, decode, encode, limits
 

@@ -17,7 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.ranking import gaps, largest_penalty, merit, tolerance_at
-from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, rounding_of, select
+from jaxcc.parts.basics import counter, int32, rounding_of, select
+from jaxcc.parts.batches import Batch, Batches
+from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Ranking, Search, Told, ask_context, ranking_of, revalued
 
 _WINDOW = 10  # Evaluations a variable between looks.

@@ -18,8 +18,10 @@ from jax import Array
 
 from jaxcc.cycle.ranking import best_of, judged, no_candidate, tolerance_at
 from jaxcc.methods.handling.moments import Moments, no_moments, standard_error
+from jaxcc.parts.basics import counter, int32, select
+from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, select
+from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Candidate, Search, Tell, Told, outer_box, ranking_of, revalued
 from jaxcc.problem.arrays import Vector
 from jaxcc.problem.reductions import mid_ranks

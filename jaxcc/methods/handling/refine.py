@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcc.parts.basics import int32, select
 from jaxcc.parts.protocol import Memory
-from jaxcc.parts.stage import Descent, Stage, Step, int32, select
+from jaxcc.parts.stage import Descent, Stage, Step
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import clipped
 

@@ -16,8 +16,10 @@ from jax import Array
 
 from jaxcc.cycle.ranking import judged, merit, offered, tolerance_at, violations
 from jaxcc.parts import differences
+from jaxcc.parts.basics import counter, int32, select
+from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, select
+from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told, ranking_of, revalued
 from jaxcc.problem.constraint_values import traced_values
 from jaxcc.problem.scales import decode

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcc.parts.basics import counter, int32, select
+from jaxcc.parts.batches import Batch, Batches, of_one_width
 from jaxcc.parts.differences import probe_layout
-from jaxcc.parts.method import of_one_width
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import Batch, Batches, Stage, counter, int32, select
+from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told, scales_of
 from jaxcc.problem.indexing import iota, take
 from jaxcc.problem.scales import decode, encode

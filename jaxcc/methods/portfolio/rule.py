@@ -32,7 +32,7 @@ from jaxcc.parts.basics import counter, int32, rounding_of
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.settings import Settings
 from jaxcc.parts.state import Budget
-from jaxcc.problem.numerics import iota
+from jaxcc.problem.indexing import iota
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.methods.cooperative.groupings.rdg import OPTIONAL_LEAST_BUDGET
+from jaxcc.methods.cooperative.groupings.interaction import OPTIONAL_LEAST_BUDGET
 from jaxcc.parts.state import Budget
-from jaxcc.problem.numerics import take, totals_at
+from jaxcc.problem.indexing import take, totals_at
 
 WIDEST_BLOCK = 128  # The most variables that one covariance serves.
 _LARGEST = 2 * WIDEST_BLOCK  # A group up to this size is cut in two. A larger one is no block.

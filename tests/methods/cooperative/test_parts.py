@@ -9,7 +9,7 @@ from support import WITNESS, sphere
 
 import jaxcc
 from jaxcc.methods.cooperative.weighting import weight_ranges
-from jaxcc.methods.searches.descent import quasi_newton
+from jaxcc.methods.searches.descent import lbfgs
 
 KEYS = jax.random.split(jax.random.key(0), 4000)
 
@@ -177,16 +177,16 @@ def test_the_quasi_newton_direction_matches_dense_bfgs():
         rng.normal(size=(35, 40)),
         rng.normal(size=40),
     )
-    curvature = quasi_newton.Curvature(jnp.zeros((30, 40)), jnp.zeros((30, 40)), jnp.int32(0), jnp.array(0.0))
+    curvature = lbfgs.Curvature(jnp.zeros((30, 40)), jnp.zeros((30, 40)), jnp.int32(0), jnp.array(0.0))
     for step in steps:
-        curvature = jax.jit(quasi_newton._remember)(curvature, step, hessian @ step, True)
+        curvature = jax.jit(lbfgs.with_pair)(curvature, step, hessian @ step, True)
     inverse = np.eye(40) * (steps[-1] @ hessian @ steps[-1]) / sphere(hessian @ steps[-1])
     for step in steps[-30:]:
         scale = 1 / (step @ hessian @ step)
         turn = np.eye(40) - scale * np.outer(step, hessian @ step)
         inverse = turn @ inverse @ turn.T + scale * np.outer(step, step)
     np.testing.assert_allclose(
-        quasi_newton.descent_direction(curvature, gradient), -inverse @ gradient, rtol=1e-8
+        lbfgs.descent_direction(curvature, gradient, 2**-5), -inverse @ gradient, rtol=1e-8
     )
 
 

@@ -91,9 +91,9 @@ def test_the_programs_for_an_accelerator_and_for_a_short_budget_take_the_same_pa
     # Differences at a kink would magnify the rounding of sums in another order, so the sums stay as they are.
     sums_stay = [
         mock.patch(f"jaxcc.{name}.on_accelerator", bool)
-        for name in ("methods.searches.strategy.mirrored", "problem.numerics")
+        for name in ("methods.searches.strategy.mirrored", "problem.indexing", "problem.reductions")
     ]
-    with as_on_an_accelerator(), sums_stay[0], sums_stay[1]:
+    with as_on_an_accelerator(), sums_stay[0], sums_stay[1], sums_stay[2]:
         traced = jax.jit(lambda: solve(9000)).trace()
     lean, lean_branches = outcome(traced)
     assert lean_branches < branches / 2

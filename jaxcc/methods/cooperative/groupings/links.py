@@ -11,8 +11,11 @@ from jax import Array, lax
 
 from jaxcc.methods.cooperative.groupings.interaction import interact, is_skipped
 from jaxcc.methods.cooperative.groupings.links_at_once import FindLinksAtOnce
+from jaxcc.parts.basics import int32, select
+from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import Batch, Batches, Shape, Stage, Stages, int32, select
+from jaxcc.parts.shape import Shape
+from jaxcc.parts.stage import Stage, Stages
 from jaxcc.parts.state import Budget, Search, Told
 
 # The phases, in their order. Each is named for what is evaluated next.

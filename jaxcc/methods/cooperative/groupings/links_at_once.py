@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcc.methods.cooperative.groupings.interaction import interact, is_skipped
+from jaxcc.parts.basics import int32
+from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.protocol import Asked
-from jaxcc.parts.stage import Batch, Batches, Stage, int32
+from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.indexing import first_places, iota, most_at, put, take, totals_at
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.methods.cooperative.sweep_memory import SweepMemory
-from jaxcc.parts.method import batch_of
+from jaxcc.parts.batches import Batch
+from jaxcc.parts.own_parts import batch_of
 from jaxcc.parts.protocol import Context, Grouping, Memory
-from jaxcc.parts.stage import Batch, Shape
+from jaxcc.parts.shape import Shape
 from jaxcc.parts.state import Search
 
 

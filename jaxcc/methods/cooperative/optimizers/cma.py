@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxcc.compiling.jaxprs import key_from
 from jaxcc.methods.cooperative import strategy as es
+from jaxcc.parts.basics import int32
 from jaxcc.parts.protocol import Asked, Group, Optimizer
-from jaxcc.parts.stage import int32
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.indexing import iota
 

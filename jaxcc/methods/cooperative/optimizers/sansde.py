@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import int32, select
 from jaxcc.parts.operators import crossover_mask, reflect, rotations, selected
 from jaxcc.parts.protocol import Asked, Group, Optimizer, gain_of
-from jaxcc.parts.stage import int32, select
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.hints import computed_once
 

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.parts import draws
+from jaxcc.parts.basics import int32
 from jaxcc.parts.operators import crossover_mask, rotations, selected
 from jaxcc.parts.protocol import Asked, Group, Optimizer, gain_of
-from jaxcc.parts.stage import int32
 from jaxcc.problem.hints import computed_once
 from jaxcc.problem.indexing import iota, put, take
 from jaxcc.problem.reductions import ranks_of

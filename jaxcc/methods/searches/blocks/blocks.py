@@ -25,7 +25,7 @@ from jaxcc.parts.batches import Batch, Batches, of_one_width
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import first_places, iota, put, take
+from jaxcc.problem.indexing import first_places, iota, put, take
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.methods.cooperative.groupings.rdg import FindLinksAtOnce, SetsMemory
+from jaxcc.methods.cooperative.groupings.links_at_once import FindLinksAtOnce, SetsMemory
 from jaxcc.methods.searches.links import has_blocks, is_affordable
 from jaxcc.parts import draws
 from jaxcc.parts.basics import select
@@ -21,7 +21,8 @@ from jaxcc.parts.protocol import Asked
 from jaxcc.parts.settings import Settings
 from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told, is_opening
-from jaxcc.problem.numerics import eps_of, most_at, take, totals_at
+from jaxcc.problem.indexing import most_at, take, totals_at
+from jaxcc.problem.numerics import eps_of
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,7 +26,8 @@ from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.settings import Settings
 from jaxcc.parts.shape import Shape
 from jaxcc.parts.state import Box, Search, Tell, Told, ask_context, outer_box
-from jaxcc.problem.numerics import eps_of, iota, or_one, put, take
+from jaxcc.problem.indexing import iota, put, take
+from jaxcc.problem.numerics import eps_of, or_one
 
 # Powers of two to try along a direction, all in one batch; the most useful first.
 _STEP_EXPONENTS = (0, -1, 1, -4, -2, 2, -0.5, 0.5, -7, 3, 5, -3, 1.5, -10, -14, -20)

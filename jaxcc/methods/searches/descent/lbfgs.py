@@ -9,7 +9,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
 from jaxcc.parts.basics import int32
-from jaxcc.problem.numerics import iota, put, sums, take, times
+from jaxcc.problem.indexing import iota, put, take
+from jaxcc.problem.numerics import times
+from jaxcc.problem.reductions import sums
 
 
 class Curvature(NamedTuple):

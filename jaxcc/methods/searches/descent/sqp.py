@@ -32,7 +32,8 @@ from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.settings import Settings
 from jaxcc.parts.state import Budget, Ranking, Search, Told, polytope_of, ranking_of
-from jaxcc.problem.numerics import eps_of, or_one, put, times
+from jaxcc.problem.indexing import put
+from jaxcc.problem.numerics import eps_of, or_one, times
 
 _EXACT = -1  # In place of a chunk of probes: the batch that calls `jac`.
 # Of a step, all tried in one batch; the most useful first.

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxcc.parts.basics import rounding_of, select
 from jaxcc.parts.settings import Settings
-from jaxcc.problem.numerics import lowest
+from jaxcc.problem.reductions import lowest
 
 
 @dataclasses.dataclass(frozen=True)

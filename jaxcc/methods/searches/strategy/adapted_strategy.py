@@ -33,7 +33,8 @@ from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.settings import Settings
 from jaxcc.parts.stage import Report
 from jaxcc.parts.state import Budget, Ranking, Search, Told, ranking_of
-from jaxcc.problem.numerics import nanmedian, times
+from jaxcc.problem.numerics import times
+from jaxcc.problem.reductions import nanmedian
 from jaxcc.problem.scales import snap
 
 

@@ -11,7 +11,8 @@ from jaxcc.compiling.jaxprs import key_from
 from jaxcc.parts import draws
 from jaxcc.parts.basics import select
 from jaxcc.problem.arrays import Count
-from jaxcc.problem.numerics import before_reducing, computed_once, iota
+from jaxcc.problem.hints import before_reducing, computed_once
+from jaxcc.problem.indexing import iota
 
 # With more variables, a path would take thousands of generations to fill, and z has nearly its length as it
 # is drawn. So there are no paths, and a point is made in one pass over the variables.

@@ -27,13 +27,15 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcc.compiling.options import on_accelerator
+from jaxcc.compiling.devices import on_accelerator
 from jaxcc.methods.searches.strategy.directions import MANY_VARIABLES, Drawn, directions_of, weighted_sums
 from jaxcc.parts import draws
 from jaxcc.parts.settings import Settings
 from jaxcc.parts.state import Box
 from jaxcc.problem.arrays import Count
-from jaxcc.problem.numerics import computed_once, mid_ranks, or_one, sums, times
+from jaxcc.problem.hints import computed_once
+from jaxcc.problem.numerics import or_one, times
+from jaxcc.problem.reductions import mid_ranks, sums
 
 WIDEST = 0.2  # A deviation, in widths of the box. Beyond it, mirroring at the bounds blurs the slope.
 MIDDLE = -0.5  # Of the mean's last move, in lengths of that move from the mean.
