@@ -129,7 +129,9 @@ class Scheduler:
             except ValueError:
                 aside = move_into_place(piece.progress_file, piece.progress_file.with_suffix(".npz.damaged"))
                 warnings.warn(f"{aside} cannot be read, so its runs start again", stacklevel=1)
-        return work._replace(starts=FreshStarts(work.plan, self.key, work.setup, piece.runs[0])), 0.0
+        return work._replace(
+            starts=FreshStarts(plan=work.plan, key=self.key, setup=work.setup, first=piece.runs[0])
+        ), 0.0
 
     def _run(self, piece: Piece) -> bool:
         """Whether its runs came to their end, and so are saved."""
