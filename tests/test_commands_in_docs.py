@@ -72,6 +72,7 @@ def test_all_that_a_page_tells_users_to_type_exists(page):
         assert set(re.findall(r"\.\[(\w+)\]", text)) <= set(extras), text
         if script := re.match(r"python (?:-m )?((?:benchmarks|examples)\S+)(.*)", text):
             file = ROOT / (script[1] if "/" in script[1] else script[1].replace(".", "/") + ".py")
+            file = file if file.exists() else file.with_suffix("") / "__main__.py"
             words = set(re.findall(r" ([a-z_]+)(?= |$)", script[2])) - {"results", "readings"}
             assert file.exists() and all(word in file.read_text() for word in words), text
 

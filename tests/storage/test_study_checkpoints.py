@@ -25,6 +25,7 @@ def test_a_noisy_run_that_stops_within_a_race_takes_the_same_path(tmp_path):
     whole, seen, stop = seen, [], 56
     with pytest.raises(RuntimeError, match="stopped"):
         solve("cut")
-    stop = None
+    stop, told = None, len(seen)
     solve("cut")
+    del seen[told]  # The call that checks the best point.
     np.testing.assert_array_equal(seen, whole)

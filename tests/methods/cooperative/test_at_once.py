@@ -117,7 +117,7 @@ def test_one_run_of_a_costly_objective_uses_every_device():
         import jax, jax.numpy as jnp, jaxcc, numpy as np
         used, put = set(), jax.device_put
         def noting_put(value, device=None):
-            used.add((str(device), getattr(value, "shape", None)))
+            used.update((str(device), leaf.shape) for leaf in jax.tree.leaves(value))
             return put(value, device)
         jax.device_put = noting_put
         def costly(x):
