@@ -18,7 +18,8 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 import jaxcc
-from jaxcc.cycle import advance, loop
+from jaxcc.cycle import loop
+from jaxcc.cycle.rounds import Rounds
 from jaxcc.engines import sharded
 
 MEMBERS, POINTS = 50, 256  # Of a population, and of a round.
@@ -26,7 +27,7 @@ CPU_CORES, MOST_CPU_SEEDS = 8, 40  # More seeds take a CPU longer in proportion.
 PLAIN_FORMS = {
     "hoisting": lambda: mock.patch.object(loop, "can_hoist", return_value=False),
     "subsets": lambda: mock.patch.object(sharded, "FEWEST_FOR_SUBSETS", np.inf),
-    "unbranched rounds": lambda: mock.patch.object(advance.Rounds, "_skips_nothing", False),
+    "unbranched rounds": lambda: mock.patch.object(Rounds, "_skips_nothing", False),
 }
 
 
