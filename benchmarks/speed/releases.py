@@ -85,7 +85,7 @@ def a_point():
         ]
         return min(times) / evals * 1e6
 
-    python = {"jit": False, "vectorized": True}
+    python = {"jit": False, "vectorized": True, "dtype": "float32"}  # Not every release has one default.
     return [
         *(each(lambda rows: rows[:, 0], dim, **python) for dim in (200, 1000)),
         each(rough, 1000, batch_size=256),

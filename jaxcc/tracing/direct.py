@@ -20,7 +20,7 @@ from jax.extend import core
 
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.kept import is_nested
-from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.mode import Mode, search_jit
 from jaxcc.problem.arrays import Function, PyTree, Vector, is_traced
 from jaxcc.problem.numerics import full_precision
 from jaxcc.problem.uncompilable import FLOAT32_ADVICE, Uncompilable
@@ -62,7 +62,9 @@ class _Compiled(NamedTuple):
 
         dtypes = _float_types(program.jaxpr)
         eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-        return cls(function=jax.jit(checked), constants=constants, dtype=dtypes[0], eps=eps)
+        # A few points do not earn back the optimising. Within a user's transformation, JAX takes no options.
+        function = jax.jit(checked) if is_nested() else search_jit(checked, optimised=is_costly(program))
+        return cls(function=function, constants=constants, dtype=dtypes[0], eps=eps)
 
     def at(self, sample: Sample) -> np.ndarray:
         return _as_row(self.function(*_rounded(sample, self.dtype), self.constants))
