@@ -47,7 +47,7 @@ def _quick_compilation():
 
 
 def _share_one_cache(config):
-    """Compiling is most of the suite's time, so its processes share a cache, which lasts one session."""
+    """Compiling is most of the suite's time, so its processes share a cache while they last."""
     if "JAXCC_TEST_CACHE" not in os.environ:
         temporary = tempfile.TemporaryDirectory(prefix="jaxcc-tests-")
         config.add_cleanup(temporary.cleanup)

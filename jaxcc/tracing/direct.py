@@ -20,7 +20,8 @@ from jax.extend import core
 
 from jaxcc.compiling.jaxprs import equations
 from jaxcc.compiling.kept import is_nested
-from jaxcc.compiling.mode import Mode, search_jit
+from jaxcc.compiling.mode import Mode
+from jaxcc.compiling.options import search_jit
 from jaxcc.problem.arrays import Function, PyTree, Vector, is_traced
 from jaxcc.problem.numerics import full_precision
 from jaxcc.problem.uncompilable import FLOAT32_ADVICE, Uncompilable

@@ -20,9 +20,8 @@ from jaxcc.parts.stage import Report, Stage
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.indexing import put
 
-TARGETS = (
-    3  # The vectors that are weighted in a cycle: the context vector, the worst member and a random one.
-)
+# The vectors that are weighted in a cycle: the context vector, the worst member and a random one.
+TARGETS = 3
 _SCALE = 0.5  # F, of the differential evolution.
 _CROSSOVER_RATE = 0.9  # CR, likewise.
 _NO_WEIGHTS = -1  # In place of a generation: the target has no population of weights yet.

@@ -27,9 +27,8 @@ from jaxcc.problem.scales import decode, encode
 
 PLACES = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1])  # Of the points, along the line.
 _LINES = 3  # That must show it wrong, in a row.
-_PLAINLY_WRONG = (
-    0.02  # The least error that counts, as a share of what the slope at the first point promises.
-)
+# The least error that counts, as a share of what the slope at the first point promises.
+_PLAINLY_WRONG = 0.02
 _HARMLESS = 1e-3  # Of a rise. Near a minimum, a gradient by differences is wrong by about so much.
 _ALIKE = 0.2  # By how much the errors of two segments may differ, for each unit of their lengths.
 

@@ -20,9 +20,8 @@ if TYPE_CHECKING:  # Only those who refine need optax, so each function imports 
 
 _STEPS = 200  # In one cycle.
 _MOST_IDLE_STEPS = 20  # In a row, with no gain.
-_LINE_SEARCH_ROOM = (
-    64  # The least that a step may need, in evaluations. optax's own defaults take at most 20.
-)
+# The least that a step may need, in evaluations. optax's own defaults take at most 20.
+_LINE_SEARCH_ROOM = 64
 
 
 class RefineMemory(NamedTuple):

@@ -38,9 +38,7 @@ from jaxcc.problem.indexing import iota
 @dataclasses.dataclass(frozen=True)
 class RuleSettings(Settings):
     hopeful: float = 3  # The exploring share of a method that may yet overtake the leader.
-    patience: float = (
-        100  # Evaluations a variable behind the leader, in which any other's falls to a quarter.
-    )
+    patience: float = 100  # Evaluations a variable behind the leader, which quarter any other's.
     least_after_gain: float = 0.08  # The least share, after a turn that gains.
     least_shrinking: float = 0.7  # What a turn with no gain multiplies that by.
     least: float = 0.01  # Where that stops.

@@ -45,9 +45,8 @@ class CoordinateSettings(Settings):
     jitter: float = 0.5  # Steps that vary over this range do not fall into step with a periodic function.
     growth: float = 3  # Of a step, where the probes show no bowl.
     shrinking: float = 5  # The most, where they do.
-    additive_share: float = (
-        0.85  # Of the sum of the expected gains. A pass that gains this shows separability,
-    )
+    # Of the sum of the expected gains. A pass that gains this shows separability,
+    additive_share: float = 0.85
     fewest_to_add_up: float = 4  # if that is also so many times its best variable's.
 
     longest_leap: float = 0.5
@@ -65,9 +64,8 @@ class CoordinateSettings(Settings):
     grace: int = 12  # In passes. See `Needs`.
     # Constraints link the variables, and each change of their multipliers gives it easy gains.
     prior_under_constraints: float = 0.1
-    leading_share: float = (
-        0.4  # Moving a few variables at a time often gains quickly at first, and then stalls.
-    )
+    # Moving a few variables at a time often gains quickly at first, and then stalls.
+    leading_share: float = 0.4
 
 
 class Coordinates(NamedTuple):

@@ -40,9 +40,8 @@ class BlockSettings(MirroredSettings):
     steady_size: float = 50
     steady_power: float = 1.5  # Of the ratio of the sizes, by which it slows.
     prior: float = 3  # In the portfolio, where every variable is in a block.
-    to_learn: float = (
-        3000  # Evaluations a variable. With fewer, covariances are learned too late to pay in full.
-    )
+    # Evaluations a variable. With fewer, covariances are learned too late to pay in full.
+    to_learn: float = 3000
 
 
 class Rows(NamedTuple):

@@ -32,9 +32,8 @@ _NO_LIMIT = 2**30  # On its iterations, since the portfolio ends its turns.
 class FocusSettings(IterationSettings):
     nearly_all: float = 0.9  # The share of a step's gain that makes its variables an active set.
     fewest_chunks: int = 4  # With fewer batches to a gradient, an active set saves too little.
-    bowl: float = (
-        3  # A bowl's curvature over the deviation of its values, allowing for a long sum's rounding.
-    )
+    # A bowl's curvature over the deviation of its values, allowing for a long sum's rounding.
+    bowl: float = 3
     longest_first_probe: float = 0.1  # In widths of the box.
     iterations_to_pay: int = 15  # That the budget must have room for.
     # While finite differences lead, the objective is smooth, and others seldom catch up.

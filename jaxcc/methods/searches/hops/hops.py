@@ -88,9 +88,8 @@ class Hops(Wrapper):
     # The disturbance.
 
     def _ask_candidates(self, search: Search, memory: HopsMemory, key: Array) -> Asked[HopsMemory]:
-        slopes = (
-            memory.inner.here.slopes if self.shape.traits.equalities else None
-        )  # Then the descent is SQP.
+        # With equalities, the descent is SQP.
+        slopes = memory.inner.here.slopes if self.shape.traits.equalities else None
         hops, points = self._candidates.ask(search, unpacked(memory.own), key, slopes)
         return _with_hops(memory, hops), points
 

@@ -60,9 +60,8 @@ class MirroredSettings(Settings):
     diagonal_rate: float = 0.15  # Scales c_d.
     path_rate: float = 1  # Scales c_1,
     path_power: float = 1.75  # which falls as this power of the variables.
-    most_stretch: float = (
-        0.2  # Along the path, in one generation. With many pairs for few variables, p is long.
-    )
+    # Along the path, in one generation. With many pairs for few variables, p is long.
+    most_stretch: float = 0.2
     most_fading: float = 0.3  # Of a path, in one generation.
     paths: int = 4  # Of the linear form.
     path_memory: float = 4  # How many times longer each remembers than the last,

@@ -48,9 +48,8 @@ class StrategySettings(MirroredSettings):
     prior: float = 2  # Times the rows over the variables. It gains more from a wide batch than probes do.
     least_prior: float = 0.5
     most_prior: float = 8
-    divided_dim: float = (
-        100  # Where all variables are separable or in blocks, its prior is this over D, squared.
-    )
+    # Where all variables are separable or in blocks, its prior is this over D, squared.
+    divided_dim: float = 100
 
 
 class MirroredMemory(NamedTuple):

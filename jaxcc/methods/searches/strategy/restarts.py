@@ -16,14 +16,12 @@ from jaxcc.parts.state import Search
 @dataclasses.dataclass(frozen=True)
 class RestartSettings(Settings):
     beaten: float = 1e4  # The spreads by which a start may be behind the context vector.
-    narrowest: float = (
-        100  # A start near the context vector is up to this many times narrower than the first.
-    )
+    # A start near the context vector is up to this many times narrower than the first.
+    narrowest: float = 100
     idle_generations: int = 100  # With no gain, that end a start. Damping multiplies them.
     idle_evals: int = 30  # For each variable, beside those.
-    tie_idleness: int = (
-        10  # A generation of equal values counts as so many, since it leaves nothing to select by.
-    )
+    # A generation of equal values counts as so many, since it leaves nothing to select by.
+    tie_idleness: int = 10
 
 
 class NextStart(NamedTuple):

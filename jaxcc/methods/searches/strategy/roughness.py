@@ -18,9 +18,8 @@ from jaxcc.parts.settings import Settings
 @dataclasses.dataclass(frozen=True)
 class RoughnessSettings(Settings):
     memory: float = 0.2  # The weight of a generation in the running means.
-    rises_to_slow: float = (
-        12  # The smoothness is a half if the samples are so many usual rises from the mean.
-    )
+    # The smoothness is a half if the samples are so many usual rises from the mean.
+    rises_to_slow: float = 12
     least_smoothness: float = 0.1
     rough_generations: float = 400  # After so many, a search that must converge takes anything for smooth.
 
