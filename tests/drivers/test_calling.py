@@ -54,7 +54,7 @@ NEED_PYTHON = {
     "mixed keys": (lambda x, table: sphere(x - table[1]), {"args": {1: 1.0, "a": 2}}, 1, "cannot flatten"),
     "spread": (
         lambda x: bowl(x, 1.7e9 + 7),
-        {"lower": None, "upper": None, "x0": np.full(2, 1.7e9), "spread": 3600},
+        {"lower": None, "upper": None, "x0": np.full(2, 1.7e9), "spread": 3600, "max_evals": 30_000},
         1.7e9 + 7,
         "float32",
     ),
