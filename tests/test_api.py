@@ -16,6 +16,7 @@ from jaxcc.drivers.find_groups import FoundGroups
 from jaxcc.drivers.solver import Solver
 from jaxcc.methods.algorithm import Info
 from jaxcc.problem.problem import Protocol
+from jaxcc.results.evaluations import Evaluations
 from jaxcc.results.result import Failures, History
 from jaxcc.studies.folder import Cell, Study
 
@@ -54,7 +55,18 @@ def surface():
         PUBLIC
         | {
             kind.__name__: kind
-            for kind in (Info, History, Failures, FoundGroups, Study, Cell, Protocol, Solver, SolverState)
+            for kind in (
+                Info,
+                History,
+                Failures,
+                Evaluations,
+                FoundGroups,
+                Study,
+                Cell,
+                Protocol,
+                Solver,
+                SolverState,
+            )
         }
     ).items():
         if not isinstance(thing, type):

@@ -41,9 +41,12 @@ def as_number(cell: str) -> float | None:
         return _WORDS.get(cell.lower())
 
 
+def is_missing(cell: str) -> bool:
+    return cell.upper() in _MISSING or bool(re.fullmatch(_SHEET_ERROR, cell))
+
+
 def is_name(cell: str) -> bool:
-    is_missing = cell.upper() in _MISSING or re.fullmatch(_SHEET_ERROR, cell)
-    return not is_missing and as_number(cell) is None and bool(_LETTER.search(cell))
+    return not is_missing(cell) and as_number(cell) is None and bool(_LETTER.search(cell))
 
 
 def lines_of(text: str) -> list[str]:

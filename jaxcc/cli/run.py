@@ -1,5 +1,6 @@
 """`jaxcc run`."""
 
+import functools
 import json
 import re
 import time
@@ -11,11 +12,13 @@ import numpy as np
 from click import option
 
 from jaxcc.cli import models, options, output, problems
+from jaxcc.cli.evaluations import read_evaluations, write_evaluations
 from jaxcc.cli.kinds import FILE, FOLDER, WHOLE
 from jaxcc.cli.outcomes import Job, run_as_json, run_in_words
 from jaxcc.cli.streams import stdout_to_stderr
 from jaxcc.cycle.ranking import MOST_FAILURES, best_of
 from jaxcc.drivers.minimize import minimize
+from jaxcc.engines.record import most_points
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.result import Result
@@ -31,6 +34,8 @@ NO_ANSWER_STATUS = 3  # No run found a feasible point with a finite value.
 @option("--runs", type=WHOLE, default=1, help="Independent runs.")
 @option("--out", type=FOLDER, help="Save the best points here.  [default for file.py: file-result]")
 @option("--checkpoint", type=FILE, help="Save to this file as the runs go; resume from it.")
+@option("--keep-evaluations", is_flag=True, help="Save every point with its values, as evaluations.csv.")
+@option("--evaluated", type=FILE, help="Go on from the best point of a CSV file, such as evaluations.csv.")
 @option("--devices", type=WHOLE, help="How many devices to use.  [default: all]")
 @option("--distributed", is_flag=True, help="Join the job's other hosts, through jax.distributed.")
 @options.of_a_search
@@ -48,6 +53,8 @@ def run_command(
     search: options.Search,
     out: Path | None,
     checkpoint: str | None,
+    keep_evaluations: bool,
+    evaluated: str | None,
     devices: int | None,
     distributed: bool,
     as_json: bool,
@@ -65,8 +72,9 @@ def run_command(
         jax.distributed.initialize()
     began = time.monotonic()
     usual_out = _usual_folder(name)  # Before a model can change the working directory.
-    if out is None and models.is_reference(name):
+    if out is None and (models.is_reference(name) or keep_evaluations):
         out = usual_out
+    paid_for = None if evaluated is None else read_evaluations(Path(evaluated))
 
     with stdout_to_stderr():
         problem = _problem(name, dim, instance, data_dir, dtype, search["jit"])
@@ -74,8 +82,6 @@ def run_command(
         if any(described):
             problem = problems.as_described(problem, described, dtype)
         method = models.load_algorithm(algorithm, members)
-    if out is not None:
-        output.check_room(out, whole_number("runs", runs), problem.dim)
     job = Job(
         name=problem.name or name,
         problem=problem,
@@ -84,6 +90,10 @@ def run_command(
         dtype=dtype,
         search=search,
     )
+    if out is not None:
+        budget = whole_number("max_evals", search["max_evals"] or job.max_evals) if keep_evaluations else 0
+        kept = most_points(budget, search["count"] == "trials")
+        output.check_room(out, whole_number("runs", runs), problem.dim, kept)
 
     def conclude(result: Result, out: Path | None, in_words: bool) -> int:
         seconds = time.monotonic() - began
@@ -106,6 +116,8 @@ def run_command(
                 checkpoint=checkpoint,
                 devices=devices,
                 progress=is_first_host,
+                keep_evaluations=keep_evaluations,
+                evaluated=paid_for,
                 **search,
             )
     except BaseException as error:
@@ -138,14 +150,19 @@ def _problem(
 
 def _save(job: Job, result: Result, seconds: float, out: Path | None) -> int:
     """Save the points, if there are any and they have a folder. Returns the exit status."""
+    description, evaluations = description_of(job.problem), None
+    if result.evaluations is not None:
+        evaluations = functools.partial(write_evaluations, result.evaluations, result.nfev, description)
     losses = -result.fun if job.search["maximize"] else result.fun
     if (losses == np.inf).all():
         click.echo("jaxcc: no finite value was seen, so there is no point to save", err=True)
+        if out is not None and evaluations is not None:
+            output.save_evaluations(out, evaluations)
         return NO_ANSWER_STATUS
     is_usable = result.feasible & (result.failure_rate <= MOST_FAILURES)
     if out is not None:
-        packing = description_of(job.problem).packing
+        packing = description.packing
         points = result.x if packing is None else packing.rows_of(result.x)
         best = points[int(best_of(losses, result.maxcv, is_usable))]
-        output.save(out, run_as_json(job, result, seconds), points, best)
+        output.save(out, run_as_json(job, result, seconds), points, best, evaluations)
     return 0 if is_usable.any() else NO_ANSWER_STATUS

@@ -40,7 +40,7 @@ def _read_file(path: Path, wanted: Wanted, packing: Packing | None) -> np.ndarra
     content = path.read_bytes()
     if content.startswith(np.lib.format.MAGIC_PREFIX):
         return _flattened(np.load(path), wanted)
-    return _in_order(_read_text(_decoded(content), wanted), packing)
+    return _in_order(_read_text(decoded(content), wanted), packing)
 
 
 def _flattened(array: np.ndarray, wanted: Wanted) -> np.ndarray:
@@ -50,12 +50,12 @@ def _flattened(array: np.ndarray, wanted: Wanted) -> np.ndarray:
     return array.ravel().astype(float)
 
 
-def _decoded(content: bytes) -> str:
+def decoded(content: bytes) -> str:
     import chardet
 
     encoding = chardet.detect(content, max_bytes=len(content) + 1)["encoding"]
     if encoding is None:
-        raise ValueError("it is not text in a known encoding; save the vector as CSV in UTF-8, or as .npy")
+        raise ValueError("it is not text in a known encoding; save it as CSV in UTF-8, or a vector as .npy")
     return content.decode(encoding, errors="replace")
 
 
@@ -85,7 +85,7 @@ def _read_table(lines: list[str], wanted: Wanted) -> Reading:
     separator, reading = max(readings.items(), key=lambda each: len(each[1].labels))
     for other in readings.values():
         _check_they_agree(reading, other)
-    _check_decimal_marks(reading.cells, separator)
+    check_decimal_marks(reading.cells, separator)
     return reading
 
 
@@ -104,7 +104,7 @@ def _check_they_agree(one: Reading, other: Reading) -> None:
         raise ValueError(f"entry {place + 1} could be {first} or {second}: {cause}")
 
 
-def _check_decimal_marks(numbers: list[str], separator: str) -> None:
+def check_decimal_marks(numbers: list[str], separator: str) -> None:
     """Where commas are decimal, points mark thousands, and the other way round."""
     with_commas = [number for number in numbers if "," in number]
     with_points = [number for number in numbers if "." in number]

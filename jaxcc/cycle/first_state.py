@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxcc.compiling.kept import START_MAPS, kept_jit
 from jaxcc.compiling.mode import Mode
+from jaxcc.cycle.known import with_known
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.progress import first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking
@@ -32,6 +33,8 @@ def state_shapes(plan: Plan, setup: Setup) -> State:
 def _start(plan: Plan, key: Array, setup: Setup) -> State:
     population_key, run_key = jax.random.split(key)
     search = _first_search(plan.shape, population_key, setup)
+    if setup.known is not None:
+        search = with_known(search, setup.known)
     for stage in plan.stages:
         search = stage.prepared(search)
 
@@ -48,7 +51,8 @@ def _start(plan: Plan, key: Array, setup: Setup) -> State:
 def _first_search(shape: Shape, key: Array, setup: Setup) -> Search:
     # The box and the start, in the search's units.
     lower, upper = setup.lower, setup.upper
-    scales, x0 = setup.scales, setup.x0
+    scales, known = setup.scales, setup.known
+    x0 = setup.x0 if known is None else jnp.asarray(known.x)
     if scales is not None:
         scales = anchored(frozen(scales))
         x0 = None if x0 is None else snap(scales, encode(scales, x0))
@@ -58,9 +62,10 @@ def _first_search(shape: Shape, key: Array, setup: Setup) -> Search:
     dim, dtype = len(lower), lower.dtype
     unit = jax.random.uniform(key, (dim, 1 if shape.is_lean else shape.members), dtype)
     population = uniform_in(unit, lower, upper)
-    if x0 is not None:
-        population = population.at[:, 0].set(x0)
-    x = population[:, 0]
+    x = population[:, 0] if x0 is None else x0
+    # A start that has its value is no member, since the members are evaluated.
+    first = x if known is None else jnp.where(known.value < jnp.inf, population[:, 0], x)
+    population = population.at[:, 0].set(first)
 
     rows = 0 if shape.is_lean else dim
     one_group = cut(jnp.arange(dim), dim)

@@ -140,7 +140,7 @@ def offered(
     ranking: Ranking, scales: Scales | None, table: Array, point: PointAt, rounding: ArrayLike = 0
 ) -> Ranking:
     """After a batch, whose best point may replace the one found. `rounding` widens the tolerance."""
-    ranking = _with_extremes(ranking, table)
+    ranking = with_extremes(ranking, table)
     tolerance = tolerance_at(ranking, scales, lambda: jax.vmap(point)(jnp.arange(len(table))))
     violation, is_feasible = judged(ranking, table, jnp.maximum(tolerance, rounding))
 
@@ -157,7 +157,7 @@ def offered(
     return select(place > 0, ranking._replace(found=winner, found_rows=table[:, 1:][row]), ranking)
 
 
-def _with_extremes(ranking: Ranking, table: Array) -> Ranking:
+def with_extremes(ranking: Ranking, table: Array) -> Ranking:
     rows = table[:, 1:]
     counts = jnp.isfinite(rows) & (table[:, :1] < jnp.inf)  # Padding has no value.
     return ranking._replace(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcc.cycle.known import Known
 from jaxcc.cycle.patience import Patience
 from jaxcc.cycle.repeats import Repeats
 from jaxcc.problem.arrays import is_traced, namespace_of
@@ -50,6 +51,7 @@ class Setup(NamedTuple):
     limits: Limits | None  # Of the constraints.
     patience: Patience | None
     repeats: Repeats | None = None
+    known: Known | None = None  # With `evaluated`, it takes the place of x0.
 
 
 def read_setup(description: Description, goal: Goal, members: int) -> Setup:

@@ -1,6 +1,7 @@
 """`AskTell`: the search, with evaluations done elsewhere."""
 
 import copy
+import dataclasses
 import os
 import signal
 import time
@@ -13,10 +14,13 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxcc.compiling.devices import host_device, on_device
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal
+from jaxcc.drivers.evaluated import read_evaluated
+from jaxcc.drivers.going_on import prepare_from, sorted_out
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.saved_methods import method_that_made, plan_that_made
 from jaxcc.engines.hardware import choose_hardware
 from jaxcc.engines.memory import check_memory
+from jaxcc.engines.record import Record, holds_record
 from jaxcc.engines.runs import stacked
 from jaxcc.engines.starts import FreshStarts
 from jaxcc.engines.stepper import Stepper, compile_ahead
@@ -40,7 +44,7 @@ from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import Identity, algorithm_identity, check_same, space_identity
 from jaxcc.storage.witness import change_at, refusal, witness_of
 from jaxcc.system.files import Json
-from jaxcc.system.signals import handling_signals
+from jaxcc.system.signals import handling_signals, held
 
 
 def _form(packing: Packing | None) -> list[list[int]] | None:
@@ -162,6 +166,8 @@ class AskTell:
         constraint_tol: ArrayLike | None = None,
         patience: float | None = None,
         tol: float | None = None,
+        keep_evaluations: bool = False,
+        evaluated: object = None,
     ) -> None:
         self._deadline = deadline_in(time_limit)
         self._is_late = False
@@ -181,9 +187,12 @@ class AskTell:
         self._description = read_description(
             Box(lower=lower, upper=upper, dim=dim, bounds=bounds), floats, given
         )
+        paid_for = read_evaluated(evaluated, self._description, x0, lower, upper, bounds)
+        every, usable = sorted_out(paid_for, self._description, np.asarray)
         with mode_for(floats), on_device(host_device()):
             key, method = as_key(seed), as_algorithm(algorithm)
-            plan, setup = prepare(method, self._description, goal, batch_size)
+            plan, setup = prepare_from(usable, method, self._description, goal, batch_size)
+            self._record = Record(setup, 1, every) if keep_evaluations else None
             check_memory(plan, setup, None, choose_hardware(None, 1, "loop", jit=False))
             compile_ahead(plan, setup)
             self._stepper = Stepper(plan, FreshStarts(plan, key, setup).of_run(0).state, None)
@@ -242,7 +251,10 @@ class AskTell:
         if self._description.constraints or constraint_values is not None:
             checked = np.column_stack([checked, self._constraint_rows(constraint_values, told)])
         self._asked = 0 if len(told) == len(owed) else self._asked
-        with handling_signals((signal.SIGINT,)):
+        points = None if self._record is None else self._stepper.ask(is_only_read=True)
+        with handling_signals((signal.SIGINT,)), held:
+            if self._record is not None and points is not None:
+                self._record.add(0, points[told], checked, told, not self._stepper.is_partly_told)
             self._stepper.tell(checked, told)
         self._is_late = not self._asked and time.monotonic() >= self._deadline
 
@@ -250,6 +262,7 @@ class AskTell:
         # Another process has another clock, so a copy gets the time that is left.
         return vars(self) | {
             "_stepper": copy.copy(self._stepper),
+            "_record": copy.copy(self._record),
             "_deadline": self._deadline - time.monotonic(),
         }
 
@@ -266,9 +279,7 @@ class AskTell:
         return as_floats("constraint_values", given)
 
     def _constraints_at(self, points: np.ndarray) -> np.ndarray:
-        constraints, packing = self._description.constraints, self._description.packing
-        of_functions = [row_values.function_values(constraints, x, packing) for x in points]
-        return row_values.host_values(constraints, points, of_functions)
+        return row_values.values_at(self._description.constraints, points, self._description.packing)
 
     def _check_constraints(self, what: str) -> None:
         """Against their saved values. Those of the objective are the user's to vouch for."""
@@ -287,12 +298,20 @@ class AskTell:
         """The result so far."""
         results = stacked([self._stepper.result()])
         results = with_status(results, TIME_UP) if self._is_late else results
+        if self._record is not None:
+            evaluations = self._record.evaluations(copied=self._stepper.is_partly_told)
+            results = dataclasses.replace(results, evaluations=evaluations)
         return in_user_form(only_run(results), self._description)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, at any moment: between an `ask` and its `tell`, too."""
         stepper, description = self._stepper, self._description
-        snapshot = checkpoint.Snapshot("stepwise", stacked([stepper.state()]), [stepper.pending()])
+        snapshot = checkpoint.Snapshot(
+            engine="stepwise",
+            states=stacked([stepper.state()]),
+            pending=[stepper.pending()],
+            calls=[] if self._record is None else [self._record.arrays(0)],
+        )
         # With scales, the state holds another box than the user's.
         arrays = {"bounds": np.stack([description.lower, description.upper])} if description.scales else {}
         extra: Json = {
@@ -344,8 +363,11 @@ class AskTell:
             plan, setup = prepare(method, description, goal, saved.header.get("batch_size"))
             search._plan = plan = plan_that_made(saved, plan)
             search._identity = _checked_identity(saved, plan, description, what)
-            state, pending, _ = checkpoint.restore(saved, plan, setup, 0)
+            state, pending, calls = checkpoint.restore(saved, plan, setup, 0)
             search._stepper = Stepper(plan, state, pending)
+        search._record = Record(setup, 1, None) if holds_record(calls) else None
+        if search._record is not None:
+            search._record.restore(0, calls)
         search._check_constraints(what)
         search._asked = 0
         if saved.header["asked"] and not search.done:

@@ -5,23 +5,27 @@ import math
 import os
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.devices import on_device
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.calling import Calling, read_calling, task_for
+from jaxcc.drivers.evaluated import read_evaluated
+from jaxcc.drivers.going_on import prepare_from, sorted_out
 from jaxcc.drivers.recheck import checked_again
 from jaxcc.drivers.resuming import CheckpointFile
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.saved_methods import method_that_made
 from jaxcc.drivers.task import Work
 from jaxcc.engines.bar import progress_bar, shown_on
-from jaxcc.engines.choice import choose_engine
+from jaxcc.engines.choice import choose_engine, engine_that_records
 from jaxcc.engines.hardware import choose_hardware
 from jaxcc.engines.memory import check_memory, check_size_of
+from jaxcc.engines.record import Record
 from jaxcc.engines.supervise import deadline_in, supervise
-from jaxcc.methods.algorithm import Algorithm, is_refined, prepare, refined
+from jaxcc.methods.algorithm import Algorithm, is_refined, refined
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import Function, PyTree
 from jaxcc.problem.bounds import Box
@@ -54,7 +58,7 @@ def minimize(
     refine: object = None,
     dtype: DTypeLike | None = None,
     callback: Callable[[Result], object] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: object = None,
     batching: str = "auto",
@@ -75,6 +79,8 @@ def minimize(
     eval_timeout: float | None = None,
     on_error: str = "raise",
     jac: object = None,
+    keep_evaluations: bool = False,
+    evaluated: object = None,
 ) -> Result:
     """Minimise a function within bounds, or from a start.
 
@@ -131,9 +137,19 @@ def minimize(
     Args: Watching and saving
         callback: Called with the `Result` so far after each cycle. Returning True, or raising
             `StopIteration`, stops all runs.
-        progress: Show a bar, in a terminal or a notebook, and say when a checkpoint is resumed.
+        progress: Show a bar, in a terminal or a notebook, and say when a checkpoint is resumed. By
+            default, a bar appears in a terminal once the search has taken three seconds. False hides it.
         checkpoint: A file to save to as the runs go. If it exists, they resume from it, after one call of
             a Python objective, outside `nfev`, has shown that the best point still has its value.
+
+    Args: Evaluations that are dear
+        keep_evaluations: Keep every point with its values, in `result.evaluations` and in any checkpoint.
+            It takes the stepwise engine, and so does not go with `refine`.
+        evaluated: Points that have values already: `(points, values)`, `(points, values, constraint values)`,
+            an earlier `result.evaluations`, or a DataFrame. They cost no budget, and the best takes the place
+            of `x0`. The result is never worse than it, unless the objective is noisy: it is then only a
+            start. Missing values of constraints are got from their functions. Failed points are passed over,
+            and so, with a warning, are those that the bounds or `integrality` rule out.
 
     Args: Where a compiled objective runs
         engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
@@ -172,6 +188,7 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     file = CheckpointFile.at(checkpoint)
+    keeps = file.keeps_evaluations(keep_evaluations)
     algorithm = refined(as_algorithm(algorithm), refine)
     algorithm = method_that_made(file.identity, algorithm) if file.saved else algorithm
     args = as_tuple(args)
@@ -187,6 +204,7 @@ def minimize(
         jac=jac,
     )
     problem = _described(fun, box, args, dtype, given, calling)
+    paid_for = read_evaluated(evaluated, description_of(problem), x0, lower, upper, bounds)
     goal = Goal(
         max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
     )
@@ -200,27 +218,33 @@ def minimize(
         task = dataclasses.replace(task, args=args or task.args)
         hardware = choose_hardware(devices, total, batching, jit=False)
     description = description_of(task.problem)
+    every, usable = sorted_out(paid_for, description, np.asarray if task.python else jnp.asarray)
 
     def as_given(results: Result) -> Result:
+        if record is not None:
+            results = dataclasses.replace(results, evaluations=record.evaluations())
         return in_user_form(only_run(results) if runs is None else results, description)
 
     with task.mode(), on_device(hardware.default_device(task.python is None)):
         # Plan the runs.
         key = as_key(seed)
-        plan, setup = prepare(algorithm, description, goal.on(problem), batch_size)
+        plan, setup = prepare_from(usable, algorithm, description, goal.on(problem), batch_size)
+        record = Record(setup, total, every) if keeps else None
+        engine = engine_that_records(engine, plan) if keeps else engine
         check_memory(plan, setup, task.objective, hardware)
         evals = total * int(setup.budget)
         chosen = choose_engine(engine, plan, task.objective, evals, hardware, time_limit or math.inf)
-        work = Work.of(task, plan, setup, chosen, key, total)
-        work, save = file.joined(work, key, hardware, engine, announce=progress)
+        work = Work.of(task, plan, setup, chosen, key, total, usable)
+        work, save = file.joined(work, key, hardware, engine, announce=bool(progress))
 
         # Advance them to their end.
         on_cycle = callback and calling.python.mode.entered_for(callback)
         bar = progress_bar(progress, evals, plan.name)
-        with handling_signals(), bar, shown_on(bar, pauses=True), work.running(hardware, deadline) as going:
+        running = work.running(hardware, deadline, record)
+        with handling_signals(), bar, shown_on(bar, pauses=True), running as going:
             results = supervise(going, bar, on_cycle, save, present=as_given, deadline=deadline)
             if callback is not None and may_change(callback, (task.problem, args)):
-                results = checked_again(results, going.snapshot().states, task, args)
+                results = checked_again(results, going.snapshot().states, task, args, setup.known)
         result = as_given(results)
     warn_of_failures(result.failures, "The result's `traceback` shows the first.")
     task.warn_of_jac(plan, bool(np.any(result.diagnostics.get("jac_refused", False))))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcc.cycle.known import Known
 from jaxcc.cycle.state import State
 from jaxcc.drivers.task import Task
 from jaxcc.problem.dtypes import FLOAT64
@@ -14,15 +15,18 @@ from jaxcc.problem.problem import description_of, with_args
 from jaxcc.problem.tolerances import limits_of
 from jaxcc.results.result import Result
 from jaxcc.results.status import CHANGED
-from jaxcc.storage.witness import witness_of
+from jaxcc.storage.witness import unless_given, witness_of
 
 
-def checked_again(results: Result, states: State, task: Task, args: tuple[object, ...]) -> Result:
+def checked_again(
+    results: Result, states: State, task: Task, args: tuple[object, ...], known: Known | None
+) -> Result:
     """A run whose values have changed gets those of the problem as it now stands, and has not succeeded."""
     if task.python is None:  # Its trace holds the problem as it stood at the call.
         task = Task.of(with_args(task.problem, args) if args else task.problem, False, None)
     runs = [jax.tree.map(operator.itemgetter(run), states) for run in range(len(results.fun))]
-    is_changed = np.array([bool(change) for change in task.changes_at(list(map(witness_of, runs)))])
+    witnesses = [unless_given(witness_of(run), known) for run in runs]
+    is_changed = np.array([bool(change) for change in task.changes_at(witnesses)])
     if not is_changed.any():
         return results
 

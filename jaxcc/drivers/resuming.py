@@ -9,8 +9,10 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from jaxcc.cycle.ranking import best_value
 from jaxcc.drivers.task import Work
 from jaxcc.engines.hardware import Hardware, spans_hosts
+from jaxcc.engines.record import holds_record
 from jaxcc.engines.supervise import Save
 from jaxcc.storage import checkpoint as checkpoints
 from jaxcc.storage import format1
@@ -32,6 +34,16 @@ class CheckpointFile(NamedTuple):
     def identity(self) -> Identity:
         """Of the saved work. It is empty if there is none."""
         return self.saved.header["identity"] if self.saved else {}
+
+    def keeps_evaluations(self, is_asked: bool) -> bool:
+        """A saved record is carried on in any case, since the next save would lose it."""
+        if self.saved is None:
+            return is_asked
+        has_record = holds_record(self.saved.arrays, "calls.0.")
+        if is_asked and not has_record:
+            fault = f"the checkpoint {self.path} was made without keep_evaluations, so it lacks the points"
+            raise ValueError(f"{fault}. Resume without it, or use another path")
+        return has_record
 
     def joined(
         self, work: Work, key: Array, hardware: Hardware, engine: str, announce: bool
@@ -64,5 +76,19 @@ def _check_resumes(saved: Saved, identity: Identity, work: Work, engine: str) ->
         check_same(as_saved, identity, what)
     if engine != "auto":
         check_same({"engine": work.engine}, {"engine": engine}, what)
+    known = work.setup.known
+    if known is not None and not _is_as_good(work, identity["runs"], float(known.value)):
+        fault = f"evaluated has a better point than {what}, which cannot take it in"
+        raise ValueError(f"{fault}. It is left as it is: use another path, or leave out evaluated")
     if not proves_same_objective(as_saved, identity):
         work.task.check_values(work.witness(), what)
+
+
+def _is_as_good(work: Work, runs: int, value: float) -> bool:
+    """Whether any saved run is. Its own points may have joined those that it was given."""
+
+    def best_of(run: int) -> Array:
+        state = work.so_far(run)
+        return state.progress.best if state.search.ranking is None else best_value(state.search.ranking)
+
+    return any(best_of(run) <= value for run in range(runs))

@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxcc.cycle.known import Given
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Setup, skipping_repeats
+from jaxcc.cycle.state import State
 from jaxcc.drivers.saved_methods import plan_that_made
+from jaxcc.engines.call_log import as_if_called
 from jaxcc.engines.fused import FusedRuns
 from jaxcc.engines.hardware import Hardware
+from jaxcc.engines.record import Record
 from jaxcc.engines.runs import Runs, Starts
 from jaxcc.engines.sharded import ShardedRuns
 from jaxcc.engines.starts import FreshStarts, SavedStarts
@@ -31,7 +35,7 @@ from jaxcc.problem.packing import in_form
 from jaxcc.problem.problem import Problem, description_of, python_objective
 from jaxcc.storage import checkpoint, format1
 from jaxcc.storage.identity import Identity, problem_identity, python_identity
-from jaxcc.storage.witness import Change, ValuesAt, Witness, change_at, refusal, witness_of
+from jaxcc.storage.witness import Change, ValuesAt, Witness, change_at, refusal, unless_given, witness_of
 from jaxcc.system.stopwatch import compiling
 from jaxcc.tracing.objective import Objective
 from jaxcc.tracing.problems import objective_of
@@ -125,13 +129,25 @@ class Work(NamedTuple):
     starts: Starts
 
     @classmethod
-    def of(cls, task: Task, plan: Plan, setup: Setup, engine: str, key: Array, runs: int) -> "Work":
+    def of(
+        cls,
+        task: Task,
+        plan: Plan,
+        setup: Setup,
+        engine: str,
+        key: Array,
+        runs: int,
+        given: Given | None = None,
+    ) -> "Work":
         if engine == "fused" or runs > _MOST_BRIEF_RUNS:
             plan = dataclasses.replace(plan, is_brief=False)
+        calls = {}
         # Whole numbers make points recur, and a Python objective is spared those unless it is noisy.
         if task.python and plan.shape.traits.whole and not plan.shape.traits.noisy:
             setup = skipping_repeats(setup)
-        return cls(task=task, plan=plan, setup=setup, engine=engine, starts=FreshStarts(plan, key, setup))
+            calls = {} if given is None else as_if_called(given)
+        starts = FreshStarts(plan=plan, key=key, setup=setup, calls=calls)
+        return cls(task=task, plan=plan, setup=setup, engine=engine, starts=starts)
 
     def resumed(self, saved: checkpoint.Saved) -> "Work":
         """Saved runs stay on their engine, since the two may round differently."""
@@ -140,7 +156,7 @@ class Work(NamedTuple):
         return self._replace(plan=plan, engine=engine, starts=SavedStarts(saved, plan, self.setup))
 
     @contextlib.contextmanager
-    def running(self, hardware: Hardware, deadline: float) -> Iterator[Runs]:
+    def running(self, hardware: Hardware, deadline: float, record: Record | None = None) -> Iterator[Runs]:
         """Runs that are ready to advance. Their workers end with the block."""
         task, plan, setup, engine, starts = self
         if task.objective is not None and engine == "fused":
@@ -155,12 +171,16 @@ class Work(NamedTuple):
         jac = description_of(task.problem).jac
         with task.evaluator(local or jax.local_devices()[:1]) as evaluator:
             source = Source(evaluator, task.python is None, has_jac_apart=callable(jac and jac.value))
-            yield StepwiseRuns(plan, starts, hardware.runs, source, deadline)
+            yield StepwiseRuns(plan, starts, hardware.runs, source, deadline, record)
 
     def witness(self) -> Witness | None:
         """The best point of the first run, as it was saved."""
-        state, pending, _ = self.starts.of_run(0)
+        return unless_given(witness_of(self.so_far(0)), self.setup.known)
+
+    def so_far(self, run: int) -> State:
+        """As it was saved, with the values of an unfinished batch."""
+        state, pending, _ = self.starts.of_run(run)
         if pending is None:
-            return witness_of(state)
+            return state
         with contextlib.closing(Stepper(self.plan, state, pending, in_pieces=True)) as stepper:
-            return witness_of(stepper.so_far())
+            return stepper.so_far()

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -11,9 +12,11 @@ from jaxcc.system.stopwatch import around_compiling
 if TYPE_CHECKING:  # It is imported when the first bar is made, which keeps it out of `import jaxcc`.
     from tqdm import tqdm
 
+_QUICK_SECONDS = 3  # Apart from compiling. A run that ends within them gets no bar unless it asks.
 
-def progress_bar(show: bool, total: float, name: str) -> "tqdm":
-    """A bar on standard error, for terminals and notebooks only."""
+
+def progress_bar(show: bool | None, total: float, name: str) -> "tqdm":
+    """A bar on standard error, for terminals and notebooks only. With None, for a long run in a terminal."""
     from tqdm import tqdm
 
     options = {"desc": name, "unit": "eval", "unit_scale": True, "smoothing": 0}
@@ -25,6 +28,9 @@ def progress_bar(show: bool, total: float, name: str) -> "tqdm":
     with contextlib.suppress(AttributeError, OSError, ValueError):
         if 0 in os.get_terminal_size(sys.stderr.fileno()):
             options |= {"ncols": 79, "nrows": 23}
+    if show is None:
+        is_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+        return tqdm(total=total, disable=not is_terminal, delay=_QUICK_SECONDS, **options)
     return tqdm(total=total, disable=None if show else True, **options)
 
 
@@ -39,4 +45,16 @@ def shown_on(bar: "tqdm", pauses: bool = False) -> contextlib.AbstractContextMan
             bar.unpause()
         bar.set_postfix_str("", refresh=False)
 
-    return contextlib.nullcontext() if bar.disable else around_compiling(saying_so)
+    @contextlib.contextmanager
+    def staying_hidden() -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        took = time.monotonic() - began
+        bar.start_t += took
+        bar.last_print_t += took
+
+    def notice() -> contextlib.AbstractContextManager[None]:
+        is_hidden = bar.delay and bar.last_print_t < bar.start_t + bar.delay
+        return staying_hidden() if is_hidden else saying_so()
+
+    return contextlib.nullcontext() if bar.disable else around_compiling(notice)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxcc.cycle.known import Given
 from jaxcc.evaluation.protocol import Failure
 from jaxcc.problem.scales import Scales
 from jaxcc.results.result import Failures
@@ -77,6 +78,14 @@ class CallLog:
             arrays["digests"] = _table(self._values.keys(), np.uint8)
             arrays["values"] = _table(self._values.values(), np.float64)
         return arrays
+
+
+def as_if_called(given: Given) -> dict[str, np.ndarray]:
+    """The arrays of a log that knows these points, apart from any whose constraints' values are missing."""
+    log, is_whole = CallLog({}), ~np.isnan(given.table).any(axis=1)
+    if is_whole.any():
+        log.keep(digests_of(given.points[is_whole]), given.table[is_whole])
+    return log.arrays()
 
 
 def _table(rows: Collection[bytes], dtype: DTypeLike) -> np.ndarray:

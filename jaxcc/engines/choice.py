@@ -34,6 +34,15 @@ def choose_engine(
     return "fused"
 
 
+def engine_that_records(engine: str, plan: Plan) -> str:
+    """For `keep_evaluations`. A fused loop shows its points to nobody, and may never make whole ones."""
+    one_of("engine", engine, ENGINES)
+    if engine == "fused" or plan.needs_gradients:
+        cause = 'engine="fused"' if engine == "fused" else "refine, which runs only there"
+        raise ValueError(f"the fused engine keeps no points: leave out keep_evaluations, or {cause}")
+    return "stepwise"
+
+
 def _is_one_cpu(hardware: Hardware) -> bool:
     return hardware.loops_on_one_device and hardware.is_cpu
 

@@ -1,6 +1,7 @@
 """Where runs start: afresh from a key, or from a checkpoint."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -27,6 +28,7 @@ class FreshStarts(Starts):
     key: jax.Array
     setup: Setup
     first: int = 0  # The number, among all the runs of this key, of run 0.
+    calls: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # That each run starts with.
 
     def of_run(self, run: int) -> Start:
         arguments = jax.device_get((np.uint32(self.first + run), self.setup))
@@ -39,7 +41,7 @@ class FreshStarts(Starts):
                 slot.append(_compiled_start(self.plan, tree, shapes))
                 charge(name, START_MAPS)
             state = slot[0](self.key, *arguments)
-        return Start(state=jax.device_get(state), pending=None, calls={})
+        return Start(state=jax.device_get(state), pending=None, calls=self.calls)
 
     def of_runs(self, runs: np.ndarray, device: jax.Device) -> State:
         if not on_accelerator():  # A CPU has the start of one run on disk, and nothing to copy.

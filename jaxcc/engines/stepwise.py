@@ -11,11 +11,13 @@ import numpy as np
 
 from jaxcc.cycle.plan import Plan
 from jaxcc.engines.call_log import CallLog, digests_of, points_in
+from jaxcc.engines.record import Record
 from jaxcc.engines.runs import Runs, Starts, stacked
 from jaxcc.engines.stepper import Stepper
 from jaxcc.evaluation.protocol import Evaluator, Failure
 from jaxcc.results.result import Result
 from jaxcc.storage.checkpoint import Snapshot, Start
+from jaxcc.system.signals import held
 
 _FIRST_BATCH_SECONDS = 3  # However short the time limit, a run gets these, and so a point to return.
 
@@ -31,8 +33,12 @@ class Source(NamedTuple):
 class _Run:
     """One run, as the receiver of the values that it is owed."""
 
-    def __init__(self, plan: Plan, starts: Starts, number: int, deadline: float, source: Source) -> None:
+    def __init__(
+        self, plan: Plan, starts: Starts, number: int, deadline: float, source: Source, record: Record | None
+    ) -> None:
         self._plan = plan
+        self._number = number
+        self._record = record
         self._start = functools.partial(starts.of_run, number)
         self._deadline = deadline
         self._source = source
@@ -47,6 +53,8 @@ class _Run:
     def _begin_at(self, start: Start) -> None:
         self.stepper = Stepper(self._plan, start.state, start.pending, in_pieces=True)
         self.log = CallLog(start.calls)
+        if self._record is not None:
+            self._record.restore(self._number, start.calls)
 
     def evaluate(self, meanwhile: Callable[[], bool]) -> bool:
         """Get the values of the stepper's next points. False if it is time to stop."""
@@ -54,6 +62,8 @@ class _Run:
         if nfev and time.monotonic() > self._deadline:
             return False
         points = self.stepper.ask(is_only_read=self._source.is_compiled)
+        if self._record is not None:  # A Python objective may change its points.
+            self._points = points if self._source.is_compiled else points.copy()
 
         # What the evaluator may ask of this receiver.
         self.wants_slopes = self.stepper.wants_slopes
@@ -110,16 +120,32 @@ class _Run:
         chosen = slice(None) if rows is None else rows
         rows = rows if self._rows is None else self._rows[chosen]
         if self._digests is None:
-            self.stepper.tell(values, rows)
+            self._tell_new(values, rows)
             return
         digests = self._digests[chosen].tolist()
         without_slopes = values[:, 0] if self.wants_slopes else values
         if self.wants_values:
             self.log.keep(digests, without_slopes)
-            self.stepper.tell(values, rows)
+            self._tell_new(values, rows)
         else:
             without_slopes[:] = self.log.values_of(digests).reshape(without_slopes.shape)
             self._tell_repeats(values, np.asarray(rows))
+
+    def _tell_new(self, values: np.ndarray, rows: np.ndarray | None) -> None:
+        if self._record is None:
+            self.stepper.tell(values, rows)
+            return
+        places = np.arange(len(values)) if rows is None else rows
+        table = values[:, 0] if self.wants_slopes else values
+        with held:  # No signal may come between the record and the count.
+            self._record.add(
+                self._number, self._points[places], table, places, not self.stepper.is_partly_told
+            )
+            self.stepper.tell(values, rows)
+
+    def calls(self) -> dict[str, np.ndarray]:
+        """For a checkpoint."""
+        return self.log.arrays() | ({} if self._record is None else self._record.arrays(self._number))
 
     def note(self, failure: Failure) -> None:
         self.log.note(failure)
@@ -134,8 +160,10 @@ class _Run:
 
 
 class StepwiseRuns(Runs):
-    def __init__(self, plan: Plan, starts: Starts, runs: int, source: Source, deadline: float) -> None:
-        self._runs = [_Run(plan, starts, run, deadline, source) for run in range(runs)]
+    def __init__(
+        self, plan: Plan, starts: Starts, runs: int, source: Source, deadline: float, record: Record | None
+    ) -> None:
+        self._runs = [_Run(plan, starts, run, deadline, source, record) for run in range(runs)]
 
     def advance(self, evals: np.integer, cycles: np.integer, meanwhile: Callable[[], bool]) -> None:
         for run in self._runs:
@@ -157,5 +185,5 @@ class StepwiseRuns(Runs):
             engine="stepwise",
             states=stacked([run.stepper.state() for run in self._runs]),
             pending=[run.stepper.pending() for run in self._runs],
-            calls=[run.log.arrays() for run in self._runs],
+            calls=[run.calls() for run in self._runs],
         )

@@ -96,13 +96,18 @@ def check_start(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
         return jnp.clip(jnp.asarray(x0, lower.dtype), lower, upper)
     point = as_floats("x0", x0)
     lower, upper = np.asarray(lower), np.asarray(upper)
-    below, above = (_slack(side, upper - lower) for side in (lower, upper))
-    outside = ~((point >= lower - below) & (point <= upper + above) & np.isfinite(point.astype(lower.dtype)))
+    outside = is_outside(point, lower, upper)
     if outside.any():
         index = int(outside.argmax())
         fault = "is NaN" if np.isnan(point[index]) else f"= {point[index]} is outside the bounds"
         raise ValueError(f"x0[{index}] {fault}: it must lie in [{lower[index]}, {upper[index]}]")
     return np.clip(point.astype(lower.dtype), lower, upper)
+
+
+def is_outside(points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """For each entry: whether it is further out than rounding explains, or is not finite."""
+    below, above = (_slack(side, upper - lower) for side in (lower, upper))
+    return ~((points >= lower - below) & (points <= upper + above) & np.isfinite(points.astype(lower.dtype)))
 
 
 def _slack(bound: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -79,6 +79,17 @@ def host_values(constraints: Constraints, points: np.ndarray, of_functions: obje
     return np.concatenate(found, axis=1)
 
 
+def values_at(
+    constraints: Constraints,
+    points: np.ndarray,
+    packing: Packing | None,
+    as_array: Callable[..., Vector] = np.asarray,
+) -> np.ndarray:
+    """`host_values`, where all have functions. Those get each point as `as_array` makes it."""
+    of_functions = [function_values(constraints, as_array(x), packing) for x in points]
+    return host_values(constraints, points, of_functions)
+
+
 def check_all_have_functions(constraints: Constraints) -> None:
     if any(map(is_given, constraints)):
         raise ValueError("a constraint has no function, so tell needs constraint_values")

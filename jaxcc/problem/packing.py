@@ -86,6 +86,20 @@ class Packing:
         """Whether keys or fields name its leaves, and not only their places."""
         return any(letter.isalpha() for name in self.names for letter in name.removeprefix("x0"))
 
+    @property
+    def _entries(self) -> list[str]:
+        """The way from x0 to each entry of the flat vector."""
+        return [
+            leaf.removeprefix("x0") + "".join(f"[{n}]" for n in index)
+            for leaf, shape in zip(self.names, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+    @property
+    def labels(self) -> list[str]:
+        """Of each entry of the flat vector, such as weights[0]."""
+        return [re.sub(r"^\.|^\['([^']*)'\]", r"\1", entry) for entry in self._entries]
+
     def leaf(self, vectors: Vector, number: int) -> Vector:
         entries = vectors[..., self._edges[number] : self._edges[number + 1]]
         return entries.reshape((*vectors.shape[:-1], *self.shapes[number]))
@@ -97,10 +111,10 @@ class Packing:
         leaves = [self.leaf(vectors, number) for number in range(len(self.shapes))]
         return rebuilt(self.treedef.unflatten(leaves), self.orders)
 
-    def rows_of(self, tree: PyTree) -> np.ndarray:
-        """Undo `unpack`, for parameters with one leading axis."""
-        leaves = jax.tree.leaves(opened_dataclasses(tree))
-        return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    def rows_of(self, tree: PyTree, axes: int = 1) -> np.ndarray:
+        """Undo `unpack`, for parameters with so many leading axes."""
+        leaves = zip(jax.tree.leaves(opened_dataclasses(tree)), map(math.prod, self.shapes), strict=True)
+        return np.concatenate([leaf.reshape(*leaf.shape[:axes], size) for leaf, size in leaves], axis=-1)
 
     def pack(self, name: str, tree: PyTree) -> np.ndarray:
         """One number, or a tree like x0 with a number or an array for each branch."""
@@ -148,19 +162,14 @@ class Packing:
         """Where each entry of the flat vector is among the labels. None if the form has no names to match."""
         if not self.has_names:
             return None
-        entries = [
-            leaf.removeprefix("x0") + "".join(f"[{n}]" for n in index)
-            for leaf, shape in zip(self.names, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
-        for reading in (str, _letters_and_digits):  # Keys may differ only in case.
-            wanted = [reading(re.sub(r"^\.|^\['([^']*)'\]", r"\1", entry)) for entry in entries]
+        for reading in (str, letters_and_digits):  # Keys may differ only in case.
+            wanted = list(map(reading, self.labels))
             places = {reading(label): place for place, label in enumerate(labels)}
             if len(places) == len(labels) == len(wanted) and places.keys() == set(wanted):
                 return [places[entry] for entry in wanted]
         raise ValueError(
             f"the names in {name}, which start {', '.join(labels[:3])}, are not those of the variables, "
-            f"which start {', '.join('x0' + entry for entry in entries[:3])}"
+            f"which start {', '.join('x0' + entry for entry in self._entries[:3])}"
         )
 
     def describe(self, index: int) -> str:
@@ -168,7 +177,7 @@ class Packing:
         return self.names[int(np.searchsorted(self._edges[1:], index, side="right"))]
 
 
-def _letters_and_digits(text: str) -> str:
+def letters_and_digits(text: str) -> str:
     return "".join(re.findall(r"[^\W_]+", text.lower()))
 
 

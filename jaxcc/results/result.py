@@ -20,6 +20,7 @@ from jaxcc.problem.arrays import PyTree, is_traced
 from jaxcc.problem.description import Description
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.scales import Scales, skips_whole_numbers
+from jaxcc.results.evaluations import Evaluations, with_form
 from jaxcc.results.status import (
     ALL_SEEN,
     BUDGET_SPENT,
@@ -107,6 +108,8 @@ class Result:
             mean of the others, and `message` says so.
         failures: `failures.raised`, `failures.died` and `failures.timed_out`.
         traceback: That of the first failure, from the first run that had one. Otherwise empty.
+        evaluations: With `keep_evaluations=True`, every point as `evaluations.x`, with `evaluations.fun` and
+            any `evaluations.constraints`. Otherwise None.
     """
 
     x: PyTree
@@ -126,6 +129,7 @@ class Result:
     failures: Failures = dataclasses.field(default_factory=Failures)
     traceback: str = dataclasses.field(default="", metadata={"static": True})
     _has_target: Any = False
+    evaluations: Evaluations | None = None
 
     @property
     def success(self) -> Any:
@@ -288,7 +292,10 @@ def warn_of_failures(failures: Failures, where: str) -> None:
 
 
 def in_user_form(result: Result, description: Description) -> Result:
-    return dataclasses.replace(result, x=in_form(description.packing, result.x))
+    packing = description.packing
+    return dataclasses.replace(
+        result, x=in_form(packing, result.x), evaluations=with_form(result.evaluations, packing)
+    )
 
 
 def budget_spent(results: Result) -> int:

@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
     state: State
     pending: Pending | None
-    calls: Mapping[str, np.ndarray]  # The arrays of its `CallLog`.
+    calls: Mapping[str, np.ndarray]  # The arrays of its `CallLog`, and of any record of its evaluations.
 
 
 class Snapshot(NamedTuple):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxcc.cycle.known import Known
 from jaxcc.cycle.state import State, best_point
 from jaxcc.parts.state import polytope_of
 from jaxcc.problem.arrays import PyTree, Vector
@@ -63,6 +64,11 @@ def witness_of(state: State) -> Witness | None:
         lowest=np.append(witness.lowest, np.where(np.isnan(lowest), -np.inf, lowest)),
         highest=np.append(witness.highest, np.where(np.isnan(highest), np.inf, highest)),
     )
+
+
+def unless_given(witness: Witness | None, known: Known | None) -> Witness | None:
+    """The values of a point from `evaluated` are the user's to vouch for, and may have been rounded."""
+    return None if witness and known and np.array_equal(witness.x, known.x) else witness
 
 
 def witness_at(x: Vector, value: Vector | float, stderr: float = 0, is_mean: bool = False) -> Witness | None:

@@ -45,7 +45,7 @@ def check_writable(folder: Path, size: int) -> None:
             probe.flush()
             os.fsync(probe.fileno())
         if shutil.disk_usage(folder).free < size:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} for about {size / 1e6:,.1f} MB")
     except OSError as error:
         raise OSError(error.errno, f"cannot write to {shown(folder)}: {error.strerror or error}") from error
 

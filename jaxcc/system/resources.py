@@ -74,12 +74,17 @@ def _host_memory() -> float:
     return min([fitted, *(int(text) for text in limits if text.isdigit()), *_room_under_ulimit()])
 
 
-def check_fits(needed: float, what: str, devices: Sequence[jax.Device] | None = None) -> None:
+def check_fits(
+    needed: float,
+    what: str,
+    devices: Sequence[jax.Device] | None = None,
+    advice: str = "use fewer runs or members, or float32",
+) -> None:
     """Refuse so many bytes before they are allocated. With no `devices`, they are on the host."""
     if needed > (limit := memory_limit(devices)):
         raise MemoryError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
-            f"{limit / 1e9:,.1f} GB; use fewer runs or members, or float32"
+            f"{limit / 1e9:,.1f} GB; {advice}"
         )
 
 

@@ -8,6 +8,7 @@ import types
 import pytest
 import tqdm
 
+import jaxcc
 from jaxcc.engines.bar import progress_bar, shown_on
 from jaxcc.system.stopwatch import compiling
 
@@ -34,8 +35,39 @@ def test_a_terminal_gets_the_bar_when_asked(size, show):
     assert ("10.0/10.0" in drawn(reader, writer, show)) == show
 
 
-def test_a_pipe_gets_nothing():
-    assert drawn(*os.pipe(), show=True) == "end\n"
+@pytest.mark.parametrize("show", [True, None])
+def test_a_pipe_gets_nothing(show):
+    assert drawn(*os.pipe(), show=show) == "end\n"
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("screen", "seconds", "keywords", "is_shown"),
+    [
+        (Terminal, 1, {}, True),
+        (Terminal, 0.001, {}, False),
+        (Terminal, 1, {"progress": False}, False),
+        (io.StringIO, 1, {}, False),
+    ],
+)
+def test_only_a_long_run_in_a_terminal_gets_a_bar_unasked(
+    screen, seconds, keywords, is_shown, clock, monkeypatch
+):
+    def objective(x):
+        if clock.now == 0:
+            with compiling():
+                clock.now += 3600
+        clock.now += seconds
+        return float(x @ x)
+
+    monkeypatch.setattr(tqdm.std, "time", clock.monotonic)
+    with contextlib.redirect_stderr(screen()) as stream:
+        jaxcc.minimize(objective, -5, 5, 3, algorithm="decc", max_evals=100, jit=False, **keywords)
+    assert ("100/100" in stream.getvalue()) if is_shown else (stream.getvalue() == "")
 
 
 def test_the_bar_says_that_it_compiles_and_its_estimate_leaves_that_out(monkeypatch):

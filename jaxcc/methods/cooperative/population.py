@@ -42,7 +42,7 @@ class ScoreMembers(Stage):
         def point(search: Search, memory: None, key: Array, row: Array) -> Array:
             unit = draws.uniform(draws.derive_key(jax.random.key_data(key), 0, row), 0, search.x.shape)
             drawn = uniform_in(unit.astype(search.x.dtype)[:, None], search.lower, search.upper)[:, 0]
-            return jnp.where(row == 0, search.x, drawn)
+            return jnp.where((row == 0) & (search.value == jnp.inf), search.x, drawn)  # It may be known.
 
         scores = Batch(
             size=self.shape.members,
