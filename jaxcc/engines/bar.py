@@ -19,7 +19,7 @@ def progress_bar(show: bool | None, total: float, name: str) -> "tqdm":
     """A bar on standard error, for terminals and notebooks only. With None, for a long run in a terminal."""
     from tqdm import tqdm
 
-    options = {"desc": name, "unit": "eval", "unit_scale": True, "smoothing": 0}
+    options = {"desc": name, "unit": "eval", "unit_scale": True, "smoothing": 0, "miniters": 1}
     if show and "ipykernel" in sys.modules:
         from tqdm.auto import tqdm as notebook_tqdm
 

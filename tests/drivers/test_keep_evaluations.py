@@ -159,3 +159,9 @@ def test_a_callback_gets_views_and_the_record_seldom_moves():
 def test_what_cannot_be_kept_is_refused(keywords, error, message):
     with pytest.raises(error, match=message):
         jaxcc.minimize(sphere, **KEPT | keywords)
+
+
+@pytest.mark.long
+def test_workers_give_the_same_record():
+    alone = jaxcc.minimize(np.linalg.norm, jit=False, **KEPT)
+    assert_same(jaxcc.minimize(np.linalg.norm, workers=2, **KEPT).evaluations, alone.evaluations)
