@@ -8,7 +8,7 @@ from jaxcc.compiling.kept import START_MAPS, kept_jit
 from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.known import with_known
 from jaxcc.cycle.plan import Plan
-from jaxcc.cycle.progress import first_progress, with_reserve
+from jaxcc.cycle.progress import budget_of, first_progress, with_reserve
 from jaxcc.cycle.ranking import first_ranking
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State
@@ -35,14 +35,17 @@ def _start(plan: Plan, key: Array, setup: Setup) -> State:
     search = _first_search(plan.shape, population_key, setup)
     if setup.known is not None:
         search = with_known(search, setup.known)
+    elif setup.x0 is None:
+        search = search._replace(x=plan.stages[0].first_point(search))
     for stage in plan.stages:
         search = stage.prepared(search)
 
-    progress = first_progress(jax.random.bits(run_key, (2,), jnp.uint32), search, setup)
+    progress = first_progress(jax.random.bits(run_key, (2,), jnp.uint32), search, setup, plan.first_size)
     if plan.shape.traits.noisy:
         progress = with_reserve(progress, plan.least_reserve)._replace(cut_stage=int32(-1))
 
-    memories = tuple(stage.init(search) for stage in plan.stages)
+    first, *others = (stage.init(search) for stage in plan.stages)
+    memories = plan.stages[0].opened(first, budget_of(progress)), *others
     state = State(search=search, memories=memories, progress=progress, stage=int32(0), cycles=counter())
     # A part may start its memory with Python numbers; their weak types would force a second compilation.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)

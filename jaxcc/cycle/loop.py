@@ -90,22 +90,28 @@ class Fused:
         seed, first = state.progress.seed, state.progress.nfev
         return noise_keys(seed, first, 0, math.prod(shape), self.objective.shares_key).reshape(*shape, 2)
 
-    def _of_whole_points(self, batch: Batch, points: Array, keys: Array | None, count: Count) -> Array:
+    def _of_points(
+        self, batch: Batch, visited: _Visited | None, points: Array, keys: Array | None, count: Count
+    ) -> Array:
+        """Only the first `count` are wanted."""
         if batch.takes_slopes and self.objective.sloped:
             return self.objective.sloped.of_columns(points)
-        if batch.count is None:
-            return self.objective.of_columns(points, keys)
+        evaluate = visited.evaluate if visited else self.objective.of_columns
+        # A group's batch is nearly always full, so only Python that is called back is spared the rest.
+        if batch.count is None or (
+            visited and (visited.embedding.is_at_once or not self.objective.calls_back)
+        ):
+            return evaluate(points, keys)
 
         def one_by_one(points: Array) -> Array:
             def add_point(number: Array, values: Array) -> Array:
                 key = None if keys is None else keys[number, None]
-                return values.at[number].set(self.objective.of_columns(points[:, number, None], key)[0])
+                return values.at[number].set(evaluate(points[:, number, None], key)[0])
 
             blank = jnp.zeros((points.shape[1], *self.objective.value_shape), points.dtype)
             return lax.fori_loop(0, max_over_runs(count), add_point, blank)
 
-        together = functools.partial(self.objective.of_columns, keys=keys)
-        return self.objective.padded_if_free(one_by_one, together, points)
+        return self.objective.padded_if_free(one_by_one, lambda points: evaluate(points, keys), points)
 
     def _one_batch(
         self, batch: Batch, visited: _Visited | None, state: StageState, live: Array
@@ -123,9 +129,7 @@ class Fused:
             if batch.point:
                 return self.objective.of_drawn(drawn, batch.size, keys, search.x)
             decoded = decode(for_columns(search.scales), points)
-            if visited:
-                return visited.evaluate(decoded, keys)
-            return self._of_whole_points(batch, decoded, keys, batch.wanted_points(search, state.memory))
+            return self._of_points(batch, visited, decoded, keys, batch.wanted_points(search, state.memory))
 
         def skipped() -> Array:
             return jnp.zeros(shape + exchange.returned_shape(batch, search), points.dtype)

@@ -7,13 +7,12 @@ from jax import Array
 
 from jaxcc.cycle.exchange import StageState
 from jaxcc.cycle.lockstep import when
-from jaxcc.cycle.progress import Progress, keep_best
+from jaxcc.cycle.progress import Progress, budget_of, keep_best
 from jaxcc.cycle.state import State, stage_state, with_stage_state
 from jaxcc.parts.basics import int32, select
 from jaxcc.parts.batches import Batch
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.stage import Closes, Stages
-from jaxcc.parts.state import Budget
 
 
 def any_due(batches: tuple[Batch, ...], own: StageState) -> Array:
@@ -41,15 +40,9 @@ def _in_next_stage(stages: Stages, number: int, state: State) -> State:
 
     following = (number + 1) % len(stages)
     key = derive_key(progress.seed, 1 + following, state.cycles)
-    search, memory = stages[following].begin(search, state.memories[following], key, _budget(progress))
+    search, memory = stages[following].begin(search, state.memories[following], key, budget_of(progress))
     state = with_stage_state(state, following, StageState(search, memory, progress))
     return state._replace(stage=int32(following), cycles=state.cycles + int(following == 0))
-
-
-def _budget(progress: Progress) -> Budget:
-    return Budget(
-        spent=progress.spent, total=progress.usable, trials_only=progress.trials_only, seed=progress.seed
-    )
 
 
 # Under noise, a run that has only its reserve left breaks off for the last turn of the stage that closes it.
@@ -67,7 +60,7 @@ def _broken_off(stage: Closes, number: int, state: State) -> State:
         reserve=jnp.zeros_like(progress.spent),
         cut_stage=select(_is_closing(progress), progress.cut_stage, state.stage),
     )
-    closing = StageState(search, stage.close(search, memory, _budget(progress)), progress)
+    closing = StageState(search, stage.close(search, memory, budget_of(progress)), progress)
     return with_stage_state(state, number, closing)._replace(stage=int32(number))
 
 

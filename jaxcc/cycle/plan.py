@@ -1,6 +1,7 @@
 """An algorithm that is bound to a problem."""
 
 import dataclasses
+from collections.abc import Callable
 
 from jaxcc.parts.shape import Shape
 from jaxcc.parts.stage import Closes, Descends, Stages
@@ -15,6 +16,8 @@ class Plan:
     stages: Stages
     # Whether a run is too short to earn back the time that XLA takes to optimise its steps for a CPU.
     is_brief: bool = False
+    # The plan for another number of workers. A saved run keeps the batches that it began with.
+    for_workers: Callable[[int], "Plan"] | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @property
     def needs_gradients(self) -> bool:
@@ -29,10 +32,15 @@ class Plan:
         return any(stage.drifts for stage in self.stages)
 
     @property
+    def first_size(self) -> int:
+        """Of a run's first batch."""
+        return self.stages[0].batches().each[0].size
+
+    @property
     def least_reserve(self) -> int:
         """Under noise: for one race and one check."""
         closing = (stage.points for stage in self.stages if isinstance(stage, Closes))
-        return 2 * max(self.shape.members, *closing)
+        return 2 * max(0 if self.drifts else self.shape.members, *closing)
 
     @property
     def has_groups_at_once(self) -> bool:

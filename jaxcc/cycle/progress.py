@@ -12,7 +12,7 @@ from jaxcc.cycle.repeats import Repeats
 from jaxcc.cycle.setup import Setup
 from jaxcc.parts.basics import counter, select
 from jaxcc.parts.batches import Batch
-from jaxcc.parts.state import Search
+from jaxcc.parts.state import Budget, Search
 from jaxcc.problem.arrays import Count, Flag
 from jaxcc.problem.reductions import lowest
 
@@ -82,22 +82,29 @@ class Progress(NamedTuple):
         return self.spent if self.repeats is None else self.spent - self.repeats.refunded
 
 
+def budget_of(progress: Progress) -> Budget:
+    """As the stages see it."""
+    return Budget(
+        spent=progress.spent, total=progress.usable, trials_only=progress.trials_only, seed=progress.seed
+    )
+
+
 def with_reserve(progress: Progress, least: int) -> Progress:
     reserve = jnp.maximum(progress.budget // _BUDGET_TO_RESERVE, least)
     # A budget that was raised by very little has no room for another re-evaluation.
     return progress._replace(reserve=jnp.where(progress.budget - progress.spent >= least, reserve, 0))
 
 
-def history_marks(budget: Array, members: int) -> Array:
+def history_marks(budget: Array, first_size: int) -> Array:
     percent = jnp.arange(1, 101)
     regular = budget // 100 * percent + budget % 100 * percent // 100
     ratios = np.geomspace(0.01, 1, EARLY_MARKS, endpoint=False, dtype=np.float32)
     early = (ratios * regular[0].astype(jnp.float32)).astype(int)
-    return jnp.maximum(jnp.concatenate([early, regular]), members)
+    return jnp.maximum(jnp.concatenate([early, regular]), jnp.minimum(first_size, budget))
 
 
-def first_progress(seed: Array, search: Search, setup: Setup) -> Progress:
-    marks = history_marks(setup.budget, len(search.row_values))
+def first_progress(seed: Array, search: Search, setup: Setup, first_size: int) -> Progress:
+    marks = history_marks(setup.budget, first_size)
     return Progress(
         seed=seed,
         batches=jnp.uint32(0),
@@ -119,9 +126,9 @@ def first_progress(seed: Array, search: Search, setup: Setup) -> Progress:
     )
 
 
-def with_budget(progress: Progress, budget: Array, members: int) -> Progress:
+def with_budget(progress: Progress, budget: Array, first_size: int) -> Progress:
     """Carry on under a larger budget. A new mark that has passed falls back to the old mark before it."""
-    marks = history_marks(budget, members)
+    marks = history_marks(budget, first_size)
     earlier = jnp.maximum(jnp.searchsorted(progress.marks, marks, side="right") - 1, 0)
     has_passed = marks < progress.charged
     return progress._replace(

@@ -54,12 +54,10 @@ class Setup(NamedTuple):
     known: Known | None = None  # With `evaluated`, it takes the place of x0.
 
 
-def read_setup(description: Description, goal: Goal, members: int) -> Setup:
+def read_setup(description: Description, goal: Goal, fewest_evals: int = 1) -> Setup:
     one_of("count", goal.count, ("all", "trials"))
     lower, upper = description.lower, description.upper
     scales, dtype = description.scales, description.dtype
-    # The first population and, under noise, a race and a check.
-    fewest_evals = 3 * members if description.traits.noisy else members
     budget = _budget(goal, description.dim, fewest_evals)
     if goal.target is not None and not is_traced(goal.target) and np.isnan(float(goal.target)):
         raise ValueError("target must be a number, got NaN")

@@ -71,7 +71,7 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
     shape = Shape(problem.dim, members=2)
     stage = dataclasses.replace(grouping.stage, optional=False).bound(shape)
     plan = Plan("rdg", shape, (stage,))
-    setup = read_setup(description, Goal(max_evals=int(unlimited())), shape.members)
+    setup = read_setup(description, Goal(max_evals=int(unlimited())))
     state, _ = one_cycle(plan, problem, start(plan, jax.random.key(0), setup))
     links = np.asarray(state.search.links)
     groups = [np.flatnonzero(links == label) for label in np.unique(links[links >= 0])]

@@ -75,14 +75,18 @@ def _within_the_space(given: np.ndarray, description: Description) -> tuple[np.n
 
 
 def prepare_from(
-    usable: Given | None, algorithm: Algorithm, description: Description, goal: Goal, batch_size: int | None
+    usable: Given | None,
+    algorithm: Algorithm,
+    description: Description,
+    goal: Goal,
+    batch_size: int | None,
+    workers: int = 1,
 ) -> tuple[Plan, Setup]:
     """`prepare`, with the best of the points in the place of x0."""
     if usable is None:
-        return prepare(algorithm, description, goal, batch_size)
+        return prepare(algorithm, description, goal, batch_size, workers)
     known = best_known(usable, description, goal.maximize)
-    first_member = None if np.isfinite(known.value) else known.x
-    plan, setup = prepare(algorithm, dataclasses.replace(description, x0=first_member), goal, batch_size)
+    plan, setup = prepare(algorithm, dataclasses.replace(description, x0=None), goal, batch_size, workers)
     return plan, setup._replace(
         x0=None, known=known, scales=setup.scales and starting_at(setup.scales, known.x)
     )

@@ -228,7 +228,7 @@ def minimize(
     with task.mode(), on_device(hardware.default_device(task.python is None)):
         # Plan the runs.
         key = as_key(seed)
-        plan, setup = prepare_from(usable, algorithm, description, goal.on(problem), batch_size)
+        plan, setup = prepare_from(usable, algorithm, description, goal.on(problem), batch_size, task.workers)
         record = Record(setup, total, every) if keeps else None
         engine = engine_that_records(engine, plan) if keeps else engine
         check_memory(plan, setup, task.objective, hardware)

@@ -29,6 +29,11 @@ def method_that_made(saved: Identity, algorithm: Algorithm) -> Algorithm:
 
 
 def plan_that_made(saved: Saved, plan: Plan) -> Plan:
+    # Unoptimised code rounds differently, so a run keeps to its own, unless its budget has outgrown that.
+    is_brief = plan.is_brief and saved.header.get("brief", False)
+    workers = saved.header.get("workers", 1)
+    if workers != plan.shape.workers and plan.for_workers:
+        plan = plan.for_workers(workers)
     saved_stages = {name.split(".")[1] for name in saved.arrays if name.startswith("stages.")}
     lacks_restoration = "multipliers" in saved_stages and "restoration" not in saved_stages  # As in format 2.
     size = saved.header["identity"].get("algorithm review.size")  # It follows the first budget.
@@ -37,7 +42,5 @@ def plan_that_made(saved: Saved, plan: Plan) -> Plan:
         for stage in plan.stages
         if not (isinstance(stage, Restoration) and lacks_restoration)
     )
-    # Unoptimised code rounds differently, so a run keeps to its own, unless its budget has outgrown that.
-    is_brief = plan.is_brief and saved.header.get("brief", False)
     plan = dataclasses.replace(plan, stages=stages, is_brief=is_brief)
     return with_leftovers(saved.header["format"], saved.arrays, plan)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcc.drivers.minimize import minimize
+from jaxcc.methods.algorithm import fewest_evals
 from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import Function, PyTree
 from jaxcc.problem.bounds import split_bounds
@@ -50,7 +51,7 @@ _STOPPED = {"status": 99, "message": "`callback` raised `StopIteration`."}
 class _Iterations(NamedTuple):
     """What `maxiter` and `nit` count, in evaluations."""
 
-    first: int  # The first population, which comes before them.
+    first: int  # The start or the first population, which comes before them.
     each: int
 
     def evaluations_in(self, count: int) -> int:
@@ -102,8 +103,8 @@ def scipy_method(
         fun = vars(fun)["fun"]
         keywords["jac"] = True
 
-    members = as_algorithm(keywords.get("algorithm", "auto")).members
-    iterations = _Iterations(first=members, each=max(members, dim + 1))
+    algorithm = as_algorithm(keywords.get("algorithm", "auto"))
+    iterations = _Iterations(first=fewest_evals(algorithm), each=max(algorithm.members, dim + 1))
     if_spent = _AT_MAXFEV if has_maxfev else None
     if maxiter is not None:
         most = iterations.evaluations_in(whole_number("maxiter", maxiter, 0))

@@ -28,6 +28,7 @@ from jaxcc.engines.stepwise import Source, StepwiseRuns
 from jaxcc.evaluation.compiled import compiled_evaluator
 from jaxcc.evaluation.protocol import Evaluator, values_from
 from jaxcc.evaluation.python import Python, python_evaluator
+from jaxcc.evaluation.workers import count_of
 from jaxcc.problem.arguments import Opaque
 from jaxcc.problem.constraints import is_linear
 from jaxcc.problem.dtypes import mode_for
@@ -64,6 +65,11 @@ class Task:
             raise ValueError('jac="autodiff" needs a compiled objective: with jit=False, pass a function')
         fun, args = python_objective(problem)
         return cls(problem=problem, objective=None, python=python, fun=fun, args=args)
+
+    @property
+    def workers(self) -> int:
+        """How many points are evaluated side by side."""
+        return count_of(self.python.workers) if self.python else 1
 
     def mode(self) -> contextlib.AbstractContextManager[object]:
         """JAX's, for the search. A Python objective is still called in the user's."""

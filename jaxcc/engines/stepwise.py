@@ -47,6 +47,7 @@ class _Run:
         self._digests: np.ndarray | None = None  # Of those points, where repeats are looked up.
         start = self._start()
         self._begin_at(start)
+        self._trial = min(plan.shape.members, int(start.state.progress.budget))  # Failures that end the run.
         scales = None if start.state.progress.repeats is None else start.state.search.scales
         self._points_in_box = None if scales is None else points_in(scales)
 
@@ -67,7 +68,8 @@ class _Run:
 
         # What the evaluator may ask of this receiver.
         self.wants_slopes = self.stepper.wants_slopes
-        self.is_on_trial = nfev == sum(self.log.failures) and self.stepper.is_in_last_window
+        ends_trial = nfev + len(points) >= self._trial and self.stepper.is_in_last_window
+        self.is_on_trial = ends_trial and nfev == sum(self.log.failures)
         self._meanwhile = meanwhile
         self._earliest_stop = -math.inf if nfev else time.monotonic() + _FIRST_BATCH_SECONDS
         self._is_cut_short = False

@@ -82,7 +82,7 @@ class Receiver(Protocol):
 
     @property
     def is_on_trial(self) -> bool:
-        """Whether these are the last points of its first batch, and all before them have failed."""
+        """Whether all its points so far have failed, and it should stop if these do too."""
 
     def start_afresh(self) -> int:
         """Forget those failures, so that a mended objective gets their points. Returns their number."""

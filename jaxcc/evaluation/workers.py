@@ -25,6 +25,7 @@ from jaxcc.problem.checks import whole_number
 from jaxcc.system.resources import cores
 
 _Answerer = Callable[[np.ndarray], object]  # The objective, for one request.
+_OF_USERS_OWN = 16
 _LARGE = 100_000  # Bytes. A smaller objective goes along with each point of a user's map.
 _held: dict[str, _Answerer] = {}  # In a worker: the objectives that it has been sent.
 
@@ -46,6 +47,13 @@ def are_users_own(workers: object) -> bool:
     return callable(workers) or hasattr(workers, "map")
 
 
+def count_of(workers: object) -> int:
+    """How many points they evaluate side by side. A user's own do not say, and get a usual batch."""
+    if are_users_own(workers):
+        return 1 if workers is map else _OF_USERS_OWN
+    return cores() if workers == -1 else whole_number("workers", workers)
+
+
 def mapper_for(
     workers: object, call: _Answerer, x64: bool, timeout: float
 ) -> contextlib.AbstractContextManager[Mapper]:
@@ -53,7 +61,7 @@ def mapper_for(
         return _on_dask(_owner(workers), call)
     if are_users_own(workers):
         return _through_map(_map_of(workers), call, shares_memory(workers))
-    count = cores() if workers == -1 else whole_number("workers", workers)
+    count = count_of(workers)
     if count > 1 or timeout < math.inf:
         return in_processes(count, call, x64, timeout)
     return contextlib.nullcontext(lambda points: ([(row, call(x))] for row, x in enumerate(points)))

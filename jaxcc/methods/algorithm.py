@@ -1,6 +1,7 @@
 """An algorithm: a recipe with the functional interface `init` and `step`, and its binding to a problem."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from jaxcc.methods.handling.reevaluation import Reevaluation
 from jaxcc.methods.handling.refine import Refine
 from jaxcc.methods.handling.restoration import Restoration
 from jaxcc.methods.handling.whole_steps import WholeSteps
+from jaxcc.methods.portfolio.start import Start
 from jaxcc.parts.protocol import checked_part
 from jaxcc.parts.shape import Shape
 from jaxcc.parts.stage import Stage, Stages
@@ -129,7 +131,12 @@ def bind(algorithm: Algorithm, shape: Shape) -> Plan:
     """The finished stages. Those that a problem needs follow the scoring of the first population."""
     lean = _plan(algorithm, shape._replace(is_lean=True))
     is_lean = all(batch.point for stage in lean.stages for batch in stage.batches().each)
-    return lean if is_lean else _plan(algorithm, shape)
+    plan = lean if is_lean else _plan(algorithm, shape)
+    return dataclasses.replace(plan, for_workers=functools.partial(_for_workers, algorithm, shape))
+
+
+def _for_workers(algorithm: Algorithm, shape: Shape, workers: int) -> Plan:
+    return bind(algorithm, shape._replace(workers=workers))
 
 
 def _plan(algorithm: Algorithm, shape: Shape) -> Plan:
@@ -160,18 +167,29 @@ def _handling(searches: Plan) -> Iterator[Stage]:
 def _reevaluation_size(shape: Shape, fills_rounds: bool) -> int | None:
     """Its batch is one round, since a round may share its noise. It must leave room to search."""
     if fills_rounds and shape.budget is not None:
-        return min(shape.rows, max(shape.members, shape.budget // _BUDGET_TO_REEVALUATION))
+        return min(shape.rows, max(_FEWEST_TO_REEVALUATE, shape.budget // _BUDGET_TO_REEVALUATION))
     if fills_rounds:
         return shape.rows
     return max(shape.batch_size, _FEWEST_TO_REEVALUATE) if shape.batch_size and not shape.wide_batch else None
 
 
+def fewest_evals(algorithm: Algorithm, noisy: bool = False) -> int:
+    """A population must be evaluated whole. Under noise, a race and a check follow."""
+    if isinstance(algorithm._recipe[0], Start):
+        return 1
+    return algorithm.members * (3 if noisy else 1)
+
+
 def prepare(
-    algorithm: Algorithm, description: Description, goal: Goal, batch_size: int | None = None
+    algorithm: Algorithm,
+    description: Description,
+    goal: Goal,
+    batch_size: int | None = None,
+    workers: int = 1,
 ) -> tuple[Plan, Setup]:
     """What every driver starts its runs from."""
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
-    setup = read_setup(description, goal, algorithm.members)
+    setup = read_setup(description, goal, fewest_evals(algorithm, description.traits.noisy))
     budget = None if is_traced(setup.budget) else int(setup.budget)
     shape = Shape(
         dim=description.dim,
@@ -179,7 +197,7 @@ def prepare(
         batch_size=batch_size,
         traits=description.traits,
         budget=budget,
-        has_start=setup.x0 is not None,
+        workers=1 if batch_size else workers,
     )
     plan = bind(algorithm, shape)
     numbers = shape.dim + (0 if setup.limits is None else len(setup.limits.lower))

@@ -7,8 +7,9 @@ from jaxcc.methods.portfolio.turns import Selector, Turn
 from jaxcc.methods.searches.blocks.blocks import BlockSettings, BlockStrategies
 from jaxcc.methods.searches.blocks.finding import FindBlocks, FindingSettings
 from jaxcc.methods.searches.coordinates import CoordinateSearch, CoordinateSettings
-from jaxcc.methods.searches.descent.focused_quasi_newton import FocusedQuasiNewton, FocusSettings
+from jaxcc.methods.searches.descent.descent import Descent
 from jaxcc.methods.searches.descent.own_path import OwnPath
+from jaxcc.methods.searches.descent.settings import DescentSettings
 from jaxcc.methods.searches.descent.sqp import Sqp, SqpSettings
 from jaxcc.methods.searches.hops.hops import Hops
 from jaxcc.methods.searches.hops.settings import HopSettings
@@ -29,7 +30,7 @@ class PortfolioSettings(Settings):
     rule: RuleSettings = dataclasses.field(default_factory=RuleSettings)
     strategy: StrategySettings = dataclasses.field(default_factory=StrategySettings)
     adapted: AdaptedSettings = dataclasses.field(default_factory=AdaptedSettings)
-    quasi_newton: FocusSettings = dataclasses.field(default_factory=FocusSettings)
+    quasi_newton: DescentSettings = dataclasses.field(default_factory=DescentSettings)
     sqp: SqpSettings = dataclasses.field(default_factory=SqpSettings)
     hops: HopSettings = dataclasses.field(default_factory=HopSettings)
     coordinates: CoordinateSettings = dataclasses.field(default_factory=CoordinateSettings)
@@ -59,7 +60,7 @@ class Lineup(Stage):
             for number, (name, method) in enumerate(methods.items())
             if method
         ]
-        selector = Selector(tuple(methods), tuple(methods.values()), self.settings.rule)
+        selector = Selector(tuple(methods), tuple(methods.values()), self.settings.rule).bound(shape)
         return *self._tests(shape), selector, *(_within_budget(turn, shape) for turn in turns)
 
     def _built_in(self, name: str, shape: Shape) -> Method | None:
@@ -81,7 +82,7 @@ class Lineup(Stage):
         return plain
 
     def _descent(self, shape: Shape) -> Method:
-        traits, quasi_newton = shape.traits, FocusedQuasiNewton(self.settings.quasi_newton)
+        traits, quasi_newton = shape.traits, Descent(self.settings.quasi_newton)
         if traits.has_small_jacobian and not traits.noisy:
             return Hops(Sqp(self.settings.sqp), self.settings.hops)
         if traits.is_constrained or traits.noisy:

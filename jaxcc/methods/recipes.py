@@ -11,10 +11,10 @@ from jaxcc.methods.cooperative.groupings.simple import delta_grouping, random_gr
 from jaxcc.methods.cooperative.optimizers.cma import cma
 from jaxcc.methods.cooperative.optimizers.sansde import sansde
 from jaxcc.methods.cooperative.optimizers.shade import shade
-from jaxcc.methods.cooperative.population import ScoreMembers
 from jaxcc.methods.cooperative.sizes import record_sizes, uniform_sizes
 from jaxcc.methods.cooperative.weighting import adaptive_weighting
 from jaxcc.methods.lineup import BUILT_IN, Lineup, PortfolioSettings
+from jaxcc.methods.portfolio.start import Start
 from jaxcc.methods.searches.descent.quasi_newton import quasi_newton
 from jaxcc.parts.method import Method
 from jaxcc.parts.own_parts import local_search_of
@@ -150,7 +150,7 @@ def portfolio(
     """Four methods, which share the budget by their measured gain.
 
     Args:
-        members: The size of the first population and, without a `batch_size`, the most points in a batch.
+        members: The most points in a batch, without a `batch_size` or workers. It evaluates no population.
         name: What results call it.
         refine: As in `cooperative`.
         without: Methods to leave out: `"strategy"`, `"quasi_newton"`, `"coordinates"` or `"blocks"`.
@@ -169,7 +169,7 @@ def portfolio(
     if not own and kept in ((), ("blocks",)):
         raise ValueError("keep at least one method besides blocks, which not every problem has")
     lineup = Lineup(kept, own, PortfolioSettings().updated(settings))
-    return algorithm_of(name, members, (ScoreMembers(every_cycle=False), lineup), refine)
+    return algorithm_of(name, members, (Start(), lineup), refine)
 
 
 def _own_methods(

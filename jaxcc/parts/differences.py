@@ -8,6 +8,8 @@ from jaxcc.parts.basics import ceil_div
 from jaxcc.problem.indexing import iota
 from jaxcc.problem.numerics import or_one, times
 
+_DISTINCT = 1e-3  # Probes that lie closer together than about the root of this show no curvature.
+
 
 def probe_layout(dim: int, most: int) -> tuple[int, int]:
     """How many batches probe all variables, with at most so many in each, and how many each then has."""
@@ -38,3 +40,16 @@ def slopes(moves: Array, rises: Array) -> Array:
     sizes = times(weights * moves, is_known.astype(rises.dtype))
     fitted = times(weights, jnp.where(is_known, rises, 0)) / sizes
     return jnp.where(jnp.isfinite(fitted), fitted, 0)
+
+
+def parabolas(moves: Array, rises: Array) -> tuple[Array, Array]:
+    """As `slopes`, with second derivatives. Those are 0 for a variable that was probed at only one place."""
+    moves = jnp.where(jnp.isfinite(rises), moves, 0)
+    rises = jnp.where(jnp.isfinite(rises), rises, 0)
+    longest = or_one(abs(moves).max(axis=1))
+    u = moves / longest[:, None]
+    u2, u3, u4, along, across = (terms.sum(axis=1) for terms in (u**2, u**3, u**4, u * rises, u**2 * rises))
+    determinant = u2 * u4 - u3**2
+    half_bend = jnp.where(determinant > _DISTINCT * u2 * u4, (u2 * across - u3 * along) / determinant, 0)
+    slope, bend = (along - u3 * half_bend) / u2 / longest, 2 * half_bend / longest / longest
+    return jnp.where(jnp.isfinite(slope), slope, 0), jnp.where(jnp.isfinite(bend), bend, 0)

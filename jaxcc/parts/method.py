@@ -17,9 +17,7 @@ class Needs(NamedTuple):
     """What a method needs of the budget. All counts are of evaluations."""
 
     step: int  # The least that it can do, such as one gradient and its line search.
-    least_budget: int = 0  # With less, it is not expected to pay.
-    horizon: float = math.inf  # What it may spend without leading before its share fades for good.
-    grace: float = math.inf  # What it may spend before it is judged by the better minima that it has found.
+    horizon: float = math.inf  # What it may spend without leading, by when its share has faded to an eighth.
 
 
 class Method(Stage):
@@ -29,7 +27,7 @@ class Method(Stage):
         """None if it does not apply to this many variables."""
         return Needs(self.shape.rows)
 
-    def leading_share(self, search: Search) -> Array | float:
+    def leading_share(self, search: Search, memory: Memory) -> Array | float:
         """Its share while it gains most."""
         return USUAL_SHARE
 

@@ -21,7 +21,16 @@ class Shape(NamedTuple):
     budget: int | None = None  # If it is known. A bound stage has none, and so serves any budget.
     # Whether every batch can be drawn again point by point, so that no batch and no population is kept.
     is_lean: bool = False
-    has_start: bool = False  # Whether the first member is the user's x0.
+    workers: int = 1  # How many points the user's workers evaluate side by side.
+
+    @property
+    def together(self) -> int:
+        """How many points take no longer than one. A batch of fewer leaves the user's hardware idle."""
+        return self.batch_size or self.workers
+
+    def filled(self, points: int) -> int:
+        """So many, rounded up to what is evaluated together."""
+        return ceil_div(points, self.together) * self.together
 
     @property
     def wide_batch(self) -> int | None:
@@ -38,4 +47,4 @@ class Shape(NamedTuple):
         rows = max(ceil_div(self.dim, batches_a_gradient), min(self.members, _FEWEST_ROWS))
         if rows % 2 and rows < self.members:
             rows += 1
-        return rows if self.batch_size is None else ceil_div(rows, self.batch_size) * self.batch_size
+        return self.filled(rows)

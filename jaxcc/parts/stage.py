@@ -43,6 +43,14 @@ class Stage:
         """The finished stages that take its place in a plan."""
         return (self.bound(shape),)
 
+    def first_point(self, search: Search) -> Array:
+        """If it is a plan's first stage: where a run starts that was given no point. `search.x` is random."""
+        return search.x
+
+    def opened(self, memory: Memory, budget: Budget) -> Memory:
+        """Likewise: its memory for a run's first turn, which has no `begin`."""
+        return memory
+
     def prepared(self, search: Search) -> Search:
         """A new search, with room for what this stage shares with others."""
         return search

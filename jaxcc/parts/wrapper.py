@@ -57,8 +57,8 @@ class Wrapper(Method):
     def needs(self) -> Needs | None:
         return self.inner.needs()
 
-    def leading_share(self, search: Search) -> Array | float:
-        return self.inner.leading_share(search)
+    def leading_share(self, search: Search, memory: Nested) -> Array | float:
+        return self.inner.leading_share(search, memory.inner)
 
     def opening(self, budget: Budget) -> Array | int:
         return self.inner.opening(budget)

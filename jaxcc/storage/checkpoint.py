@@ -81,6 +81,7 @@ def save(
         "jaxcc": __version__,
         "engine": snapshot.engine,
         "brief": plan.is_brief,
+        "workers": plan.shape.workers,
         "identity": identity,
         **extra,
     }
@@ -180,7 +181,7 @@ def _under_new_goal(path: Path, progress: Progress, plan: Plan, setup: Setup) ->
     progress = progress._replace(target=target, patience=patience)
     if setup.budget == progress.budget:
         return progress
-    progress = with_budget(progress, setup.budget, plan.shape.members)
+    progress = with_budget(progress, setup.budget, plan.first_size)
     return progress if progress.reserve is None else with_reserve(progress, plan.least_reserve)
 
 

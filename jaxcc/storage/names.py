@@ -18,8 +18,9 @@ PARTS = {
     "Restart": "restart",
     "FindLinks": "links",
     "FindLinksAtOnce": "links-at-once",
-    "QuasiNewton": "quasi-newton",
-    "FocusedQuasiNewton": "focused-quasi-newton",
+    "Start": "start",
+    "QuasiNewton": "local-descent",
+    "Descent": "descent",
     "OwnPath": "own-path",
     "CoordinateSearch": "coordinate-search",
     "LocalStrategy": "local-strategy",
@@ -59,7 +60,7 @@ PARTS = {
 }
 # The stages that any batch size shapes.
 _ANY_BATCH = {
-    "FocusedQuasiNewton",
+    "Descent",
     "Sqp",
     "CoordinateSearch",
     "MirroredSearch",
@@ -68,7 +69,7 @@ _ANY_BATCH = {
     "BlockStrategies",
 }
 # Those that it shapes only if it is wider than the members.
-_WIDE_BATCH = {"QuasiNewton", "SweepAtOnce"}
+_WIDE_BATCH = {"SweepAtOnce"}
 
 
 def own_class(thing: object) -> str:

@@ -170,7 +170,7 @@ def _cells_of(key: str, request: _Request, as_saved: Identity) -> list[Piece]:
     cells = []
     with task.mode():
         for label, algorithm in request.algorithms.items():
-            plan, setup = prepare(algorithm, description, goal, request.batch_size)
+            plan, setup = prepare(algorithm, description, goal, request.batch_size, task.workers)
             check_memory(plan, setup, task.objective, crew.hardware._replace(runs=crew.runs_at_once))
             evals = runs * int(setup.budget)
             engine = choose_engine(

@@ -19,6 +19,12 @@ from jaxcc.problem.numerics import eps_of
 _LEAST_GAIN = 100  # That puts off a restart, in units of the value's last place.
 
 
+def drawn_member(search: Search, key: Array, row: Array) -> Array:
+    """A point from anywhere in the box, which can be drawn again by itself."""
+    unit = draws.uniform(draws.derive_key(jax.random.key_data(key), 0, row), 0, search.x.shape)
+    return uniform_in(unit.astype(search.x.dtype)[:, None], search.lower, search.upper)[:, 0]
+
+
 @dataclasses.dataclass(frozen=True)
 class ScoreMembers(Stage):
     """Evaluate the whole members: in every cycle, or only when they are new."""
@@ -40,9 +46,8 @@ class ScoreMembers(Stage):
             return search._replace(row_values=values, unscored=jnp.array(False)), memory
 
         def point(search: Search, memory: None, key: Array, row: Array) -> Array:
-            unit = draws.uniform(draws.derive_key(jax.random.key_data(key), 0, row), 0, search.x.shape)
-            drawn = uniform_in(unit.astype(search.x.dtype)[:, None], search.lower, search.upper)[:, 0]
-            return jnp.where((row == 0) & (search.value == jnp.inf), search.x, drawn)  # It may be known.
+            is_start = (row == 0) & (search.value == jnp.inf)  # Its value may be known.
+            return jnp.where(is_start, search.x, drawn_member(search, key, row))
 
         scores = Batch(
             size=self.shape.members,

@@ -39,9 +39,7 @@ class Selector(Stage):
         return rule.first_shares(len(self.methods), search.x.dtype)
 
     def begin(self, search: Search, shares: Shares, key: Array, budget: Budget) -> Told[Shares]:
-        run = Standing(
-            dim=len(search.x), value=search.value, first_value=search.row_values.min(), budget=budget
-        )
+        run = Standing(rows=self.shape.rows, value=search.value, budget=budget)
         claims = self._claims(search, budget)
         shares, tally = rule.next_turn(self.settings, claims, run, shares, _tally_of(search))
         return search._replace(turns=tally), shares
@@ -52,13 +50,9 @@ class Selector(Stage):
         methods = [method if method and method.needs() else None for method in self.methods]
         own_needs = [method.needs() if method else None for method in methods]
         needs = [each or next(filter(None, own_needs)) for each in own_needs]
-        most = np.iinfo(budget.total.dtype).max
         return Claims(
             step=np.array([each.step for each in needs]),
-            least_budget=np.array([each.least_budget for each in needs]).clip(max=most),
             horizon=np.array([each.horizon for each in needs], dtype),
-            grace=np.array([each.grace for each in needs], dtype),
-            leading_share=jnp.array([each.leading_share(search) if each else 0 for each in methods], dtype),
             prior=jnp.array([each.prior(search, budget) if each else 0 for each in methods], dtype),
             opening=jnp.array([each.opening(budget) if each else 0 for each in methods]),
         )
@@ -121,6 +115,9 @@ class Turn(Stage):
                 used=tally.used + count,
                 evals=tally.evals + jnp.where(is_ours, count, 0),
                 potentials=jnp.where(is_ours, self.method.potential(search, memory), tally.potentials),
+                leading_shares=jnp.where(
+                    is_ours, self.method.leading_share(search, memory), tally.leading_shares
+                ),
             )
             return search._replace(turns=tally), memory
 

@@ -34,6 +34,7 @@ _FRACTIONS = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 1.5)  # Of the way to the targets.
 _THRESHOLDS = (1e-4, 0.8)  # Further rows take only targets that promise a share of the most, in this range.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly.
 _LEAST_STEP = 1e-30
+_FEWEST_TARGETS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,13 +56,11 @@ class CoordinateSettings(Settings):
     landing_to_step: float = 12  # After a leap that gains, the step is the leap's length over this.
     surprise: float = 8  # A leap has crossed a ridge if it finds so many times less curvature than is nearby.
     leap_period: int = 4  # One pass in so many has leaps or, while they succeed, has none.
-    passes_a_success: int = 20  # The passes of leaps that a success earns,
+    passes_a_success: int = 20  # The passes of leaps that it starts with, and that a success earns,
     most_leap_passes: int = 80  # up to so many. By then each variable has tried lengths 10% apart.
 
     # What the portfolio is told.
-    passes_to_pay: int = 8  # That the budget must have room for.
-    first_passes: int = 12  # That it needs to find its leaps, if another method has already descended.
-    grace: int = 12  # In passes. See `Needs`.
+    horizon: int = 200  # In passes. See `Needs`.
     # Constraints link the variables, and each change of their multipliers gives it easy gains.
     prior_under_constraints: float = 0.1
     # Moving a few variables at a time often gains quickly at first, and then stalls.
@@ -138,6 +137,15 @@ class CoordinateSearch(Method):
     def _layout(self) -> tuple[int, int]:
         return probe_layout(self.shape.dim, self.shape.rows // 2)
 
+    @property
+    def _probe_rows(self) -> int:
+        return self.shape.filled(2 * self._layout[1])
+
+    @property
+    def _target_rows(self) -> int:
+        """A small share of a pass."""
+        return self.shape.filled(min(self.shape.rows, max(_FEWEST_TARGETS, self.shape.dim // 4)))
+
     def init(self, search: Search) -> CoordinateMemory:
         x, zero = search.x, jnp.zeros_like(search.value)
         return CoordinateMemory(
@@ -154,7 +162,7 @@ class CoordinateSearch(Method):
             adds_up=jnp.array(False),
             passes_left=int32(0),
             passes=int32(0),
-            leap_passes=int32(0),
+            leap_passes=int32(self.settings.passes_a_success),
             shared_leap=zero,
             good_leap=zero,
         )
@@ -168,13 +176,13 @@ class CoordinateSearch(Method):
     def batches(self) -> Batches:
         chunks, width = self._layout
         probes = Batch(
-            size=self.shape.rows,
+            size=self._probe_rows,
             due=lambda _, memory: (memory.passes_left > 0) & (memory.chunk < chunks),
             ask=self._ask_probes,
             tell=self._tell_probes,
         )
         targets = Batch(
-            size=self.shape.rows,
+            size=self._target_rows,
             due=lambda _, memory: memory.chunk == chunks,
             ask=self._ask_targets,
             tell=self._tell_targets,
@@ -207,7 +215,7 @@ class CoordinateSearch(Method):
         step = jnp.where(leaps, lengths, near) * search.widths
         is_own = jnp.eye(len(x), dtype=bool)
         sides = [jnp.where(is_own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)]
-        unit = draws.uniform(key, 1, (len(x), self.shape.rows - 2 * len(x))).astype(x.dtype)
+        unit = draws.uniform(key, 1, (len(x), self._probe_rows - 2 * len(x))).astype(x.dtype)
         spare = jnp.where(probe_mask(*unit.shape), uniform_in(unit, search.lower, search.upper), x[:, None])
         memory = memory._replace(
             notes=memory.notes._replace(target=x),
@@ -258,7 +266,7 @@ class CoordinateSearch(Method):
 
     def _ask_targets(self, search: Search, memory: CoordinateMemory, key: Array) -> Asked[CoordinateMemory]:
         """After the fractions: the targets with the most expected gain, and then fewer and fewer of them."""
-        rows, x, notes = self.shape.rows, search.x[:, None], memory.notes
+        rows, x, notes = self._target_rows, search.x[:, None], memory.notes
         further = max(0, rows - len(_FRACTIONS))
         fractions = np.append(_FRACTIONS, np.ones(further))[:rows].astype(x.dtype)
         least = np.append(np.zeros(len(_FRACTIONS)), np.geomspace(*_THRESHOLDS, further))[:rows].astype(
@@ -290,14 +298,10 @@ class CoordinateSearch(Method):
 
     def needs(self) -> Needs:
         chunks, _ = self._layout
-        one_pass = (chunks + 1) * self.shape.rows
-        return Needs(
-            one_pass,
-            least_budget=self.settings.passes_to_pay * one_pass,
-            grace=self.settings.grace * one_pass,
-        )
+        one_pass = chunks * self._probe_rows + self._target_rows
+        return Needs(one_pass, horizon=self.settings.horizon * one_pass)
 
-    def leading_share(self, search: Search) -> float:
+    def leading_share(self, search: Search, memory: CoordinateMemory) -> float:
         return self.settings.leading_share
 
     def prior(self, search: Search, budget: Budget) -> Array:
@@ -305,8 +309,7 @@ class CoordinateSearch(Method):
         return jnp.full_like(search.value, self.settings.prior_under_constraints if is_constrained else 1)
 
     def potential(self, search: Search, memory: CoordinateMemory) -> Array:
-        is_new = (memory.passes < self.settings.first_passes) & (not self.shape.traits.is_constrained)
-        is_hopeful = is_new | memory.adds_up | (memory.leap_passes > self.settings.passes_a_success)
+        is_hopeful = memory.adds_up | (memory.leap_passes > 0)
         return jnp.where(is_hopeful, jnp.inf, -jnp.ones_like(search.value))
 
     def can_pause(self, search: Search, memory: CoordinateMemory) -> Array:

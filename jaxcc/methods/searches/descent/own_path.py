@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcc.cycle.lockstep import when
-from jaxcc.methods.searches.descent.focused_quasi_newton import FocusedQuasiNewton
+from jaxcc.methods.searches.descent.descent import Descent
 from jaxcc.methods.searches.descent.protocol import Outset, Reached
 from jaxcc.parts.state import Budget, Search, Told, is_opening
 from jaxcc.parts.wrapper import Nested, Wrapper, nested
@@ -37,13 +37,11 @@ def _is_behind(search: Search, aside: Aside) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class OwnPath(Wrapper):
-    inner: FocusedQuasiNewton
+    inner: Descent
 
     def init(self, search: Search) -> Nested[Aside]:
-        """The opening descent is from x0, though a random member may be better."""
-        aside = Aside(
-            search.x, jnp.full_like(search.value, jnp.nan), is_apart=jnp.array(self.shape.has_start)
-        )
+        """The opening descent is from the start, though a random point beside it may be better."""
+        aside = Aside(search.x, jnp.full_like(search.value, jnp.nan), is_apart=jnp.array(True))
         return nested(self.inner.init(search), aside)
 
     def begin(self, search: Search, memory: Nested[Aside], key: Array, budget: Budget) -> Told[Nested[Aside]]:
@@ -65,6 +63,10 @@ class OwnPath(Wrapper):
         best = Aside(search.x, search.value, is_apart=jnp.array(True))
         search, inner = self.inner.restarted(search, memory.inner, outset)
         return search, nested(inner, best)
+
+    @property
+    def iteration_evals(self) -> int:
+        return self.inner.iteration_evals
 
     def reached(self, search: Search, memory: Nested[Aside]) -> Reached:
         return self.inner.reached(search, memory.inner)

@@ -10,7 +10,7 @@ from jaxcc.parts.state import Search, Told
 
 
 class LineSearch(Batch):
-    """A batch that tries steps along a direction, and so ends an iteration."""
+    """A batch that tries steps. If the descent can pause after it, an iteration has ended."""
 
 
 class Outset(NamedTuple):
@@ -30,6 +30,10 @@ class Reached(NamedTuple):
 
 
 class Restartable(Protocol):
+    @property
+    def iteration_evals(self) -> int:
+        """About how many evaluations an iteration takes."""
+
     def restarted(self, search: Search, memory: Memory, outset: Outset) -> Told[Memory]:
         """Begin a new descent."""
 

@@ -1,96 +1,89 @@
-"""The quasi-Newton search beside a cycle's groups, with a share of the budget that follows its gain."""
+"""The descent beside a cycle's groups, with a share of the budget that follows its gain."""
 
 import dataclasses
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.methods.searches.descent import iteration
-from jaxcc.methods.searches.descent.iteration import (
-    STEP_POINTS,
-    Iteration,
-    IterationSettings,
-    QuasiNewtonMemory,
-)
-from jaxcc.parts.basics import counter
-from jaxcc.parts.batches import Batches
-from jaxcc.parts.differences import probe_layout
-from jaxcc.parts.method import Method
+from jaxcc.methods.searches.descent.descent import Descent
+from jaxcc.methods.searches.descent.settings import DescentSettings
+from jaxcc.parts.basics import counter, int32
+from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told
-from jaxcc.problem.numerics import eps_of
+from jaxcc.parts.wrapper import Nested, Wrapper, nested
+
+_FIRST_ITERATIONS = 32  # In a turn.
+_ITERATIONS = (4, 512)  # Their range.
+# How many times more it must gain than the rest of the cycle, for its turn to grow. On a rugged function,
+# polishing flatters itself with gains that the population would have made anyway.
+_ADVANTAGE = 10
+
+
+class LastTurn(NamedTuple):
+    iterations: Array  # That it was allowed.
+    evaluated: Array
+    first_value: Array
+    first_spent: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class QuasiNewtonSettings(IterationSettings):
-    first_iterations: int = 32  # In the first turn.
-    fewest_iterations: int = 4  # In any turn.
-    most_iterations: int = 512
-    # How many times more it must gain than the rest of the cycle, for its turn to grow. On a rugged function,
-    # polishing flatters itself with gains that the population would have made anyway.
-    advantage: float = 10
+class QuasiNewton(Wrapper):
+    inner: Descent
 
-
-@dataclasses.dataclass(frozen=True)
-class QuasiNewton(Method):
-    settings: QuasiNewtonSettings = dataclasses.field(default_factory=QuasiNewtonSettings)
-
-    def init(self, search: Search) -> QuasiNewtonMemory:
-        return iteration.first_memory(search, self.settings.pairs, self.settings.first_iterations)
+    def init(self, search: Search) -> Nested[LastTurn]:
+        turn = LastTurn(
+            iterations=int32(_FIRST_ITERATIONS),
+            evaluated=counter(),
+            first_value=search.value,
+            first_spent=counter(),
+        )
+        return nested(self.inner.init(search), turn)
 
     def begin(
-        self, search: Search, memory: QuasiNewtonMemory, key: Array, budget: Budget
-    ) -> Told[QuasiNewtonMemory]:
-        allowance = self._next_allowance(search, memory, budget)
-        if memory.stride is not None:
-            memory = iteration.afresh(search, memory)
-        return search, memory._replace(
-            has_last=memory.has_last & (search.value == memory.end_value),
-            iterations_left=jnp.where(jnp.isfinite(search.value), allowance, 0),
-            allowance=allowance,
-            turn_value=search.value,
-            turn_spent=budget.spent,
-            end_value=search.value,
-            evaluated=counter(),
-        )
-
-    def _next_allowance(self, search: Search, memory: QuasiNewtonMemory, budget: Budget) -> Array:
+        self, search: Search, memory: Nested[LastTurn], key: Array, budget: Budget
+    ) -> Told[Nested[LastTurn]]:
         """Double a turn if the last gained far more an evaluation than what followed; else halve it."""
-        dtype = search.value.dtype
-        others_spent = jnp.maximum(budget.spent - memory.turn_spent - memory.evaluated, 1)
-        own_rate = gain_of(memory.turn_value, memory.end_value) / memory.evaluated.astype(dtype)
-        others_rate = gain_of(memory.end_value, search.value) / others_spent.astype(dtype)
-        has_won = own_rate > self.settings.advantage * others_rate
-        changed = jnp.where(has_won, memory.allowance * 2, memory.allowance // 2)
-        allowance = jnp.where(memory.evaluated > 0, changed, memory.allowance)
-        return allowance.clip(self.settings.fewest_iterations, self.settings.most_iterations)
+        last, end_value = memory.own, memory.inner.end_value
+        others_spent = jnp.maximum(budget.spent - last.first_spent - last.evaluated, 1)
+        own_rate = gain_of(last.first_value, end_value) / last.evaluated.astype(end_value.dtype)
+        others_rate = gain_of(end_value, search.value) / others_spent.astype(end_value.dtype)
+        changed = jnp.where(own_rate > _ADVANTAGE * others_rate, last.iterations * 2, last.iterations // 2)
+        turn = LastTurn(
+            iterations=jnp.where(last.evaluated > 0, changed.clip(*_ITERATIONS), last.iterations),
+            evaluated=counter(),
+            first_value=search.value,
+            first_spent=budget.spent,
+        )
+        return super().begin(search, memory._replace(own=turn), key, budget)
 
     def batches(self) -> Batches:
-        wide, members = self.shape.wide_batch, self.shape.members
-        chunks, width = probe_layout(self.shape.dim, wide or members)
-        return Iteration(
-            shape=self.shape,
-            settings=self.settings,
-            chunks=chunks,
-            width=width,
-            probe_rows=width,
-            step_rows=min(max(STEP_POINTS, width), wide) if wide else min(STEP_POINTS, members),
-            roams=False,
-            first_length=lambda search: eps_of(search.x) ** 0.5,
-            tell_steps=iteration.tell_steps,
-        ).batches()
+        return super().batches().wrapped(self._in_turn)
 
-    def can_pause(self, search: Search, memory: QuasiNewtonMemory) -> Array:
-        return iteration.is_between_iterations(memory)
+    def _in_turn(self, batch: Batch) -> Batch:
+        def due(search: Search, memory: Nested[LastTurn]) -> Array:
+            has_time = memory.own.evaluated // self.inner.iteration_evals < memory.own.iterations
+            return (has_time | ~self.can_pause(search, memory)) & batch.due(search, memory)
+
+        def tell(
+            search: Search, memory: Nested[LastTurn], points: Array, values: Array
+        ) -> Told[Nested[LastTurn]]:
+            evaluated = memory.own.evaluated + batch.wanted_points(search, memory)
+            search, memory = batch.tell(search, memory, points, values)
+            return search, memory._replace(own=memory.own._replace(evaluated=evaluated))
+
+        return dataclasses.replace(batch, due=due, tell=tell)
 
 
 def quasi_newton(*, settings: Mapping[str, float] | None = None) -> Stage:
-    """Local search from the context vector, by L-BFGS on finite differences. Every probe is counted.
+    """Local search from the context vector, by BFGS on finite differences. Every probe is counted.
 
-    It takes a turn in each cycle, of 4 to 512 iterations of about D + 16 evaluations. A turn doubles when
-    the last one gained ten times more an evaluation than the rest of its cycle did, and halves otherwise.
+    It is the default's descent. It takes a turn in each cycle, of 4 to 512 iterations of about D + 2
+    evaluations. A turn doubles when the last one gained ten times more an evaluation than the rest of its cycle
+    did, and halves otherwise.
 
     Args:
         settings: Other values for its constants, by name, such as `{"pairs": 10}`.
@@ -98,4 +91,4 @@ def quasi_newton(*, settings: Mapping[str, float] | None = None) -> Stage:
     Examples:
         >>> algorithm = jaxcc.mlcc(local_search=jaxcc.quasi_newton())
     """
-    return QuasiNewton(QuasiNewtonSettings().updated(settings))
+    return QuasiNewton(Descent(DescentSettings().updated(settings)))

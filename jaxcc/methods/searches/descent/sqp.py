@@ -2,7 +2,7 @@
 
 Under constraints, it takes the place of the portfolio's quasi-Newton search. The probes that give the
 gradient also give the Jacobian. Each step minimises a quadratic model of the Lagrangian within the linearised
-constraints, and one batch tries many lengths of it. Two merits judge them, and the longer choice is taken:
+constraints, and it is shortened until it gains. Two merits judge the lengths, and the longer choice is taken:
 
     f + sum(weight violation), with each weight a little above its multiplier, which leads to feasible points
     the augmented Lagrangian with the step's multipliers, which allows long steps along curved constraints
@@ -17,8 +17,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
+from jaxcc.cycle.lockstep import when
 from jaxcc.cycle.ranking import adopted, exact_rows, merit, offered, violations
 from jaxcc.methods.searches.descent import hessian as hessians
 from jaxcc.methods.searches.descent import quadratic
@@ -36,10 +36,9 @@ from jaxcc.problem.indexing import put
 from jaxcc.problem.numerics import eps_of, or_one, times
 
 _EXACT = -1  # In place of a chunk of probes: the batch that calls `jac`.
-# Of a step, all tried in one batch; the most useful first.
-_LENGTHS = (1, 0.5, 0.25, 0.1, 1.5, 0.7, 0.03, 0.01, 2.5, 1e-3, 1e-4, 4, 1e-6, 0.35, 0.85, 1.2)
+_LENGTHS = (1, 0.5, 0.25, 0.1, 1.5, 0.03, 0.01, 2.5, 1e-3, 1e-4, 4, 1e-6)  # The most useful first.
 _FINER_LENGTHS = (0.003, 0.6)  # The range of those that fill a wider batch.
-_BACK = (1, 1.5)  # Of the step back onto the constraints, in the batch's last rows.
+_BACK = (1, 1.5)  # Of the step back onto the constraints.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +53,8 @@ class SqpSettings(Settings):
     fewest_near: int = 200  # Of very many constraints, a step heeds only the nearest: so many,
     near_a_variable: int = 2  # or so many for each variable.
     most_failures: int = 3  # Steps that fail in a row. Each starts the Hessian afresh.
-    steps_to_pay: int = 5  # That the budget must have room for.
     prior: float = 4  # In the portfolio.
+    opening_iterations: int = 20  # That it has to itself at the start of a run, while it gains.
 
 
 class Probed(NamedTuple):
@@ -75,6 +74,8 @@ class SqpMemory(NamedTuple):
     weights: Array
     penalties: Array
     chunk: Array  # The next batch of probes. After the last one, the step is due.
+    moves: Array  # Two columns: the step, and a step back onto the constraints.
+    tries: Array  # Batches of that step so far.
     failures: Array
 
 
@@ -96,6 +97,19 @@ class Sqp(Method):
     def _chunks(self) -> int:
         return probe_layout(self.shape.dim, self.shape.rows)[0]
 
+    @property
+    def _probe_rows(self) -> int:
+        return self.shape.filled(probe_layout(self.shape.dim, self.shape.rows)[1])
+
+    @property
+    def _tries(self) -> np.ndarray:
+        return _tries_of(self.shape.filled(1 + len(_BACK)))
+
+    @property
+    def iteration_evals(self) -> int:
+        gradient = 1 if self.shape.traits.has_jac else self._chunks * self._probe_rows
+        return gradient + self._tries.shape[-1]
+
     def init(self, search: Search) -> SqpMemory:
         x, rows = search.x, ranking_of(search).rows
         nowhere = Probed(
@@ -110,6 +124,8 @@ class Sqp(Method):
             weights=jnp.zeros(rows, x.dtype),
             penalties=jnp.zeros(rows, x.dtype),
             chunk=_first_chunk(search),
+            moves=jnp.zeros((len(x), 2), x.dtype),
+            tries=int32(0),
             failures=int32(0),
         )
 
@@ -138,7 +154,7 @@ class Sqp(Method):
             takes_slopes=True,
         )
         probes = Batch(
-            size=self.shape.rows,
+            size=self._probe_rows,
             due=lambda _, memory: (memory.chunk >= 0) & (memory.chunk < self._chunks),
             ask=self._ask_probes,
             tell=_tell_probes,
@@ -146,19 +162,21 @@ class Sqp(Method):
             takes_table=True,
         )
         step = LineSearch(
-            size=self.shape.rows,
+            size=self._tries.shape[-1],
             due=lambda _, memory: memory.chunk == self._chunks,
             ask=self._ask_step,
-            tell=_tell_step,
+            tell=self._tell_step,
+            count=_count_steps if self.shape.together == 1 else None,
             takes_table=True,
             factorises=True,
         )
         return Batches(whole=(exact, probes, step) if self.shape.traits.has_jac else (probes, step))
 
     def needs(self) -> Needs:
-        gradient = 1 if self.shape.traits.has_jac else self._chunks * self.shape.rows
-        step = gradient + self.shape.rows
-        return Needs(step, least_budget=self.settings.steps_to_pay * step)
+        return Needs(self.iteration_evals)
+
+    def opening(self, budget: Budget) -> int:
+        return self.settings.opening_iterations * self.iteration_evals
 
     def prior(self, search: Search, budget: Budget) -> Array:
         return jnp.full_like(search.value, self.settings.prior)
@@ -183,8 +201,8 @@ class Sqp(Method):
         return jnp.where(memory.hessian.added > 0, balanced, longest)
 
     def _ask_probes(self, search: Search, memory: SqpMemory, key: Array) -> Asked[SqpMemory]:
-        x, rows = memory.here.x, self.shape.rows
-        _, width = probe_layout(len(x), rows)
+        x, rows = memory.here.x, self._probe_rows
+        _, width = probe_layout(len(x), self.shape.rows)
         variables = (
             jnp.minimum(memory.chunk * width, len(x) - width) + np.arange(rows, dtype=np.int32) % width
         )
@@ -245,7 +263,12 @@ class Sqp(Method):
         )
 
     def _ask_step(self, search: Search, memory: SqpMemory, key: Array) -> Asked[SqpMemory]:
-        x, units, count = memory.here.x, search.units, ranking_of(search).rows
+        memory = when(memory.tries == 0, lambda old: self._with_step(search, old), memory)
+        lengths = jnp.asarray(self._tries, memory.moves.dtype)[memory.tries]
+        return memory, memory.here.x[:, None] + times(memory.moves, lengths)
+
+    def _with_step(self, search: Search, memory: SqpMemory) -> SqpMemory:
+        units, count = search.units, ranking_of(search).rows
         hessian = self._learned(memory, units)
         jacobian, lower, upper, places, norms = self._linearised(search, memory.here)
 
@@ -270,11 +293,26 @@ class Sqp(Method):
             penalties=stiffness / norms[:count] ** 2,
         )
 
-        # Iterates lie just outside curved constraints. The last rows step back, so that there is an answer.
+        # Iterates lie just outside curved constraints. Some rows step back, so that there is an answer.
         back = quadratic.restoring_step(jacobian, jnp.zeros_like(lower).clip(lower, upper), pulls != 0)
-        moves = step[:, None] * _lengths(self.shape.rows, x.dtype)
-        moves = moves.at[:, -len(_BACK) :].set(back[:, None] * np.array(_BACK, x.dtype))
-        return memory, x[:, None] + moves * units[:, None]
+        return memory._replace(moves=jnp.column_stack([step, back]) * units[:, None])
+
+    def _tell_step(self, search: Search, memory: SqpMemory, points: Array, table: Array) -> Told[SqpMemory]:
+        exact = exact_rows(search, points, table)
+        lengths = jnp.asarray(self._tries[:, 0], exact.dtype)[memory.tries]
+        best, gained = _chosen_row(ranking_of(search), memory, exact, lengths)
+        has_stepped = gained & (lengths[best] > 0)
+        is_over = has_stepped | (memory.tries == len(self._tries) - 1)
+        search = adopted(_with_point_offered(search, memory.here, is_over & ~has_stepped), points, table)
+        after = memory._replace(
+            here=select(gained, memory.here._replace(x=points[:, best], values=exact[best]), memory.here),
+            has_last=memory.has_last & gained,
+            hessian=select(gained, memory.hessian, hessians.identity(len(points), memory.hessian.scale)),
+            chunk=_first_chunk(search),
+            tries=int32(0),
+            failures=jnp.where(has_stepped, 0, memory.failures + 1),
+        )
+        return search, select(is_over, after, memory._replace(tries=memory.tries + 1))
 
 
 def _first_chunk(search: Search) -> Array:
@@ -289,11 +327,24 @@ def _tell_probes(search: Search, memory: SqpMemory, points: Array, table: Array)
     return search, memory._replace(here=here._replace(slopes=slopes), chunk=memory.chunk + 1)
 
 
-def _lengths(rows: int, dtype: DTypeLike) -> Array:
-    """Of the step, in each row. 0 in those that step back."""
+def _tries_of(rows: int) -> np.ndarray:
+    """For each batch of a step: how much of the step, and of the step back, each row takes."""
     forwards = rows - len(_BACK)
-    finer = np.geomspace(*_FINER_LENGTHS, max(0, forwards - len(_LENGTHS)))
-    return jnp.array([*_LENGTHS[:forwards], *finer, *np.zeros(len(_BACK))], dtype)
+    first = [*_LENGTHS[:forwards], *np.geomspace(*_FINER_LENGTHS, max(0, forwards - len(_LENGTHS)))]
+    shorter = sorted((length for length in _LENGTHS if length < min(first)), reverse=True)
+    backs = [(0, length) for length in _BACK]
+    tries = [(length, 0) for length in first] + backs
+    if shorter:  # Should they all fail, the last batch steps back again, and the descent goes on from there.
+        padding = -(len(shorter) + 1) % rows
+        shorter += list(shorter[-1] * 0.1 ** np.arange(1, 1 + padding))
+        tries += [(length, 0) for length in shorter] + backs[:1]
+    return np.reshape(tries, (-1, rows, 2)).swapaxes(1, 2)
+
+
+def _count_steps(search: Search, memory: SqpMemory) -> Array:
+    """From a feasible point, there is no step back."""
+    is_feasible = (violations(ranking_of(search), memory.here.values[1:]) == 0).all()
+    return jnp.where(is_feasible & (memory.tries == 0), 1, 1 + len(_BACK))
 
 
 def _chosen_row(ranking: Ranking, memory: SqpMemory, table: Array, lengths: Array) -> tuple[Array, Array]:
@@ -319,19 +370,4 @@ def _with_point_offered(search: Search, here: Probed, is_stuck: Array) -> Search
     excused = jnp.where(is_stuck & (limits.lower == limits.upper) & ~limits.is_given, rounding, 0)
     return search._replace(
         ranking=offered(ranking, search.scales, here.values[None], lambda _: here.x, excused)
-    )
-
-
-def _tell_step(search: Search, memory: SqpMemory, points: Array, table: Array) -> Told[SqpMemory]:
-    exact = exact_rows(search, points, table)
-    lengths = _lengths(len(exact), exact.dtype)
-    best, gained = _chosen_row(ranking_of(search), memory, exact, lengths)
-    failures = jnp.where(gained & (lengths[best] > 0), 0, memory.failures + 1)
-    search = adopted(_with_point_offered(search, memory.here, failures > 0), points, table)
-    return search, memory._replace(
-        here=select(gained, memory.here._replace(x=points[:, best], values=exact[best]), memory.here),
-        has_last=memory.has_last & gained,
-        hessian=select(gained, memory.hessian, hessians.identity(len(points), memory.hessian.scale)),
-        chunk=_first_chunk(search),
-        failures=failures,
     )

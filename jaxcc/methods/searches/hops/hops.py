@@ -61,7 +61,7 @@ class Hops(Wrapper):
 
     def begin(self, search: Search, memory: HopsMemory, key: Array, budget: Budget) -> Told[HopsMemory]:
         _, best = best_of(search)
-        hops, gives_way = self.rules.at_turn(unpacked(memory.own), best, budget, self.needs().step)
+        hops, gives_way = self.rules.at_turn(unpacked(memory.own), best, budget, self.inner.iteration_evals)
         begun = self.inner.begin(search, memory.inner, key, budget)
         search, descent = when(gives_way, lambda old: self.inner.end(*old), begun)
         return search, nested(descent, packed(hops))
@@ -117,11 +117,13 @@ class Hops(Wrapper):
             return ~_is_hopping(memory) & batch.due(search, memory)
 
         def tell(search: Search, memory: HopsMemory, points: Array, values: Array) -> Told[HopsMemory]:
+            count = batch.wanted_points(search, memory)
             search, memory = batch.tell(search, memory, points, values)
-            memory = _with_hops(memory, charged(unpacked(memory.own), batch.size))
-            return (
-                self._after_iteration(search, memory) if isinstance(batch, LineSearch) else (search, memory)
-            )
+            memory = _with_hops(memory, charged(unpacked(memory.own), count))
+            if not isinstance(batch, LineSearch):
+                return search, memory
+            has_iterated = self.inner.can_pause(search, memory.inner)
+            return when(has_iterated, lambda old: self._after_iteration(*old), (search, memory))
 
         return dataclasses.replace(batch, due=due, tell=tell)
 
@@ -150,7 +152,12 @@ class Hops(Wrapper):
         assert needs is not None
         size = max(self.shape.dim, settings.least_size) + settings.added_size
         horizon = settings.horizon_with_jac if self.shape.traits.has_jac else settings.horizon
-        return needs._replace(horizon=horizon * size, grace=settings.grace * size)
+        return needs._replace(horizon=horizon * size)
+
+    def leading_share(self, search: Search, memory: HopsMemory) -> Array:
+        """Once a descent has converged, a later polish gains what a search on its own path soon would."""
+        is_first = unpacked(memory.own).base.value == jnp.inf
+        return jnp.where(is_first, super().leading_share(search, memory), self.settings.leading_share)
 
     def potential(self, search: Search, memory: HopsMemory) -> Array:
         """Until hops have paid, it expects only what its polish may gain. SQP usually overtakes others."""

@@ -37,9 +37,9 @@ def polishing(hops: Hopping) -> Hopping:
     return hops._replace(hop=hops.hop._replace(kind=int32(POLISH), left=jnp.ones_like(hops.hop.left)))
 
 
-def charged(hops: Hopping, evals: int) -> Hopping:
+def charged(hops: Hopping, evals: Array | int) -> Hopping:
     """With these evaluations put down to the kind under way."""
-    spent = hops.experience.spent + jnp.where(hops.hop.is_of_kind, evals, 0.0)
+    spent = hops.experience.spent + jnp.where(hops.hop.is_of_kind, evals, 0).astype(hops.room.dtype)
     return hops._replace(experience=hops.experience._replace(spent=spent))
 
 
@@ -54,8 +54,7 @@ class HopRules:
         shape, settings = self.shape, self.settings
         if shape.traits.has_jac or shape.traits.is_constrained:
             return 0
-        gradients = max(settings.least_gradients, settings.descents * shape.dim)
-        return max(gradients * shape.dim, settings.least_rounds * shape.rows)
+        return settings.descents * shape.dim * shape.filled(shape.dim + 1)
 
     def first(self, x: Array, entries: int) -> Hopping:
         """A run begins with a polish. A row of its tables has so many entries."""

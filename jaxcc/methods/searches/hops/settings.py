@@ -85,10 +85,8 @@ class HopSettings(Settings):
 
     # What the portfolio is told.
     descents: int = 6  # That the budget must have room for. One takes about a gradient for each variable.
-    least_gradients: int = 300  # That the budget must have room for, in any case.
-    least_rounds: int = 200  # Likewise.
     least_size: int = 80  # The next three are evaluations for each of at least so many variables,
     added_size: int = 50  # and for so many more.
     horizon: float = 300  # See `Needs`.
     horizon_with_jac: float = 3000
-    grace: float = 100
+    leading_share: float = 1

@@ -45,7 +45,7 @@ class AdaptedSettings(Settings):
     stiffness: float = 2  # Of a penalty whose constraint is met.
     rising: float = 0.1  # How far a penalty rises to its aim in one generation, on a log scale.
     falling: float = 0.02  # How far it falls.
-    grace: float = 10  # Evaluations a variable. It seldom overtakes a local search that works.
+    horizon: float = 30  # Evaluations a variable; see `Needs`. It seldom overtakes a local search that works.
 
     # Under noise.
     few_pairs: float = 3  # With no more, the usual rate is slow enough, and the usual stride too long.
@@ -187,7 +187,7 @@ class AdaptedStrategy(Method):
         )
 
     def needs(self) -> Needs:
-        return self.plain.needs()._replace(grace=self.settings.grace * self.shape.dim)
+        return self.plain.needs()._replace(horizon=self.settings.horizon * self.shape.dim)
 
     def potential(self, search: Search, memory: AdaptedMemory) -> Array:
         """Its gains are by its own merit, so the portfolio does not see them all."""

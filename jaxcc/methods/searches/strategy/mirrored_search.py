@@ -44,7 +44,7 @@ class StrategySettings(MirroredSettings):
     horizon: float = 1e8  # In numbers. See `Needs`.
     longest_turn: float = 2e7  # In numbers,
     added_batches: int = 5  # and so many batches more.
-    grace: float = 200  # Evaluations a variable, in which a first start mostly settles.
+    patience: float = 2000  # Evaluations a variable, which also limit the horizon.
     prior: float = 2  # Times the rows over the variables. It gains more from a wide batch than probes do.
     least_prior: float = 0.5
     most_prior: float = 8
@@ -183,10 +183,7 @@ class MirroredSearch(Method):
         # A damped start averages over local minima, for which it needs the worse samples too. So does one
         # with a pair for each variable.
         is_plain = (memory.dynamics.damping > 1) | (self.pairs >= self.shape.dim)
-        shrinking = jnp.where(is_plain, 1, memory.roughness.fading(self.settings.roughness))
-        return search, self.learned(
-            search, memory, values, mirrored.Rates(shrinking=shrinking, is_greedy=~is_plain)
-        )
+        return search, self.learned(search, memory, values, mirrored.Rates(is_greedy=~is_plain))
 
     def learned(
         self, search: Search, memory: MirroredMemory, values: Array, rates: mirrored.Rates
@@ -210,7 +207,7 @@ class MirroredSearch(Method):
 
     def needs(self) -> Needs:
         dim = self.shape.dim
-        return Needs(self.shape.rows, horizon=self.settings.horizon / dim, grace=self.settings.grace * dim)
+        return Needs(self.shape.rows, horizon=min(self.settings.horizon / dim, self.settings.patience * dim))
 
     def prior(self, search: Search, budget: Budget) -> Array:
         settings, dim, rows = self.settings, self.shape.dim, self.shape.rows

@@ -1,0 +1,121 @@
+"""What the descent knows of the objective's shape, and the direction that follows from it.
+
+It begins as a diagonal, from the parabolas of wide probes. While the variables behave as separable, each one's
+curvature follows its own secant. After that BFGS takes over, with the diagonal as its H0.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcc.methods.searches.descent.curvature import Curvature, dot, unknown_curvature
+from jaxcc.methods.searches.descent.settings import DescentSettings
+from jaxcc.parts.basics import int32, select
+from jaxcc.problem.numerics import eps_of
+
+_MOST_SECANT_CHANGE = 4  # Of a variable's own curvature, in one iteration.
+_EVIDENCE_MEMORY = 0.8
+
+
+class Model(NamedTuple):
+    # Two rows of curvatures, of which H0 takes one, up to a factor: those that were measured, and those of
+    # the user's units. Bounds that are merely wide say less of a variable's scale than its units do.
+    metrics: Array
+    misfits: Array  # For each: a fading sum of the logs of 1 / cos^2 between s and y.
+    stiffest: Array  # For each: the factor that the newest y shows. 0 if unknown.
+    flattest: Array  # For each: the least factor that recent steps have shown.
+    is_diagonal: Array
+    curvature: Curvature
+
+    @property
+    def _takes_users_units(self) -> Array:
+        return self.misfits[1] + 1 < self.misfits[0]
+
+    def _scaled(self, factors: Array) -> Array:
+        return jnp.where(self._takes_users_units, factors[1] * self.metrics[1], factors[0] * self.metrics[0])
+
+    @property
+    def bends(self) -> Array:
+        """An estimate of each variable's second derivative. 0 if there is none."""
+        return self._scaled(self.stiffest)
+
+    def forgotten(self, is_wanted: Array) -> "Model":
+        curvature = self.curvature._replace(added=jnp.where(is_wanted, 0, self.curvature.added))
+        return self._replace(is_diagonal=self.is_diagonal & ~is_wanted, curvature=curvature)
+
+
+def first_model(units: Array, pairs: int | None) -> Model:
+    zeros = jnp.zeros(2, units.dtype)
+    users = jnp.maximum((units / units.max()) ** 2, eps_of(units) ** 2)
+    return Model(
+        metrics=jnp.stack([jnp.ones_like(units), users]),
+        misfits=zeros,
+        stiffest=zeros,
+        flattest=zeros,
+        is_diagonal=jnp.array(False),
+        curvature=unknown_curvature(len(units), pairs, units.dtype),
+    )
+
+
+def from_parabolas(model: Model, slopes: Array, bends: Array) -> Model:
+    """A variable whose parabola has no least within a width gets one there. One with no effect is usual."""
+    bends = jnp.maximum(bends, abs(slopes))
+    largest = bends.max()
+    relative = jnp.maximum(bends / largest, eps_of(bends) ** 2)
+    metric = jnp.where(bends > 0, relative, _usual(relative, bends > 0))
+    measured = model._replace(
+        metrics=model.metrics.at[0].set(metric),
+        stiffest=model.stiffest.at[0].set(largest),
+        is_diagonal=jnp.array(True),
+    )
+    return select(largest > 0, measured, model)
+
+
+def _usual(metric: Array, counts: Array | None = None) -> Array:
+    return jnp.exp(jnp.log(metric).mean(where=counts))
+
+
+def coupled(settings: DescentSettings, model: Model) -> Model:
+    """Where variables are strongly coupled, their own curvatures differ by chance, and would mislead."""
+    metric = model.metrics[0]
+    by_chance = (metric / _usual(metric)).clip(1 / settings.alike, settings.alike)
+    return model._replace(metrics=model.metrics.at[0].set(metric / by_chance), is_diagonal=jnp.array(False))
+
+
+def learned(settings: DescentSettings, model: Model, step: Array, change: Array) -> Model:
+    """From a pair, unless it is not finite or shows that the objective curves downwards."""
+    is_known = jnp.isfinite(change).all()
+
+    # Each variable's own secant.
+    ratios = change / step / model.bends
+    rises = (step != 0) & (ratios > 0)
+    is_diagonal = model.is_diagonal & (~is_known | (rises.sum() >= settings.separable * (step != 0).sum()))
+    factors = jnp.where(is_diagonal & rises, ratios.clip(1 / _MOST_SECANT_CHANGE, _MOST_SECANT_CHANGE), 1)
+    model = model._replace(metrics=model.metrics.at[0].multiply(factors), is_diagonal=is_diagonal)
+
+    # BFGS, with the pair scaled to s'y = 1.
+    scale = lax.rsqrt(dot(step, change))
+    step, change = step * scale, change * scale
+    stiffest, flattest = (change**2 / model.metrics).sum(axis=1), 1 / (step**2 * model.metrics).sum(axis=1)
+    is_valid = ~is_diagonal & jnp.isfinite(stiffest).all() & (flattest > 0).all()
+    recent = jnp.where(model.curvature.added > int32(0), model.flattest / settings.memory, jnp.inf)
+    with_pair = model._replace(
+        misfits=_EVIDENCE_MEMORY * model.misfits + jnp.log(stiffest / flattest),
+        stiffest=stiffest,
+        flattest=jnp.minimum(flattest, recent),
+    )
+    curvature = model.curvature.with_pair(step, change, is_valid)
+    return select(is_valid, with_pair, model)._replace(curvature=curvature)
+
+
+def direction_of(settings: DescentSettings, model: Model, slopes: Array, is_bold: bool) -> Array:
+    """BFGS mends an H that is too large much sooner than one too small, if its line searches are cheap.
+
+    So where they are, it `is_bold`, and takes what it has not explored to be as flat as the flattest that it has.
+    """
+    has_pairs = model.curvature.added > 0
+    factors = jnp.where(has_pairs, model.flattest if is_bold else model.stiffest, model.stiffest)
+    direction = -model.curvature.times(1 / model._scaled(jnp.where(factors > 0, factors, 1)), slopes)
+    direction *= jnp.where(has_pairs | model.is_diagonal, 1, settings.first_step / abs(direction).max())
+    return jnp.where(jnp.isfinite(direction), direction, 0)
