@@ -115,8 +115,9 @@ def next_turn(
     takes_part = _taking_part(claims, run)
     known_rates = jnp.where(takes_part & (rates < jnp.inf), rates, 0)
     leads = (known_rates == known_rates.max()) & (known_rates > 0)
-    behind = jnp.where(leads, 0, shares.evals_since_lead + jnp.where(was_last, used, 0))
     is_hopeful = last.potentials > known_rates.max() * run.left.astype(dtype)
+    rivals = is_hopeful & (last.potentials < jnp.inf) & ~leads
+    behind = jnp.where(leads & ~rivals.any(), 0, shares.evals_since_lead + jnp.where(was_last, used, 0))
     explore = jnp.where(last.potentials >= 0, jnp.where(is_hopeful, settings.hopeful, 1), 0)
     own_share = claims.prior * (settings.least + explore / (1 + behind / claims.horizon) ** 3)
     share = jnp.where(leads, last.leading_shares, 0) + jnp.where(takes_part, own_share, 0)

@@ -60,7 +60,7 @@ class CoordinateSettings(Settings):
     most_leap_passes: int = 80  # up to so many. By then each variable has tried lengths 10% apart.
 
     # What the portfolio is told.
-    horizon: int = 200  # In passes. See `Needs`.
+    horizon: int = 40  # In passes. See `Needs`.
     # Constraints link the variables, and each change of their multipliers gives it easy gains.
     prior_under_constraints: float = 0.1
     # Moving a few variables at a time often gains quickly at first, and then stalls.

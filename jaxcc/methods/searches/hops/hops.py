@@ -159,6 +159,9 @@ class Hops(Wrapper):
         is_first = unpacked(memory.own).base.value == jnp.inf
         return jnp.where(is_first, super().leading_share(search, memory), self.settings.leading_share)
 
+    def prior(self, search: Search, budget: Budget) -> Array:
+        return self.settings.prior * super().prior(search, budget)
+
     def potential(self, search: Search, memory: HopsMemory) -> Array:
         """Until hops have paid, it expects only what its polish may gain. SQP usually overtakes others."""
         hops = unpacked(memory.own)

@@ -58,8 +58,8 @@ class HopSettings(Settings):
     least_shake: float = 1e-4
     most_shake: float = 0.5
     same_minimum: float = 1.2  # In shakes. A descent that ends so near the base has fallen back.
-    widening: float = 1.25  # Of a shake that falls back.
-    narrowing: float = 0.93  # Of one that does not.
+    widening: float = 2  # Of a shake that falls back.
+    narrowing: float = 0.85  # Of one that does not.
     switched: float = 4  # Whole variables that are drawn anew, on average.
 
     # Annealing.
@@ -90,3 +90,4 @@ class HopSettings(Settings):
     horizon: float = 300  # See `Needs`.
     horizon_with_jac: float = 3000
     leading_share: float = 1
+    prior: float = 0.5

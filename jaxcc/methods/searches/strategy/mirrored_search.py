@@ -44,9 +44,9 @@ class StrategySettings(MirroredSettings):
     horizon: float = 1e8  # In numbers. See `Needs`.
     longest_turn: float = 2e7  # In numbers,
     added_batches: int = 5  # and so many batches more.
-    patience: float = 2000  # Evaluations a variable, which also limit the horizon.
-    prior: float = 2  # Times the rows over the variables. It gains more from a wide batch than probes do.
-    least_prior: float = 0.5
+    patience: float = 600  # Evaluations a variable, which also limit the horizon.
+    prior: float = 2  # Times the points that are evaluated together, over the variables.
+    least_prior: float = 1
     most_prior: float = 8
     # Where all variables are separable or in blocks, its prior is this over D, squared.
     divided_dim: float = 100
@@ -211,7 +211,7 @@ class MirroredSearch(Method):
 
     def prior(self, search: Search, budget: Budget) -> Array:
         settings, dim, rows = self.settings, self.shape.dim, self.shape.rows
-        prior = jnp.full_like(search.value, settings.prior * rows / dim).clip(
+        prior = jnp.full_like(search.value, settings.prior * self.shape.together / dim).clip(
             settings.least_prior, settings.most_prior
         )
         return jnp.where(is_divided(search.links, rows, budget), (settings.divided_dim / dim) ** 2, prior)
