@@ -22,6 +22,7 @@ _ARRAY_NAMES = {
     r"^(stages\.block-tests)\.is_hub$": r"\1.is_shared",
     r"^(stages\.(mirrored|adapted\.strategy))\.pace\.momentum$": r"\1.dynamics.momentum",
     r"^(stages\.(mirrored|adapted\.strategy))\.pace\.caution$": r"\1.dynamics.damping",
+    r"^(stages\.adapted)\.strategy\.roughness\.": r"\1.roughness.",
 }
 # Likewise for the entries of an identity.
 _ENTRY_NAMES = {

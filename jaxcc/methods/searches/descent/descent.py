@@ -333,7 +333,10 @@ class Descent(Method):
         """On a smooth objective, whatever others spend before it has converged is lost."""
         if self.shape.traits.has_jac:
             return budget.total // 2
-        return min(self.settings.opening_iterations * (self.shape.dim + _LINE_POINTS), jnp.iinfo(budget.total.dtype).max)
+        return min(
+            self.settings.opening_iterations * (self.shape.dim + _LINE_POINTS),
+            jnp.iinfo(budget.total.dtype).max,
+        )
 
     def expected_gain(self, memory: DescentMemory) -> Array:
         """If it went on at its last pace for as long as an opening."""

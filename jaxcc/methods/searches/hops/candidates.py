@@ -14,7 +14,6 @@ from jaxcc.methods.searches.hops import annealing, moves
 from jaxcc.methods.searches.hops.settings import HopSettings
 from jaxcc.methods.searches.hops.state import (
     ANNEALING,
-    AUDITION,
     JUMP,
     POLISH,
     SHAKE,
@@ -23,7 +22,7 @@ from jaxcc.methods.searches.hops.state import (
     fresh_course,
 )
 from jaxcc.parts import draws
-from jaxcc.parts.basics import int32, select
+from jaxcc.parts.basics import select
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.shape import Shape
 from jaxcc.parts.state import Search, Told, ranking_of, scales_of
@@ -64,12 +63,9 @@ class Candidates:
         is_walk, is_polish = hops.hop.kind == ANNEALING, hops.hop.kind == POLISH
         x = jnp.where(is_walk, hops.annealing.walk.x, jnp.where(is_polish, best_of(search)[0], hops.base.x))
         is_moved, reach = self._moves(search, hops, key)
-        if slopes is None:
-            points = moves.moved(self.settings.moves, key, search, x, is_moved, reach, recalls=None)
-        else:
-            points = moves.moved(self.settings.moves, key, search, x, is_moved, reach, recalls=is_walk)
-            normals, aims = self._equalities(search, x, slopes)
-            points = moves.projected(self.settings.moves, key, search, x, points, normals, aims)
+        points = moves.moved(key, search, x, is_moved, reach)
+        if slopes is not None:
+            points = moves.projected(key, search, x, points, *self._equalities(search, x, slopes))
         points = jnp.where((is_walk | is_polish) & (np.arange(rows) == 0), x[:, None], points)
         return hops._replace(hop=hops.hop._replace(luck=draws.uniform(key, _LUCK, (2, rows)))), points
 
@@ -78,7 +74,7 @@ class Candidates:
         settings, kind = self.settings, hops.hop.kind
         dim, rows, traits = self.shape.dim, self.shape.rows, self.shape.traits
         unit = draws.uniform(key, _REACHES, (rows,)).astype(search.x.dtype)
-        jump = settings.moves.far * (settings.least_reach + settings.reach_range * unit)
+        jump = settings.jump * (0.5 + unit)
         reach = jnp.where((kind == SHAKE) & (hops.base.value < jnp.inf), hops.experience.shake, jump)
         reach = jnp.where(
             kind == ANNEALING, annealing.reaches(settings.walk, hops.annealing.walk, unit), reach
@@ -115,13 +111,11 @@ class Candidates:
                 broken=scored.broken[1:],
                 luck=hop.luck,
             )
-            walk = annealing.stepped(self.settings.walk, walk, tried, self.settings.moves.far)
+            walk = annealing.stepped(self.settings.walk, walk, tried, moves.FAR)
             return annealing.cooled(self.settings.walk, walk, rows / hops.annealing.left, hop.start)
 
         walk = when(is_walk, walked, hops.annealing.walk)
         walk_left = hops.annealing.left - jnp.where(is_walk, rows, 0)
-        if self.shape.traits.equalities:
-            search = self._with_walker_kept(search, walk, is_walk)
 
         best = self._best_candidate(hop.kind, walk, scored, distances.max(axis=0))
         return search, hops._replace(
@@ -130,24 +124,17 @@ class Candidates:
                 start=jnp.where(best > 0, points[:, best - 1], hop.start),
                 start_row=scored.table[best],
             ),
-            course=select(hop.kind == AUDITION, hops.course, fresh_course(scored.table[best, 0])),
+            course=fresh_course(scored.table[best, 0]),
             annealing=hops.annealing._replace(walk=walk, left=walk_left),
         )
-
-    def _with_walker_kept(self, search: Search, walk: annealing.Walk, is_walk: Array) -> Search:
-        """In place of a member, for later moves to recall."""
-        members = self.shape.members
-        slot = int32(walk.heat * self.settings.laps * members) % members
-        is_replaced = is_walk & (np.arange(members, dtype=np.int32) == slot)
-        return search._replace(population=jnp.where(is_replaced, walk.x[:, None], search.population))
 
     def _best_candidate(self, kind: Array, walk: annealing.Walk, scored: _Scored, longest: Array) -> Array:
         """Its row of the table. `longest` is the longest move in each point of the batch."""
         is_walk = kind == ANNEALING
         merits = jnp.where(is_walk, annealing.merits(walk, scored.table[:, 0], scored.broken), scored.merits)
-        # A walk starts in a minimum, which it must not simply return.
-        keeps_last = ~is_walk | (walk.heat < self.settings.cooled)
-        is_candidate = jnp.append(keeps_last, (kind != JUMP) | (longest > self.settings.moves.far))
+        # A walk starts in a minimum, which it must not simply return. So it remembers only its second half.
+        keeps_last = ~is_walk | (walk.heat < 0.5)
+        is_candidate = jnp.append(keeps_last, (kind != JUMP) | (longest > moves.FAR))
         best = jnp.argmin(jnp.where(is_candidate & ~jnp.isnan(merits), merits, jnp.inf))
         if self.shape.traits.whole:
             # A switch pays only once the other variables have followed, so its merit says nothing.

@@ -22,7 +22,7 @@ from jaxcc.methods.searches.hops import moves
 from jaxcc.methods.searches.hops.candidates import Candidates, best_of
 from jaxcc.methods.searches.hops.rules import HopRules, charged, polishing
 from jaxcc.methods.searches.hops.settings import HopSettings
-from jaxcc.methods.searches.hops.state import AUDITION, KINDS, Hopping, Packed, packed, unpacked
+from jaxcc.methods.searches.hops.state import KINDS, Hopping, Packed, packed, unpacked
 from jaxcc.parts.basics import select
 from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.method import Needs
@@ -99,14 +99,9 @@ class Hops(Wrapper):
         hops = charged(unpacked(memory.own), len(values))
         search, hops = self._candidates.tell(search, hops, points, values)
         hop = hops.hop
-        is_through, is_audition = hop.left <= 0, hop.kind == AUDITION
-        hops = when(
-            is_through & is_audition, lambda old: self.rules.after_audition(old, *best_of(search)), hops
-        )
         outset = Outset(hop.start, hop.start_row, is_hop=hop.kind < KINDS)
-        descends = is_through & ~is_audition
         search, descent = when(
-            descends, lambda old: self.inner.restarted(*old, outset), (search, memory.inner)
+            hop.left <= 0, lambda old: self.inner.restarted(*old, outset), (search, memory.inner)
         )
         return search, nested(descent, packed(hops))
 
@@ -133,7 +128,6 @@ class Hops(Wrapper):
         _, best = best_of(search)
         hops, gives_up = self.rules.after_iteration(before, reached.value, best)
         has_ended = before.is_on & (gives_up | reached.has_converged)
-        hops = select(has_ended, hops, self.rules.with_audition(hops, reached.x))
         memory = _with_hops(memory, select(before.is_on, hops, before))
         return when(has_ended, lambda old: self._after_descent(*old, reached.x), (search, memory))
 
@@ -148,16 +142,14 @@ class Hops(Wrapper):
     # What the portfolio is told.
 
     def needs(self) -> Needs:
-        settings, needs = self.settings, self.inner.needs()
+        needs = self.inner.needs()
         assert needs is not None
-        size = max(self.shape.dim, settings.least_size) + settings.added_size
-        horizon = settings.horizon_with_jac if self.shape.traits.has_jac else settings.horizon
-        return needs._replace(horizon=horizon * size)
+        return needs._replace(horizon=self.settings.horizon * self.rules.cheapness * self.shape.dim)
 
     def leading_share(self, search: Search, memory: HopsMemory) -> Array:
         """Once a descent has converged, a later polish gains what a search on its own path soon would."""
         is_first = unpacked(memory.own).base.value == jnp.inf
-        return jnp.where(is_first, super().leading_share(search, memory), self.settings.leading_share)
+        return jnp.where(is_first, super().leading_share(search, memory), 1)
 
     def prior(self, search: Search, budget: Budget) -> Array:
         return self.settings.prior * super().prior(search, budget)

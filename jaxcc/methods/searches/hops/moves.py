@@ -4,15 +4,12 @@ A group is a row of the user's variables, where they have rows. Otherwise it is 
 neighbours, which often describe one thing. Some groups are of variables from anywhere.
 """
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcc.parts import draws
-from jaxcc.parts.basics import int32, select
-from jaxcc.parts.settings import Settings
+from jaxcc.parts.basics import int32
 from jaxcc.parts.state import Search
 from jaxcc.problem.indexing import iota, take
 from jaxcc.problem.numerics import eps_of, times
@@ -21,17 +18,11 @@ from jaxcc.problem.scales import for_columns, snap
 _LONGEST_RUN = 3  # Of neighbours. Each length is a form of group.
 _THREE_SCATTERED = 4  # The last form. The one before it is two variables from anywhere.
 _RIDGE = 8  # In roundings. It allows equalities that repeat each other.
-
-
-@dataclasses.dataclass(frozen=True)
-class MoveSettings(Settings):
-    far: float = 0.1  # In widths of the box: a move that is likely to leave its valley.
-    mirrored: float = 0.5  # The share that is mirrored at the bounds. Others stop there, as many minima do.
-    recalled: float = 0.25  # The share of an annealing's moves under equalities that go near a member.
-    recalled_reach: float = 0.01  # How near, as a share of their reach.
-    passes: int = 3  # Of a projection. Each holds the variables that the last took to a bound.
-    own_weight: float = 1e-3  # How freely it changes the moved variables, beside their partner.
-    others_weight: float = 1e-6  # Likewise for all the rest.
+FAR = 0.1  # In widths of the box: a move that is likely to leave its valley.
+_PASSES = 3  # Of a projection. Each holds the variables that the last took to a bound.
+_RELUCTANCE = (
+    1e-3  # How freely it changes the moved variables, beside their partner. The rest get its square.
+)
 
 
 def small_groups(key: Array, dim: int, row_lengths: tuple[tuple[int, int], ...], count: int) -> Array:
@@ -53,47 +44,29 @@ def small_groups(key: Array, dim: int, row_lengths: tuple[tuple[int, int], ...],
     return jnp.where(form < _LONGEST_RUN, neighbours, scattered)
 
 
-def moved(
-    settings: MoveSettings,
-    key: Array,
-    search: Search,
-    x: Array,
-    mask: Array,
-    reach: Array,
-    recalls: Array | None,
-) -> Array:
-    """Normal steps, of `reach` widths. With `recalls`, some groups go near a member's values instead."""
-    # That helps under equalities, where a move must suit two variables at once.
+def moved(key: Array, search: Search, x: Array, mask: Array, reach: Array) -> Array:
+    """Normal steps, of `reach` widths. Half are mirrored at the bounds. Others stop there, as many minima do."""
     dim, count = mask.shape
     lower, upper = search.lower[:, None], search.upper[:, None]
-    chances = draws.uniform(key, 2, (2, count))
-    centres = x[:, None]
-    if recalls is not None:
-        members = search.population
-        recalled = take(members.T, draws.integers(key, 3, (count,), members.shape[1])).T
-        is_recalled = recalls & (chances[0] < settings.recalled)
-        centres, reach = select(is_recalled, (recalled, settings.recalled_reach * reach), (centres, reach))
     normal = draws.nearly_normal(key, 4, jnp.arange(dim * count, dtype=jnp.uint32).reshape(dim, count))
-    points = centres + normal.astype(x.dtype) * reach * (upper - lower)
+    points = x[:, None] + normal.astype(x.dtype) * reach * (upper - lower)
     inside = points.clip(lower, upper)
-    points = jnp.where(chances[1] < settings.mirrored, (2 * inside - points).clip(lower, upper), inside)
+    points = jnp.where(
+        draws.uniform(key, 2, (count,)) < 0.5, (2 * inside - points).clip(lower, upper), inside
+    )
     return snap(for_columns(search.scales), jnp.where(mask, points, x[:, None]))
 
 
-def projected(
-    settings: MoveSettings, key: Array, search: Search, x: Array, points: Array, normals: Array, aims: Array
-) -> Array:
+def projected(key: Array, search: Search, x: Array, points: Array, normals: Array, aims: Array) -> Array:
     """Points y with normals (y - x) = aims. One other variable makes up for a move, or else the rest do."""
     dim, count = points.shape
     lower, upper = search.lower[:, None], search.upper[:, None]
     is_partner = iota(dim)[:, None] == draws.integers(key, 5, (count,), dim)
-    weights = jnp.where(
-        points != x[:, None], settings.own_weight, jnp.where(is_partner, 1, settings.others_weight)
-    )
+    weights = jnp.where(points != x[:, None], _RELUCTANCE, jnp.where(is_partner, 1, _RELUCTANCE**2))
     weights = weights.astype(x.dtype) * (upper - lower) ** 2
     if search.scales is not None and search.scales.whole is not None:
         weights = jnp.where(search.scales.whole[:, None], 0, weights)
-    for _ in range(settings.passes):
+    for _ in range(_PASSES):
         misses = aims[:, None] - times(normals, points - x[:, None])
         products = times(normals * weights.T[:, None], normals.T)
         products *= 1 + _RIDGE * eps_of(x) * jnp.eye(len(normals), dtype=x.dtype)

@@ -13,7 +13,6 @@ from jaxcc.methods.searches.hops.annealing import first_walk
 from jaxcc.methods.searches.hops.settings import HopSettings
 from jaxcc.methods.searches.hops.state import (
     ANNEALING,
-    AUDITION,
     JUMP,
     KINDS,
     POLISH,
@@ -30,6 +29,10 @@ from jaxcc.parts.basics import int32, select
 from jaxcc.parts.shape import Shape
 from jaxcc.parts.state import Budget
 from jaxcc.problem.numerics import eps_of
+
+_BUDGET_TO_POLISH = 8
+_FEWEST_ITERATIONS = 3  # A descent is not judged until it has had more.
+_WIDEST_SHAKE = 0.5  # In widths of the box.
 
 
 def polishing(hops: Hopping) -> Hopping:
@@ -56,13 +59,18 @@ class HopRules:
             return 0
         return settings.descents * shape.dim * shape.filled(shape.dim + 1)
 
+    @property
+    def cheapness(self) -> float:
+        """Of a descent."""
+        return self.settings.cheaper_with_jac if self.shape.traits.has_jac else 1
+
     def first(self, x: Array, entries: int) -> Hopping:
         """A run begins with a polish. A row of its tables has so many entries."""
         shape, settings = self.shape, self.settings
         zero = jnp.zeros((), x.dtype)
         never = zero + jnp.inf
         for_each_kind = jnp.zeros(KINDS, x.dtype)
-        length = max(settings.first_annealing * shape.dim, settings.first_annealing_rounds * shape.rows)
+        length = settings.first_annealing * max(shape.dim, shape.rows // 2)
         return Hopping(
             hop=Hop(
                 kind=int32(POLISH),
@@ -73,13 +81,13 @@ class HopRules:
                 luck=jnp.ones((2, shape.rows), jnp.float32),
             ),
             course=fresh_course(never),
-            base=Base(x=x, value=never, stale=zero, floor=never, barren=zero),
+            base=Base(x=x, value=never, floor=never, barren=zero),
             experience=Experience(
                 finds=for_each_kind,
                 spent=for_each_kind,
                 idle=zero,
                 gap=zero,
-                shake=zero + settings.first_shake,
+                shake=zero + settings.shake,
             ),
             annealing=Annealing(walk=first_walk(settings.walk, x, 1), left=zero, length=zero + length),
             is_on=jnp.array(False),
@@ -91,15 +99,13 @@ class HopRules:
     def at_turn(self, hops: Hopping, best: Array, budget: Budget, iteration: int) -> tuple[Hopping, Array]:
         """Also whether a hop gives way to a polish. An iteration of a descent takes so many evaluations."""
         settings = self.settings
-        reserve = jnp.minimum(
-            settings.iterations_to_polish * iteration, budget.total // settings.budget_to_polish
-        )
+        reserve = jnp.minimum(settings.iterations_to_polish * iteration, budget.total // _BUDGET_TO_POLISH)
         room = (budget.total - budget.spent - reserve).astype(best.dtype)
         is_last = (room < 0) & (hops.room >= 0) & (best < hops.polished) & (hops.annealing.left <= 0)
         # Until hops have paid, they give way to polishing whatever another method finds.
         is_news = self._is_gain(hops, hops.known, best) & ~hops.has_finds
         gives_way = (is_last | is_news) & (hops.hop.kind < KINDS)
-        walk_left = jnp.minimum(hops.annealing.left, jnp.maximum(settings.annealing_room * room, 1))
+        walk_left = jnp.minimum(hops.annealing.left, jnp.maximum(room, 1))
         hops = select(gives_way, polishing(hops), hops)._replace(
             annealing=hops.annealing._replace(left=walk_left),
             is_on=jnp.asarray(budget.total, best.dtype) >= float(self.least_budget),
@@ -111,17 +117,17 @@ class HopRules:
 
     def _tolerance(self, hops: Hopping) -> Array:
         """Once there are finds, even a good descent stops short of its last digits."""
-        return jnp.where(hops.has_finds, self.settings.course.last_gain * hops.experience.gap, 0)
+        return jnp.where(hops.has_finds, self.settings.last_gain * hops.experience.gap, 0)
 
     def _is_gain(self, hops: Hopping, before: Array, after: Array) -> Array:
         """Whether it is more than the last digits of one minimum."""
-        digits = eps_of(after) ** self.settings.digits * abs(after)
+        digits = eps_of(after) ** 0.5 * abs(after)
         return before - after > jnp.maximum(self._tolerance(hops), digits)
 
     def _bar(self, hops: Hopping) -> Array:
         """The value below which a minimum is kept, by Metropolis's rule."""
         gap = hops.experience.gap
-        temperature = self.settings.rise * (1 + hops.base.stale / self.settings.stale_hops) * gap
+        temperature = self.settings.rise * gap
         return hops.base.value - temperature * jnp.log(hops.hop.luck[0, 0]).astype(gap.dtype)
 
     def _wants_digits(self, hops: Hopping) -> Array:
@@ -131,35 +137,26 @@ class HopRules:
 
     def after_iteration(self, hops: Hopping, value: Array, best: Array) -> tuple[Hopping, Array]:
         """Also whether the descent should end."""
-        settings = self.settings.course
-        is_polish = hops.hop.kind == POLISH
+        settings, is_polish = self.settings, hops.hop.kind == POLISH
         course = self._next_course(hops.course, value, is_polish)
 
         is_no_find = ~is_polish & (value >= hops.hop.best_before)
         tolerance = jnp.where(is_no_find, settings.last_gain * hops.experience.gap, self._tolerance(hops))
         needs_digits = self._wants_digits(hops) & (value < hops.polished)
         # Under constraints, the run must also have a feasible point about as good.
-        is_slow = (course.pace < tolerance) & ~needs_digits & (best < value + settings.near_best * tolerance)
+        is_slow = (course.pace < tolerance) & ~needs_digits & (best < value + settings.outlook * tolerance)
 
-        outlook = settings.outlook_with_jac if self.shape.traits.has_jac else settings.outlook
+        outlook = settings.outlook * self.cheapness**0.5
         is_hopeless = ~is_polish & (outlook * course.pace < value - self._bar(hops))
 
-        idle = jnp.where(is_polish, settings.idle_in_polish, settings.idle_iterations)
-        is_circling = course.iterations > settings.circling * course.lowest_at + idle
-        is_judged = course.iterations > settings.fewest_iterations
+        is_circling = course.iterations > 2 * course.lowest_at + settings.idle_iterations
+        is_judged = course.iterations > _FEWEST_ITERATIONS
         return hops._replace(course=course), ((is_slow | is_hopeless) & is_judged) | is_circling
 
     def _next_course(self, course: Course, value: Array, is_polish: Array) -> Course:
-        settings = self.settings.course
         change = jnp.where(value < jnp.inf, abs(course.value - value), jnp.inf)
-        # A slow iteration or two proves little.
-        near_change = settings.pace_over_change * change + settings.least_pace_memory * course.pace
-        slowing = jnp.where(
-            course.pace < jnp.inf, jnp.minimum(settings.pace_memory * course.pace, near_change), 0
-        )
+        slowing = jnp.where(course.pace < jnp.inf, self.settings.pace_memory * course.pace, 0)
         is_lowest = (value < course.lowest) | (is_polish & (value == jnp.inf))
-        if self.shape.traits.has_jac:  # A step that fails is only shortened.
-            is_lowest |= change == 0
         iterations = course.iterations + 1
         return Course(
             value=value,
@@ -169,36 +166,6 @@ class HopRules:
             lowest_at=jnp.where(is_lowest, iterations, course.lowest_at),
         )
 
-    def with_audition(self, hops: Hopping, x: Array) -> Hopping:
-        """A first descent by differences may take most of the budget. So now and then, jumps are tried."""
-        if self.shape.traits.has_jac:
-            return hops
-        settings, course = self.settings, hops.course
-        is_due = (hops.hop.kind == POLISH) & (
-            course.iterations % settings.audition_period == settings.first_audition
-        )
-        is_due &= ~hops.has_finds & (course.value < jnp.inf) & (hops.room > 0)
-        left = jnp.full_like(hops.hop.left, settings.audition_candidates * self.shape.dim)
-        audition = hops._replace(
-            hop=hops.hop._replace(kind=int32(AUDITION), left=left), base=hops.base._replace(x=x)
-        )
-        return select(is_due, audition, hops)
-
-    def after_audition(self, hops: Hopping, x: Array, best: Array) -> Hopping:
-        """If one jump gained more than the descent would have, annealing takes over."""
-        gain = hops.course.value - best
-        won = hops._replace(
-            base=hops.base._replace(x=x, value=best),
-            experience=hops.experience._replace(gap=gain, finds=hops.experience.finds.at[ANNEALING].add(1)),
-            annealing=hops.annealing._replace(length=self._taking_over(hops, hops.annealing.length)),
-        )
-        lost = hops._replace(hop=hops.hop._replace(kind=int32(POLISH)))
-        return select(gain > self.settings.audition_gain * hops.course.pace, self.next_hop(won, best), lost)
-
-    def _taking_over(self, hops: Hopping, length: Array) -> Array:
-        """The next annealing's length, once it is known to suit. Infinite for all of a tight budget."""
-        return jnp.where(hops.room < self.settings.tight_budget * self.shape.dim, jnp.inf, length)
-
     # After a descent.
 
     def after_descent(self, hops: Hopping, x: Array, apart: Array, best: Array) -> tuple[Hopping, Array]:
@@ -206,17 +173,11 @@ class HopRules:
         settings, hop, value = self.settings, hops.hop, hops.course.value
         is_polish, is_walk = hop.kind == POLISH, hop.kind == ANNEALING
         is_find = ~is_polish & self._is_gain(hops, hop.best_before, value) & (apart > settings.least_find)
-        is_success = is_walk & is_find & (hop.start_row[0] < hop.best_before) & (hops.polished < jnp.inf)
-
-        growth = jnp.where(is_success, settings.success, settings.annealing_growth)
-        length = hops.annealing.length * jnp.where(is_walk, growth, 1)
         has_digits = (self._wants_digits(hops) | ~hops.has_finds) & (is_polish | is_find)
         after = hops._replace(
             base=self._next_base(hops, x),
-            experience=self._next_experience(hops, apart, is_find, is_success),
-            annealing=hops.annealing._replace(
-                length=jnp.where(is_success, self._taking_over(hops, length), length)
-            ),
+            experience=self._next_experience(hops, apart, is_find),
+            annealing=hops.annealing._replace(length=hops.annealing.length * jnp.where(is_walk, 2, 1)),
             polished=jnp.where(has_digits, best, hops.polished),
         )
         is_news = ~is_polish & self._is_gain(hops, jnp.minimum(hop.best_before, value), best)
@@ -225,42 +186,36 @@ class HopRules:
     def _next_base(self, hops: Hopping, x: Array) -> Base:
         base, value = hops.base, hops.course.value
         is_kept = (hops.hop.kind == POLISH) | (value < self._bar(hops))
-        has_moved = is_kept & self._is_gain(hops, value + abs(value - base.value), value)
         return Base(
             x=jnp.where(is_kept, x, base.x),
             value=jnp.where(is_kept, value, base.value),
-            stale=jnp.where(has_moved, 0, base.stale + 1),
             floor=jnp.minimum(base.floor, value),
             barren=jnp.where(self._is_gain(hops, base.floor, value), 0, base.barren + 1),
         )
 
-    def _next_experience(self, hops: Hopping, apart: Array, is_find: Array, is_success: Array) -> Experience:
+    def _next_experience(self, hops: Hopping, apart: Array, is_find: Array) -> Experience:
         settings, old = self.settings, hops.experience
-        is_polish = hops.hop.kind == POLISH
-        is_same = apart < settings.same_minimum * old.shake
-        credit = jnp.where(hops.hop.is_of_kind, jnp.where(is_success, settings.success, 1), 0)
+        is_polish, has_fallen_back = hops.hop.kind == POLISH, apart < old.shake
         gap = abs(hops.course.value - hops.base.value)
-        running_median = old.gap * jnp.where(gap > old.gap, settings.gap_growth, settings.gap_shrinking)
+        running_median = old.gap * jnp.where(gap > old.gap, 1 / settings.memory, settings.memory)
         gap = jnp.where(old.gap > 0, running_median, gap)
-        widening = jnp.where(
-            hops.hop.kind == SHAKE, jnp.where(is_same, settings.widening, settings.narrowing), 1
-        )
+        widening = jnp.where(hops.hop.kind == SHAKE, jnp.where(has_fallen_back, 2, settings.narrowing), 1)
         return old._replace(
-            finds=jnp.where(is_find, settings.memory * old.finds + credit, old.finds),
+            finds=jnp.where(is_find, settings.memory * old.finds + hops.hop.is_of_kind, old.finds),
             idle=jnp.where(is_find | is_polish, 0, old.idle + 1),
-            gap=jnp.where(~is_polish & ~is_same & (gap < jnp.inf), gap, old.gap),
-            shake=(old.shake * widening).clip(settings.least_shake, settings.most_shake),
+            gap=jnp.where(~is_polish & ~has_fallen_back & (gap < jnp.inf), gap, old.gap),
+            shake=jnp.minimum(old.shake * widening, _WIDEST_SHAKE),
         )
 
     # The next hop.
 
     def next_hop(self, hops: Hopping, best: Array) -> Hopping:
         """An unfinished annealing goes on. One that would nearly fill the budget takes the rest."""
-        settings, dim, has_jac = self.settings, self.shape.dim, self.shape.traits.has_jac
+        settings, dim = self.settings, self.shape.dim
         annealing = hops.annealing
         length = jnp.where(2 * annealing.length > hops.room, hops.room, annealing.length)
 
-        is_anew = hops.base.barren >= max(settings.fewest_to_restart, 2 * dim if has_jac else dim)
+        is_anew = hops.base.barren >= max(settings.fewest_to_restart, dim)
         never = jnp.full_like(best, jnp.inf)
         base = select(
             is_anew, hops.base._replace(value=never, floor=never, barren=jnp.zeros_like(best)), hops.base
@@ -270,10 +225,9 @@ class HopRules:
 
         walk = first_walk(settings.walk, base.x, length.clip(1) / dim)
         begun = annealing._replace(walk=walk._replace(usual_change=annealing.walk.usual_change), left=length)
-        candidates = settings.candidates_with_jac if has_jac else settings.candidates
         hop = hops.hop._replace(
             kind=kind,
-            left=jnp.where(kind == JUMP, candidates * dim, jnp.ones_like(best)),
+            left=jnp.where(kind == JUMP, settings.candidates * dim / self.cheapness, jnp.ones_like(best)),
             start=base.x,
             start_row=hops.hop.start_row.at[0].set(jnp.inf),
             best_before=best,
@@ -285,13 +239,7 @@ class HopRules:
         """The kind that has spent least for its finds. The next annealing would have this length."""
         settings, traits, experience = self.settings, self.shape.traits, hops.experience
         spent = (1 + experience.spent).at[ANNEALING].add(jnp.where(experience.spent.any(), length / 2, -1))
-        spent = spent.at[ANNEALING].multiply(jnp.where(hops.annealing.length < jnp.inf, 1, 0))
-        priors = [
-            settings.annealing_prior_on_equalities if traits.equalities else settings.annealing_prior,
-            settings.jump_prior,
-            settings.shake_prior,
-            settings.switch_prior if traits.whole else 0,
-        ]
+        priors = [settings.annealing_prior, 1, 1, 1 if traits.whole else 0]
         used = spent / (np.array(priors, length.dtype) * (1 + experience.finds))
         has_room = length > settings.first_annealing * self.shape.dim / 2
         return int32(jnp.argmin(used.at[ANNEALING].add(jnp.where(has_room, 0, jnp.inf))))

@@ -17,9 +17,7 @@ JUMP = 1  # The best of many far moves of one small group.
 SHAKE = 2  # A move of all variables, which widens while it falls back into the same minimum.
 SWITCH = 3  # New values for a few whole variables.
 KINDS = 4
-# What may be under way in place of a hop.
-POLISH = 4  # A descent from the run's best point.
-AUDITION = 5  # A few jumps in the midst of a polish, to see whether they gain more.
+POLISH = 4  # In place of a hop: a descent from the run's best point.
 
 
 class Hop(NamedTuple):
@@ -53,7 +51,6 @@ class Base(NamedTuple):
 
     x: Array
     value: Array
-    stale: Array  # Hops since it moved.
     floor: Array  # The lowest value since it last began anew.
     barren: Array  # Hops since that fell.
 

@@ -8,7 +8,7 @@ Auger and Hansen, 2017). With the gap of `cycle/ranking.py` at the mean, and dev
 
 So a penalty falls as well as rises, and never drowns the objective.
 
-Under noise, the step changes slowly, as on any rough objective, and three rules are added:
+Under noise, the step changes slowly, by `roughness.py`, and three rules are added:
 
 - With many variables, the first generations find the step. It grows if a point well ahead of the mean beats
   the mean, and otherwise shrinks. Later on, that test would always favour a short step.
@@ -26,6 +26,7 @@ from jax import Array
 from jaxcc.cycle.ranking import adopted, exact_rows, gaps, merit
 from jaxcc.methods.searches.strategy import mirrored
 from jaxcc.methods.searches.strategy.mirrored_search import MirroredMemory, MirroredSearch
+from jaxcc.methods.searches.strategy.roughness import Roughness, RoughnessSettings, unknown_roughness
 from jaxcc.parts import draws
 from jaxcc.parts.basics import rounding_of, select
 from jaxcc.parts.batches import Batches
@@ -48,6 +49,7 @@ class AdaptedSettings(Settings):
     horizon: float = 30  # Evaluations a variable; see `Needs`. It seldom overtakes a local search that works.
 
     # Under noise.
+    roughness: RoughnessSettings = dataclasses.field(default_factory=RoughnessSettings)
     few_pairs: float = 3  # With no more, the usual rate is slow enough, and the usual stride too long.
     early: float = 30  # For about so many generations, the step grows at its usual rate.
     test_rate: float = 0.15  # Of the log of the step, at each test of the point ahead.
@@ -65,6 +67,7 @@ class AdaptedMemory(NamedTuple):
     multipliers: Array
     penalties: Array
     stride: Array | None  # Under noise, for this turn, as a share of the usual one.
+    roughness: Roughness | None  # Under noise, in this start.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,9 +78,13 @@ class AdaptedStrategy(Method):
 
     def init(self, search: Search) -> AdaptedMemory:
         zeros = ranking_of(search).multipliers
-        stride = jnp.ones_like(search.value) if self.shape.traits.noisy else None
+        noisy = self.shape.traits.noisy
         return AdaptedMemory(
-            strategy=self.plain.init(search), multipliers=zeros, penalties=zeros, stride=stride
+            strategy=self.plain.init(search),
+            multipliers=zeros,
+            penalties=zeros,
+            stride=jnp.ones_like(search.value) if noisy else None,
+            roughness=unknown_roughness(zeros.dtype) if noisy else None,
         )
 
     def begin(self, search: Search, memory: AdaptedMemory, key: Array, budget: Budget) -> Told[AdaptedMemory]:
@@ -88,6 +95,8 @@ class AdaptedStrategy(Method):
             multipliers=jnp.where(restarts, ranking.multipliers, memory.multipliers),
             penalties=jnp.where(restarts, ranking.penalties, memory.penalties),
             stride=self._stride(budget, search.value) if self.shape.traits.noisy else None,
+            roughness=memory.roughness
+            and select(restarts, unknown_roughness(search.x.dtype), memory.roughness),
         )
 
     def _stride(self, budget: Budget, like: Array) -> Array:
@@ -108,7 +117,10 @@ class AdaptedStrategy(Method):
         ranking = ranking_of(search)
         exact = exact_rows(search, points, table)
         merits = merit(_own_ranking(search, memory), exact)
-        memory = memory._replace(strategy=self._learned(search, memory, merits))
+        memory = memory._replace(
+            strategy=self._learned(search, memory, merits),
+            roughness=memory.roughness and memory.roughness.after(self.settings.roughness, merits),
+        )
         if ranking.rows:
             memory = self._with_lagrangian(search, memory, exact)
         if not self.shape.traits.noisy:
@@ -124,11 +136,11 @@ class AdaptedStrategy(Method):
         strategy = memory.strategy
         is_alive = strategy.spread > rounding_of(strategy.best)
         strategy = strategy._replace(best=jnp.where(is_alive, jnp.inf, strategy.best))
-        if memory.stride is None:
+        if memory.stride is None or memory.roughness is None:
             return self.plain.learned(search, strategy, merits, mirrored.Rates())
-        rates, slowed = self._slowed(strategy, memory.stride)
+        rates, slowed = self._slowed(strategy, memory.roughness, memory.stride)
         learned = self.plain.learned(search, strategy._replace(dynamics=slowed), merits, rates)
-        return self._widened(search, strategy, learned, merits)
+        return self._widened(search, strategy.dynamics.damping, memory.roughness.generations, learned, merits)
 
     def _with_lagrangian(self, search: Search, memory: AdaptedMemory, table: Array) -> AdaptedMemory:
         settings = self.settings
@@ -144,9 +156,11 @@ class AdaptedStrategy(Method):
         is_sound = jnp.isfinite(multipliers) & jnp.isfinite(penalties) & (penalties > 0)
         return select(is_sound, memory._replace(multipliers=multipliers, penalties=penalties), memory)
 
-    def _slowed(self, strategy: MirroredMemory, stride: Array) -> tuple[mirrored.Rates, mirrored.Dynamics]:
+    def _slowed(
+        self, strategy: MirroredMemory, roughness: Roughness, stride: Array
+    ) -> tuple[mirrored.Rates, mirrored.Dynamics]:
         """For a generation under noise."""
-        traits, roughness, of_roughness = self.shape.traits, strategy.roughness, self.plain.settings.roughness
+        traits, of_roughness = self.shape.traits, self.settings.roughness
         is_greedy: Array | bool
         if traits.is_constrained:  # Its merit jumps with the multipliers too.
             smoothness, is_greedy = jnp.ones_like(stride), False
@@ -163,11 +177,10 @@ class AdaptedStrategy(Method):
         return rates, strategy.dynamics._replace(damping=strategy.dynamics.damping * slowing)
 
     def _widened(
-        self, search: Search, before: MirroredMemory, after: MirroredMemory, values: Array
+        self, search: Search, damping: Array, generations: Array, after: MirroredMemory, values: Array
     ) -> MirroredMemory:
         """By the test of the point ahead, and by how clearly the mean beats the samples."""
         settings, pairs = self.settings, self.plain.pairs
-        damping, generations = before.dynamics.damping, before.roughness.generations
         samples, (ahead, at_mean) = values[: 2 * pairs], values[-2:]
 
         tests = min(settings.most_tests, settings.tests_a_variable * len(search.x) / pairs)

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from jax import Array
 
 from jaxcc.methods.searches.strategy.mirrored_search import MirroredMemory, MirroredSearch, StrategySettings
-from jaxcc.methods.searches.strategy.roughness import RoughnessSettings
 from jaxcc.parts.basics import int32
 from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told
@@ -15,10 +14,6 @@ from jaxcc.problem.checks import whole_number
 
 @dataclasses.dataclass(frozen=True)
 class LocalStrategySettings(StrategySettings):
-    # The population searches widely, so on a rough objective this strategy should settle sooner.
-    roughness: RoughnessSettings = dataclasses.field(
-        default_factory=lambda: RoughnessSettings(rough_generations=100)
-    )
     full_up_to: int = 0  # It takes the linear form, unless the user says otherwise.
     turn_evals: int = 20  # For each variable, in a cycle.
     fewest_batches: int = 50  # In a cycle.

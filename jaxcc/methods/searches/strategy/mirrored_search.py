@@ -14,7 +14,6 @@ from jaxcc.methods.searches.strategy import mirrored, restarts
 from jaxcc.methods.searches.strategy.directions import MANY_VARIABLES, Drawn, directions_of
 from jaxcc.methods.searches.strategy.mirrored import MirroredSettings
 from jaxcc.methods.searches.strategy.restarts import RestartSettings
-from jaxcc.methods.searches.strategy.roughness import Roughness, RoughnessSettings, unknown_roughness
 from jaxcc.parts.basics import int32
 from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.method import Method, Needs
@@ -29,7 +28,6 @@ _OPENING_BATCHES = 3  # A run that has had no more is still at its outset.
 @dataclasses.dataclass(frozen=True)
 class StrategySettings(MirroredSettings):
     restarts: RestartSettings = dataclasses.field(default_factory=RestartSettings)
-    roughness: RoughnessSettings = dataclasses.field(default_factory=RoughnessSettings)
     full_up_to: int = WIDEST_BLOCK  # With more variables, it takes the linear form.
 
     # Under noise, one point lies some moves ahead of the mean, to test the step. With more variables for each
@@ -62,7 +60,6 @@ class MirroredMemory(NamedTuple):
     idle: Array  # Batches since `best` fell.
     is_over: Array
     batches_left: Array
-    roughness: Roughness
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +105,6 @@ class MirroredSearch(Method):
             idle=int32(0),
             is_over=jnp.array(True),
             batches_left=int32(0),
-            roughness=unknown_roughness(x.dtype),
         )
 
     def begin(
@@ -145,7 +141,6 @@ class MirroredSearch(Method):
             best=jnp.full_like(memory.best, jnp.inf),
             idle=int32(0),
             is_over=jnp.array(False),
-            roughness=unknown_roughness(dtype),
         )
 
     def batches(self) -> Batches:
@@ -202,7 +197,6 @@ class MirroredSearch(Method):
             idle=idle,
             is_over=(idle.astype(best.dtype) > most_idle) | is_beaten,
             batches_left=memory.batches_left - 1,
-            roughness=memory.roughness.after(self.settings.roughness, values),
         )
 
     def needs(self) -> Needs:

@@ -1,6 +1,6 @@
-"""How rough an objective is, as a strategy sees it: by how the value of its mean jumps between generations.
+"""How noisy an objective is, as a strategy sees it: by how the value of its mean jumps between generations.
 
-On a rough or noisy objective, successive gradients oppose each other whatever the step, which would then
+Under noise, successive gradients oppose each other whatever the step, which would then
 shrink before the search has found its valley. So it shrinks more slowly the less smooth the objective is.
 """
 
