@@ -330,13 +330,15 @@ class Descent(Method):
         return Needs(step=1)
 
     def opening(self, budget: Budget) -> Array | int:
-        """On a smooth objective, whatever others spend before it has converged is lost."""
+        """On a smooth objective, whatever others spend before it has converged is lost.
+
+        It is shorter where the user's batches are wider than its iterations can use.
+        """
         if self.shape.traits.has_jac:
             return budget.total // 2
-        return min(
-            self.settings.opening_iterations * (self.shape.dim + _LINE_POINTS),
-            jnp.iinfo(budget.total.dtype).max,
-        )
+        needed = self.shape.dim + _LINE_POINTS
+        evals = self.settings.opening_iterations * needed**2 // self.iteration_evals
+        return min(evals, jnp.iinfo(budget.total.dtype).max)
 
     def expected_gain(self, memory: DescentMemory) -> Array:
         """If it went on at its last pace for as long as an opening."""

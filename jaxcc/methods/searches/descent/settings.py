@@ -29,5 +29,5 @@ class DescentSettings(Settings):
     nearly_all: float = 0.9  # The share of a step's gain that makes its variables an active set.
 
     # What the portfolio is told.
-    opening_iterations: int = 40  # That it has to itself at the start of a run, while it gains.
+    opening_iterations: int = 100  # That it has to itself at the start of a run, while it gains.
     leading_share: float = 15  # While differences lead, the objective is smooth, and others seldom catch up.

@@ -52,8 +52,8 @@ class SqpSettings(Settings):
     nearly_feasible: float = 1e-6  # In variations of the constraints.
     fewest_near: int = 200  # Of very many constraints, a step heeds only the nearest: so many,
     near_a_variable: int = 2  # or so many for each variable.
-    most_failures: int = 3  # Steps that fail in a row. Each starts the Hessian afresh.
-    prior: float = 4  # In the portfolio.
+    most_failures: int = 3  # Steps that fail, in one descent. Each starts the Hessian afresh.
+    prior: float = 6  # In the portfolio.
     opening_iterations: int = 20  # That it has to itself at the start of a run, while it gains.
 
 
@@ -310,7 +310,7 @@ class Sqp(Method):
             hessian=select(gained, memory.hessian, hessians.identity(len(points), memory.hessian.scale)),
             chunk=_first_chunk(search),
             tries=int32(0),
-            failures=jnp.where(has_stepped, 0, memory.failures + 1),
+            failures=memory.failures + ~has_stepped,
         )
         return search, select(is_over, after, memory._replace(tries=memory.tries + 1))
 

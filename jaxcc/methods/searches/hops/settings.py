@@ -41,5 +41,5 @@ class HopSettings(Settings):
 
     # What the portfolio is told. See `Method` and `Needs`.
     descents: int = 6  # That the budget must have room for. One takes about a gradient for each variable.
-    horizon: float = 1000  # Evaluations a variable.
+    horizon: float = 3000  # Evaluations a variable.
     prior: float = 0.5

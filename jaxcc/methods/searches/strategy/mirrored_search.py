@@ -42,7 +42,7 @@ class StrategySettings(MirroredSettings):
     horizon: float = 1e8  # In numbers. See `Needs`.
     longest_turn: float = 2e7  # In numbers,
     added_batches: int = 5  # and so many batches more.
-    patience: float = 600  # Evaluations a variable, which also limit the horizon.
+    patience: float = 1500  # Evaluations a variable, which also limit the horizon.
     prior: float = 2  # Times the points that are evaluated together, over the variables.
     least_prior: float = 1
     most_prior: float = 8

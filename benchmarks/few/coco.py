@@ -1,0 +1,113 @@
+"""The default beside SciPy and pycma on COCO's bbob, when evaluations are few.
+
+    python -m benchmarks.few.coco FILE [jaxcc|peers] [DIM ...]
+
+It adds a row to FILE for each run that it lacks, and prints the share of COCO's 51 targets that each method
+reaches. With `x0`, all start from one random point. Without, the peers start from the middle of the box. Each
+of jaxcc's budgets is a run of its own. Tuning saw instances 1 to 8, and none of these.
+"""
+
+import csv
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import cocoex
+import numpy as np
+
+from benchmarks.few.peers import PEERS, Counted, run_peer
+
+TARGETS = np.geomspace(1e2, 1e-8, 51)
+FIELDS = "dim", "evals_a_variable", "start", "method", "setting", "function", "instance", "error"
+BUDGETS = {10: (20, 100, 1000), 40: (20, 100, 1000), 80: (1000,), 160: (5, 20, 100)}
+INSTANCES = {10: (101, 102, 103, 104, 105), 40: (101, 102), 80: (101,), 160: (101, 102)}
+# The budgets that each peer is run for. With others it is far behind another peer, or takes many hours.
+# The target at D = 80 is a share, and needs none.
+PEER_BUDGETS = {
+    10: {"SLSQP": 1000, "L-BFGS-B": 100, "pycma": 1000, "COBYQA": 20},
+    40: {"SLSQP": 100, "L-BFGS-B": 100, "pycma": 1000},
+    80: {},
+    160: {"SLSQP": 20, "L-BFGS-B": 100},
+}
+
+
+def ours(counted, x0, lower, upper, seed):
+    import jaxcc
+
+    settings = {"max_evals": counted.budget, "target": counted.solved, "seed": seed}
+    search = jaxcc.AskTell("auto", lower, upper, x0=x0, dtype="float64", **settings)
+    counted.solved = -np.inf  # It ends the run itself, after its batch.
+    while not search.done:
+        search.tell([counted(point) for point in search.ask()])
+    assert search.result().nfev == len(counted.bests) - 1
+
+
+def runs_of(dim, who):
+    """Each is a method, its setting and its budget a variable."""
+    if who != "peers":
+        yield from (("jaxcc", "", each) for each in BUDGETS[dim])
+    if who != "jaxcc":
+        for name, each in PEER_BUDGETS[dim].items():
+            yield from ((name, setting, each) for setting in PEERS[name][1])
+
+
+def errors_of(problem, start, method, setting, each):
+    """By evaluations a variable. A peer does not know its budget, so one run serves the smaller ones too."""
+    dim, function, instance = problem.dimension, problem.id_function, problem.id_instance
+    # The suites do not tell their optimum. Their functions share theirs with those of bbob.
+    least = cocoex.BareProblem("bbob", function, 2, instance).best_value()
+    counted = Counted(problem, each * dim, solved=least + TARGETS[-1])
+    box, seed = (problem.lower_bounds, problem.upper_bounds), 100 * instance + function
+    x0 = np.random.default_rng([seed, 1]).uniform(-4, 4, dim) if start == "x0" else None
+    if method == "jaxcc":
+        ours(counted, x0, *box, seed)
+        return {each: counted.bests[-1] - least}
+    run_peer(method, setting, counted, np.zeros(dim) if x0 is None else x0, *box, seed)
+    return {budget: counted.best_after(budget * dim) - least for budget in BUDGETS[dim] if budget <= each}
+
+
+def rows_in(file):
+    return list(csv.reader(file.read_text().splitlines()))[1:]
+
+
+def measure(file, dim, who):
+    kept = {tuple(row[:-1]) for row in rows_in(file)}
+    instances = ",".join(map(str, INSTANCES[dim]))
+    suite = cocoex.Suite("bbob" if dim < 80 else "bbob-largescale", f"instances: {instances}", f"dimensions: {dim}")
+    for problem in suite:
+        for start in "x0", "none":
+            for method, setting, each in runs_of(dim, who):
+                run = start, method, setting, problem.id_function, problem.id_instance
+                if tuple(map(str, (dim, each, *run))) not in kept:
+                    errors = errors_of(problem, start, method, setting, each)
+                    with file.open("a") as rows:
+                        for budget, error in errors.items():
+                            print(dim, budget, *run, f"{error:.4g}", sep=",", file=rows)
+
+
+def table(file):
+    """A peer gets the best of its settings on these very runs."""
+    reached = defaultdict(lambda: defaultdict(list))
+    for dim, each, start, method, setting, *_, error in rows_in(file):
+        reached[int(dim), int(each), start][method, setting].append(np.mean(float(error) <= TARGETS))
+    yield "| D | Evaluations a variable | `x0` | jaxcc | Best peer | Ratio |"
+    yield "|---|---|---|---|---|---|"
+    for (dim, each, start), runs in sorted(reached.items()):
+        shares = {method: np.mean(found) for method, found in runs.items()}
+        own = shares.pop(("jaxcc", ""), np.nan)
+        (name, _), best = max(shares.items(), key=lambda item: item[1], default=(("", ""), None))
+        versus = (f"{best:.3f}, {name}", f"{own / best:.2f}") if best else ("", "")
+        yield f"| {dim} | {each} | {'Yes' if start == 'x0' else 'No'} | {own:.3f} | {' | '.join(versus)} |"
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    cocoex.log_level("warning")
+    file, *others = sys.argv[1:]
+    who = others.pop(0) if others and not others[0].isdigit() else "all"
+    if not (file := Path(file)).exists():
+        file.write_text(",".join(FIELDS) + "\n")
+    for dim in map(int, others or BUDGETS):
+        measure(file, dim, who)
+    print(*table(file), sep="\n")
