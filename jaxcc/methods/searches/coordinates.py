@@ -21,7 +21,7 @@ from jaxcc.parts import draws
 from jaxcc.parts.basics import int32, rounding_of
 from jaxcc.parts.batches import Batch, Batches, of_one_width
 from jaxcc.parts.differences import probe_layout, probe_mask
-from jaxcc.parts.method import Method, Needs
+from jaxcc.parts.method import USUAL_SHARE, Method, Needs
 from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.settings import Settings
@@ -61,10 +61,9 @@ class CoordinateSettings(Settings):
 
     # What the portfolio is told.
     horizon: int = 40  # In passes. See `Needs`.
+    prior: float = 0.6
     # Constraints link the variables, and each change of their multipliers gives it easy gains.
     prior_under_constraints: float = 0.1
-    # Moving a few variables at a time often gains quickly at first, and then stalls.
-    leading_share: float = 0.4
 
 
 class Coordinates(NamedTuple):
@@ -301,16 +300,23 @@ class CoordinateSearch(Method):
         one_pass = chunks * self._probe_rows + self._target_rows
         return Needs(one_pass, horizon=self.settings.horizon * one_pass)
 
-    def leading_share(self, search: Search, memory: CoordinateMemory) -> float:
-        return self.settings.leading_share
+    def leading_share(self, search: Search, memory: CoordinateMemory) -> Array:
+        """Moving a few variables at a time often gains quickly at first, and then stalls."""
+        return jnp.where(self._is_hopeful(memory), USUAL_SHARE, 1) * self._prior
+
+    @property
+    def _prior(self) -> float:
+        settings = self.settings
+        return settings.prior_under_constraints if self.shape.traits.is_constrained else settings.prior
 
     def prior(self, search: Search, budget: Budget) -> Array:
-        is_constrained = self.shape.traits.is_constrained
-        return jnp.full_like(search.value, self.settings.prior_under_constraints if is_constrained else 1)
+        return jnp.full_like(search.value, self._prior)
+
+    def _is_hopeful(self, memory: CoordinateMemory) -> Array:
+        return memory.adds_up | (memory.leap_passes > 0)
 
     def potential(self, search: Search, memory: CoordinateMemory) -> Array:
-        is_hopeful = memory.adds_up | (memory.leap_passes > 0)
-        return jnp.where(is_hopeful, jnp.inf, -jnp.ones_like(search.value))
+        return jnp.where(self._is_hopeful(memory), jnp.inf, -jnp.ones_like(search.value))
 
     def can_pause(self, search: Search, memory: CoordinateMemory) -> Array:
         return memory.chunk == 0

@@ -41,7 +41,7 @@ class BlockSettings(MirroredSettings):
     steady_power: float = 1.5  # Of the ratio of the sizes, by which it slows.
     prior: float = 3  # In the portfolio, where every variable is in a block.
     # Evaluations a variable. With fewer, covariances are learned too late to pay in full.
-    to_learn: float = 3000
+    to_learn: float = 1000
 
 
 class Rows(NamedTuple):

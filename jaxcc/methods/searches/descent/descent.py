@@ -25,7 +25,7 @@ from jaxcc.methods.searches.descent.settings import DescentSettings
 from jaxcc.methods.searches.links import has_blocks, is_in_block
 from jaxcc.parts.basics import counter, int32, select
 from jaxcc.parts.batches import Batch, Batches, Sloped, of_one_width
-from jaxcc.parts.method import USUAL_SHARE, Method, Needs
+from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.state import Budget, Search, Told, ask_context, outer_box
 from jaxcc.problem.indexing import iota, take
@@ -45,9 +45,14 @@ class DescentMemory(NamedTuple):
     failures: Array
     last_gain: Array
     end_value: Array  # Of the context vector, after its last iteration.
-    evals_left: Array  # In the budget.
+    evals: Array  # Its own, in all descents.
+    last_eval: Array  # What that count may reach within the budget.
     uses_jac: Array | None  # In this iteration.
     active: ActiveSet | None
+
+    @property
+    def evals_left(self) -> Array:
+        return self.last_eval - self.evals
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +89,8 @@ class Descent(Method):
             failures=int32(_MOST_FAILURES),
             last_gain=zero,
             end_value=zero + jnp.nan,
-            evals_left=counter(),
+            evals=counter(),
+            last_eval=counter(),
             uses_jac=search.trusts_jac,
             active=active_set.no_active_set(self._prober.width, zero)
             if can_focus and not (has_jac or self._is_whole)
@@ -96,7 +102,7 @@ class Descent(Method):
         evals_left = budget.total - budget.spent
         has_room_for_wide = evals_left >= 2 * self.shape.dim + _LINE_POINTS
         memory = memory._replace(
-            evals_left=evals_left,
+            last_eval=memory.evals + evals_left,
             reach=jnp.where(has_room_for_wide, memory.reach, 0),
             failures=jnp.minimum(memory.failures, _MOST_FAILURES - 1),
         )
@@ -232,7 +238,7 @@ class Descent(Method):
         return search, memory._replace(
             notes=prober.told(memory.notes, probing, points, values),
             probing=probing._replace(done=probing.done + prober.variables(probing)),
-            evals_left=memory.evals_left - self._count_probes(search, memory),
+            evals=memory.evals + self._count_probes(search, memory),
         )
 
     # The step.
@@ -276,7 +282,7 @@ class Descent(Method):
         known = memory.line._replace(slopes=jnp.nan_to_num(memory.line.slopes))
         line, goes_on = rules.told(known, outer_box(search), values)
         memory = memory._replace(
-            line=line._replace(slopes=memory.line.slopes), evals_left=memory.evals_left - len(values)
+            line=line._replace(slopes=memory.line.slopes), evals=memory.evals + len(values)
         )
         return search, select(goes_on, memory, self._next_iteration(search, self._after_line(search, memory)))
 
@@ -345,9 +351,14 @@ class Descent(Method):
         return memory.last_gain * self.settings.opening_iterations
 
     def leading_share(self, search: Search, memory: DescentMemory) -> Array:
-        """A strategy on blocks gains little while it learns their shapes, and then overtakes."""
+        """A strategy on blocks gains little while it learns their shapes, and then overtakes.
+
+        A descent that has had twice the iterations that a quadratic needs is creeping, or hopping.
+        """
         has_rival = has_blocks(len(search.x)) and is_in_block(search.links).any()
-        return jnp.where(has_rival, USUAL_SHARE, self.settings.leading_share)
+        iterations = self.settings.opening_iterations + 2 * self.shape.dim
+        is_old = memory.evals // (self.shape.dim + _LINE_POINTS) > iterations
+        return jnp.where(has_rival | is_old, 1, self.settings.leading_share)
 
 
 def _uses_jac(memory: DescentMemory) -> Array | bool:

@@ -146,20 +146,14 @@ class Hops(Wrapper):
         assert needs is not None
         return needs._replace(horizon=self.settings.horizon * self.rules.cheapness * self.shape.dim)
 
-    def leading_share(self, search: Search, memory: HopsMemory) -> Array:
-        """Once a descent has converged, a later polish gains what a search on its own path soon would."""
-        is_first = unpacked(memory.own).base.value == jnp.inf
-        return jnp.where(is_first, super().leading_share(search, memory), 1)
-
     def prior(self, search: Search, budget: Budget) -> Array:
         return self.settings.prior * super().prior(search, budget)
 
     def potential(self, search: Search, memory: HopsMemory) -> Array:
-        """Until hops have paid, it expects only what its polish may gain. SQP usually overtakes others."""
+        """Once hops have paid, they may gain the usual gap between minima. SQP usually overtakes others."""
         hops = unpacked(memory.own)
-        of_polish = self.settings.iterations_to_polish * hops.course.pace
-        expected = jnp.where(hops.hop.kind >= KINDS, of_polish, jnp.finfo(of_polish.dtype).tiny)
-        expected = jnp.where(hops.has_finds | self.shape.traits.is_constrained, jnp.inf, expected)
+        expected = jnp.where(hops.has_finds, hops.experience.gap, 0)
+        expected = jnp.where(self.shape.traits.is_constrained, jnp.inf, expected)
         return jnp.where(hops.is_on, expected, super().potential(search, memory))
 
     def can_pause(self, search: Search, memory: HopsMemory) -> Array:

@@ -90,6 +90,7 @@ class Rates(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    # Of the samples. A start's first mean may be a local minimum, and until they beat that it would seem idle.
     best: Array
     spread: Array  # From the best sample's value to the median.
 
@@ -187,7 +188,7 @@ class Generation:
             shape *= computed_once(signs / jnp.maximum(1, _reach(shape, widest)))[:, None]
 
         spread = median - sampled.min()
-        outcome = Outcome(best=values.min(), spread=jnp.where(jnp.isnan(spread), 0, spread))
+        outcome = Outcome(best=sampled.min(), spread=jnp.where(jnp.isnan(spread), 0, spread))
         return Learned(Distribution(mean, shape, trends), dynamics, outcome)
 
     @property
