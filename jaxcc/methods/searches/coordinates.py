@@ -21,7 +21,7 @@ from jaxcc.parts import draws
 from jaxcc.parts.basics import int32, rounding_of
 from jaxcc.parts.batches import Batch, Batches, of_one_width
 from jaxcc.parts.differences import probe_layout, probe_mask
-from jaxcc.parts.method import USUAL_SHARE, Method, Needs
+from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.operators import uniform_in
 from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.settings import Settings
@@ -61,7 +61,8 @@ class CoordinateSettings(Settings):
 
     # What the portfolio is told.
     horizon: int = 40  # In passes. See `Needs`.
-    prior: float = 0.6
+    leading_share: float = 8  # In priors, while its leaps succeed or its gains add up.
+    prior: float = 0.5
     # Constraints link the variables, and each change of their multipliers gives it easy gains.
     prior_under_constraints: float = 0.1
 
@@ -281,8 +282,10 @@ class CoordinateSearch(Method):
         has_leapt = self._is_leap_pass(memory)
         gain = gain_of(memory.pass_value, values[0])
         adds_up = gain > jnp.maximum(settings.additive_share * expected.sum(), rounding_of(search.value))
+        # Leaps whose gains interfere are only the easy gains of a rugged objective.
+        has_succeeded = (memory.good_leap > 0) & adds_up
+        earned = jnp.where(has_succeeded, settings.passes_a_success, -int32(has_leapt))
         adds_up &= gain > settings.fewest_to_add_up * expected.max()
-        earned = jnp.where(memory.good_leap > 0, settings.passes_a_success, -int32(has_leapt))
         return search, memory._replace(
             chunk=int32(0),
             adds_up=jnp.where(has_leapt, memory.adds_up, adds_up),
@@ -302,7 +305,7 @@ class CoordinateSearch(Method):
 
     def leading_share(self, search: Search, memory: CoordinateMemory) -> Array:
         """Moving a few variables at a time often gains quickly at first, and then stalls."""
-        return jnp.where(self._is_hopeful(memory), USUAL_SHARE, 1) * self._prior
+        return jnp.where(self._is_hopeful(memory), self.settings.leading_share, 1) * self._prior
 
     @property
     def _prior(self) -> float:
