@@ -73,7 +73,9 @@ def rows_in(file):
 def measure(file, dim, who):
     kept = {tuple(row[:-1]) for row in rows_in(file)}
     instances = ",".join(map(str, INSTANCES[dim]))
-    suite = cocoex.Suite("bbob" if dim < 80 else "bbob-largescale", f"instances: {instances}", f"dimensions: {dim}")
+    suite = cocoex.Suite(
+        "bbob" if dim < 80 else "bbob-largescale", f"instances: {instances}", f"dimensions: {dim}"
+    )
     for problem in suite:
         for start in "x0", "none":
             for method, setting, each in runs_of(dim, who):

@@ -73,7 +73,7 @@ class Lineup(Stage):
             return self._descent(shape)
         if name == "coordinates":
             return CoordinateSearch(self.settings.coordinates)
-        return BlockStrategies(self.settings.blocks)
+        return BlockStrategies(self.settings.blocks, self.settings.strategy)
 
     def _strategy(self, shape: Shape) -> Method:
         plain = MirroredSearch(self.settings.strategy).bound(shape)

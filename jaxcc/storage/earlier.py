@@ -32,19 +32,25 @@ _ENTRY_NAMES = {
 }
 # The format since which each stage of a search has been as it is now. A user's method is "method.NAME".
 _UNCHANGED_SINCE = {
+    "start": 5,
     "mirrored": 4,
     "adapted": 4,
     "block-tests": 4,
     "blocks": 4,
     "rule": 5,
     "hops": 5,
-    "focused-quasi-newton": 5,
+    "descent": 5,
+    "local-descent": 5,
     "coordinate-search": 5,
     "local-strategy": 5,
     "method": 5,
 }
 # The local searches that the default's own have replaced, with their successors.
-_SUCCESSORS = {"strategy": "local-strategy", "coordinates": "coordinate-search"}
+_SUCCESSORS = {
+    "strategy": "local-strategy",
+    "coordinates": "coordinate-search",
+    "quasi-newton": "local-descent",
+}
 
 
 def _renamed(name: str, patterns: dict[str, str]) -> str:
@@ -85,7 +91,7 @@ def is_portfolio(identity: Mapping[str, Any]) -> bool:
 def last_format_like(identity: Mapping[str, Any]) -> int | None:
     """The last format in which the algorithm of this identity took its own path. None if it still does."""
     if version := _portfolio_format(identity):
-        return version if version < 4 else None
+        return version
     return 4 if any(f"algorithm {name}" in identity for name in _SUCCESSORS) else None
 
 

@@ -23,9 +23,7 @@ from jaxcc.storage.names import saved_stages, state_names
 def is_lost(number: int, version: int, plan: Plan) -> bool:
     """Whether the stage that had this number in that format is no longer there as it was."""
     names = [name for name in saved_stages(plan) if name != "leftovers"]
-    if _is_early_portfolio(version, names):  # Only the scoring of the members has kept its place.
-        return number > 0 or plan.shape.is_lean
-    return number >= len(names) or has_changed(names[number], version)
+    return _is_early_portfolio(version, names) or number >= len(names) or has_changed(names[number], version)
 
 
 def _is_early_portfolio(version: int, names: list[str]) -> bool:

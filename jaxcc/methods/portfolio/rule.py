@@ -7,9 +7,9 @@ A method's rate is its gain for each evaluation in its last turn, and the leader
               hopeful  if its potential is more than the leader's rate times the budget left,
               1        otherwise
 
-where `behind` is what it has spent since it last led. No gain of another method lowers that last term: a
-search that needs long to overtake a local minimum is not starved by small gains around that minimum.
-Each method is owed its share of every turn's evaluations, and the next turn goes to the one that is owed most.
+where `behind` is what it has spent since it last led with no hopeful rival. So small gains around a local
+minimum neither renew the method that makes them, nor starve one that needs long to overtake that minimum.
+Each method is owed its share of every turn's evaluations. The next turn goes to the one that is owed most.
 A method with an opening has the first turns to itself, while it gains.
 """
 

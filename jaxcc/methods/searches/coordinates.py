@@ -35,29 +35,23 @@ _THRESHOLDS = (1e-4, 0.8)  # Further rows take only targets that promise a share
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly.
 _LEAST_STEP = 1e-30
 _FEWEST_TARGETS = 2
+_SEVERAL = 4  # Gains add up only if their sum is so many times the largest. So many successes are remembered.
 
 
 @dataclasses.dataclass(frozen=True)
 class CoordinateSettings(Settings):
     passes: int = 10  # In a turn.
     first_step: float = 0.2  # In widths of the box, as are all lengths here.
-    longest_step: float = 0.4
-    restarted_step: float = 0.0002  # Of a variable whose step has become too small to move it.
-    jitter: float = 0.5  # Steps that vary over this range do not fall into step with a periodic function.
-    growth: float = 3  # Of a step, where the probes show no bowl.
-    shrinking: float = 5  # The most, where they do.
-    # Of the sum of the expected gains. A pass that gains this shows separability,
-    additive_share: float = 0.85
-    fewest_to_add_up: float = 4  # if that is also so many times its best variable's.
+    change: float = 4  # A step grows so where the probes show no bowl, and shrinks at most so where they do.
+    additive_share: float = (
+        0.85  # Of the sum of the expected gains. A pass that gains this shows separability.
+    )
 
-    longest_leap: float = 0.5
+    longest_leap: float = 0.5  # No step is longer either.
     shortest_leap: float = 0.002
-    leap_to_step: float = 10  # A variable leaps only if that is this many times its step.
-    landing_to_step: float = 12  # After a leap that gains, the step is the leap's length over this.
-    surprise: float = 8  # A leap has crossed a ridge if it finds so many times less curvature than is nearby.
+    leap_to_step: float = 10  # A variable leaps only if that is this many times its step, and lands so.
     leap_period: int = 4  # One pass in so many has leaps or, while they succeed, has none.
-    passes_a_success: int = 20  # The passes of leaps that it starts with, and that a success earns,
-    most_leap_passes: int = 80  # up to so many. By then each variable has tried lengths 10% apart.
+    passes_a_success: int = 20  # The passes of leaps that it starts with, and that a success earns.
 
     # What the portfolio is told.
     horizon: int = 40  # In passes. See `Needs`.
@@ -209,10 +203,9 @@ class CoordinateSearch(Method):
         ), lengths
 
     def _ask_probes(self, search: Search, memory: CoordinateMemory, key: Array) -> Asked[CoordinateMemory]:
-        x, jitter = search.x, self.settings.jitter
-        near = memory.notes.step * (1 - jitter / 2 + draws.uniform(key, 0, x.shape) * jitter).astype(x.dtype)
+        x = search.x
         leaps, lengths = self._leaps(memory)
-        step = jnp.where(leaps, lengths, near) * search.widths
+        step = jnp.where(leaps, lengths, memory.notes.step) * search.widths
         is_own = jnp.eye(len(x), dtype=bool)
         sides = [jnp.where(is_own, (x + side * step)[:, None], x[:, None]) for side in (-1, 1)]
         unit = draws.uniform(key, 1, (len(x), self._probe_rows - 2 * len(x))).astype(x.dtype)
@@ -238,7 +231,7 @@ class CoordinateSearch(Method):
         landed = leaps & (fit.gain > rounding)
         step = jnp.where(leaps, old.step, self._next_step(old.step, fit, search.widths))
         notes = Coordinates(
-            step=jnp.where(landed, lengths / settings.landing_to_step, step),
+            step=jnp.where(landed, lengths / settings.leap_to_step, step),
             target=x + jnp.where(fit.is_flat, 0, fit.move),
             gain=jnp.where(jnp.isfinite(fit.gain) & ~fit.is_flat, fit.gain, 0),
             curvature=jnp.where(leaps, old.curvature, jnp.where(fit.is_bowl, fit.curvature, 0)),
@@ -250,17 +243,19 @@ class CoordinateSearch(Method):
             notes = _with_lucky_probes(notes, spare, spare_rises)
 
         # Had the variable only slid along one bowl, the leap would have found that bowl's curvature.
-        crossed = landed & (fit.curvature < old.curvature / settings.surprise)
+        crossed = landed & (fit.curvature < old.curvature / settings.leap_to_step)
         best_leap = lengths[jnp.argmax(jnp.where(crossed, fit.gain, 0))]
         good_leap = jnp.where(crossed.any(), best_leap, memory.good_leap)
         return search, memory._replace(notes=notes, chunk=memory.chunk + 1, good_leap=good_leap)
 
     def _next_step(self, step: Array, fit: _Fit, widths: Array) -> Array:
         settings = self.settings
-        as_moved = (jnp.abs(fit.move) / or_one(widths)).clip(step / settings.shrinking, step)
-        step = jnp.where(fit.is_flat | (fit.falls & ~fit.is_bowl), settings.growth * step, as_moved)
+        as_moved = (jnp.abs(fit.move) / or_one(widths)).clip(step / settings.change, step)
+        step = jnp.where(fit.is_flat | (fit.falls & ~fit.is_bowl), settings.change * step, as_moved)
         can_move = fit.has_moved & (step > _LEAST_STEP)
-        return jnp.where(can_move, jnp.minimum(step, settings.longest_step), settings.restarted_step)
+        return jnp.where(
+            can_move, jnp.minimum(step, settings.longest_leap), settings.shortest_leap / settings.leap_to_step
+        )
 
     # The targets.
 
@@ -285,13 +280,13 @@ class CoordinateSearch(Method):
         # Leaps whose gains interfere are only the easy gains of a rugged objective.
         has_succeeded = (memory.good_leap > 0) & adds_up
         earned = jnp.where(has_succeeded, settings.passes_a_success, -int32(has_leapt))
-        adds_up &= gain > settings.fewest_to_add_up * expected.max()
+        adds_up &= gain > _SEVERAL * expected.max()
         return search, memory._replace(
             chunk=int32(0),
             adds_up=jnp.where(has_leapt, memory.adds_up, adds_up),
             passes_left=memory.passes_left - 1,
             passes=memory.passes + 1,
-            leap_passes=(memory.leap_passes + earned).clip(0, settings.most_leap_passes),
+            leap_passes=(memory.leap_passes + earned).clip(0, _SEVERAL * settings.passes_a_success),
             shared_leap=jnp.where(has_leapt, memory.good_leap, memory.shared_leap),
             good_leap=jnp.zeros_like(memory.good_leap),
         )

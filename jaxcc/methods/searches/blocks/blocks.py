@@ -18,22 +18,23 @@ from jax.typing import DTypeLike
 from jaxcc.methods.searches.links import WIDEST_BLOCK, has_blocks, is_in_block, sizes_of
 from jaxcc.methods.searches.strategy import mirrored, restarts
 from jaxcc.methods.searches.strategy.directions import Drawn, directions_of
-from jaxcc.methods.searches.strategy.mirrored import Distribution, Generation, MirroredSettings
+from jaxcc.methods.searches.strategy.mirrored import Distribution, Generation
+from jaxcc.methods.searches.strategy.mirrored_search import StrategySettings
 from jaxcc.parts import draws
 from jaxcc.parts.basics import Tree, int32, rounding_of, select
 from jaxcc.parts.batches import Batch, Batches, of_one_width
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked, gain_of
+from jaxcc.parts.settings import Settings
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.indexing import first_places, iota, put, take
 
 
 @dataclasses.dataclass(frozen=True)
-class BlockSettings(MirroredSettings):
+class BlockSettings(Settings):
     visit: int = 640  # The fewest evaluations in a visit.
     half_life: float = 200  # Evaluations a variable with no gain, in which a block's expected gain halves.
     most_idle: float = 8  # In multiples of that. The start is then over.
-    beaten: float = 1e4  # So it is once it lies so many spreads behind the context vector.
     visible: float = 8  # A gain or a spread counts only above this many times the rounding of the value.
     # A wider block learns its curvature more slowly. Over a long run on a rough function, chance would
     # otherwise squeeze some directions of its shape to nothing.
@@ -82,10 +83,11 @@ class BlockStrategies(Method):
     """It never ends a turn by itself."""
 
     settings: BlockSettings = dataclasses.field(default_factory=BlockSettings)
+    strategy: StrategySettings = dataclasses.field(default_factory=StrategySettings)
 
     def init(self, search: Search) -> BlocksMemory:
         x, dim = search.x, self.shape.dim
-        distribution = mirrored.centred_at(self.settings, x, jnp.zeros(WIDEST_BLOCK, x.dtype), linear=False)
+        distribution = mirrored.centred_at(self.strategy, x, jnp.zeros(WIDEST_BLOCK, x.dtype), linear=False)
         records = _unvisited(jnp.zeros(dim, jnp.int32), x.dtype)
         return BlocksMemory(
             notes=Rows(distribution._replace(shape=jnp.zeros((dim, WIDEST_BLOCK), x.dtype)), search.links),
@@ -114,13 +116,13 @@ class BlockStrategies(Method):
     def _dynamics(self, record: Record) -> mirrored.Dynamics:
         """The first restart is as quick as the first start, in case that was only unlucky."""
         dynamics = mirrored.dynamics_after(
-            self.settings, jnp.maximum(record.starts - 2, 0), record.momentum.dtype
+            self.strategy, jnp.maximum(record.starts - 2, 0), record.momentum.dtype
         )
         return dynamics._replace(momentum=record.momentum)
 
     def _generation(self, search: Search, distribution: Distribution, record: Record) -> Generation:
         return Generation(
-            settings=self.settings,
+            settings=self.strategy,
             distribution=distribution,
             dynamics=self._dynamics(record),
             size=record.size,
@@ -132,7 +134,7 @@ class BlockStrategies(Method):
         x, zero = search.x, jnp.zeros_like(record.idle)
         anywhere = search.lower + draws.uniform(key, 1, x.shape).astype(x.dtype) * search.widths
         mean = jnp.where(record.starts == 0, x, anywhere)
-        distribution = mirrored.centred_at(self.settings, mean, mirrored.WIDEST * search.widths, linear=False)
+        distribution = mirrored.centred_at(self.strategy, mean, mirrored.WIDEST * search.widths, linear=False)
         return distribution, record._replace(
             starts=record.starts + 1, momentum=zero, is_over=jnp.array(False), idle=zero
         )
@@ -185,7 +187,9 @@ class BlockStrategies(Method):
         gain = gain_of(visit.value_before, value)
         half_life = settings.half_life * record.size.astype(value.dtype) * self._dynamics(record).damping
         idle = jnp.where(gain > rounding, 0, record.idle + visit.evaluated / half_life)
-        is_beaten = (spread > rounding) & restarts.is_beaten(best_sample, spread, value, settings.beaten)
+        is_beaten = (spread > rounding) & restarts.is_beaten(
+            best_sample, spread, value, self.strategy.restarts.beaten
+        )
         # A restart must first gain something. Rounding hides a block only until the others are solved.
         potential = jnp.where(is_beaten | ((record.starts > 1) & (idle > 0)), 0, spread * 0.5 ** (idle**2))
         return record._replace(

@@ -1,7 +1,7 @@
 """What the descent knows of the objective's shape, and the direction that follows from it.
 
-It begins as a diagonal, from the parabolas of wide probes. While the variables behave as separable, each one's
-curvature follows its own secant. After that BFGS takes over, with the diagonal as its H0.
+It begins as a diagonal, from the parabolas of wide probes. While the variables behave as separable, each
+one's curvature follows its own secant. After that BFGS takes over, with the diagonal as its H0.
 """
 
 from typing import NamedTuple
@@ -112,7 +112,7 @@ def learned(settings: DescentSettings, model: Model, step: Array, change: Array)
 def direction_of(settings: DescentSettings, model: Model, slopes: Array, is_bold: bool) -> Array:
     """BFGS mends an H that is too large much sooner than one too small, if its line searches are cheap.
 
-    So where they are, it `is_bold`, and takes what it has not explored to be as flat as the flattest that it has.
+    Where they are, it `is_bold`: it takes unexplored directions to be as flat as the flattest that it knows.
     """
     has_pairs = model.curvature.added > 0
     factors = jnp.where(has_pairs, model.flattest if is_bold else model.stiffest, model.stiffest)

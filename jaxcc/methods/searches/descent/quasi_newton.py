@@ -82,8 +82,8 @@ def quasi_newton(*, settings: Mapping[str, float] | None = None) -> Stage:
     """Local search from the context vector, by BFGS on finite differences. Every probe is counted.
 
     It is the default's descent. It takes a turn in each cycle, of 4 to 512 iterations of about D + 2
-    evaluations. A turn doubles when the last one gained ten times more an evaluation than the rest of its cycle
-    did, and halves otherwise.
+    evaluations. A turn doubles when the last one gained ten times more an evaluation than the rest of its
+    cycle did, and halves otherwise.
 
     Args:
         settings: Other values for its constants, by name, such as `{"pairs": 10}`.

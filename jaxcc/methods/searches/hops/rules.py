@@ -6,18 +6,15 @@ They are pure functions of `Hopping`. Throughout, `best` is the run's best value
 import dataclasses
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcc.methods.searches.hops.annealing import first_walk
 from jaxcc.methods.searches.hops.settings import HopSettings
 from jaxcc.methods.searches.hops.state import (
-    ANNEALING,
     JUMP,
     KINDS,
     POLISH,
     SHAKE,
-    Annealing,
+    SWITCH,
     Base,
     Course,
     Experience,
@@ -70,7 +67,6 @@ class HopRules:
         zero = jnp.zeros((), x.dtype)
         never = zero + jnp.inf
         for_each_kind = jnp.zeros(KINDS, x.dtype)
-        length = settings.first_annealing * max(shape.dim, shape.rows // 2)
         return Hopping(
             hop=Hop(
                 kind=int32(POLISH),
@@ -78,7 +74,7 @@ class HopRules:
                 start=x,
                 start_row=jnp.zeros(entries, x.dtype),
                 best_before=never,
-                luck=jnp.ones((2, shape.rows), jnp.float32),
+                luck=zero + 1,
             ),
             course=fresh_course(never),
             base=Base(x=x, value=never, floor=never, barren=zero),
@@ -89,7 +85,6 @@ class HopRules:
                 gap=zero,
                 shake=zero + settings.shake,
             ),
-            annealing=Annealing(walk=first_walk(settings.walk, x, 1), left=zero, length=zero + length),
             is_on=jnp.array(False),
             room=zero,
             known=never,
@@ -101,13 +96,11 @@ class HopRules:
         settings = self.settings
         reserve = jnp.minimum(settings.iterations_to_polish * iteration, budget.total // _BUDGET_TO_POLISH)
         room = (budget.total - budget.spent - reserve).astype(best.dtype)
-        is_last = (room < 0) & (hops.room >= 0) & (best < hops.polished) & (hops.annealing.left <= 0)
+        is_last = (room < 0) & (hops.room >= 0) & (best < hops.polished)
         # Until hops have paid, they give way to polishing whatever another method finds.
         is_news = self._is_gain(hops, hops.known, best) & ~hops.has_finds
         gives_way = (is_last | is_news) & (hops.hop.kind < KINDS)
-        walk_left = jnp.minimum(hops.annealing.left, jnp.maximum(room, 1))
         hops = select(gives_way, polishing(hops), hops)._replace(
-            annealing=hops.annealing._replace(left=walk_left),
             is_on=jnp.asarray(budget.total, best.dtype) >= float(self.least_budget),
             room=room,
         )
@@ -128,7 +121,7 @@ class HopRules:
         """The value below which a minimum is kept, by Metropolis's rule."""
         gap = hops.experience.gap
         temperature = self.settings.rise * gap
-        return hops.base.value - temperature * jnp.log(hops.hop.luck[0, 0]).astype(gap.dtype)
+        return hops.base.value - temperature * jnp.log(hops.hop.luck)
 
     def _wants_digits(self, hops: Hopping) -> Array:
         return (hops.room < 0) | (hops.experience.idle >= self.settings.hops_to_polish)
@@ -171,13 +164,12 @@ class HopRules:
     def after_descent(self, hops: Hopping, x: Array, apart: Array, best: Array) -> tuple[Hopping, Array]:
         """It ended at `x`, so many widths `apart` from the base. Also whether a polish is due."""
         settings, hop, value = self.settings, hops.hop, hops.course.value
-        is_polish, is_walk = hop.kind == POLISH, hop.kind == ANNEALING
+        is_polish = hop.kind == POLISH
         is_find = ~is_polish & self._is_gain(hops, hop.best_before, value) & (apart > settings.least_find)
         has_digits = (self._wants_digits(hops) | ~hops.has_finds) & (is_polish | is_find)
         after = hops._replace(
             base=self._next_base(hops, x),
             experience=self._next_experience(hops, apart, is_find),
-            annealing=hops.annealing._replace(length=hops.annealing.length * jnp.where(is_walk, 2, 1)),
             polished=jnp.where(has_digits, best, hops.polished),
         )
         is_news = ~is_polish & self._is_gain(hops, jnp.minimum(hop.best_before, value), best)
@@ -210,21 +202,15 @@ class HopRules:
     # The next hop.
 
     def next_hop(self, hops: Hopping, best: Array) -> Hopping:
-        """An unfinished annealing goes on. One that would nearly fill the budget takes the rest."""
-        settings, dim = self.settings, self.shape.dim
-        annealing = hops.annealing
-        length = jnp.where(2 * annealing.length > hops.room, hops.room, annealing.length)
+        """It is of the kind that has spent least for its finds."""
+        settings, dim, experience = self.settings, self.shape.dim, hops.experience
+        used = experience.spent / (1 + experience.finds)
+        kind = int32(jnp.argmin(used if self.shape.traits.whole else used[:SWITCH]))
 
         is_anew = hops.base.barren >= max(settings.fewest_to_restart, dim)
         never = jnp.full_like(best, jnp.inf)
-        base = select(
-            is_anew, hops.base._replace(value=never, floor=never, barren=jnp.zeros_like(best)), hops.base
-        )
-        kind = jnp.where(is_anew, SHAKE, self._most_owed(hops, length))
-        kind = jnp.where(annealing.left > 0, ANNEALING, kind)
-
-        walk = first_walk(settings.walk, base.x, length.clip(1) / dim)
-        begun = annealing._replace(walk=walk._replace(usual_change=annealing.walk.usual_change), left=length)
+        anew = hops.base._replace(value=never, floor=never, barren=jnp.zeros_like(best))
+        kind, base = select(is_anew, (int32(SHAKE), anew), (kind, hops.base))
         hop = hops.hop._replace(
             kind=kind,
             left=jnp.where(kind == JUMP, settings.candidates * dim / self.cheapness, jnp.ones_like(best)),
@@ -232,14 +218,4 @@ class HopRules:
             start_row=hops.hop.start_row.at[0].set(jnp.inf),
             best_before=best,
         )
-        begins_annealing = (kind == ANNEALING) & (annealing.left <= 0)
-        return hops._replace(hop=hop, base=base, annealing=select(begins_annealing, begun, annealing))
-
-    def _most_owed(self, hops: Hopping, length: Array) -> Array:
-        """The kind that has spent least for its finds. The next annealing would have this length."""
-        settings, traits, experience = self.settings, self.shape.traits, hops.experience
-        spent = (1 + experience.spent).at[ANNEALING].add(jnp.where(experience.spent.any(), length / 2, -1))
-        priors = [settings.annealing_prior, 1, 1, 1 if traits.whole else 0]
-        used = spent / (np.array(priors, length.dtype) * (1 + experience.finds))
-        has_room = length > settings.first_annealing * self.shape.dim / 2
-        return int32(jnp.argmin(used.at[ANNEALING].add(jnp.where(has_room, 0, jnp.inf))))
+        return hops._replace(hop=hop, base=base)

@@ -2,14 +2,11 @@
 
 import dataclasses
 
-from jaxcc.methods.searches.hops.annealing import WalkSettings
 from jaxcc.parts.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True)
 class HopSettings(Settings):
-    walk: WalkSettings = dataclasses.field(default_factory=WalkSettings)
-
     # When a descent is given up.
     outlook: float = 12  # The iterations at its present pace in which it must be able to catch up.
     pace_memory: float = 0.5  # After a slow iteration, its pace is still this share of the last.
@@ -24,8 +21,6 @@ class HopSettings(Settings):
 
     # The kinds. Each is owed evaluations in proportion to its finds.
     memory: float = 0.8  # Of earlier finds at a new one, and of the usual gap.
-    annealing_prior: float = 0.2  # Beside 1 for the others.
-    first_annealing: int = 40  # Evaluations a variable. Each is twice as long as the last.
     candidates: float = 8.0  # Of a jump, for each variable.
     jump: float = 0.35  # In widths of the box.
     shake: float = 0.04  # The first. It doubles after a descent that falls back to the base,

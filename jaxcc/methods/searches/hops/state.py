@@ -7,17 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.methods.searches.hops.annealing import Walk
 from jaxcc.parts.basics import int32
 from jaxcc.problem.arrays import PyTree
 
 # The kinds of hop.
-ANNEALING = 0  # A run of `annealing.py`.
-JUMP = 1  # The best of many far moves of one small group.
-SHAKE = 2  # A move of all variables, which widens while it falls back into the same minimum.
-SWITCH = 3  # New values for a few whole variables.
-KINDS = 4
-POLISH = 4  # In place of a hop: a descent from the run's best point.
+JUMP = 0  # The best of many far moves of one small group.
+SHAKE = 1  # A move of all variables, which widens while it falls back into the same minimum.
+SWITCH = 2  # New values for a few whole variables.
+KINDS = 3
+POLISH = 3  # In place of a hop: a descent from the run's best point.
 
 
 class Hop(NamedTuple):
@@ -28,7 +26,7 @@ class Hop(NamedTuple):
     start: Array  # The best candidate so far.
     start_row: Array  # Its row of the table.
     best_before: Array  # The run's best value when the hop began.
-    luck: Array  # Uniform numbers, from the last batch of candidates.
+    luck: Array  # A uniform number, for Metropolis's rule.
 
     @property
     def is_of_kind(self) -> Array:
@@ -65,18 +63,11 @@ class Experience(NamedTuple):
     shake: Array  # In widths of the box.
 
 
-class Annealing(NamedTuple):
-    walk: Walk
-    left: Array  # Evaluations.
-    length: Array  # Of the next one.
-
-
 class Hopping(NamedTuple):
     hop: Hop
     course: Course
     base: Base
     experience: Experience
-    annealing: Annealing
     is_on: Array  # A boolean: whether the budget has room for hops.
     room: Array  # In the budget, before the last polish.
     known: Array  # The run's best value at the end of the last turn.

@@ -90,7 +90,7 @@ class Rates(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    # Of the samples. A start's first mean may be a local minimum, and until they beat that it would seem idle.
+    # Of the samples. A start's first mean may be a local minimum, which they would need long to beat.
     best: Array
     spread: Array  # From the best sample's value to the median.
 

@@ -22,6 +22,7 @@ from jaxcc.parts.stage import Report
 from jaxcc.parts.state import Budget, Search, Told, outer_box, scales_of
 from jaxcc.problem.scales import encode
 
+_NO_LIMIT = 2**30  # On its batches, since the portfolio ends its turns.
 _OPENING_BATCHES = 3  # A run that has had no more is still at its outset.
 
 
@@ -38,13 +39,10 @@ class StrategySettings(MirroredSettings):
     widest_under_noise: float = 0.4  # Of a first step, in widths of a box that moves.
     power_under_noise: float = 0.75  # Of the pairs over the variables, which limits that step too.
 
-    # What the portfolio is told. Whole points take time by their size, so two of these count their numbers.
-    horizon: float = 1e8  # In numbers. See `Needs`.
-    longest_turn: float = 2e7  # In numbers,
-    added_batches: int = 5  # and so many batches more.
-    patience: float = 1500  # Evaluations a variable, which also limit the horizon.
-    prior: float = 2  # Times the points that are evaluated together, over the variables.
-    least_prior: float = 1
+    # What the portfolio is told. See `Method` and `Needs`.
+    horizon: float = 1500  # Evaluations a variable.
+    most_numbers: float = 1e8  # In the points of that horizon, since whole points take time by their size.
+    prior: float = 2  # Times the user's batch over the variables, and at least 1. Probes gain less from it.
     most_prior: float = 8
     # Where all variables are separable or in blocks, its prior is this over D, squared.
     divided_dim: float = 100
@@ -111,10 +109,7 @@ class MirroredSearch(Method):
         self, search: Search, memory: MirroredMemory, key: Array, budget: Budget
     ) -> Told[MirroredMemory]:
         memory = when(memory.is_over, lambda old: self._restarted(search, old, key, budget), memory)
-        batches = self.settings.added_batches + self.settings.longest_turn // (
-            2 * self.shape.dim * self.pairs
-        )
-        return search, memory._replace(batches_left=int32(batches))
+        return search, memory._replace(batches_left=int32(_NO_LIMIT))
 
     def _restarted(
         self, search: Search, memory: MirroredMemory, key: Array, budget: Budget
@@ -198,12 +193,14 @@ class MirroredSearch(Method):
 
     def needs(self) -> Needs:
         dim = self.shape.dim
-        return Needs(self.shape.rows, horizon=min(self.settings.horizon / dim, self.settings.patience * dim))
+        return Needs(
+            self.shape.rows, horizon=min(self.settings.horizon * dim, self.settings.most_numbers / dim)
+        )
 
     def prior(self, search: Search, budget: Budget) -> Array:
         settings, dim, rows = self.settings, self.shape.dim, self.shape.rows
         prior = jnp.full_like(search.value, settings.prior * self.shape.together / dim).clip(
-            settings.least_prior, settings.most_prior
+            1, settings.most_prior
         )
         return jnp.where(is_divided(search.links, rows, budget), (settings.divided_dim / dim) ** 2, prior)
 
