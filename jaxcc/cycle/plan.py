@@ -37,6 +37,14 @@ class Plan:
         return self.stages[0].batches().each[0].size
 
     @property
+    def usual_sizes(self) -> tuple[int, ...]:
+        """Of a portfolio's batches: a step, the probes of few variables, and a whole batch."""
+        shape = self.shape
+        if not self.drifts or shape.batch_size:
+            return ()
+        return 1, min(shape.dim, shape.rows), shape.rows
+
+    @property
     def least_reserve(self) -> int:
         """Under noise: for one race and one check."""
         closing = (stage.points for stage in self.stages if isinstance(stage, Closes))

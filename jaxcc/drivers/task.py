@@ -84,10 +84,12 @@ class Task:
         as_format_1 = others | format1.problem_identity(self.problem, self.python is None)
         format1.check_same(saved, as_format_1, wanted, what)
 
-    def evaluator(self, devices: list[jax.Device]) -> contextlib.AbstractContextManager[Evaluator]:
+    def evaluator(
+        self, devices: list[jax.Device], usual_sizes: tuple[int, ...] = ()
+    ) -> contextlib.AbstractContextManager[Evaluator]:
         description = description_of(self.problem)
         if self.objective is not None:
-            return compiled_evaluator(self.objective, devices, description.traits.noisy)
+            return compiled_evaluator(self.objective, devices, description.traits.noisy, usual_sizes)
         assert self.python is not None
         return python_evaluator(description, self.fun, self.args, self.python)
 
@@ -175,7 +177,7 @@ class Work(NamedTuple):
         compile_ahead(plan, setup)
         local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
         jac = description_of(task.problem).jac
-        with task.evaluator(local or jax.local_devices()[:1]) as evaluator:
+        with task.evaluator(local or jax.local_devices()[:1], plan.usual_sizes) as evaluator:
             source = Source(evaluator, task.python is None, has_jac_apart=callable(jac and jac.value))
             yield StepwiseRuns(plan, starts, hardware.runs, source, deadline, record)
 

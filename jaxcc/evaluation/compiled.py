@@ -43,8 +43,13 @@ def _places_for(objective: Objective, devices: list[jax.Device]) -> list[jax.Dev
 
 
 @contextlib.contextmanager
-def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: bool) -> Iterator[Evaluator]:
-    """A costly objective gets each batch in pieces."""
+def compiled_evaluator(
+    objective: Objective, devices: list[jax.Device], noisy: bool, usual_sizes: tuple[int, ...] = ()
+) -> Iterator[Evaluator]:
+    """A costly objective gets each batch in pieces.
+
+    Each size of batch is compiled, so a rare one is padded to the next of `usual_sizes`, which ascend.
+    """
     function = compiled_for(objective, _of_rows, maps=SMALL_MAPS)
     sloped: Any = objective.sloped and compiled_for(objective, _with_slopes, maps=SMALL_MAPS)
     x64 = is_x64()  # Other threads do not inherit it.
@@ -54,7 +59,12 @@ def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: b
     compiled: set[tuple[jax.Device | None, int]] = set()  # By device and number of points.
 
     def inputs(points: np.ndarray, run: Receiver) -> tuple[np.ndarray, ...]:
-        return (points, run.keys(len(points))) if noisy else (points,)
+        if noisy:
+            return points, run.keys(len(points))
+        size = next((size for size in usual_sizes if size >= len(points)), len(points))
+        if size == len(points) or objective.calls_back:  # Python would see the padding.
+            return (points,)
+        return (points[np.arange(size) % len(points)],)
 
     def compile_for(device: jax.Device | None, leaves: list[Array], arrays: tuple[Vector, ...]) -> None:
         """The call would do this too, but on the search's clock."""
@@ -68,7 +78,7 @@ def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: b
             return run.tell(np.asarray(sloped(leaves, points)))
         arrays = inputs(points, run)
         compile_for(None, leaves, arrays)
-        run.tell(np.asarray(function(leaves, *arrays)))
+        run.tell(np.asarray(function(leaves, *arrays))[: len(points)])
 
     def evaluate_on(device: jax.Device, arrays: tuple[Array, ...]) -> np.ndarray:
         with jax.enable_x64(x64):
@@ -82,7 +92,7 @@ def compiled_evaluator(objective: Objective, devices: list[jax.Device], noisy: b
         placed = list(map(jax.device_put, pieces, used))
         for device, arrays in zip(used, placed, strict=True):
             compile_for(device, data[device], arrays)
-        run.tell(np.concatenate(list(pool.map(evaluate_on, used, placed))))
+        run.tell(np.concatenate(list(pool.map(evaluate_on, used, placed)))[: len(points)])
 
     if places == jax.local_devices()[:1]:
         yield in_one_piece

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,3 +51,9 @@ def selected(group: Group, trials: Array, values: Array) -> Group:
 def uniform_in(unit: Array, lower: Array, upper: Array) -> Array:
     """Points of a box, one a column, from uniform numbers."""
     return jnp.minimum(lower[:, None] + unit * (upper - lower)[:, None], upper[:, None])
+
+
+def drawn_member(key: Array, row: Array, lower: Array, upper: Array) -> Array:
+    """A point from anywhere in the box, which can be drawn again by itself."""
+    unit = draws.uniform(draws.derive_key(jax.random.key_data(key), 0, row), 0, lower.shape)
+    return uniform_in(unit.astype(lower.dtype)[:, None], lower, upper)[:, 0]

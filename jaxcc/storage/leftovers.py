@@ -7,7 +7,10 @@ import numpy as np
 
 from jaxcc.cycle.places import WHOLE
 from jaxcc.cycle.plan import Plan
+from jaxcc.parts.basics import int32
 from jaxcc.parts.batches import Batch, Batches
+from jaxcc.parts.draws import derive_key
+from jaxcc.parts.operators import drawn_member
 from jaxcc.parts.stage import Stage
 from jaxcc.storage.earlier import Arrays
 from jaxcc.storage.migration import is_lost
@@ -52,6 +55,8 @@ def handed_over(version: int, arrays: Arrays, plan: Plan) -> Arrays:
         assert isinstance(stage, Leftovers)
         base, values = arrays[f"{prefix}base"], arrays[f"{prefix}values"]
         points = _whole_points(arrays[f"{prefix}variables"], base, arrays[f"{prefix}points"])[:, :size]
+        if len(points) == 0:
+            points = _first_members(arrays, run=int(prefix.split(".")[1]), count=size)
         has_slopes = values.ndim > (2 if plan.shape.traits.is_constrained else 1)
         batch = np.int32(stage.sizes.index(size))
         moved = {
@@ -66,6 +71,13 @@ def handed_over(version: int, arrays: Arrays, plan: Plan) -> Arrays:
         }
         arrays = arrays | {prefix + name: np.asarray(value) for name, value in moved.items()}
     return arrays
+
+
+def _first_members(arrays: Arrays, run: int, count: int) -> np.ndarray:
+    """A lean plan saved no points. Its only batch that can be lost is the first, which was a population."""
+    x, lower, upper = (jnp.asarray(arrays[f"search.{name}"][run]) for name in ("x", "lower", "upper"))
+    key = derive_key(jnp.asarray(arrays["ledger.seed"][run]), 0, jnp.asarray(arrays["ledger.batches"][run]))
+    return np.column_stack([x, *(drawn_member(key, int32(row), lower, upper) for row in range(1, count))])
 
 
 def _whole_points(variables: np.ndarray, base: np.ndarray, points: np.ndarray) -> np.ndarray:

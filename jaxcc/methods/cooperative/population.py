@@ -7,22 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.parts import draws
 from jaxcc.parts.basics import int32, select
 from jaxcc.parts.batches import Batch, Batches
-from jaxcc.parts.operators import uniform_in
+from jaxcc.parts.operators import drawn_member, uniform_in
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import Report, Stage
 from jaxcc.parts.state import Budget, Search, Told
 from jaxcc.problem.numerics import eps_of
 
 _LEAST_GAIN = 100  # That puts off a restart, in units of the value's last place.
-
-
-def drawn_member(search: Search, key: Array, row: Array) -> Array:
-    """A point from anywhere in the box, which can be drawn again by itself."""
-    unit = draws.uniform(draws.derive_key(jax.random.key_data(key), 0, row), 0, search.x.shape)
-    return uniform_in(unit.astype(search.x.dtype)[:, None], search.lower, search.upper)[:, 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +40,7 @@ class ScoreMembers(Stage):
 
         def point(search: Search, memory: None, key: Array, row: Array) -> Array:
             is_start = (row == 0) & (search.value == jnp.inf)  # Its value may be known.
-            return jnp.where(is_start, search.x, drawn_member(search, key, row))
+            return jnp.where(is_start, search.x, drawn_member(key, row, search.lower, search.upper))
 
         scores = Batch(
             size=self.shape.members,

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.methods.cooperative.population import drawn_member
 from jaxcc.parts.basics import counter, select
 from jaxcc.parts.batches import Batch, Batches
+from jaxcc.parts.operators import drawn_member
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.stage import Stage
 from jaxcc.parts.state import Budget, Search, Told, ranking_of
@@ -84,4 +84,4 @@ class Start(Stage):
 
 def _point(search: Search, memory: Drawing, key: Array, row: Array) -> Array:
     is_start = search.unscored & (search.value == jnp.inf) & (row == 0)
-    return jnp.where(is_start, search.x, drawn_member(search, key, row))
+    return jnp.where(is_start, search.x, drawn_member(key, row, search.lower, search.upper))

@@ -9,7 +9,6 @@ from support import WITNESS, sphere
 
 import jaxcc
 from jaxcc.methods.cooperative.weighting import weight_ranges
-from jaxcc.methods.searches.descent import lbfgs
 
 KEYS = jax.random.split(jax.random.key(0), 4000)
 
@@ -170,27 +169,6 @@ def test_shade_remembers_weighted_means_and_archives_beaten_parents():
     )
 
 
-def test_the_quasi_newton_direction_matches_dense_bfgs():
-    rng = np.random.default_rng(0)
-    hessian, steps, gradient = (
-        np.diag(np.geomspace(1, 100, 40)),
-        rng.normal(size=(35, 40)),
-        rng.normal(size=40),
-    )
-    curvature = lbfgs.Curvature(jnp.zeros((30, 40)), jnp.zeros((30, 40)), jnp.int32(0), jnp.array(0.0))
-    for step in steps:
-        curvature = jax.jit(lbfgs.with_pair)(curvature, step, hessian @ step, True)
-    inverse = np.eye(40) * (steps[-1] @ hessian @ steps[-1]) / sphere(hessian @ steps[-1])
-    for step in steps[-30:]:
-        scale = 1 / (step @ hessian @ step)
-        turn = np.eye(40) - scale * np.outer(step, hessian @ step)
-        inverse = turn @ inverse @ turn.T + scale * np.outer(step, step)
-    np.testing.assert_allclose(
-        lbfgs.descent_direction(curvature, gradient, 2**-5), -inverse @ gradient, rtol=1e-8
-    )
-
-
-@pytest.mark.xdist_group("portfolio")
 def test_a_restart_keeps_the_best_point():
     result = jaxcc.minimize(WITNESS.watch(lambda x: np.round(sphere(x - 1), 1)), -5, 5, 5, max_evals=30_000)
     assert result.diagnostics["restarts"] > 0

@@ -22,7 +22,7 @@ BUILT_IN = {"strategy", "quasi_newton", "coordinates", "blocks"}
 def test_each_method_solves_its_kind_of_problem_alone(method, objective):
     alone = jaxcc.portfolio(without=BUILT_IN - {method})
     result = jaxcc.minimize(objective, -5, 5, 6, algorithm=alone, max_evals=10_000, target=1e-7)
-    assert result.success and result.diagnostics[f"{method}_evals"] == result.nfev - 50
+    assert result.success and result.diagnostics[f"{method}_evals"] == result.nfev - 1
 
 
 def test_the_blocks_are_found_and_solved():

@@ -45,7 +45,8 @@ def test_the_portfolio_solves_rotated_blocks_and_accounts_for_its_budget(engine)
 
 def test_the_portfolio_counts_its_last_turn():
     result = jaxcc.minimize(sphere, -5, 5, 4, max_evals=130, jit=False)
-    assert (result.diagnostics["overhead"], result.diagnostics["strategy_evals"]) == (50, result.nfev - 50)
+    spent = sum(result.diagnostics[f"{name}_evals"] for name in ("strategy", "quasi_newton", "coordinates"))
+    assert (result.diagnostics["overhead"], spent) == (1, result.nfev - 1)
 
 
 def test_blocks_that_rounding_hides_are_found_later():

@@ -27,7 +27,7 @@ def test_the_defaults_give_the_same_algorithm():
         "rule.hopeful",
         "strategy.stride",
         "quasi_newton.pairs",
-        "hops.walk.quench",
+        "hops.rise",
         "coordinates.passes",
         "blocks.visit",
         "finding.most_move",
@@ -42,9 +42,9 @@ def test_saved_work_is_refused_under_other_settings(name):
 def test_a_setting_reaches_its_search():
     algorithm = jaxcc.decc(local_search=jaxcc.quasi_newton(settings={"pairs": 7}))
     state = jax.eval_shape(
-        lambda key: algorithm.init(key, jaxcc.Problem(sphere, -1, 1, 3)), jax.random.key(0)
+        lambda key: algorithm.init(key, jaxcc.Problem(sphere, -1, 1, 300)), jax.random.key(0)
     )
-    assert state.memories[1].curvature.steps.shape == (7, 3)
+    assert state.memories[1].inner.model.curvature.steps.shape == (7, 300)
 
 
 @pytest.mark.parametrize(

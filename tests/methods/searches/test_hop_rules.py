@@ -46,7 +46,7 @@ def test_a_shake_widens_only_while_it_falls_back():
     fell_back, left = (
         after_descent(hopping(SHAKE, 10), np.ones(4), apart, 10.0)[0] for apart in (0.001, 0.5)
     )
-    assert left.experience.shake < RULES.settings.first_shake < fell_back.experience.shake
+    assert left.experience.shake < RULES.settings.shake < fell_back.experience.shake
 
 
 def test_a_descent_is_given_up_only_if_it_is_too_slow_to_catch_up():

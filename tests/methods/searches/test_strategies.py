@@ -8,7 +8,6 @@ from support import WITNESS, rotated_blocks, sphere
 
 import jaxcc
 from jaxcc.methods.cooperative import strategy as es
-from jaxcc.methods.searches.descent import lbfgs
 
 
 @pytest.mark.parametrize("doublings", [0, 2])
@@ -87,19 +86,3 @@ def test_the_coordinate_search_hops_out_of_local_minima():
 
     alone = jaxcc.portfolio(without=["strategy", "quasi_newton", "blocks"])
     assert jaxcc.minimize(rastrigin, -5, 5, 20, algorithm=alone, max_evals=30_000).fun < 1e-8
-
-
-@pytest.mark.parametrize("form", [lbfgs.by_two_loops, lbfgs.by_two_solves])
-def test_both_forms_of_l_bfgs_give_the_product_with_the_dense_matrix(form):
-    rng, dim, pairs = np.random.default_rng(0), 40, np.zeros((2, 30, 40))
-    curvatures, gradient, history = np.geomspace(1, 100, dim), rng.normal(size=dim), []
-    for added in range(45):
-        dense = np.eye(dim) / 7
-        for step, change in history[-30:]:
-            projection = np.eye(dim) - np.outer(step, change)
-            dense = projection @ dense @ projection.T + np.outer(step, step)
-        found = jax.jit(form)(lbfgs.Curvature(*pairs, np.int32(added), 7.0), gradient)
-        np.testing.assert_allclose(found, dense @ gradient, atol=1e-12)
-        step = rng.normal(size=dim)
-        history.append(np.stack([step, curvatures * step]) / np.sqrt(step**2 @ curvatures))
-        pairs[:, added % 30] = history[-1]

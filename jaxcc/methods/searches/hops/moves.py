@@ -45,7 +45,7 @@ def small_groups(key: Array, dim: int, row_lengths: tuple[tuple[int, int], ...],
 
 
 def moved(key: Array, search: Search, x: Array, mask: Array, reach: Array) -> Array:
-    """Normal steps, of `reach` widths. Half are mirrored at a bound. Others stop on it, as minima often do."""
+    """Normal steps, of `reach` widths. Half are mirrored at a bound. Others stop on it, as minima may."""
     dim, count = mask.shape
     lower, upper = search.lower[:, None], search.upper[:, None]
     normal = draws.nearly_normal(key, 4, jnp.arange(dim * count, dtype=jnp.uint32).reshape(dim, count))
