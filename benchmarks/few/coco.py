@@ -29,6 +29,8 @@ PEER_BUDGETS = {
     80: {},
     160: {"SLSQP": 20, "L-BFGS-B": 100},
 }
+# These stop at 100 evaluations a variable, for time. pycma's other step is its best at D = 10.
+CUT_SHORT = {(40, "pycma", 0.2), (40, "pycma", 0.3)}
 
 
 def ours(counted, x0, lower, upper, seed):
@@ -48,7 +50,8 @@ def runs_of(dim, who):
         yield from (("jaxcc", "", each) for each in BUDGETS[dim])
     if who != "jaxcc":
         for name, each in PEER_BUDGETS[dim].items():
-            yield from ((name, setting, each) for setting in PEERS[name][1])
+            for setting in PEERS[name][1]:
+                yield name, setting, 100 if (dim, name, setting) in CUT_SHORT else each
 
 
 def errors_of(problem, start, method, setting, each):
