@@ -23,7 +23,7 @@ MOST_FOR_COBYQA = 500  # Evaluations. Its own work grows quickly with the variab
 
 
 def hymod():
-    """The error of a rainfall model with five parameters, from spotpy (Houska and others, 2015)."""
+    """The error of a rainfall model with five parameters, from spotpy."""
     from spotpy.examples.spot_setup_hymod_python import spot_setup
 
     model = spot_setup()
@@ -36,7 +36,7 @@ def hymod():
 
 
 def photonics(name):
-    """From nevergrad (Bennet and others, 2021). The file stands alone, and spares importing the rest."""
+    """From nevergrad. The file stands alone, and spares importing the rest."""
     folder = Path(importlib.util.find_spec("nevergrad").origin).parent
     return runpy.run_path(folder / "functions" / "photonics" / "photonics.py")[name]
 

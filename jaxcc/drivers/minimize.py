@@ -166,7 +166,8 @@ def minimize(
             Otherwise it says why, and calls it as plain Python, with NumPy arrays unless it needs `x.at`.
             True makes that an error. False, and each keyword below, asks for plain Python.
         vectorized: `fun` takes one point a row, and returns one value a row.
-        workers: A number of processes (-1 for every core), or a function like `map`.
+        workers: A number of processes (-1 for every core), or a function like `map`. The default method
+            fills its batches for them.
         eval_timeout: Seconds that one point may take. Its process, and all that this started, is then ended.
             The objective runs in a worker process even if `workers` is 1.
         on_error: `"raise"` ends the run if a point raises, dies or times out. `"skip"` lets that point lose,
