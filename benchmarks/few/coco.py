@@ -2,23 +2,23 @@
 
     python -m benchmarks.few.coco FILE [jaxcc|peers] [DIM ...]
 
-It adds a row to FILE for each run that it lacks, and prints the share of COCO's 51 targets that each method
-reaches. With `x0`, all start from one random point. Without, the peers start from the middle of the box. Each
-of jaxcc's budgets is a run of its own. Tuning saw instances 1 to 8, and none of these.
+It adds to FILE each row that it lacks, for the 24 functions of one instance, and prints the share of COCO's
+51 targets that is reached. With `x0`, all start from one random point. Without, the peers start from the
+middle of the box. Each of jaxcc's budgets is a run of its own. Tuning saw only instances 1 to 8.
 """
 
-import csv
+import itertools
 import sys
-from collections import defaultdict
 from pathlib import Path
 
 import cocoex
 import numpy as np
 
 from benchmarks.few.peers import PEERS, Counted, run_peer
+from benchmarks.manual.tables import few_table
 
 TARGETS = np.geomspace(1e2, 1e-8, 51)
-FIELDS = "dim", "evals_a_variable", "start", "method", "setting", "function", "instance", "error"
+HEADER = "dim,evals_a_variable,start,method,setting,instance,share,errors\n"
 BUDGETS = {10: (20, 100, 1000), 40: (20, 100, 1000), 80: (1000,), 160: (5, 20, 100)}
 INSTANCES = {10: (101, 102, 103, 104, 105), 40: (101, 102), 80: (101,), 160: (101, 102)}
 # The budgets that each peer is run for. With others it is far behind another peer, or takes many hours.
@@ -69,40 +69,36 @@ def errors_of(problem, start, method, setting, each):
     return {budget: counted.best_after(budget * dim) - least for budget in BUDGETS[dim] if budget <= each}
 
 
-def rows_in(file):
-    return list(csv.reader(file.read_text().splitlines()))[1:]
+def problems_of(dim, instance):
+    """Each is freed when the next is made."""
+    suite = "bbob" if dim < 80 else "bbob-largescale"
+    yield from cocoex.Suite(suite, f"instances: {instance}", f"dimensions: {dim}")
 
 
 def measure(file, dim, who):
-    kept = {tuple(row[:-1]) for row in rows_in(file)}
-    instances = ",".join(map(str, INSTANCES[dim]))
-    suite = cocoex.Suite(
-        "bbob" if dim < 80 else "bbob-largescale", f"instances: {instances}", f"dimensions: {dim}"
-    )
-    for problem in suite:
-        for start in "x0", "none":
-            for method, setting, each in runs_of(dim, who):
-                run = start, method, setting, problem.id_function, problem.id_instance
-                if tuple(map(str, (dim, each, *run))) not in kept:
-                    errors = errors_of(problem, start, method, setting, each)
-                    with file.open("a") as rows:
-                        for budget, error in errors.items():
-                            print(dim, budget, *run, f"{error:.4g}", sep=",", file=rows)
+    for instance, start in itertools.product(INSTANCES[dim], ("x0", "none")):
+        for method, setting, each in runs_of(dim, who):
+            run = start, method, setting, instance
+            if has_row(file, dim, each, *run):
+                continue
+            errors = [
+                errors_of(problem, start, method, setting, each) for problem in problems_of(dim, instance)
+            ]
+            for budget in errors[0]:
+                by_function = np.array([error[budget] for error in errors])
+                share = np.mean(by_function[:, None] <= TARGETS)
+                add_row(
+                    file, dim, budget, *run, f"{share:.5f}", " ".join(f"{error:.2g}" for error in by_function)
+                )
 
 
-def table(file):
-    """A peer gets the best of its settings on these very runs."""
-    reached = defaultdict(lambda: defaultdict(list))
-    for dim, each, start, method, setting, *_, error in rows_in(file):
-        reached[int(dim), int(each), start][method, setting].append(np.mean(float(error) <= TARGETS))
-    yield "| D | Evaluations a variable | `x0` | jaxcc | Best peer | Ratio |"
-    yield "|---|---|---|---|---|---|"
-    for (dim, each, start), runs in sorted(reached.items()):
-        shares = {method: np.mean(found) for method, found in runs.items()}
-        own = shares.pop(("jaxcc", ""), np.nan)
-        (name, _), best = max(shares.items(), key=lambda item: item[1], default=(("", ""), None))
-        versus = (f"{best:.3f}, {name}", f"{own / best:.2f}") if best else ("", "")
-        yield f"| {dim} | {each} | {'Yes' if start == 'x0' else 'No'} | {own:.3f} | {' | '.join(versus)} |"
+def has_row(file, *beginning):
+    return f"\n{','.join(map(str, beginning))}," in file.read_text()
+
+
+def add_row(file, *cells):
+    with file.open("a") as rows:
+        print(*cells, sep=",", file=rows)
 
 
 if __name__ == "__main__":
@@ -112,7 +108,7 @@ if __name__ == "__main__":
     file, *others = sys.argv[1:]
     who = others.pop(0) if others and not others[0].isdigit() else "all"
     if not (file := Path(file)).exists():
-        file.write_text(",".join(FIELDS) + "\n")
+        file.write_text(HEADER)
     for dim in map(int, others or BUDGETS):
         measure(file, dim, who)
-    print(*table(file), sep="\n")
+    print(few_table(file))

@@ -9,13 +9,13 @@ values of five runs. All methods start from the same random points, and peers se
 import importlib.util
 import runpy
 import sys
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.few.coco import ours, rows_in
+from benchmarks.few.coco import add_row, has_row, ours
 from benchmarks.few.peers import PEERS, Counted, run_peer
+from benchmarks.manual.tables import simulators_table
 
 BUDGETS = 20, 100  # Evaluations a variable.
 SEEDS = range(1000, 1005)
@@ -64,7 +64,6 @@ def values_of(objective, lower, upper, method, setting, each, seed):
 
 
 def measure(file, who):
-    kept = {tuple(row[:-1]) for row in rows_in(file)}
     for name, make in PROBLEMS.items():
         objective, lower, upper = make()
         runs = [("jaxcc", "", each) for each in BUDGETS if who != "peers"]
@@ -73,27 +72,11 @@ def measure(file, who):
             runs += [(method, setting, each) for setting in settings if who != "jaxcc"]
         for method, setting, each in runs:
             for seed in SEEDS:
-                if tuple(map(str, (name, len(lower), each, method, setting, seed))) not in kept:
-                    values = values_of(objective, lower, upper, method, setting, each, seed)
-                    with file.open("a") as rows:
-                        for budget, value in values.items():
-                            print(name, len(lower), budget, method, setting, seed, f"{value:.6g}", sep=",", file=rows)
-
-
-def table(file):
-    """A peer gets the best of its settings on these very runs."""
-    found = defaultdict(lambda: defaultdict(list))
-    for name, dim, each, method, setting, _, value in rows_in(file):
-        found[name, int(dim), int(each)][method, setting].append(float(value))
-    yield f"| Problem | D | Evaluations | jaxcc | {' | '.join(PEERS)} |"
-    yield "|---" * (4 + len(PEERS)) + "|"
-    for (name, dim, each), runs in sorted(found.items()):
-        medians = [
-            min((np.median(values) for (own, _), values in runs.items() if own == method), default=None)
-            for method in ("jaxcc", *PEERS)
-        ]
-        cells = ("" if median is None else f"{median:.4g}" for median in medians)
-        yield f"| {name} | {dim} | {each * dim} | {' | '.join(cells)} |"
+                if not has_row(file, name, len(lower), each, method, setting, seed):
+                    for budget, value in values_of(
+                        objective, lower, upper, method, setting, each, seed
+                    ).items():
+                        add_row(file, name, len(lower), budget, method, setting, seed, f"{value:.6g}")
 
 
 if __name__ == "__main__":
@@ -102,4 +85,4 @@ if __name__ == "__main__":
     if not (file := Path(sys.argv[1])).exists():
         file.write_text("problem,dim,evals_a_variable,method,setting,seed,value\n")
     measure(file, sys.argv[2] if len(sys.argv) > 2 else "all")
-    print(*table(file), sep="\n")
+    print(simulators_table(file))

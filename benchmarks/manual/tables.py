@@ -19,6 +19,7 @@ from jaxcc.suites.catalogue import parse_name
 DOCS = Path(__file__).parents[2] / "docs"
 PAPERS_METHODS = "decc-ml", "decc", "decc-nw", "decc-g", "mlcc"
 ENTRIES_OF_2008 = "mts", "lseda-gl", "jdedynnp-f"
+FEW_METHODS = "jaxcc", "SLSQP", "L-BFGS-B", "pycma", "COBYQA"
 
 
 def write_rows(file, header, rows):
@@ -193,7 +194,45 @@ def smooth_table(data):
     return markdown(["Half", "Solved", "Geometric mean of the ratio", "Greatest ratio"], rows)
 
 
+def few_table(file):
+    """A peer gets the best of its settings on these very runs."""
+    shares = collections.defaultdict(dict)
+    for (*case, method, setting), found in runs_in(
+        file, "dim evals_a_variable start method setting", "share"
+    ).items():
+        shares[tuple(case)][method, setting] = found.mean()
+
+    def cells(dim, each, start):
+        others = dict(shares[dim, each, start])
+        own = others.pop(("jaxcc", ""), np.nan)
+        if not others:
+            return f"{own:.3f}", ""
+        best = max(others, key=others.get)
+        return f"{own:.3f}", f"{others[best]:.3f}, {best[0]}"
+
+    cases = sorted({case[:2] for case in shares})
+    header = "D", "Evaluations a variable", "`auto`, from `x0`", "Best peer", "`auto`, no `x0`", "Best peer"
+    return markdown(header, [[*case, *cells(*case, "x0"), *cells(*case, "none")] for case in cases])
+
+
+def simulators_table(file):
+    """Likewise."""
+    runs, methods = runs_in(file, "problem dim evals_a_variable method setting", "value"), FEW_METHODS
+
+    def median(case, method):
+        medians = [np.median(values) for key, values in runs.items() if key[:4] == (*case, method)]
+        return f"{min(medians):.4g}" if medians else ""
+
+    rows = [
+        [name, dim, dim * each, *(median((name, dim, each), method) for method in methods)]
+        for name, dim, each in sorted({key[:3] for key in runs})
+    ]
+    return markdown(["Problem", "D", "Evaluations", "`auto`", *methods[1:]], rows)
+
+
 TABLES = {
+    "few": lambda data: few_table(data / "few.csv"),
+    "simulators": lambda data: simulators_table(data / "simulators.csv"),
     "real-values": functools.partial(real_table, "values"),
     "real-gradients": functools.partial(real_table, "gradients"),
     "smooth": smooth_table,

@@ -39,7 +39,7 @@ class Delivery:
         if len(self._failures) == len(self._points):
             error = self._failures[0].error
             count = len(self._points) + self._run.start_afresh()
-            error.add_note(f"jaxcc: all of the first {count} points failed.")
+            error.add_note(f"jaxcc: all {count} points so far have failed.")
             raise error
 
     def _collect(self, replies: Iterable[Replies]) -> None:

@@ -53,7 +53,8 @@ def _settings(value: object, path: str, depth: int = 0) -> Identity:
         return {path: str(value) if few_numbers else digest(value)}
     name = getattr(value, "__name__", type(value).__name__)
     if own_class(value) in PARTS:  # Those that it knew have kept the names of their classes.
-        fields = settings_of(value)
+        # `quasi_newton` then had no settings, and no descent inside it.
+        fields = {} if own_class(value) == "QuasiNewton" else settings_of(value)
     elif dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     else:

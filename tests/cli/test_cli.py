@@ -114,7 +114,7 @@ def test_probability_and_list(command, tmp_path):
         ("run cec2009:f1", "the suite must be"),
         ("run cec2008:f1 --algorithm best", "choose from"),
         ("run cec2008:f1 --runs two", "--runs"),
-        ("run cec2008:f1 --max-evals 10", "at least 50"),
+        ("run cec2008:f1 --algorithm decc --max-evals 10", "at least 50"),
         ("run cec2008:f1 --seed -1", "seed"),
         ("run cec2008:f1 --dim 100000000000", "GB of memory"),
         ("run cec2010:f1 --dim 50", "only cec2008"),

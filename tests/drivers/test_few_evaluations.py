@@ -110,7 +110,7 @@ def test_a_start_that_raises_is_skipped_but_fifty_failures_end_the_run():
     assert result.failures.raised == 1 and result.fun < 1e-8
     with pytest.raises(ZeroDivisionError) as caught:
         jaxcc.minimize(lambda x: 1 // 0, -5, 5, **keywords)
-    assert "first 50 points" in "".join(caught.value.__notes__)
+    assert "all 50 points" in "".join(caught.value.__notes__)
 
 
 def test_a_given_best_point_is_not_paid_for_again():

@@ -167,7 +167,7 @@ def test_an_error_keeps_the_values_that_a_map_returned_beside_it():
 
 def test_a_first_batch_with_no_success_shows_its_error_and_is_asked_again(tmp_path):
     options = OPTIONS | {"on_error": "skip", "checkpoint": tmp_path / "c.npz"}
-    with pytest.raises(ZeroDivisionError, match="all 50 points of the first batch failed"):
+    with pytest.raises(ZeroDivisionError, match="all 50 points so far have failed"):
         jaxcc.minimize(lambda x: 1 // 0, **options)
     assert_same(jaxcc.minimize(sphere, **options), jaxcc.minimize(sphere, **OPTIONS))
 

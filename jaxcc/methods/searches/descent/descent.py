@@ -19,7 +19,7 @@ from jaxcc.methods.searches.descent.active_set import ActiveSet
 from jaxcc.methods.searches.descent.curvature import dot
 from jaxcc.methods.searches.descent.line_search import USEFUL_POINTS, Line, LineRules, line_from
 from jaxcc.methods.searches.descent.model import Model
-from jaxcc.methods.searches.descent.probes import Gradient, Prober, Probing
+from jaxcc.methods.searches.descent.probes import UNKNOWN, Gradient, Prober, Probing
 from jaxcc.methods.searches.descent.protocol import LineSearch, Outset, Reached
 from jaxcc.methods.searches.descent.settings import DescentSettings
 from jaxcc.methods.searches.links import has_blocks, is_in_block
@@ -39,7 +39,7 @@ _WHOLE_STEP = 0.5  # If less of the step to the parabolas' least is best, the va
 class DescentMemory(NamedTuple):
     notes: Gradient
     probing: Probing
-    line: Line  # The one under way, or else the last. Its slopes are NaN if they are not to be learned from.
+    line: Line  # The one under way, or else the last. Its slopes are unknown if they are not to be learned from.
     model: Model
     reach: Array  # Of wide probes. 0 once they are over.
     failures: Array
@@ -78,7 +78,7 @@ class Descent(Method):
 
     def init(self, search: Search) -> DescentMemory:
         x, units, zero = search.x, search.units, jnp.zeros_like(search.value)
-        unknown, has_jac = jnp.full_like(x, jnp.nan), self.shape.traits.has_jac
+        unknown, has_jac = jnp.full_like(x, UNKNOWN), self.shape.traits.has_jac
         can_focus = self.shape.dim >= active_set.FEWEST_BATCHES * self.shape.rows
         return DescentMemory(
             notes=Gradient(units=units, lengths=units, origin=x, slopes=unknown, bends=jnp.zeros_like(x)),
@@ -88,7 +88,7 @@ class Descent(Method):
             reach=zero + (0 if has_jac else self.settings.reach),
             failures=int32(_MOST_FAILURES),
             last_gain=zero,
-            end_value=zero + jnp.nan,
+            end_value=zero + jnp.inf,
             evals=counter(),
             last_eval=counter(),
             uses_jac=search.trusts_jac,
@@ -123,7 +123,7 @@ class Descent(Method):
 
     def _moved(self, memory: DescentMemory) -> DescentMemory:
         """After something else has changed the context vector."""
-        unknown = jnp.full_like(memory.line.slopes, jnp.nan)
+        unknown = jnp.full_like(memory.line.slopes, UNKNOWN)
         return memory._replace(
             notes=memory.notes._replace(slopes=unknown),
             probing=memory.probing._replace(sides=int32(1)),
@@ -139,7 +139,7 @@ class Descent(Method):
         wanted = dim if memory.active is None else jnp.where(memory.active.is_on, self._prober.width, dim)
         affordable = (memory.evals_left - self.shape.filled(_LINE_POINTS)) // sides
         wanted = int32(jnp.minimum(wanted, affordable).clip(1))
-        has_slopes = ~jnp.isnan(memory.notes.slopes).any()  # From `jac`, at the end of the last line.
+        has_slopes = jnp.isfinite(memory.notes.slopes).all()  # From `jac`, at the end of the last line.
         probing = Probing(
             done=jnp.where(has_slopes, wanted, 0),
             wanted=wanted,
@@ -157,7 +157,7 @@ class Descent(Method):
 
     def _rounding(self, search: Search, memory: DescentMemory) -> Array:
         """Of a value, with what the rounding of the variables does to it."""
-        of_variables = dot(abs(jnp.nan_to_num(memory.line.slopes)), abs(search.x)) / self.shape.dim**0.5
+        of_variables = dot(abs(_or_zero(memory.line.slopes)), abs(search.x)) / self.shape.dim**0.5
         return eps_of(search.x) * (abs(search.value) + of_variables)
 
     def _roughness(self, memory: DescentMemory) -> Array:
@@ -256,20 +256,20 @@ class Descent(Method):
 
         # Hold the variables that were not probed, and those that press on a bound, which go onto it.
         bound = jnp.where(slopes > 0, *outer_box(search))
-        presses = (abs(slopes) > 0) & (abs(bound - x) <= eps_of(x) ** 0.5 * units)
-        is_held = presses | jnp.isnan(slopes)
+        presses = (_or_zero(slopes) != 0) & (abs(bound - x) <= eps_of(x) ** 0.5 * units)
+        is_held = presses | (slopes == UNKNOWN)
         free_slopes = jnp.where(is_held, 0, slopes)
 
         change = jnp.where(is_held, 0, slopes - last.slopes * units)
         model = models.learned(settings, memory.model, (x - last.origin) / units, change)
-        model = select(memory.reach > 0, models.from_parabolas(model, jnp.nan_to_num(slopes), bends), model)
+        model = select(memory.reach > 0, models.from_parabolas(model, _or_zero(slopes), bends), model)
         is_bold = self._is_whole and not self.shape.traits.has_jac
         direction = jnp.where(is_held, 0, models.direction_of(settings, model, free_slopes, is_bold)) * units
 
         length = jnp.minimum(1, 1 / abs(direction / search.units).max())
         direction = jnp.where(presses, (bound - x) / length, direction)
         line = line_from(x, memory.probing.first_value, slopes / units, direction, length)
-        unknown = jnp.full_like(slopes, jnp.nan)
+        unknown = jnp.full_like(slopes, UNKNOWN)
         return memory._replace(notes=memory.notes._replace(slopes=unknown), line=line, model=model)
 
     def _tell_steps(
@@ -279,7 +279,7 @@ class Descent(Method):
         if isinstance(told, Sloped):
             with_slopes = _with_slopes(memory, told.slopes[jnp.argmin(values)])
             memory = select(values.min() < memory.line.best_value, with_slopes, memory)
-        known = memory.line._replace(slopes=jnp.nan_to_num(memory.line.slopes))
+        known = memory.line._replace(slopes=_or_zero(memory.line.slopes))
         line, goes_on = rules.told(known, outer_box(search), values)
         memory = memory._replace(
             line=line._replace(slopes=memory.line.slopes), evals=memory.evals + len(values)
@@ -290,7 +290,7 @@ class Descent(Method):
         memory = memory._replace(end_value=search.value)
         if memory.active is not None:
             line = memory.line
-            parts = abs(jnp.nan_to_num(line.slopes) * (search.x - line.origin))
+            parts = abs(_or_zero(line.slopes) * (search.x - line.origin))
             active = active_set.after_step(self.settings, memory.active, parts, line.value - line.best_value)
         after = select(
             memory.line.has_gained, _after_gain(search, memory), self._after_failure(search, memory)
@@ -320,7 +320,7 @@ class Descent(Method):
         is_last = jnp.where(uses_jac, memory.model.curvature.added == 0, is_finest)
         return memory._replace(
             probing=memory.probing._replace(sides=int32(2)),
-            line=memory.line._replace(origin=jnp.full_like(search.x, jnp.nan)),
+            line=memory.line._replace(origin=jnp.full_like(search.x, UNKNOWN)),
             model=memory.model.forgotten(jnp.asarray(uses_jac)),
             failures=jnp.where(is_last, _MOST_FAILURES, memory.failures + 1),
             last_gain=memory.last_gain * jnp.where(was_two_sided, self.settings.narrowing**2, 1),
@@ -361,6 +361,10 @@ class Descent(Method):
         return jnp.where(has_rival | is_old, 1, self.settings.leading_share)
 
 
+def _or_zero(slopes: Array) -> Array:
+    return jnp.where(slopes == UNKNOWN, 0, slopes)
+
+
 def _uses_jac(memory: DescentMemory) -> Array | bool:
     return False if memory.uses_jac is None else memory.uses_jac
 
@@ -371,7 +375,7 @@ def _is_due(search: Search, memory: DescentMemory, is_step: bool, uses_jac: bool
 
 
 def _with_slopes(memory: DescentMemory, slopes: Array) -> DescentMemory:
-    slopes = jnp.where(jnp.isfinite(slopes).all(), slopes * memory.notes.units, jnp.nan)
+    slopes = jnp.where(jnp.isfinite(slopes).all(), slopes * memory.notes.units, UNKNOWN)
     return memory._replace(notes=memory.notes._replace(slopes=slopes))
 
 

@@ -85,13 +85,15 @@ def coupled(settings: DescentSettings, model: Model) -> Model:
 
 def learned(settings: DescentSettings, model: Model, step: Array, change: Array) -> Model:
     """From a pair, unless it is not finite or shows that the objective curves downwards."""
-    is_known = jnp.isfinite(change).all()
+    is_known = jnp.isfinite(change).all() & jnp.isfinite(step).all()
 
     # Each variable's own secant.
     ratios = change / step / model.bends
     rises = (step != 0) & (ratios > 0)
     is_diagonal = model.is_diagonal & (~is_known | (rises.sum() >= settings.separable * (step != 0).sum()))
-    factors = jnp.where(is_diagonal & rises, ratios.clip(1 / _MOST_SECANT_CHANGE, _MOST_SECANT_CHANGE), 1)
+    factors = jnp.where(
+        is_diagonal & is_known & rises, ratios.clip(1 / _MOST_SECANT_CHANGE, _MOST_SECANT_CHANGE), 1
+    )
     model = model._replace(metrics=model.metrics.at[0].multiply(factors), is_diagonal=is_diagonal)
 
     # BFGS, with the pair scaled to s'y = 1.

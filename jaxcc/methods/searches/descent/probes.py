@@ -17,6 +17,7 @@ from jaxcc.parts.state import Search, outer_box
 from jaxcc.problem.indexing import iota
 from jaxcc.problem.numerics import eps_of
 
+UNKNOWN = jnp.inf  # In place of a slope or a point.
 _LEAST_ROOM = 0.1  # In lengths of a probe. With less before a bound, both probes go the other way.
 
 
@@ -26,7 +27,7 @@ class Gradient(NamedTuple):
     units: Array  # The first widths of the box, which may move later.
     lengths: Array  # Of the next probes, in units.
     origin: Array  # Where the variable stood when it was probed. A probe that gains moves it.
-    slopes: Array  # NaN for a variable that has not been probed in this iteration.
+    slopes: Array  # `UNKNOWN` for a variable that has not been probed in this iteration.
     bends: Array
 
 
@@ -73,4 +74,4 @@ class Prober:
         moves = (points - gradient.origin[:, None]) / gradient.units[:, None]
         slopes, bends = differences.parabolas(moves, values - probing.value)
         is_probed = iota(len(slopes)) < self.variables(probing)
-        return gradient._replace(slopes=jnp.where(is_probed, slopes, jnp.nan), bends=bends)
+        return gradient._replace(slopes=jnp.where(is_probed, slopes, UNKNOWN), bends=bends)
