@@ -85,7 +85,8 @@ def test_the_best_is_free_and_is_not_lost(name):
     assert result.fun <= VALUES[1] and result.fun == sphere(result.x)
     assert 200 < result.nfev == len(result.evaluations) <= 300
     assert (result.history.best <= VALUES[1]).all()
-    assert not (result.evaluations.x[:50] == POINTS[1]).all(axis=1).any()
+    again = (result.evaluations.x[:50] == POINTS[1]).all(axis=1).sum()
+    assert again == (name == "mirrored-es")  # Each of its generations evaluates its mean.
 
 
 def test_the_search_goes_on_from_the_best():

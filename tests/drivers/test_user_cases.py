@@ -129,6 +129,9 @@ def test_the_budget_is_kept_and_used(name, budget):
     for evals, best in zip(*result.history, strict=True):
         whole_batches = np.cumsum([len(batch) for batch in WITNESS.batches])
         assert best == WITNESS.values[: whole_batches[whole_batches <= evals][-1]].min()
+    if name in ("portfolio", "mirrored-es"):  # They have no population.
+        assert 1 <= solve(name, sphere, max_evals=10).nfev == len(WITNESS.points) <= 10
+        return
     with pytest.raises(ValueError, match="at least 50"):
         solve(name, sphere, max_evals=10)
 

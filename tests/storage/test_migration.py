@@ -90,3 +90,12 @@ def test_a_run_that_was_saved_during_a_hop_goes_on_from_its_best_point(tmp_path)
     np.savez(tmp_path / "old.npz", **arrays | hopped)
     jaxcc.AskTell.load(tmp_path / "old.npz").save(tmp_path / "new.npz")
     np.testing.assert_array_equal(np.load(tmp_path / "new.npz")["search.x"], x)
+
+
+def test_a_first_population_that_a_lean_plan_asked_for_is_still_owed():
+    search = jaxcc.AskTell.load(DATA / "format-4" / "first-batch.npz")
+    asked = search.ask()
+    assert asked.shape == (50, 4) and asked.sum() == pytest.approx(27.815677801247702)  # As 1.3.0 gave them.
+    while not search.done:
+        search.tell(ridge(search.ask()))
+    assert search.result().fun < 1e-6
