@@ -36,7 +36,7 @@ BOX = {"lower": -5, "upper": 5, "dim": 2}
         ({"x0": {"a": 0.0, "b": 0.0}, "lower": {"a": -1}}, "match the form of x0"),
         ({"seed": -1}, "seed"),
         ({"seed": 2**70}, "seed"),
-        ({"max_evals": 10}, "at least 50"),
+        ({"max_evals": 0}, "at least (1|50)"),
         ({"max_evals": 100.5}, "whole number"),
         ({"max_evals": np.inf}, "whole number"),
         ({"count": "some"}, "'all', 'trials'"),

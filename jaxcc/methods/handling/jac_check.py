@@ -6,7 +6,8 @@ length where the objective is smooth, and by no rule at kinks, steps or ripples.
 the same error for each unit of length, apart from chance. So three lines in a row must show that.
 
 A term that the gradient lacks may be small beside the others until a descent has stalled. So the check is
-made again whenever the evaluations have doubled.
+made again whenever the evaluations have doubled, and then on a random half of the variables, since a stiff
+one would hide such a term.
 """
 
 from typing import NamedTuple
@@ -36,6 +37,7 @@ _ALIKE = 0.2  # By how much the errors of two segments may differ, for each unit
 class CheckMemory(NamedTuple):
     lines_left: Array  # In this check. It ends at the first that shows nothing wrong.
     last_spent: Array  # At the last check.
+    is_moved: Array  # The variables that this check's lines move.
     has_passed: Array  # Whether any line has shown nothing wrong.
 
 
@@ -43,6 +45,7 @@ def _ask(search: Search, memory: CheckMemory, key: Array) -> Asked[CheckMemory]:
     x, scales = search.x, search.scales
     move = (2 * draws.uniform(key, 0, x.shape) - 1).astype(x.dtype) * eps_of(x) ** 0.25 * search.widths
     move = jnp.where((x + move < search.lower) | (x + move > search.upper), -move, move)
+    move = jnp.where(memory.is_moved, move, 0)
     if scales is not None and scales.whole is not None:  # They have no slopes.
         move = jnp.where(scales.whole, 0, move)
     points = decode(scales, x + PLACES[:, None].astype(x.dtype) * move)
@@ -80,13 +83,21 @@ class JacCheck(Stage):
         return search._replace(trusts_jac=jnp.array(True))
 
     def init(self, search: Search) -> CheckMemory:
-        return CheckMemory(lines_left=int32(0), last_spent=counter(), has_passed=jnp.array(False))
+        return CheckMemory(
+            lines_left=int32(0),
+            last_spent=counter(),
+            is_moved=jnp.ones(len(search.x), bool),
+            has_passed=jnp.array(False),
+        )
 
     def begin(self, search: Search, memory: CheckMemory, key: Array, budget: Budget) -> Told[CheckMemory]:
         is_due = jnp.isfinite(search.value) & (budget.spent // 2 >= memory.last_spent)
         is_due &= jnp.asarray(search.trusts_jac)
         last_spent = jnp.where(is_due, budget.spent, memory.last_spent)
-        return search, memory._replace(lines_left=_LINES * int32(is_due), last_spent=last_spent)
+        is_moved = (memory.last_spent == 0) | (draws.uniform(key, 0, search.x.shape) < 0.5)
+        return search, memory._replace(
+            lines_left=_LINES * int32(is_due), last_spent=last_spent, is_moved=is_moved
+        )
 
     def batches(self) -> Batches:
         line = Batch(

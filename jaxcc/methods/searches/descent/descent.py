@@ -137,7 +137,7 @@ class Descent(Method):
         dim, is_wide = self.shape.dim, memory.reach > 0
         sides = jnp.where(is_wide, 2, memory.probing.sides)
         wanted = dim if memory.active is None else jnp.where(memory.active.is_on, self._prober.width, dim)
-        affordable = (memory.evals_left - self.shape.filled(_LINE_POINTS)) // sides
+        affordable = (memory.evals_left - self.shape.filled(_LINE_POINTS)) // sides.astype(int)
         wanted = int32(jnp.minimum(wanted, affordable).clip(1))
         has_slopes = jnp.isfinite(memory.notes.slopes).all()  # From `jac`, at the end of the last line.
         probing = Probing(
@@ -223,7 +223,7 @@ class Descent(Method):
         return jnp.where(iota(width) < self._prober.variables(memory.probing), variables, self.shape.dim)
 
     def _count_probes(self, search: Search, memory: DescentMemory) -> Array:
-        return jnp.minimum(self._prober.count(memory.probing), memory.evals_left).clip(1)
+        return jnp.minimum(self._prober.count(memory.probing).astype(int), memory.evals_left).clip(1)
 
     def _ask_probes(self, search: Search, memory: DescentMemory, key: Array) -> Asked[DescentMemory]:
         memory = memory._replace(

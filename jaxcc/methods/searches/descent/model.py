@@ -90,7 +90,7 @@ def learned(settings: DescentSettings, model: Model, step: Array, change: Array)
     # Each variable's own secant.
     ratios = change / step / model.bends
     rises = (step != 0) & (ratios > 0)
-    is_diagonal = model.is_diagonal & (~is_known | (rises.sum() >= settings.separable * (step != 0).sum()))
+    is_diagonal = model.is_diagonal & (~is_known | (rises.mean(where=step != 0) >= settings.separable))
     factors = jnp.where(
         is_diagonal & is_known & rises, ratios.clip(1 / _MOST_SECANT_CHANGE, _MOST_SECANT_CHANGE), 1
     )

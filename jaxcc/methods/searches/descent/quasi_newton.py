@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcc.methods.searches.descent.descent import Descent
 from jaxcc.methods.searches.descent.settings import DescentSettings
-from jaxcc.parts.basics import counter, int32
+from jaxcc.parts.basics import counter
 from jaxcc.parts.batches import Batch, Batches
 from jaxcc.parts.protocol import gain_of
 from jaxcc.parts.stage import Stage
@@ -36,7 +36,7 @@ class QuasiNewton(Wrapper):
 
     def init(self, search: Search) -> Nested[LastTurn]:
         turn = LastTurn(
-            iterations=int32(_FIRST_ITERATIONS),
+            iterations=counter() + _FIRST_ITERATIONS,
             evaluated=counter(),
             first_value=search.value,
             first_spent=counter(),

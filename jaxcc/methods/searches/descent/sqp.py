@@ -32,7 +32,7 @@ from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked
 from jaxcc.parts.settings import Settings
 from jaxcc.parts.state import Budget, Ranking, Search, Told, polytope_of, ranking_of
-from jaxcc.problem.indexing import put
+from jaxcc.problem.indexing import iota, put
 from jaxcc.problem.numerics import eps_of, or_one, times
 
 _EXACT = -1  # In place of a chunk of probes: the batch that calls `jac`.
@@ -209,7 +209,7 @@ class Sqp(Method):
         # On the same side each time, errors cancel in the Hessian's update.
         lengths = self._probe_lengths(search, memory)
         lengths = jnp.where(x + lengths <= search.upper, lengths, -lengths)
-        is_moved = jnp.arange(len(x))[:, None] == variables
+        is_moved = iota(len(x))[:, None] == variables
         return memory, differences.probes(x, lengths, is_moved, width, further=polytope_of(search) is None)
 
     def _tell_exact(self, search: Search, memory: SqpMemory, _: Array, told: Sloped) -> Told[SqpMemory]:
@@ -310,7 +310,7 @@ class Sqp(Method):
             hessian=select(gained, memory.hessian, hessians.identity(len(points), memory.hessian.scale)),
             chunk=_first_chunk(search),
             tries=int32(0),
-            failures=memory.failures + ~has_stepped,
+            failures=memory.failures + int32(~has_stepped),
         )
         return search, select(is_over, after, memory._replace(tries=memory.tries + 1))
 

@@ -193,7 +193,9 @@ class HopRules:
         gap = jnp.where(old.gap > 0, running_median, gap)
         widening = jnp.where(hops.hop.kind == SHAKE, jnp.where(has_fallen_back, 2, settings.narrowing), 1)
         return old._replace(
-            finds=jnp.where(is_find, settings.memory * old.finds + hops.hop.is_of_kind, old.finds),
+            finds=jnp.where(
+                is_find, settings.memory * old.finds + hops.hop.is_of_kind.astype(gap.dtype), old.finds
+            ),
             idle=jnp.where(is_find | is_polish, 0, old.idle + 1),
             gap=jnp.where(~is_polish & ~has_fallen_back & (gap < jnp.inf), gap, old.gap),
             shake=jnp.minimum(old.shake * widening, _WIDEST_SHAKE),
