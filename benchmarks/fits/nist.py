@@ -6,7 +6,6 @@
 lmfit's source archive holds NIST's files. The models are read from their text.
 """
 
-import argparse
 import re
 import tarfile
 from pathlib import Path
@@ -35,7 +34,9 @@ def read(text):
 
     def residuals(b):
         with np.errstate(all="ignore"):
-            return eval(code, {"__builtins__": {}} | FUNCTIONS | columns | {f"b{n + 1}": b[n] for n in range(len(b))})
+            return eval(
+                code, {"__builtins__": {}} | FUNCTIONS | columns | {f"b{n + 1}": b[n] for n in range(len(b))}
+            )
 
     return Regression(residuals, starts=parameters[:, :2].T, certified=parameters[:, 2])
 

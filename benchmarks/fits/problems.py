@@ -34,7 +34,9 @@ def _from_optimagic(listed):
             upper=np.inf if bounds is None or bounds.upper is None else bounds.upper,
         )
 
-    return {name: fit(problem) for name, problem in listed.items() if problem["solution_criterion"] is not None}
+    return {
+        name: fit(problem) for name, problem in listed.items() if problem["solution_criterion"] is not None
+    }
 
 
 @functools.cache

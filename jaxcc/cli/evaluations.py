@@ -25,14 +25,17 @@ def write_evaluations(
     parts = [] if record.given is None else [(_GIVEN, record.given, 0, len(record.given))]
     parts += [(run, record, run, count) for run, count in enumerate(nfev)]
     has_runs = len(parts) > 1
-    header = header_for(variables_of(description.dim, packing), count_rows(description.constraints))
+    residuals = 0 if record.residuals is None else record.residuals.shape[-1]
+    header = header_for(
+        variables_of(description.dim, packing), count_rows(description.constraints), residuals
+    )
 
     writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
     writer.writerow(["run"] * has_runs + header)
     for label, part, run, count in parts:
         points = part.x if packing is None else packing.rows_of(part.x, axes=2)
-        arrays = [points, part.fun[..., None]] + ([] if part.constraints is None else [part.constraints])
-        rows = np.hstack([array[run, :count] for array in arrays])
+        arrays = points, part.fun[..., None], part.constraints, part.residuals
+        rows = np.hstack([array[run, :count] for array in arrays if array is not None])
         writer.writerows([label] * has_runs + row.tolist() for row in rows)
 
 

@@ -48,6 +48,7 @@ class Described(NamedTuple):
     jac: str | None
     constraint_tol: str | None
     noisy: str | None
+    residuals: bool
 
 
 def count(default: str) -> Callable[[Command], Command]:
@@ -83,6 +84,9 @@ _DESCRIBING = (
     option("--log-scale", metavar="MASK", help=f"The variables on a log scale: {_MASK}"),
     option("--constraints", metavar="FILE.py:NAME", help="SciPy's constraints, or a list of them."),
     option("--jac", metavar="HOW", help="The gradient: autodiff, FILE.py:NAME, or true if it is returned."),
+    option(
+        "--residuals", is_flag=True, help="The objective returns residuals: minimise their sum of squares."
+    ),
     option("--constraint-tol", metavar="NUMBERS", help="The violation allowed: a number, or one a value."),
     option(
         "--noisy",

@@ -43,6 +43,7 @@ def run_as_json(job: Job, result: Result, seconds: float) -> Json:
         "algorithm": result.algorithm,
         **{name: json_numbers(getattr(result, name)) for name in figures},
         "feasible": result.feasible.tolist(),
+        **({} if result.residuals is None else {"residuals": json_numbers(result.residuals)}),
         **_failures_as_json(result),
         "success": result.success.tolist(),
         "message": result.message,

@@ -54,6 +54,7 @@ def as_described(problem: Problem, flags: Described, dtype: str | None = None) -
         noisy="shared" if flags.noisy == "shared" else bool(flags.noisy),
         constraint_tol=_tolerances(problem, flags.constraint_tol) if flags.constraint_tol else None,
         jac=_gradient(flags.jac) if flags.jac else None,
+        residuals=flags.residuals,
     )
     return with_keywords(problem, dtype, keywords)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,10 +17,10 @@ from jaxcc.cycle.ranking import (
     noting_far_outside,
     offered,
     pulls,
-    value_shape,
 )
+from jaxcc.cycle.residuals import after_ranking, after_values, point_shape, without_residuals
 from jaxcc.parts.basics import int32, select
-from jaxcc.parts.batches import Batch, Sloped
+from jaxcc.parts.batches import Batch, Fitted, Sloped
 from jaxcc.parts.draws import derive_key
 from jaxcc.parts.protocol import Asked, Memory
 from jaxcc.parts.state import Ranking, Search, outer_box
@@ -86,7 +86,7 @@ def inside(batch: Batch, search: Search, points: Array) -> Array:
 
 def returned_shape(batch: Batch, search: Search) -> tuple[int, ...]:
     """Of what an engine returns for one point. Its slopes in each variable follow its values."""
-    values = value_shape(search.ranking)
+    values = point_shape(search)
     return (1 + search.x.shape[-1], *values) if batch.takes_slopes else values
 
 
@@ -106,7 +106,9 @@ def accept(
     search, memory, progress = state
     count = batch.wanted_points(search, memory)
     evaluated = jnp.where(live, count, 0)
-    returned, slopes = (returned[:, 0], returned[:, 1:]) if batch.takes_slopes else (returned, None)
+    returned, residuals = without_residuals(search, returned)
+    returned, slopes = _values_and_slopes(batch, returned)
+    residuals, jacobians = _values_and_slopes(batch, residuals)
 
     def column(place: Array) -> Array:
         return drawn_point(batch, state._replace(memory=asked), place) if batch.point else points[:, place]
@@ -116,6 +118,8 @@ def accept(
     # 1. Give each point one number to minimise. With constraints or noise, the ranking keeps the answer.
     if search.ranking is None:
         table = values = _wanted_only(batch, count, ranked(progress, returned))
+        if residuals is not None:
+            search = after_values(search, progress.best, jnp.where(live, values, jnp.inf), residuals)
     else:
         table = as_table(search.ranking, progress.sign, returned)
         table = table.at[..., 0].set(_wanted_only(batch, count, table[..., 0]))
@@ -140,12 +144,22 @@ def accept(
 
     # 3. Tell the stage.
     numbers = table if batch.takes_table else values
-    told: Array | Sloped = numbers
+    told: Any = numbers
     if slopes is not None:
         progress = progress._replace(njev=progress.njev + evaluated)
         told = Sloped(numbers, _slopes_for(batch, search, progress.sign, points, table, slopes))
+    if batch.takes_residuals:
+        told = Fitted(told, residuals, None if jacobians is None else _stretched(search, points, jacobians))
     search, memory = select(live, batch.tell(search, asked, points, told), (search, memory))
+    if residuals is not None and state.search.ranking is not None:
+        search = after_ranking(search, state.search.ranking, table, residuals, whole_point, live)
     return StageState(search, memory, with_answer(progress, search))
+
+
+def _values_and_slopes(batch: Batch, returned: Any) -> tuple[Any, Array | None]:
+    return (
+        (returned[:, 0], returned[:, 1:]) if batch.takes_slopes and returned is not None else (returned, None)
+    )
 
 
 def _wanted_only(batch: Batch, count: Count, values: Array) -> Array:
@@ -174,15 +188,19 @@ def _slopes_for(
     batch: Batch, search: Search, sign: Array, points: Array, table: Array, slopes: Array
 ) -> Array:
     """The user's slopes, in the search's sign and units: those of the table, or else of the merit."""
-    slopes = slopes.reshape(*slopes.shape[:2], -1).at[..., 0].multiply(sign)
-    if search.scales is not None:
-        factors = stretch(search.scales, points.T)[..., None]
-        slopes = jnp.where(factors > 0, slopes * factors, 0)
+    slopes = _stretched(search, points, slopes.reshape(*slopes.shape[:2], -1).at[..., 0].multiply(sign))
     if batch.takes_table:
         return slopes
     if search.ranking is not None:
         slopes = slopes[..., :1] + times(slopes[..., 1:], pulls(search.ranking, table)[..., None])
     return slopes[..., 0]
+
+
+def _stretched(search: Search, points: Array, slopes: Array) -> Array:
+    if search.scales is None:
+        return slopes
+    factors = stretch(search.scales, points.T)[..., None]
+    return jnp.where(factors > 0, slopes * factors, 0)
 
 
 def with_answer(progress: Progress, search: Search) -> Progress:

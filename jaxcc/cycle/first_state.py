@@ -82,4 +82,5 @@ def _first_search(shape: Shape, key: Array, setup: Setup) -> Search:
         links=jnp.full(rows, -1, jnp.int32),
         scales=scales,
         ranking=first_ranking(x, setup.limits, shape.traits.noisy),
+        residuals=jnp.full(shape.traits.residuals, jnp.nan, dtype) if shape.traits.residuals else None,
     )

@@ -81,7 +81,9 @@ class _Forecast:
 
 def can_hoist(grouped: GroupBatches, state: StageState) -> bool:
     """With a ranking or patience, whether a batch may run depends on more than the best value."""
-    return grouped.in_turn is not None and state.search.ranking is None and state.progress.patience is None
+    search = state.search
+    is_plain = search.ranking is None and search.residuals is None
+    return grouped.in_turn is not None and is_plain and state.progress.patience is None
 
 
 def hoisted_scan(

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcc.cycle.ranking import best_of, first_ranking, judged, offered, tolerance_at, with_extremes
 from jaxcc.parts.state import Search
 from jaxcc.problem.arrays import Vector
+from jaxcc.problem.constraints import count_rows
 from jaxcc.problem.description import Description
 from jaxcc.problem.scales import Scales, encode
 from jaxcc.problem.tolerances import Limits, limits_of
@@ -19,7 +20,7 @@ class Given(NamedTuple):
     """In the user's units and sign."""
 
     points: np.ndarray  # One a row.
-    table: np.ndarray  # NaN for a constraint's value that is missing.
+    table: np.ndarray  # NaN for a constraint's value, or a residual, that is missing.
 
 
 class Known(NamedTuple):
@@ -30,11 +31,13 @@ class Known(NamedTuple):
     row: Vector  # Of the table, for the ranking. Its value is infinite if the point cannot be the answer.
     lowest: Vector  # Of each constraint, over all the given points. Their range sets its tolerance.
     highest: Vector
+    residuals: Vector | None  # NaN if they were not given.
 
 
 def best_known(usable: Given, description: Description, maximize: bool) -> Known:
     """The points are in the search's dtype, within the box, and have finite values."""
-    points, table = usable.points, usable.table.copy()
+    end = 1 + count_rows(description.constraints)
+    points, table = usable.points, usable.table[:, :end].copy()
     table[:, 0] *= -1 if maximize else 1
     limits = limits_of(description.constraints, description.dtype, description.polytope)
     if limits is None:
@@ -47,7 +50,10 @@ def best_known(usable: Given, description: Description, maximize: bool) -> Known
         row[0] = np.inf
     # The merit of an infeasible point depends on penalties that the run has yet to set.
     value = np.asarray(row[0] if is_feasible else np.inf, row.dtype)
-    return Known(x=points[place].copy(), value=value, row=row, lowest=lowest, highest=highest)
+    residuals = usable.table[place, end:].copy() if description.traits.residuals else None
+    return Known(
+        x=points[place].copy(), value=value, row=row, lowest=lowest, highest=highest, residuals=residuals
+    )
 
 
 @jax.jit
@@ -67,4 +73,5 @@ def with_known(search: Search, known: Known) -> Search:
     if ranking is not None:
         ranking = ranking._replace(lowest=jnp.asarray(known.lowest), highest=jnp.asarray(known.highest))
         ranking = offered(ranking, search.scales, jnp.asarray(known.row)[None], lambda _: search.x)
-    return search._replace(value=jnp.asarray(known.value), ranking=ranking)
+    residuals = None if known.residuals is None else jnp.asarray(known.residuals)
+    return search._replace(value=jnp.asarray(known.value), ranking=ranking, residuals=residuals)

@@ -18,6 +18,7 @@ from jaxcc.cycle.lockstep import if_any, max_over_runs, true_if_alone
 from jaxcc.cycle.passage import any_due, leave_stage
 from jaxcc.cycle.progress import admit, has_room, ranked, record
 from jaxcc.cycle.ranking import as_table, merit
+from jaxcc.cycle.residuals import after_values, without_residuals
 from jaxcc.cycle.state import Going, State, stage_state, with_stage_state
 from jaxcc.parts.batches import Batch, GroupBatches
 from jaxcc.parts.stage import Descends, Descent, Stages
@@ -169,14 +170,21 @@ class Fused:
         def step(state: StageState) -> StageState:
             search, memory, progress = state
 
+            def returned_at(x: Array) -> tuple[Array, Array | None]:
+                return without_residuals(
+                    search, self.objective.at(decode(search.scales, x), self._keys(state, ()))
+                )
+
             def value_at(x: Array) -> Array:
-                returned = self.objective.at(decode(search.scales, x), self._keys(state, ()))
+                returned, _ = returned_at(x)
                 if search.ranking is None:
                     return ranked(progress, returned)
                 return merit(search.ranking, as_table(search.ranking, progress.sign, returned))
 
             taken = descent.step(search, memory, value_at)
             x = snap(search.scales, taken.x)
+            if search.ranking is None and (residuals := returned_at(x)[1]) is not None:
+                search = after_values(search, progress.best, taken.value[None], residuals)
             progress, search = record(progress, search, lambda _: x, taken.value[None], taken.evaluated, True)
             progress = exchange.with_answer(progress, search)._replace(njev=progress.njev + taken.gradients)
             return StageState(search, taken.memory, progress)

@@ -17,7 +17,7 @@ from jaxcc.cycle import steps
 from jaxcc.cycle.lockstep import if_any, true_if_alone, written_together
 from jaxcc.cycle.places import WHOLE, Place, Position, Proposal, capacity, nowhere, places_in
 from jaxcc.cycle.plan import Plan
-from jaxcc.cycle.ranking import value_shape
+from jaxcc.cycle.residuals import point_shape
 from jaxcc.cycle.state import State, with_part_told
 from jaxcc.parts.basics import int32, select
 from jaxcc.problem.arrays import Flag
@@ -81,7 +81,7 @@ class Rounds:
             group_size=int32(1),
         )
         room = max(map(capacity, shapes)) + self.rows
-        values = jnp.zeros((room, *value_shape(run.search.ranking)), x.dtype)
+        values = jnp.zeros((room, *point_shape(run.search)), x.dtype)
         return SolverState(run=run, batch=batch, values=values, told=int32(0), wanted=int32(0))
 
     def first(self, run: State) -> SolverState:

@@ -56,6 +56,8 @@ class Setup(NamedTuple):
 
 def read_setup(description: Description, goal: Goal, members: int) -> Setup:
     one_of("count", goal.count, ("all", "trials"))
+    if goal.maximize and description.traits.residuals:
+        raise ValueError("with residuals, their sum of squares is minimised: leave out maximize")
     lower, upper = description.lower, description.upper
     scales, dtype = description.scales, description.dtype
     # The first population and, under noise, a race and a check.

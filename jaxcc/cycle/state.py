@@ -10,6 +10,7 @@ from jax import Array
 from jaxcc.cycle.exchange import StageState
 from jaxcc.cycle.progress import Progress
 from jaxcc.cycle.ranking import PointAt, as_table, offered
+from jaxcc.cycle.residuals import after_ranking, after_values, without_residuals
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.state import Candidate, Search, polytope_of, ranking_of
 from jaxcc.problem.arrays import Vector
@@ -101,12 +102,17 @@ def with_part_told(
     repeats = 0 if progress.repeats is None else progress.repeats.in_batch
     told = is_told.sum(dtype=progress.nfev.dtype) - repeats
     progress = progress._replace(nfev=progress.nfev + told)
+    values, residuals = without_residuals(search, values)
     if search.ranking is not None:
         table = as_table(search.ranking, progress.sign, jnp.asarray(values))
         table = table.at[:, 0].set(jnp.where(is_told, table[:, 0], jnp.inf))
-        ranking = offered(search.ranking, search.scales, table, point)
-        return state._replace(search=search._replace(ranking=ranking), progress=progress)
+        after = search._replace(ranking=offered(search.ranking, search.scales, table, point))
+        if residuals is not None:
+            after = after_ranking(after, search.ranking, table, residuals, point)
+        return state._replace(search=after, progress=progress)
     ranked = xp.where(is_told & ~xp.isnan(values), progress.sign * values, xp.inf)
+    if residuals is not None:
+        search = after_values(search, progress.best, ranked, residuals, xp)
     least = ranked.min()
     improves = least < progress.best
     progress = progress._replace(
@@ -114,4 +120,4 @@ def with_part_told(
         kept_x=xp.where(improves, point(ranked.argmin()), progress.kept_x),
         kept_value=xp.where(improves, least, progress.kept_value),
     )
-    return state._replace(progress=progress)
+    return state._replace(search=search, progress=progress)

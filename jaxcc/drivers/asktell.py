@@ -35,6 +35,7 @@ from jaxcc.problem.description import Description, Keywords, describe, read_desc
 from jaxcc.problem.dtypes import FLOAT64, float_type, mode_for
 from jaxcc.problem.labels import by_position, in_row_order
 from jaxcc.problem.packing import Packing, in_form, pack_start
+from jaxcc.problem.residuals import batch_residuals, check_counted, sum_of_squares
 from jaxcc.problem.returned import batch_values
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Space
@@ -99,7 +100,9 @@ def _saved_description(saved: checkpoint.Saved, packing: Packing | None, constra
     if "bounds" in saved.arrays:
         lower, upper = saved.arrays["bounds"]
     space = Space(lower=lower, upper=upper, x0=found.get("x0"), packing=packing, scales=scales)
-    return describe(space, read_constraints(constraints, space), saved.header["identity"].get("noisy", False))
+    identity = saved.header["identity"]
+    noisy, residuals = identity.get("noisy", False), identity.get("residuals", 0)
+    return describe(space, read_constraints(constraints, space), noisy, residuals=residuals)
 
 
 def _checked_identity(saved: checkpoint.Saved, plan: Plan, description: Description, what: str) -> Identity:
@@ -126,12 +129,17 @@ def _checked_rows(given: object, owed: np.ndarray, asked: int) -> np.ndarray:
     return rows.astype(int)
 
 
+def _length_of(values: Any) -> int | None:
+    """Along the first axis. A list may be ragged, where a lone NaN stands for a point's residuals."""
+    return len(values) if isinstance(values, list) else next(iter(np.shape(values)), None)
+
+
 class AskTell:
     """A search that hands out batches of points and takes back their values.
 
     It follows the path of `minimize` with the same arguments, which mean the same here. It is in float64
     unless you ask otherwise, with no JAX flag. It can be saved, pickled or copied at any moment, and a copy
-    is independent.
+    is independent. For a fit, `residuals` is their number, since there is no function to ask.
 
     Examples:
         >>> search = jaxcc.AskTell("decc", lower=-5, upper=5, dim=10, max_evals=1000)
@@ -168,6 +176,7 @@ class AskTell:
         tol: float | None = None,
         keep_evaluations: bool = False,
         evaluated: object = None,
+        residuals: int = False,
     ) -> None:
         self._deadline = deadline_in(time_limit)
         self._is_late = False
@@ -179,6 +188,7 @@ class AskTell:
             constraints=constraints,
             noisy=noisy,
             constraint_tol=constraint_tol,
+            residuals=residuals,
         )
         goal = Goal(
             max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
@@ -187,12 +197,14 @@ class AskTell:
         self._description = read_description(
             Box(lower=lower, upper=upper, dim=dim, bounds=bounds), floats, given
         )
+        residuals = self._description.traits.residuals
+        check_counted(residuals, "AskTell")
         paid_for = read_evaluated(evaluated, self._description, x0, lower, upper, bounds)
         every, usable = sorted_out(paid_for, self._description, np.asarray)
         with mode_for(floats), on_device(host_device()):
             key, method = as_key(seed), as_algorithm(algorithm)
             plan, setup = prepare_from(usable, method, self._description, goal, batch_size)
-            self._record = Record(setup, 1, every) if keep_evaluations else None
+            self._record = Record(setup, 1, every, residuals) if keep_evaluations else None
             check_memory(plan, setup, None, choose_hardware(None, 1, "loop", jit=False))
             compile_ahead(plan, setup)
             self._stepper = Stepper(plan, FreshStarts(plan, key, setup).of_run(0).state, None)
@@ -228,7 +240,7 @@ class AskTell:
         object whose index is the numbers of the rows, in any order, is aligned by it.
 
         Args:
-            values: Of the objective.
+            values: Of the objective. In a fit, a row of residuals for each point, or a list of what each gave.
             constraint_values: A row for each point, with the values of all constraints in order. Without it,
                 `tell` calls the constraints' functions. With it, a `NonlinearConstraint` may have None for
                 its function, and then needs a limit for each of its values.
@@ -241,15 +253,19 @@ class AskTell:
         if rows is not None and np.ndim(rows) == 0:
             values, constraint_values = [values], None if constraint_values is None else [constraint_values]
         if rows is not None or len(owed) < self._asked:
-            if rows is None and np.shape(values)[:1] == (self._asked,):
+            if rows is None and _length_of(values) == self._asked:
                 raise ValueError(f"some rows have been told already: give only the {len(owed)} that are owed")
             values = by_position("the values", values, told)
             constraint_values = by_position("constraint_values", constraint_values, told)
-        checked = batch_values(values, len(told))
+        count = self._description.traits.residuals
+        residuals = batch_residuals(values, len(told), count) if count else None
+        checked = batch_values(values, len(told)) if residuals is None else sum_of_squares(residuals)
         if len(told) == 0:
             return
         if self._description.constraints or constraint_values is not None:
             checked = np.column_stack([checked, self._constraint_rows(constraint_values, told)])
+        if residuals is not None:
+            checked = np.column_stack([checked, residuals])
         self._asked = 0 if len(told) == len(owed) else self._asked
         points = None if self._record is None else self._stepper.ask(is_only_read=True)
         with handling_signals((signal.SIGINT,)), held:
@@ -365,7 +381,7 @@ class AskTell:
             search._identity = _checked_identity(saved, plan, description, what)
             state, pending, calls = checkpoint.restore(saved, plan, setup, 0)
             search._stepper = Stepper(plan, state, pending)
-        search._record = Record(setup, 1, None) if holds_record(calls) else None
+        search._record = Record(setup, 1, None, description.traits.residuals) if holds_record(calls) else None
         if search._record is not None:
             search._record.restore(0, calls)
         search._check_constraints(what)

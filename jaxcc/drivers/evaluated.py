@@ -13,6 +13,7 @@ from jaxcc.problem.constraints import count_rows
 from jaxcc.problem.description import Description
 from jaxcc.problem.labels import has_names, labels_of
 from jaxcc.problem.packing import Packing
+from jaxcc.problem.residuals import UNCOUNTED, batch_residuals, sum_of_squares
 from jaxcc.problem.trees import opened_dataclasses
 from jaxcc.results.evaluations import Evaluations
 
@@ -25,10 +26,12 @@ def read_evaluated(evaluated: object, description: Description, *labelled: objec
         return None
     index = next(map(labels_of, filter(has_names, labelled)), None)
     variables = variables_of(description.dim, description.packing, index)
-    return _read(evaluated, variables, count_rows(description.constraints))
+    rows, is_fit = count_rows(description.constraints), bool(description.traits.residuals)
+    given = _read(evaluated, variables, rows, is_fit)
+    return given if is_fit else given._replace(table=given.table[:, : 1 + rows])
 
 
-def _read(evaluated: Any, variables: Variables, rows: int) -> Given:
+def _read(evaluated: Any, variables: Variables, rows: int, is_fit: bool) -> Given:
     if isinstance(evaluated, Evaluations):
         return _of_record(evaluated, variables, rows)
     if is_frame(evaluated) or isinstance(evaluated, Mapping):
@@ -37,8 +40,21 @@ def _read(evaluated: Any, variables: Variables, rows: int) -> Given:
         raise TypeError(f"evaluated takes {_FORMS}; got {type(evaluated).__name__}")
     if len(evaluated) not in (2, 3):
         raise ValueError(f"evaluated takes {_FORMS}; got a sequence of {len(evaluated)}")
-    points, *others = evaluated
-    return _checked(rows, _points(points, variables), *(_aligned(each, points) for each in others))
+    given, *others = evaluated
+    points = _points(given, variables)
+    values, constraints, *_ = *(_aligned(each, given) for each in others), None
+    if is_fit and len(points) and not _are_sums(values, len(points)):
+        residuals = batch_residuals(values, len(points), UNCOUNTED)
+        return _checked(rows, points, sum_of_squares(residuals), constraints, residuals)
+    return _checked(rows, points, values, constraints)
+
+
+def _are_sums(values: object, points: int) -> bool:
+    """Whether a fit's values are one number for each point, and not its residuals."""
+    try:
+        return np.shape(as_floats("its values", values)) in ((), (points,))
+    except ValueError:
+        return False
 
 
 def _of_record(record: Evaluations, variables: Variables, rows: int) -> Given:
@@ -46,9 +62,11 @@ def _of_record(record: Evaluations, variables: Variables, rows: int) -> Given:
 
     def of_runs(part: Evaluations) -> Given:
         fun = np.ravel(part.fun)
-        constraints = part.constraints
-        constraints = None if constraints is None else constraints.reshape(-1, constraints.shape[-1])
-        return _checked(rows, _points(part.x, variables), fun, constraints)
+        others = (part.constraints, part.residuals)
+        constraints, residuals = (
+            None if each is None else each.reshape(-1, each.shape[-1]) for each in others
+        )
+        return _checked(rows, _points(part.x, variables), fun, constraints, residuals)
 
     parts = [of_runs(record)]
     if record.given is not None:  # Each run holds the same.
@@ -119,7 +137,9 @@ def _rows_of(tree: PyTree, packing: Packing) -> np.ndarray:
     return np.hstack(pieces)
 
 
-def _checked(rows: int, points: np.ndarray, values: object, constraints: object = None) -> Given:
+def _checked(
+    rows: int, points: np.ndarray, values: object, constraints: object = None, residuals: Any = None
+) -> Given:
     count = len(points)
     fun = as_floats("the values of evaluated", values)
     if fun.size != count:
@@ -134,4 +154,4 @@ def _checked(rows: int, points: np.ndarray, values: object, constraints: object 
             fault = f"the constraint values of evaluated have shape {found.shape}, and need {(count, rows)}"
             raise ValueError(f"{fault}: a row for each point, with the values of all constraints in order")
         table[:, 1:] = found.reshape(count, rows)
-    return Given(np.array(points, float), table)
+    return Given(np.array(points, float), table if residuals is None else np.hstack([table, residuals]))

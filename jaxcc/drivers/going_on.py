@@ -14,7 +14,7 @@ from jaxcc.methods.algorithm import Algorithm, prepare
 from jaxcc.problem.arrays import Vector
 from jaxcc.problem.box import is_outside
 from jaxcc.problem.constraint_values import values_at
-from jaxcc.problem.constraints import is_given
+from jaxcc.problem.constraints import count_rows, is_given
 from jaxcc.problem.description import Description
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.scales import Scales, frozen, starting_at
@@ -33,6 +33,7 @@ def sorted_out(given: Given | None, description: Description, as_array: Callable
     """It calls the constraints where their values are missing, at points that `as_array` makes."""
     if given is None or not len(given.points):
         return Sorted()
+    given = _with_all_entries(given, description)
     with np.errstate(all="ignore"):
         has_value = np.isfinite(given.table[:, 0].astype(description.dtype))
         points, is_inside = _within_the_space(given.points, description)
@@ -46,15 +47,29 @@ def sorted_out(given: Given | None, description: Description, as_array: Callable
         return Sorted(given)
 
     table, constraints = given.table.copy(), description.constraints
-    is_missing = is_usable & np.isnan(table[:, 1:]).any(axis=1)
+    rows = slice(1, 1 + count_rows(constraints))
+    is_missing = is_usable & np.isnan(table[:, rows]).any(axis=1)
     if is_missing.any() and not any(map(is_given, constraints)):
-        table[is_missing, 1:] = values_at(constraints, points[is_missing], description.packing, as_array)
+        table[is_missing, rows] = values_at(constraints, points[is_missing], description.packing, as_array)
     elif is_missing[is_usable].all():
         fault = "evaluated has no values of the constraints, and there is no function to give them"
         _warn(f"{fault}, so its best point is only a start. Pass (points, values, constraint values)")
     with np.errstate(all="ignore"):
         usable = Given(points[is_usable], table[is_usable].astype(description.dtype))
     return Sorted(given._replace(table=table), usable)
+
+
+def residuals_in(given: Given | None, description: Description) -> int:
+    """How many each point came with."""
+    return 0 if given is None else given.table.shape[1] - 1 - count_rows(description.constraints)
+
+
+def _with_all_entries(given: Given, description: Description) -> Given:
+    """A fit's points may come with only their sums of squares."""
+    found, count = residuals_in(given, description), description.traits.residuals
+    if found not in (0, count):
+        raise ValueError(f"the points of evaluated have {found:,} residual(s), and the problem has {count:,}")
+    return given._replace(table=np.pad(given.table, [(0, 0), (0, count - found)], constant_values=np.nan))
 
 
 def _warn(message: str) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import warnings
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -10,10 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxcc.compiling.devices import on_device
-from jaxcc.cycle.setup import Goal
+from jaxcc.cycle.plan import Plan
+from jaxcc.cycle.setup import Goal, Setup
 from jaxcc.drivers.calling import Calling, read_calling, task_for
+from jaxcc.drivers.counting import counted
 from jaxcc.drivers.evaluated import read_evaluated
-from jaxcc.drivers.going_on import prepare_from, sorted_out
+from jaxcc.drivers.going_on import prepare_from, residuals_in, sorted_out
 from jaxcc.drivers.recheck import checked_again
 from jaxcc.drivers.resuming import CheckpointFile
 from jaxcc.drivers.run import as_key
@@ -30,11 +33,11 @@ from jaxcc.methods.recipes import as_algorithm
 from jaxcc.problem.arrays import Function, PyTree
 from jaxcc.problem.bounds import Box
 from jaxcc.problem.checks import as_tuple, whole_number
-from jaxcc.problem.description import Keywords
+from jaxcc.problem.description import Description, Keywords
 from jaxcc.problem.dtypes import float_type
 from jaxcc.problem.problem import Problem, description_of, problem_of, with_keywords
 from jaxcc.problem.structure import Structure, Terms
-from jaxcc.results.result import Result, in_user_form, only_run, warn_of_failures
+from jaxcc.results.result import Result, in_user_form, only_run, warn_of_failures, warn_of_sum
 from jaxcc.system.signals import handling_signals
 from jaxcc.tracing.reach import may_change
 
@@ -81,6 +84,7 @@ def minimize(
     jac: object = None,
     keep_evaluations: bool = False,
     evaluated: object = None,
+    residuals: bool | int = False,
 ) -> Result:
     """Minimise a function within bounds, or from a start.
 
@@ -98,6 +102,9 @@ def minimize(
         jac: The gradient. `"autodiff"` has JAX differentiate the objective and the constraints. As in
             SciPy, it may be a function of `(x, *args)`, or true if `fun` returns `(value, gradient)`. A
             constraint's own `jac` is then used too. One that is plainly wrong is refused, with a warning.
+        residuals: `fun` returns an array or a pytree of residuals, and their sum of squares is minimised.
+            `jac` is then their Jacobian, with a row for each. A residual that is not finite fails its point.
+            Their number in place of True spares a Python objective from having its first point alone.
         maximize: Seek the greatest value. Results and `target` keep the objective's sign.
         dtype: `float32` or `float64`. The default is the problem's, or else JAX's for a compiled objective
             and float64 for plain Python, which needs no JAX flag.
@@ -149,7 +156,8 @@ def minimize(
             an earlier `result.evaluations`, or a DataFrame. They cost no budget, and the best takes the place
             of `x0`. The result is never worse than it, unless the objective is noisy: it is then only a
             start. Missing values of constraints are got from their functions. Failed points are passed over,
-            and so, with a warning, are those that the bounds or `integrality` rule out.
+            and so, with a warning, are those that the bounds or `integrality` rule out. A fit's values may
+            be rows of residuals, or their sums of squares.
 
     Args: Where a compiled objective runs
         engine: `"fused"` compiles the search and the objective into one loop. `"stepwise"` compiles them
@@ -202,12 +210,18 @@ def minimize(
         noisy=noisy,
         constraint_tol=constraint_tol,
         jac=jac,
+        residuals=residuals,
     )
     problem = _described(fun, box, args, dtype, given, calling)
     paid_for = read_evaluated(evaluated, description_of(problem), x0, lower, upper, bounds)
     goal = Goal(
         max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
     )
+
+    def first_plan(description: Description) -> tuple[Plan, Setup]:
+        with warnings.catch_warnings(action="ignore"):  # The plan that is used gives them.
+            usable = sorted_out(paid_for, description, np.asarray).usable
+        return prepare_from(usable, algorithm, description, goal.on(problem), batch_size)
 
     # Settle how the objective is called, and where.
     hardware = choose_hardware(devices, total, batching, calling.may_compile)
@@ -217,6 +231,9 @@ def minimize(
     if task.python:  # It gets the very objects that the user passed, and not copies.
         task = dataclasses.replace(task, args=args or task.args)
         hardware = choose_hardware(devices, total, batching, jit=False)
+    with task.mode(), on_device(hardware.default_device(task.python is None)):
+        known = file.identity.get("residuals") or residuals_in(paid_for, description_of(task.problem))
+        task = counted(task, known, first_plan, as_key(seed))
     description = description_of(task.problem)
     every, usable = sorted_out(paid_for, description, np.asarray if task.python else jnp.asarray)
 
@@ -229,7 +246,7 @@ def minimize(
         # Plan the runs.
         key = as_key(seed)
         plan, setup = prepare_from(usable, algorithm, description, goal.on(problem), batch_size)
-        record = Record(setup, total, every) if keeps else None
+        record = Record(setup, total, every, description.traits.residuals) if keeps else None
         engine = engine_that_records(engine, plan) if keeps else engine
         check_memory(plan, setup, task.objective, hardware)
         evals = total * int(setup.budget)
@@ -248,6 +265,7 @@ def minimize(
         result = as_given(results)
     warn_of_failures(result.failures, "The result's `traceback` shows the first.")
     task.warn_of_jac(plan, bool(np.any(result.diagnostics.get("jac_refused", False))))
+    warn_of_sum(result.diagnostics)
     return result
 
 

@@ -37,4 +37,6 @@ def checked_again(
         broken = np.maximum(limits.lower - table[:, 1:], table[:, 1:] - limits.upper).clip(0)
         now |= {"maxcv": broken.max(axis=1), "feasible": (broken <= limits.most_tolerance).all(axis=1)}
     changed: dict[str, Any] = {name: np.where(is_changed, now[name], getattr(results, name)) for name in now}
+    if results.residuals is not None:
+        changed["residuals"] = np.where(is_changed[:, None], np.nan, results.residuals)
     return dataclasses.replace(results, **changed)

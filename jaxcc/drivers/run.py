@@ -20,7 +20,7 @@ from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.result import Result, result_of
 from jaxcc.tracing.objective import Objective, compiled_for
-from jaxcc.tracing.problems import objective_of
+from jaxcc.tracing.problems import objective_of, with_residuals_counted
 
 
 def as_key(seed: object) -> Array:
@@ -64,6 +64,7 @@ def run(
         >>> results.x.shape
         (3, 10)
     """
+    problem = with_residuals_counted(problem)
     description = description_of(problem, x0)
     goal = Goal(
         max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol

@@ -29,6 +29,7 @@ from jaxcc.problem.labels import in_row_order
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
 from jaxcc.problem.precision import description_for_jax
+from jaxcc.problem.residuals import batch_residuals, check_counted, sum_of_squares
 from jaxcc.problem.scales import decode
 from jaxcc.results.result import Result, in_user_form, result_of
 
@@ -143,17 +144,24 @@ class Solver:
         Args:
             state: As `ask` returned it.
             values: One for each row, with NaN for a point that failed. Those from `state.wanted` on are
-                ignored, and are not counted.
+                ignored, and are not counted. In a fit, each row has its residuals, in an array or a pytree.
             constraint_values: A row for each point, with the values of all constraints in order. Without it,
                 `tell` calls the constraints' functions, which must be written in `jax.numpy`.
         """
         state = self._checked(state)
         constraints = self._description.constraints
         rows = self.batch_size
+        residuals = None
+        if count := self._description.traits.residuals:
+            residuals = jnp.asarray(batch_residuals(values, rows, count), state.values.dtype)
+            values = sum_of_squares(residuals)
         values = _as_array("values", values)
         if values.shape not in ((rows,), (rows, 1)) or jnp.iscomplexobj(values):
             wanted = f"{rows} real values, one for each row of points, padding included"
-            raise ValueError(f"tell needs {wanted}; got {values.dtype} of shape {values.shape}")
+            advice = ". For a fit, give solver the number of residuals, as in residuals=300" * (
+                values.ndim > 1
+            )
+            raise ValueError(f"tell needs {wanted}; got {values.dtype} of shape {values.shape}{advice}")
         values = values.reshape(rows).astype(state.values.dtype)
         if constraint_values is not None:
             others = _as_array("constraint_values", constraint_values)
@@ -162,7 +170,9 @@ class Solver:
         elif constraints:
             at_point = functools.partial(traced_values, constraints, packing=self._description.packing)
             values = jnp.column_stack([values, jax.vmap(at_point)(_ask(self._rounds, state))])
-        return _tell(self._rounds, state, values)
+        return _tell(
+            self._rounds, state, values if residuals is None else jnp.column_stack([values, residuals])
+        )
 
     def result(self, state: SolverState) -> Result:
         """The result so far. It also takes the states of several runs, as `jax.vmap` returns them."""
@@ -222,12 +232,13 @@ def solver(
     refine: None = None,
     patience: float | None = None,
     tol: float | None = None,
+    residuals: int = False,
 ) -> Solver:
     """A search as pure functions of fixed shapes, for your own `jit`, `scan`, `vmap` and sharding.
 
     The arguments are those of `minimize`. The bounds, `x0`, `spread`, `max_evals`, `target`, `patience` and
     `tol` may be traced, and then go unchecked. `batch_size` defaults to the width of the method's own
-    batches. `refine` is refused.
+    batches. `residuals` is their number. `refine` is refused.
 
     Examples:
         >>> solver = jaxcc.solver("decc", lower=-5, upper=5, dim=10, max_evals=1000)
@@ -246,8 +257,10 @@ def solver(
         constraints=constraints,
         noisy=noisy,
         constraint_tol=constraint_tol,
+        residuals=residuals,
     )
     description = description_for_jax(Box(lower=lower, upper=upper, dim=dim, bounds=bounds), dtype, given)
+    check_counted(description.traits.residuals, "a solver")
     goal = Goal(
         max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
     )

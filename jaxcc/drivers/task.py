@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -38,7 +37,7 @@ from jaxcc.storage.identity import Identity, problem_identity, python_identity
 from jaxcc.storage.witness import Change, ValuesAt, Witness, change_at, refusal, unless_given, witness_of
 from jaxcc.system.stopwatch import compiling
 from jaxcc.tracing.objective import Objective
-from jaxcc.tracing.problems import objective_of
+from jaxcc.tracing.problems import objective_of, with_residuals_counted
 
 _MOST_BRIEF_RUNS = 10  # More would earn back the time that optimising their code takes.
 _WHERE_JAC_SERVES = "it needs a quasi-Newton search, no noise, and a Jacobian that fits in 32 MB"
@@ -53,10 +52,13 @@ class Task:
     python: Python | None = None
     fun: Any = None
     args: tuple[object, ...] = ()
+    # A point that was evaluated to count the residuals. The first run to ask for it takes it from here.
+    paid_for: list[Given] = dataclasses.field(default_factory=list)
 
     @classmethod
     def of(cls, problem: Problem, gradient: bool, python: Python | None) -> "Task":
         if python is None:
+            problem = with_residuals_counted(problem)
             return cls(problem, objective_of(problem, gradient=gradient))
         if description_of(problem).traits.shares_key:
             raise ValueError('noisy="shared" shares a JAX key, which Python objectives lack: pass noisy=True')
@@ -87,10 +89,10 @@ class Task:
 
     @contextlib.contextmanager
     def evaluating(self) -> Iterator[ValuesAt]:
-        """Outside any search."""
+        """Outside any search, and without residuals."""
         entries = 1 + sum(len(each.lower) for each in description_of(self.problem).constraints)
         with self.evaluator(jax.local_devices()[:1]) as evaluator:
-            yield functools.partial(values_from, evaluator, entries)
+            yield lambda points: values_from(evaluator, points)[:, :entries]
 
     def changes_at(self, witnesses: Sequence[Witness | None]) -> list[Change | None]:
         """How the problem's values now differ from those of each."""
@@ -170,7 +172,12 @@ class Work(NamedTuple):
         local = [device for device in hardware.spare or hardware.devices if device in jax.local_devices()]
         jac = description_of(task.problem).jac
         with task.evaluator(local or jax.local_devices()[:1]) as evaluator:
-            source = Source(evaluator, task.python is None, has_jac_apart=callable(jac and jac.value))
+            source = Source(
+                evaluator=evaluator,
+                is_compiled=task.python is None,
+                has_jac_apart=callable(jac and jac.value) and not plan.shape.traits.residuals,
+                paid_for=task.paid_for,
+            )
             yield StepwiseRuns(plan, starts, hardware.runs, source, deadline, record)
 
     def witness(self) -> Witness | None:

@@ -24,18 +24,20 @@ def holds_record(saved: Mapping[str, np.ndarray], prefix: str = "") -> bool:
 
 
 class Record:
-    """A row for each point: its variables, its value and its constraints' values, as the user knows them.
+    """A row for each point: its variables, value, constraints' values and residuals, as the user knows them.
 
     All runs share one array, which grows by doubling. So a result, however often it is made, is only a view.
     """
 
-    def __init__(self, setup: Setup, runs: int, given: Given | None) -> None:
+    def __init__(self, setup: Setup, runs: int, given: Given | None, residuals: int) -> None:
         self._dim = len(setup.lower)
+        self._residuals = residuals
         self._most = most_points(int(setup.budget), bool(setup.trials_only))
-        width = self._dim + 1 + (0 if setup.limits is None else len(setup.limits.lower))
+        width = self._dim + 1 + (0 if setup.limits is None else len(setup.limits.lower)) + residuals
         check_fits(
             _COPIES * runs * self._most * width * setup.lower.dtype.itemsize,
-            f"keeping {runs * self._most:,} evaluations of {self._dim:,} variables",
+            f"keeping {runs * self._most:,} evaluations of {self._dim:,} variables"
+            + f" and {residuals:,} residuals" * bool(residuals),
             advice="lower max_evals, or leave out keep_evaluations",
         )
         self._rows = np.empty((runs, 0, width), setup.lower.dtype)
@@ -82,9 +84,11 @@ class Record:
         given = None
         if self._given is not None:
             for_each_run = np.broadcast_to(self._given, (len(self._rows), *self._given.shape))
-            given = evaluations_of(for_each_run[..., : self._dim], for_each_run[..., self._dim :])
+            given = evaluations_of(
+                for_each_run[..., : self._dim], for_each_run[..., self._dim :], self._residuals
+            )
         rows = self._filled().copy() if copied else self._filled()
-        return evaluations_of(rows[..., : self._dim], rows[..., self._dim :], given)
+        return evaluations_of(rows[..., : self._dim], rows[..., self._dim :], self._residuals, given)
 
     def _filled(self) -> np.ndarray:
         return self._rows[:, : max(self._counts)]

@@ -14,7 +14,7 @@ from jaxcc.compiling.mode import Mode
 from jaxcc.cycle.first_state import state_shapes
 from jaxcc.cycle.places import Position
 from jaxcc.cycle.plan import Plan
-from jaxcc.cycle.ranking import value_shape
+from jaxcc.cycle.residuals import point_shape
 from jaxcc.cycle.setup import Setup
 from jaxcc.cycle.state import State, with_part_told
 from jaxcc.engines.compiled_steps import Exchange, compiled_steps
@@ -62,7 +62,7 @@ class Stepper:
         self._dim = len(state.search.x)
         self._scales = jax.tree.map(np.array, state.search.scales)
         self._polytope = jax.tree.map(np.array, polytope_of(state.search))
-        self._value_shape = value_shape(state.search.ranking)
+        self._value_shape = point_shape(state.search)
         self._seed = np.array(state.progress.seed)
         self._window_size = _window_size(plan.shape, state.search.x.nbytes, in_pieces)
         self.nfev = int(state.nfev) + (0 if pending is None else len(pending.values))
@@ -148,7 +148,7 @@ class Stepper:
 
     def _store(self, values: np.ndarray, rows: np.ndarray | slice) -> None:
         # A constraint's value keeps its sign, however small it is for the dtype.
-        if self._value_shape and not self.wants_slopes:
+        if self._plan.shape.traits.is_constrained and not self.wants_slopes:
             values = values.reshape(-1, *self._value_shape)
             others = values[:, 1:]
             tiny = np.finfo(self._values.dtype).tiny

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcc.cycle.known import Given
 from jaxcc.cycle.plan import Plan
 from jaxcc.engines.call_log import CallLog, digests_of, points_in
 from jaxcc.engines.record import Record
@@ -28,6 +29,7 @@ class Source(NamedTuple):
     evaluator: Evaluator
     is_compiled: bool  # If so, it only reads its points.
     has_jac_apart: bool  # Whether a gradient can be had with no call of the objective.
+    paid_for: list[Given]  # At most one point, whose values the first run to ask for it takes.
 
 
 class _Run:
@@ -73,6 +75,8 @@ class _Run:
         self._is_cut_short = False
 
         self._rows = self._digests = None
+        if self._source.paid_for and self._takes_paid_for(points):
+            return True
         if self.stepper.is_partly_told:
             self._rows = self.stepper.owed()
             points = points[self._rows]
@@ -81,6 +85,17 @@ class _Run:
         else:
             self._evaluate_new(points)
         return not self._is_cut_short
+
+    def _takes_paid_for(self, points: np.ndarray) -> bool:
+        """If that is the first of these points."""
+        paid, table = self._source.paid_for[0]
+        if self.wants_slopes or self.stepper.is_partly_told or not np.array_equal(points[:1], paid):
+            return False
+        self._source.paid_for.clear()
+        if self._points_in_box is not None:
+            self.log.keep(digests_of(points[:1]), table)
+        self._tell_new(table, np.zeros(1, int))
+        return True
 
     def _evaluate_new(self, points: np.ndarray) -> None:
         """Evaluate the points that the objective has not had, and look up the others."""

@@ -12,6 +12,7 @@ from jaxcc.problem.constraint_values import function_values, host_values
 from jaxcc.problem.constraints import count_rows, is_linear
 from jaxcc.problem.description import Description
 from jaxcc.problem.gradients import row_slopes
+from jaxcc.problem.residuals import check_count
 from jaxcc.system.signals import held
 
 
@@ -24,7 +25,9 @@ class Delivery:
         self._points = points
         self._run = run
         self._skips = skips
-        self._is_plain = not (description.constraints or run.wants_slopes)  # A point then has one number.
+        self._residuals = description.traits.residuals
+        # Whether a point has one number.
+        self._is_plain = not (description.constraints or run.wants_slopes or self._residuals)
         self._answers: dict[int, Any] = {}  # By row, until the run is told them.
         self._failures: dict[int, Failure] = {}  # Likewise.
         self._has_told = False
@@ -62,17 +65,21 @@ class Delivery:
 
     def _completed(self, x: np.ndarray, reply: float | Answer) -> Answer | Failure:
         """With the values and slopes of any constraints that have yet to be called."""
-        value, given, found, slopes = reply if isinstance(reply, Answer) else Answer(reply)
+        answer = reply if isinstance(reply, Answer) else Answer(reply)
+        found, slopes = answer.constraint_values, answer.slopes
+        if answer.residuals is not None:  # This is no failure of one point, and is never skipped.
+            check_count(len(answer.residuals), self._residuals)
+            self._residuals = len(answer.residuals)
         try:
             if not self._run.wants_values:
                 found = np.full(count_rows(each for each in self._constraints if not is_linear(each)), np.nan)
             elif found is None:
-                found = function_values(self._constraints, x, self._packing, given)
+                found = function_values(self._constraints, x, self._packing, answer.given)
             if slopes is not None:
                 slopes = np.vstack([slopes, *row_slopes(self._constraints, x, self._packing)])
         except Exception as error:
             return Failure("raised", error)
-        return Answer(value, constraint_values=found, slopes=slopes)
+        return answer._replace(constraint_values=found, slopes=slopes)
 
     def _pass_on(self) -> None:
         """Failures that may yet end the run wait until a point succeeds."""
@@ -96,16 +103,22 @@ class Delivery:
         answers = list(self._answers.values())
         if self._is_plain:
             return np.array(answers + [np.nan] * failures, float)
-        # For each point: its values and then their slopes in each variable, by objective and constraint.
+        # For each point: its values and then their slopes in each variable, by objective, constraint and residual.
         depth = 1 + self._points.shape[1] if self._run.wants_slopes else 1
-        table = np.full((len(answers) + failures, depth, 1 + count_rows(self._constraints)), np.nan)
-        if count := len(answers):
-            table[:count, 0, 0], _, found, slopes = zip(*answers, strict=True)
-            if self._constraints:
-                table[:count, 0, 1:] = host_values(
-                    self._constraints, self._points[list(self._answers)], found
-                )
-            if self._run.wants_slopes:
-                table[:count, 1:] = np.swapaxes(slopes, 1, 2)
+        end = 1 + count_rows(self._constraints)
+        table = np.full((len(answers) + failures, depth, end + max(self._residuals, 0)), np.nan)
+        if answers and self._constraints:
+            found = [answer.constraint_values for answer in answers]
+            table[: len(answers), 0, 1:end] = host_values(
+                self._constraints, self._points[list(self._answers)], found
+            )
+        for own, answer in zip(table, answers, strict=False):
+            own[0, 0] = answer.value
+            if answer.slopes is not None:
+                own[1:, :end] = answer.slopes.T
+            if answer.residuals is not None:
+                own[0, end:] = answer.residuals
+            if answer.jacobian is not None:
+                own[1:, end:] = answer.jacobian.T
         table = table if self._run.wants_slopes else table[:, 0]
-        return table if self._constraints else table[..., 0]
+        return table if self._constraints or self._residuals else table[..., 0]

@@ -116,8 +116,9 @@ class _Collector:
     wants_values = True
     is_on_trial = False
 
-    def __init__(self, count: int, entries: int) -> None:
-        self.table = np.full((count, entries), np.nan)
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self.table: np.ndarray | None = None
 
     def start_afresh(self) -> int:
         return 0
@@ -126,7 +127,10 @@ class _Collector:
         return np.random.default_rng(count).integers(2**32, size=(count, 2), dtype=np.uint32)
 
     def tell(self, values: np.ndarray, rows: np.ndarray | None = None) -> None:
-        self.table[slice(None) if rows is None else rows] = values.reshape(len(values), -1)
+        values = values.reshape(len(values), -1)
+        if self.table is None:
+            self.table = np.full((self._count, values.shape[1]), np.nan)
+        self.table[slice(None) if rows is None else rows] = values
 
     def note(self, failure: Failure) -> None:
         pass
@@ -135,8 +139,9 @@ class _Collector:
         return False
 
 
-def values_from(evaluator: Evaluator, entries: int, points: np.ndarray) -> np.ndarray:
-    """Outside any search: a row of so many entries for each point."""
-    collector = _Collector(len(points), entries)
+def values_from(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
+    """Outside any search: a row of the table for each point."""
+    collector = _Collector(len(points))
     evaluator(points.copy(), collector)
+    assert collector.table is not None
     return collector.table

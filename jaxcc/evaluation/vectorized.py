@@ -1,9 +1,11 @@
 """The values of a batch from a Python objective that takes it whole, with a point in each row."""
 
+import operator
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcc.evaluation.calls import Answer, Call
@@ -11,6 +13,7 @@ from jaxcc.evaluation.delivery import Delivery
 from jaxcc.evaluation.protocol import Receiver, Replies
 from jaxcc.problem.arrays import as_array
 from jaxcc.problem.description import Description
+from jaxcc.problem.residuals import batch_residuals
 from jaxcc.problem.returned import batch_values
 
 _POINTS_ARE_ROWS = (
@@ -40,6 +43,9 @@ class Vectorized:
         self._may_take_columns = description.packing is None and description.dim > 1
 
     def __call__(self, points: np.ndarray, run: Receiver) -> None:
+        if self._description.traits.residuals:
+            Delivery(self._description, points, run, skips=False).take(self._fitted(points, run.wants_slopes))
+            return
         is_square = len(points) == self._description.dim
         is_in_doubt = self._may_take_columns and is_square and self._picks_rows_by_number(points)
         self._may_take_columns = False
@@ -54,11 +60,21 @@ class Vectorized:
         else:
             run.tell(answers.values)
 
+    def _fitted(self, points: np.ndarray, wants_slopes: bool) -> Iterator[Replies]:
+        """The residuals have a row for each point, and so has any Jacobian."""
+        call, count = self._call, len(points)
+        values, given, returned, _ = call.split(call.returned(points.copy()), count)
+        residuals = np.asarray(batch_residuals(values, count, self._description.traits.residuals))
+        jacobians = call.derivative(points, returned) if wants_slopes else None
+        for row, x in enumerate(points):
+            answer = call.fitted(x, residuals[row], jax.tree.map(operator.itemgetter(row), jacobians))
+            yield [(row, answer._replace(given=None if given is None else as_array(given)[row]))]
+
     def _answers_to(self, points: np.ndarray, wants_slopes: bool) -> _Answers:
         is_read_again = self._description.constraints or wants_slopes  # The objective may change its points.
         returned = self._call.returned(points.copy() if is_read_again else points)
         self._check_not_by_columns(returned, len(points))
-        values, given, gradient = self._call.split(returned, len(points))
+        values, given, gradient, _ = self._call.split(returned, len(points))
         slopes = self._call.gradient(points, gradient) if wants_slopes else None
         return _Answers(batch_values(values, len(points)), given, slopes)
 

@@ -29,7 +29,7 @@ from jaxcc.problem.checks import whole_number
 from jaxcc.problem.description import Description
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.tracing.objective import Objective, compiled_for
-from jaxcc.tracing.problems import objective_of
+from jaxcc.tracing.problems import objective_of, with_residuals_counted
 
 _BRIEF = 4_000_000  # Variables and constraints, in all points. Ten such runs would earn back the optimising.
 _ROUNDS_OF_REST = 40  # Between two turns of a stage that does not fill its rounds.
@@ -89,7 +89,7 @@ class Algorithm:
         tol: float | None = None,
     ) -> State:
         """A new run, in which nothing has been evaluated yet. The keywords are those of `minimize`."""
-        description = description_of(problem, x0)
+        description = description_of(with_residuals_counted(problem), x0)
         goal = Goal(
             max_evals=max_evals, count=count, maximize=maximize, target=target, patience=patience, tol=tol
         )
@@ -101,6 +101,7 @@ class Algorithm:
         if (problem.dim, problem.dtype) != (state.search.x.shape[-1], state.search.x.dtype):
             own = f"the state has {state.search.x.shape[-1]} variables of {state.search.x.dtype}"
             raise ValueError(f"{own}, but the problem has {problem.dim} of {problem.dtype}")
+        problem = with_residuals_counted(problem)
         shape = Shape(dim=problem.dim, members=self.members, traits=description_of(problem).traits)
         return one_cycle(bind(self, shape), problem, state)
 

@@ -23,6 +23,14 @@ class Sloped(NamedTuple):
     slopes: Array  # In the search's units. Its shape is that of the values, with variables as a second axis.
 
 
+class Fitted(NamedTuple):
+    """Arrays have a leading axis of points."""
+
+    told: Array | Sloped  # What the batch would be told if it took no residuals.
+    residuals: Array
+    jacobians: Array | None  # With slopes. In the search's units, and with variables as the second axis.
+
+
 @dataclasses.dataclass(frozen=True)
 class Batch:
     """One kind of batch. Every point asked for is evaluated and counted."""
@@ -42,6 +50,7 @@ class Batch:
     leaves_box: bool = False  # Whether its points may lie anywhere in `outer_box`.
     leaves_context: bool = False  # Whether `tell` may put a worse point in place of the context vector.
     takes_slopes: bool = False  # Whether its points need the user's `jac`. It is then told a `Sloped`.
+    takes_residuals: bool = False  # If so, it is told a `Fitted`.
     factorises: bool = False  # Whether it factorises a matrix, which costs more than a branch ever does.
     # In a lean plan: one of the points, from the memory that `ask` left. `tell` then gets no points.
     point: Point | None = None

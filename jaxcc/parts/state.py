@@ -91,6 +91,7 @@ class Search(NamedTuple):
     scales: Scales | None = None
     ranking: Ranking | None = None
     trusts_jac: Array | None = None  # Where it is used: whether it has not been shown wrong.
+    residuals: Array | None = None  # In a fit: those at the run's answer. NaN while they are unknown.
 
     @property
     def widths(self) -> Array:

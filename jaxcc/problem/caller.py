@@ -13,6 +13,7 @@ from jaxcc.problem.arguments import Arguments
 from jaxcc.problem.arrays import Function, as_jax, as_numpy, is_pandas, is_tensor
 from jaxcc.problem.description import Description
 from jaxcc.problem.packing import in_form
+from jaxcc.problem.residuals import as_residuals, check_count, sum_of_squares
 from jaxcc.problem.returned import Returned, check_one_number
 from jaxcc.problem.uncompilable import Uncompilable, is_untraceable, untraceable
 
@@ -25,6 +26,10 @@ class Caller:
     def value(self, fun: Function, x: Array, key: Array | None = None) -> Returned:
         """What the objective returns, with its value as one number of the dtype of `x`."""
         returned = self.description.split(self.returned("the objective", fun, x, key))
+        if count := self.description.traits.residuals:
+            residuals = jnp.asarray(as_residuals(returned.value), x.dtype)
+            check_count(len(residuals), count)
+            return returned._replace(value=sum_of_squares(residuals), residuals=residuals)
         check_one_number(returned.value)
         return returned._replace(value=jnp.asarray(as_numpy(returned.value), x.dtype).reshape(()))
 

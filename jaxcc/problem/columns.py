@@ -13,6 +13,7 @@ _OWN_VALUES = ("fun", "value")  # Ours, and Optuna's. They go before any of the 
 _OTHER_VALUES = ("values", "objective", "loss", "cost", "score", "fitness", "target", "fval", "fx", "f", "y")
 _PARAMETER = re.compile(r"^(params_|param_|config/)")  # As Optuna, scikit-learn and Ray Tune mark variables.
 _CONSTRAINT = re.compile(r"constraints?[ _\[]?\d*\]?", re.IGNORECASE)
+_RESIDUAL = re.compile(r"residuals?[ _\[]?\d+\]?", re.IGNORECASE)
 _BOOKKEEPING = re.compile(r"|run|index|number|trial|state|unnamed: \d+", re.IGNORECASE)
 _UNFINISHED = ("PRUNED", "FAIL", "RUNNING", "WAITING")  # Optuna's states. A pruned trial has an early value.
 _MOST_SHOWN = 8  # Names, in a message.
@@ -33,9 +34,10 @@ def variables_of(dim: int, packing: Packing | None, index: list[Any] | None = No
     return Variables(dim, packing, list(map(str, index)) if index and len(index) == dim else None)
 
 
-def header_for(variables: Variables, constraints: int) -> list[str]:
+def header_for(variables: Variables, constraints: int, residuals: int = 0) -> list[str]:
     names = variables.names or [f"x{number}" for number in range(variables.dim)]
     others = ["fun", *(f"constraint{number}" for number in range(constraints))]
+    others += [f"residual{number}" for number in range(residuals)]
     if {"run", *others} & set(names):
         names = [f"params_{name}" for name in names]
     return names + others
@@ -48,20 +50,24 @@ def points_in(columns: Columns, variables: Variables) -> np.ndarray:
 
 def evaluations_in(
     columns: Columns, variables: Variables
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The points, their values, and any constraints' values."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The points, their values, any constraints' values, and any residuals."""
     named = _variable_columns(list(columns), variables) if variables.names else []
     taken = set(named)
     others = [name for name in columns if name not in taken]
     constraints = _by_number([name for name in others if _CONSTRAINT.fullmatch(name)])
-    others = [name for name in others if not _CONSTRAINT.fullmatch(name)]
+    residuals = _by_number([name for name in others if _RESIDUAL.fullmatch(name)])
+    others = [name for name in others if not (_CONSTRAINT.fullmatch(name) or _RESIDUAL.fullmatch(name))]
     value = _value_column(others, are_only_others=bool(named))
     named = named or _variable_columns([name for name in others if name != value], variables)
 
     values = _numbers(columns, [value])[:, 0]
     if "state" in others:
         values[[str(state).upper().endswith(_UNFINISHED) for state in columns["state"]]] = np.nan
-    return _numbers(columns, named), values, _numbers(columns, constraints) if constraints else None
+    of_constraints, of_residuals = (
+        _numbers(columns, each) if each else None for each in (constraints, residuals)
+    )
+    return _numbers(columns, named), values, of_constraints, of_residuals
 
 
 def _value_column(names: list[str], are_only_others: bool) -> str:

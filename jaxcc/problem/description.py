@@ -22,6 +22,7 @@ from jaxcc.problem.constraints import (
 from jaxcc.problem.gradients import read_jac
 from jaxcc.problem.packing import Packing, pack_start
 from jaxcc.problem.polytope import Polytope, read_polytope
+from jaxcc.problem.residuals import read_residuals
 from jaxcc.problem.returned import Returned, split_returned
 from jaxcc.problem.scales import Scales
 from jaxcc.problem.space import Kinds, Space, read_space
@@ -43,6 +44,7 @@ class Keywords(NamedTuple):
     noisy: bool | str = False
     constraint_tol: ArrayLike | None = None
     jac: object = None
+    residuals: bool | int = False
 
     @property
     def kinds(self) -> Kinds:
@@ -63,6 +65,7 @@ class Traits(NamedTuple):
     # If x0 has rows: each leaf's first variable, and the length of its rows or 0.
     row_lengths: tuple[tuple[int, int], ...] = ()
     has_jac: bool = False
+    residuals: int = 0  # How many the objective returns, or `UNCOUNTED`. 0 if it returns its value.
 
     @property
     def noise(self) -> bool | str:
@@ -93,12 +96,19 @@ class Description:
     def dtype(self) -> np.dtype:
         return self.lower.dtype
 
+    @property
+    def entries(self) -> int:
+        """Of a point's row in a table: its value, its constraints' values and its residuals."""
+        return 1 + count_rows(self.constraints) + self.traits.residuals
+
     def split(self, returned: object) -> Returned:
         """What the objective returned for one point."""
         return split_returned(returned, self.jac == Opaque(True), given_rows(self.constraints))
 
 
-def describe(space: Space, constraints: Constraints, noisy: bool | str, jac: object = None) -> Description:
+def describe(
+    space: Space, constraints: Constraints, noisy: bool | str, jac: object = None, residuals: int = 0
+) -> Description:
     one_of("noisy", noisy, (False, True, "shared"))
     gradient = read_jac(jac, given_rows(constraints))
     return Description(
@@ -110,11 +120,20 @@ def describe(space: Space, constraints: Constraints, noisy: bool | str, jac: obj
         polytope=read_polytope(constraints, space),
         jac=gradient,
         packing=space.packing,
-        traits=_traits(space, constraints, noisy, has_jac=gradient is not None),
+        traits=_traits(space, constraints, noisy, has_jac=gradient is not None, residuals=residuals),
     )
 
 
-def _traits(space: Space, constraints: Constraints, noisy: bool | str, has_jac: bool) -> Traits:
+def with_count(description: Description, residuals: int, dim: int) -> Description:
+    """Once the number of residuals is known."""
+    traits = description.traits
+    has_jac = traits.has_jac and dim * residuals <= _JACOBIAN_ENTRIES
+    return dataclasses.replace(description, traits=traits._replace(residuals=residuals, has_jac=has_jac))
+
+
+def _traits(
+    space: Space, constraints: Constraints, noisy: bool | str, has_jac: bool, residuals: int
+) -> Traits:
     scales = space.scales or Scales(space.lower, space.upper)
     dim = len(space.lower)
     rows = count_rows(constraints)
@@ -131,7 +150,8 @@ def _traits(space: Space, constraints: Constraints, noisy: bool | str, has_jac: 
         has_small_jacobian=0 < min(dim, rows) <= _JACOBIAN_SIDE and jacobian_fits,
         equalities=tuple(equalities) if len(equalities) <= _MOST_EQUALITIES else (),
         row_lengths=() if space.packing is None else space.packing.row_lengths,
-        has_jac=has_jac and not noisy and jacobian_fits,
+        has_jac=has_jac and not noisy and dim * max(rows, residuals) <= _JACOBIAN_ENTRIES,
+        residuals=residuals,
     )
 
 
@@ -144,7 +164,7 @@ def has_tracers(box: Box, given: Keywords) -> bool:
 def read_description(box: Box, dtype: np.dtype, given: Keywords) -> Description:
     space = read_space(box, given.x0, dtype, given.kinds)
     constraints = with_tolerance(read_constraints(given.constraints, space), given.constraint_tol)
-    return describe(space, constraints, given.noisy, given.jac)
+    return describe(space, constraints, given.noisy, given.jac, read_residuals(given.residuals))
 
 
 def restated(own: Description, dtype: np.dtype, given: Keywords) -> Description:
@@ -156,7 +176,10 @@ def restated(own: Description, dtype: np.dtype, given: Keywords) -> Description:
     constraints = own.constraints + read_constraints(given.constraints, space)
     constraints = with_tolerance(constraints, given.constraint_tol)
     jac = own.jac.value if given.jac is None and own.jac else given.jac
-    return describe(space, constraints, given.noisy or own.traits.noise, jac)
+    residuals = own.traits.residuals
+    if not residuals or given.residuals is not True:
+        residuals = read_residuals(given.residuals) or residuals
+    return describe(space, constraints, given.noisy or own.traits.noise, jac, residuals)
 
 
 def _restated_start(own: Description, x0: PyTree, integers: bool) -> Vector | None:

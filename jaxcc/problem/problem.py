@@ -18,7 +18,14 @@ from jaxcc.problem.arrays import Function, PyTree, as_jax, as_numpy
 from jaxcc.problem.bounds import Box
 from jaxcc.problem.caller import Caller
 from jaxcc.problem.checks import as_tuple
-from jaxcc.problem.description import Description, Keywords, has_tracers, read_description, restated
+from jaxcc.problem.description import (
+    Description,
+    Keywords,
+    has_tracers,
+    read_description,
+    restated,
+    with_count,
+)
 from jaxcc.problem.dtypes import FLOAT32, FLOAT64, float_type, is_x64, resolve_dtype
 from jaxcc.problem.numerics import full_precision
 from jaxcc.problem.precision import float32_loss
@@ -51,7 +58,7 @@ class Problem:
     """An objective to minimise in a box. It is a pytree, so it passes through `jit` and `vmap`.
 
     Args:
-        fun: Maps `(x, *args)` to one number. Or `Terms`, or a `Structure`.
+        fun: Maps `(x, *args)` to one number, or with `residuals` to many. Or `Terms`, or a `Structure`.
         lower: The lower bound: a number, or one for each variable.
         upper: The upper bound, likewise.
         dim: The number of variables, where the bounds do not give it.
@@ -96,6 +103,7 @@ class Problem:
         noisy: bool | str = False,
         constraint_tol: ArrayLike | None = None,
         jac: object = None,
+        residuals: bool | int = False,
     ) -> None:
         given = Keywords(
             x0=x0,
@@ -106,6 +114,7 @@ class Problem:
             noisy=noisy,
             constraint_tol=constraint_tol,
             jac=jac,
+            residuals=residuals,
         )
         box = Box(lower=lower, upper=upper, dim=dim)
         self._hold(fun, args, box, None if dtype is None else resolve_dtype(dtype), given)
@@ -164,7 +173,7 @@ class Problem:
         return None if self._groups is None else [np.array(group) for group in self._groups]
 
     def __call__(self, x: Any, key: Array | None = None) -> Array:
-        """The objective at one point, given as a vector. A noisy problem also takes a JAX key."""
+        """The objective, or a fit's sum of squares, at one vector. A noisy problem also takes a JAX key."""
         if self._description.traits.noisy != (key is not None):
             raise ValueError("a problem is called with a key if it is noisy, and only then")
         x = jnp.asarray(as_numpy(x), self.dtype)
@@ -230,6 +239,10 @@ def parts_of(problem: Problem) -> tuple[Function | Structure, Arguments]:
         return problem._objective.value, problem._args
     if problem._description.traits.noisy:
         raise ValueError("benchmarks and declared structure take no key, so cannot be noisy: pass a function")
+    if problem._description.traits.residuals:
+        raise ValueError(
+            "benchmarks and declared structure give one value, and no residuals: pass a function"
+        )
     return problem._objective, problem._args
 
 
@@ -255,6 +268,14 @@ def with_keywords(problem: Problem, dtype: DTypeLike | None, given: Keywords) ->
     if isinstance(problem._objective, Structure) and described.dtype != problem.dtype:
         described._objective = _in_dtype(problem._objective, described.dtype)
     return described
+
+
+def with_residuals(problem: Problem, count: int) -> Problem:
+    """A copy that knows how many it has."""
+    counted = copy.copy(problem)
+    counted._description = with_count(problem._description, count, problem.dim)
+    counted._unrounded = problem._unrounded and with_count(problem._unrounded, count, problem.dim)
+    return counted
 
 
 def with_args(problem: Problem, args: tuple[object, ...]) -> Problem:

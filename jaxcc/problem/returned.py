@@ -9,6 +9,8 @@ import numpy as np
 from jaxcc.problem.arrays import as_array, as_numpy
 from jaxcc.problem.labels import in_row_order
 
+_FOR_RESIDUALS = "To minimise the sum of their squares, pass residuals=True"
+
 
 class Returned(NamedTuple):
     """Each part is as the objective gave it, for one point or for a batch."""
@@ -16,6 +18,7 @@ class Returned(NamedTuple):
     value: Any
     given: Any = None  # The values of the constraints that have no function.
     gradient: Any = None  # With jac=True.
+    residuals: Any = None  # Flat, once the value has become their sum of squares.
 
 
 def split_returned(returned: Any, has_gradient: bool, rows: int, points: int | None = None) -> Returned:
@@ -56,7 +59,9 @@ def check_one_number(value: object) -> None:
         return
     else:
         returned = "None" if value is None else f"a {type(value).__name__}"
-    raise ValueError(f"the objective must return one real number, but returned {returned}")
+    is_many = isinstance(value, list | tuple | dict) or np.size(value) > 1
+    advice = f". {_FOR_RESIDUALS}" if is_many else ""
+    raise ValueError(f"the objective must return one real number, but returned {returned}{advice}")
 
 
 def one_number(value: object) -> float:
@@ -79,7 +84,8 @@ def batch_values(values: object, count: int) -> np.ndarray:
         array = np.asanyarray(values)
     if array.shape not in ((count,), (count, 1)):
         got = "None" if values is None else f"shape {array.shape}"
-        raise ValueError(f"expected {count} values, one for each row of points; got {got}")
+        advice = f". {_FOR_RESIDUALS}" if array.ndim > 1 and len(array) == count else ""
+        raise ValueError(f"expected {count} values, one for each row of points; got {got}{advice}")
     if array.dtype.kind not in "fiub":
         return np.array([one_number(value) for value in array.ravel()])
     return np.asarray(np.ma.filled(array.astype(np.float64), np.nan)).reshape(count)

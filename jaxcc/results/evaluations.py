@@ -21,6 +21,7 @@ class Evaluations:
         x: The points, one a row. With a pytree `x0`, each leaf has a leading axis of points.
         fun: Their values, with NaN for a point that failed.
         constraints: A row for each point, with the values of all constraints in order. None without any.
+        residuals: A row for each point, with its residuals. None unless the objective returns them.
         given: The points that came from `evaluated`, likewise, or None. A later run that gets this record
             as `evaluated` reads them too.
     """
@@ -29,16 +30,25 @@ class Evaluations:
     fun: Any
     constraints: Any = None
     given: "Evaluations | None" = None
+    residuals: Any = None
 
     def __len__(self) -> int:
         return np.shape(self.fun)[-1]
 
 
-def evaluations_of(points: np.ndarray, table: np.ndarray, given: Evaluations | None = None) -> Evaluations:
+def evaluations_of(
+    points: np.ndarray, table: np.ndarray, residuals: int, given: Evaluations | None = None
+) -> Evaluations:
     """From views that nobody can write through, since a run may go on in the same arrays."""
     points, table = (np.broadcast_to(array, array.shape) for array in (points, table))
-    constraints = table[..., 1:] if table.shape[-1] > 1 else None
-    return Evaluations(x=points, fun=table[..., 0], constraints=constraints, given=given)
+    end = table.shape[-1] - residuals
+    return Evaluations(
+        x=points,
+        fun=table[..., 0],
+        constraints=table[..., 1:end] if end > 1 else None,
+        given=given,
+        residuals=table[..., end:] if residuals else None,
+    )
 
 
 def with_form(evaluations: Evaluations | None, packing: Packing | None) -> Evaluations | None:

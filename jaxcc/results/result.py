@@ -30,6 +30,7 @@ from jaxcc.results.status import (
     NO_GAIN,
     NO_NUMBER,
     ONLY_REPEATS,
+    ONLY_SUM,
     RUNNING,
     TARGET_MISSED,
     TARGET_REACHED,
@@ -97,7 +98,8 @@ class Result:
             rest of `nfev`. `sizes` and `size_evals`, the points evaluated at each group size; with
             weighting, `weighting_attempts` and `weighting_successes`. Where points with whole numbers are
             looked up, `repeats` counts those: the other counts include them, and `nfev` does not.
-            `jac_refused` says whether `jac` was found to be wrong.
+            `jac_refused` says whether `jac` was found to be wrong. In a fit, `jacobian_evals` is what a
+            Jacobian now costs, and `only_sum` says whether it was too large to form.
         algorithm: The name of the algorithm that ran.
         maxcv: The largest amount by which `x` breaks a constraint.
         stderr: With `noisy=True`, `fun` is a mean of fresh values at `x`, and this is its standard error.
@@ -109,7 +111,9 @@ class Result:
         failures: `failures.raised`, `failures.died` and `failures.timed_out`.
         traceback: That of the first failure, from the first run that had one. Otherwise empty.
         evaluations: With `keep_evaluations=True`, every point as `evaluations.x`, with `evaluations.fun` and
-            any `evaluations.constraints`. Otherwise None.
+            any `evaluations.constraints` and `evaluations.residuals`. Otherwise None.
+        residuals: In a fit, those at `x`, flat and in the order of their leaves. Under noise they are one draw.
+            They are NaN for a point from `evaluated` that came without them. Otherwise None.
     """
 
     x: PyTree
@@ -130,6 +134,8 @@ class Result:
     traceback: str = dataclasses.field(default="", metadata={"static": True})
     _has_target: Any = False
     evaluations: Evaluations | None = None
+    residuals: Any = None
+    _pattern: Any = None  # With a row of words for each variable, and a bit for each residual.
 
     @property
     def success(self) -> Any:
@@ -141,7 +147,17 @@ class Result:
     def message(self) -> Any:
         """`status` in words: a string, or a list with one for each run."""
         in_words = np.vectorize(message_of, otypes=[object])
-        return in_words(np.asarray(self.status), np.asarray(self.failure_rate)).tolist()
+        figures = self.status, self.failure_rate, self.diagnostics.get("only_sum", False)
+        return in_words(*map(np.asarray, figures)).tolist()
+
+    @property
+    def pattern(self) -> np.ndarray | None:
+        """In a fit by the default, which variables each residual may read: a mask, with a row for each."""
+        if self._pattern is None:
+            return None
+        words = np.ascontiguousarray(self._pattern, "<u4").view(np.uint8)
+        bits = np.unpackbits(words, axis=-1, count=self.residuals.shape[-1], bitorder="little")
+        return bits.view(bool).swapaxes(-1, -2)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the convergence curve (the median and quartiles of several runs), and return the axes.
@@ -226,6 +242,14 @@ def _found(state: State, xp: ModuleType) -> Candidate:
     return Candidate(x=x, value=best, violation=zero, is_feasible=zero == 0, stderr=zero, failure_rate=zero)
 
 
+def _residuals(state: State, xp: ModuleType) -> Any:
+    """A strategy's mean may stand in for the answer, and has none."""
+    search = state.search
+    if search.residuals is None or search.ranking is None:
+        return search.residuals
+    return xp.where((answer(state, xp).x == search.ranking.answer.x).all(), search.residuals, xp.nan)
+
+
 def _status(state: State, found: Candidate, xp: ModuleType) -> jax.Array:
     progress, x = state.progress, found.x
     causes = {  # The first that holds is given.
@@ -248,7 +272,7 @@ def _status(state: State, found: Candidate, xp: ModuleType) -> jax.Array:
 def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
     state, diagnostics = _copied(plan, xp, state)
     progress, found = state.progress, _found(state, xp)
-    none = xp.zeros_like(progress.nfev)
+    none, pattern = xp.zeros_like(progress.nfev), diagnostics.pop("pattern", None)
     return Result(
         x=found.x,
         fun=progress.sign * found.value,
@@ -266,6 +290,8 @@ def _summarise(plan: Plan, xp: ModuleType, state: State) -> Result:
         failures=Failures(raised=none, died=none, timed_out=none),
         _counts_trials=progress.trials_only,
         _has_target=~xp.isnan(progress.target),
+        residuals=_residuals(state, xp),
+        _pattern=pattern,
     )
 
 
@@ -289,6 +315,11 @@ def warn_of_failures(failures: Failures, where: str) -> None:
     if np.any(failures):
         message = f"points failed, and were skipped: {failures}. {where}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def warn_of_sum(diagnostics: dict[str, Any]) -> None:
+    if np.any(diagnostics.get("only_sum", False)):
+        warnings.warn(ONLY_SUM, RuntimeWarning, stacklevel=3)
 
 
 def in_user_form(result: Result, description: Description) -> Result:

@@ -47,6 +47,13 @@ _MESSAGES = {
 }
 
 
-def message_of(status: int, failure_rate: float) -> str:
+ONLY_SUM = "The residuals' Jacobian was too large to form, so the search used only their sum of squares."
+
+
+def message_of(status: int, failure_rate: float, used_only_sum: bool) -> str:
     failures = f" {100 * failure_rate:.2g}% of the last evaluations at x failed, and fun leaves them out."
-    return _MESSAGES[status] + (failures if 0 < failure_rate < 1 else "")
+    return (
+        _MESSAGES[status]
+        + (failures if 0 < failure_rate < 1 else "")
+        + (f" {ONLY_SUM}" if used_only_sum else "")
+    )

@@ -92,6 +92,8 @@ def space_identity(description: Description) -> Identity:
     identity |= {name: entry(value) for name, value in settings.items() if value is not None}
     if description.traits.noisy:
         identity["noisy"] = description.traits.noise
+    if description.traits.residuals:
+        identity["residuals"] = description.traits.residuals
     return identity
 
 

@@ -30,7 +30,7 @@ MOST_RUNS = 100_000  # Of a cell. Each is a file.
 MANIFEST = "study.json"
 _KINDS = ("problems", "algorithms")  # Of the identities in a manifest.
 # The entries of a problem's identity that say more than its box.
-_DESCRIPTION = ("x0", "spread", "integrality", "log_scale", "constraints", "noisy")
+_DESCRIPTION = ("x0", "spread", "integrality", "log_scale", "constraints", "noisy", "residuals")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

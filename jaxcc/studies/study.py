@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxcc.cycle.setup import Goal
 from jaxcc.drivers.calling import Calling, read_calling, task_for
+from jaxcc.drivers.counting import counted
 from jaxcc.drivers.run import as_key
 from jaxcc.drivers.task import Work
 from jaxcc.engines.choice import choose_engine
@@ -22,7 +23,7 @@ from jaxcc.methods.algorithm import Algorithm, is_refined, prepare
 from jaxcc.problem.arrays import PyTree
 from jaxcc.problem.checks import whole_number
 from jaxcc.problem.problem import Problem, description_of
-from jaxcc.results.result import Failures, warn_of_failures
+from jaxcc.results.result import Failures, warn_of_failures, warn_of_sum
 from jaxcc.storage.identity import Identity
 from jaxcc.studies import folder
 from jaxcc.studies.folder import Study, load_study
@@ -131,6 +132,8 @@ def study(
     _warn_of_partial_means(done)
     for cell in cells:
         cell.work.task.warn_of_jac(cell.work.plan, folder.has_refused_jac(done, cell.folder))
+    for finished in done.cells:
+        warn_of_sum(finished.diagnostics)
     failures = Failures(*np.concatenate([cell.failures for cell in done.cells], axis=1))
     warn_of_failures(failures, "Each cell's `failures` counts its own, and its `traceback` shows the first.")
     return done
@@ -166,9 +169,16 @@ def _cells_of(key: str, request: _Request, as_saved: Identity) -> list[Piece]:
     task = task_for(problem, request.calling, as_saved, needs_gradient, request.engine == "fused")
     all_runs = runs * len(request.algorithms) * len(request.problems)
     crew = crew_for(task, request.devices, runs, request.batching, all_runs)
-    description, goal = description_of(task.problem), request.goal.on(problem)
+    goal, first = request.goal.on(problem), next(iter(request.algorithms.values()))
     cells = []
     with task.mode():
+        task = counted(
+            task,
+            as_saved.get("residuals"),
+            lambda own: prepare(first, own, goal, request.batch_size),
+            as_key(request.seed),
+        )
+        description = description_of(task.problem)
         for label, algorithm in request.algorithms.items():
             plan, setup = prepare(algorithm, description, goal, request.batch_size)
             check_memory(plan, setup, task.objective, crew.hardware._replace(runs=crew.runs_at_once))

@@ -55,9 +55,10 @@ class _Compiled(NamedTuple):
     constants: Sequence[Vector]
     dtype: np.dtype  # Of its point.
     eps: float  # Of the least precise floats that it computes with.
+    entries: slice  # Of its row, that are compared.
 
     @classmethod
-    def of(cls, program: Program, constants: list[Array]) -> "_Compiled":
+    def of(cls, program: Program, constants: list[Array], entries: slice) -> "_Compiled":
         def checked(*arguments: object) -> Array:
             return program(*arguments)
 
@@ -65,10 +66,10 @@ class _Compiled(NamedTuple):
         eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
         # A few points do not earn back the optimising. Within a user's transformation, JAX takes no options.
         function = jax.jit(checked) if is_nested() else search_jit(checked, optimised=is_costly(program))
-        return cls(function=function, constants=constants, dtype=dtypes[0], eps=eps)
+        return cls(function=function, constants=constants, dtype=dtypes[0], eps=eps, entries=entries)
 
     def at(self, sample: Sample) -> np.ndarray:
-        return _as_row(self.function(*_rounded(sample, self.dtype), self.constants))
+        return _as_row(self.function(*_rounded(sample, self.dtype), self.constants))[self.entries]
 
 
 class _Pair(NamedTuple):
@@ -88,12 +89,12 @@ class _Margins(NamedTuple):
 
 
 def check_by_calls(
-    fun: Function, program: Program, constants: list[Array], samples: Samples, owner: Any
+    fun: Function, program: Program, constants: list[Array], samples: Samples, owner: Any, residuals: int = 0
 ) -> None:
     """Raise `Uncompilable` if what `trace` gave differs from direct calls. It is skipped once it has passed.
 
     An index that is out of range raises NumPy's error. Callbacks may count or cost, so a function that has
-    any is not called.
+    any is not called. A row ends in so many `residuals`, of which only the sum is compared.
     """
     code = getattr(inspect.unwrap(owner), "__code__", type(owner))
     key: Any = program.digest, program.data_size, code, samples.summary
@@ -102,7 +103,7 @@ def check_by_calls(
     listed = samples.make(_FEW_SAMPLES if is_costly(program) else _SAMPLES)
     if not listed:
         return
-    compiled = _Compiled.of(program, constants)
+    compiled = _Compiled.of(program, constants, slice(-residuals or None))
     outside_any_trace = jax.ensure_compile_time_eval() if is_nested() else contextlib.nullcontext()
     with outside_any_trace, full_precision(), Mode.unchecked().entered():
         try:
@@ -127,7 +128,7 @@ def _check_values(fun: Function, compiled: _Compiled, samples: Sequence[Sample])
 
     def on_jax(sample: Sample) -> np.ndarray:
         """For a function that needs JAX's arrays, as for `x.at`."""
-        return _as_row(fun(*jax.tree.map(jnp.asarray, _rounded(sample, compiled.dtype))))
+        return _as_row(fun(*jax.tree.map(jnp.asarray, _rounded(sample, compiled.dtype))))[compiled.entries]
 
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         for call in (on_numpy, on_jax):

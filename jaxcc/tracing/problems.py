@@ -19,10 +19,19 @@ from jaxcc.problem.constraint_values import function_values, host_values, traced
 from jaxcc.problem.description import Description
 from jaxcc.problem.packing import in_form
 from jaxcc.problem.polytope import kept_within
-from jaxcc.problem.problem import Problem, check_dtype_holds, description_of, is_benchmark, parts_of
+from jaxcc.problem.problem import (
+    Problem,
+    check_dtype_holds,
+    description_of,
+    is_benchmark,
+    parts_of,
+    with_residuals,
+)
+from jaxcc.problem.residuals import UNCOUNTED, as_residuals, sum_of_squares
 from jaxcc.problem.returned import one_number
 from jaxcc.problem.structure import Structure, Terms, evaluate_structure
 from jaxcc.tracing.direct import Sample, Samples, check_by_calls
+from jaxcc.tracing.fresh import fresh_jaxpr
 from jaxcc.tracing.objective import Objective
 from jaxcc.tracing.program import Program
 from jaxcc.tracing.samples import sample_points, samples_of
@@ -31,6 +40,24 @@ from jaxcc.tracing.traces import trace
 
 _SAMPLE_TOTALS = (0.7, 30)  # Of each family of terms, at which a structure's `finish` is checked.
 _Trace = Callable[..., tuple[Program, list[Array]]]  # `trace`, with its settings given.
+
+
+def with_residuals_counted(problem: Problem) -> Problem:
+    """By a trace, which evaluates nothing."""
+    description = description_of(problem)
+    if description.traits.residuals != UNCOUNTED:
+        return problem
+    fun, arguments = parts_of(problem)
+    assert callable(fun)
+
+    def residuals_at(x: Array, data: list[Array]) -> Array:
+        key = jax.random.key(0) if description.traits.noisy else None
+        return Caller(description, arguments.with_data(data)).value(fun, x, key).residuals
+
+    check_dtype_holds(problem)
+    x = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)
+    traced = fresh_jaxpr(residuals_at, x, data_of(arguments, problem.dtype))
+    return with_residuals(problem, traced.out_avals[0].size)
 
 
 def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False) -> Objective:
@@ -57,7 +84,7 @@ def objective_of(problem: Problem, *, twice: bool = True, gradient: bool = False
         program, constants = traced(function, x, words, data, owner=fun)
         check_nothing_wrapped(arguments, constants)
         if samples is not None:
-            check_by_calls(function, program, constants, samples, fun)
+            check_by_calls(function, program, constants, samples, fun, description.traits.residuals)
         shares_key = description.traits.shares_key
         return Objective(program=program, data=(data, constants), structure=None, shares_key=shares_key)
 
@@ -77,22 +104,24 @@ def _at_one_point(structure: Structure, x: Array) -> Array:
 
 
 def _traced_values(caller: Caller, fun: Function, x: Array, key: Array | None) -> Array:
-    """The objective's value, and then those of any constraints."""
+    """The objective's value, and then those of any constraints, and any residuals."""
     description = caller.description
     x = kept_within(description.polytope, x)
-    value, given, _ = caller.value(fun, x, key)
-    if not description.constraints:
-        return value
-    return jnp.append(value, traced_values(description.constraints, x, description.packing, given))
+    value, given, _, residuals = caller.value(fun, x, key)
+    if description.constraints:
+        value = jnp.append(value, traced_values(description.constraints, x, description.packing, given))
+    return value if residuals is None else jnp.append(value, residuals)
 
 
 def _values_on_host(caller: Caller, fun: Function, x: np.ndarray, key: Array | None) -> np.ndarray | float:
-    """The same, as plain Python would get them."""
+    """The same as plain Python would get them, apart from residuals. Their sum stands for them."""
     description = caller.description
     constraints, packing = description.constraints, description.packing
     x = kept_within(description.polytope, x, np)
     keys = () if key is None else (key,)
-    value, given, _ = description.split(fun(in_form(packing, x.copy()), *keys, *caller.arguments.given()))
+    value, given, *_ = description.split(fun(in_form(packing, x.copy()), *keys, *caller.arguments.given()))
+    if description.traits.residuals:
+        value = sum_of_squares(as_residuals(value))
     if not constraints:
         return one_number(value)
     rows = host_values(constraints, x[None], [function_values(constraints, x, packing, given)])

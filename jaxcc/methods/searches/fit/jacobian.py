@@ -71,7 +71,9 @@ def _rewritten(jacobian: Jacobian, new: Callable[[Entries, Array], Tree], onto: 
 
     def write(arrays: Tree, chunk: Entries, first: Array) -> Tree:
         return jax.tree.map(
-            lambda array, part: lax.dynamic_update_slice_in_dim(array, part, first, 0), arrays, new(chunk, first)
+            lambda array, part: lax.dynamic_update_slice_in_dim(array, part, first, 0),
+            arrays,
+            new(chunk, first),
         )
 
     return _folded(jacobian, write, onto)
@@ -88,7 +90,9 @@ def _with_slopes(jacobian: Jacobian, new: Callable[[Entries], Array]) -> Jacobia
     return jacobian._replace(entries=jacobian.entries._replace(slopes=slopes))
 
 
-def _sums(jacobian: Jacobian, shape: tuple[int, ...], terms: Callable[[Entries], tuple[Tree, Array]]) -> Array:
+def _sums(
+    jacobian: Jacobian, shape: tuple[int, ...], terms: Callable[[Entries], tuple[Tree, Array]]
+) -> Array:
     """`terms` gives each entry's place among the sums, and its term. A place past the end is dropped."""
 
     def add(sums: Array, chunk: Entries, _: Array) -> Array:
@@ -113,7 +117,9 @@ def absolute_product(jacobian: Jacobian, step: Array) -> Array:
 
 def column_norms(jacobian: Jacobian, units: Array) -> Array:
     """With each variable in its unit."""
-    squares = _sums(jacobian, units.shape, lambda at: (at.columns, (at.slopes * take(units, at.columns)) ** 2))
+    squares = _sums(
+        jacobian, units.shape, lambda at: (at.columns, (at.slopes * take(units, at.columns)) ** 2)
+    )
     return jnp.sqrt(squares)
 
 

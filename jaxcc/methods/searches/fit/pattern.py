@@ -55,7 +55,9 @@ def full(residuals: int, dim: int) -> Array:
 
 def eliminated(reads: Array, point_of: Array, has_changed: Array) -> Array:
     """After some points that each moved a group. `point_of` is past the last for a variable in none."""
-    return jnp.where((point_of < len(has_changed))[:, None], reads & take(packed(has_changed), point_of), reads)
+    return jnp.where(
+        (point_of < len(has_changed))[:, None], reads & take(packed(has_changed), point_of), reads
+    )
 
 
 def readers(reads: Array, residuals: int) -> Array:

@@ -44,7 +44,9 @@ class Model(NamedTuple):
 
 def by_decomposition(model: Model, radius: Array) -> Array:
     """Levenberg and Marquardt's step, with the damping found as by Moré (1978)."""
-    left, sizes, right = jnp.linalg.svd(jacobians.as_matrix(model.jacobian) * model.units, full_matrices=False)
+    left, sizes, right = jnp.linalg.svd(
+        jacobians.as_matrix(model.jacobian) * model.units, full_matrices=False
+    )
     largest = or_one(sizes[0])
     is_kept = sizes > eps_of(sizes) * largest
     sizes = jnp.where(is_kept, sizes / largest, 1)
