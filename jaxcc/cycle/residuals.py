@@ -1,6 +1,7 @@
 """In a fit, every point comes with its residuals. The search keeps those of the run's answer."""
 
 from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +17,8 @@ def point_shape(search: Search) -> tuple[int, ...]:
     return values if search.residuals is None else (max(values, default=1) + search.residuals.shape[-1],)
 
 
-def without_residuals(search: Search, returned: Vector) -> tuple[Vector, Vector | None]:
-    """What a problem with no residuals would have returned, and the residuals."""
+def without_residuals(search: Search, returned: Any) -> tuple[Any, Any]:
+    """What a problem with no residuals would have returned, and the residuals or None."""
     if search.residuals is None:
         return returned, None
     first = returned.shape[-1] - search.residuals.shape[-1]

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcc.problem.description import Traits
+from jaxcc.tracing.problems import with_residuals_counted
 from jaxcc.cycle.first_state import start
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal, read_setup
@@ -65,13 +67,14 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
     grouping = rdg2() if grouping is None else grouping
     if not isinstance(grouping, LearnedGrouping):
         raise TypeError(f"grouping must be jaxcc.rdg2() or jaxcc.rdg3(), got {grouping!r}")
+    problem = with_residuals_counted(problem)
     description = description_of(problem)
     if description.traits.noisy or description.traits.is_constrained:
         raise ValueError("find_groups compares exact values: it takes no noise or constraints")
-    shape = Shape(problem.dim, members=2)
+    shape = Shape(problem.dim, members=2, traits=Traits(residuals=description.traits.residuals))
     stage = dataclasses.replace(grouping.stage, optional=False).bound(shape)
     plan = Plan("rdg", shape, (stage,))
-    setup = read_setup(description, Goal(max_evals=int(unlimited())), shape.members)
+    setup = read_setup(description, Goal(max_evals=int(unlimited())))
     state, _ = one_cycle(plan, problem, start(plan, jax.random.key(0), setup))
     links = np.asarray(state.search.links)
     groups = [np.flatnonzero(links == label) for label in np.unique(links[links >= 0])]

@@ -2,13 +2,19 @@
 
 import dataclasses
 
+from jaxcc.methods.searches.descent.hessian import MOST_DENSE
+from jaxcc.methods.searches.fit.gauss_newton import GaussNewton
+from jaxcc.methods.searches.fit.only_sum import FitOrSum, OnlySum
+from jaxcc.methods.searches.fit.settings import FitSettings
+from jaxcc.methods.searches.fit.constrained import FittedSqp
 from jaxcc.methods.portfolio.rule import RuleSettings
 from jaxcc.methods.portfolio.turns import Selector, Turn
 from jaxcc.methods.searches.blocks.blocks import BlockSettings, BlockStrategies
 from jaxcc.methods.searches.blocks.finding import FindBlocks, FindingSettings
 from jaxcc.methods.searches.coordinates import CoordinateSearch, CoordinateSettings
-from jaxcc.methods.searches.descent.focused_quasi_newton import FocusedQuasiNewton, FocusSettings
+from jaxcc.methods.searches.descent.descent import Descent
 from jaxcc.methods.searches.descent.own_path import OwnPath
+from jaxcc.methods.searches.descent.settings import DescentSettings
 from jaxcc.methods.searches.descent.sqp import Sqp, SqpSettings
 from jaxcc.methods.searches.hops.hops import Hops
 from jaxcc.methods.searches.hops.settings import HopSettings
@@ -29,8 +35,9 @@ class PortfolioSettings(Settings):
     rule: RuleSettings = dataclasses.field(default_factory=RuleSettings)
     strategy: StrategySettings = dataclasses.field(default_factory=StrategySettings)
     adapted: AdaptedSettings = dataclasses.field(default_factory=AdaptedSettings)
-    quasi_newton: FocusSettings = dataclasses.field(default_factory=FocusSettings)
+    quasi_newton: DescentSettings = dataclasses.field(default_factory=DescentSettings)
     sqp: SqpSettings = dataclasses.field(default_factory=SqpSettings)
+    fit: FitSettings = dataclasses.field(default_factory=FitSettings)
     hops: HopSettings = dataclasses.field(default_factory=HopSettings)
     coordinates: CoordinateSettings = dataclasses.field(default_factory=CoordinateSettings)
     blocks: BlockSettings = dataclasses.field(default_factory=BlockSettings)
@@ -59,8 +66,9 @@ class Lineup(Stage):
             for number, (name, method) in enumerate(methods.items())
             if method
         ]
-        selector = Selector(tuple(methods), tuple(methods.values()), self.settings.rule)
-        return *self._tests(shape), selector, *(_within_budget(turn, shape) for turn in turns)
+        selector = Selector(tuple(methods), tuple(methods.values()), self.settings.rule).bound(shape)
+        notes = (OnlySum(),) if self._is_fit(shape) and self._fit(shape) is None else ()
+        return *self._tests(shape), *notes, selector, *(_within_budget(turn, shape) for turn in turns)
 
     def _built_in(self, name: str, shape: Shape) -> Method | None:
         """None for one that is only listed in the diagnostics."""
@@ -81,12 +89,28 @@ class Lineup(Stage):
         return plain
 
     def _descent(self, shape: Shape) -> Method:
-        traits, quasi_newton = shape.traits, FocusedQuasiNewton(self.settings.quasi_newton)
+        traits, quasi_newton = shape.traits, Descent(self.settings.quasi_newton)
+        if self._is_fit(shape) and (fit := self._fit(shape)):
+            return Hops(fit, self.settings.hops)
         if traits.has_small_jacobian and not traits.noisy:
             return Hops(Sqp(self.settings.sqp), self.settings.hops)
         if traits.is_constrained or traits.noisy:
             return quasi_newton
         return Hops(OwnPath(quasi_newton), self.settings.hops)
+
+    def _is_fit(self, shape: Shape) -> bool:
+        return shape.traits.residuals > 0 and not shape.traits.noisy and "quasi_newton" in self.built_in
+
+    def _fit(self, shape: Shape) -> GaussNewton | FitOrSum | FittedSqp | None:
+        """The descent that reads the residuals. None if they are too many."""
+        settings, pairs = self.settings, shape.dim * shape.traits.residuals
+        fit = GaussNewton(settings.fit).bound(shape)
+        if shape.traits.is_constrained:
+            is_small = shape.traits.has_small_jacobian and shape.dim <= MOST_DENSE and pairs <= fit.phases.room
+            return FittedSqp(Sqp(settings.sqp)) if is_small else None
+        if pairs <= fit.phases.room:
+            return fit
+        return FitOrSum(OwnPath(Descent(settings.quasi_newton)), fit) if pairs <= settings.fit.most_pairs else None
 
     def _tests(self, shape: Shape) -> Stages:
         """Other methods use the links too. Under noise, every test would find one."""

@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 from jax import Array
 
+from jaxcc.parts.stage import Report
 from jaxcc.parts.batches import Batches
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Memory
@@ -54,11 +55,14 @@ class Wrapper(Method):
     def batches(self) -> Batches:
         return self.inner.batches().through(lambda memory: memory.inner, Nested.with_inner)
 
+    def report(self, search: Search, memory: Nested) -> Report:
+        return self.inner.report(search, memory.inner)
+
     def needs(self) -> Needs | None:
         return self.inner.needs()
 
-    def leading_share(self, search: Search) -> Array | float:
-        return self.inner.leading_share(search)
+    def leading_share(self, search: Search, memory: Nested) -> Array | float:
+        return self.inner.leading_share(search, memory.inner)
 
     def opening(self, budget: Budget) -> Array | int:
         return self.inner.opening(budget)

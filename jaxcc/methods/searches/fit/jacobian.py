@@ -166,33 +166,23 @@ def updated(jacobian: Jacobian, moves: Moves, units: Array, forgets: Array) -> J
     return _with_slopes(jacobian, new)
 
 
-def with_pattern(jacobian: Jacobian, reads: Array) -> Jacobian:
-    """With the entries of a pattern that there is room for, and slopes of 0."""
+def with_pattern(jacobian: Jacobian, reads: Array, keeps_slopes: Array) -> Jacobian:
+    """With the entries of a pattern that there is room for. Only one that lies within its own `keeps_slopes`."""
     residuals, _ = jacobian.shape
-    ends = pattern.running_counts(reads)
-    used = jnp.minimum(ends[-1], len(jacobian.entries.rows))
+    room, ends = len(jacobian.entries.rows), pattern.running_counts(reads)
 
-    def listed(chunk: Entries, first: Array) -> Entries:
+    def keep(so_far: tuple[Array, Array], chunk: Entries, _: Array) -> tuple[Array, Array]:
+        slopes, count = so_far
+        is_kept = keeps_slopes & (chunk.rows < residuals) & pattern.has_entries(reads, chunk.rows, chunk.columns)
+        counts = count + jnp.cumsum(is_kept, dtype=jnp.int32)
+        return slopes.at[jnp.where(is_kept, counts - 1, room)].set(chunk.slopes, mode="drop"), counts[-1]
+
+    def listed(chunk: Entries, first: Array) -> tuple[Array, Array]:
         places = first + iota(len(chunk.rows))
         rows, columns = pattern.entries_at(reads, ends, places)
-        is_used = places < used
-        return Entries(jnp.where(is_used, rows, residuals), is_used * columns, jnp.zeros_like(chunk.slopes))
+        return jnp.where(places < ends[-1], rows, residuals), jnp.where(places < ends[-1], columns, 0)
 
-    entries = _rewritten(jacobian._replace(used=jnp.maximum(used, jacobian.used)), listed, jacobian.entries)
-    return jacobian._replace(entries=entries, used=used)
-
-
-def narrowed(jacobian: Jacobian, reads: Array) -> Jacobian:
-    """With only the entries of a pattern that lies within its own. They keep their slopes."""
-    residuals, _ = jacobian.shape
-    room = len(jacobian.entries.rows)
-
-    def add(so_far: tuple[Array, Array], chunk: Entries, _: Array) -> tuple[Array, Array]:
-        slopes, used = so_far
-        is_kept = (chunk.rows < residuals) & pattern.has_entries(reads, chunk.rows, chunk.columns)
-        ends = used + jnp.cumsum(is_kept, dtype=jnp.int32)
-        return slopes.at[jnp.where(is_kept, ends - 1, room)].set(chunk.slopes, mode="drop"), ends[-1]
-
-    slopes, _ = _folded(jacobian, add, (jnp.zeros_like(jacobian.entries.slopes), int32(0)))
-    new = with_pattern(jacobian, reads)
-    return new._replace(entries=new.entries._replace(slopes=slopes))
+    slopes, _ = _folded(jacobian, keep, (jnp.zeros_like(jacobian.entries.slopes), int32(0)))
+    both = jacobian._replace(used=jnp.maximum(ends[-1], jacobian.used).clip(max=room))
+    rows, columns = _rewritten(both, listed, (jacobian.entries.rows, jacobian.entries.columns))
+    return jacobian._replace(entries=Entries(rows, columns, slopes), used=ends[-1])

@@ -95,30 +95,32 @@ def has_entries(reads: Array, rows: Array, columns: Array) -> Array:
 
 
 class Stretches(NamedTuple):
-    """What the groupings so far have not told apart: stretches of neighbouring variables."""
+    """What the groupings so far have not told apart: stretches of neighbouring variables.
+
+    A model's residuals often read neighbours, so the first groupings cut each stretch into parts, and keep those
+    together. In any other order of the variables, they are as good as the random groupings that follow.
+    """
 
     places: Array  # Of each variable, in its stretch.
     span: Array  # The length of a stretch.
+
+    def _part(self, wanted: Array) -> Array:
+        return -(-self.span // wanted)
 
     def groups(self, wanted: Array) -> Array:
         """How many the next grouping has."""
         return jnp.where(self.span < _LEAST_SPAN, wanted, -(-self.span // self._part(wanted)))
 
-    def _part(self, wanted: Array) -> Array:
-        return -(-self.span // wanted)
+    def group_of(self, wanted: Array, draws: Array) -> Array:
+        """For each variable, given a uniform draw for each."""
+        at_random = jnp.argsort(draws).astype(jnp.int32) % wanted
+        return jnp.where(self.span < _LEAST_SPAN, at_random, self.places // self._part(wanted))
 
-    def grouping(self, wanted: Array, draws: Array) -> tuple["Stretches", Array]:
-        """Each variable's group. Once the stretches are spent, a uniform draw for each variable decides it.
-
-        A model's residuals often read neighbours, so the first groupings keep those together. In any other
-        order of the variables, they are as good as random ones.
-        """
+    def divided(self, wanted: Array) -> "Stretches":
+        """Every other part is reversed, so that neighbours across its end stay together too."""
         part = self._part(wanted)
         groups, places = jnp.divmod(self.places, part)
-        # Every other part is reversed, so that neighbours across its end stay together too.
-        places = jnp.where(groups % 2 == 1, part - 1 - places, places)
-        at_random = jnp.argsort(draws).astype(jnp.int32) % wanted
-        return Stretches(places, part), jnp.where(self.span < _LEAST_SPAN, at_random, groups)
+        return Stretches(jnp.where(groups % 2 == 1, part - 1 - places, places), part)
 
 
 def one_stretch(dim: int) -> Stretches:

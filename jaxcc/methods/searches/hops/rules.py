@@ -37,9 +37,9 @@ def polishing(hops: Hopping) -> Hopping:
     return hops._replace(hop=hops.hop._replace(kind=int32(POLISH), left=jnp.ones_like(hops.hop.left)))
 
 
-def charged(hops: Hopping, evals: int) -> Hopping:
+def charged(hops: Hopping, evals: Array | int) -> Hopping:
     """With these evaluations put down to the kind under way."""
-    spent = hops.experience.spent + jnp.where(hops.hop.is_of_kind, evals, 0.0)
+    spent = hops.experience.spent + jnp.where(hops.hop.is_of_kind, evals, 0).astype(hops.room.dtype)
     return hops._replace(experience=hops.experience._replace(spent=spent))
 
 
@@ -52,10 +52,9 @@ class HopRules:
     def least_budget(self) -> int:
         """With less, it only descends. SQP is always started by a hop's batch."""
         shape, settings = self.shape, self.settings
-        if shape.traits.has_jac or shape.traits.is_constrained:
+        if shape.traits.has_jac or shape.traits.is_constrained or shape.traits.residuals:
             return 0
-        gradients = max(settings.least_gradients, settings.descents * shape.dim)
-        return max(gradients * shape.dim, settings.least_rounds * shape.rows)
+        return settings.descents * shape.dim * shape.filled(shape.dim + 1)
 
     def first(self, x: Array, entries: int) -> Hopping:
         """A run begins with a polish. A row of its tables has so many entries."""
@@ -172,7 +171,7 @@ class HopRules:
 
     def with_audition(self, hops: Hopping, x: Array) -> Hopping:
         """A first descent by differences may take most of the budget. So now and then, jumps are tried."""
-        if self.shape.traits.has_jac:
+        if self.shape.traits.has_jac or self.shape.traits.residuals:
             return hops
         settings, course = self.settings, hops.course
         is_due = (hops.hop.kind == POLISH) & (

@@ -58,8 +58,8 @@ class HopSettings(Settings):
     least_shake: float = 1e-4
     most_shake: float = 0.5
     same_minimum: float = 1.2  # In shakes. A descent that ends so near the base has fallen back.
-    widening: float = 1.25  # Of a shake that falls back.
-    narrowing: float = 0.93  # Of one that does not.
+    widening: float = 2  # Of a shake that falls back.
+    narrowing: float = 0.85  # Of one that does not.
     switched: float = 4  # Whole variables that are drawn anew, on average.
 
     # Annealing.
@@ -85,10 +85,9 @@ class HopSettings(Settings):
 
     # What the portfolio is told.
     descents: int = 6  # That the budget must have room for. One takes about a gradient for each variable.
-    least_gradients: int = 300  # That the budget must have room for, in any case.
-    least_rounds: int = 200  # Likewise.
     least_size: int = 80  # The next three are evaluations for each of at least so many variables,
     added_size: int = 50  # and for so many more.
     horizon: float = 300  # See `Needs`.
     horizon_with_jac: float = 3000
-    grace: float = 100
+    leading_share: float = 1
+    prior: float = 0.5
