@@ -6,14 +6,19 @@
 lmfit's source archive holds NIST's files. The models are read from their text.
 """
 
+import argparse
 import re
 import tarfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
+
+from benchmarks.fits.problems import HALVES, half_of
 
 BUDGET = 5000
+ENOUGH_DIGITS = 4  # The usual bar in comparisons of fitting programs.
 MOST_DIGITS = 11  # That NIST certifies.
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sin": np.sin, "cos": np.cos, "arctan": np.arctan, "pi": np.pi}
 
@@ -50,3 +55,40 @@ def regressions(archive):
 def digits(x, certified):
     """Of the worst parameter."""
     return -np.log10(max(abs(x / certified - 1).max(), 10.0**-MOST_DIGITS))
+
+
+def fitted(regression, x0, seed):
+    """The spread is the size of each entry of the start."""
+    import jaxcc
+
+    keywords = {"x0": x0, "spread": abs(x0), "max_evals": BUDGET, "seed": seed, "jit": False}
+    return jaxcc.minimize(regression.residuals, residuals=True, **keywords).x
+
+
+def by_scipy(regression, x0):
+    return scipy.optimize.least_squares(regression.residuals, x0).x
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks.fits.nist", description=__doc__)
+    parser.add_argument("archive", type=Path)
+    parser.add_argument("--half", choices=HALVES, help="the default is all")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    chosen = regressions(options.archive)
+    chosen = half_of(chosen, options.half) if options.half else chosen
+
+    print("| Set | jaxcc, start 1 | start 2 | least_squares, start 1 | start 2 |\n" + "| --- " * 5 + "|")
+    table = []
+    for name, regression in chosen.items():
+        found = [fitted(regression, x0, options.seed) for x0 in regression.starts]
+        found += [by_scipy(regression, x0) for x0 in regression.starts]
+        table.append([digits(x, regression.certified) for x in found])
+        print("|", " | ".join([name, *(f"{each:.1f}" for each in table[-1])]), "|", flush=True)
+    for method, counts in zip(("jaxcc", "least_squares"), np.hsplit(np.array(table), 2), strict=True):
+        enough = f"{(counts >= ENOUGH_DIGITS).sum()} of {counts.size} fits have {ENOUGH_DIGITS} digits"
+        print(f"{method}: {enough}. The least is {counts.min():.1f}, and the median {np.median(counts):.1f}.")
+
+
+if __name__ == "__main__":
+    main()
