@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcc.methods.searches.descent.hessian import Hessian
 from jaxcc.methods.searches.descent.protocol import LineSearch, Outset, Reached
-from jaxcc.methods.searches.descent.sqp import Sqp
+from jaxcc.methods.searches.descent.sqp import Sqp, SqpMemory
 from jaxcc.parts import differences
 from jaxcc.parts.basics import int32, select
 from jaxcc.parts.batches import Batch, Batches, Fitted
@@ -74,11 +74,19 @@ class FittedSqp(Wrapper):
         return dataclasses.replace(batch, ask=ask, tell=tell, takes_residuals=True)
 
 
+def _curvature_of_constraints(search: Search, memory: SqpMemory) -> Array:
+    """What they add to the Lagrangian's, along the last step. It stands for every direction."""
+    here, last = memory.here, memory.last
+    change = times((here.slopes - last.slopes)[:, 1:], memory.multipliers[: ranking_of(search).rows])
+    curvature = times(here.x - last.x, change) / (((here.x - last.x) / search.units) ** 2).sum()
+    return jnp.where(memory.has_last & (curvature > 0), curvature, 0)
+
+
 def _with_hessian(search: Search, memory: Nested[Linear]) -> Nested[Linear]:
     """After a step that failed, SQP goes on by itself."""
     inner, scaled = memory.inner, memory.own.slopes * search.units[:, None]
     matrix = 2 * times(scaled, scaled.T)
     ridge = eps_of(matrix) ** 0.75 * jnp.diagonal(matrix).max()
     is_known = jnp.isfinite(matrix).all() & (ridge > 0) & (inner.failures == 0)
-    hessian = select(is_known, Hessian(scale=ridge, updates=matrix, added=int32(2)), inner.hessian)
+    hessian = select(is_known, Hessian(scale=ridge + _curvature_of_constraints(search, inner), updates=matrix, added=int32(2)), inner.hessian)
     return memory.with_inner(inner._replace(hessian=hessian))

@@ -164,6 +164,9 @@ class GaussNewton(Method):
         evals = self.settings.opening_jacobians * self.shape.filled(self.shape.dim + 1)
         return min(evals, jnp.iinfo(budget.total.dtype).max)
 
+    def prior(self, search: Search, budget: Budget) -> Array:
+        return jnp.full_like(search.value, self.settings.prior)
+
     def leading_share(self, search: Search, memory: FitMemory) -> float:
         return self.settings.leading_share
 

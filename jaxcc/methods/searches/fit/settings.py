@@ -43,4 +43,5 @@ class FitSettings(Settings):
 
     # What the portfolio is told.
     opening_jacobians: int = 200  # By plain differences, for which it has all turns while it gains.
-    leading_share: float = 8
+    leading_share: float = 15
+    prior: float = 4  # Its descents are so quick that its hops deserve more than the usual share.
