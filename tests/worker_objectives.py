@@ -126,3 +126,12 @@ _PREALLOCATES = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") != "false"
 
 def preallocated_on_import(x):
     return float(globals()["_PREALLOCATES"])  # Read by its name, it would be sent from the parent.
+
+
+TIMES = np.linspace(0, 4, 12)
+DATA = 2 * np.exp(-1.3 * TIMES) + 0.5 + np.random.default_rng(0).normal(0, 0.02, len(TIMES))
+
+
+def decay(x):
+    """The residuals of a small fit."""
+    return x[0] * np.exp(-x[1] * TIMES) + x[2] - DATA

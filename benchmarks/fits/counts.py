@@ -66,9 +66,13 @@ def default(counter, fit, seed):
 METHODS = {"jaxcc": default, "least_squares": least_squares, "jac_sparsity": with_sparsity, "DFO-LS": dfols}
 
 
+def budget_of(fit):
+    return GRADIENTS * (len(fit.x0) + 1)
+
+
 def needed(method, fit, seed=0):
     """Infinite if it stops first, or spends its budget."""
-    counter = Counter(fit, GRADIENTS * (len(fit.x0) + 1))
+    counter = Counter(fit, budget_of(fit))
     with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
         method(counter, fit, seed)
     return counter.needed
