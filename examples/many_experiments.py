@@ -1,6 +1,6 @@
 """Calibrate 120 experiments at once. Each has three parameters of its own, and all share two.
 
-A drug is absorbed and then cleared. Each subject has its own dose and rates, and the assay has one delay and one
+A drug is absorbed and then cleared. Each subject has its own dose and rates, and all have one delay and one
 baseline. jaxcc is told none of that structure, and finds it.
 """
 
@@ -32,8 +32,9 @@ if __name__ == "__main__":
 
     x0 = {"own": np.tile([2, 2, 0.2], (SUBJECTS, 1)), "shared": np.array([0.1, 0.0])}
     result = jaxcc.minimize(misfits, 0, 10, x0=x0, args=(measured,), residuals=True, max_evals=150, jit=False)
-    print(f"{result.nfev} evaluations, for 362 variables. A Jacobian takes {result.diagnostics['jacobian_evals']}.")
-    print(f"Sum of squares: {result.fun:.3f}. At the true parameters: {np.sum(misfits(true, measured) ** 2):.3f}")
+    print(f"{result.nfev} evaluations. A Jacobian takes {result.diagnostics['jacobian_evals']}.")
+    at_true = np.sum(misfits(true, measured) ** 2)
+    print(f"Sum of squares: {result.fun:.3f}. At the true parameters: {at_true:.3f}")
     print(f"Delay and baseline: {result.x['shared'].round(2)}")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
@@ -46,4 +47,7 @@ if __name__ == "__main__":
     right.plot(variables, residuals, "k.", markersize=1)
     right.set(xlabel="variable", ylabel="residual", title="The pattern that was found")
     right.invert_yaxis()
+    corner = right.inset_axes([0.09, 0.08, 0.36, 0.36])
+    corner.imshow(result.pattern[:40, :12], cmap="binary", aspect="auto")
+    corner.set(xticks=[], yticks=[], xlabel="the first four subjects")
     figure.savefig("many_experiments.png")

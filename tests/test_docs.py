@@ -26,6 +26,7 @@ EXPECTED = {
     "differential_grouping": r"DG2: \d.\de-",
     "external_program": r"Resuming(.|\n)*no gain(.|\n)*fun: [\d.]+e-\d(.|\n)*raised, \d+ timed out",
     "gymnax_policy": r"jaxcc:  \[(-[789]\d\.\d? *){4}\]",
+    "many_experiments": r"Jacobian takes 6(.|\n)*squares: 0\.3\d\d. At the true parameters: 0\.4",
     "many_seeds": r"8 of 8 runs",
     "own_training_loop": r"after:( 0\.[01]\d){4}",
     "wind_farm": r"fun: 4(1[5-9]|2\d)",

@@ -27,7 +27,12 @@ def saved_count(peer, set_name, name, fit):
 
 
 def print_cells(*cells):
-    print("|", " | ".join(f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in cells),
+        "|",
+        flush=True,
+    )
 
 
 def summarise(names, ours, theirs):

@@ -16,15 +16,18 @@ class Measure(NamedTuple):
 SHARE = Measure("share of targets", better=1)
 LOG_ERROR = Measure("log10 error", better=-1)
 LOG_GAP = Measure("log10 gap", better=-1)
+LOG_EVALS = Measure("log10 evaluations", better=-1)
 LOG_LOSS = Measure("log10 loss", better=-1)
 
 
 class Row(NamedTuple):
-    run: str  # The name of a function in runs.py.
+    run: str  # The name of a function in its module.
     settings: dict[str, str | float]  # Its keywords.
     problems: Sequence[int | str]
     seeds: int  # Each problem is run from seeds 0, 1, 2 and so on. There are at least two.
     measure: Measure
+    module: str = "benchmarks.scoreboard.runs"
+    sources: Sequence[str] = ()  # Files that decide the scores of this row alone.
 
 
 ROWS = {
@@ -85,6 +88,26 @@ ROWS = {
         problems=(2, 3, 4, 5),
         seeds=10,
         measure=LOG_ERROR,
+    ),
+    "fits": Row(
+        run="fits",
+        settings={},
+        problems=(
+            "sparse.sensors",
+            "cartis-roberts.argtrig",  # Dense.
+            "cartis-roberts.arwhdne",  # One variable is in half the residuals.
+            "cartis-roberts.broydn_3d",
+            "cartis-roberts.freurone",  # Large residuals.
+            "cartis-roberts.hydcar20",  # Badly scaled.
+            "cartis-roberts.penalty_2",  # One residual reads every variable.
+            "cartis-roberts.semicn2u",
+            "more-wild.cube_8",
+            "more-wild.osborne_two_good_start",
+        ),
+        seeds=3,
+        measure=LOG_EVALS,
+        module="benchmarks.fits.scored",
+        sources=[f"benchmarks/fits/{name}.py" for name in ("scored", "counts", "problems", "sparse")],
     ),
     "bbob": Row(
         run="coco",

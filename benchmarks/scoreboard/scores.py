@@ -41,7 +41,12 @@ class Scores(NamedTuple):
         return cls(CACHE / digest(sources, versions, os.environ.get("XLA_FLAGS")) / digest(code))
 
     def file(self, row, problem, seed):
-        return self.folder / f"{row.run}-{digest(sorted(row.settings.items()))}" / f"{problem}-{seed}.json"
+        sources = ((ROOT / source).read_bytes() for source in row.sources)
+        return (
+            self.folder
+            / f"{row.run}-{digest(sorted(row.settings.items()), *sources)}"
+            / f"{problem}-{seed}.json"
+        )
 
     def missing(self, row):
         runs = itertools.product(row.problems, range(row.seeds))

@@ -3,6 +3,7 @@
 python -m benchmarks.scoreboard.worker ROW SCORES_FOLDER CORE
 """
 
+import importlib
 import os
 import sys
 import time
@@ -14,8 +15,8 @@ from benchmarks.scoreboard.scores import Scores
 
 def run_missing(row, scores):
     import jaxcc
-    from benchmarks.scoreboard import runs
 
+    runs = importlib.import_module(row.module)
     assert Path(jaxcc.__file__).parent.samefile("jaxcc"), f"{jaxcc.__file__} is not the version to score"
     for problem, seed in scores.missing(row):
         began = time.process_time()

@@ -28,7 +28,7 @@ def without_residuals(search: Search, returned: Any) -> tuple[Any, Any]:
 def after_values(
     search: Search, best: Array, values: Vector, residuals: Vector, xp: ModuleType = jnp
 ) -> Search:
-    """With no ranking, where the run's least value was `best` before these. They are +inf if they do not count."""
+    """With no ranking. The run's least value was `best` before these, which are +inf unless they count."""
     assert search.residuals is not None
     least = values.min()
     # A point from `evaluated` may have come without them.

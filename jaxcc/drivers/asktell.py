@@ -240,7 +240,7 @@ class AskTell:
         object whose index is the numbers of the rows, in any order, is aligned by it.
 
         Args:
-            values: Of the objective. In a fit, a row of residuals for each point, or a list of what each gave.
+            values: Of the objective. In a fit, rows of residuals, or a list of what each point gave.
             constraint_values: A row for each point, with the values of all constraints in order. Without it,
                 `tell` calls the constraints' functions. With it, a `NonlinearConstraint` may have None for
                 its function, and then needs a limit for each of its values.

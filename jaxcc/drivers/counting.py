@@ -1,4 +1,4 @@
-"""How many residuals a Python objective has. The search is compiled for that number, so it is needed first."""
+"""How many residuals a Python objective has. The search is compiled for that number, so it comes first."""
 
 import dataclasses
 from collections.abc import Callable

@@ -6,8 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.problem.description import Traits
-from jaxcc.tracing.problems import with_residuals_counted
 from jaxcc.cycle.first_state import start
 from jaxcc.cycle.plan import Plan
 from jaxcc.cycle.setup import Goal, read_setup
@@ -16,8 +14,10 @@ from jaxcc.methods.algorithm import one_cycle
 from jaxcc.methods.cooperative.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
 from jaxcc.parts.shape import Shape
+from jaxcc.problem.description import Traits
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.plots import new_axes
+from jaxcc.tracing.problems import with_residuals_counted
 
 _MOST_LABELS = 20  # Of groups, on the axis of a plot.
 

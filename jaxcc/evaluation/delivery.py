@@ -103,7 +103,7 @@ class Delivery:
         answers = list(self._answers.values())
         if self._is_plain:
             return np.array(answers + [np.nan] * failures, float)
-        # For each point: its values and then their slopes in each variable, by objective, constraint and residual.
+        # For each point: its values and then their slopes in each variable, by entry of the table.
         depth = 1 + self._points.shape[1] if self._run.wants_slopes else 1
         end = 1 + count_rows(self._constraints)
         table = np.full((len(answers) + failures, depth, end + max(self._residuals, 0)), np.nan)

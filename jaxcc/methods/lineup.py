@@ -2,20 +2,20 @@
 
 import dataclasses
 
-from jaxcc.methods.searches.descent.hessian import MOST_DENSE
-from jaxcc.methods.searches.fit.gauss_newton import GaussNewton
-from jaxcc.methods.searches.fit.only_sum import FitOrSum, OnlySum
-from jaxcc.methods.searches.fit.settings import FitSettings
-from jaxcc.methods.searches.fit.constrained import FittedSqp
 from jaxcc.methods.portfolio.rule import RuleSettings
 from jaxcc.methods.portfolio.turns import Selector, Turn
 from jaxcc.methods.searches.blocks.blocks import BlockSettings, BlockStrategies
 from jaxcc.methods.searches.blocks.finding import FindBlocks, FindingSettings
 from jaxcc.methods.searches.coordinates import CoordinateSearch, CoordinateSettings
 from jaxcc.methods.searches.descent.descent import Descent
+from jaxcc.methods.searches.descent.hessian import MOST_DENSE
 from jaxcc.methods.searches.descent.own_path import OwnPath
 from jaxcc.methods.searches.descent.settings import DescentSettings
 from jaxcc.methods.searches.descent.sqp import Sqp, SqpSettings
+from jaxcc.methods.searches.fit.constrained import FittedSqp
+from jaxcc.methods.searches.fit.gauss_newton import GaussNewton
+from jaxcc.methods.searches.fit.only_sum import FitOrSum, OnlySum
+from jaxcc.methods.searches.fit.settings import FitSettings
 from jaxcc.methods.searches.hops.hops import Hops
 from jaxcc.methods.searches.hops.settings import HopSettings
 from jaxcc.methods.searches.links import has_blocks, is_affordable
@@ -106,11 +106,17 @@ class Lineup(Stage):
         settings, pairs = self.settings, shape.dim * shape.traits.residuals
         fit = GaussNewton(settings.fit).bound(shape)
         if shape.traits.is_constrained:
-            is_small = shape.traits.has_small_jacobian and shape.dim <= MOST_DENSE and pairs <= fit.phases.room
+            is_small = (
+                shape.traits.has_small_jacobian and shape.dim <= MOST_DENSE and pairs <= fit.phases.room
+            )
             return FittedSqp(Sqp(settings.sqp)) if is_small else None
         if pairs <= fit.phases.room:
             return fit
-        return FitOrSum(OwnPath(Descent(settings.quasi_newton)), fit) if pairs <= settings.fit.most_pairs else None
+        return (
+            FitOrSum(OwnPath(Descent(settings.quasi_newton)), fit)
+            if pairs <= settings.fit.most_pairs
+            else None
+        )
 
     def _tests(self, shape: Shape) -> Stages:
         """Other methods use the links too. Under noise, every test would find one."""

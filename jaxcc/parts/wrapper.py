@@ -5,11 +5,11 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 from jax import Array
 
-from jaxcc.parts.stage import Report
 from jaxcc.parts.batches import Batches
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.shape import Shape
+from jaxcc.parts.stage import Report
 from jaxcc.parts.state import Budget, Search, Told
 
 Own = TypeVar("Own")

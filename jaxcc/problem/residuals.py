@@ -1,6 +1,6 @@
 """Reading the residuals that an objective returns, and their Jacobian.
 
-In a table, a point's residuals come last: after its value, which is their sum of squares, and its constraints.
+In a table, a point's residuals come last: after their sum of squares, and any constraints' values.
 """
 
 import math
@@ -40,8 +40,8 @@ def check_counted(count: int, driver: str) -> None:
 def check_count(found: int, count: int) -> None:
     if count not in (found, UNCOUNTED):
         raise ValueError(
-            f"the objective returned {found:,} residual(s), where there were {count:,}. Their number must not "
-            "change: return 0 for one that does not apply, or NaN to fail the point"
+            f"the objective returned {found:,} residual(s), where there were {count:,}. Their number must "
+            "not change: return 0 for one that does not apply, or NaN to fail the point"
         )
 
 
@@ -61,7 +61,7 @@ def _leaves(name: str, tree: object) -> list[Any]:
 
 
 def as_residuals(returned: object) -> Vector:
-    """One point's, flat and in the order of the leaves. They are a copy, in float64 unless they are traced."""
+    """One point's, flat and in the order of the leaves. They are a float64 copy, unless traced."""
     if type(returned) is np.ndarray and returned.dtype.kind == "f" and returned.size:
         return returned.astype(np.float64).ravel()
     leaves = [leaf.ravel() for leaf in _leaves("the residuals", returned)]

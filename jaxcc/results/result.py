@@ -112,8 +112,8 @@ class Result:
         traceback: That of the first failure, from the first run that had one. Otherwise empty.
         evaluations: With `keep_evaluations=True`, every point as `evaluations.x`, with `evaluations.fun` and
             any `evaluations.constraints` and `evaluations.residuals`. Otherwise None.
-        residuals: In a fit, those at `x`, flat and in the order of their leaves. Under noise they are one draw.
-            They are NaN for a point from `evaluated` that came without them. Otherwise None.
+        residuals: In a fit, those at `x`, flat and in the order of their leaves. Under noise they are one
+            draw. They are NaN for a point from `evaluated` that came without them. Otherwise None.
     """
 
     x: PyTree

@@ -39,7 +39,9 @@ def fit(fun=decay, **keywords):
 
 
 def assert_consistent(result):
-    for x, residuals, fun in zip(*np.atleast_2d(result.x, result.residuals), np.ravel(result.fun), strict=True):
+    for x, residuals, fun in zip(
+        *np.atleast_2d(result.x, result.residuals), np.ravel(result.fun), strict=True
+    ):
         assert_allclose(residuals, decay(x), atol=1e-13)
         assert fun == pytest.approx(residuals @ residuals)
 
@@ -250,7 +252,9 @@ def test_a_resume_takes_the_same_path_and_refuses_another_length(tmp_path):
 @pytest.mark.parametrize("form", ["record", "residuals", "sums"])
 def test_going_on_from_evaluated_points(form):
     record, fun = fit(max_evals=6, keep_evaluations=True).evaluations, Counted()
-    given = {"record": record, "residuals": (record.x, record.residuals), "sums": (record.x, record.fun)}[form]
+    given = {"record": record, "residuals": (record.x, record.residuals), "sums": (record.x, record.fun)}[
+        form
+    ]
     result = fit(fun, evaluated=given, target=TARGET)
     assert_solved(result)
     assert result.nfev == len(fun.points)
@@ -261,7 +265,9 @@ def test_going_on_from_evaluated_points(form):
 def test_a_study(fun, tmp_path):
     problem = jaxcc.Problem(fun, **BOX, residuals=True, name="decay")
     for runs in (1, 2):
-        done = jaxcc.study(["auto"], [problem], runs=runs, max_evals=300, target=TARGET, out=tmp_path / "study")
+        done = jaxcc.study(
+            ["auto"], [problem], runs=runs, max_evals=300, target=TARGET, out=tmp_path / "study"
+        )
     assert (done.cells[0].fun <= TARGET).all() and (done.cells[0].nfev < 60).sum() == 2
 
 

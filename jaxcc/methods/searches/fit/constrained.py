@@ -43,9 +43,10 @@ class FittedSqp(Wrapper):
 
     def restarted(self, search: Search, memory: Nested[Linear], outset: Outset) -> Told[Nested[Linear]]:
         assert search.residuals is not None
+        residuals = search.residuals
         is_answer = (outset.x == ranking_of(search).answer.x).all()
         search, inner = self.inner.restarted(search, memory.inner, outset)
-        return search, nested(inner, memory.own._replace(residuals=jnp.where(is_answer, search.residuals, jnp.nan)))
+        return search, nested(inner, memory.own._replace(residuals=jnp.where(is_answer, residuals, jnp.nan)))
 
     def reached(self, search: Search, memory: Nested[Linear]) -> Reached:
         return self.inner.reached(search, memory.inner)
@@ -55,7 +56,9 @@ class FittedSqp(Wrapper):
 
     def _with_residuals(self, batch: Batch) -> Batch:
         def ask(search: Search, memory: Nested[Linear], key: Array) -> Asked[Nested[Linear]]:
-            return batch.ask(search, _with_hessian(search, memory) if isinstance(batch, LineSearch) else memory, key)
+            return batch.ask(
+                search, _with_hessian(search, memory) if isinstance(batch, LineSearch) else memory, key
+            )
 
         def tell(search: Search, memory: Nested[Linear], points: Array, told: Fitted) -> Told[Nested[Linear]]:
             x, (residuals, slopes) = memory.inner.here.x, memory.own
@@ -88,5 +91,9 @@ def _with_hessian(search: Search, memory: Nested[Linear]) -> Nested[Linear]:
     matrix = 2 * times(scaled, scaled.T)
     ridge = eps_of(matrix) ** 0.75 * jnp.diagonal(matrix).max()
     is_known = jnp.isfinite(matrix).all() & (ridge > 0) & (inner.failures == 0)
-    hessian = select(is_known, Hessian(scale=ridge + _curvature_of_constraints(search, inner), updates=matrix, added=int32(2)), inner.hessian)
+    hessian = select(
+        is_known,
+        Hessian(scale=ridge + _curvature_of_constraints(search, inner), updates=matrix, added=int32(2)),
+        inner.hessian,
+    )
     return memory.with_inner(inner._replace(hessian=hessian))

@@ -78,7 +78,7 @@ class GaussNewton(Method):
         )
 
     def begin(self, search: Search, memory: FitMemory, key: Array, budget: Budget) -> Told[FitMemory]:
-        """It starts again from the context vector if it has converged, or if another has overtaken its polish."""
+        """It starts again from the context vector if it has converged, or its polish has been overtaken."""
         is_overtaken = ~memory.is_hop & (search.value < memory.end_value)
         outset = Outset(search.x, search.value[None], is_hop=jnp.array(False))
         memory = rarely(

@@ -142,8 +142,8 @@ class Moves(NamedTuple):
 def updated(jacobian: Jacobian, moves: Moves, units: Array, forgets: Array) -> Jacobian:
     """The least change to each row, within its pattern, that explains the moves (Schubert, 1970).
 
-    Where a residual reads one variable of a move, that is its finite difference. The rows that `forgets` marks
-    start from 0 in the variables that moved, so that a huge old slope leaves no rounding behind.
+    Where a residual reads one variable of a move, that is its finite difference. The rows of `forgets` start
+    from 0 in the variables that moved, so that a huge old slope leaves no rounding behind.
     """
     lengths = jnp.where(moves.point_of < len(moves.changes), moves.lengths, 0)
     scaled = lengths / units
@@ -167,13 +167,15 @@ def updated(jacobian: Jacobian, moves: Moves, units: Array, forgets: Array) -> J
 
 
 def with_pattern(jacobian: Jacobian, reads: Array, keeps_slopes: Array) -> Jacobian:
-    """With the entries of a pattern that there is room for. Only one that lies within its own `keeps_slopes`."""
+    """With the entries of a pattern that fits. Only one that lies within its own `keeps_slopes`."""
     residuals, _ = jacobian.shape
     room, ends = len(jacobian.entries.rows), pattern.running_counts(reads)
 
     def keep(so_far: tuple[Array, Array], chunk: Entries, _: Array) -> tuple[Array, Array]:
         slopes, count = so_far
-        is_kept = keeps_slopes & (chunk.rows < residuals) & pattern.has_entries(reads, chunk.rows, chunk.columns)
+        is_kept = (
+            keeps_slopes & (chunk.rows < residuals) & pattern.has_entries(reads, chunk.rows, chunk.columns)
+        )
         counts = count + jnp.cumsum(is_kept, dtype=jnp.int32)
         return slopes.at[jnp.where(is_kept, counts - 1, room)].set(chunk.slopes, mode="drop"), counts[-1]
 

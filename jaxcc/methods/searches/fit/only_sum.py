@@ -1,6 +1,7 @@
 """Fits whose Jacobian is too large to form. A descent on their sum of squares takes over, and says so."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -65,7 +66,10 @@ class FitOrSum(Wrapper):
 
     def begin(self, search: Search, memory: Both, key: Array, budget: Budget) -> Told[Both]:
         return _either(
-            search, memory, lambda *old: self.inner.begin(*old, key, budget), lambda *old: self.fit.begin(*old, key, budget)
+            search,
+            memory,
+            functools.partial(self.inner.begin, key=key, budget=budget),
+            functools.partial(self.fit.begin, key=key, budget=budget),
         )
 
     def end(self, search: Search, memory: Both) -> Told[Both]:
@@ -73,7 +77,10 @@ class FitOrSum(Wrapper):
 
     def restarted(self, search: Search, memory: Both, outset: Outset) -> Told[Both]:
         return _either(
-            search, memory, lambda *old: self.inner.restarted(*old, outset), lambda *old: self.fit.restarted(*old, outset)
+            search,
+            memory,
+            functools.partial(self.inner.restarted, outset=outset),
+            functools.partial(self.fit.restarted, outset=outset),
         )
 
     def reached(self, search: Search, memory: Both) -> Reached:
@@ -82,13 +89,19 @@ class FitOrSum(Wrapper):
 
     def batches(self) -> Batches:
         def once_in_charge(batch: Batch) -> Batch:
-            return dataclasses.replace(batch, due=lambda search, memory: _is_on_sum(memory) & batch.due(search, memory))
+            return dataclasses.replace(
+                batch, due=lambda search, memory: _is_on_sum(memory) & batch.due(search, memory)
+            )
 
         whole, grouped = super().batches().wrapped(once_in_charge)
-        return Batches((*self.fit.batches().through(lambda memory: memory.own, _with_fit).whole, *whole), grouped)
+        return Batches(
+            (*self.fit.batches().through(lambda memory: memory.own, _with_fit).whole, *whole), grouped
+        )
 
     def can_pause(self, search: Search, memory: Both) -> Array:
-        return jnp.where(_is_on_sum(memory), super().can_pause(search, memory), self.fit.can_pause(search, memory.own))
+        return jnp.where(
+            _is_on_sum(memory), super().can_pause(search, memory), self.fit.can_pause(search, memory.own)
+        )
 
     def report(self, search: Search, memory: Both) -> Report:
         return self.fit.report(search, memory.own)

@@ -97,8 +97,8 @@ def has_entries(reads: Array, rows: Array, columns: Array) -> Array:
 class Stretches(NamedTuple):
     """What the groupings so far have not told apart: stretches of neighbouring variables.
 
-    A model's residuals often read neighbours, so the first groupings cut each stretch into parts, and keep those
-    together. In any other order of the variables, they are as good as the random groupings that follow.
+    A model's residuals often read neighbours, so the first groupings cut each stretch into parts, and keep
+    those together. In any other order of the variables, they are as good as the random groupings that follow.
     """
 
     places: Array  # Of each variable, in its stretch.
@@ -136,7 +136,7 @@ def _widest_usual(settings: PatternSettings, counts: Array) -> Array:
 def next_groups(settings: PatternSettings, dim: int, counts: Array, shares: Array, groups: Array) -> Array:
     """How many groups another grouping should have, or 0 if it would cost more probes than it saves.
 
-    The last had so many `groups`. Each residual changed with this share of them, and has `counts` readers left.
+    The last had so many `groups`. Each residual changed with this share of them, and has `counts` readers.
     """
     widest = _widest_usual(settings, counts)
     share = shares.mean(where=(counts <= widest) & (2 * counts >= widest))

@@ -1,4 +1,4 @@
-"""The probes of a fit: groupings that learn the pattern, and colours that measure the Jacobian and test it."""
+"""The probes of a fit: groupings that learn the pattern, and colours that measure the Jacobian."""
 
 import dataclasses
 
@@ -65,7 +65,7 @@ class Probes(Phases):
         return jnp.minimum(wanted, memory.evals_left).clip(1, self.shape.rows)
 
     def _lengths(self, search: Search, memory: FitMemory, power: float, unit: Array) -> Array:
-        """Of a probe's moves. While it learns they are longer, and of no one size, so that none can cancel."""
+        """Of a probe's moves. While it learns they are longer, and of no one size, so that none cancel."""
         settings, x, widths = self.settings, memory.here.x, search.widths
         # A variable whose box is far too wide shows its true size by its effect.
         by_effect = jnp.where(memory.trust.terms > 0, memory.trust.terms / memory.trust.norms, jnp.inf)
@@ -79,7 +79,9 @@ class Probes(Phases):
         settings, here, probes, dim = self.settings, memory.here, memory.round, self.shape.dim
         is_whole = whole_variables(search)
         if self.learns:
-            offsets = self._lengths(search, memory, settings.offset_power, draws.uniform(key, _OFFSETS, (dim,)))
+            offsets = self._lengths(
+                search, memory, settings.offset_power, draws.uniform(key, _OFFSETS, (dim,))
+            )
             aside = jnp.where(is_whole | (here.value == jnp.inf), here.x, _moved(search, here.x, offsets))
             is_grouping, learning = memory.phase == GROUPING, memory.learning
             origin = select(is_grouping & (probes.next < 0), probes.origin._replace(x=aside), probes.origin)
@@ -147,22 +149,30 @@ class Probes(Phases):
         settings, dim, learning, groups = self.settings, self.shape.dim, memory.learning, memory.round.groups
         counts = pattern.readers(learning.reads, self.shape.traits.residuals)
         entries = counts.sum(dtype=jnp.int32)
-        wanted = pattern.next_groups(settings.pattern, dim, counts, learning.changes / groups, learning.wanted)
+        wanted = pattern.next_groups(
+            settings.pattern, dim, counts, learning.changes / groups, learning.wanted
+        )
         fits = entries <= self.room
-        wanted = jnp.where((wanted == 0) & ~fits & (entries < settings.shrinking * learning.entries), learning.wanted, wanted)
+        wanted = jnp.where(
+            (wanted == 0) & ~fits & (entries < settings.shrinking * learning.entries), learning.wanted, wanted
+        )
         is_grouping = memory.phase == GROUPING
         goes_on = is_grouping & (groups > 0) & (wanted > 0)
 
         def with_next_grouping(memory: FitMemory) -> FitMemory:
             stretches = learning.stretches.divided(learning.wanted)
             return self.grouping(
-                memory._replace(learning=learning._replace(stretches=stretches, wanted=wanted, entries=entries))
+                memory._replace(
+                    learning=learning._replace(stretches=stretches, wanted=wanted, entries=entries)
+                )
             )
 
         def with_colours(memory: FitMemory) -> FitMemory:
             jacobian = memory.jacobian
             # A residual that was left out has not been narrowed down, and stays out.
-            is_wide = pattern.wide_residuals(settings.pattern, dim, counts) | (jacobian.is_wide & ~is_grouping)
+            is_wide = pattern.wide_residuals(settings.pattern, dim, counts) | (
+                jacobian.is_wide & ~is_grouping
+            )
             colours = pattern.coloured(settings.pattern, learning.reads, is_wide)
             jacobian = jacobians.with_pattern(jacobian, learning.reads, keeps_slopes=~is_grouping)
             return memory._replace(
@@ -201,7 +211,9 @@ def _eliminated(memory: FitMemory, moves: Moves, is_probe: Array) -> FitMemory:
     learning = memory.learning
     sizes = jnp.where(is_probe[:, None] & jnp.isfinite(moves.changes), abs(moves.changes), 0)
     largest = jnp.maximum(learning.largest, sizes.max(axis=0))
-    has_changed = sizes > jnp.maximum(eps_of(sizes) ** 0.5 * largest, rounding_of(memory.round.origin.residuals))
+    has_changed = sizes > jnp.maximum(
+        eps_of(sizes) ** 0.5 * largest, rounding_of(memory.round.origin.residuals)
+    )
     learning = learning._replace(
         reads=pattern.eliminated(learning.reads, moves.point_of, has_changed),
         changes=learning.changes + has_changed.sum(axis=0, dtype=jnp.int32),

@@ -14,7 +14,9 @@ class FitSettings(Settings):
     most_entries: int = 2**22  # Of a Jacobian,
     entries_a_line: int = 32  # or so many for each residual and variable, if that is more.
     most_pairs: int = 2**30  # Of a residual and a variable. A pattern has a bit for each.
-    shrinking: float = 0.9  # Of a pattern that is too large, by a grouping. If it shrinks less, it is given up.
+    shrinking: float = (
+        0.9  # Of a pattern that is too large, by a grouping. If it shrinks less, it is given up.
+    )
 
     # Probes. Powers are of the dtype's precision.
     least_size: float = 0.01  # In widths of the box, that a variable is taken to have for a difference.
@@ -32,8 +34,8 @@ class FitSettings(Settings):
     growth: float = 2  # makes the radius so many times its length.
     poor: float = 0.25  # One that gains less than this share
     cut: float = 0.5  # makes it so many times its length,
-    deep_cut: float = 0.2  # or so many if it lost more than was promised,
-    secant_cut: float = 0.7  # or so many if it was taken on secant updates.
+    secant_cut: float = 0.7  # or so many if it was taken on secant updates,
+    deep_cut: float = 0.2  # or so many if it lost more than was promised.
     most_bends: int = 3  # Corrections of a failed step, for the curvature that it showed.
     longest_bend: float = 0.75  # Of a correction, over the step.
 

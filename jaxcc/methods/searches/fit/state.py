@@ -79,7 +79,7 @@ class Bend(NamedTuple):
     error: Array  # Of the linear model, at its end. 0 if there is no correction.
     step: Array
     ratio: Array  # Its gain, over the promised one.
-    count: Array  # Of corrections in a row.
+    tries: Array  # Corrections in a row.
 
 
 class FitMemory(NamedTuple):
@@ -107,7 +107,7 @@ def rarely(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tre
 
 def no_bend(here: Point) -> Bend:
     zeros = jnp.zeros_like(here.x)
-    return Bend(error=jnp.zeros_like(here.residuals), step=zeros, ratio=zeros[0], count=int32(0))
+    return Bend(error=jnp.zeros_like(here.residuals), step=zeros, ratio=zeros[0], tries=int32(0))
 
 
 def term_sizes(memory: FitMemory) -> Array:
@@ -218,7 +218,9 @@ class Phases:
         norms = jnp.nan_to_num(jacobians.column_norms(memory.jacobian, widths)) / widths
         largest = jnp.maximum(trust.norms, norms)
         shares = largest * widths / or_one((largest * widths).max())
-        factors = (shares / or_one(jnp.sqrt((shares**2).mean()))).clip(settings.least_norm) ** settings.scaling
+        factors = (shares / or_one(jnp.sqrt((shares**2).mean()))).clip(
+            settings.least_norm
+        ) ** settings.scaling
         first_radius = settings.first_radius * jnp.sqrt((factors**2).mean())
         radius = jnp.where(trust.radius > 0, jnp.maximum(trust.radius, trust.proven), first_radius)
         trust = Trust(

@@ -62,8 +62,10 @@ class Steps(Phases):
             trust, bend, *_ = last
             model = Model(memory.jacobian, residuals + bend.error, trust.units)
             step = least_step(model, trust.radius, allowed, is_whole)
-            is_near = _length(trust, step - bend.step) < self.settings.longest_bend * _length(trust, bend.step)
-            is_taken = (bend.count == 0) | (is_near & (_promise(memory, bend, step) > 0))
+            is_near = _length(trust, step - bend.step) < self.settings.longest_bend * _length(
+                trust, bend.step
+            )
+            is_taken = (bend.tries == 0) | (is_near & (_promise(memory, bend, step) > 0))
             failed = self._judged(trust, _length(trust, bend.step), bend.ratio), no_bend(memory.here)
             return *select(is_taken, (trust, bend), failed), step, is_taken
 
@@ -75,8 +77,8 @@ class Steps(Phases):
     def _judged(self, trust: Trust, length: Array, ratio: Array) -> Trust:
         """After a step of this length, which gained this share of its promise."""
         settings, is_poor = self.settings, ratio < self.settings.poor
-        cut = jnp.where(ratio < -1, settings.deep_cut, settings.cut)
-        cut = jnp.where(trust.is_fresh, cut, settings.secant_cut)
+        cut = jnp.where(trust.is_fresh, settings.cut, settings.secant_cut)
+        cut = jnp.where(ratio < -1, settings.deep_cut, cut)
         radius = jnp.maximum(trust.radius, jnp.where(ratio > settings.good, settings.growth * length, 0))
         radius = jnp.where(is_poor, cut * jnp.minimum(length, trust.radius), radius)
         return trust._replace(
@@ -99,29 +101,37 @@ class Steps(Phases):
         promise, length = _promise(memory, bend, step), _length(trust, step)
         ratio = jnp.where(promise > 0, gains[row] / promise, jnp.where(has_gained, 0, -jnp.inf))
         whole_promise = promise if self.shape.together == 1 else _promise(memory, bend, points[:, 0] - here.x)
-        is_stalled = (bend.count == 0) & (abs(whole_promise) <= eps_of(step) * abs(terms * here.residuals).max())
+        is_stalled = (bend.tries == 0) & (
+            abs(whole_promise) <= eps_of(step) * abs(terms * here.residuals).max()
+        )
 
         # A measured Jacobian is right, so a failure shows curvature. Any other learns from every step.
         expected = jacobians.product(memory.jacobian, step)
         error = tried.residuals - here.residuals - expected
         bends = trust.is_fresh & ~has_gained & ~is_stalled & (ratio > -jnp.inf) & (self.shape.together == 1)
-        bends &= (bend.count < settings.most_bends) & ((bend.count == 0) | (ratio > bend.ratio))
+        bends &= (bend.tries < settings.most_bends) & ((bend.tries == 0) | (ratio > bend.ratio))
         learns = (has_gained | ~trust.is_fresh | memory.jacobian.is_wide) & (abs(error) > rounding_of(terms))
         learns &= ~bends & (tried.value < jnp.inf)
         moves = Moves(step, jnp.zeros(len(step), jnp.int32), (expected + jnp.where(learns, error, 0))[None])
         jacobian = jacobians.updated(memory.jacobian, moves, trust.units, forgets=jnp.zeros_like(learns))
 
         is_shortened = jnp.asarray(self._shares < 1)[row]
-        judged = self._judged(trust._replace(radius=jnp.where(is_shortened, length, trust.radius)), length, ratio)
+        judged = self._judged(
+            trust._replace(radius=jnp.where(is_shortened, length, trust.radius)), length, ratio
+        )
         judged = select(bends | is_stalled, trust, judged)
         memory = spending(memory, self.shape.together)._replace(
             here=select(has_gained, tried, here),
             jacobian=jacobian,
             trust=judged._replace(is_fresh=trust.is_fresh & ~has_gained, steps=trust.steps + 1),
-            bend=select(bends, Bend(error=error, step=step, ratio=ratio, count=bend.count + 1), no_bend(here)),
+            bend=select(
+                bends, Bend(error=error, step=step, ratio=ratio, tries=bend.tries + 1), no_bend(here)
+            ),
         )
         is_over = is_stalled | self._is_worn(search, memory)
-        return search, rarely(is_over, lambda old: self._after_steps(search, old, is_stalled & trust.is_fresh), memory)
+        return search, rarely(
+            is_over, lambda old: self._after_steps(search, old, is_stalled & trust.is_fresh), memory
+        )
 
     def _is_worn(self, search: Search, memory: FitMemory) -> Array:
         """Whether the secant updates have served their time. That is longer, the more a Jacobian costs."""
@@ -135,11 +145,16 @@ class Steps(Phases):
     def _after_steps(self, search: Search, memory: FitMemory, is_stuck: Array) -> FitMemory:
         """A stall on a new Jacobian is the end, unless that lacked some slopes or its pattern is in doubt."""
         learning, trust = memory.learning, memory.trust
-        has_moved = memory.here.value < (1 - eps_of(trust.radius) ** self.settings.test_power) * learning.value
+        has_moved = (
+            memory.here.value < (1 - eps_of(trust.radius) ** self.settings.test_power) * learning.value
+        )
         relearns = is_stuck & learning.is_doubted & has_moved & self.has_pattern(memory)
         was_whole = memory.round.is_full & ~memory.round.has_failed
         has_converged = is_stuck & (was_whole | (memory.stalls > 0)) & ~relearns
         # The radius has shrunk by the fault of the Jacobian.
-        memory = memory._replace(trust=trust._replace(radius=jnp.where(is_stuck, 0, trust.radius)), stalls=is_stuck * (memory.stalls + 1))
+        memory = memory._replace(
+            trust=trust._replace(radius=jnp.where(is_stuck, 0, trust.radius)),
+            stalls=is_stuck * (memory.stalls + 1),
+        )
         memory = self.learning(self.iterating(search, memory, is_thorough=is_stuck), relearns)
         return memory._replace(phase=jnp.where(has_converged, int32(CONVERGED), memory.phase))

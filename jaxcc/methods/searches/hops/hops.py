@@ -14,13 +14,13 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcc.methods.searches.fit.gauss_newton import GaussNewton
-from jaxcc.methods.searches.fit.only_sum import FitOrSum
-from jaxcc.methods.searches.fit.constrained import FittedSqp
 from jaxcc.cycle.lockstep import when
 from jaxcc.methods.searches.descent.own_path import OwnPath
 from jaxcc.methods.searches.descent.protocol import LineSearch, Outset
 from jaxcc.methods.searches.descent.sqp import Sqp
+from jaxcc.methods.searches.fit.constrained import FittedSqp
+from jaxcc.methods.searches.fit.gauss_newton import GaussNewton
+from jaxcc.methods.searches.fit.only_sum import FitOrSum
 from jaxcc.methods.searches.hops import moves
 from jaxcc.methods.searches.hops.candidates import Candidates, best_of
 from jaxcc.methods.searches.hops.rules import HopRules, charged, polishing

@@ -137,14 +137,21 @@ def test_hops_find_the_frequencies_where_scipy_sticks():
 
     assert scipy.optimize.least_squares(residuals, x0, bounds=(0, 10)).cost > 1
     for seed in range(5):
-        assert jaxcc.minimize(residuals, 0, 10, x0=x0, residuals=True, jit=False, target=1e-16, seed=seed).success
+        assert jaxcc.minimize(
+            residuals, 0, 10, x0=x0, residuals=True, jit=False, target=1e-16, seed=seed
+        ).success
 
 
 @pytest.mark.long
 def test_many_variables_step_by_conjugate_gradients():
     order = np.random.default_rng(0).permutation(600)
     result = jaxcc.minimize(
-        lambda x: 3 * x + np.sin(x[order]) - 20, x0=np.zeros(600), spread=1, residuals=True, jit=False, target=1e-20
+        lambda x: 3 * x + np.sin(x[order]) - 20,
+        x0=np.zeros(600),
+        spread=1,
+        residuals=True,
+        jit=False,
+        target=1e-20,
     )
     assert result.success and result.nfev < 100
 
@@ -155,7 +162,9 @@ def test_past_the_room_for_a_jacobian_a_sparse_one_serves_and_a_dense_one_leaves
     sparse = fit(misfits_of(chain), algorithm=little_room, max_evals=10_000)
     assert sparse.nfev < DIM and "sum" not in sparse.message
     with pytest.warns(RuntimeWarning, match="only their sum of squares"):
-        dense = fit(lambda x: (x - TRUE) + (x - TRUE).mean(), algorithm=little_room, max_evals=10_000, target=1e-8)
+        dense = fit(
+            lambda x: (x - TRUE) + (x - TRUE).mean(), algorithm=little_room, max_evals=10_000, target=1e-8
+        )
     assert dense.success and dense.diagnostics["only_sum"] and "only their sum of squares" in dense.message
 
 

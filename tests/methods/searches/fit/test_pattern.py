@@ -19,7 +19,9 @@ seeds = st.integers(0, 2**32 - 1)
 densities = st.sampled_from([0, 0.01, 0.05, 0.2, 0.6, 1])
 coloured = jax.jit(pattern.coloured, static_argnums=0)
 readers = jax.jit(pattern.readers, static_argnums=1)
-with_pattern, updated, as_matrix = map(jax.jit, (jacobians.with_pattern, jacobians.updated, jacobians.as_matrix))
+with_pattern, updated, as_matrix = map(
+    jax.jit, (jacobians.with_pattern, jacobians.updated, jacobians.as_matrix)
+)
 
 
 def words_of(mask):
@@ -102,7 +104,9 @@ def test_entries_act_as_their_matrix_and_outlast_a_narrowing(seed, density):
     assert jacobian.used == np.count_nonzero(matrix)
     step, residuals = rng.normal(size=DIM), rng.normal(size=RESIDUALS)
     assert_allclose(jax.jit(jacobians.product)(jacobian, step), matrix @ step, atol=1e-12)
-    assert_allclose(jax.jit(jacobians.transposed_product)(jacobian, residuals), residuals @ matrix, atol=1e-12)
+    assert_allclose(
+        jax.jit(jacobians.transposed_product)(jacobian, residuals), residuals @ matrix, atol=1e-12
+    )
     assert_array_equal(as_matrix(with_pattern(jacobian, words_of(matrix > 0), True)), matrix.clip(0))
 
 

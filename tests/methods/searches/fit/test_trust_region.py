@@ -29,7 +29,9 @@ def random_model(seed, condition=1e3):
 
 @jax.jit
 def in_box(model, bound, is_whole):
-    return least_step(model, 1e6, lambda step: jnp.where(is_whole, step.round(), step).clip(-bound, bound), is_whole)
+    return least_step(
+        model, 1e6, lambda step: jnp.where(is_whole, step.round(), step).clip(-bound, bound), is_whole
+    )
 
 
 @pytest.mark.parametrize(("solver", "share"), [("by_decomposition", 1 - 1e-9), ("by_iteration", 0.9)])
@@ -45,7 +47,9 @@ def test_a_step_gains_what_the_ball_allows(solver, share, seed, radius):
 
     best = damped(0)
     if np.linalg.norm(best) > radius:
-        best = damped(scipy.optimize.brentq(lambda damping: np.linalg.norm(damped(damping)) - radius, 0, 1e12))
+        best = damped(
+            scipy.optimize.brentq(lambda damping: np.linalg.norm(damped(damping)) - radius, 0, 1e12)
+        )
     step = SOLVERS[solver](model_of(matrix, residuals), radius)
     assert np.linalg.norm(step) <= radius * (1 + 1e-6)
     assert gain(step) >= share * gain(best)
