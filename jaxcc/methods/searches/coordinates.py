@@ -61,10 +61,10 @@ class CoordinateSettings(Settings):
 
     # What the portfolio is told.
     horizon: int = 40  # In passes. See `Needs`.
+    leading_share: float = 8  # In priors, while its leaps succeed or its gains add up.
+    prior: float = 0.5
     # Constraints link the variables, and each change of their multipliers gives it easy gains.
     prior_under_constraints: float = 0.1
-    # Moving a few variables at a time often gains quickly at first, and then stalls.
-    leading_share: float = 0.4
 
 
 class Coordinates(NamedTuple):
@@ -282,8 +282,10 @@ class CoordinateSearch(Method):
         has_leapt = self._is_leap_pass(memory)
         gain = gain_of(memory.pass_value, values[0])
         adds_up = gain > jnp.maximum(settings.additive_share * expected.sum(), rounding_of(search.value))
+        # Leaps whose gains interfere are only the easy gains of a rugged objective.
+        has_succeeded = (memory.good_leap > 0) & adds_up
+        earned = jnp.where(has_succeeded, settings.passes_a_success, -int32(has_leapt))
         adds_up &= gain > settings.fewest_to_add_up * expected.max()
-        earned = jnp.where(memory.good_leap > 0, settings.passes_a_success, -int32(has_leapt))
         return search, memory._replace(
             chunk=int32(0),
             adds_up=jnp.where(has_leapt, memory.adds_up, adds_up),
@@ -301,16 +303,23 @@ class CoordinateSearch(Method):
         one_pass = chunks * self._probe_rows + self._target_rows
         return Needs(one_pass, horizon=self.settings.horizon * one_pass)
 
-    def leading_share(self, search: Search, memory: CoordinateMemory) -> float:
-        return self.settings.leading_share
+    def leading_share(self, search: Search, memory: CoordinateMemory) -> Array:
+        """Moving a few variables at a time often gains quickly at first, and then stalls."""
+        return jnp.where(self._is_hopeful(memory), self.settings.leading_share, 1) * self._prior
+
+    @property
+    def _prior(self) -> float:
+        settings = self.settings
+        return settings.prior_under_constraints if self.shape.traits.is_constrained else settings.prior
 
     def prior(self, search: Search, budget: Budget) -> Array:
-        is_constrained = self.shape.traits.is_constrained
-        return jnp.full_like(search.value, self.settings.prior_under_constraints if is_constrained else 1)
+        return jnp.full_like(search.value, self._prior)
+
+    def _is_hopeful(self, memory: CoordinateMemory) -> Array:
+        return memory.adds_up | (memory.leap_passes > 0)
 
     def potential(self, search: Search, memory: CoordinateMemory) -> Array:
-        is_hopeful = memory.adds_up | (memory.leap_passes > 0)
-        return jnp.where(is_hopeful, jnp.inf, -jnp.ones_like(search.value))
+        return jnp.where(self._is_hopeful(memory), jnp.inf, -jnp.ones_like(search.value))
 
     def can_pause(self, search: Search, memory: CoordinateMemory) -> Array:
         return memory.chunk == 0
