@@ -48,6 +48,6 @@ if __name__ == "__main__":
     right.set(xlabel="variable", ylabel="residual", title="The pattern that was found")
     right.invert_yaxis()
     corner = right.inset_axes([0.09, 0.08, 0.36, 0.36])
-    corner.imshow(result.pattern[:40, :12], cmap="binary", aspect="auto")
+    corner.imshow(result.pattern[:40, :12], cmap="binary", aspect="auto", interpolation="nearest")
     corner.set(xticks=[], yticks=[], xlabel="the first four subjects")
     figure.savefig("many_experiments.png")

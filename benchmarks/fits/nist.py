@@ -4,7 +4,7 @@
     python -m benchmarks.fits.nist lmfit-1.3.4.tar.gz
 
 lmfit's source archive holds NIST's files. The models are read from their text. A star marks a fit that has
-the model's like terms in another order.
+the certified model in another form, such as with two like terms exchanged.
 """
 
 import argparse
@@ -67,8 +67,10 @@ def digits(x, certified):
     return -np.log10(max(abs(x / certified - 1).max(), 10.0**-MOST_DIGITS))
 
 
-def in_any_order(name, x):
-    """The parameters, with the like terms in each of their orders."""
+def twins(name, x):
+    """The parameters, in each form that gives the same model."""
+    if name == "Eckerle4":  # Its first two may both change sign.
+        yield x * [-1, -1, 1]
     terms = next((terms for family, terms in LIKE_TERMS.items() if name.startswith(family)), [(0,)])
     for order in itertools.permutations(terms):
         reordered = x.copy()
@@ -85,7 +87,8 @@ def fitted(regression, x0, seed):
 
 
 def by_scipy(regression, x0):
-    return scipy.optimize.least_squares(regression.residuals, x0).x
+    with np.errstate(over="ignore"):
+        return scipy.optimize.least_squares(regression.residuals, x0).x
 
 
 def main():
@@ -103,7 +106,7 @@ def main():
         found = [fitted(regression, x0, options.seed) for x0 in regression.starts]
         found += [by_scipy(regression, x0) for x0 in regression.starts]
         table.append(
-            [max(digits(each, regression.certified) for each in in_any_order(name, x)) for x in found]
+            [max(digits(each, regression.certified) for each in twins(name, x)) for x in found]
         )
         marks = [
             "*" * bool(digits(x, regression.certified) < most)
