@@ -9,6 +9,7 @@ nav:
   - choosing.md
   - own-problem.md
   - costly.md
+  - fits.md
   - describing.md
   - own-loop.md
   - command-line.md

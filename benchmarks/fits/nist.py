@@ -105,9 +105,7 @@ def main():
     for name, regression in chosen.items():
         found = [fitted(regression, x0, options.seed) for x0 in regression.starts]
         found += [by_scipy(regression, x0) for x0 in regression.starts]
-        table.append(
-            [max(digits(each, regression.certified) for each in twins(name, x)) for x in found]
-        )
+        table.append([max(digits(each, regression.certified) for each in twins(name, x)) for x in found])
         marks = [
             "*" * bool(digits(x, regression.certified) < most)
             for x, most in zip(found, table[-1], strict=True)

@@ -115,6 +115,18 @@ def test_every_part_and_array_has_a_saved_name_of_its_own(name, batch_size):
     assert [each for each in saved if each not in pinned] == []
 
 
+@pytest.mark.parametrize(
+    "way",
+    [{"residuals": 7}, {"residuals": 10**5}, {"residuals": 7, "constraints": {"type": "eq", "fun": sum}}],
+)
+def test_a_fits_arrays_have_their_saved_names(way):
+    plan, setup = prepare(jaxcc.auto(), description_of(jaxcc.Problem(sphere, -1, 1, 130, **way)), Goal(10**6))
+    saved = names.state_names(state_shapes(plan, setup), plan)
+    pinned = (DATA / "saved-names.txt").read_text().split()
+    own = [each for each in saved if each.startswith(("stages.hops.", "search.residuals"))]
+    assert "search.residuals" in own and [each for each in own if each not in pinned] == []
+
+
 def misfit(p, wanted):
     return bowl(p["slope"], wanted) + p["base"] ** 2
 
