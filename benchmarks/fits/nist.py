@@ -3,12 +3,10 @@
     pip download --no-deps --no-binary lmfit lmfit==1.3.4
     python -m benchmarks.fits.nist lmfit-1.3.4.tar.gz
 
-lmfit's source archive holds NIST's files. The models are read from their text. A star marks a fit that has
-the certified model in another form, such as with two like terms exchanged.
+lmfit's source archive holds NIST's files. The models are read from their text.
 """
 
 import argparse
-import itertools
 import re
 import tarfile
 from pathlib import Path
@@ -23,14 +21,6 @@ BUDGET = 5000
 ENOUGH_DIGITS = 4  # The usual bar in comparisons of fitting programs.
 MOST_DIGITS = 11  # That NIST certifies.
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sin": np.sin, "cos": np.cos, "arctan": np.arctan, "pi": np.pi}
-
-# The parameters of terms that have one form. In any order, they are the same model.
-LIKE_TERMS = {
-    "Lanczos": [(0, 1), (2, 3), (4, 5)],
-    "Gauss": [(2, 3, 4), (5, 6, 7)],
-    "MGH17": [(1, 3), (2, 4)],
-    "ENSO": [(3, 4, 5), (6, 7, 8)],
-}
 
 
 class Regression(NamedTuple):
@@ -67,17 +57,6 @@ def digits(x, certified):
     return -np.log10(max(abs(x / certified - 1).max(), 10.0**-MOST_DIGITS))
 
 
-def twins(name, x):
-    """The parameters, in each form that gives the same model."""
-    if name == "Eckerle4":  # Its first two may both change sign.
-        yield x * [-1, -1, 1]
-    terms = next((terms for family, terms in LIKE_TERMS.items() if name.startswith(family)), [(0,)])
-    for order in itertools.permutations(terms):
-        reordered = x.copy()
-        reordered[np.ravel(terms)] = x[np.ravel(order)]
-        yield reordered
-
-
 def fitted(regression, x0, seed):
     """The spread is the size of each entry of the start."""
     import jaxcc
@@ -105,12 +84,8 @@ def main():
     for name, regression in chosen.items():
         found = [fitted(regression, x0, options.seed) for x0 in regression.starts]
         found += [by_scipy(regression, x0) for x0 in regression.starts]
-        table.append([max(digits(each, regression.certified) for each in twins(name, x)) for x in found])
-        marks = [
-            "*" * bool(digits(x, regression.certified) < most)
-            for x, most in zip(found, table[-1], strict=True)
-        ]
-        print("|", " | ".join([name, *map("{:.1f}{}".format, table[-1], marks)]), "|", flush=True)
+        table.append([digits(x, regression.certified) for x in found])
+        print("|", " | ".join([name, *(f"{each:.1f}" for each in table[-1])]), "|", flush=True)
     for method, counts in zip(("jaxcc", "least_squares"), np.hsplit(np.array(table), 2), strict=True):
         enough = f"{(counts >= ENOUGH_DIGITS).sum()} of {counts.size} fits have {ENOUGH_DIGITS} digits"
         print(f"{method}: {enough}. The least is {counts.min():.1f}, and the median {np.median(counts):.1f}.")

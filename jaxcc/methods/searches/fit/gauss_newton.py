@@ -72,14 +72,14 @@ class GaussNewton(Method):
             stalls=int32(0),
             since_full=int32(0),
             is_between=jnp.array(True),
-            is_hop=jnp.array(False),
+            to_beat=zero + jnp.nan,
             end_value=zero + jnp.nan,
             evals_left=counter(),
         )
 
     def begin(self, search: Search, memory: FitMemory, key: Array, budget: Budget) -> Told[FitMemory]:
         """It starts again from the context vector if it has converged, or its polish has been overtaken."""
-        is_overtaken = ~memory.is_hop & (search.value < memory.end_value)
+        is_overtaken = jnp.isnan(memory.to_beat) & (search.value < memory.end_value)
         outset = Outset(search.x, search.value[None], is_hop=jnp.array(False))
         memory = rarely(
             ((memory.phase == CONVERGED) | is_overtaken) & (search.value < jnp.inf),
@@ -99,7 +99,7 @@ class GaussNewton(Method):
             learning=memory.learning._replace(is_doubted=~outset.is_hop),
             trust=_first_trust(search),
             stalls=int32(0),
-            is_hop=outset.is_hop,
+            to_beat=jnp.where(outset.is_hop, search.value, jnp.nan),
         )
         begun = self.phases.iterating(search, begun)
         return search, begun._replace(phase=jnp.where(memory.phase == GIVEN_UP, GIVEN_UP, begun.phase))

@@ -43,6 +43,9 @@ class FitSettings(Settings):
     poor_steps: float = 0.25  # So many, and one more, call for a new Jacobian.
     most_steps: float = 2  # And so do so many of any kind.
 
+    # A hop ends where its residuals' norm is above the best one's by less than this share of their terms.
+    same_minimum: float = 1e-8
+
     # What the portfolio is told.
     opening_jacobians: int = 200  # By plain differences, for which it has all turns while it gains.
     leading_share: float = 15

@@ -94,7 +94,7 @@ class FitMemory(NamedTuple):
     stalls: Array  # On a new Jacobian, in a row.
     since_full: Array  # Evaluations since the wide residuals were measured.
     is_between: Array  # Whether an iteration has yet to begin.
-    is_hop: Array
+    to_beat: Array  # The run's best value when this hop began. NaN in a polish.
     end_value: Array  # Of the context vector, after its last turn.
     evals_left: Array  # In the budget.
 

@@ -129,9 +129,13 @@ class Steps(Phases):
             ),
         )
         is_over = is_stalled | self._is_worn(search, memory)
-        return search, rarely(
-            is_over, lambda old: self._after_steps(search, old, is_stalled & trust.is_fresh), memory
-        )
+        is_stuck = is_stalled & trust.is_fresh
+        memory = rarely(is_over, lambda old: self._after_steps(search, old, is_stuck), memory)
+
+        # A model often has twins, as with two terms exchanged. One must not displace the best by rounding.
+        above = jnp.sqrt(memory.here.value) - jnp.sqrt(memory.to_beat)
+        is_twin = has_gained & (above >= 0) & (above < settings.same_minimum * jnp.linalg.norm(terms))
+        return search, memory._replace(phase=jnp.where(is_twin, int32(CONVERGED), memory.phase))
 
     def _is_worn(self, search: Search, memory: FitMemory) -> Array:
         """Whether the secant updates have served their time. That is longer, the more a Jacobian costs."""

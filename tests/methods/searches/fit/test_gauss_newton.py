@@ -143,6 +143,20 @@ def test_hops_find_the_frequencies_where_scipy_sticks():
 
 
 @pytest.mark.long
+def test_hops_do_not_swap_the_answer_for_its_twin():
+    times, x0 = np.linspace(-5, 5, 100), np.array([1.0, 0.5, 1, 0])
+    data = 2 * np.exp(-(times**2)) + np.random.default_rng(0).normal(0, 0.05, 100)
+
+    def residuals(x):  # Only the squares of the height and of the rate matter.
+        return x[0] ** 2 * np.exp(-((x[2] * (times - x[1])) ** 2)) + x[3] - data
+
+    exact = scipy.optimize.least_squares(residuals, x0, ftol=1e-14, xtol=1e-14).x
+    for seed in range(5):
+        result = jaxcc.minimize(residuals, -3, 3, x0=x0, residuals=True, jit=False, max_evals=5000, seed=seed)
+        assert_allclose(result.x, exact, atol=1e-6)
+
+
+@pytest.mark.long
 def test_many_variables_step_by_conjugate_gradients():
     order = np.random.default_rng(0).permutation(600)
     result = jaxcc.minimize(
