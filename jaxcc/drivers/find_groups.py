@@ -14,8 +14,10 @@ from jaxcc.methods.algorithm import one_cycle
 from jaxcc.methods.cooperative.groupings.rdg import LearnedGrouping, rdg2
 from jaxcc.parts.protocol import Grouping
 from jaxcc.parts.shape import Shape
+from jaxcc.problem.description import Traits
 from jaxcc.problem.problem import Problem, description_of
 from jaxcc.results.plots import new_axes
+from jaxcc.tracing.problems import with_residuals_counted
 
 _MOST_LABELS = 20  # Of groups, on the axis of a plot.
 
@@ -65,10 +67,11 @@ def find_groups(problem: Problem, grouping: Grouping | None = None) -> FoundGrou
     grouping = rdg2() if grouping is None else grouping
     if not isinstance(grouping, LearnedGrouping):
         raise TypeError(f"grouping must be jaxcc.rdg2() or jaxcc.rdg3(), got {grouping!r}")
+    problem = with_residuals_counted(problem)
     description = description_of(problem)
     if description.traits.noisy or description.traits.is_constrained:
         raise ValueError("find_groups compares exact values: it takes no noise or constraints")
-    shape = Shape(problem.dim, members=2)
+    shape = Shape(problem.dim, members=2, traits=Traits(residuals=description.traits.residuals))
     stage = dataclasses.replace(grouping.stage, optional=False).bound(shape)
     plan = Plan("rdg", shape, (stage,))
     setup = read_setup(description, Goal(max_evals=int(unlimited())))

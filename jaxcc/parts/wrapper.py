@@ -9,6 +9,7 @@ from jaxcc.parts.batches import Batches
 from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Memory
 from jaxcc.parts.shape import Shape
+from jaxcc.parts.stage import Report
 from jaxcc.parts.state import Budget, Search, Told
 
 Own = TypeVar("Own")
@@ -53,6 +54,9 @@ class Wrapper(Method):
 
     def batches(self) -> Batches:
         return self.inner.batches().through(lambda memory: memory.inner, Nested.with_inner)
+
+    def report(self, search: Search, memory: Nested) -> Report:
+        return self.inner.report(search, memory.inner)
 
     def needs(self) -> Needs | None:
         return self.inner.needs()

@@ -49,6 +49,10 @@ PARTS = {
     "MirroredSearch": "mirrored",
     "AdaptedStrategy": "adapted",
     "Sqp": "sqp",
+    "GaussNewton": "gauss-newton",
+    "FitOrSum": "fit-or-sum",
+    "FittedSqp": "fitted-sqp",
+    "OnlySum": "only-sum",
     "Hops": "hops",
     "JacCheck": "jac-check",
     "Leftovers": "leftovers",
@@ -62,6 +66,7 @@ PARTS = {
 _ANY_BATCH = {
     "Descent",
     "Sqp",
+    "GaussNewton",
     "CoordinateSearch",
     "MirroredSearch",
     "LocalStrategy",

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxcc.parts.basics import int32
 from jaxcc.problem.numerics import times
 
-_MOST_DENSE = 200  # Variables. With more, B is kept as its updates.
+MOST_DENSE = 200  # Variables. With more, B is kept as its updates.
 _MOST_UPDATES = 100  # That are kept so. Each step makes two.
 _LEAST_CURVATURE = 0.2  # That a step may show, as a share of what B expects.
 
@@ -22,12 +22,12 @@ class Hessian(NamedTuple):
 
 
 def identity(dim: int, scale: Array) -> Hessian:
-    rows = dim if dim <= _MOST_DENSE else _MOST_UPDATES
+    rows = dim if dim <= MOST_DENSE else _MOST_UPDATES
     return Hessian(scale, jnp.zeros((rows, dim), scale.dtype), int32(0))
 
 
 def is_dense(hessian: Hessian) -> bool:
-    return hessian.updates.shape[1] <= _MOST_DENSE
+    return hessian.updates.shape[1] <= MOST_DENSE
 
 
 def signs_of(hessian: Hessian) -> Array:

@@ -18,6 +18,9 @@ from jaxcc.cycle.lockstep import when
 from jaxcc.methods.searches.descent.own_path import OwnPath
 from jaxcc.methods.searches.descent.protocol import LineSearch, Outset
 from jaxcc.methods.searches.descent.sqp import Sqp
+from jaxcc.methods.searches.fit.constrained import FittedSqp
+from jaxcc.methods.searches.fit.gauss_newton import GaussNewton
+from jaxcc.methods.searches.fit.only_sum import FitOrSum
 from jaxcc.methods.searches.hops import moves
 from jaxcc.methods.searches.hops.candidates import Candidates, best_of
 from jaxcc.methods.searches.hops.rules import HopRules, charged, polishing
@@ -44,7 +47,7 @@ def _is_hopping(memory: HopsMemory) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Hops(Wrapper):
-    inner: OwnPath | Sqp  # The descent.
+    inner: OwnPath | Sqp | GaussNewton | FitOrSum | FittedSqp  # The descent.
     settings: HopSettings = dataclasses.field(default_factory=HopSettings)
 
     @property
@@ -89,7 +92,8 @@ class Hops(Wrapper):
 
     def _ask_candidates(self, search: Search, memory: HopsMemory, key: Array) -> Asked[HopsMemory]:
         # With equalities, the descent is SQP.
-        slopes = memory.inner.here.slopes if self.shape.traits.equalities else None
+        descent = memory.inner.inner if isinstance(self.inner, FittedSqp) else memory.inner
+        slopes = descent.here.slopes if self.shape.traits.equalities else None
         hops, points = self._candidates.ask(search, unpacked(memory.own), key, slopes)
         return _with_hops(memory, hops), points
 

@@ -52,7 +52,7 @@ class HopRules:
     def least_budget(self) -> int:
         """With less, it only descends. SQP is always started by a hop's batch."""
         shape, settings = self.shape, self.settings
-        if shape.traits.has_jac or shape.traits.is_constrained:
+        if shape.traits.has_jac or shape.traits.is_constrained or shape.traits.residuals:
             return 0
         return settings.descents * shape.dim * shape.filled(shape.dim + 1)
 
