@@ -160,7 +160,7 @@ def test_with_constraints_only_the_rounds_that_need_it_factorise(monkeypatch):
     monkeypatch.setattr(quadratic, "least_step", counting("least_step", quadratic.least_step))
     monkeypatch.setattr(jnp.linalg, "lstsq", counting("lstsq", jnp.linalg.lstsq))
     limit = NonlinearConstraint(lambda x: x[:4] ** 2, 0, 1)
-    options = {"constraints": limit, "runs": 2, "max_evals": 12_000, "batching": "vmap"}
+    options = {"constraints": limit, "runs": 2, "max_evals": 12_000, "batching": "vmap", "batch_size": 24}
     result, rounds = jaxcc.minimize(bowl, -5, 5, 48, args=2.0, **options), 12_000 / 24
     np.testing.assert_allclose(result.fun, 4, atol=1e-3)
     assert 0 < counts["lstsq"] < rounds / 10

@@ -211,4 +211,4 @@ class MirroredSearch(Method):
         return jnp.where(memory.starts > 0, memory.distribution.mean, otherwise)
 
     def report(self, search: Search, memory: MirroredMemory) -> Report:
-        return {"restarts": memory.starts - (memory.starts > 0)}
+        return {"restarts": memory.starts - int32(memory.starts > 0)}
