@@ -267,6 +267,8 @@ def solver(
     plan, setup = prepare(as_algorithm(algorithm), description, goal, batch_size)
     if refine is not None or plan.needs_gradients:
         raise ValueError("refine needs gradients, and a solver is told only values: use minimize or run")
+    if plan.drifts and batch_size is None:  # Every row of a round is evaluated, so all should be of use.
+        plan, setup = prepare(as_algorithm(algorithm), description, goal, workers=plan.shape.rows)
     shape = plan.shape
     check_size(shape.dim, max(shape.members, shape.batch_size or 0), description.dtype, shape.is_lean)
     rows = shape.batch_size or (shape.rows if plan.drifts else shape.members)

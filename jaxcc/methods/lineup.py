@@ -79,7 +79,9 @@ class Lineup(Stage):
         if name == "quasi_newton":
             return self._descent(shape)
         if name == "coordinates":
-            return CoordinateSearch(self.settings.coordinates)
+            return CoordinateSearch(
+                self.settings.coordinates, is_needed=not {"strategy", "quasi_newton"} & set(self.built_in)
+            )
         return BlockStrategies(self.settings.blocks, self.settings.strategy)
 
     def _strategy(self, shape: Shape) -> Method:

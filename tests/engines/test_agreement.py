@@ -181,7 +181,9 @@ def test_an_accelerators_vmapped_solver_asks_what_ask_tell_asks(name):
     assert done.all()
     last_round = 60 if name == "default" else None  # Its differences magnify rounding.
     for seed in seeds:
-        search = jaxcc.AskTell(seed=seed, **options)
+        # A solver fills its rounds, and ask/tell does so only for a batch size.
+        filled = {"batch_size": solver.batch_size} if name == "default" else {}
+        search = jaxcc.AskTell(seed=seed, **options | filled)
         for count, batch in zip(wanted[seed, :last_round], points[seed], strict=False):
             if count:
                 theirs = search.ask()

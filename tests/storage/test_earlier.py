@@ -21,7 +21,7 @@ def identity_in(name):
 def test_an_earlier_default_is_the_default_but_not_with_other_choices(version):
     saved = identity_in(f"format-{version}/portfolio.npz")
     check_same(saved, algorithm_identity(plan_of(jaxcc.auto())), "it")
-    assert earlier.last_format_like(saved) == (version if version < 4 else None)
+    assert earlier.last_format_like(saved) == version
     for plan, message in [
         (plan_of(jaxcc.auto(without=["blocks"])), "methods"),
         (plan_of(jaxcc.auto(settings={"hops.rise": 1})), "settings.rise"),

@@ -40,7 +40,7 @@ _SEVERAL = 4  # Gains add up only if their sum is so many times the largest. So 
 
 @dataclasses.dataclass(frozen=True)
 class CoordinateSettings(Settings):
-    passes: int = 10  # In a turn.
+    passes: int = 10  # In a turn. A portfolio leaves it out unless the budget has room for so many.
     first_step: float = 0.2  # In widths of the box, as are all lengths here.
     change: float = 4  # A step grows so where the probes show no bowl, and shrinks at most so where they do.
     additive_share: float = (
@@ -126,6 +126,7 @@ def _with_lucky_probes(notes: Coordinates, points: Array, rises: Array) -> Coord
 @dataclasses.dataclass(frozen=True)
 class CoordinateSearch(Method):
     settings: CoordinateSettings = dataclasses.field(default_factory=CoordinateSettings)
+    is_needed: bool = dataclasses.field(default=False, compare=False)  # Whether nothing else would search.
 
     @property
     def _layout(self) -> tuple[int, int]:
@@ -308,7 +309,8 @@ class CoordinateSearch(Method):
         return settings.prior_under_constraints if self.shape.traits.is_constrained else settings.prior
 
     def prior(self, search: Search, budget: Budget) -> Array:
-        return jnp.full_like(search.value, self._prior)
+        can_pay = budget.total // self.needs().step >= self.settings.passes
+        return jnp.where(can_pay | self.is_needed, jnp.full_like(search.value, self._prior), 0)
 
     def _is_hopeful(self, memory: CoordinateMemory) -> Array:
         return memory.adds_up | (memory.leap_passes > 0)

@@ -64,10 +64,12 @@ def test_blocks_that_rounding_hides_are_found_later():
     np.testing.assert_array_equal(state.search.links, np.repeat(groups[:, 0], 20))
 
 
-def test_no_method_starts_that_cannot_pay_within_the_rounds():
-    solver = jaxcc.solver("auto", -5, 5, 3000, batch_size=64, max_evals=64 * 100)
-    result, full = in_rounds(solver, kinks, 100)
-    assert result.diagnostics["strategy_evals"] == result.nfev - 50 and full > 0.99
+def test_with_two_evaluations_a_variable_it_is_no_worse_than_its_strategy():
+    (result, full), (alone, _) = (
+        in_rounds(jaxcc.solver(name, -5, 5, 3000, batch_size=64, max_evals=64 * 100), kinks, 100)
+        for name in ("auto", "mirrored-es")
+    )
+    assert result.fun < 1.5 * alone.fun and full > 0.99
 
 
 @pytest.mark.parametrize(("dim", "batch_size"), [(7, None), (140, None), (140, 96)])
@@ -81,7 +83,8 @@ def test_nine_rows_in_ten_count(dim, batch_size):
 
 def test_the_programs_for_an_accelerator_and_for_a_short_budget_take_the_same_path():
     def solve(max_evals):
-        solver = jaxcc.solver("auto", -5, 5, 130, batch_size=66, max_evals=max_evals)
+        algorithm = jaxcc.portfolio(settings={"quasi_newton.opening_iterations": 5})
+        solver = jaxcc.solver(algorithm, -5, 5, 130, batch_size=66, max_evals=max_evals)
         return in_rounds(solver, lambda x: jnp.abs(x - 1.5).sum(), 60)[0]
 
     def outcome(traced, *arguments):

@@ -55,7 +55,11 @@ def test_parabolas_are_those_of_polyfit_and_pass_over_failed_probes(seed):
 def lengths_tried(least, upper=np.inf):
     """On the line from 0, whose values are (t - least)^2."""
     rules, one = LineRules(settings=SETTINGS, rows=1, iteration_cost=100), jnp.ones(1)
-    line, goes_on, tried = line_from(0 * one, least**2 * one[0], -2 * least * one, one, one[0]), True, []
+    line, goes_on, tried = (
+        line_from(0 * one, least**2 * one[0], -2 * least * one, one, one[0], one[0]),
+        True,
+        [],
+    )
     while goes_on:
         tried.append(min(float(rules.points(line)[0, 0]), upper))
         line, goes_on = jax.jit(rules.told)(line, (-np.inf, upper), (tried[-1] - least) ** 2 * one)

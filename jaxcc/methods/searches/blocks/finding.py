@@ -66,8 +66,8 @@ class FindBlocks(Stage):
         if memory is None:
             return search, memory
         sets = memory.sets
-        # Links are sure to show if a variable's effect takes up half the digits of the value.
-        plain = eps_of(search.value) ** 0.5 * abs(sets.corner_value)
+        # Links are sure to show if a variable's effect takes up half the digits of the tests' values.
+        plain = eps_of(search.value) ** 0.5 * jnp.maximum(abs(sets.corner_value), memory.effects.max())
         is_faint = memory.is_tested & (take(most_at(sets.label, memory.effects), sets.label) < plain)
         is_first = ~memory.is_tested.any()
         fits = is_affordable(self.shape.dim, self.shape.rows, budget.total) & ~is_opening(search)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcc.methods.searches.descent.settings import DescentSettings
 from jaxcc.parts.basics import select
+from jaxcc.problem.reductions import sums
 
 FEWEST_BATCHES = 4  # Of a gradient. With fewer, an active set saves too little.
 
@@ -29,9 +30,10 @@ def after_step(settings: DescentSettings, active: ActiveSet, parts: Array, gain:
     """`parts` has what each variable's move promised."""
     width = len(active.variables)
     largest, variables = lax.top_k(parts, width)
+    in_set, in_all = sums(jnp.pad(largest, (0, len(parts) - width)), parts)
     found = ActiveSet(
         variables=variables,
-        is_on=(gain > 0) & (largest.sum() > settings.nearly_all * parts.sum()),
+        is_on=(gain > 0) & (in_set > settings.nearly_all * in_all),
         gain_to_match=gain * width / len(parts),
     )
     return select(active.is_on, active._replace(is_on=gain > active.gain_to_match), found)

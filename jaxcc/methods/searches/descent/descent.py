@@ -16,7 +16,6 @@ from jaxcc.cycle.lockstep import when
 from jaxcc.methods.searches.descent import active_set
 from jaxcc.methods.searches.descent import model as models
 from jaxcc.methods.searches.descent.active_set import ActiveSet
-from jaxcc.methods.searches.descent.curvature import dot
 from jaxcc.methods.searches.descent.line_search import USEFUL_POINTS, Line, LineRules, line_from
 from jaxcc.methods.searches.descent.model import Model
 from jaxcc.methods.searches.descent.probes import UNKNOWN, Gradient, Prober, Probing
@@ -29,19 +28,22 @@ from jaxcc.parts.method import Method, Needs
 from jaxcc.parts.protocol import Asked, gain_of
 from jaxcc.parts.state import Budget, Search, Told, ask_context, outer_box
 from jaxcc.problem.indexing import iota, take
-from jaxcc.problem.numerics import eps_of
+from jaxcc.problem.numerics import eps_of, or_one
 
 _MOST_FAILURES = 3  # In a row.
 _LINE_POINTS = 2  # That a line search usually takes.
+_FEWEST_SLICES = 16  # A slice of the wide probes has at most the budget over this many variables.
 _WHOLE_STEP = 0.5  # If less of the step to the parabolas' least is best, the variables are strongly coupled.
 
 
 class DescentMemory(NamedTuple):
     notes: Gradient
     probing: Probing
-    line: Line  # The one under way, or else the last. Its slopes are unknown if they are not to be learned from.
+    line: Line  # Under way, or else the last. Its slopes are unknown if they must not be learned from.
     model: Model
     reach: Array  # Of wide probes. 0 once they are over.
+    swept: Array  # The variables that they have covered, in earlier iterations.
+    slice_size: Array  # The most that they cover in one.
     failures: Array
     last_gain: Array
     end_value: Array  # Of the context vector, after its last iteration.
@@ -83,9 +85,11 @@ class Descent(Method):
         return DescentMemory(
             notes=Gradient(units=units, lengths=units, origin=x, slopes=unknown, bends=jnp.zeros_like(x)),
             probing=Probing(done=int32(0), wanted=int32(0), sides=int32(1), first_value=zero, value=zero),
-            line=line_from(x, zero, unknown, x, zero),
+            line=line_from(x, zero, unknown, x, zero, zero),
             model=models.first_model(units, None if self._is_whole else self.settings.pairs),
             reach=zero + (0 if has_jac else self.settings.reach),
+            swept=int32(0),
+            slice_size=int32(len(x)),
             failures=int32(_MOST_FAILURES),
             last_gain=zero,
             end_value=zero + jnp.inf,
@@ -100,15 +104,23 @@ class Descent(Method):
     def begin(self, search: Search, memory: DescentMemory, key: Array, budget: Budget) -> Told[DescentMemory]:
         """One that has converged tries once more."""
         evals_left = budget.total - budget.spent
-        has_room_for_wide = evals_left >= 2 * self.shape.dim + _LINE_POINTS
+        slice_size = self._slice_size(budget)
+        has_room_for_wide = evals_left >= 2 * slice_size + _LINE_POINTS
         memory = memory._replace(
             last_eval=memory.evals + evals_left,
             reach=jnp.where(has_room_for_wide, memory.reach, 0),
+            slice_size=int32(slice_size),
             failures=jnp.minimum(memory.failures, _MOST_FAILURES - 1),
         )
         memory = select(search.value == memory.end_value, memory, self._moved(memory))
         failures = jnp.where(jnp.isfinite(search.value), memory.failures, _MOST_FAILURES)
         return search, self._next_iteration(search, memory._replace(failures=failures))
+
+    def _slice_size(self, budget: Budget) -> Array | int:
+        """With many variables and few evaluations, one step would be all that the budget allows."""
+        if self._is_whole:
+            return self.shape.dim
+        return (budget.total // _FEWEST_SLICES).clip(self._prober.width, self.shape.dim)
 
     def restarted(self, search: Search, memory: DescentMemory, outset: Outset) -> Told[DescentMemory]:
         """The outset becomes the context vector."""
@@ -137,9 +149,11 @@ class Descent(Method):
         dim, is_wide = self.shape.dim, memory.reach > 0
         sides = jnp.where(is_wide, 2, memory.probing.sides)
         wanted = dim if memory.active is None else jnp.where(memory.active.is_on, self._prober.width, dim)
+        wanted = jnp.where(is_wide, jnp.minimum(memory.slice_size, dim - memory.swept), wanted)
         affordable = (memory.evals_left - self.shape.filled(_LINE_POINTS)) // sides.astype(int)
         wanted = int32(jnp.minimum(wanted, affordable).clip(1))
-        has_slopes = jnp.isfinite(memory.notes.slopes).all()  # From `jac`, at the end of the last line.
+        # `jac` has given them at the end of the last line, all or none.
+        has_slopes = memory.notes.slopes[0] != UNKNOWN
         probing = Probing(
             done=jnp.where(has_slopes, wanted, 0),
             wanted=wanted,
@@ -157,8 +171,7 @@ class Descent(Method):
 
     def _rounding(self, search: Search, memory: DescentMemory) -> Array:
         """Of a value, with what the rounding of the variables does to it."""
-        of_variables = dot(abs(_or_zero(memory.line.slopes)), abs(search.x)) / self.shape.dim**0.5
-        return eps_of(search.x) * (abs(search.value) + of_variables)
+        return eps_of(search.x) * (abs(search.value) + memory.line.sensitivity / self.shape.dim**0.5)
 
     def _roughness(self, memory: DescentMemory) -> Array:
         return self.settings.roughness * memory.last_gain / self.shape.dim
@@ -217,7 +230,7 @@ class Descent(Method):
     def _probed_variables(self, search: Search, memory: DescentMemory, width: int) -> Array:
         # In the order of the groups, so that a batch moves few of the declared terms.
         places = memory.probing.done + iota(width)
-        variables = take(search.groups.order, places)
+        variables = take(search.groups.order, places + jnp.where(memory.reach > 0, memory.swept, 0))
         if memory.active is not None:
             variables = jnp.where(memory.active.is_on, take(memory.active.variables, places), variables)
         return jnp.where(iota(width) < self._prober.variables(memory.probing), variables, self.shape.dim)
@@ -264,11 +277,12 @@ class Descent(Method):
         model = models.learned(settings, memory.model, (x - last.origin) / units, change)
         model = select(memory.reach > 0, models.from_parabolas(model, _or_zero(slopes), bends), model)
         is_bold = self._is_whole and not self.shape.traits.has_jac
-        direction = jnp.where(is_held, 0, models.direction_of(settings, model, free_slopes, is_bold)) * units
+        direction = jnp.where(is_held, 0, models.direction_of(model, free_slopes, is_bold)) * units
 
-        length = jnp.minimum(1, 1 / abs(direction / search.units).max())
+        longest = or_one(abs(direction / search.units).max())
+        length = jnp.where(model.knows_scale, jnp.minimum(1, 1 / longest), settings.first_step / longest)
         direction = jnp.where(presses, (bound - x) / length, direction)
-        line = line_from(x, memory.probing.first_value, slopes / units, direction, length)
+        line = line_from(x, memory.probing.first_value, slopes / units, direction, length, longest)
         unknown = jnp.full_like(slopes, UNKNOWN)
         return memory._replace(notes=memory.notes._replace(slopes=unknown), line=line, model=model)
 
@@ -304,13 +318,16 @@ class Descent(Method):
         """Parabolas that lead only to a much shorter step were too wide to tell the curvature here."""
         settings, line = self.settings, memory.line
         is_coupled = line.best_length < _WHOLE_STEP
-        step = line.best_length * abs(line.direction / memory.notes.units).max()
+        step = line.best_length * line.longest
         reach = settings.narrowing * memory.reach
         narrows = is_coupled & (step < reach) & (reach > eps_of(reach) ** (1 / 3))
+        swept = memory.swept + memory.probing.wanted
+        is_through = swept >= self.shape.dim
         memory = self._moved(_after_gain(search, memory))
         return memory._replace(
             model=select(is_coupled, models.coupled(settings, memory.model), memory.model),
-            reach=jnp.where(narrows, reach, 0),
+            reach=jnp.where(is_through, jnp.where(narrows, reach, 0), memory.reach),
+            swept=jnp.where(is_through, 0, swept),
         )
 
     def _after_failure(self, search: Search, memory: DescentMemory) -> DescentMemory:
@@ -338,13 +355,16 @@ class Descent(Method):
     def opening(self, budget: Budget) -> Array | int:
         """On a smooth objective, whatever others spend before it has converged is lost.
 
-        It is shorter where the user's batches are wider than its iterations can use.
+        It is shorter where the user's batches are wider than its iterations can use. With a budget that
+        calls for slices it has none, since a strategy then does better unless the variables are separable.
         """
         if self.shape.traits.has_jac:
             return budget.total // 2
         needed = self.shape.dim + _LINE_POINTS
         evals = self.settings.opening_iterations * needed**2 // self.iteration_evals
-        return min(evals, jnp.iinfo(budget.total.dtype).max)
+        return jnp.where(
+            self._slice_size(budget) < self.shape.dim, 0, min(evals, jnp.iinfo(budget.total.dtype).max)
+        )
 
     def expected_gain(self, memory: DescentMemory) -> Array:
         """If it went on at its last pace for as long as an opening."""
@@ -358,7 +378,8 @@ class Descent(Method):
         has_rival = has_blocks(len(search.x)) and is_in_block(search.links).any()
         iterations = self.settings.opening_iterations + 2 * self.shape.dim
         is_old = memory.evals // (self.shape.dim + _LINE_POINTS) > iterations
-        return jnp.where(has_rival | is_old, 1, self.settings.leading_share)
+        has_coupled_slices = (memory.swept > 0) & ~memory.model.is_diagonal
+        return jnp.where(has_rival | is_old | has_coupled_slices, 1, self.settings.leading_share)
 
 
 def _or_zero(slopes: Array) -> Array:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcc.methods.searches.descent.curvature import dot
 from jaxcc.methods.searches.descent.settings import DescentSettings
 from jaxcc.parts.basics import int32, rounding_of
 from jaxcc.parts.state import Box
+from jaxcc.problem.indexing import take
+from jaxcc.problem.reductions import lowest, sums
 
 # The powers of two that a batch of several points tries, the most useful first.
 _EXPONENTS = (0, -1, 1, -4, -2, 2, -0.5, 0.5, -7, 3, 5, -3, 1.5, -10, -14, -20)
@@ -28,6 +29,8 @@ class Line(NamedTuple):
     direction: Array
     slopes: Array  # At the origin.
     value: Array  # Likewise.
+    longest: Array  # Of the direction's entries, in widths of the box.
+    sensitivity: Array  # The sum of each variable's size times its slope, once a point is tried.
     length: Array  # The next to try.
     best_length: Array  # 0 until a point gains.
     best_value: Array
@@ -38,12 +41,16 @@ class Line(NamedTuple):
         return self.best_value < self.value - rounding_of(self.value)
 
 
-def line_from(origin: Array, value: Array, slopes: Array, direction: Array, length: Array) -> Line:
+def line_from(
+    origin: Array, value: Array, slopes: Array, direction: Array, length: Array, longest: Array
+) -> Line:
     return Line(
         origin=origin,
         direction=direction,
         slopes=slopes,
         value=value,
+        longest=longest,
+        sensitivity=jnp.zeros_like(value),
         length=length,
         best_length=jnp.zeros_like(value),
         best_value=value,
@@ -69,31 +76,39 @@ class LineRules:
     def told(self, line: Line, box: Box, values: Array) -> tuple[Line, Array]:
         """Also whether to go on."""
         settings = self.settings
-        improves = values.min() < line.best_value
-        row = jnp.where(improves, jnp.argmin(values), self._factors.argmin())
-        length, value = line.length * jnp.asarray(self._factors, values.dtype)[row], values[row]
+        least_value, best_row = lowest(values)
+        improves = least_value < line.best_value
+        shortest = self._factors.argmin()
+        factors = jnp.asarray(self._factors, values.dtype)
+        length = line.length * jnp.where(improves, take(factors, best_row), factors[shortest])
+        value = jnp.where(improves, least_value, values[shortest])
 
-        def point_at(length: Array) -> Array:
-            return (line.origin + length * line.direction).clip(*box)
+        unclipped = line.origin + length * line.direction
+        point = unclipped.clip(*box)
+        is_free = (point == unclipped) & (line.direction != 0)
+        promised, descent, sensitivity, free = sums(
+            -line.slopes * (point - line.origin),
+            -line.slopes * line.direction,
+            abs(line.slopes * point),
+            is_free.astype(point.dtype),
+        )
 
         # The parabola, in multiples of that length.
-        promised = -dot(line.slopes, point_at(length) - line.origin)
         gain = line.value - value
         bend = promised - gain
         least = jnp.where(bend > 0, promised / (2 * bend), jnp.inf)
 
         factor = jnp.where(improves, jnp.minimum(least, settings.lengthening), least.clip(*_SHORTENING))
         further_gain = (promised - bend * factor) * factor - gain
-        pays = (factor > 0) & (further_gain * self.iteration_cost > settings.worthwhile * gain)
-        may_gain = -dot(line.slopes, line.direction) * length * factor > rounding_of(line.value)
+        pays = (factor > 0) & (free > 0) & (further_gain * self.iteration_cost > settings.worthwhile * gain)
+        may_gain = descent * length * factor > rounding_of(line.value)
         goes_on = jnp.where(improves, pays, (line.best_length == 0) & may_gain)
 
         line = line._replace(
+            sensitivity=sensitivity,
             length=length * factor,
             best_length=jnp.where(improves, length, line.best_length),
             best_value=jnp.where(improves, value, line.best_value),
             tried=line.tried + self.rows,
         )
-        # A step that gains but stops at the bounds cannot be made longer.
-        is_new = ~improves | (point_at(line.length) != point_at(length)).any()
-        return line, goes_on & is_new & (line.tried < settings.most_points)
+        return line, goes_on & (line.tried < settings.most_points)

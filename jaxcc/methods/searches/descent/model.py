@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcc.methods.searches.descent.curvature import Curvature, dot, unknown_curvature
+from jaxcc.methods.searches.descent.curvature import Curvature, unknown_curvature
 from jaxcc.methods.searches.descent.settings import DescentSettings
 from jaxcc.parts.basics import int32, select
 from jaxcc.problem.numerics import eps_of
+from jaxcc.problem.reductions import sums
 
 _MOST_SECANT_CHANGE = 4  # Of a variable's own curvature, in one iteration.
 _EVIDENCE_MEMORY = 0.8
@@ -40,6 +41,11 @@ class Model(NamedTuple):
         """An estimate of each variable's second derivative. 0 if there is none."""
         return self._scaled(self.stiffest)
 
+    @property
+    def knows_scale(self) -> Array:
+        """Whether the length of its direction means anything."""
+        return self.is_diagonal | (self.curvature.added > 0)
+
     def forgotten(self, is_wanted: Array) -> "Model":
         curvature = self.curvature._replace(added=jnp.where(is_wanted, 0, self.curvature.added))
         return self._replace(is_diagonal=self.is_diagonal & ~is_wanted, curvature=curvature)
@@ -61,46 +67,48 @@ def first_model(units: Array, pairs: int | None) -> Model:
 def from_parabolas(model: Model, slopes: Array, bends: Array) -> Model:
     """A variable whose parabola has no least within a width gets one there. One with no effect is usual."""
     bends = jnp.maximum(bends, abs(slopes))
-    largest = bends.max()
-    relative = jnp.maximum(bends / largest, eps_of(bends) ** 2)
-    metric = jnp.where(bends > 0, relative, _usual(relative, bends > 0))
+    usual = _usual(bends)
+    metric = jnp.where(bends > 0, bends / usual, 1).clip(eps_of(bends) ** 2, eps_of(bends) ** -2)
     measured = model._replace(
         metrics=model.metrics.at[0].set(metric),
-        stiffest=model.stiffest.at[0].set(largest),
+        stiffest=model.stiffest.at[0].set(usual),
         is_diagonal=jnp.array(True),
     )
-    return select(largest > 0, measured, model)
+    return select(usual > 0, measured, model)
 
 
-def _usual(metric: Array, counts: Array | None = None) -> Array:
-    return jnp.exp(jnp.log(metric).mean(where=counts))
+def _usual(metric: Array) -> Array:
+    """The geometric mean of its positive entries."""
+    logs, count = sums(jnp.where(metric > 0, jnp.log(metric), 0), (metric > 0).astype(metric.dtype))
+    return jnp.exp(logs / count)
 
 
 def coupled(settings: DescentSettings, model: Model) -> Model:
     """Where variables are strongly coupled, their own curvatures differ by chance, and would mislead."""
-    metric = model.metrics[0]
-    by_chance = (metric / _usual(metric)).clip(1 / settings.alike, settings.alike)
+    metric = model.metrics[0]  # Fresh from the parabolas, so that 1 is usual.
+    by_chance = metric.clip(1 / settings.alike, settings.alike)
     return model._replace(metrics=model.metrics.at[0].set(metric / by_chance), is_diagonal=jnp.array(False))
 
 
 def learned(settings: DescentSettings, model: Model, step: Array, change: Array) -> Model:
     """From a pair, unless it is not finite or shows that the objective curves downwards."""
-    is_known = jnp.isfinite(change).all() & jnp.isfinite(step).all()
+    ratios = change / step / model.bends
+    has_moved = step != 0
+    rises = has_moved & (ratios > 0)
+    along, rising, moved = sums(step * change, rises.astype(step.dtype), has_moved.astype(step.dtype))
 
     # Each variable's own secant.
-    ratios = change / step / model.bends
-    rises = (step != 0) & (ratios > 0)
-    is_diagonal = model.is_diagonal & (~is_known | (rises.mean(where=step != 0) >= settings.separable))
-    factors = jnp.where(
-        is_diagonal & is_known & rises, ratios.clip(1 / _MOST_SECANT_CHANGE, _MOST_SECANT_CHANGE), 1
-    )
+    is_known = jnp.isfinite(along)
+    is_diagonal = model.is_diagonal & (~is_known | (rising >= settings.separable * moved))
+    secants = ratios.clip(1 / _MOST_SECANT_CHANGE, _MOST_SECANT_CHANGE)
+    factors = jnp.where(is_diagonal & is_known & rises, secants, 1)
     model = model._replace(metrics=model.metrics.at[0].multiply(factors), is_diagonal=is_diagonal)
 
     # BFGS, with the pair scaled to s'y = 1.
-    scale = lax.rsqrt(dot(step, change))
-    step, change = step * scale, change * scale
-    stiffest, flattest = (change**2 / model.metrics).sum(axis=1), 1 / (step**2 * model.metrics).sum(axis=1)
-    is_valid = ~is_diagonal & jnp.isfinite(stiffest).all() & (flattest > 0).all()
+    step, change = step * lax.rsqrt(along), change * lax.rsqrt(along)
+    of_changes, of_steps = jnp.stack(sums(*change**2 / model.metrics, *step**2 * model.metrics)).reshape(2, 2)
+    stiffest, flattest = of_changes, 1 / of_steps
+    is_valid = ~is_diagonal & jnp.isfinite(stiffest[0] + stiffest[1] + of_steps[0] + of_steps[1])
     recent = jnp.where(model.curvature.added > int32(0), model.flattest / settings.memory, jnp.inf)
     with_pair = model._replace(
         misfits=_EVIDENCE_MEMORY * model.misfits + jnp.log(stiffest / flattest),
@@ -111,7 +119,7 @@ def learned(settings: DescentSettings, model: Model, step: Array, change: Array)
     return select(is_valid, with_pair, model)._replace(curvature=curvature)
 
 
-def direction_of(settings: DescentSettings, model: Model, slopes: Array, is_bold: bool) -> Array:
+def direction_of(model: Model, slopes: Array, is_bold: bool) -> Array:
     """BFGS mends an H that is too large much sooner than one too small, if its line searches are cheap.
 
     Where they are, it `is_bold`: it takes unexplored directions to be as flat as the flattest that it knows.
@@ -119,5 +127,4 @@ def direction_of(settings: DescentSettings, model: Model, slopes: Array, is_bold
     has_pairs = model.curvature.added > 0
     factors = jnp.where(has_pairs, model.flattest if is_bold else model.stiffest, model.stiffest)
     direction = -model.curvature.times(1 / model._scaled(jnp.where(factors > 0, factors, 1)), slopes)
-    direction *= jnp.where(has_pairs | model.is_diagonal, 1, settings.first_step / abs(direction).max())
     return jnp.where(jnp.isfinite(direction), direction, 0)
