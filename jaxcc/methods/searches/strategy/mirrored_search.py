@@ -170,7 +170,10 @@ class MirroredSearch(Method):
         return self._generation(search, memory).one_sample(drawn, self.shape.rows, row, self._ahead)
 
     def _tell(self, search: Search, memory: MirroredMemory, _: Array, values: Array) -> Told[MirroredMemory]:
-        return search, self.learned(search, memory, values, mirrored.Rates())
+        # A damped start averages over local minima, for which it needs the worse samples too. So does one
+        # with a pair for each variable.
+        is_greedy = (memory.dynamics.damping == 1) & (self.pairs < self.shape.dim)
+        return search, self.learned(search, memory, values, mirrored.Rates(is_greedy=is_greedy))
 
     def learned(
         self, search: Search, memory: MirroredMemory, values: Array, rates: mirrored.Rates
