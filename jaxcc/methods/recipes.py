@@ -169,7 +169,7 @@ def portfolio(
     if not own and kept in ((), ("blocks",)):
         raise ValueError("keep at least one method besides blocks, which not every problem has")
     lineup = Lineup(kept, own, PortfolioSettings().updated(settings))
-    return algorithm_of(name, members, (Start(), lineup), refine)
+    return algorithm_of(name, members, (Start(is_tireless="strategy" not in kept), lineup), refine)
 
 
 def _own_methods(

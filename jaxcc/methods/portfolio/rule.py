@@ -112,7 +112,7 @@ def next_turn(
     rate = jnp.where(gain > rounding_of(run.value), gain / jnp.maximum(used, 1), 0)
     rates = jnp.where(was_last, rate, shares.rates)
 
-    takes_part = _taking_part(claims, run)
+    takes_part = _taking_part(claims, run, was_idle=was_last & (last.used == 0))
     known_rates = jnp.where(takes_part & (rates < jnp.inf), rates, 0)
     leads = (known_rates == known_rates.max()) & (known_rates > 0)
     is_hopeful = last.potentials > known_rates.max() * run.left.astype(dtype)
@@ -140,9 +140,9 @@ def next_turn(
     return Shares(rates=rates, evals_owed=owed, evals_since_lead=behind), tally
 
 
-def _taking_part(claims: Claims, run: Standing) -> Array:
-    """Those whose step fits in what is left. If none does, all that have a prior."""
-    fits = (claims.prior > 0) & (run.left >= claims.step)
+def _taking_part(claims: Claims, run: Standing, was_idle: Array) -> Array:
+    """Those that have a step to take within the budget. If none has, any that asks will end the run."""
+    fits = (claims.prior > 0) & (run.left >= claims.step) & ~was_idle
     return jnp.where(fits.any(), fits, claims.prior > 0)
 
 

@@ -3,6 +3,7 @@
 Random points fill the rest of the user's batch. They follow too while no point has had a value.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -30,7 +31,10 @@ class Drawing(NamedTuple):
     budget: Array  # The run's.
 
 
+@dataclasses.dataclass(frozen=True)
 class Start(Stage):
+    is_tireless: bool = False  # Whether it draws until a point has a value, since no later search would.
+
     @property
     def _size(self) -> int:
         return self.shape.filled(_TO_CALIBRATE if self.shape.traits.is_constrained else 1)
@@ -62,7 +66,7 @@ class Start(Stage):
         return Batches(whole=(first,))
 
     def _is_due(self, search: Search, memory: Drawing) -> Array:
-        lacks_value = (search.value == jnp.inf) & (memory.drawn < self.shape.members)
+        lacks_value = (search.value == jnp.inf) & (self.is_tireless | (memory.drawn < self.shape.members))
         return lacks_value | (search.unscored & self.shape.traits.is_constrained)
 
     def _count(self, search: Search, memory: Drawing) -> Array:

@@ -45,3 +45,10 @@ def test_sqp_finds_the_nearest_point_of_a_ball():
 def test_what_cannot_be_left_out_is_refused(without, message):
     with pytest.raises(ValueError, match=message):
         jaxcc.portfolio(without=without)
+
+
+@pytest.mark.parametrize("method", ["quasi_newton", "coordinates"])
+def test_a_search_that_needs_a_value_to_start_from_ends_without_one(method):
+    alone = jaxcc.portfolio(without=BUILT_IN - {method})
+    result = jaxcc.minimize(lambda x: jnp.nan * x[0], -5, 5, 6, algorithm=alone, max_evals=10_000)
+    assert result.nfev == 10_000 and not result.success
