@@ -143,6 +143,7 @@ def next_turn(
 def _taking_part(claims: Claims, run: Standing, was_idle: Array) -> Array:
     """Those that have a step to take within the budget. If none has, any that asks will end the run."""
     fits = (claims.prior > 0) & (run.left >= claims.step) & ~was_idle
+    fits &= jnp.isfinite(run.value)  # Local searches would pass the turn to each other for ever.
     return jnp.where(fits.any(), fits, claims.prior > 0)
 
 
