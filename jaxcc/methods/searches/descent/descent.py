@@ -151,7 +151,7 @@ class Descent(Method):
         wanted = dim if memory.active is None else jnp.where(memory.active.is_on, self._prober.width, dim)
         wanted = jnp.where(is_wide, jnp.minimum(memory.slice_size, dim - memory.swept), wanted)
         affordable = (memory.evals_left - self.shape.filled(_LINE_POINTS)) // sides.astype(int)
-        wanted = int32(jnp.minimum(wanted, affordable).clip(1))
+        wanted = int32(jnp.minimum(wanted.astype(int), affordable).clip(1))
         # `jac` has given them at the end of the last line, all or none.
         has_slopes = memory.notes.slopes[0] != UNKNOWN
         probing = Probing(
