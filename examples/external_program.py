@@ -31,7 +31,7 @@ def work(**limits):
         simulate,
         lower=-5,
         upper=5,
-        dim=6,
+        x0=[3.0, -2.0, 0.0, 0.0, 0.0, 0.0],
         jit=False,
         workers=2,
         eval_timeout=2,  # Ends the worker, and the program that it started.

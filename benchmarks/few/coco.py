@@ -21,16 +21,15 @@ TARGETS = np.geomspace(1e2, 1e-8, 51)
 HEADER = "dim,evals_a_variable,start,method,setting,instance,share,errors\n"
 BUDGETS = {10: (20, 100, 1000), 40: (20, 100, 1000), 80: (1000,), 160: (5, 20, 100)}
 INSTANCES = {10: (101, 102, 103, 104, 105), 40: (101, 102), 80: (101,), 160: (101, 102)}
-# The budgets that each peer is run for. With others it is far behind another peer, or takes many hours.
-# The target at D = 80 is a share, and needs none.
+# The largest budget that each peer is run for, since the whole takes an hour. D = 80 needs no peer.
 PEER_BUDGETS = {
     10: {"SLSQP": 1000, "L-BFGS-B": 100, "pycma": 1000, "COBYQA": 20},
-    40: {"SLSQP": 100, "L-BFGS-B": 100, "pycma": 1000},
+    40: {"SLSQP": 100, "L-BFGS-B": 100, "pycma": 100},
     80: {},
     160: {"SLSQP": 20, "L-BFGS-B": 100},
 }
-# These stop at 100 evaluations a variable, for time. pycma's other step is its best at D = 10.
-CUT_SHORT = {(40, "pycma", 0.2), (40, "pycma", 0.3)}
+# Only the setting that is best at D = 10 goes further.
+FURTHER = {(40, "pycma", 0.1): 1000, (40, "SLSQP", 1e-11): 1000, (160, "SLSQP", 1e-11): 100}
 
 
 def ours(counted, x0, lower, upper, seed):
@@ -51,7 +50,7 @@ def runs_of(dim, who):
     if who != "jaxcc":
         for name, each in PEER_BUDGETS[dim].items():
             for setting in PEERS[name][1]:
-                yield name, setting, 100 if (dim, name, setting) in CUT_SHORT else each
+                yield name, setting, FURTHER.get((dim, name, setting), each)
 
 
 def errors_of(problem, start, method, setting, each):

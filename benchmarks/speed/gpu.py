@@ -178,7 +178,7 @@ def round_counts(name, dtype):
 
 SCANS = {
     "solver": jaxcc_rounds,
-    "long-solver": functools.partial(jaxcc_rounds, max_evals=6 * DIM**2),
+    "long-solver": functools.partial(jaxcc_rounds, max_evals=7 * DIM**2),
     "evosax": evosax_rounds,
 }
 ALGORITHMS = {
