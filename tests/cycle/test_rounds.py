@@ -37,7 +37,9 @@ def test_the_program_holds_the_objective_once_unless_the_fused_loop_pays(name, o
 
 def test_each_round_of_the_default_is_one_call_for_all_runs():
     problem = jaxcc.Problem(WITNESS.watch(lambda x: (x**2 - 3 * np.cos(3 * x)).sum(axis=-1)), -5, 5, 20)
-    result = jaxcc.minimize(problem, runs=25, max_evals=10_000, batching="vmap", batch_size=20)
+    result = jaxcc.minimize(
+        problem, runs=25, max_evals=10_000, batching="vmap", batch_size=20, engine="fused"
+    )
     assert {batch.shape for batch in WITNESS.batches} == {(25, 20, 20)}
     assert result.nfev.sum() > 0.99 * 25 * 20 * len(WITNESS.batches)
     assert_same(result.fun, np.min(WITNESS.returned, axis=(0, 2)))

@@ -86,7 +86,7 @@ def test_the_best_is_free_and_is_not_lost(name):
     assert 200 < result.nfev == len(result.evaluations) <= 300
     assert (result.history.best <= VALUES[1]).all()
     again = (result.evaluations.x[:50] == POINTS[1]).all(axis=1).sum()
-    assert again == (name == "mirrored-es")  # Each of its generations evaluates its mean.
+    assert again == (2 if name == "mirrored-es" else 0)  # Each generation has two rows at or by its mean.
 
 
 def test_the_search_goes_on_from_the_best():

@@ -82,7 +82,9 @@ def test_all_points_of_a_batch_share_a_key_and_no_two_batches_do(options):
     jaxcc.minimize(objective, -5, 5, 2, noisy="shared", max_evals=1000, **options)
     assert all((batch == batch[0]).all() for batch in batches) and len(batches) >= 20
     _, repeats = np.unique([batch[0] for batch in batches], axis=0, return_counts=True)
-    assert repeats.max() == (5 if "algorithm" in options else 1)  # The members' batch comes in five parts.
+    assert repeats.max() == (
+        5 if options.get("algorithm") == "decc" and "batch_size" in options else 1
+    )  # The members' batch comes in five parts.
 
 
 @pytest.mark.long

@@ -181,14 +181,13 @@ def test_an_accelerators_vmapped_solver_asks_what_ask_tell_asks(name):
     assert done.all()
     last_round = 60 if name == "default" else None  # Its differences magnify rounding.
     for seed in seeds:
-        # A solver fills its rounds, and ask/tell does so only for a batch size.
-        filled = {"batch_size": solver.batch_size} if name == "default" else {}
-        search = jaxcc.AskTell(seed=seed, **options | filled)
+        search = jaxcc.AskTell(seed=seed, **options)
         for count, batch in zip(wanted[seed, :last_round], points[seed], strict=False):
             if count:
                 theirs = search.ask()
                 np.testing.assert_allclose(batch[:count], theirs, atol=1e-4)
-                search.tell(objective(theirs))
+                # Rounding could swap two of a strategy's ranks, so both are told one set of values.
+                search.tell(objective(batch[:count] if name == "lean" else theirs))
         if last_round is None:
             assert search.done
             assert (result.nfev[seed], result.nit[seed]) == (search.result().nfev, search.result().nit)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcc.methods.searches.links import has_blocks, is_in_block
 from jaxcc.parts import draws
 from jaxcc.parts.basics import int32, rounding_of
 from jaxcc.parts.batches import Batch, Batches, of_one_width
@@ -55,7 +56,7 @@ class CoordinateSettings(Settings):
 
     # What the portfolio is told.
     horizon: int = 40  # In passes. See `Needs`.
-    leading_share: float = 8  # In priors, while its leaps succeed or its gains add up.
+    leading_share: float = 8  # In priors, where it is likely to go on gaining.
     prior: float = 0.5
     # Constraints link the variables, and each change of their multipliers gives it easy gains.
     prior_under_constraints: float = 0.1
@@ -300,8 +301,15 @@ class CoordinateSearch(Method):
         return Needs(one_pass, horizon=self.settings.horizon * one_pass)
 
     def leading_share(self, search: Search, memory: CoordinateMemory) -> Array:
-        """Moving a few variables at a time often gains quickly at first, and then stalls."""
-        return jnp.where(self._is_hopeful(memory), self.settings.leading_share, 1) * self._prior
+        """Moving a few variables at a time often gains quickly at first, and then stalls.
+
+        Beside blocks that overlap it does not: it keeps mending the variables that they share.
+        """
+        is_beside_blocks = has_blocks(self.shape.dim) and is_in_block(search.links).any()
+        return (
+            jnp.where(self._is_hopeful(memory) | is_beside_blocks, self.settings.leading_share, 1)
+            * self._prior
+        )
 
     @property
     def _prior(self) -> float:
